@@ -1,0 +1,1 @@
+"""Devices: the adapter interface, its adapters, the wire protocol and the device loop."""

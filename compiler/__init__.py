@@ -1,0 +1,1 @@
+"""The offline stage: problem -> optimal tester -> state, comb and POVM -> circuit."""

@@ -1,0 +1,31 @@
+"""Compilation and thread settings for the numerical hot paths."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it can be pinned)
+import threadpoolctl
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with Numba on first use and keep the result on disk.
+
+    Numba notices edits to a kernel's own file only, so kernels call no kernel in another file.
+    """
+    options = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    return cast(_Function, numba.njit(**options)(function))
+
+
+@cache
+def _thread_pools() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Pin BLAS to one thread: faster on small matrices, and the same sums on any core count."""
+    return cast(AbstractContextManager[Any], _thread_pools().limit(limits=1))

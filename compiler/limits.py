@@ -1,0 +1,24 @@
+"""The stated limits. Each is far above real use and has a quick refusal where it applies."""
+
+MEBIBYTE = 2**20
+
+PROBLEM_FILE_BYTES = MEBIBYTE
+SAMPLES_FILE_BYTES = 256 * MEBIBYTE
+PARTICLES = 2_000_000
+PARAMETERS = 16
+SHOTS = 10_000_000
+ROUNDS = 1_000_000_000
+TIMES = 256
+PLAN_NODES = 100_000
+PLAN_BYTES = 512 * MEBIBYTE
+STUDY_NODES = 200_000
+TRAJECTORIES = 10_000_000
+#: What a device may send. Jobs are larger: a four-copy circuit has 10^5 gates.
+MESSAGE_BYTES = 4 * MEBIBYTE
+JOB_BYTES = 128 * MEBIBYTE
+#: Side of a tester's matrices, (d_in d_out)^copies.
+TESTER_DIMENSION = {"parallel": 256, "sequential": 256, "general": 81}
+#: Side of the semidefinite block of a bound.
+BOUND_DIMENSION = 512
+#: Qubits of a circuit whose noise is followed gate by gate.
+NOISY_QUBITS = 6

@@ -1,0 +1,1 @@
+"""What is to be estimated: channels, priors and costs."""

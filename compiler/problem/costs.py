@@ -1,0 +1,231 @@
+"""Cost functions and their closed-form estimators.
+
+Every built-in cost is a quadratic form in a short vector v(θ). The second moments of v therefore
+hold all that a distribution over θ says about the best estimate and its score.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.channels import pair_products
+from metroloop.compiler.problem.section import Section
+from metroloop.compiler.problem.spaces import Circle, Rotations, Space, angles, quaternions
+
+
+class Cost(Section):
+    """c(θ, θ̂), whose mean is the score."""
+
+    section = "cost"
+    #: The space whose distance the cost measures.
+    space: ClassVar[type[Space]] = Space
+    #: How many parameters the cost takes, if that is fixed.
+    size: ClassVar[int | None] = None
+
+    @property
+    @abstractmethod
+    def maximize(self) -> bool:
+        """Whether a higher score is better."""
+
+    @abstractmethod
+    def value(self, points: Array, estimate: Array) -> Array:
+        """c at (count, parameters) points for one (parameters,) estimate: (count,)."""
+
+    def check_range(self, low: Array) -> None:
+        """Raise an InputError if the cost is undefined on a prior that reaches down to `low`."""
+
+
+@cache
+def pair_index(size: int) -> Array:
+    """index[a, b] is the row of `pair_products` that holds v_a v_b."""
+    index = np.zeros((size, size), dtype=int)
+    index[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(index, index.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Lift:
+    """The products v_a v_b of a set of points, (pairs, count), and the way back to θ.
+
+    v is centred on the set, which keeps the digits of a sharp distribution. An estimate is a
+    vector z of the same length; `decode` maps (size, count) of them to (count, parameters). If
+    `curved`, the loss is 1 - (v·z)² on unit vectors; if not, it is unit · |v_0 z - v|² with z_0 = 1.
+    """
+
+    products: Array
+    size: int
+    curved: bool
+    unit: float
+    decode: Callable[[Array], Array]
+
+    def frame(self, weights: Array) -> "Frame":
+        """The best estimate under `weights`, and coordinates centred on it."""
+        moments = (self.products @ weights)[pair_index(self.size)]
+        if self.curved:
+            forward = np.linalg.eigh(moments)[1].T[::-1]
+            backward = forward.T
+        else:
+            backward = np.eye(self.size)
+            backward[:, 0] = moments[0] / moments[0, 0]
+            forward = 2 * np.eye(self.size) - backward
+        loss = self.unit * max(float(np.sum((forward[1:] @ moments) * forward[1:])), 0.0)
+        return Frame(self, forward, backward, loss)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Coordinates `forward @ v` in which the best estimate is (1, 0, ...), with its mean loss."""
+
+    lift: Lift
+    forward: Array
+    backward: Array
+    loss: float
+
+    @property
+    def score(self) -> float:
+        return 1 - self.loss if self.lift.curved else self.loss
+
+    def decode(self, vectors: Array) -> Array:
+        """(count, size) estimates in this frame -> (count, parameters)."""
+        return self.lift.decode(self.backward @ vectors.T)
+
+
+class FormCost(Cost):
+    """A cost with a closed-form estimator."""
+
+    @abstractmethod
+    def lift(self, points: Array, weights: Array) -> Lift:
+        """Prepare the points for any later weights."""
+
+
+class _Overlap(FormCost):
+    """(q·q̂)² for unit vectors q."""
+
+    @property
+    def maximize(self) -> bool:
+        return True
+
+    @abstractmethod
+    def _vectors(self, points: Array) -> Array: ...
+
+    @abstractmethod
+    def _points(self, vectors: Array) -> Array: ...
+
+    def value(self, points: Array, estimate: Array) -> Array:
+        overlap: Array = self._vectors(estimate[None])[:, 0] @ self._vectors(points)
+        return overlap**2
+
+    def lift(self, points: Array, weights: Array) -> Lift:
+        vectors = self._vectors(points)
+        axes = np.linalg.eigh((vectors * weights) @ vectors.T)[1][:, ::-1].copy()
+        products = pair_products(axes.T @ vectors)
+        return Lift(products, len(axes), True, 1.0, lambda z: self._points(axes @ z))
+
+
+class Fidelity(_Overlap):
+    """(q_θ · q_θ̂)², the fidelity of two SU(2) gates. Maximised."""
+
+    kind: ClassVar[str] = "fidelity"
+    space = Rotations
+    size = 3
+
+    def _vectors(self, points: Array) -> Array:
+        return quaternions(points)
+
+    def _points(self, vectors: Array) -> Array:
+        return angles(vectors)
+
+
+class Cosine(_Overlap):
+    """cos²((θ - θ̂) / 2). Maximised."""
+
+    kind: ClassVar[str] = "cosine"
+    space = Circle
+    size = 1
+
+    def _vectors(self, points: Array) -> Array:
+        return np.array([np.cos(points[:, 0] / 2), np.sin(points[:, 0] / 2)])
+
+    def _points(self, vectors: Array) -> Array:
+        angle: Array = 2 * np.arctan2(vectors[1], vectors[0])
+        return angle[:, None]
+
+
+class _Quadratic(FormCost):
+    """u² |x - x̂|², with x a coordinate of θ and u a weight."""
+
+    @property
+    def maximize(self) -> bool:
+        return False
+
+    def _coordinate(self, points: Array) -> Array:
+        return points
+
+    def _points(self, coordinate: Array) -> Array:
+        return coordinate
+
+    def _weight(self, points: Array) -> Array:
+        return np.ones(len(points))
+
+    def value(self, points: Array, estimate: Array) -> Array:
+        error = self._coordinate(points) - self._coordinate(estimate)
+        value: Array = np.sum((error * self._weight(points)[:, None]) ** 2, axis=1)
+        return value
+
+    def lift(self, points: Array, weights: Array) -> Lift:
+        x, u = self._coordinate(points), self._weight(points)
+        norm = float(weights @ u**2)
+        tilted = weights * u**2 / norm
+        centre = tilted @ x
+        scale = float(np.sqrt(np.sum(tilted @ (x - centre) ** 2))) or 1.0
+        vectors = np.vstack([np.ones(len(x)), (x - centre).T / scale]) * (u / np.sqrt(norm))
+
+        def decode(z: Array) -> Array:
+            return self._points(centre + scale * (z[1:] / z[0]).T)
+
+        return Lift(pair_products(vectors), len(vectors), False, norm * scale**2, decode)
+
+
+class MSE(_Quadratic):
+    """Σ (θ - θ̂)². Minimised."""
+
+    kind: ClassVar[str] = "mse"
+
+
+class _OfPositives(_Quadratic):
+    def check_range(self, low: Array) -> None:
+        if low.min() <= 0:
+            raise InputError(
+                f"cost.kind: {self.to_table()['kind']} needs θ > 0, but the prior reaches "
+                f"{low.min():g}; raise prior.low"
+            )
+
+
+class RelativeMSE(_OfPositives):
+    """((θ - θ̂) / θ)². Minimised."""
+
+    kind: ClassVar[str] = "relative_mse"
+    size = 1
+
+    def _weight(self, points: Array) -> Array:
+        return 1 / points[:, 0]
+
+
+class LogMSE(_OfPositives):
+    """Σ (ln θ - ln θ̂)². Minimised."""
+
+    kind: ClassVar[str] = "log_mse"
+
+    def _coordinate(self, points: Array) -> Array:
+        logarithm: Array = np.log(points)
+        return logarithm
+
+    def _points(self, coordinate: Array) -> Array:
+        points: Array = np.exp(coordinate)
+        return points

@@ -1,0 +1,92 @@
+"""Choi matrices of many parameter values at once, and sums over their tensor powers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array, hermitian_basis
+
+_CHUNK_ENTRIES = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """J(θ_j) = Σ_m coefficients[m, j] basis[m], with real coefficients and a Hermitian basis.
+
+    `coefficients` is (terms, points) and `basis` is (terms, d, d) with d = d_in d_out.
+    """
+
+    coefficients: Array
+    basis: Array
+
+    @classmethod
+    def of(cls, chois: Array) -> Self:
+        """Expand (points, d, d) Choi matrices in the full Hermitian basis."""
+        basis = hermitian_basis(chois.shape[-1])
+        flat = basis.reshape(len(basis), -1).conj() @ chois.reshape(len(chois), -1).T
+        return cls(np.ascontiguousarray(flat.real), basis)
+
+    def chois(self) -> Array:
+        """(points, d, d)."""
+        return np.tensordot(self.coefficients.T, self.basis, 1)
+
+    def select(self, points: Array) -> "Expansion":
+        return Expansion(self.coefficients[:, points], self.basis)
+
+    def moments(self, weights: Array, copies: int) -> Array:
+        """Σ_j weights[a, j] J_j^⊗copies for each row a, in the product basis: (rows, terms^k)."""
+        if copies == 1:
+            first: Array = weights @ self.coefficients.T
+            return first
+        total = np.zeros((len(weights), len(self.basis) ** copies))
+        for points, left, right in self._halves(copies):
+            for row, weight in zip(total, weights[:, points], strict=True):
+                row += ((right * weight) @ left.T).ravel()
+        return total
+
+    def operators(self, moments: Array, copies: int) -> Array:
+        """Rows of `moments` as matrices on all uses: (rows, d^k, d^k)."""
+        terms, dim, _ = self.basis.shape
+        result = moments
+        for _ in range(copies):
+            result = result.reshape(len(moments), terms, -1).swapaxes(1, 2)
+            result = result @ self.basis.reshape(terms, -1)
+        axes = [0, *range(1, 2 * copies, 2), *range(2, 2 * copies + 1, 2)]
+        result = result.reshape(-1, *[dim] * 2 * copies).transpose(axes)
+        return result.reshape(-1, dim**copies, dim**copies)
+
+    def probabilities(self, elements: Array, copies: int) -> Array:
+        """Tr(T_i J_j^⊗copies) for (outcomes, d^k, d^k) elements: (outcomes, points)."""
+        forms = coordinates(elements, self.basis, copies)
+        if copies == 1:
+            single: Array = forms @ self.coefficients
+            return single
+        result = np.empty((len(forms), self.coefficients.shape[1]))
+        for points, left, right in self._halves(copies):
+            for row, form in zip(result, forms, strict=True):
+                row[points] = np.einsum("mj,mj->j", form.reshape(len(right), -1) @ left, right)
+        return result
+
+    def _halves(self, copies: int) -> Iterator[tuple[slice, Array, Array]]:
+        """Chunks of points, with the coefficients of J^⊗k split in two tensor factors."""
+        terms, count = self.coefficients.shape
+        step = max(1, _CHUNK_ENTRIES // terms ** (copies - copies // 2))
+        for start in range(0, count, step):
+            points = slice(start, start + step)
+            powers = [self.coefficients[:, points]]
+            while len(powers) < copies - copies // 2:
+                powers.append((powers[-1][:, None] * powers[0]).reshape(-1, powers[0].shape[1]))
+            yield points, powers[-1], powers[copies // 2 - 1]
+
+
+def coordinates(elements: Array, basis: Array, copies: int) -> Array:
+    """Tr(T_i B_m1 ⊗ ... ⊗ B_mk) for each element: (outcomes, terms^k), real."""
+    terms, dim, _ = basis.shape
+    axes = [0] + [axis for use in range(copies) for axis in (1 + copies + use, 1 + use)]
+    result = elements.reshape(-1, *[dim] * 2 * copies).transpose(axes)
+    for _ in range(copies):
+        result = result.reshape(len(elements), dim * dim, -1).swapaxes(1, 2)
+        result = result @ basis.reshape(terms, -1).T
+    return np.ascontiguousarray(result.real).reshape(len(elements), -1)

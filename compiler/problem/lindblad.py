@@ -1,0 +1,111 @@
+"""A channel from a master equation written in Pauli strings."""
+
+from functools import reduce
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import field_validator, model_validator
+
+from metroloop.compiler.conventions import PAULI, Array, dagger
+from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.problem.channels import Channel, Times
+from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.text import parse_number
+
+_LETTERS = PAULI | {"-": np.array([[0, 1], [0, 0]]), "+": np.array([[0, 0], [1, 0]])}
+_MAX_QUBITS = 2
+
+
+class Lindblad(Channel):
+    """dρ/dt = -i [Σ h_P P, ρ] + Σ γ_L (L ρ L† - {L†L, ρ} / 2), followed for `time`.
+
+    `hamiltonian` and `jumps` map Pauli strings (qubit 0 rightmost) to a number, a name in
+    `parameters`, or a product such as "0.5 * omega". Jumps may also use "-" = |0><1| and "+".
+    """
+
+    kind: ClassVar[str] = "lindblad"
+
+    parameters: tuple[str, ...]
+    hamiltonian: dict[str, float | str] = {}  # noqa: RUF012  (pydantic copies defaults)
+    jumps: dict[str, float | str] = {}  # noqa: RUF012
+    time: Times = (1.0,)
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: object) -> object:
+        return [value] if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.parameters or len(set(self._keys)) < len(self.parameters):
+            raise InputError(f"parameters must be distinct names, got {list(self.parameters)}")
+        for table, letters in ((self.hamiltonian, "IXYZ"), (self.jumps, "IXYZ+-")):
+            for string in table:
+                if not string.strip() or set(string.strip().upper()) - set(letters):
+                    raise InputError(f"'{string}' is not a string of the letters {letters}")
+        lengths = {len(string.strip()) for string in [*self.hamiltonian, *self.jumps]}
+        if len(lengths) != 1 or max(lengths) > _MAX_QUBITS:
+            raise InputError(
+                f"hamiltonian and jumps need Pauli strings of one length, at most {_MAX_QUBITS}"
+            )
+        terms = [*self.hamiltonian.values(), *self.jumps.values()]
+        used = np.any([self._linear_form(term)[1:] for term in terms], axis=0)
+        if not used.all():
+            raise InputError(f"parameter '{self.parameters[used.argmin()]}' appears in no term")
+        return self
+
+    @property
+    def _keys(self) -> list[str]:
+        return [name.strip().lower() for name in self.parameters]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.parameters
+
+    def dimensions(self, point: Array) -> tuple[int, int]:
+        dim = 2 ** len(next(iter(self.hamiltonian | self.jumps)).strip())
+        return dim, dim
+
+    def _linear_form(self, term: float | str) -> Array:
+        """c with term = c[0] + c[1:]·θ."""
+        form = np.zeros(1 + len(self.parameters))
+        factor, _, name = str(term).lower().rpartition("*")
+        name = name.strip()
+        if name.lstrip("-") in self._keys:
+            sign = -1 if name.startswith("-") else 1
+            form[1 + self._keys.index(name.lstrip("-"))] = sign * parse_number(factor or 1)
+            return form
+        try:
+            form[0] = parse_number(term)
+        except InputError:
+            raise InputError(
+                f'{term!r} is not a number, a parameter or "number * parameter"; '
+                + expected_names(name, self.parameters)
+            ) from None
+        return form
+
+    def _encode(self, points: Array, time: float | None) -> Expansion:
+        from scipy.linalg import expm
+
+        dim, _ = self.dimensions(points[0])
+        one = np.eye(dim)
+        generator = np.zeros((len(points), dim**2, dim**2), dtype=complex)
+        for table in (self.hamiltonian, self.jumps):
+            for string, term in table.items():
+                form = self._linear_form(term)
+                values = form[0] + points @ form[1:]
+                operator = reduce(np.kron, [_LETTERS[c] for c in string.strip().upper()])
+                if table is self.hamiltonian:
+                    action = -1j * (np.kron(operator, one) - np.kron(one, operator.T))
+                elif values.min() < 0:
+                    raise InputError(
+                        f"channel.jumps: the rate of '{string}' is {values.min():g} at θ = "
+                        f"{points[values.argmin()].tolist()}, so the map is not completely positive"
+                    )
+                else:
+                    decay = dagger(operator) @ operator
+                    action = np.kron(operator, operator.conj())
+                    action = action - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
+                generator += values[:, None, None] * action
+        propagator = expm(generator * time).reshape(-1, dim, dim, dim, dim)
+        return Expansion.of(propagator.transpose(0, 3, 1, 4, 2).reshape(-1, dim**2, dim**2))

@@ -1,0 +1,280 @@
+"""The named priors: how to integrate over each, draw from it, and stay inside it."""
+
+from abc import abstractmethod
+from functools import reduce
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.section import Number, Numbers, Positives, Section
+
+#: A Gaussian has no mass that a double can hold beyond this many standard deviations.
+_REACH = 8.5
+
+
+class Prior(Section):
+    """What is known of θ beforehand. Points are always (count, parameters)."""
+
+    section = "prior"
+
+    @abstractmethod
+    def bounds(self) -> tuple[Array, Array]:
+        """The corners of a finite box that holds all the mass."""
+
+    @abstractmethod
+    def quadrature(self, order: int) -> tuple[Array, Array]:
+        """Nodes and weights that sum to 1, with about `order` nodes along each axis."""
+
+    @abstractmethod
+    def transform(self, uniform: Array) -> Array:
+        """Map points uniform in the unit cube to points drawn from the prior."""
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.bounds()[0])
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether θ can only be one of the prior's own points."""
+        return False
+
+    def middle(self) -> Array:
+        low, high = self.bounds()
+        middle: Array = (low + high) / 2
+        return middle
+
+    def contains(self, points: Array) -> Array:
+        low, high = self.bounds()
+        inside: Array = np.all((points >= low) & (points <= high), axis=1)
+        return inside
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent draws."""
+        return self.transform(rng.random((count, self.size)))
+
+    def particles(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Points and weights that cover the prior more evenly than independent draws."""
+        from scipy.stats import qmc
+
+        return self.transform(qmc.Halton(self.size, rng=rng).random(count)), np.ones(count) / count
+
+    def information(self) -> float | None:
+        """∫ p'²/p for one parameter if the density vanishes at its ends, else None."""
+        return None
+
+
+def _legendre(order: int, low: float, high: float) -> tuple[Array, Array]:
+    """A Gauss-Legendre rule, split into panels once it is long."""
+    panels = -(-order // 48)
+    nodes, weights = np.polynomial.legendre.leggauss(-(-order // panels))
+    unit = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
+    return low + (high - low) * unit, np.tile(weights, panels)
+
+
+def _product(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    grids = np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij")
+    weights = reduce(np.multiply.outer, (weights for _, weights in rules)).ravel()
+    keep = weights > 1e-20 * weights.max()
+    return np.stack([grid.ravel()[keep] for grid in grids], axis=1), weights[keep] / weights.sum()
+
+
+def _columns(**keys: tuple[float, ...]) -> list[Array]:
+    """The keys as arrays of one length; a scalar stands for every parameter."""
+    size = max(map(len, keys.values()))
+    if any(len(values) not in (1, size) for values in keys.values()):
+        lengths = ", ".join(f"{key} has {len(values)}" for key, values in keys.items())
+        raise InputError(f"expected lists of one length, but {lengths}")
+    return [np.full(size, values) for values in keys.values()]
+
+
+def _check_order(low: Array, high: Array) -> None:
+    with np.errstate(over="ignore"):
+        if not np.all((low < high) & np.isfinite(np.square(high - low))):
+            raise InputError(
+                f"expected low < high, a finite width apart; got {low.tolist()} and {high.tolist()}"
+            )
+
+
+class Haar(Prior):
+    """Uniform over SU(2): the density sin²|θ| / (2π²|θ|²) on the ball |θ| < π."""
+
+    kind: ClassVar[str] = "haar"
+
+    def bounds(self) -> tuple[Array, Array]:
+        return np.full(3, -np.pi), np.full(3, np.pi)
+
+    def contains(self, points: Array) -> Array:
+        inside: Array = np.einsum("ja,ja->j", points, points) <= np.pi**2
+        return inside
+
+    def quadrature(self, order: int) -> tuple[Array, Array]:
+        radius, weights = _legendre(order, 0, np.pi)
+        turns = 2 * np.pi * (np.arange(order) + 0.5) / order
+        rules = [(radius, weights * np.sin(radius) ** 2), _legendre(order // 2, -1, 1)]
+        nodes, weights = _product([*rules, (turns, np.ones(order))])
+        return _spherical(*nodes.T), weights
+
+    def transform(self, uniform: Array) -> Array:
+        grid = np.linspace(0, np.pi, 8193)
+        radius = np.interp(uniform[:, 0], (grid - np.sin(2 * grid) / 2) / np.pi, grid)
+        return _spherical(radius, 2 * uniform[:, 1] - 1, 2 * np.pi * uniform[:, 2])
+
+
+def _spherical(radius: Array, cosine: Array, azimuth: Array) -> Array:
+    sine = np.sqrt(1 - cosine**2)
+    points: Array = radius * np.array([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine])
+    return np.ascontiguousarray(points.T)
+
+
+class Uniform(Prior):
+    """Uniform between `low` and `high`."""
+
+    kind: ClassVar[str] = "uniform"
+
+    low: Numbers
+    high: Numbers
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_order(*self.bounds())
+        return self
+
+    def bounds(self) -> tuple[Array, Array]:
+        low, high = _columns(low=self.low, high=self.high)
+        return low, high
+
+    def quadrature(self, order: int) -> tuple[Array, Array]:
+        nodes, weights = _product([_legendre(order, 0, 1)] * self.size)
+        return self.transform(nodes), weights
+
+    def transform(self, uniform: Array) -> Array:
+        low, high = self.bounds()
+        points: Array = low + (high - low) * uniform
+        return points
+
+
+class LogUniform(Uniform):
+    """Uniform in ln θ between `low` and `high`."""
+
+    kind: ClassVar[str] = "log_uniform"
+
+    low: Positives
+    high: Positives
+
+    def transform(self, uniform: Array) -> Array:
+        low, high = self.bounds()
+        points: Array = low * (high / low) ** uniform
+        return points
+
+
+class Gaussian(Prior):
+    """Independent Gaussians, cut off at `low` and `high` if those are given."""
+
+    kind: ClassVar[str] = "gaussian"
+
+    mean: Numbers
+    std: Positives
+    low: Numbers | None = None
+    high: Numbers | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _, _, low, high = self._arrays()
+        if self.low and self.high:
+            _check_order(low, high)
+        if np.any(np.abs(self._standard_bounds()) > 35):
+            raise InputError("low and high leave no mass: they are too far from the mean")
+        _check_order(*self.bounds())
+        return self
+
+    def _arrays(self) -> list[Array]:
+        low, high = self.low or (-np.inf,), self.high or (np.inf,)
+        return _columns(mean=self.mean, std=self.std, low=low, high=high)
+
+    def _standard_bounds(self) -> tuple[Array, Array]:
+        mean, std, low, high = self._arrays()
+        low, high = (low - mean) / std, (high - mean) / std
+        reach = np.hypot(np.clip(0, low, high), _REACH)
+        return np.maximum(low, -reach), np.minimum(high, reach)
+
+    def bounds(self) -> tuple[Array, Array]:
+        mean, std, low, high = self._arrays()
+        below, above = self._standard_bounds()
+        return np.maximum(low, mean + std * below), np.minimum(high, mean + std * above)
+
+    def quadrature(self, order: int) -> tuple[Array, Array]:
+        rules = []
+        for low, high in zip(*self._standard_bounds(), strict=True):
+            if order <= 40 and low == -high == -_REACH:
+                nodes, weights = np.polynomial.hermite_e.hermegauss(order)
+                rules.append((nodes[abs(nodes) < _REACH], weights[abs(nodes) < _REACH]))
+            else:
+                nodes, weights = _legendre(order, low, high)
+                rules.append((nodes, weights * np.exp((min(nodes**2) - nodes**2) / 2)))
+        nodes, weights = _product(rules)
+        mean, std, _, _ = self._arrays()
+        return mean + std * nodes, weights
+
+    def transform(self, uniform: Array) -> Array:
+        from scipy.stats import truncnorm
+
+        mean, std, _, _ = self._arrays()
+        points: Array = mean + std * truncnorm.ppf(uniform, *self._standard_bounds())
+        return points
+
+    def information(self) -> float | None:
+        low, high = self._standard_bounds()
+        return self.std[0] ** -2 if self.size == 1 and min(-low[0], high[0]) >= 6 else None
+
+
+class Sin2(Prior):
+    """The density ∝ exp(α sin²(π x)) - 1, with x going from 0 at `low` to 1 at `high`.
+
+    It is flat for α ≪ 0 and a peak in the middle for α ≫ 0.
+    """
+
+    kind: ClassVar[str] = "sin2"
+
+    alpha: Number
+    low: Number = 0.0
+    high: Number = 2 * np.pi
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_order(*self.bounds())
+        return self
+
+    def bounds(self) -> tuple[Array, Array]:
+        return np.array([self.low]), np.array([self.high])
+
+    def _span(self) -> tuple[float, float]:
+        """The range of x that has mass."""
+        half = np.arcsin(np.sqrt(40 / max(self.alpha, 40))) / np.pi
+        return 0.5 - half, 0.5 + half
+
+    def _density(self, x: Array) -> Array:
+        """Up to a factor, in a form that is positive and finite for every α."""
+        square, alpha = np.sin(np.pi * x) ** 2, self.alpha or 1e-100
+        density: Array = -np.expm1(-abs(alpha) * square)
+        return density * np.exp(-alpha * np.cos(np.pi * x) ** 2) if alpha > 0 else density
+
+    def quadrature(self, order: int) -> tuple[Array, Array]:
+        x, weights = _legendre(order, *self._span())
+        return _product([(self.low + (self.high - self.low) * x, weights * self._density(x))])
+
+    def transform(self, uniform: Array) -> Array:
+        edges = np.linspace(*self._span(), 16385)
+        mass = np.concatenate([[0], np.cumsum(self._density((edges[1:] + edges[:-1]) / 2))])
+        return self.low + (self.high - self.low) * np.interp(uniform, mass / mass[-1], edges)
+
+    def information(self) -> float:
+        x, weights = _legendre(4800, *self._span())
+        alpha, square = self.alpha or 1e-100, np.sin(np.pi * x) ** 2
+        with np.errstate(over="ignore"):
+            slope = np.pi * np.sin(2 * np.pi * x) * alpha / -np.expm1(-alpha * square)
+        mean_square = np.average(slope**2, weights=weights * self._density(x))
+        return float(mean_square / (self.high - self.low) ** 2)

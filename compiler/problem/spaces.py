@@ -1,0 +1,92 @@
+"""The spaces that parameters live in: flat, the circle, and the rotations SU(2)/±1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+
+
+def quaternions(points: Array) -> Array:
+    """q with exp(-i θ·σ) = q_0 - i q·σ. (points, 3) -> (4, points)."""
+    angle = np.sqrt(np.einsum("ja,ja->j", points, points))
+    result = np.empty((4, len(points)))
+    np.cos(angle, out=result[0])
+    np.multiply(points.T, np.sin(angle) / np.maximum(angle, 1e-300), out=result[1:])
+    return result
+
+
+def angles(quaternion: Array) -> Array:
+    """The θ with |θ| ≤ π/2 of each ±q, which need not be normalised. (4, points) -> (points, 3)."""
+    sine = np.sqrt(np.einsum("aj,aj->j", quaternion[1:], quaternion[1:]))
+    angle = np.copysign(np.arctan2(sine, np.abs(quaternion[0])), quaternion[0])
+    return np.ascontiguousarray((quaternion[1:] * (angle / np.maximum(sine, 1e-300))).T)
+
+
+def _left_product(point: Array) -> Array:
+    """The orthogonal matrix of multiplication by the quaternion of `point`."""
+    a, b, c, d = quaternions(point[None])[:, 0]
+    return np.array([[a, -b, -c, -d], [b, a, -d, c], [c, d, a, -b], [d, -c, b, a]])
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Flat space. Points are (count, parameters); `anchor` is the middle of the prior."""
+
+    anchor: Array
+
+    def offsets(self, points: Array, centre: Array) -> Array:
+        """Coordinates around `centre` in which length is the distance from it."""
+        offsets: Array = points - centre
+        return offsets
+
+    def displaced(self, centre: Array, offsets: Array) -> Array:
+        """The inverse of `offsets`."""
+        return self.canonical(centre + offsets)
+
+    def canonical(self, points: Array) -> Array:
+        """Of the coordinates that name each point, the ones nearest to the anchor."""
+        return points
+
+    def aliases(self, points: Array) -> Array:
+        """Other coordinates of the same points."""
+        return points
+
+
+class Circle(Space):
+    """One angle, modulo 2π."""
+
+    def offsets(self, points: Array, centre: Array) -> Array:
+        offsets: Array = points - centre
+        wrapped: Array = offsets - 2 * np.pi * np.floor(offsets / (2 * np.pi) + 0.5)
+        return wrapped
+
+    def canonical(self, points: Array) -> Array:
+        nearest: Array = self.anchor + self.offsets(points, self.anchor)
+        return nearest
+
+    def aliases(self, points: Array) -> Array:
+        return points + 2 * np.pi
+
+
+class Rotations(Space):
+    """The gates exp(-i θ·σ) up to sign. Distance is arccos |q·q'|, half the rotation angle."""
+
+    def offsets(self, points: Array, centre: Array) -> Array:
+        return angles(_left_product(centre).T @ quaternions(points))
+
+    def displaced(self, centre: Array, offsets: Array) -> Array:
+        return self.canonical(angles(_left_product(centre) @ quaternions(offsets)))
+
+    def canonical(self, points: Array) -> Array:
+        squares = np.einsum("ja,ja->j", points, points)[:, None]
+        if not self.anchor.any() and squares.max() <= (np.pi / 2) ** 2:
+            return points
+        axes = points / np.maximum(np.sqrt(squares), 1e-300)
+        turns = np.round(np.sum((self.anchor - points) * axes, axis=1, keepdims=True) / np.pi)
+        nearest: Array = points + np.pi * turns * axes
+        return nearest
+
+    def aliases(self, points: Array) -> Array:
+        others: Array = points * (1 + np.pi / np.linalg.norm(points, axis=1, keepdims=True))
+        return others

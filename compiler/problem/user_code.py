@@ -1,0 +1,132 @@
+"""Users' Python files, held as source so that run folders and remote workers have them too."""
+
+import ast
+import hashlib
+import sys
+import tempfile
+import types
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Annotated, Any
+
+from pydantic import PlainSerializer, PlainValidator
+
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.section import Files
+from metroloop.compiler.problem.text import decode
+
+#: How a table records a function that was passed as an object and so has no file.
+IN_CODE = "<defined in code>"
+
+
+class UserCode:
+    """The object named by "file.py:name", with the modules it imports from beside its file."""
+
+    def __init__(self, reference: str, files: Files) -> None:
+        if reference.startswith(IN_CODE):
+            raise InputError(
+                f"the problem has a function that was defined in code ({reference}); "
+                "open it from Python and pass the same problem as `problem=`"
+            )
+        file, _, name = (part.strip() for part in reference.rpartition(":"))
+        if not file or not name.isidentifier():
+            raise InputError(f'expected "file.py:name", got {reference!r:.80}')
+        self.file, self.name, self.folder = file.replace("\\", "/"), name, files.folder
+        self.sources: dict[str, bytes] = {}
+        self._collect(self.file, files)
+
+    def _collect(self, file: str, files: Files) -> None:
+        self.sources[file] = files.read(file)
+        try:
+            tree = ast.parse(decode(self.sources[file], file), file)
+        except SyntaxError as error:
+            raise InputError(f"{file}, line {error.lineno}: {error.msg}") from None
+        for node in ast.walk(tree):
+            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            if isinstance(node, ast.ImportFrom) and node.module:
+                modules = [node.module]
+            for module in modules:
+                sibling = str(PurePosixPath(file).with_name(f"{module}.py"))
+                if sibling not in self.sources and files.exists(sibling):
+                    self._collect(sibling, files)
+
+    def __repr__(self) -> str:
+        return f"{self.file}:{self.name}"
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, UserCode) and other.sources == self.sources
+        return same and repr(other) == repr(self)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "target"}
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.target(*arguments, **options)
+
+    @cached_property
+    def target(self) -> Callable[..., Any]:
+        """The named object, from running the held source."""
+        digest = hashlib.sha256(b"".join(self.sources.values())).hexdigest()[:16]
+        module = sys.modules[f"metroloop_user_{digest}"] = types.ModuleType(
+            f"metroloop_user_{digest}"
+        )
+        module.__file__ = str(self.folder / self.file)
+        with ExitStack() as stack:
+            copies = stack.enter_context(tempfile.TemporaryDirectory())
+            for file, source in self.sources.items():
+                Path(copies, Path(file).name).write_text(decode(source, file), encoding="utf-8")
+                # Another problem's helper of the same name must not stand in for this one's.
+                stack.callback(_forget_copy, Path(file).stem, copies)
+            for folder in (str(Path(module.__file__).parent), copies):
+                sys.path.insert(0, folder)
+                stack.callback(sys.path.remove, folder)
+            try:
+                source_text = decode(self.sources[self.file], self.file)
+                exec(compile(source_text, module.__file__, "exec"), vars(module))
+            except Exception as error:
+                raise InputError(f"{self.file} failed to load: {error!r}") from error
+        target: Callable[..., Any] | None = getattr(module, self.name, None)
+        if not callable(target):
+            raise InputError(f"{self.file} defines no function or class named '{self.name}'")
+        return target
+
+
+def _forget_copy(module: str, folder: str) -> None:
+    if str(getattr(sys.modules.get(module), "__file__", "")).startswith(folder):
+        del sys.modules[module]
+
+
+def resolve(keys: dict[str, Any], section: str, key: str, files: Files) -> dict[str, Any]:
+    """`keys` with the reference under `key` read from the problem's own folder."""
+    if not isinstance(keys.get(key), str):
+        return keys
+    try:
+        return keys | {key: UserCode(keys[key], files)}
+    except InputError as error:
+        raise InputError(f"{section}.{key}: {error}") from None
+
+
+def sources_of(function: Callable[..., Any]) -> dict[str, bytes]:
+    """The files behind a function; none if it was passed as an object."""
+    return dict(function.sources) if isinstance(function, UserCode) else {}
+
+
+def _parse_function(value: object) -> Callable[..., Any]:
+    return value if callable(value) else UserCode(str(value), Files())
+
+
+def _describe(function: Callable[..., Any]) -> str:
+    if isinstance(function, UserCode):
+        return repr(function)
+    return f"{IN_CODE} {getattr(function, '__qualname__', type(function).__name__)}"
+
+
+#: A callable, or "file.py:name".
+Function = Annotated[
+    Callable[..., Any], PlainValidator(_parse_function), PlainSerializer(_describe)
+]

@@ -1,0 +1,1 @@
+"""Strategy classes, the solvers that search them, and the bounds that prove the result."""

@@ -1,0 +1,1 @@
+"""The online stage: posterior, policy, journal, server, and studies of many runs."""
