@@ -129,7 +129,9 @@ class Section(BaseModel):
             return cls._from_keys(dict(table), files)
         keys = dict(table)
         if "kind" not in keys:
-            raise InputError(f"{cls.section}.kind: this key is required; {expected_names('', kinds)}")
+            raise InputError(
+                f"{cls.section}.kind: this key is required; {expected_names('', kinds)}"
+            )
         name = normal_name(str(keys.pop("kind")))
         if name not in kinds:
             raise InputError(

@@ -57,7 +57,7 @@ def _read_text(text: str, name: str) -> Table:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(" \t,;|\"") and not line.lower().startswith("sep=")
+        if line.strip(' \t,;|"') and not line.lower().startswith("sep=")
     ]
     data_lines = [line for _, line in lines if not line.lstrip().startswith("#")]
     if not data_lines:

@@ -1,0 +1,61 @@
+"""Collects gates, merging each run of one-qubit gates into a single `u`."""
+
+import cmath
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.conventions import Array
+
+HADAMARD: Array = np.array([[1, 1], [1, -1]], dtype=complex) / np.sqrt(2)
+
+
+def rotation(axis: str, angle: float) -> Array:
+    """exp(-i angle σ / 2) about "x", "y" or "z"."""
+    c, s = math.cos(angle / 2), math.sin(angle / 2)
+    if axis == "z":
+        return np.array((c - 1j * s, 0, 0, c + 1j * s)).reshape(2, 2)
+    upper, lower = (-1j * s, -1j * s) if axis == "x" else (-s + 0j, s)
+    return np.array((c, upper, lower, c)).reshape(2, 2)
+
+
+def euler_angles(matrix: Array) -> tuple[float, float, float]:
+    """(θ, φ, λ) of the `u` gate that equals a 2 × 2 unitary up to a phase."""
+    (a, b), (c, d) = matrix.tolist()
+    phase = cmath.sqrt(a * d - b * c)
+    half_sum, half_difference = cmath.phase(d / phase), cmath.phase(c / phase)
+    return 2 * math.atan2(abs(c), abs(a)), half_sum + half_difference, half_sum - half_difference
+
+
+class Builder:
+    def __init__(self) -> None:
+        self._gates: list[Gate] = []
+        self._pending: dict[int, Array] = {}
+
+    def rotate(self, qubit: int, matrix: Array) -> None:
+        earlier = self._pending.get(qubit)
+        self._pending[qubit] = matrix if earlier is None else matrix.dot(earlier)
+
+    def add(self, gate: Gate) -> None:
+        if gate.name == "u":
+            self.rotate(gate.qubits[0], gate.matrix())
+        else:
+            self.flush(gate.qubits)
+            self._gates.append(gate)
+
+    def cx(self, control: int, target: int) -> None:
+        self.add(Gate("cx", (control, target)))
+
+    def flush(self, qubits: Iterable[int] | None = None) -> None:
+        """Emit the one-qubit gates that wait on these qubits, or on all."""
+        for qubit in sorted(self._pending) if qubits is None else qubits:
+            if (matrix := self._pending.pop(qubit, None)) is not None:
+                theta, phi, lam = angles = euler_angles(matrix)
+                if theta > 1e-13 or abs(math.remainder(phi + lam, math.tau)) > 1e-13:
+                    self._gates.append(Gate("u", (qubit,), angles))
+
+    def gates(self) -> tuple[Gate, ...]:
+        self.flush()
+        return tuple(self._gates)

@@ -1,0 +1,137 @@
+"""Circuits as plain gate lists: what travels to a device and what a journal keeps."""
+
+import cmath
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from metroloop.compiler.conventions import PAULI, Array
+from metroloop.compiler.errors import InputError
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
+
+#: One use of the unknown channel.
+SENSE = "sense"
+#: The number of qubits and of parameters of every other gate. Angles are radians, delays seconds.
+SIGNATURES = {
+    "u": (1, 3),
+    "rz": (1, 1),
+    "sx": (1, 0),
+    "x": (1, 0),
+    "delay": (1, 1),
+    "cx": (2, 0),
+    "cz": (2, 0),
+    "ecr": (2, 0),
+}
+_FIXED: dict[str, Array] = {
+    "delay": PAULI["I"],
+    "x": PAULI["X"],
+    "sx": np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2,
+    "cx": np.eye(4, dtype=complex)[[0, 3, 2, 1]],
+    "cz": np.diag([1, 1, 1, -1 + 0j]),
+    "ecr": (np.kron(PAULI["I"], PAULI["X"]) - np.kron(PAULI["X"], PAULI["Y"])) / np.sqrt(2),
+}
+
+
+class Gate(NamedTuple):
+    """Qiskit's gate of this name, or `sense`."""
+
+    name: str
+    qubits: tuple[int, ...]
+    params: tuple[float, ...] = ()
+
+    def matrix(self) -> Array:
+        if self.name == "u":
+            theta, phi, lam = self.params
+            cosine, sine = math.cos(theta / 2), math.sin(theta / 2)
+            after, before = cmath.rect(1, phi), cmath.rect(1, lam)
+            return np.array(
+                (cosine, -before * sine, after * sine, after * before * cosine)
+            ).reshape(2, 2)
+        if self.name == "rz":
+            phase = cmath.rect(1, self.params[0] / 2)
+            return np.array((1 / phase, 0, 0, phase)).reshape(2, 2)
+        return _FIXED[self.name]
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """Gates on qubits that start in |0>. At the end, qubit `measured[b]` is read into bit b."""
+
+    gates: tuple[Gate, ...]
+    measured: tuple[int, ...]
+
+    @property
+    def qubits(self) -> tuple[int, ...]:
+        """The qubits in use, in rising order."""
+        return tuple(sorted({q for gate in self.gates for q in gate.qubits} | {*self.measured}))
+
+    @property
+    def two_qubit_gates(self) -> int:
+        return sum(len(gate.qubits) == 2 and gate.name != SENSE for gate in self.gates)
+
+    @property
+    def depth(self) -> int:
+        levels = dict.fromkeys(self.qubits, 0)
+        for gate in self.gates:
+            levels |= dict.fromkeys(gate.qubits, 1 + max(levels[q] for q in gate.qubits))
+        return max(levels.values())
+
+    def to_qiskit(
+        self,
+        fill: "Callable[[QuantumCircuit, tuple[int, ...]], object] | None" = None,
+        *,
+        qubits: int = 0,
+        dt: float | None = None,
+    ) -> "QuantumCircuit":
+        """A Qiskit circuit on at least `qubits` qubits, with one classical register `c`.
+
+        `fill(circuit, probe_qubits)` appends one use of the channel; by default that is a gate
+        `sense` with an empty body. With `dt` in seconds, delays are given in samples.
+        """
+        from qiskit.circuit import QuantumCircuit
+
+        circuit = QuantumCircuit(max(qubits, self.qubits[-1] + 1), len(self.measured))
+        slots: dict[int, Any] = {}
+        for name, targets, params in self.gates:
+            if name == SENSE and fill:
+                fill(circuit, targets)
+            elif name == SENSE:
+                empty = QuantumCircuit(len(targets), name=SENSE).to_gate()
+                circuit.append(slots.setdefault(len(targets), empty), targets)
+            elif name == "delay":
+                duration, unit = (round(params[0] / dt), "dt") if dt else (params[0], "s")
+                circuit.delay(duration, targets[0], unit=unit)
+            else:
+                getattr(circuit, name)(*params, *targets)
+        for bit, qubit in enumerate(self.measured):
+            circuit.measure(qubit, bit)
+        return circuit
+
+    def to_data(self) -> dict[str, Any]:
+        """In the types of JSON and msgpack."""
+        return {"gates": self.gates, "measure": self.measured}
+
+    @classmethod
+    def from_data(cls, data: Any) -> Self:
+        """The inverse of `to_data`. Anything but a well-formed circuit is an InputError."""
+        try:
+            gates = tuple(Gate(name, _qubits(q), tuple(p)) for name, q, p in data["gates"])
+            for name, targets, params in gates:
+                shape = (len(targets), 0) if name == SENSE else SIGNATURES[name]
+                if (len(targets), len(params)) != shape or not all(map(math.isfinite, params)):
+                    raise ValueError(f"wrong qubits or parameters for '{name}'")
+            return cls(gates, _qubits(data["measure"]))
+        except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
+            raise InputError(f"not a valid circuit: {error!r:.200}") from None
+
+
+def _qubits(data: Any) -> tuple[int, ...]:
+    qubits = tuple(data)
+    if not qubits or len({q for q in qubits if type(q) is int and 0 <= q < 2**16}) < len(qubits):
+        raise ValueError(f"expected distinct qubit numbers, got {qubits}")
+    return qubits

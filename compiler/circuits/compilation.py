@@ -1,0 +1,91 @@
+"""From a comb to a circuit with open slots: probes on the first qubits, memory above them."""
+
+from functools import cache
+
+import numpy as np
+
+from metroloop.compiler.circuits.builder import Builder
+from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.simulation import ideal_tester, leak_kraus
+from metroloop.compiler.circuits.synthesis import add_entangled, add_isometry, completed
+from metroloop.compiler.conventions import Array, qubits_for
+from metroloop.compiler.errors import MetroloopError
+from metroloop.compiler.testers.comb import Comb
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import Tester
+
+#: The largest error allowed in any amplitude of a compiled circuit.
+TOLERANCE = 2e-8
+
+
+@cache
+def _levels(slots: Slots, dim: int, memory: int) -> Array:
+    """The register's basis state for each state of memory ⊗ probes with `dim` levels a probe."""
+    index = np.arange(memory)
+    for _ in range(slots.width):
+        index = (index[:, None] * 2**slots.qubits_per_use + np.arange(dim)).ravel()
+    return index
+
+
+def _embedded(isometry: Array, rows: Array, columns: Array, size: int) -> Array:
+    """The isometry on these basis states of a register, completed on those between them."""
+    if isometry.shape == (size, columns[-1] + 1):
+        return isometry
+    tall = np.zeros((size, len(columns)), dtype=complex)
+    tall[rows] = isometry
+    full = completed(tall, int(columns[-1]) + 1)
+    order = np.concatenate([columns, np.setdiff1d(np.arange(full.shape[1]), columns)])
+    return full[:, np.argsort(order)]
+
+
+def compile_comb(comb: Comb) -> Circuit:
+    """The bit string of n is row n of the comb's measurement; any higher one never occurs."""
+    slots, builder = comb.slots, Builder()
+    probes, per_use = slots.probe_qubits, slots.qubits_per_use
+    first, *steps = comb.isometries
+    state = np.zeros((comb.memories[0], 2**probes), dtype=complex)
+    state[:, _levels(slots, slots.input_dim, 1)] = first.reshape(len(state), -1)
+    # The memory stays in its Schmidt basis, and the next step absorbs the difference.
+    basis = add_entangled(builder, state, range(probes), range(probes, 2 * probes))
+    absorbed = basis.T @ steps[0].reshape(len(steps[0]), len(basis), -1)
+    steps[0] = absorbed.reshape(len(absorbed), -1)
+    used = probes
+    for number, step in enumerate(steps, 1):
+        builder.flush()
+        for use in range(slots.width):
+            builder.add(Gate(SENSE, tuple(range(use * per_use, (use + 1) * per_use))))
+        last = number == len(steps)
+        columns = _levels(slots, slots.output_dim, step.shape[1] // slots.layer_dims[1])
+        rows = (
+            np.arange(len(step)) if last else _levels(slots, slots.input_dim, comb.memories[number])
+        )
+        used = max(probes, qubits_for(int(max(rows[-1], columns[-1])) + 1))
+        add_isometry(builder, _embedded(step, rows, columns, 2**used), range(used), measured=last)
+    return Circuit(builder.gates(), tuple(range(used)))
+
+
+def verified_tester(circuit: Circuit, wanted: Tester) -> Tester:
+    """The circuit's own tester, once it is seen to be the wanted one row for row."""
+    made = ideal_tester(circuit, wanted.slots)
+    # Of the basis states that give one reading, only the one with idle qubits in |0> is reached.
+    rows = np.zeros((made.outcomes, made.slots.dim), dtype=complex)
+    np.add.at(rows, made.labels, made.amplitudes)
+    count = len(wanted.amplitudes)
+    phases = np.exp(1j * np.angle(np.einsum("rx,rx->r", wanted.amplitudes.conj(), rows[:count])))
+    rows[:count] -= phases[:, None] * wanted.amplitudes
+    if not (error := np.abs(rows).max()) <= TOLERANCE:
+        raise MetroloopError(f"a compiled circuit differs from its tester by {error:.1e}")
+    return made
+
+
+def dilation(kraus: Array, slots: Slots) -> Array:
+    """A unitary on environment ⊗ probe qubits that applies the channel to an environment in |0>."""
+    size = 2**slots.qubits_per_use
+    if kraus.shape[1:] != (size, size):
+        padding = (0, 0), (0, size - slots.output_dim), (0, size - slots.input_dim)
+        kraus = (np.pad(kraus, padding)[:, None] @ leak_kraus(slots)).reshape(-1, size, size)
+    isometry = np.zeros((size << qubits_for(len(kraus)), size), dtype=complex)
+    isometry[: kraus.size // size] = kraus.reshape(-1, size)
+    # The polar factor removes the rounding that a model's own tolerance lets through.
+    left, _, right = np.linalg.svd(isometry, full_matrices=False)
+    return completed(left @ right)

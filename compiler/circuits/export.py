@@ -1,0 +1,75 @@
+"""A solved round as files that need only Qiskit: `circuit.qasm` and `protocol.json`."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from metroloop.compiler.circuits.circuit import Circuit
+from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
+from metroloop.compiler.conventions import bit_string
+from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.testers.objective import objective_for
+from metroloop.compiler.testers.solve import Solution
+
+PROTOCOL_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A circuit with its own score, and the estimate for every bit string of its register."""
+
+    score: float
+    time: float | None
+    circuit: Circuit = field(repr=False)
+    estimates: dict[str, list[float]] = field(repr=False)
+    solution: Solution = field(repr=False)
+
+    @property
+    def qubits(self) -> int:
+        return len(self.circuit.qubits)
+
+    @property
+    def two_qubit_gates(self) -> int:
+        return self.circuit.two_qubit_gates
+
+    @property
+    def depth(self) -> int:
+        return self.circuit.depth
+
+
+def compile_solution(solution: Solution, belief: Belief) -> Compiled:
+    """Compile, check the circuit against the solved tester, and score the circuit itself."""
+    with one_thread():
+        circuit = compile_comb(solution.comb)
+        made = verified_tester(circuit, solution.tester)
+        objective = objective_for(belief, made.slots.copies, solution.time)
+        response = objective.respond(made)
+    # A string that an ideal circuit never gives has no estimate of its own.
+    occurs = objective.chances(made) > 1e-13
+    estimates = {
+        bit_string(n, len(circuit.measured)): (estimate if occurs[n] else belief.estimate).tolist()
+        for n, estimate in enumerate(response.estimates)
+    }
+    return Compiled(objective.score(response.gain), solution.time, circuit, estimates, solution)
+
+
+def write_protocol(compiled: Compiled, folder: Path, problem: Mapping[str, Any]) -> None:
+    from qiskit import qasm3
+
+    # Without `disable_constants`, angles near simple fractions of π are rounded to them.
+    qasm = qasm3.dumps(compiled.circuit.to_qiskit(), disable_constants=True)
+    protocol = {
+        "format": PROTOCOL_FORMAT,
+        "score": compiled.score,
+        "time": compiled.time,
+        "qubits": compiled.qubits,
+        "two_qubit_gates": compiled.two_qubit_gates,
+        "depth": compiled.depth,
+        "estimates": compiled.estimates,
+        "problem": problem,
+    }
+    (folder / "circuit.qasm").write_text(qasm, encoding="utf-8")
+    (folder / "protocol.json").write_text(json.dumps(protocol, indent=1), encoding="utf-8")

@@ -1,0 +1,93 @@
+"""What a device says about itself. These classes are also the wire protocol's greeting."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from metroloop.compiler import limits
+from metroloop.compiler.errors import InputError
+
+Qubit = Annotated[int, Field(ge=0, lt=2**16)]
+_Share = Annotated[float, Field(ge=0, le=1)]
+_Seconds = Annotated[float, Field(ge=0, le=1e9)]
+_Lifetime = Annotated[float, Field(ge=1e-15)]
+
+
+class Record(BaseModel):
+    """Frozen, validated data from outside the process. A fault in it is an InputError."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            where = ".".join(map(str, fault["loc"])) or type(self).__name__
+            cause = fault.get("ctx", {}).get("error", fault["msg"])
+            raise InputError(f"{where:.200}: {cause}") from None
+
+
+class QubitNoise(Record):
+    """`readout` is (P(read 1 given 0), P(read 0 given 1)). Without `qubit`, it holds for all."""
+
+    qubit: Qubit | None = None
+    readout: tuple[_Share, _Share] = (0.0, 0.0)
+    t1: _Lifetime | None = None
+    t2: _Lifetime | None = None
+
+
+class GateNoise(Record):
+    """`error` is the average gate infidelity, relaxation included. Without `qubits`, all such gates."""
+
+    name: str
+    qubits: tuple[Qubit, ...] = ()
+    error: _Share = 0.0
+    duration: _Seconds = 0.0
+
+
+class Calibration(Record):
+    """A device's errors, with times in seconds. An entry for the gate `sense` describes the slot."""
+
+    qubits: tuple[QubitNoise, ...] = ()
+    gates: tuple[GateNoise, ...] = ()
+
+
+class Capabilities(Record):
+    """What a device can run. The default is a noiseless device with any number of qubits.
+
+    `qubits` is how many may be used, or their numbers; it caps the ancillas. `probes` pins the
+    slot's qubits. `coupling` lists the (control, target) pairs of `two_qubit_gate`. Delays are
+    multiples of `delay_step` seconds. If `slot_is_delay`, a slot lasts its job's `time`.
+    """
+
+    name: Annotated[str, Field(max_length=200)] = "device"
+    accepts: Literal["circuits", "testers"] = "circuits"
+    qubits: Annotated[int, Field(ge=1, le=2**16)] | tuple[Qubit, ...] | None = None
+    probes: tuple[Qubit, ...] = ()
+    coupling: tuple[tuple[Qubit, Qubit], ...] | None = None
+    two_qubit_gate: Literal["cx", "cz", "ecr"] = "cx"
+    one_qubit_gates: Literal["u", "rz_sx"] = "u"
+    delay_step: _Lifetime | None = None
+    slot_is_delay: bool = False
+    max_shots: Annotated[int, Field(ge=1)] = limits.SHOTS
+    calibration: Calibration = Calibration()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        usable = set(self.usable)
+        if not usable or not usable >= set(self.probes) or len(set(self.probes)) < len(self.probes):
+            raise InputError(f"the probes {self.probes} must be distinct and among the qubits")
+        return self
+
+    @property
+    def usable(self) -> tuple[int, ...]:
+        """The numbers of the qubits; for an unlimited device, more than any circuit needs."""
+        if isinstance(self.qubits, tuple):
+            return self.qubits
+        if self.qubits is None and self.coupling:
+            return tuple(sorted({qubit for pair in self.coupling for qubit in pair}))
+        return tuple(range(self.qubits or max([15, *self.probes]) + 1))
+
+    def without_noise(self) -> "Capabilities":
+        return self.model_copy(update={"calibration": Calibration()})

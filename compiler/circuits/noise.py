@@ -1,0 +1,105 @@
+"""A calibration as channels: after each gate, depolarizing and then relaxation.
+
+The depolarizing strength is what remains of the gate's reported infidelity once relaxation over
+its duration is accounted for. Qiskit Aer builds its device models the same way.
+"""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from metroloop.compiler.circuits.circuit import SENSE, Gate
+from metroloop.compiler.circuits.hardware import Capabilities, GateNoise, QubitNoise
+from metroloop.compiler.conventions import Array
+
+
+def superoperator(kraus: Array) -> Array:
+    """The matrix that acts on a density matrix flattened row by row."""
+    result: Array = np.einsum("kac,kbd->abcd", kraus, kraus.conj())
+    return result.reshape(kraus.shape[1] ** 2, -1)
+
+
+class Noise:
+    def __init__(self, capabilities: Capabilities) -> None:
+        calibration = capabilities.calibration
+        self._slot_is_delay = capabilities.slot_is_delay
+        self._qubits = {entry.qubit: entry for entry in calibration.qubits}
+        self._gates = {(entry.name, entry.qubits): entry for entry in calibration.gates}
+        self._channels: dict[tuple[str, tuple[int, ...], float], Array] = {}
+        self._confusions: dict[tuple[int, ...], Array] = {}
+        self._fixed: dict[Gate, Array] = {}
+        relaxes = any(entry.t1 or entry.t2 for entry in calibration.qubits)
+        self.is_readout_only = not relaxes and not any(gate.error for gate in calibration.gates)
+        self.is_absent = self.is_readout_only and not any(
+            any(q.readout) for q in calibration.qubits
+        )
+
+    def of_qubit(self, qubit: int) -> QubitNoise:
+        return self._qubits.get(qubit) or self._qubits.get(None) or _QUIET_QUBIT
+
+    def of_gate(self, name: str, qubits: tuple[int, ...]) -> GateNoise:
+        for key in (qubits, qubits[::-1], ()):
+            if (name, key) in self._gates:
+                return self._gates[name, key]
+        return _QUIET_GATE
+
+    def slot_duration(self, qubit: int, time: float | None) -> float:
+        waited = (time or 0.0) if self._slot_is_delay else 0.0
+        return waited + self.of_gate(SENSE, (qubit,)).duration
+
+    def confusion(self, measured: tuple[int, ...]) -> Array:
+        """Entry [j, i] is the probability of reading the bit string j in basis state i."""
+        if measured not in self._confusions:
+            errors = [self.of_qubit(qubit).readout for qubit in reversed(measured)]
+            single = [np.array([[1 - up, down], [up, 1 - down]]) for up, down in errors]
+            self._confusions[measured] = reduce(np.kron, single)
+        return self._confusions[measured]
+
+    def gate(self, gate: Gate) -> Array:
+        """The superoperator of a gate with its noise."""
+        if gate.name == "delay":
+            return self._channel(gate.name, gate.qubits, gate.params[0])
+        if gate in self._fixed:
+            return self._fixed[gate]
+        unitary = gate.matrix()
+        ideal = (unitary[:, None, :, None] * unitary.conj()[:, None]).reshape(unitary.size, -1)
+        noisy: Array = self._channel(gate.name, gate.qubits, 0.0).dot(ideal)
+        if not gate.params:
+            self._fixed[gate] = noisy
+        return noisy
+
+    def slot(self, qubit: int, time: float | None) -> Array:
+        """The superoperator of what a probe qubit suffers besides the unknown channel."""
+        return self._channel(SENSE, (qubit,), (time or 0.0) if self._slot_is_delay else 0.0)
+
+    def _channel(self, name: str, qubits: tuple[int, ...], waited: float) -> Array:
+        key = name, qubits, waited
+        if key not in self._channels:
+            if len(self._channels) > 10_000:
+                self._channels.clear()
+            entry, dim = self.of_gate(name, qubits), 2 ** len(qubits)
+            fidelity = float(np.trace(self._relaxation(qubits, entry.duration)).real) / dim**2
+            wanted = 1 - entry.error * (dim + 1) / dim
+            strength = (fidelity - wanted) / max(fidelity - 1 / dim**2, 1e-12)
+            strength = min(max(strength, 0), dim**2 / (dim**2 - 1)) if entry.error else 0
+            mixed = np.eye(dim).ravel()
+            depolarizing = (1 - strength) * np.eye(dim**2) + strength * np.outer(mixed, mixed) / dim
+            relaxation = self._relaxation(qubits, entry.duration + waited)
+            self._channels[key] = (relaxation @ depolarizing).astype(complex)
+        return self._channels[key]
+
+    def _relaxation(self, qubits: tuple[int, ...], duration: float) -> Array:
+        total = np.ones((1, 1, 1, 1))
+        for qubit in qubits:
+            entry = self.of_qubit(qubit)
+            t1 = entry.t1 or math.inf
+            survival = math.exp(-duration / t1)
+            coherence = math.exp(-duration / min(entry.t2 or math.inf, 2 * t1))
+            single = np.diag([1, coherence, coherence, survival])
+            single[0, 3] = 1 - survival
+            total = np.kron(single.reshape(2, 2, 2, 2), total)
+        return total.reshape(4 ** len(qubits), -1)
+
+
+_QUIET_QUBIT, _QUIET_GATE = QubitNoise(), GateNoise(name="")

@@ -1,0 +1,143 @@
+"""The tester that a circuit implements, with its slots left open: ideal, or under noise."""
+
+from collections.abc import Iterable, Sequence
+from functools import cache, lru_cache
+
+import numpy as np
+
+from metroloop.compiler import limits
+from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.noise import Noise, superoperator
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.jit import kernel
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import Tester
+
+
+@kernel
+def _apply(states: Array, matrix: Array, places: Array) -> None:
+    """Multiply each column of `states` by `matrix` in place, on the bits that `_places` spans."""
+    size, batch = len(matrix), states.shape[1]
+    held = np.empty((size, batch), np.complex128)
+    for base in range(len(states)):
+        if base & places[-1]:
+            continue
+        for j in range(size):
+            row = states[base + places[j]]
+            for b in range(batch):
+                held[j, b] = row[b]
+                row[b] = 0
+        for i in range(size):
+            row = states[base + places[i]]
+            for j in range(size):
+                if matrix[i, j] != 0:
+                    for b in range(batch):
+                        row[b] += matrix[i, j] * held[j, b]
+
+
+@cache
+def _places(bits: tuple[int, ...]) -> Array:
+    """The index offset of each value that these bits can hold, the first bit lowest."""
+    values = np.arange(2 ** len(bits), dtype=np.int64)
+    places: Array = sum((values >> n & 1) << bit for n, bit in enumerate(bits)) + 0 * values
+    return places
+
+
+def unitary_of(gates: Iterable[Gate], qubits: int) -> Array:
+    unitary = np.eye(2**qubits, dtype=complex)
+    for gate in gates:
+        _apply(unitary, gate.matrix(), _places(gate.qubits))
+    return unitary
+
+
+def _open_slot(states: Array, bits: tuple[int, ...], slots: Slots) -> Array:
+    """Move the level on `bits` into a new input index, and put a new output index in its place."""
+    places = _places(bits)
+    bases = np.flatnonzero(np.arange(len(states)) & places[-1] == 0)[:, None]
+    opened = np.zeros((*states.shape, slots.input_dim, slots.output_dim), dtype=complex)
+    entering = states[bases + places[: slots.input_dim]].swapaxes(1, 2)
+    for level in range(slots.output_dim):
+        opened[bases[:, 0] + places[level], :, :, level] = entering
+    return opened.reshape(len(states), -1)
+
+
+@lru_cache(maxsize=256)
+def _readings(measured: tuple[int, ...], qubits: int) -> Array:
+    """The outcome that each basis state gives."""
+    states = np.arange(2**qubits)
+    readings: Array = sum((states >> q & 1) << bit for bit, q in enumerate(measured)) + 0 * states
+    return readings
+
+
+def ideal_tester(circuit: Circuit, slots: Slots) -> Tester:
+    """Outcome n is the bit string of n."""
+    index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
+    states = np.eye(2 ** len(index), 1, dtype=complex)
+    for gate in circuit.gates:
+        bits = tuple([index[qubit] for qubit in gate.qubits])
+        if gate.name == SENSE:
+            states = _open_slot(states, bits, slots)
+        else:
+            _apply(states, gate.matrix(), _places(bits))
+    return Tester(slots, states, _readings(tuple([index[q] for q in circuit.measured]), len(index)))
+
+
+def noise_is_tractable(qubits: int, slots: Slots) -> bool:
+    return qubits <= limits.NOISY_QUBITS and 4**qubits * slots.dim**2 <= 2**24
+
+
+def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | None) -> Tester:
+    """The effective tester: each gate and slot followed by its noise, then the readout errors.
+
+    Density matrices go forward to the last slot and the measurement goes backward to meet them.
+    """
+    confusion = noise.confusion(circuit.measured)
+    if noise.is_readout_only:
+        ideal = ideal_tester(circuit, slots)
+        return Tester(slots, ideal.amplitudes, ideal.labels, confusion)
+    index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
+    count = len(index)
+    if not noise_is_tractable(count, slots):
+        raise InputError(
+            f"gate noise cannot be followed through {slots.copies} copies on {count} qubits; "
+            'lower strategy.ancillas, or set run.likelihood = "ideal"'
+        )
+
+    def bits(qubits: Sequence[int]) -> tuple[int, ...]:
+        """A density matrix is flat, with its column index in the low bits."""
+        return (*[index[q] for q in qubits], *[index[q] + count for q in qubits])
+
+    last = max(n for n, gate in enumerate(circuit.gates) if gate.name == SENSE)
+    states = np.eye(4**count, 1, dtype=complex)
+    for gate in circuit.gates[: last + 1]:
+        both = bits(gate.qubits)
+        if gate.name != SENSE:
+            _apply(states, noise.gate(gate), _places(both))
+            continue
+        if slots.input_dim < 2**slots.qubits_per_use:
+            _apply(states, superoperator(leak_kraus(slots)), _places(both))
+        states = _open_slot(states, both[len(gate.qubits) :], slots)
+        states = _open_slot(states, both[: len(gate.qubits)], slots)
+        for qubit in gate.qubits:
+            _apply(states, noise.slot(qubit, time), _places(bits([qubit])))
+    effects = np.zeros((4**count, len(confusion)), dtype=complex)
+    effects[:: 2**count + 1] = confusion.T[
+        _readings(bits(circuit.measured)[: len(circuit.measured)], count)
+    ]
+    for gate in circuit.gates[:last:-1]:
+        _apply(effects, noise.gate(gate).T.copy(), _places(bits(gate.qubits)))
+    # The result multiplies J[row, column] for each use in turn, so it is the transpose of T.
+    use, copies = slots.input_dim * slots.output_dim, slots.copies
+    axes = [0, *range(2, 2 * copies + 1, 2), *range(1, 2 * copies, 2)]
+    elements = (effects.T @ states).reshape(-1, *[use] * 2 * copies).transpose(axes)
+    return Tester.of_elements(slots, elements.reshape(-1, slots.dim, slots.dim))
+
+
+def leak_kraus(slots: Slots) -> Array:
+    """Sends a probe that has left the channel's input levels to level 0: (rank, 2^n, 2^n)."""
+    size = 2**slots.qubits_per_use
+    kraus = np.zeros((1 + size - slots.input_dim, size, size), dtype=complex)
+    kraus[0] = np.diag(np.arange(size) < slots.input_dim)
+    kraus[1:, 0, slots.input_dim :] = np.eye(size - slots.input_dim)
+    return kraus

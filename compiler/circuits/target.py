@@ -1,0 +1,219 @@
+"""Fitting circuits to a device: layout, routing, native gates and idle times."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import rustworkx
+
+from metroloop.compiler.circuits.builder import HADAMARD, Builder, rotation
+from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.circuits.noise import Noise
+from metroloop.compiler.errors import InputError
+
+_MOST_QUBITS = 16
+_LOOKAHEAD = 8
+#: One-qubit gates on (control, target) before and after each native gate that make it a CX.
+_AS_CX = {
+    "cx": ((), ()),
+    "cz": (((1, HADAMARD),), ((1, HADAMARD),)),
+    "ecr": (
+        ((0, rotation("y", np.pi) @ rotation("z", -np.pi / 2)), (1, rotation("x", np.pi / 2))),
+        (),
+    ),
+}
+
+
+class Target:
+    """A device's qubits in the order that circuits take them: the probes, then the best others.
+
+    Routing is done here, block by block, because a general transpiler moves the probe between
+    slots and cancels gates across them.
+    """
+
+    def __init__(self, capabilities: Capabilities, probe_qubits: int) -> None:
+        self.capabilities, self.noise = capabilities, Noise(capabilities)
+        usable = set(capabilities.usable)
+        pairs = capabilities.coupling
+        self._pairs = None if pairs is None else {p for p in pairs if usable >= set(p)}
+        self.layout = self._choose_layout(probe_qubits)
+        if len(self.layout) < probe_qubits:
+            raise InputError(
+                f"the problem needs {probe_qubits} probe qubits, but device "
+                f"'{capabilities.name}' has {len(self.layout)} connected qubits to offer"
+            )
+        self._is_plain = (
+            self.layout == tuple(range(len(self.layout)))
+            and pairs is None
+            and (capabilities.one_qubit_gates, capabilities.two_qubit_gate) == ("u", "cx")
+            and not capabilities.delay_step
+        )
+
+    def _coupled(self, a: int, b: int) -> bool:
+        return self._pairs is None or (a, b) in self._pairs or (b, a) in self._pairs
+
+    def _choose_layout(self, probe_qubits: int) -> tuple[int, ...]:
+        def error(qubit: int, beside: Sequence[int]) -> float:
+            name = self.capabilities.two_qubit_gate
+            links = [self.noise.of_gate(name, (qubit, q)).error for q in beside]
+            return sum(self.noise.of_qubit(qubit).readout) / 2 + 3 * min(links, default=0)
+
+        def neighbours(qubit: int, among: Sequence[int]) -> list[int]:
+            return [q for q in among if q != qubit and self._coupled(q, qubit)]
+
+        usable = sorted(set(self.capabilities.usable))[:1024]
+        layout = list(self.capabilities.probes[:probe_qubits])
+        if not layout:
+            linked = [q for q in usable if neighbours(q, usable)] or usable
+            layout = [min(linked, key=lambda q: error(q, neighbours(q, usable)[:8]))]
+        while len(layout) < _MOST_QUBITS:
+            options = [q for q in usable if q not in layout and neighbours(q, layout)]
+            if not options:
+                break
+            layout.append(min(options, key=lambda q: error(q, neighbours(q, layout))))
+        return tuple(layout)
+
+    def realised(self, time: float | None) -> float | None:
+        """The interrogation time that the device will really wait."""
+        step = self.capabilities.delay_step
+        if time is None or not (step and self.capabilities.slot_is_delay):
+            return time
+        return max(1, round(time / step)) * step
+
+    def place(self, circuit: Circuit, time: float | None) -> Circuit:
+        """The circuit as the device runs it. Its slots are always on the same physical qubits."""
+        if (needed := circuit.qubits[-1] + 1) > len(self.layout):
+            raise InputError(
+                f"the circuit needs {needed} qubits, but device '{self.capabilities.name}' "
+                f"has {len(self.layout)} connected qubits to offer"
+            )
+        if self._is_plain:
+            return circuit
+        gates, measured = self._routed(circuit, needed)
+        return Circuit(self._scheduled(self.native(gates), time), measured)
+
+    def _graph(self, needed: int) -> "rustworkx.PyGraph[None, None]":
+        """The couplings among the first qubits of the layout, with more if it takes that."""
+        for count in range(needed, len(self.layout) + 1):
+            graph: rustworkx.PyGraph[None, None] = rustworkx.PyGraph()
+            graph.add_nodes_from([None] * count)
+            qubits = self.layout[:count]
+            graph.add_edges_from_no_data(
+                [
+                    (a, b)
+                    for a in range(count)
+                    for b in range(a)
+                    if self._coupled(qubits[a], qubits[b])
+                ]
+            )
+            if rustworkx.is_connected(graph):
+                return graph
+        raise InputError(f"the probes {self.capabilities.probes} are not connected to each other")
+
+    def _routed(self, circuit: Circuit, needed: int) -> tuple[list[Gate], tuple[int, ...]]:
+        graph = self._graph(needed)
+        distance = rustworkx.distance_matrix(graph).tolist()
+        site = list(range(len(graph)))
+        gates: list[Gate] = []
+        probes = {q: q for gate in circuit.gates if gate.name == SENSE for q in gate.qubits}
+        pairs = [gate.qubits for gate in reversed(circuit.gates) if gate.name == "cx"]
+
+        def swapped(a: int, b: int) -> list[int]:
+            return [b if s == a else a if s == b else s for s in site]
+
+        def swap(a: int, b: int) -> None:
+            site[:] = swapped(a, b)
+            a, b = self.layout[a], self.layout[b]
+            gates.extend([Gate("cx", (a, b)), Gate("cx", (b, a)), Gate("cx", (a, b))])
+
+        def future_distance(move: tuple[int, int]) -> float:
+            after = swapped(*move)
+            return float(sum(distance[after[a]][after[b]] for a, b in pairs[-_LOOKAHEAD:]))
+
+        for name, qubits, params in circuit.gates:
+            if name == SENSE and any(site[q] != q for q in probes):
+                home = {site[q]: q for q in probes}
+                for move in rustworkx.graph_token_swapper(graph, home, seed=0):
+                    swap(*move)
+            elif name == "cx":
+                while (gap := distance[site[qubits[0]]][site[qubits[1]]]) > 1:
+                    ends = site[qubits[0]], site[qubits[1]]
+                    closer = [
+                        (end, step)
+                        for end, other in (ends, ends[::-1])
+                        for step in sorted(graph.neighbors(end))
+                        if distance[step][other] < gap
+                    ]
+                    swap(*min(closer, key=future_distance))
+                pairs.pop()
+            gates.append(Gate(name, tuple(self.layout[site[q]] for q in qubits), params))
+        return gates, tuple(self.layout[site[q]] for q in circuit.measured)
+
+    def native(self, gates: Sequence[Gate]) -> list[Gate]:
+        """`u` and `cx` gates on coupled physical qubits, in the device's own gates."""
+        builder, name = Builder(), self.capabilities.two_qubit_gate
+        for gate in gates:
+            if gate.name != "cx":
+                builder.flush(None if gate.name == SENSE else ())
+                builder.add(gate)
+                continue
+            turned = self._pairs is not None and gate.qubits not in self._pairs
+            pair = gate.qubits[::-1] if turned else gate.qubits
+            flips = ((0, HADAMARD), (1, HADAMARD)) if turned else ()
+            before, after = _AS_CX[name]
+            for end, matrix in (*flips, *before):
+                builder.rotate(pair[end], matrix)
+            builder.add(Gate(name, pair))
+            for end, matrix in (*after, *flips):
+                builder.rotate(pair[end], matrix)
+        if self.capabilities.one_qubit_gates == "u":
+            return list(builder.gates())
+        return [part for gate in builder.gates() for part in _in_rz_and_sx(gate)]
+
+    def _scheduled(self, gates: list[Gate], time: float | None) -> tuple[Gate, ...]:
+        """Write every wait as a delay, so that the device and the likelihood agree on it."""
+        step = self.capabilities.delay_step
+        if not step:
+            return tuple(gates)
+        clock: dict[int, float] = {}
+        result: list[Gate] = []
+
+        def wait(qubits: Sequence[int], until: float) -> None:
+            for qubit in qubits:
+                # A qubit that has had no gate yet is in |0> and does not decay.
+                if qubit in clock and (steps := round((until - clock[qubit]) / step)) > 0:
+                    result.append(Gate("delay", (qubit,), (steps * step,)))
+                clock[qubit] = until
+
+        for number, gate in enumerate(gates):
+            if gate.name != SENSE:
+                start = max(clock.get(qubit, 0.0) for qubit in gate.qubits)
+                wait(gate.qubits, start)
+                duration = self.noise.of_gate(gate.name, gate.qubits).duration
+                clock |= dict.fromkeys(gate.qubits, start + duration)
+                result.append(gate)
+                continue
+            if number == 0 or gates[number - 1].name != SENSE:
+                start = max(clock.values(), default=0.0)
+                wait(list(clock), start)
+            result.append(gate)
+            end = start + self.noise.slot_duration(gate.qubits[0], time)
+            clock |= dict.fromkeys(gate.qubits, end)
+            if number + 1 == len(gates) or gates[number + 1].name != SENSE:
+                wait(list(clock), max(clock.values()))
+        return tuple(result)
+
+
+def _in_rz_and_sx(gate: Gate) -> list[Gate]:
+    if gate.name != "u":
+        return [gate]
+    theta, phi, lam = gate.params
+    if theta < 1e-12:
+        angles = [phi + lam]
+    elif abs(theta - math.pi / 2) < 1e-12:
+        angles = [lam - math.pi / 2, phi + math.pi / 2]
+    else:
+        angles = [lam, theta + math.pi, phi + math.pi]
+    turns = [Gate("rz", gate.qubits, (angle,)) for angle in angles]
+    return [part for turn in turns for part in (Gate("sx", gate.qubits), turn)][1:]

@@ -1,0 +1,207 @@
+"""What a round is worth under a belief, as a function of its tester.
+
+Everything is measured as the *gain*: how much better the score is than with no measurement.
+A sharp belief's gain is far below the rounding error of its score, so it is never a difference.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.costs import Frame, pair_index
+from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.testers import kernels
+from metroloop.compiler.testers.ansatz import Ansatz
+from metroloop.compiler.testers.tester import Tester
+
+_NONE = np.empty((0, 0))
+#: Added to every outcome's probability, so that rounding errors in rare outcomes earn nothing.
+_PROBABILITY_FLOOR = 1e-14
+
+
+@dataclass(frozen=True)
+class Effort:
+    """When a climb stops: see `kernels.ascend`."""
+
+    iterations: int
+    tolerance: float
+    target: float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Climb:
+    """A point of an ansatz with its gain; `ended` is False if the iterations ran out first."""
+
+    ansatz: Ansatz
+    x: Array
+    gain: float
+    ended: bool
+
+    @cached_property
+    def tester(self) -> Tester:
+        return self.ansatz.tester(self.x)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A tester's best estimates (outcomes, parameters) and their gain.
+
+    With these estimates any tester gains Σ_ia payoffs[i, a] Tr(T_i operators[a]).
+    """
+
+    gain: float
+    estimates: Array
+    payoffs: Array
+    operators: Array
+
+
+class Objective(ABC):
+    """`belief` and `copies` uses at one interrogation time."""
+
+    #: Gains smaller than this are rounding errors.
+    floor: float
+
+    def __init__(self, belief: Belief, copies: int, time: float | None) -> None:
+        self.belief, self.copies, self.time = belief, copies, time
+
+    def score(self, gain: float) -> float:
+        return self.belief.score + (gain if self.belief.model.cost.maximize else -gain)
+
+    def chances(self, tester: Tester) -> Array:
+        """The probability of each outcome under the belief."""
+        expansion = self.belief.expansion(self.time)
+        moments = expansion.moments(self.belief.weights[None], self.copies)
+        return tester.traces(expansion.operators(moments, self.copies))[:, 0]
+
+    @abstractmethod
+    def respond(self, tester: Tester) -> Response:
+        """The best estimate for each outcome."""
+
+    @abstractmethod
+    def climb(self, ansatz: Ansatz, x: Array, effort: Effort, confusion: Array = _NONE) -> Climb:
+        """Improve a point, for outcomes that are recorded through `confusion` if that is given."""
+
+    def _ascend(
+        self, ansatz: Ansatz, x: Array, effort: Effort, landscape: kernels.Landscape
+    ) -> Climb:
+        stops = effort.iterations, effort.tolerance, float(effort.target), self.floor / 100
+        return Climb(ansatz, *kernels.ascend(x, ansatz.shapes, ansatz.frozen, landscape, *stops))
+
+
+def _side_by_side(operators: Array, order: Array) -> Array:
+    stacked = operators.take(order, 1).take(order, 2).swapaxes(0, 1)
+    return np.ascontiguousarray(stacked, dtype=complex).reshape(len(order), -1)
+
+
+@cache
+def _form_layout(size: int, curved: bool) -> tuple[Array, Array]:
+    """Which operator each H[a, b] is, and each operator as a combination of moments M[a, b].
+
+    Centred on the belief's estimate, z gains z·H z with H[0, 0] = 0 and H[0, a] = M[0, a].
+    The rest is M[a, b] - δ_ab M[0, 0] if curved, and -δ_ab M[0, 0] if not.
+    """
+    index = pair_index(size) - 1
+    if not curved:
+        index[1:, 1:] = np.where(np.eye(size - 1), size - 1, -1)
+    recipe = np.zeros((index.max() + 1, size, size))
+    for a, b in zip(*np.triu_indices(size), strict=True):
+        if index[a, b] >= 0 and (curved or a == 0):
+            recipe[index[a, b], a, b] = 1
+        if a == b > 0:
+            recipe[index[a, b], 0, 0] = -1
+    return index.astype(np.int64), recipe
+
+
+@cache
+def _pair_sums(size: int) -> Array:
+    sums: Array = np.eye(size * (size + 1) // 2)[pair_index(size).ravel()]
+    return sums
+
+
+class FormObjective(Objective):
+    """For the built-in costs. After one matrix product nothing depends on the number of points.
+
+    `operators` (count, dim, dim), `index` and `curved` are as in `kernels.Landscape`.
+    """
+
+    def __init__(self, belief: Belief, frame: Frame, copies: int, time: float | None) -> None:
+        super().__init__(belief, copies, time)
+        lift, expansion = frame.lift, belief.expansion(time)
+        self.frame, self.curved, self.floor = frame, lift.curved, 1e-15 * frame.loss
+        self.index, recipe = _form_layout(lift.size, lift.curved)
+        mixing = (frame.forward.T @ recipe @ frame.forward).reshape(len(recipe), -1)
+        moments = expansion.moments(lift.products * belief.weights, copies)
+        moments = (lift.unit * mixing @ _pair_sums(lift.size)) @ moments
+        self.operators = expansion.operators(moments, copies)
+        if not self.curved:
+            self.operators[-1] -= lift.unit * _PROBABILITY_FLOOR * np.eye(self.operators.shape[1])
+        self._arranged: dict[bytes, Array] = {}
+
+    def respond(self, tester: Tester) -> Response:
+        moments = tester.traces(self.operators)
+        vectors, payoffs = kernels.best_response(moments, self.index, self.curved)
+        estimates = self.belief.model.space.canonical(self.frame.decode(vectors))
+        return Response(float(np.sum(payoffs * moments)), estimates, payoffs, self.operators)
+
+    def climb(self, ansatz: Ansatz, x: Array, effort: Effort, confusion: Array = _NONE) -> Climb:
+        if (key := ansatz.order.tobytes()) not in self._arranged:
+            self._arranged[key] = _side_by_side(self.operators, ansatz.order)
+        landscape = kernels.Landscape(
+            self._arranged[key], self.index, self.curved, _NONE, confusion
+        )
+        return self._ascend(ansatz, x, effort, landscape)
+
+
+class PointObjective(Objective):
+    """For a user's cost: alternate between estimates found on the points, and the ascent."""
+
+    def __init__(self, belief: Belief, copies: int, time: float | None) -> None:
+        super().__init__(belief, copies, time)
+        self._baseline = belief.search.reward(belief.estimate)
+        self.floor = 1e-11 * float(belief.weights @ np.abs(self._baseline))
+
+    def respond(self, tester: Tester) -> Response:
+        return self._respond(tester, None, _NONE, 30)
+
+    def _respond(
+        self, tester: Tester, starts: Array | None, confusion: Array, steps: int
+    ) -> Response:
+        belief, search = self.belief, self.belief.search
+        expansion = belief.expansion(self.time)
+        joint = expansion.probabilities(tester.elements, self.copies) * belief.weights
+        joint = confusion @ joint if len(confusion) else joint
+        guesses = [None] * len(joint) if starts is None else starts
+        estimates = np.array(
+            [search.best(row, start, steps) for row, start in zip(joint, guesses, strict=True)]
+        )
+        rewards = np.array([search.reward(estimate) for estimate in estimates]) - self._baseline
+        # Most costs have a low rank, which keeps the number of operators small.
+        left, sizes, right = np.linalg.svd(rewards * np.sqrt(belief.weights), full_matrices=False)
+        rank = max(1, int(np.sum(sizes > 1e-9 * sizes[0])))
+        moments = expansion.moments(right[:rank] * np.sqrt(belief.weights), self.copies)
+        payoffs = np.ascontiguousarray(left[:, :rank] * sizes[:rank])
+        operators = expansion.operators(moments, self.copies)
+        return Response(float(np.sum(joint * rewards)), estimates, payoffs, operators)
+
+    def climb(self, ansatz: Ansatz, x: Array, effort: Effort, confusion: Array = _NONE) -> Climb:
+        index, _ = _form_layout(2, False)
+        response = self._respond(ansatz.tester(x), None, confusion, 3)
+        for _ in range(min(60, 1 + effort.iterations // 20)):
+            operators = _side_by_side(response.operators, ansatz.order)
+            landscape = kernels.Landscape(operators, index, False, response.payoffs, confusion)
+            x = self._ascend(ansatz, x, Effort(100, effort.tolerance), landscape).x
+            before = response.gain
+            response = self._respond(ansatz.tester(x), response.estimates, confusion, 1)
+            enough = max(effort.tolerance, 1e-8) * response.gain + self.floor
+            if response.gain >= effort.target or response.gain - before <= enough:
+                break
+        return Climb(ansatz, x, response.gain, True)
+
+
+def objective_for(belief: Belief, copies: int, time: float | None) -> Objective:
+    if belief.frame is None:
+        return PointObjective(belief, copies, time)
+    return FormObjective(belief, belief.frame, copies, time)

@@ -1,0 +1,181 @@
+"""The fast solver's search for the best tester of a class: climb, prove, widen, then shrink."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.testers import classes
+from metroloop.compiler.testers.ansatz import (
+    Ansatz,
+    FixedTotal,
+    ancilla_range,
+    point_of,
+    with_ancillas,
+)
+from metroloop.compiler.testers.bound import Bound, prove_bound, why_no_bound
+from metroloop.compiler.testers.comb import realise
+from metroloop.compiler.testers.objective import Climb, Effort, FormObjective, Objective
+from metroloop.compiler.testers.seesaw import Seesaw
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import Tester
+
+#: The share of the gain that a smaller circuit may give up, and below which a gap is closed.
+NEGLIGIBLE = 4e-7
+#: Complex multiplications that one climb may spend: about a minute and a half.
+_WORK = 2.4e11
+
+
+class Search:
+    """Holds the best tester found so far. Its effort is counted in steps, so it is repeatable."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        slots: Slots,
+        ancillas: int | None,
+        report: Callable[[str], None],
+        seed: int = 0,
+    ) -> None:
+        self.objective, self.slots, self.report = objective, slots, report
+        self.rng = np.random.default_rng(seed)
+        self.bound: Bound | None = None
+        self._climbs: list[Climb] = []
+        self._quick = isinstance(objective, FormObjective)
+        # With one parameter a projective measurement is optimal; with more it may not be.
+        self._projective = self._quick and objective.belief.model.prior.size == 1
+        self._starts = {4: 4, 16: 2}.get(slots.dim, 1) if self._quick else 1
+        self._least, self._full = ancilla_range(slots)
+        widest = self._full + (0 if self._projective else 1 if slots.dim > 16 else 2)
+        self._budgeted = ancillas is not None and ancillas < self._full
+        self._most = widest if ancillas is None else min(widest, ancillas)
+
+    @property
+    def best(self) -> Climb:
+        return max(self._climbs, key=lambda climb: climb.gain)
+
+    def run(self, *, prove: bool) -> Tester:
+        provable = why_no_bound(self.objective, self.slots) is None
+        if self.slots.kind == "general":
+            self._search_general(provable)
+            return self.best.tester
+        # Four copies take minutes a climb, and more outcomes than dimensions add little there.
+        first = min(self._most, self._full + (self.slots.dim <= 81))
+        self._restart(with_ancillas(self.slots, first), self._starts)
+        if prove and provable:
+            self._prove()
+        if not self._is_closed() and self.slots.dim <= 81:
+            self._widen()
+        return self._smallest()
+
+    def _is_closed(self, share: float = 0) -> bool:
+        """Whether the gap to the bound is negligible, give or take `share` of the gain."""
+        if self.bound is None:
+            return False
+        return self.best.gain >= self._nearly(self.bound.gain * (1 - share))
+
+    def _nearly(self, gain: float) -> float:
+        return gain * (1 - NEGLIGIBLE * (1 if self._quick else 10)) - self.objective.floor
+
+    def _prove(self) -> None:
+        self.report(f"score {self.objective.score(self.best.gain):.8g}; proving the bound")
+        self.bound = prove_bound(self.objective, self.slots, self.best.gain)
+
+    def _climb(self, ansatz: Ansatz, x: Array, target: float = np.inf, share: float = 1) -> Climb:
+        """Climb in legs, so as to report progress and to give up on a target out of reach."""
+        operators = len(getattr(self.objective, "operators", range(8)))
+        work = (operators + 4) * ansatz.outcomes * self.slots.dim**2
+        budget = int(share * np.clip(_WORK / work, 100, 3000))
+        leg = budget if work < 1e6 else 100 if work < 1e8 else 50
+        before = -np.inf
+        for left in range(budget - leg, -leg, -leg):
+            climb = self.objective.climb(
+                ansatz, x, Effort(leg, 1e-11 if leg > 100 else 1e-10, target)
+            )
+            self.report(f"{ansatz.outcomes} outcomes: score {self.objective.score(climb.gain):.8g}")
+            hopeless = (
+                np.isfinite(target) and (climb.gain - before) * left < (target - climb.gain) * leg
+            )
+            if climb.ended or hopeless or climb.gain - before < 1e-8 * climb.gain:
+                break
+            x, before = climb.x, climb.gain
+        self._climbs = [max([*self._climbs, climb], key=lambda found: found.gain)]
+        return climb
+
+    def _restart(self, ansatz: Ansatz, starts: int) -> None:
+        for _ in range(starts):
+            if not (self._climbs and self._is_closed()):
+                self._climb(ansatz, ansatz.random(self.rng))
+
+    def _release(self, tester: Tester, cutoff: float = 1e-9, target: float = np.inf) -> Climb:
+        """Climb on from a tester of this class or a smaller one."""
+        comb = realise(Tester.of_rows(self.slots, tester.amplitudes), cutoff=cutoff)
+        return self._climb(*point_of(comb), target, 0.3)
+
+    def _widen(self) -> None:
+        """Search further: from the programme's W, with more starts and outcomes, and from below."""
+        widest = with_ancillas(self.slots, self._most)
+        if self.bound is not None and not self._budgeted:
+            fixed = FixedTotal.of(self.slots, self.bound.total, widest.outcomes)
+            self._release(self._climb(fixed, fixed.random(self.rng), share=0.3).tester)
+        if self.slots.dim <= 36 or self._budgeted:
+            self._restart(widest, self._starts * (1 + 3 * self._budgeted))
+        small = self.slots.dim <= 36 and not self._budgeted
+        if self.slots.kind == "sequential" and small and not self._is_closed():
+            tester = self._below("parallel")
+            if len(tester.amplitudes) <= widest.outcomes:
+                self._release(tester)
+
+    def _below(self, kind: str) -> Tester:
+        slots = replace(self.slots, kind=kind)  # type: ignore[arg-type]
+        return Search(self.objective, slots, None, self.report).run(prove=False)
+
+    def _search_general(self, provable: bool) -> None:
+        """No chain of isometries covers the class, so W comes from semidefinite programmes."""
+        dim = self.slots.dim
+        outcomes = dim if self._projective else 2 * dim
+
+        def measure_again(tester: Tester) -> None:
+            fixed = FixedTotal.of(self.slots, tester.total, max(outcomes, tester.outcomes))
+            heaviest = np.argsort(-np.linalg.norm(tester.amplitudes, axis=1))[: fixed.outcomes]
+            self._climb(fixed, fixed.near(tester.amplitudes[heaviest]))
+
+        if provable:
+            fixed = FixedTotal.of(self.slots, classes.centre(self.slots), outcomes)
+            self._climb(fixed, fixed.random(self.rng), share=0.03)
+            self._prove()
+            assert self.bound is not None
+            self._restart(FixedTotal.of(self.slots, self.bound.total, outcomes), 2 * self._starts)
+            if self._is_closed(1e-4 if dim > 36 else 0):
+                return
+        measure_again(self._below("sequential"))
+        if not self._is_closed(1e-3) and (dim <= 16 or not provable):
+            start = self.best.tester
+            seesaw = Seesaw(self.slots, start.outcomes)
+            measure_again(seesaw.search(self.objective, self.rng, start=start, steps=12))
+
+    def _smallest(self) -> Tester:
+        """The tester with the fewest qubits, then the least memory, that is as good as the best."""
+        chosen, enough = self.best, self._nearly(self.best.gain)
+        # Aim halfway, so that trimming the memory afterwards has some room too.
+        aim = (enough + chosen.gain) / 2
+        share = 1.0 if self.slots.dim <= 81 else 0.5
+        for ancillas in range(self._most, self._least - 1, -1):
+            ansatz = with_ancillas(self.slots, ancillas)
+            if ansatz.outcomes >= chosen.ansatz.outcomes:
+                continue
+            for _ in range(2 * self._starts if self.slots.dim <= 36 else 1):
+                climb = self._climb(ansatz, ansatz.random(self.rng), aim, share)
+                if climb.gain >= enough:
+                    chosen = climb
+                    break
+            else:
+                break
+        whole = realise(chosen.tester).memories
+        if realise(chosen.tester, cutoff=3e-2).memories != whole:
+            trimmed = self._release(chosen.tester, 3e-2, aim)
+            chosen = trimmed if trimmed.gain >= enough else chosen
+        if self.slots.dim <= 36 and self._quick:
+            chosen = self._climb(chosen.ansatz, chosen.x)
+        return chosen.tester

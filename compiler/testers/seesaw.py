@@ -1,0 +1,76 @@
+"""The paper's seesaw (its Box 1) on CVXPY and SCS: the reference solver."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.testers import classes
+from metroloop.compiler.testers.ansatz import FixedTotal
+from metroloop.compiler.testers.bound import solve_with_scs
+from metroloop.compiler.testers.objective import Objective
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import Tester
+
+#: The seesaw stops when a step improves the gain by less than this share.
+TOLERANCE = 1e-6
+
+
+class Seesaw:
+    """Alternates the best tester for fixed estimates with the best estimates for that tester.
+
+    The CVXPY problem is built once, and SCS starts each step from the last.
+    """
+
+    def __init__(self, slots: Slots, outcomes: int | None = None) -> None:
+        import cvxpy
+
+        self.slots = slots
+        self.outcomes = outcomes or max(27, min(2 * slots.dim, 64))
+        rows, values = classes.constraints(slots)
+        if self.outcomes * slots.dim**2 > 5_000_000:
+            raise InputError(f"the seesaw cannot hold {self.outcomes} outcomes of this size")
+        shape = (slots.dim, slots.dim)
+        self._elements = [cvxpy.Variable(shape, hermitian=True) for _ in range(self.outcomes)]
+        flat = [cvxpy.vec(element, order="C") for element in self._elements]
+        entries = cvxpy.hstack([part(v) for v in flat for part in (cvxpy.real, cvxpy.imag)])
+        total = cvxpy.vec(sum(self._elements), order="C")
+        self._payoff = cvxpy.Parameter(entries.size)
+        constraints = [element >> 0 for element in self._elements] + [
+            rows.real @ cvxpy.real(total) + rows.imag @ cvxpy.imag(total) == values
+        ]
+        self._programme = cvxpy.Problem(cvxpy.Maximize(self._payoff @ entries), constraints)
+
+    def search(
+        self,
+        objective: Objective,
+        rng: np.random.Generator,
+        *,
+        start: Tester | None = None,
+        steps: int = 500,
+        report: Callable[[float], None] = lambda gain: None,
+    ) -> Tester:
+        """A local optimum, from the estimates of `start` or of a random tester."""
+        tester = start or self._random(rng)
+        response = objective.respond(tester)
+        for _ in range(steps):
+            payoffs = np.tensordot(response.payoffs, response.operators, 1)
+            payoffs = payoffs.reshape(self.outcomes, -1) / max(np.abs(payoffs).max(), 1e-300)
+            self._payoff.value = np.hstack([payoffs.real, payoffs.imag]).ravel()
+            # Above this size CVXPY's parameter tensor takes more memory than it saves time.
+            large = self._payoff.size > 100_000
+            solve_with_scs(
+                self._programme, warm_start=True, eps=1e-7, max_iters=2500, ignore_dpp=large
+            )
+            elements = np.array([element.value for element in self._elements])
+            tester = Tester.of_elements(self.slots, elements, cutoff=1e-7)
+            before, response = response.gain, objective.respond(tester)
+            report(response.gain)
+            if response.gain - before <= TOLERANCE * response.gain + objective.floor:
+                break
+        return tester.repaired()
+
+    def _random(self, rng: np.random.Generator) -> Tester:
+        ansatz = FixedTotal.of(self.slots, classes.centre(self.slots), self.outcomes)
+        amplitudes = ansatz.tester(ansatz.random(rng)).amplitudes
+        return Tester(self.slots, amplitudes, np.arange(ansatz.outcomes) % self.outcomes)

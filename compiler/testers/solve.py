@@ -1,0 +1,171 @@
+"""The optimal protocol for one round."""
+
+import time as clock
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.model import Belief, Model
+from metroloop.compiler.problem.quadrature import integrate_prior
+from metroloop.compiler.testers.bound import Bound, prove_bound, why_no_bound
+from metroloop.compiler.testers.comb import Comb, realise
+from metroloop.compiler.testers.objective import Objective, objective_for
+from metroloop.compiler.testers.search import NEGLIGIBLE, Search
+from metroloop.compiler.testers.seesaw import Seesaw
+from metroloop.compiler.testers.strategy import Slots, Strategy
+from metroloop.compiler.testers.tester import Tester
+
+Report = Callable[[str], None]
+
+
+def silent(text: str) -> None:
+    """A progress report that shows nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A tester with its estimates, (outcomes, parameters), and what is proven about it.
+
+    `gain` is |score - prior_score| and `gap` is |bound - score|, each with all its digits.
+    """
+
+    score: float
+    bound: float | None
+    gap: float | None
+    prior_score: float
+    gain: float
+    time: float | None
+    seconds: float
+    warnings: tuple[str, ...]
+    tester: Tester = field(repr=False)
+    estimates: Array = field(repr=False)
+
+    @property
+    def outcomes(self) -> int:
+        return self.tester.outcomes
+
+    @cached_property
+    def comb(self) -> Comb:
+        """The probe state, the channels between uses, and the POVM. A general tester has none."""
+        return realise(self.tester)
+
+
+class _Solver(Protocol):
+    def __call__(
+        self, objective: Objective, slots: Slots, ancillas: int | None, prove: bool, report: Report
+    ) -> tuple[Tester, Bound | None]: ...
+
+
+def _by_ascent(
+    objective: Objective, slots: Slots, ancillas: int | None, prove: bool, report: Report
+) -> tuple[Tester, Bound | None]:
+    search = Search(objective, slots, ancillas, report)
+    return search.run(prove=prove), search.bound
+
+
+def _by_seesaw(
+    objective: Objective, slots: Slots, ancillas: int | None, prove: bool, report: Report
+) -> tuple[Tester, Bound | None]:
+    tester = Seesaw(slots).search(
+        objective,
+        np.random.default_rng(0),
+        report=lambda gain: report(f"seesaw: score {objective.score(gain):.8g}"),
+    )
+    merged = _merged(tester, objective, 1e-3)
+    return Tester.of_elements(slots, merged.elements, cutoff=1e-6).repaired(), None
+
+
+_SOLVERS: dict[str, _Solver] = {"auto": _by_ascent, "seesaw": _by_seesaw}
+
+
+def solve_model(
+    model: Model, strategy: Strategy, *, bound: bool = True, report: Report = silent
+) -> Solution:
+    """The best protocol under the model's prior."""
+    strategy.slots(model.dimensions)
+    started = clock.perf_counter()
+    with one_thread():
+        quadrature = integrate_prior(model, strategy.copies)
+    return solve_belief(
+        quadrature.belief,
+        strategy,
+        bound=bound,
+        report=report,
+        warnings=quadrature.warnings,
+        started=started,
+    )
+
+
+def solve_belief(
+    belief: Belief,
+    strategy: Strategy,
+    *,
+    bound: bool,
+    report: Report = silent,
+    warnings: tuple[str, ...] = (),
+    started: float | None = None,
+) -> Solution:
+    """The best protocol under any belief, over all the channel's interrogation times."""
+    started = clock.perf_counter() if started is None else started
+    slots, times = strategy.slots(belief.model.dimensions), belief.model.channel.times
+    found = []
+    with one_thread():
+        for time in times:
+            objective = objective_for(belief, slots.copies, time)
+            tester, proof = _SOLVERS[strategy.method](
+                objective, slots, strategy.ancillas, bound, report
+            )
+            found.append((objective.respond(tester).gain, objective, tester, proof))
+        gain, objective, tester, _ = chosen = max(
+            found, key=lambda entry: entry[0] / strategy.price(entry[1].time)
+        )
+        limit = None
+        if bound and (reason := why_no_bound(objective, slots)):
+            warnings += (reason,)
+        elif bound:
+            # Per shot the bound covers every time; per unit of time, the chosen one.
+            rivals = found if strategy.per == "shot" else [chosen]
+            limit = max((proof or prove_bound(o, slots, g)).gain for g, o, _, proof in rivals)
+        tester = _merged(tester, objective, 1e-4)
+        response = objective.respond(tester)
+    gain = max(response.gain, 0.0)
+    if limit is not None and -1e-12 * belief.score < gain - limit < 1e-12 * abs(belief.score):
+        limit = max(limit, gain)
+    return Solution(
+        score=objective.score(gain),
+        bound=None if limit is None else objective.score(limit),
+        gap=None if limit is None else limit - gain,
+        prior_score=belief.score,
+        gain=gain,
+        time=objective.time,
+        seconds=clock.perf_counter() - started,
+        warnings=warnings,
+        tester=tester,
+        estimates=response.estimates,
+    )
+
+
+def _merged(tester: Tester, objective: Objective, resolution: float) -> Tester:
+    """Join outcomes whose estimates agree, or that never occur, if that loses nothing."""
+    belief, response = objective.belief, objective.respond(tester)
+    chances = objective.chances(tester)
+    offsets = belief.model.space.offsets(response.estimates, belief.estimate)
+    spread = np.sqrt(np.abs(chances) @ np.sum(offsets**2, axis=1))
+    spread = spread if response.gain > objective.floor else np.inf
+    leaders: list[int] = []
+    labels = np.zeros(tester.outcomes, dtype=int)
+    for outcome in np.argsort(-chances, kind="stable"):
+        distances = np.linalg.norm(offsets[leaders] - offsets[outcome], axis=1)
+        if leaders and (distances.min() <= resolution * spread or chances[outcome] < 1e-12):
+            labels[outcome] = distances.argmin()
+        else:
+            labels[outcome] = len(leaders)
+            leaders.append(int(outcome))
+    merged = Tester(tester.slots, tester.amplitudes, labels[tester.labels])
+    allowed = max(NEGLIGIBLE / 10, resolution**2) * response.gain + objective.floor
+    return merged if objective.respond(merged).gain >= response.gain - allowed else tester

@@ -1,0 +1,98 @@
+"""Which testers a round may use."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from metroloop.compiler import limits
+from metroloop.compiler.conventions import qubits_for
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.section import Count, Number, Section, choice
+
+Kind = Literal["parallel", "sequential", "general"]
+_Method = Literal["auto", "seesaw"]
+_Per = Literal["shot", "time"]
+
+
+class Strategy(Section):
+    """The class of testers, the channel uses per round, and how to choose among them.
+
+    `ancillas` caps the qubits besides the probes. With several interrogation times, `per` picks
+    the most gain per "shot" or per "time", where a shot lasts copies · time + `overhead`
+    (parallel copies share their time).
+    """
+
+    section = "strategy"
+
+    kind: Annotated[Kind, choice(Kind)] = "parallel"
+    copies: Annotated[Count, Field(ge=1)] = 1
+    method: Annotated[_Method, choice(_Method)] = "auto"
+    ancillas: Annotated[Count, Field(ge=0)] | None = None
+    per: Annotated[_Per, choice(_Per)] = "shot"
+    overhead: Annotated[Number, Field(ge=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.ancillas is not None and self.kind == "general" and self.copies > 1:
+            raise InputError("ancillas cannot limit a general tester, which has no circuit")
+        if self.ancillas is not None and self.method == "seesaw":
+            raise InputError('the seesaw cannot keep to ancillas; use method = "auto"')
+        return self
+
+    def slots(self, dimensions: tuple[int, int]) -> "Slots":
+        """The testers' shape for a channel of (d_in, d_out), or an InputError if too large."""
+        kind = self.kind if self.copies > 1 else "parallel"
+        use, limit = dimensions[0] * dimensions[1], limits.TESTER_DIMENSION[kind]
+        if dimensions[1] < 2:
+            raise InputError("channel: its output has dimension 1, so there is nothing to measure")
+        fits = max(copies for copies in range(9) if use**copies <= limit)
+        if self.copies > fits:
+            size = use**self.copies if self.copies < 20 else f"{use}^{self.copies}"
+            raise InputError(
+                f"strategy.copies: {self.copies} {self.kind} copies need testers of dimension "
+                f"{size}, above the limit of {limit}; at most {fits} copies of this channel fit"
+            )
+        return Slots(kind, self.copies, *dimensions)
+
+    def price(self, time: float | None) -> float:
+        """What a shot at this interrogation time costs, in the unit that `per` names."""
+        if self.per == "shot" or time is None:
+            return 1.0
+        return self.overhead + time * (1 if self.kind == "parallel" else self.copies)
+
+
+@dataclass(frozen=True)
+class Slots:
+    """`copies` uses of a channel from `input_dim` to `output_dim` levels, in one class."""
+
+    kind: Kind
+    copies: int
+    input_dim: int
+    output_dim: int
+
+    @property
+    def dim(self) -> int:
+        """The side of a tester's matrices."""
+        return int((self.input_dim * self.output_dim) ** self.copies)
+
+    @property
+    def width(self) -> int:
+        """How many uses happen at once."""
+        return self.copies if self.kind == "parallel" else 1
+
+    @property
+    def layers(self) -> int:
+        return self.copies // self.width
+
+    @property
+    def layer_dims(self) -> tuple[int, int]:
+        return self.input_dim**self.width, self.output_dim**self.width
+
+    @property
+    def qubits_per_use(self) -> int:
+        return qubits_for(max(self.input_dim, self.output_dim))
+
+    @property
+    def probe_qubits(self) -> int:
+        return self.width * self.qubits_per_use
