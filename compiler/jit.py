@@ -10,6 +10,7 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it 
 import threadpoolctl
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
@@ -17,8 +18,12 @@ def kernel(function: _Function) -> _Function:
 
     Numba notices edits to a kernel's own file only, so kernels call no kernel in another file.
     """
-    options = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    return cast(_Function, numba.njit(**options)(function))
+    return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+
+
+def helper(function: _Function) -> _Function:
+    """For a function that only kernels call, which compiles faster with no way in from Python."""
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 @cache

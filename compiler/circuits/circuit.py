@@ -87,17 +87,26 @@ class Circuit:
         *,
         qubits: int = 0,
         dt: float | None = None,
+        barriers: bool = False,
     ) -> "QuantumCircuit":
         """A Qiskit circuit on at least `qubits` qubits, with one classical register `c`.
 
         `fill(circuit, probe_qubits)` appends one use of the channel; by default that is a gate
-        `sense` with an empty body. With `dt` in seconds, delays are given in samples.
+        `sense` with an empty body. With `dt` in seconds, delays are given in samples. With
+        `barriers`, each layer of slots is fenced in, along with the delays of the qubits beside it.
         """
         from qiskit.circuit import QuantumCircuit
 
         circuit = QuantumCircuit(max(qubits, self.qubits[-1] + 1), len(self.measured))
         slots: dict[int, Any] = {}
+        sensing: set[int] = set()
         for name, targets, params in self.gates:
+            beside = name in (SENSE, "delay") and sensing.isdisjoint(targets)
+            if barriers and (not beside if sensing else name == SENSE):
+                circuit.barrier(self.qubits)
+                sensing.clear()
+            if name == SENSE or sensing:
+                sensing.update(targets)
             if name == SENSE and fill:
                 fill(circuit, targets)
             elif name == SENSE:

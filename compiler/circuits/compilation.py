@@ -6,8 +6,9 @@ import numpy as np
 
 from metroloop.compiler.circuits.builder import Builder
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
-from metroloop.compiler.circuits.simulation import ideal_tester, leak_kraus
-from metroloop.compiler.circuits.synthesis import add_entangled, add_isometry, completed
+from metroloop.compiler.circuits.dilation import completed
+from metroloop.compiler.circuits.simulation import ideal_tester
+from metroloop.compiler.circuits.synthesis import add_entangled, add_isometry
 from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.testers.comb import Comb
@@ -76,16 +77,3 @@ def verified_tester(circuit: Circuit, wanted: Tester) -> Tester:
     if not (error := np.abs(rows).max()) <= TOLERANCE:
         raise MetroloopError(f"a compiled circuit differs from its tester by {error:.1e}")
     return made
-
-
-def dilation(kraus: Array, slots: Slots) -> Array:
-    """A unitary on environment ⊗ probe qubits that applies the channel to an environment in |0>."""
-    size = 2**slots.qubits_per_use
-    if kraus.shape[1:] != (size, size):
-        padding = (0, 0), (0, size - slots.output_dim), (0, size - slots.input_dim)
-        kraus = (np.pad(kraus, padding)[:, None] @ leak_kraus(slots)).reshape(-1, size, size)
-    isometry = np.zeros((size << qubits_for(len(kraus)), size), dtype=complex)
-    isometry[: kraus.size // size] = kraus.reshape(-1, size)
-    # The polar factor removes the rounding that a model's own tolerance lets through.
-    left, _, right = np.linalg.svd(isometry, full_matrices=False)
-    return completed(left @ right)

@@ -27,6 +27,10 @@ class Record(BaseModel):
             cause = fault.get("ctx", {}).get("error", fault["msg"])
             raise InputError(f"{where:.200}: {cause}") from None
 
+    def changed(self, **keys: Any) -> Self:
+        """A validated copy with some fields changed."""
+        return type(self)(**dict(self) | keys)
+
 
 class QubitNoise(Record):
     """`readout` is (P(read 1 given 0), P(read 0 given 1)). Without `qubit`, it holds for all."""
@@ -89,5 +93,7 @@ class Capabilities(Record):
             return tuple(sorted({qubit for pair in self.coupling for qubit in pair}))
         return tuple(range(self.qubits or max([15, *self.probes]) + 1))
 
-    def without_noise(self) -> "Capabilities":
-        return self.model_copy(update={"calibration": Calibration()})
+    def with_gates(self, gates: list[GateNoise]) -> Self:
+        """A copy whose calibration also has these entries."""
+        calibration = self.calibration.changed(gates=(*self.calibration.gates, *gates))
+        return self.changed(calibration=calibration)

@@ -7,6 +7,7 @@ import numpy as np
 
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.dilation import leak_kraus
 from metroloop.compiler.circuits.noise import Noise, superoperator
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
@@ -132,12 +133,3 @@ def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | Non
     axes = [0, *range(2, 2 * copies + 1, 2), *range(1, 2 * copies, 2)]
     elements = (effects.T @ states).reshape(-1, *[use] * 2 * copies).transpose(axes)
     return Tester.of_elements(slots, elements.reshape(-1, slots.dim, slots.dim))
-
-
-def leak_kraus(slots: Slots) -> Array:
-    """Sends a probe that has left the channel's input levels to level 0: (rank, 2^n, 2^n)."""
-    size = 2**slots.qubits_per_use
-    kraus = np.zeros((1 + size - slots.input_dim, size, size), dtype=complex)
-    kraus[0] = np.diag(np.arange(size) < slots.input_dim)
-    kraus[1:, 0, slots.input_dim :] = np.eye(size - slots.input_dim)
-    return kraus

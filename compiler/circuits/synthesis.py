@@ -15,6 +15,7 @@ from qiskit.synthesis import TwoQubitWeylDecomposition, qs_decomposition
 
 from metroloop.compiler.circuits.builder import HADAMARD, Builder, rotation
 from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.circuits.dilation import completed
 from metroloop.compiler.circuits.simulation import unitary_of
 from metroloop.compiler.conventions import PAULI, Array, dagger, qubits_for
 
@@ -23,15 +24,6 @@ _YY = np.kron(PAULI["Y"], PAULI["Y"])
 _ZZ = np.array([1, -1, -1, 1])
 _S = np.diag([1, 1j])
 _QUARTER_X = rotation("x", np.pi / 2)
-
-
-def completed(columns: Array, size: int | None = None) -> Array:
-    """Orthonormal columns followed by more, up to `size` of them or a square matrix."""
-    size = size or len(columns)
-    if columns.shape[1] == size:
-        return columns
-    rest = np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] : size]
-    return np.hstack([columns, rest])
 
 
 def add_state(builder: Builder, state: Array, qubits: Sequence[int]) -> None:

@@ -50,7 +50,7 @@ class Target:
             and not capabilities.delay_step
         )
 
-    def _coupled(self, a: int, b: int) -> bool:
+    def coupled(self, a: int, b: int) -> bool:
         return self._pairs is None or (a, b) in self._pairs or (b, a) in self._pairs
 
     def _choose_layout(self, probe_qubits: int) -> tuple[int, ...]:
@@ -60,7 +60,7 @@ class Target:
             return sum(self.noise.of_qubit(qubit).readout) / 2 + 3 * min(links, default=0)
 
         def neighbours(qubit: int, among: Sequence[int]) -> list[int]:
-            return [q for q in among if q != qubit and self._coupled(q, qubit)]
+            return [q for q in among if q != qubit and self.coupled(q, qubit)]
 
         usable = sorted(set(self.capabilities.usable))[:1024]
         layout = list(self.capabilities.probes[:probe_qubits])
@@ -104,7 +104,7 @@ class Target:
                     (a, b)
                     for a in range(count)
                     for b in range(a)
-                    if self._coupled(qubits[a], qubits[b])
+                    if self.coupled(qubits[a], qubits[b])
                 ]
             )
             if rustworkx.is_connected(graph):

@@ -51,7 +51,7 @@ class Model:
     @cached_property
     def dimensions(self) -> tuple[int, int]:
         """(d_in, d_out) of one use."""
-        return self.channel.dimensions(self.prior.transform(np.full((1, self.prior.size), 0.4))[0])
+        return self.channel.dimensions(self.prior.example())
 
     @cached_property
     def space(self) -> Space:

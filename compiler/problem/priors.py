@@ -47,6 +47,12 @@ class Prior(Section):
         middle: Array = (low + high) / 2
         return middle
 
+    def example(self) -> Array:
+        """A point of the support that is unlikely to be a special one."""
+        low, high = self.bounds()
+        point: Array = low + 0.4567 * (high - low)
+        return point
+
     def contains(self, points: Array) -> Array:
         low, high = self.bounds()
         inside: Array = np.all((points >= low) & (points <= high), axis=1)

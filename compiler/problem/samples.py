@@ -132,6 +132,10 @@ class Samples(Prior):
         middle: Array = self._data[1] @ self._data[0]
         return middle
 
+    def example(self) -> Array:
+        point: Array = self._data[0][0]
+        return point
+
     def quadrature(self, order: int) -> tuple[Array, Array]:
         return self._data[:2]
 

@@ -132,12 +132,15 @@ class Section(BaseModel):
             raise InputError(
                 f"{cls.section}.kind: this key is required; {expected_names('', kinds)}"
             )
-        name = normal_name(str(keys.pop("kind")))
+        return cls._kind_named(keys.pop("kind"))._from_keys(keys, files)
+
+    @classmethod
+    def _kind_named(cls, kind: object) -> type[Self]:
+        name, kinds = normal_name(str(kind)), cls.kinds()
         if name not in kinds:
-            raise InputError(
-                f"{cls.section}.kind: unknown kind {table['kind']!r}; {expected_names(name, kinds)}"
-            )
-        return kinds[name]._from_keys(keys, files)
+            hint = expected_names(name, kinds)
+            raise InputError(f"{cls.section}.kind: unknown kind {kind!r:.80}; {hint}")
+        return kinds[name]
 
     @classmethod
     def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
@@ -149,10 +152,21 @@ class Section(BaseModel):
         kind = {"kind": name} if (name := getattr(self, "kind", None)) else {}
         return kind | self.model_dump(mode="json", exclude_none=True)
 
+    def at_default(self) -> set[str]:
+        """The keys whose value is their default."""
+        keys = type(self).model_fields
+        return {name for name, key in keys.items() if getattr(self, name) == key.default}
+
     def files(self) -> dict[str, bytes]:
         """The content of each file that the table names."""
         return {}
 
     def replace(self, **keys: Any) -> Self:
-        """A validated copy with some keys changed."""
-        return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | keys)
+        """A validated copy with some keys changed. A new `kind` keeps the keys that it shares."""
+        kind = type(self)
+        kept = {name: getattr(self, name) for name in kind.model_fields}
+        if "kind" in keys and "kind" not in kind.model_fields:
+            base = next(c for c in kind.__mro__ if "section" in vars(c) and issubclass(c, Section))
+            kind = base._kind_named(keys.pop("kind"))  # type: ignore[assignment]
+            kept = {k: v for k, v in kept.items() if k in kind.model_fields.keys() - self.at_default()}
+        return kind(**kept | keys)

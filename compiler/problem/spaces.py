@@ -23,9 +23,9 @@ def angles(quaternion: Array) -> Array:
     return np.ascontiguousarray((quaternion[1:] * (angle / np.maximum(sine, 1e-300))).T)
 
 
-def _left_product(point: Array) -> Array:
-    """The orthogonal matrix of multiplication by the quaternion of `point`."""
-    a, b, c, d = quaternions(point[None])[:, 0]
+def _left_products(points: Array) -> Array:
+    """The orthogonal matrices of multiplication by each point's quaternion: (4, 4, points)."""
+    a, b, c, d = quaternions(points)
     return np.array([[a, -b, -c, -d], [b, a, -d, c], [c, d, a, -b], [d, -c, b, a]])
 
 
@@ -43,6 +43,10 @@ class Space:
     def displaced(self, centre: Array, offsets: Array) -> Array:
         """The inverse of `offsets`."""
         return self.canonical(centre + offsets)
+
+    def step(self, points: Array, offsets: Array) -> Array:
+        """Each point moved by its own offset."""
+        return self.canonical(points + offsets)
 
     def canonical(self, points: Array) -> Array:
         """Of the coordinates that name each point, the ones nearest to the anchor."""
@@ -73,10 +77,14 @@ class Rotations(Space):
     """The gates exp(-i θ·σ) up to sign. Distance is arccos |q·q'|, half the rotation angle."""
 
     def offsets(self, points: Array, centre: Array) -> Array:
-        return angles(_left_product(centre).T @ quaternions(points))
+        return angles(_left_products(centre[None])[..., 0].T @ quaternions(points))
 
     def displaced(self, centre: Array, offsets: Array) -> Array:
-        return self.canonical(angles(_left_product(centre) @ quaternions(offsets)))
+        return self.canonical(angles(_left_products(centre[None])[..., 0] @ quaternions(offsets)))
+
+    def step(self, points: Array, offsets: Array) -> Array:
+        product = np.einsum("abj,bj->aj", _left_products(points), quaternions(offsets))
+        return self.canonical(angles(product))
 
     def canonical(self, points: Array) -> Array:
         squares = np.einsum("ja,ja->j", points, points)[:, None]

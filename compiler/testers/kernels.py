@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import kernel
+from metroloop.compiler.jit import helper, kernel
 
 _HISTORY = 16
 
@@ -31,7 +31,21 @@ class Landscape(NamedTuple):
     confusion: Array
 
 
-@kernel
+class History(NamedTuple):
+    """A ring of the last steps and changes of slope. Passing it on lets a climb continue."""
+
+    steps: Array
+    changes: Array
+    products: Array
+    stored: Array
+
+
+def new_history(size: int) -> History:
+    rings = np.empty((2, _HISTORY, size), dtype=complex)
+    return History(rings[0], rings[1], np.empty(_HISTORY), np.zeros(1, dtype=np.int64))
+
+
+@helper
 def _top_eigenvector(h: Array, vectors: Array, z: Array) -> None:
     """Jacobi rotations, which unlike LAPACK keep the digits of very small components."""
     n = len(h)
@@ -93,7 +107,7 @@ def best_response(moments: Array, index: Array, curved: bool) -> tuple[Array, Ar
     return estimates, payoffs
 
 
-@kernel
+@helper
 def _adjoint(matrix: Array) -> Array:
     result = np.empty((matrix.shape[1], matrix.shape[0]), np.complex128)
     for i in range(matrix.shape[0]):
@@ -102,13 +116,13 @@ def _adjoint(matrix: Array) -> Array:
     return result
 
 
-@kernel
+@helper
 def _block(x: Array, shape: Array, columns: int) -> Array:
     size = shape[1] * shape[2]
     return x[shape[0] : shape[0] + size].reshape((size // columns, columns))
 
 
-@kernel
+@helper
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -116,7 +130,7 @@ def _dot(a: Array, b: Array) -> float:
     return total
 
 
-@kernel
+@helper
 def _add(target: Array, factor: float, source: Array) -> None:
     for i in range(len(target)):
         target[i] += complex(factor * source[i].real, factor * source[i].imag)
@@ -142,7 +156,7 @@ def retract(x: Array, shapes: Array, frozen: int) -> None:
                 block[r, j] = column[r].conjugate()
 
 
-@kernel
+@helper
 def _project(x: Array, shapes: Array, frozen: int, vector: Array) -> None:
     """Remove from `vector` the part that would break V†V = 1."""
     for s in range(frozen, len(shapes)):
@@ -152,7 +166,18 @@ def _project(x: Array, shapes: Array, frozen: int, vector: Array) -> None:
         _add(part.ravel(), -0.5, (block @ overlap).ravel())
 
 
-@kernel
+@helper
+def _mixed(confusion: Array, values: Array, backward: bool) -> Array:
+    mixed = np.zeros(values.shape)
+    for j in range(len(values)):
+        for i in range(len(values)):
+            share = confusion[i, j] if backward else confusion[j, i]
+            for a in range(values.shape[1]):
+                mixed[j, a] += share * values[i, a]
+    return mixed
+
+
+@helper
 def _gain_and_pull(amplitudes: Array, landscape: Landscape) -> tuple[float, Array]:
     """The gain and its gradient in the amplitudes; the estimates drop out, being optimal."""
     rows, dim = amplitudes.shape
@@ -163,7 +188,7 @@ def _gain_and_pull(amplitudes: Array, landscape: Landscape) -> tuple[float, Arra
         for a in range(count):
             moments[i, a] = _dot(images[i, a], amplitudes[i])
     if len(landscape.confusion):
-        moments = landscape.confusion @ moments
+        moments = _mixed(landscape.confusion, moments, np.bool_(0))
     payoffs = landscape.payoffs
     if not len(payoffs):
         payoffs = best_response(moments, landscape.index, landscape.curved)[1]
@@ -172,7 +197,7 @@ def _gain_and_pull(amplitudes: Array, landscape: Landscape) -> tuple[float, Arra
         for a in range(count):
             gain += payoffs[i, a] * moments[i, a]
     if len(landscape.confusion):
-        payoffs = landscape.confusion.T @ payoffs
+        payoffs = _mixed(landscape.confusion, payoffs, np.bool_(1))
     pull = np.zeros((rows, dim), np.complex128)
     for i in range(rows):
         for a in range(count):
@@ -180,7 +205,7 @@ def _gain_and_pull(amplitudes: Array, landscape: Landscape) -> tuple[float, Arra
     return gain, pull
 
 
-@kernel
+@helper
 def _evaluate(x: Array, shapes: Array, frozen: int, landscape: Landscape) -> tuple[float, Array]:
     """The gain at `x` and its gradient along the isometries."""
     flows = [_block(x, shapes[0], shapes[0, 2])]
@@ -201,49 +226,33 @@ def _evaluate(x: Array, shapes: Array, frozen: int, landscape: Landscape) -> tup
     return gain, slope
 
 
-@kernel
-def _direction(slope: Array, steps: Array, changes: Array, products: Array, stored: int) -> Array:
-    """The L-BFGS two-loop recursion over a ring of the last steps and changes of slope."""
+@helper
+def _precondition(vector: Array, shapes: Array, factor: float) -> None:
+    """Each of an isometry's columns carries only its share of the tester, so it curves less."""
+    for s in range(len(shapes)):
+        for i in range(shapes[s, 0], shapes[s, 0] + shapes[s, 1] * shapes[s, 2]):
+            vector[i] *= factor * shapes[s, 2]
+
+
+@helper
+def _direction(slope: Array, shapes: Array, history: History) -> Array:
+    """The L-BFGS two-loop recursion."""
+    steps, changes, products, stored = history.steps, history.changes, history.products, history.stored[0]
     direction, factors = slope.copy(), np.empty(_HISTORY)
     oldest, newest = max(0, stored - _HISTORY), (stored - 1) % _HISTORY
     for n in range(stored - 1, oldest - 1, -1):
         k = n % _HISTORY
         factors[k] = _dot(steps[k], direction) / products[k]
         _add(direction, -factors[k], changes[k])
-    if stored:
-        scale = products[newest] / _dot(changes[newest], changes[newest])
-    else:
-        scale = 0.1 / np.sqrt(_dot(slope, slope))
-    for i in range(len(direction)):
-        direction[i] *= scale
+    reference = changes[newest] if stored else slope
+    stretched = reference.copy()
+    _precondition(stretched, shapes, 1.0)
+    curvature = _dot(reference, stretched)
+    _precondition(direction, shapes, products[newest] / curvature if stored else 0.1 / curvature**0.5)
     for n in range(oldest, stored):
         k = n % _HISTORY
         _add(direction, factors[k] - _dot(changes[k], direction) / products[k], steps[k])
     return direction
-
-
-@kernel
-def _line_search(
-    x: Array,
-    gain: float,
-    slope: Array,
-    direction: Array,
-    shapes: Array,
-    frozen: int,
-    landscape: Landscape,
-) -> tuple[Array, float, Array]:
-    """Shorten the step until it keeps a little of its promise."""
-    promise = abs(_dot(direction, slope))
-    length = min(1.0, 2 * np.sqrt(shapes[-1, 2] / _dot(direction, direction)))
-    for _ in range(12):
-        trial = x.copy()
-        _add(trial, length, direction)
-        retract(trial, shapes, frozen)
-        new_gain, new_slope = _evaluate(trial, shapes, frozen, landscape)
-        if new_gain > gain + 1e-4 * length * promise:
-            return trial, new_gain, new_slope
-        length *= 0.25
-    return x, gain, slope
 
 
 @kernel
@@ -252,6 +261,7 @@ def ascend(
     shapes: Array,
     frozen: int,
     landscape: Landscape,
+    history: History,
     iterations: int,
     tolerance: float,
     target: float,
@@ -261,34 +271,42 @@ def ascend(
 
     It ends at `target`, or when three steps together add less than tolerance · gain + floor.
     """
-    steps = np.empty((_HISTORY, len(x)), np.complex128)
-    changes = np.empty((_HISTORY, len(x)), np.complex128)
-    products, recent, stored = np.empty(_HISTORY), np.full(3, -np.inf), 0
-    gain, slope = _evaluate(x, shapes, frozen, landscape)
-    for iteration in range(iterations):
-        stalled = gain - recent[iteration % 3] <= tolerance * abs(gain) + floor
-        if gain >= target or stalled or not _dot(slope, slope) > 1e-200:
+    recent, stored = np.full(3, -np.inf), history.stored
+    trial, direction, slope = x, x, x
+    gain, promise, length, taken = -np.inf, 0.0, 1.0, 0
+    while True:
+        new_gain, new_slope = _evaluate(trial, shapes, frozen, landscape)
+        if new_gain > gain + 1e-4 * length * promise:
+            if taken:
+                k = stored[0] % _HISTORY
+                step, change = trial.copy(), slope.copy()
+                _add(step, -1.0, x)
+                _add(change, -1.0, new_slope)
+                product = _dot(step, change)
+                if product > 0:
+                    for i in range(len(x)):
+                        history.steps[k, i], history.changes[k, i] = step[i], change[i]
+                    history.products[k] = product
+                    stored[0] += 1
+            x, gain, slope = trial, new_gain, new_slope
+            stalled = gain - recent[taken % 3] <= tolerance * abs(gain) + floor
+            ended = gain >= target or stalled or not _dot(slope, slope) > 1e-200
+            if ended or taken == iterations:
+                return x, gain, ended
+            recent[taken % 3] = gain
+            taken += 1
+            length = 0.0
+        elif length > 1e-6:
+            length /= 4
+        elif stored[0]:
+            stored[0], length = 0, 0.0
+        else:
             return x, gain, True
-        recent[iteration % 3] = gain
-        direction = _direction(slope, steps, changes, products, stored)
-        _project(x, shapes, frozen, direction)
-        trial, new_gain, new_slope = _line_search(
-            x, gain, slope, direction, shapes, frozen, landscape
-        )
-        if not new_gain > gain:
-            if stored == 0:
-                return x, gain, True
-            stored = 0
-            continue
-        step, change = trial.copy(), slope.copy()
-        _add(step, -1.0, x)
-        _add(change, -1.0, new_slope)
-        product = _dot(step, change)
-        if product > 0:
-            k = stored % _HISTORY
-            for i in range(len(x)):
-                steps[k, i], changes[k, i] = step[i], change[i]
-            products[k] = product
-            stored += 1
-        x, gain, slope = trial, new_gain, new_slope
-    return x, gain, False
+        if length == 0:
+            direction = _direction(slope, shapes, history)
+            _project(x, shapes, frozen, direction)
+            promise = abs(_dot(direction, slope))
+            length = min(1.0, 2 * np.sqrt(shapes[-1, 2] / _dot(direction, direction)))
+        trial = x.copy()
+        _add(trial, length, direction)
+        retract(trial, shapes, frozen)

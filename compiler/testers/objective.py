@@ -24,11 +24,12 @@ _PROBABILITY_FLOOR = 1e-14
 
 @dataclass(frozen=True)
 class Effort:
-    """When a climb stops: see `kernels.ascend`."""
+    """When a climb stops, and the history of the climb that it continues: see `kernels.ascend`."""
 
     iterations: int
     tolerance: float
     target: float = np.inf
+    history: kernels.History | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,8 @@ class Objective(ABC):
 
     #: Gains smaller than this are rounding errors.
     floor: float
+    #: About the most that could be gained.
+    loss: float
 
     def __init__(self, belief: Belief, copies: int, time: float | None) -> None:
         self.belief, self.copies, self.time = belief, copies, time
@@ -76,6 +79,9 @@ class Objective(ABC):
         moments = expansion.moments(self.belief.weights[None], self.copies)
         return tester.traces(expansion.operators(moments, self.copies))[:, 0]
 
+    def gain(self, tester: Tester) -> float:
+        return self.respond(tester).gain
+
     @abstractmethod
     def respond(self, tester: Tester) -> Response:
         """The best estimate for each outcome."""
@@ -88,7 +94,9 @@ class Objective(ABC):
         self, ansatz: Ansatz, x: Array, effort: Effort, landscape: kernels.Landscape
     ) -> Climb:
         stops = effort.iterations, effort.tolerance, float(effort.target), self.floor / 100
-        return Climb(ansatz, *kernels.ascend(x, ansatz.shapes, ansatz.frozen, landscape, *stops))
+        history = effort.history or kernels.new_history(len(x))
+        found = kernels.ascend(x, ansatz.shapes, ansatz.frozen, landscape, history, *stops)
+        return Climb(ansatz, *found)
 
 
 def _side_by_side(operators: Array, order: Array) -> Array:
@@ -131,6 +139,7 @@ class FormObjective(Objective):
         super().__init__(belief, copies, time)
         lift, expansion = frame.lift, belief.expansion(time)
         self.frame, self.curved, self.floor = frame, lift.curved, 1e-15 * frame.loss
+        self.loss = frame.loss
         self.index, recipe = _form_layout(lift.size, lift.curved)
         mixing = (frame.forward.T @ recipe @ frame.forward).reshape(len(recipe), -1)
         moments = expansion.moments(lift.products * belief.weights, copies)
@@ -139,6 +148,10 @@ class FormObjective(Objective):
         if not self.curved:
             self.operators[-1] -= lift.unit * _PROBABILITY_FLOOR * np.eye(self.operators.shape[1])
         self._arranged: dict[bytes, Array] = {}
+
+    def gain(self, tester: Tester) -> float:
+        moments = tester.traces(self.operators)
+        return float(np.vdot(kernels.best_response(moments, self.index, self.curved)[1], moments))
 
     def respond(self, tester: Tester) -> Response:
         moments = tester.traces(self.operators)
@@ -161,6 +174,7 @@ class PointObjective(Objective):
     def __init__(self, belief: Belief, copies: int, time: float | None) -> None:
         super().__init__(belief, copies, time)
         self._baseline = belief.search.reward(belief.estimate)
+        self.loss = float(belief.weights @ np.abs(self._baseline - self._baseline.max()))
         self.floor = 1e-11 * float(belief.weights @ np.abs(self._baseline))
 
     def respond(self, tester: Tester) -> Response:

@@ -16,6 +16,7 @@ from metroloop.compiler.testers.ansatz import (
 )
 from metroloop.compiler.testers.bound import Bound, prove_bound, why_no_bound
 from metroloop.compiler.testers.comb import realise
+from metroloop.compiler.testers.kernels import new_history
 from metroloop.compiler.testers.objective import Climb, Effort, FormObjective, Objective
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.strategy import Slots
@@ -24,7 +25,7 @@ from metroloop.compiler.testers.tester import Tester
 #: The share of the gain that a smaller circuit may give up, and below which a gap is closed.
 NEGLIGIBLE = 4e-7
 #: Complex multiplications that one climb may spend: about a minute and a half.
-_WORK = 2.4e11
+_WORK = 8e10
 
 
 class Search:
@@ -60,8 +61,7 @@ class Search:
         if self.slots.kind == "general":
             self._search_general(provable)
             return self.best.tester
-        # Four copies take minutes a climb, and more outcomes than dimensions add little there.
-        first = min(self._most, self._full + (self.slots.dim <= 81))
+        first = min(self._most, self._full + 1)
         self._restart(with_ancillas(self.slots, first), self._starts)
         if prove and provable:
             self._prove()
@@ -86,18 +86,16 @@ class Search:
         """Climb in legs, so as to report progress and to give up on a target out of reach."""
         operators = len(getattr(self.objective, "operators", range(8)))
         work = (operators + 4) * ansatz.outcomes * self.slots.dim**2
-        budget = int(share * np.clip(_WORK / work, 100, 3000))
-        leg = budget if work < 1e6 else 100 if work < 1e8 else 50
+        budget = int(share * np.clip(_WORK / work, 100, 3000 if work < 1e6 else 800))
+        leg = 300 if work < 1e6 else 50 if work < 3e7 else 10
+        effort = Effort(leg, 1e-11, target, new_history(len(x)))
         before = -np.inf
-        for left in range(budget - leg, -leg, -leg):
-            climb = self.objective.climb(
-                ansatz, x, Effort(leg, 1e-11 if leg > 100 else 1e-10, target)
-            )
+        for legs_left in reversed(range(-(-budget // leg))):
+            climb = self.objective.climb(ansatz, x, effort)
             self.report(f"{ansatz.outcomes} outcomes: score {self.objective.score(climb.gain):.8g}")
-            hopeless = (
-                np.isfinite(target) and (climb.gain - before) * left < (target - climb.gain) * leg
-            )
-            if climb.ended or hopeless or climb.gain - before < 1e-8 * climb.gain:
+            rise = climb.gain - before
+            hopeless = np.isfinite(target) and rise * legs_left < target - climb.gain
+            if climb.ended or hopeless or rise < 1e-10 * leg * climb.gain:
                 break
             x, before = climb.x, climb.gain
         self._climbs = [max([*self._climbs, climb], key=lambda found: found.gain)]

@@ -76,8 +76,7 @@ def _by_seesaw(
         np.random.default_rng(0),
         report=lambda gain: report(f"seesaw: score {objective.score(gain):.8g}"),
     )
-    merged = _merged(tester, objective, 1e-3)
-    return Tester.of_elements(slots, merged.elements, cutoff=1e-6).repaired(), None
+    return compacted(tester, objective), None
 
 
 _SOLVERS: dict[str, _Solver] = {"auto": _by_ascent, "seesaw": _by_seesaw}
@@ -148,6 +147,12 @@ def solve_belief(
         tester=tester,
         estimates=response.estimates,
     )
+
+
+def compacted(tester: Tester, objective: Objective) -> Tester:
+    """A semidefinite solver's tester without its repeated outcomes and its numerical dust."""
+    merged = _merged(tester, objective, 1e-3)
+    return Tester.of_elements(tester.slots, merged.elements, cutoff=1e-6).repaired()
 
 
 def _merged(tester: Tester, objective: Objective, resolution: float) -> Tester:

@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from metroloop.compiler.conventions import Array, dagger
-from metroloop.compiler.testers import classes
 from metroloop.compiler.testers.strategy import Slots
 
 
@@ -63,6 +62,8 @@ class Tester:
     @property
     def defect(self) -> float:
         """How far W is from the constraints of its class."""
+        from metroloop.compiler.testers import classes
+
         return classes.defect(self.slots, self.total)
 
     def traces(self, operators: Array) -> Array:
@@ -80,6 +81,8 @@ class Tester:
 
     def repaired(self) -> "Tester":
         """The nearby tester that meets its class's constraints to rounding error."""
+        from metroloop.compiler.testers import classes
+
         root = square_root(classes.repair(self.slots, self.total))
         missing = max(0, len(root) - len(self.amplitudes))
         amplitudes = np.pad(self.amplitudes, ((0, missing), (0, 0)))

@@ -1,0 +1,3 @@
+from metroloop.cli.main import main
+
+main()

@@ -1,0 +1,71 @@
+"""The offline stage: one round solved, and compiled."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from metroloop.compiler.circuits.export import Compiled, compile_solution, write_protocol
+from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.quadrature import integrate_prior
+from metroloop.compiler.testers.comb import NO_CIRCUIT
+from metroloop.compiler.testers.solve import Solution, silent, solve_model
+from metroloop.controller import plan
+from metroloop.controller.journal import JOURNAL_FILE, make_folder
+from metroloop.controller.problem import Problem
+
+
+def solve(
+    problem: Problem, *, bound: bool = True, progress: Callable[[str], None] | None = None
+) -> Solution:
+    """The optimal protocol for one round, with a proven `bound` on its class where one is known.
+
+    >>> import metroloop as ml
+    >>> solution = ml.solve(ml.Problem(ml.SU2(), ml.Haar(), ml.Fidelity()))
+    >>> round(solution.score, 6), round(solution.bound, 6), solution.outcomes
+    (0.5, 0.5, 4)
+    """
+    return solve_model(problem.model, problem.strategy, bound=bound, report=progress or silent)
+
+
+def compile(
+    problem: Problem,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    rounds: int | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Compiled:
+    """The first round's circuit. With `out`, it is written to `circuit.qasm` and `protocol.json`.
+
+    `rounds` adds the greedy decision tree to that depth, for `run(plan=out)`.
+
+    >>> import metroloop as ml
+    >>> compiled = ml.compile(ml.Problem(ml.Phase(), ml.Uniform(low=0, high="2*pi"), ml.Cosine()))
+    >>> round(compiled.score, 6), compiled.qubits, compiled.two_qubit_gates
+    (0.75, 1, 0)
+    """
+    if problem.slots.kind == "general":
+        raise InputError(NO_CIRCUIT)
+    if rounds is not None:
+        if rounds < 1 or out is None:
+            raise InputError("a plan needs rounds of 1 or more, and a folder `out` to go in")
+        plan.check_plannable(problem)
+        plan.check_size(2, 1, rounds)
+    folder = None if out is None else Path(out)
+    if folder is not None:
+        if (folder / JOURNAL_FILE).exists():
+            raise InputError(f"{folder} holds a run; compile into another folder")
+        make_folder(folder)
+    solution = solve(problem, bound=False, progress=progress)
+    with one_thread():
+        belief = integrate_prior(problem.model, problem.slots.copies).belief
+        compiled = compile_solution(solution, belief)
+        tree = plan.make_plan(problem, compiled, rounds, progress or silent) if rounds else None
+    if folder is not None:
+        try:
+            write_protocol(compiled, folder, problem.to_tables())
+        except OSError as error:
+            raise MetroloopError(f"cannot write to {folder}: {error.strerror}") from None
+        if tree:
+            tree.save(folder)
+    return compiled

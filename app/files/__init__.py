@@ -1,0 +1,1 @@
+"""Problem files: reading them, and the commented ones that `init` prints."""

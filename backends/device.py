@@ -1,0 +1,57 @@
+"""The [device] section: which adapter to open, and with what."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from metroloop.backends.interface import Adapter
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.section import Files, Numbers, Section
+from metroloop.compiler.problem.text import normal_name
+from metroloop.compiler.testers.strategy import Slots
+
+
+class Device(Section):
+    """Settings from which an adapter is opened, in whichever process drives the device.
+
+    `truth` is the θ that a simulated device uses; it is drawn from the prior when absent.
+    """
+
+    section = "device"
+    runs_circuits: ClassVar[bool] = True
+
+    truth: Numbers | None = None
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], files: Files) -> Self:
+        from metroloop.backends import plugin
+
+        table = {"kind": "aer"} | dict(table)
+        if normal_name(str(table["kind"])) in cls.kinds():
+            return super().from_table(table, files)
+        return plugin.PluginDevice.named(table, files)  # type: ignore[return-value]
+
+    def check(self, model: Model) -> None:
+        """Raise an InputError if the settings do not fit the problem."""
+        if self.truth is not None and len(self.truth) != model.prior.size:
+            raise InputError(
+                f"device.truth: expected {model.prior.size} value(s), got {len(self.truth)}"
+            )
+
+    def pinned(self, probes: tuple[int, ...]) -> Self:
+        """Settings that keep a resumed run's slot on the same physical qubits."""
+        return self
+
+    @abstractmethod
+    def open(self, model: Model, slots: Slots, seed: int) -> Adapter:
+        """Connect to the device."""
+
+    def capabilities(self, model: Model, slots: Slots) -> Capabilities:
+        """What the device would say of itself."""
+        adapter = self.open(model, slots, 0)
+        try:
+            return adapter.capabilities()
+        finally:
+            adapter.close()

@@ -1,0 +1,134 @@
+"""What the controller asks of a device, and what an adapter must provide."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
+
+import numpy as np
+
+from metroloop.compiler.circuits.circuit import Circuit
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.conventions import qubits_for
+from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import Tester
+
+#: Counts by outcome, the outcome of each shot, or of the one shot. An outcome is a bit string as
+#: Qiskit prints it, or that string's number.
+Outcomes: TypeAlias = Mapping[str, int] | Mapping[int, int] | Iterable[str | int] | str | int
+
+
+class LostShot(Exception):
+    """Raised by an adapter when a job gave no usable shot. The round is tried again."""
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Run `circuit` `shots` times; each `sense` gate is one use of the channel for `time`.
+
+    `id` is unique within the run `run`. A readout calibration has no slot, and `round` 0.
+    A device that accepts testers gets a `tester` and no circuit.
+    """
+
+    run: str
+    id: int
+    round: int
+    shots: int
+    time: float | None
+    circuit: Circuit | None = field(repr=False)
+    tester: Tester | None = field(default=None, repr=False)
+
+    @property
+    def outcomes(self) -> int:
+        """How many different outcomes a shot can have."""
+        if self.circuit is not None:
+            return int(2 ** len(self.circuit.measured))
+        assert self.tester is not None
+        return self.tester.outcomes
+
+    @property
+    def bits(self) -> int:
+        """The length of an outcome's bit string."""
+        return max(1, qubits_for(self.outcomes))
+
+    def count(self, outcomes: Outcomes) -> dict[int, int]:
+        """Counts by outcome number, or an InputError. Missing shots count as lost."""
+        if not isinstance(outcomes, Mapping):
+            single = isinstance(outcomes, str) or not isinstance(outcomes, Iterable)
+            try:
+                outcomes = Counter([outcomes] if single else outcomes)  # type: ignore[arg-type]
+            except TypeError:
+                raise InputError("each outcome must be a bit string or a number") from None
+        counts: dict[int, int] = {}
+        for outcome, count in outcomes.items():
+            number = outcome
+            if isinstance(outcome, str) and len(outcome) == self.bits and not outcome.strip("01"):
+                number = int(outcome, 2)
+            if not (_is_whole(number) and 0 <= int(number) < self.outcomes):
+                raise InputError(
+                    f"{outcome!r:.40} is no outcome of job {self.id}: expected a string of "
+                    f"{self.bits} bits or a number below {self.outcomes}"
+                )
+            if not (_is_whole(count) and count >= 0):
+                raise InputError(f"the count of {outcome!r} must be a whole number, got {count!r:.40}")
+            if count:
+                counts[int(number)] = counts.get(int(number), 0) + int(count)
+        if (total := sum(counts.values())) > self.shots:
+            raise InputError(f"job {self.id} asked for {self.shots} shots, but {total} came back")
+        return dict(sorted(counts.items()))
+
+    def to_data(self) -> dict[str, Any]:
+        """The job as a wire message."""
+        data = {"type": "job", "run": self.run, "id": self.id, "round": self.round}
+        data |= {"shots": self.shots, "time": self.time}
+        if self.circuit is not None:
+            return data | {"circuit": self.circuit.to_data()}
+        assert self.tester is not None
+        amplitudes, labels = self.tester.amplitudes, self.tester.labels.tolist()
+        parts = {"real": amplitudes.real.tolist(), "imag": amplitudes.imag.tolist()}
+        return data | {"tester": vars(self.tester.slots) | parts | {"labels": labels}}
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        """The inverse of `to_data`. Anything but a well-formed job is an InputError."""
+        try:
+            numbers, time = [data[key] for key in ("id", "round", "shots")], data["time"]
+            if not all(_is_whole(number) and number >= 0 for number in numbers):
+                raise ValueError("id, round and shots must be whole numbers")
+            head = str(data["run"]), numbers[0], numbers[1], numbers[2], time and float(time)
+            if "circuit" in data:
+                return cls(*head, Circuit.from_data(data["circuit"]))
+            table = data["tester"]
+            slots = Slots(*(table[key] for key in ("kind", "copies", "input_dim", "output_dim")))
+            amplitudes = np.array(table["real"], float) + 1j * np.array(table["imag"], float)
+            labels = np.array(table["labels"], int)
+            if not 0 < slots.copies < 9 or amplitudes.shape != (len(labels), slots.dim):
+                raise ValueError("the tester's amplitudes have the wrong shape")
+            return cls(*head, None, Tester(slots, amplitudes, labels))
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"not a valid job: {error!r:.300}") from None
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+@runtime_checkable
+class Adapter(Protocol):
+    """A device, seen from its own process. A simulator may also have an attribute `truth`."""
+
+    def capabilities(self) -> Capabilities:
+        """The device's qubits, gates and calibration."""
+
+    def run(self, job: Job) -> Outcomes:
+        """Run the job. Raise LostShot to have the round repeated; any other error stops the run."""
+
+    def close(self) -> None:
+        """Release the hardware. It is called once, however the run ends."""
+
+
+def circuit_of(job: Job) -> Circuit:
+    if job.circuit is None:
+        raise MetroloopError("this device runs circuits, but the job holds only a tester")
+    return job.circuit

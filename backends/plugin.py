@@ -1,0 +1,98 @@
+"""A lab's own adapter, found by entry point or as "file.py:Class"."""
+
+import inspect
+from collections.abc import Mapping
+from importlib.metadata import entry_points
+from typing import Any, Self
+
+import numpy as np
+
+from metroloop.backends.device import Device
+from metroloop.backends.interface import Adapter
+from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.problem import user_code
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.section import Files
+from metroloop.compiler.testers.strategy import Slots
+
+ENTRY_POINT_GROUP = "metroloop.devices"
+
+
+class PluginDevice(Device):
+    """`adapter(**options)` opens the device. In a file, `options` are the section's other keys.
+
+    An adapter that has a parameter named `channel`, `truth` or `seed` is also given that.
+    """
+
+    # Only the opened adapter can tell, and it then says so itself.
+    runs_circuits = False
+
+    adapter: user_code.Function
+    options: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies defaults)
+    entry_point: str | None = None
+
+    @classmethod
+    def named(cls, table: Mapping[str, Any], files: Files) -> Self:
+        options = dict(table)
+        kind, truth = str(options.pop("kind")).strip(), options.pop("truth", None)
+        if ":" in kind or kind.startswith(user_code.IN_CODE):
+            adapter = user_code.resolve({"kind": kind}, cls.section, "kind", files)["kind"]
+            return cls(adapter=adapter, options=options, truth=truth)
+        installed = {entry.name.lower(): entry for entry in entry_points(group=ENTRY_POINT_GROUP)}
+        if kind.lower() not in installed:
+            hint = expected_names(kind.lower(), [*Device.kinds(), *installed])
+            raise InputError(f"device.kind: unknown kind '{kind}'; {hint}, or \"file.py:Class\"")
+        adapter = _Installed(installed[kind.lower()].value)
+        return cls(adapter=adapter, options=options, truth=truth, entry_point=kind.lower())
+
+    def to_table(self) -> dict[str, Any]:
+        table = super().to_table()
+        truth = {"truth": table["truth"]} if self.truth else {}
+        return {"kind": self.entry_point or table["adapter"], **truth, **table["options"]}
+
+    def files(self) -> dict[str, bytes]:
+        return user_code.sources_of(self.adapter)
+
+    def open(self, model: Model, slots: Slots, seed: int) -> Adapter:
+        factory = getattr(self.adapter, "target", self.adapter)
+        signature = inspect.signature(factory)
+        offered: dict[str, Any] = {"channel": model.channel, "seed": seed}
+        if self.truth is not None:
+            offered["truth"] = list(self.truth)
+        elif (wanted := signature.parameters.get("truth")) and wanted.default is wanted.empty:
+            offered["truth"] = model.prior.draw(1, np.random.default_rng([seed, 101]))[0].tolist()
+        options = {k: v for k, v in offered.items() if k in signature.parameters} | self.options
+        try:
+            signature.bind(**options)
+        except TypeError as error:
+            hint = expected_names(next(iter(set(options) - set(signature.parameters)), ""), signature.parameters)
+            raise InputError(f"device: the adapter {error}; {hint}") from None
+        adapter = factory(**options)
+        if not isinstance(adapter, Adapter):
+            raise InputError("device.kind: an adapter needs the methods capabilities, run and close")
+        return adapter
+
+
+class _Installed:
+    """An entry point, imported only in the process that opens the device."""
+
+    def __init__(self, reference: str) -> None:
+        self._reference = reference
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Installed) and other._reference == self._reference
+
+    def __hash__(self) -> int:
+        return hash(self._reference)
+
+    @property
+    def target(self) -> Any:
+        from pkgutil import resolve_name
+
+        try:
+            return resolve_name(self._reference)
+        except (ImportError, AttributeError) as error:
+            raise InputError(f"device.kind: cannot import {self._reference}: {error}") from error
+
+    def __call__(self, **options: Any) -> Any:
+        return self.target(**options)

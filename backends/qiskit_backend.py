@@ -1,0 +1,169 @@
+"""Any Qiskit BackendV2. Circuits arrive routed and in native gates, and are run as they are."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_serializer
+
+from metroloop.backends import qiskit_target
+from metroloop.backends.interface import Job, Outcomes, circuit_of
+from metroloop.backends.simulator import SimulatedDevice, Simulator
+from metroloop.compiler.circuits.circuit import SENSE
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.problem import user_code
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.section import Count, Files, choice
+from metroloop.compiler.problem.text import normal_name
+from metroloop.compiler.testers.strategy import Slots
+
+_Slot = Literal["inject", "gate", "delay"]
+_Qubits = Annotated[
+    tuple[Annotated[Count, Field(ge=0)], ...],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+]
+
+
+class QiskitDevice(SimulatedDevice):
+    """`backend` is a fake backend's name, "aer_simulator", "file.py:function", or a BackendV2.
+
+    `slot` is "inject" (the problem's channel at `truth`, as a demonstration), "gate" (the native
+    one-qubit gate `gate`), or "delay" (a wait of the job's time in seconds; with a `truth`, the
+    channel is injected after it). `probe` pins the slot's physical qubits.
+    """
+
+    kind: ClassVar[str] = "qiskit"
+
+    backend: Any
+    slot: Annotated[_Slot, choice(_Slot)] = "inject"
+    gate: str | None = None
+    probe: _Qubits = ()
+
+    @classmethod
+    def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
+        reference = str(keys.get("backend"))
+        if ":" in reference or reference.startswith(user_code.IN_CODE):
+            keys = user_code.resolve(keys, cls.section, "backend", files)
+        return cls(**keys)
+
+    @field_serializer("backend")
+    def _name(self, backend: Any) -> str:
+        named = isinstance(backend, str | user_code.UserCode)
+        return str(backend) if named else f"{user_code.IN_CODE} {getattr(backend, 'name', '')}"
+
+    def files(self) -> dict[str, bytes]:
+        return user_code.sources_of(self.backend)
+
+    @property
+    def injects(self) -> bool:
+        return self.slot == "inject" or self.truth is not None
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if (self.slot == "gate") != (self.gate is not None):
+            raise InputError('device.gate: give it exactly when device.slot = "gate"')
+        if self.slot == "gate" and self.truth is not None:
+            raise InputError("device.truth: a native gate is what it is; remove the key")
+        if self.slot == "delay" and model.channel.times == (None,):
+            raise InputError('device.slot: "delay" needs a channel with a time, in seconds')
+
+    def pinned(self, probes: tuple[int, ...]) -> Self:
+        return self.replace(probe=probes)
+
+    def open(self, model: Model, slots: Slots, seed: int) -> "QiskitAdapter":
+        return QiskitAdapter(self, self.find_backend(), model, slots, seed)
+
+    def find_backend(self) -> Any:
+        from qiskit.providers import BackendV2
+        from qiskit_aer import AerSimulator
+
+        backend = self.backend
+        if isinstance(backend, str) and ":" in backend:
+            backend = user_code.UserCode(backend, Files())
+        if isinstance(backend, str):
+            name = normal_name(backend)
+            backend = AerSimulator() if name == "aer_simulator" else None
+            backend = backend or qiskit_target.find_fake_backend(name)
+        elif callable(backend):
+            backend = backend()
+        if not isinstance(backend, BackendV2):
+            raise InputError(
+                'device.backend: expected a name such as "fake_manila", or "file.py:function" '
+                f'that returns a BackendV2, got {self.backend!r}; IBM hardware is kind = "ibm"'
+            )
+        return backend
+
+
+class QiskitAdapter(Simulator):
+    def __init__(
+        self, device: QiskitDevice, backend: Any, model: Model, slots: Slots, seed: int
+    ) -> None:
+        from metroloop.backends.injection import Injection
+        from metroloop.compiler.circuits.target import Target
+
+        super().__init__(device, model, slots, seed)
+        self.backend, self._device = backend, device
+        offer = qiskit_target.describe(backend)
+        if not set(device.probe) <= set(offer.usable):
+            raise InputError(f"device.probe: {backend.name} has qubits 0 to {offer.usable[-1]}")
+        if device.slot == "delay" and not offer.delay_step:
+            raise InputError(f"device.slot: {backend.name} has no timed delay")
+        offer = offer.changed(probes=device.probe, slot_is_delay=device.slot == "delay")
+        self._injection = Injection(offer, model, slots) if device.injects else None
+        self._offer = self._injection.capabilities if self._injection else offer
+        if device.gate is not None:
+            self._gate = self._native_gate(normal_name(device.gate))
+            noise = Target(offer, slots.probe_qubits).noise
+            entries = [noise.of_gate(self._gate.name, (qubit,)) for qubit in offer.usable]
+            self._offer = offer.with_gates([entry.changed(name=SENSE) for entry in entries])
+
+    def _native_gate(self, name: str) -> Any:
+        from qiskit.circuit import Gate
+
+        gates = {
+            operation.name: operation
+            for operation in self.backend.target.operations
+            if isinstance(operation, Gate) and not operation.params
+            if operation.num_qubits == self.slots.qubits_per_use
+        }
+        if name not in gates:
+            raise InputError(f"device.gate: unknown gate '{name}'; {expected_names(name, gates)}")
+        return gates[name]
+
+    @property
+    def truth(self) -> list[float] | None:
+        return super().truth if self._injection else None
+
+    def capabilities(self) -> Capabilities:
+        return self._offer
+
+    def to_qiskit(self, job: Job) -> Any:
+        """The job with its slots filled, between barriers so that nothing cancels across one."""
+        from qiskit import transpile
+
+        circuit, dt = circuit_of(job), self.backend.target.dt
+        width, uses = self.backend.num_qubits, iter(range(self.slots.copies))
+
+        def fill(target: Any, probe: tuple[int, ...]) -> None:
+            use = next(uses)
+            if self._device.slot == "delay":
+                target.delay(round((job.time or 0) / dt), probe, unit="dt")
+            elif self._device.slot == "gate":
+                target.append(self._gate, probe)
+            if self._injection:
+                if use >= self.slots.width and self._injection.environments[probe]:
+                    target.reset(self._injection.environments[probe])
+                gates = self._injection.gates(self.kraus(job), probe)
+                for name, qubits, params in gates:
+                    getattr(target, name)(*params, *qubits)
+
+        filled = circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True)
+        if qiskit_target.speaks_our_gates(self.backend):
+            return filled
+        return transpile(filled, self.backend, initial_layout=range(width), optimization_level=0)
+
+    def run(self, job: Job) -> Outcomes:
+        options = {"shots": job.shots}
+        if hasattr(self.backend.options, "seed_simulator"):
+            options["seed_simulator"] = self.seed(job) % 2**31
+        counts: dict[str, int] = self.backend.run(self.to_qiskit(job), **options).result().get_counts()
+        return counts

@@ -1,0 +1,106 @@
+"""What all simulated devices share: a true θ, which may drift, and a seed for every job."""
+
+from abc import ABC, abstractmethod
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator
+
+from metroloop.backends.device import Device
+from metroloop.backends.interface import Job, Outcomes
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.section import Numbers
+from metroloop.compiler.testers.strategy import Slots
+
+_TRUTH, _DRIFT, _SHOTS = 101, 102, 103
+
+
+def _not_negative(values: tuple[float, ...]) -> tuple[float, ...]:
+    if min(values) < 0:
+        raise InputError(f"expected standard deviations of 0 or more, got {min(values):g}")
+    return values
+
+
+#: The standard deviation of a random walk's step per round, for all parameters or for each.
+Drift = Annotated[Numbers, AfterValidator(_not_negative)]
+
+
+def check_drift(key: str, drift: tuple[float, ...] | None, model: Model) -> None:
+    if drift is not None and len(drift) not in (1, model.prior.size):
+        raise InputError(f"{key}: expected 1 or {model.prior.size} values, got {len(drift)}")
+
+
+def drifted(model: Model, points: Array, steps: Array) -> Array:
+    """One step of a random walk that stays where it is rather than leave the prior's support."""
+    moved = model.particle_space.step(points, steps)
+    return np.where(model.prior.contains(moved)[:, None], moved, points)
+
+
+class SimulatedDevice(Device):
+    """With `drift`, the truth takes one step of a random walk before each round after the first."""
+
+    drift: Drift | None = None
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        check_drift("device.drift", self.drift, model)
+
+
+class Simulator(ABC):
+    """An adapter whose outcomes depend only on the seed and the job, so a restart changes none."""
+
+    def __init__(self, device: SimulatedDevice, model: Model, slots: Slots, seed: int) -> None:
+        self.model, self.slots, self._drift = model, slots, device.drift
+        drawn = model.prior.draw(1, np.random.default_rng([seed, _TRUTH]))
+        start = model.particle_space.canonical(drawn)[0] if device.truth is None else device.truth
+        self._restart(np.array(start, dtype=float), seed)
+
+    def _restart(self, truth: Array, seed: int) -> None:
+        self._start, self._seed = truth, seed
+        self._truth, self._round = truth, 1
+        self._kraus: dict[float | None, Array] = {}
+
+    @property
+    def truth(self) -> list[float] | None:
+        """θ in the latest round."""
+        return [float(value) for value in self._truth]
+
+    def kraus(self, job: Job) -> Array:
+        """The true channel in this job's round."""
+        if self._drift and 0 < job.round < self._round:
+            self._restart(self._start, self._seed)
+        while self._drift and self._round < job.round:
+            self._round += 1
+            rng = np.random.default_rng([self._seed, _DRIFT, self._round])
+            step = rng.normal(0, self._drift, (1, len(self._truth)))
+            self._truth, self._kraus = drifted(self.model, self._truth[None], step)[0], {}
+        if job.time not in self._kraus:
+            self._kraus[job.time] = self.model.channel.kraus(self._truth, job.time)
+        return self._kraus[job.time]
+
+    def seed(self, job: Job) -> int:
+        """Hashed, since Aer's streams for neighbouring seeds are the same but shifted by one."""
+        state = np.random.SeedSequence([self._seed, _SHOTS, job.id]).generate_state(1, np.uint64)
+        return int(state[0] >> 2)
+
+    @abstractmethod
+    def capabilities(self) -> Capabilities: ...
+
+    @abstractmethod
+    def run(self, job: Job) -> Outcomes: ...
+
+    def run_each(self, job: Job, truths: Array, rng: np.random.Generator) -> Array:
+        """The job's counts for each of many truths, without drift: (truths, outcomes)."""
+        counts = np.zeros((len(truths), job.outcomes), dtype=np.int32)
+        self._drift = None
+        for row, truth in zip(counts, truths, strict=True):
+            self._restart(truth, int(rng.integers(2**62)))
+            for outcome, count in job.count(self.run(job)).items():
+                row[outcome] = count
+        return counts
+
+    def close(self) -> None:  # noqa: B027  (most simulators hold nothing)
+        pass

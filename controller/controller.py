@@ -1,0 +1,105 @@
+"""The controller: `suggest`, `ingest` and `report`, with an optional journal and no socket."""
+
+import os
+import secrets
+import time
+from pathlib import Path
+from typing import Self
+
+from metroloop.backends import wire
+from metroloop.backends.interface import Job, Outcomes
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.jit import one_thread
+from metroloop.controller.apparatus import Apparatus
+from metroloop.controller.journal import Journal
+from metroloop.controller.ledger import Ledger
+from metroloop.controller.plan import Plan
+from metroloop.controller.problem import Problem
+from metroloop.controller.results import RunResult
+
+from metroloop.controller.session import Session
+
+
+class Controller:
+    """The greedy loop for a lab that owns its own loop.
+
+    `capabilities` describes the device; by default it is the problem's. With `plan` the first
+    rounds follow a compiled tree. With `out` the run is journalled to that folder.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        capabilities: Capabilities | None = None,
+        plan: str | os.PathLike[str] | None = None,
+        out: str | os.PathLike[str] | None = None,
+    ) -> None:
+        capabilities = capabilities or problem.device.capabilities(problem.model, problem.slots)
+        Apparatus(problem, capabilities)
+        self._session = Session.start(problem, optional_path(plan), optional_path(out))
+        self._connect(capabilities)
+
+    @classmethod
+    def resume(cls, folder: str | os.PathLike[str], *, problem: Problem | None = None) -> Self:
+        """Continue a journalled run. `problem` is needed only if it has functions defined in code."""
+        controller = cls.__new__(cls)
+        controller._session = session = Session.resume(Path(folder), None, problem)
+        if session.ledger.capabilities is None:
+            problem = session.ledger.problem
+            controller._connect(problem.device.capabilities(problem.model, problem.slots))
+        return controller
+
+    def _connect(self, capabilities: Capabilities) -> None:
+        try:
+            self._session.connect(capabilities)
+            self._session.commit()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def finished(self) -> bool:
+        """Whether `run.rounds` or `run.precision` is reached. The loop may go on regardless."""
+        return self._session.ledger.finished
+
+    def suggest(self) -> Job:
+        """The job to run next. Until it is ingested, the same one is returned."""
+        with one_thread():
+            job = self._session.job()
+            self._session.idle()
+        return job
+
+    def ingest(self, job: Job, outcomes: Outcomes) -> None:
+        """Take a job's outcomes; with `out`, they are on disk when this returns.
+
+        Fewer outcomes than shots count as lost shots, and with none the round is suggested again.
+        A job that was ingested before is ignored. Bad outcomes raise an InputError and change
+        nothing.
+        """
+        ledger = self._session.ledger
+        if job.run != ledger.run or job.id > ledger.answered + bool(ledger.pending):
+            raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
+        if ledger.pending and job.id == ledger.pending.id:
+            self._session.answer(ledger.pending.count(outcomes))
+        self._session.commit()
+
+    def report(self) -> RunResult:
+        """The estimate, its error and any warnings, after the rounds so far."""
+        with one_thread():
+            return self._session.ledger.result(self._session.folder)
+
+    def close(self) -> None:
+        """Release the run folder."""
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def optional_path(path: str | os.PathLike[str] | None) -> Path | None:
+    return None if path is None else Path(path)

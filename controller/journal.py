@@ -1,0 +1,231 @@
+"""The run folder's SQLite journal. What `commit` has returned from survives any crash."""
+
+import json
+import platform
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import filelock
+
+from metroloop.backends.interface import Job
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.problem.section import Files
+from metroloop.controller.packing import pack, unpack
+from metroloop.controller.problem import Problem
+
+RUN_FORMAT = 1
+JOURNAL_FILE = "run.sqlite"
+_PACKAGES = ("metroloop", "numpy", "scipy", "numba", "qiskit", "qiskit-aer", "cvxpy", "scs", "pyzmq")
+_SCHEMA = f"""
+    PRAGMA user_version = {RUN_FORMAT};
+    CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE files (name TEXT PRIMARY KEY, content BLOB NOT NULL);
+    CREATE TABLE devices (first_job INTEGER PRIMARY KEY, capabilities TEXT NOT NULL);
+    CREATE TABLE jobs (
+        id INTEGER PRIMARY KEY, round INTEGER NOT NULL, job BLOB NOT NULL, issued_at REAL NOT NULL,
+        counts TEXT, answered_at REAL, decision_ms REAL, truth TEXT, note TEXT
+    );
+    CREATE TABLE checkpoint (slot INTEGER PRIMARY KEY CHECK (slot = 1), state BLOB NOT NULL);
+"""
+
+
+class Entry(NamedTuple):
+    """One job. `counts` is None while it is unanswered, and empty if every shot was lost."""
+
+    job: Job
+    issued_at: float
+    counts: dict[int, int] | None
+    answered_at: float | None
+    decision_ms: float | None
+    truth: list[float] | None
+    note: str | None
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot create the folder {folder}: {error.strerror}") from None
+
+
+def _lock(folder: Path) -> filelock.BaseFileLock:
+    """The operating system frees it when its holder dies, however that happens."""
+    lock = filelock.FileLock(folder / "lock", thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(f"another controller is using the run in {folder}") from None
+    except OSError as error:
+        raise MetroloopError(f"cannot write to {folder}: {error.strerror}") from None
+    return lock
+
+
+class Journal:
+    """Open for writing by one controller, or for reading by any number, while it runs too."""
+
+    def __init__(self, folder: Path, *, write: bool, lock: filelock.BaseFileLock | None = None):
+        self.folder, path = folder, folder / JOURNAL_FILE
+        if not path.is_file():
+            raise InputError(f"{folder} is not a run folder: it has no {JOURNAL_FILE}")
+        self._lock = lock or (_lock(folder) if write else None)
+        address = f"{path.absolute().as_uri()}?mode={'rw' if write else 'ro'}"
+        try:
+            with self._guard():
+                self._db = sqlite3.connect(address, uri=True, check_same_thread=False)
+                if not write:
+                    self._db.execute("BEGIN")  # One snapshot for everything that is read.
+                found = self._db.execute("PRAGMA user_version").fetchone()[0]
+                if found != RUN_FORMAT:
+                    raise InputError(
+                        f"{path} has format {found}, and this release reads format {RUN_FORMAT}"
+                    )
+                if write:
+                    self._db.execute("PRAGMA journal_mode = WAL")
+                    self._db.execute("PRAGMA synchronous = FULL")
+                    # A short log is soon reused, and syncing a file that has not grown is quicker.
+                    self._db.execute("PRAGMA wal_autocheckpoint = 400")
+        except MetroloopError:
+            self.close()
+            raise
+
+    @classmethod
+    def create(cls, folder: Path, problem: Problem, run: str) -> Self:
+        make_folder(folder)
+        lock, partial = _lock(folder), folder / f"{JOURNAL_FILE}.partial"
+        meta = {
+            "run": run,
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            "problem": problem.to_tables(),
+            "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+        }
+        try:
+            if (folder / JOURNAL_FILE).exists():
+                raise InputError(
+                    f"{folder} already holds a run, which is never overwritten; continue it with "
+                    "`metroloop resume`, or choose another folder"
+                )
+            partial.unlink(missing_ok=True)
+            with closing(sqlite3.connect(partial)) as db, db:
+                db.executescript(f"PRAGMA journal_mode = MEMORY; BEGIN; {_SCHEMA}")
+                db.executemany("INSERT INTO meta VALUES (?, ?)", [(k, json.dumps(v)) for k, v in meta.items()])
+                db.executemany("INSERT INTO files VALUES (?, ?)", problem.files().items())
+            partial.replace(folder / JOURNAL_FILE)
+        except (sqlite3.Error, OSError, InputError) as error:
+            lock.release()
+            if isinstance(error, InputError):
+                raise
+            raise MetroloopError(f"cannot start a journal in {folder}: {error}") from None
+        return cls(folder, write=True, lock=lock)
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorname == "SQLITE_ERROR":
+                raise InputError(f"the journal in {self.folder} is damaged: {error}") from None
+            raise MetroloopError(
+                f"cannot write the journal in {self.folder} ({error}); the disk may be full. "
+                "Every acknowledged shot is safe: free some space, then use `metroloop resume`"
+            ) from None
+        except sqlite3.DatabaseError as error:
+            raise InputError(f"the journal in {self.folder} is damaged: {error}") from None
+
+    def _execute(self, statement: str, *values: Any) -> sqlite3.Cursor:
+        with self._guard():
+            return self._db.execute(statement, values)
+
+    def commit(self) -> None:
+        with self._guard():
+            self._db.commit()
+
+    def close(self) -> None:
+        """Leaves a single file where it can. What was not committed is dropped."""
+        if db := getattr(self, "_db", None):
+            with suppress(sqlite3.Error):
+                db.rollback()
+                if self._lock:
+                    db.execute("PRAGMA busy_timeout = 0")
+                    db.execute("PRAGMA journal_mode = DELETE")
+            db.close()
+        if self._lock:
+            self._lock.release()
+
+    def get(self, key: str) -> Any:
+        row = self._execute("SELECT value FROM meta WHERE key = ?", key).fetchone()
+        return row and json.loads(row[0])
+
+    def put(self, key: str, value: Any) -> None:
+        self._execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", key, json.dumps(value))
+
+    def files(self) -> dict[str, bytes]:
+        return dict(self._execute("SELECT name, content FROM files"))
+
+    def problem(self, given: Problem | None = None) -> Problem:
+        """The stored problem; or `given`, for one with functions defined in code, if it matches."""
+        tables = self.get("problem")
+        if given is None:
+            return Problem.from_tables(tables, Files(self.folder, self.files()))
+        given = given.changed({f"run.{key}": value for key, value in tables["run"].items()})
+        for name, table in given.to_tables().items():
+            if name != "device" and any(table.get(k) != v for k, v in tables[name].items()):
+                raise InputError(f"problem: its [{name}] differs from that of the stored run")
+        return given
+
+    def add_device(self, first_job: int, capabilities: Capabilities) -> None:
+        text = capabilities.model_dump_json(exclude_defaults=True)
+        self._execute("INSERT OR REPLACE INTO devices VALUES (?, ?)", first_job, text)
+
+    def devices(self) -> list[tuple[int, Capabilities]]:
+        rows = self._execute("SELECT first_job, capabilities FROM devices ORDER BY first_job")
+        return [(first, Capabilities(**json.loads(text))) for first, text in rows]
+
+    def add_job(self, job: Job, message: bytes) -> None:
+        statement = "INSERT INTO jobs (id, round, job, issued_at) VALUES (?, ?, ?, ?)"
+        self._execute(statement, job.id, job.round, message, time.time())
+
+    def add_answer(
+        self,
+        job: Job,
+        counts: Mapping[int, int],
+        decision_ms: float | None,
+        truth: list[float] | None,
+        note: str | None,
+    ) -> None:
+        self._execute(
+            "UPDATE jobs SET counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ? "
+            "WHERE id = ?",
+            *(json.dumps(counts), time.time(), decision_ms, truth and json.dumps(truth), note, job.id),
+        )
+
+    def entries(self, after: int = 0) -> Iterator[Entry]:
+        """The jobs with a higher id than `after`, read one at a time."""
+        columns = "job, issued_at, counts, answered_at, decision_ms, truth, note"
+        rows = self._execute(f"SELECT {columns} FROM jobs WHERE id > ? ORDER BY id", after)
+        with self._guard():
+            for message, issued, text, answered, decision_ms, truth, note in rows:
+                try:
+                    job = Job.from_data(unpack(message))
+                    counts = text and job.count({int(k): n for k, n in json.loads(text).items()})
+                    truth = truth and json.loads(truth)
+                except (ValueError, TypeError, AttributeError) as error:
+                    raise sqlite3.DatabaseError(error) from None
+                yield Entry(job, issued, counts, answered, decision_ms, truth, note)
+
+    def save_checkpoint(self, state: Mapping[str, Any]) -> None:
+        self._execute("INSERT OR REPLACE INTO checkpoint VALUES (1, ?)", pack(state))
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        """None if there is none or it is unreadable: the jobs alone hold the whole run."""
+        row = self._execute("SELECT state FROM checkpoint").fetchone()
+        try:
+            return row and dict(unpack(row[0]))
+        except (ValueError, TypeError, EOFError):
+            return None

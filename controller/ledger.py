@@ -1,0 +1,203 @@
+"""The bookkeeping of one run: which job is out, what came back, and what follows from it.
+
+A live run and the replay of a journal make the same calls here, so they reach the same state.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from metroloop.backends.interface import Job
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.problem.model import Belief
+from metroloop.controller import regions
+from metroloop.controller.apparatus import Apparatus, Experiment
+from metroloop.controller.journal import Entry, Journal
+from metroloop.controller.loop import Loop
+from metroloop.controller.model_check import ModelCheck
+from metroloop.controller.plan import Plan
+from metroloop.controller.problem import Problem
+from metroloop.controller.results import LatencyLog, RunResult
+
+_Counts = Mapping[int, int]
+
+
+class Ledger:
+    """Bayes' rule and the model check wait in queues, so that they can run while a job is out."""
+
+    apparatus: Apparatus
+
+    def __init__(self, problem: Problem, run: str, plan: Plan | None) -> None:
+        self.problem, self.run, self.plan = problem, run, plan
+        self.loop, self.check, self.latency = Loop(problem), ModelCheck(problem.slots), LatencyLog()
+        self.capabilities: Capabilities | None = None
+        self.pending: Job | None = None
+        self.answered = self.rounds = self.shots = self.lost = 0
+        #: For the final score only; no decision reads it.
+        self.truth: list[float] | None = None
+        self._node = 0 if plan else -1
+        self._experiment: Experiment | None = None
+        #: For all qubits in |0> and then in |1>, each qubit with its measured error.
+        self._readout: list[list[tuple[int, float]]] = []
+        self._unapplied: deque[tuple[Experiment, _Counts]] = deque()
+        self._unchecked: deque[tuple[Belief, Experiment, _Counts]] = deque()
+
+    def use(self, capabilities: Capabilities) -> None:
+        """Decide later jobs for this device, with any measured readout errors for its own."""
+        effective = capabilities
+        if len(self._readout) == 2:
+            noise = Apparatus(self.problem, capabilities).target.noise
+            measured = [
+                noise.of_qubit(qubit).changed(qubit=qubit, readout=(up, down))
+                for (qubit, up), (_, down) in zip(*self._readout, strict=True)
+            ]
+            calibration = capabilities.calibration
+            effective = capabilities.changed(
+                qubits=tuple(qubit for qubit, _ in self._readout[0]),
+                calibration=calibration.changed(qubits=(*calibration.qubits, *measured)),
+            )
+        self.apparatus, self.capabilities = Apparatus(self.problem, effective), capabilities
+        self.loop.use(self.apparatus)
+
+    @property
+    def belief(self) -> Belief:
+        """The posterior after every answered round."""
+        while self._unapplied:
+            experiment, counts = self._unapplied[0]
+            before = self.loop.posterior.belief
+            self.loop.update(experiment, counts)
+            self._unchecked.append((before, *self._unapplied.popleft()))
+        return self.loop.posterior.belief
+
+    def catch_up(self) -> None:
+        _ = self.belief
+        while self._unchecked:
+            belief, experiment, counts = self._unchecked.popleft()
+            self.check.observe(belief, experiment.likelihood, experiment.time, counts)
+
+    @property
+    def finished(self) -> bool:
+        run = self.problem.run
+        if self.rounds >= run.rounds or run.precision is None or not self.rounds:
+            return self.rounds >= run.rounds
+        return bool(np.linalg.norm(regions.uncertainty(self.belief)) <= run.precision)
+
+    def issue(self) -> Job:
+        """The next job: a readout calibration, a lost round again, the plan's, or a new one."""
+        run, job_id = self.problem.run, self.answered + 1
+        if run.calibration_shots and len(self._readout) < 2 and self.apparatus.runs_circuits:
+            circuit = self.apparatus.readout_circuit(excited=bool(self._readout))
+            shots = min(run.calibration_shots, self.apparatus.capabilities.max_shots)
+            self.pending = Job(self.run, job_id, 0, shots, None, circuit)
+            return self.pending
+        if self._experiment is None and self.plan and self._node >= 0:
+            node = self.plan.nodes[self._node]
+            self._experiment = self.apparatus.of_circuit(node.circuit, node.time)
+        elif self._experiment is None:
+            _ = self.belief
+            self._experiment = self.loop.decide()
+        self.pending = self._experiment.job(self.run, job_id, self.rounds + 1, run.shots)
+        return self.pending
+
+    def answer(self, counts: _Counts, truth: list[float] | None) -> None:
+        job, self.pending = self.pending, None
+        assert job is not None
+        shots = sum(counts.values())
+        self.answered, self.truth = job.id, truth or self.truth
+        self.lost += job.shots - shots
+        if shots and not job.round:
+            self._take_readout(job, counts)
+        elif shots:
+            assert self._experiment is not None
+            self._unapplied.append((self._experiment, counts))
+            self._experiment = None
+            self.rounds, self.shots = self.rounds + 1, self.shots + shots
+            if self.plan and self._node >= 0:
+                self._node = self.plan.nodes[self._node].children[next(iter(counts))]
+
+    def _take_readout(self, job: Job, counts: _Counts) -> None:
+        assert job.circuit is not None and self.capabilities is not None
+        prepared, errors = len(self._readout), []
+        for bit, qubit in enumerate(job.circuit.measured):
+            wrong = sum(n for outcome, n in counts.items() if outcome >> bit & 1 != prepared)
+            # Jeffreys' estimate: no error seen is not yet an error of zero.
+            errors.append((qubit, (wrong + 0.5) / (sum(counts.values()) + 1)))
+        self._readout.append(errors)
+        self.use(self.capabilities)
+
+    def to_state(self) -> dict[str, Any]:
+        self.catch_up()
+        counters = {name: getattr(self, name) for name in ("answered", "rounds", "shots", "lost")}
+        parts = {"loop": self.loop.to_state(), "check": self.check.to_state()}
+        rest = {"truth": self.truth, "node": self._node, "readout": self._readout}
+        return counters | parts | rest | {"latency": self.latency.counts}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        for name in ("answered", "rounds", "shots", "lost", "truth"):
+            setattr(self, name, state[name])
+        self._node, self._readout = state["node"], state["readout"]
+        self.latency.counts = state["latency"]
+        self.loop.restore(state["loop"])
+        self.check.restore(state["check"])
+
+    def replay(self, journal: Journal, *, decide: bool) -> Iterator[Entry]:
+        """Go through the journal from the present state, yielding each entry once it is taken in.
+
+        The likelihood is always that of the journalled job. With `decide`, the decisions are made
+        again too, which restores the solver's warm starts for the rounds to come.
+        """
+        devices = deque(journal.devices())
+
+        def use_devices(job_id: float) -> None:
+            while devices and devices[0][0] <= job_id:
+                self.use(devices.popleft()[1])
+
+        use_devices(self.answered)
+        if self.rounds:
+            first = next(entry.job for entry in journal.entries() if entry.job.round)
+            self.loop.first = self.apparatus.of_job(first)
+        for entry in journal.entries(self.answered):
+            use_devices(entry.job.id)
+            self.pending = entry.job
+            if decide and self._node < 0 and self.loop.decided < entry.job.round:
+                self.loop.decide()
+            if entry.job.round and self._experiment is None:
+                self._experiment = self.apparatus.of_job(entry.job)
+            if entry.decision_ms is not None:
+                self.latency.add(entry.decision_ms)
+            if entry.counts is not None:
+                self.answer(entry.counts, entry.truth)
+                self.catch_up()
+            yield entry
+        use_devices(np.inf)
+
+    def result(self, folder: Path | None) -> RunResult:
+        self.catch_up()
+        belief, truth, warnings = self.belief, self.truth, self.check.warnings
+        if self.lost:
+            warnings.append(f"{self.lost} shot(s) were lost; losses are assumed not to depend on θ")
+        precision, spread = self.problem.run.precision, regions.uncertainty(belief)
+        if precision and self.finished and np.linalg.norm(spread) > precision:
+            warnings.append(f"run.precision = {precision:g} was not reached in {self.rounds} rounds")
+        score = truth and float(self.problem.cost.value(np.array([truth]), belief.estimate)[0])
+        return RunResult(
+            rounds=self.rounds,
+            shots=self.shots,
+            lost_shots=self.lost,
+            finished=self.finished,
+            parameters=list(self.problem.model.names),
+            estimate=belief.estimate.tolist(),
+            uncertainty=spread.tolist(),
+            region=regions.credible_region(belief),
+            expected_score=belief.score,
+            truth=truth,
+            score=score if isinstance(score, float) and np.isfinite(score) else None,
+            effective_sample_size=self.loop.posterior.effective_size,
+            misfit=self.check.evidence,
+            decision_ms=self.latency.summary(),
+            warnings=warnings,
+            folder=folder,
+        )

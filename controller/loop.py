@@ -1,0 +1,87 @@
+"""The greedy loop of the paper's Box 2. Live runs, resumed runs, plans and studies all use it.
+
+    experiment = loop.decide()          # 1. the best tester for the present posterior
+    counts = ...                        # 2. measure: a device, a journal, or a branch of a tree
+    loop.update(experiment, counts)     # 3. Bayes' rule
+                                        # 4. repeat
+"""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from metroloop.compiler.problem.model import Belief
+from metroloop.controller.apparatus import Apparatus, Experiment
+from metroloop.controller.policy import Policy, WarmStart
+from metroloop.controller.posterior import Posterior
+from metroloop.controller.problem import Problem
+
+# Random numbers depend only on the seed, the purpose and the round, so a resumed run repeats them.
+_PRIOR, _DECIDE, _UPDATE, _DRIFT = range(4)
+
+
+class Loop:
+    """With `nodes`, the posterior lives on those points and is never resampled."""
+
+    policy: Policy
+
+    def __init__(self, problem: Problem, nodes: Belief | None = None) -> None:
+        self.problem = problem
+        #: Rounds measured, and rounds decided.
+        self.rounds = self.decided = 0
+        self.first: Experiment | None = None
+        self._warm: WarmStart | None = None
+        if nodes is None:
+            rng = np.random.default_rng(self._seed(_PRIOR))
+            self.posterior = Posterior.from_prior(problem.model, problem.run.particles, rng)
+        else:
+            self.posterior = Posterior.of(nodes, np.log(nodes.weights), None)
+
+    def use(self, apparatus: Apparatus, *, thorough: bool = False) -> None:
+        self.policy = Policy(self.problem.strategy, apparatus, thorough=thorough)
+        if self.first is not None:
+            self.first = Experiment(apparatus, self.first.time, self.first.circuit, self.first.tester)
+
+    def decide(self) -> Experiment:
+        self.decided = self.rounds + 1
+        if self.first is not None and self.problem.run.policy == "fixed":
+            return self.first
+        experiment, self._warm = self.policy.choose(
+            self.posterior.belief, self._warm, self.decided, self._seed(_DECIDE)
+        )
+        return experiment
+
+    def update(self, experiment: Experiment, counts: Mapping[int, int]) -> None:
+        posterior = self.posterior
+        if self.rounds and self.problem.run.drift:
+            posterior = posterior.drifted(self.problem.run.drift, self._seed(_DRIFT))
+        self.posterior = posterior.updated(
+            experiment.likelihood, experiment.time, counts, self._seed(_UPDATE)
+        )
+        self.first = self.first or experiment
+        self.rounds += 1
+
+    def branch(self, experiment: Experiment, counts: Mapping[int, int]) -> "Loop":
+        """A copy that has seen these counts; this loop stays as it is."""
+        child = copy.copy(self)
+        child.update(experiment, counts)
+        return child
+
+    def _seed(self, purpose: int) -> list[int]:
+        return [self.problem.run.seed, purpose, self.rounds]
+
+    def to_state(self) -> dict[str, Any]:
+        """All but `first`, which a journal already holds."""
+        warm = self._warm and [self._warm.chosen, list(self._warm.points.items())]
+        posterior = {"points": self.posterior.belief.points, "log_weights": self.posterior.log_weights}
+        return posterior | {"rounds": self.rounds, "decided": self.decided, "warm": warm}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.rounds, self.decided = state["rounds"], state["decided"]
+        belief = Belief(self.problem.model, state["points"], np.exp(state["log_weights"]))
+        self.posterior = Posterior.of(belief, state["log_weights"], self.posterior.particles)
+        if state["warm"]:
+            chosen, points = state["warm"]
+            self._warm = WarmStart({tuple(key): x for key, x in points}, tuple(chosen))

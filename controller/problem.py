@@ -1,0 +1,135 @@
+"""A whole problem: the physics, the strategy, the run and the device."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field
+
+from metroloop.backends import ibm, ideal  # noqa: F401  (importing a kind makes it known)
+from metroloop.backends.aer import AerDevice
+from metroloop.backends.device import Device
+from metroloop.backends.simulator import Drift, check_drift
+from metroloop.compiler import limits
+from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.problem.channels import Channel
+from metroloop.compiler.problem.costs import Cost
+from metroloop.compiler.problem.lindblad import Lindblad  # noqa: F401
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.priors import Prior
+from metroloop.compiler.problem.python_channel import PythonChannel  # noqa: F401
+from metroloop.compiler.problem.section import Count, Files, Positive, Section, choice
+from metroloop.compiler.testers.strategy import Slots, Strategy
+
+_Policy = Literal["greedy", "fixed"]
+_Likelihood = Literal["calibrated", "ideal"]
+
+
+class RunSettings(Section):
+    """The online loop.
+
+    It stops after `rounds`, or once the posterior's root-mean-square error is at most `precision`.
+    `drift` is the step per round of the random walk that θ is assumed to take. With
+    `calibration_shots`, two jobs at the start measure the readout errors. A silent device is
+    waited for `timeout` seconds.
+    """
+
+    section = "run"
+
+    rounds: Annotated[Count, Field(ge=1, le=limits.ROUNDS)] = 100
+    shots: Annotated[Count, Field(ge=1, le=limits.SHOTS)] = 1
+    particles: Annotated[Count, Field(ge=10, le=limits.PARTICLES)] = 8000
+    seed: Annotated[Count, Field(ge=0, lt=2**63)] = 1
+    policy: Annotated[_Policy, choice(_Policy)] = "greedy"
+    likelihood: Annotated[_Likelihood, choice(_Likelihood)] = "calibrated"
+    precision: Positive | None = None
+    drift: Drift | None = None
+    calibration_shots: Annotated[Count, Field(ge=0, le=limits.SHOTS)] = 0
+    timeout: Positive = 3600.0
+
+
+_SECTIONS: dict[str, type[Section]] = {
+    section.section: section for section in (Channel, Prior, Cost, Strategy, RunSettings, Device)
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The sections of a problem file. Building one checks that they fit together."""
+
+    channel: Channel
+    prior: Prior
+    cost: Cost
+    strategy: Strategy = field(default_factory=Strategy, kw_only=True)
+    run: RunSettings = field(default_factory=RunSettings, kw_only=True)
+    device: Device = field(default_factory=AerDevice, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name, section in _SECTIONS.items():
+            if not isinstance(value := getattr(self, name), section):
+                raise InputError(f"{name}: expected a {section.__name__}, got {value!r:.80}")
+        self.device.check(self.model)
+        check_drift("run.drift", self.run.drift, self.model)
+        if self.run.drift and self.prior.is_discrete:
+            raise InputError("run.drift: a discrete prior cannot drift; set prior.discrete = false")
+        _ = self.slots
+
+    @cached_property
+    def model(self) -> Model:
+        return Model(self.channel, self.prior, self.cost)
+
+    @cached_property
+    def slots(self) -> Slots:
+        return self.strategy.slots(self.model.dimensions)
+
+    @classmethod
+    def from_tables(cls, tables: Mapping[str, Any], files: Files) -> Self:
+        for name, table in tables.items():
+            if name not in _SECTIONS:
+                raise InputError(f"[{name}]: unknown section; {expected_names(name, _SECTIONS)}")
+            if not isinstance(table, Mapping):
+                raise InputError(f"{name}: expected a section [{name}], got {table!r:.80}")
+        for name in ("channel", "prior", "cost"):
+            if name not in tables:
+                raise InputError(f"[{name}]: this section is required")
+        sections: dict[str, Any] = {
+            name: section.from_table(tables.get(name, {}), files)
+            for name, section in _SECTIONS.items()
+        }
+        return cls(**sections)
+
+    def to_tables(self) -> dict[str, dict[str, Any]]:
+        return {name: getattr(self, name).to_table() for name in _SECTIONS}
+
+    def files(self) -> dict[str, bytes]:
+        return {n: data for name in _SECTIONS for n, data in getattr(self, name).files().items()}
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with other values for keys named as in `--set`, such as {"run.rounds": 10}."""
+        keys: dict[str, dict[str, Any]] = {name: {} for name in _SECTIONS}
+        for name, value in changes.items():
+            section, _, key = name.partition(".")
+            if section not in keys or not key:
+                hint = expected_names(section, _SECTIONS)
+                raise InputError(f"{name}: expected section.key; {hint}")
+            keys[section][key] = value
+        sections = {f.name: getattr(self, f.name) for f in fields(self)}
+        return type(self)(**{n: s.replace(**keys[n]) if keys[n] else s for n, s in sections.items()})
+
+    def fingerprint(self, *sections: str) -> str:
+        """A hash of these sections and of the content of their files.
+
+        Keys at their default are left out, so a later release's new keys do not change it.
+        """
+        digest = hashlib.sha256()
+        for name in sections:
+            section: Section = getattr(self, name)
+            table = section.to_table()
+            table = {key: table[key] for key in table.keys() - section.at_default()}
+            digest.update(json.dumps(table, sort_keys=True).encode())
+            for _, content in sorted(section.files().items()):
+                digest.update(content)
+        return digest.hexdigest()

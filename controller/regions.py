@@ -1,0 +1,88 @@
+"""Error bars: standard deviations and 95% credible regions, in the geometry of the cost."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.spaces import Rotations, Space
+
+LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Region:
+    """A set that holds θ with posterior probability `level`.
+
+    An "interval" is the shortest one, from `low` to `high`; on the circle it may run past the
+    seam. A "ball" on SU(2) is all gates with arccos |q·q_centre| ≤ `radius`. An "ellipsoid" is
+    all θ whose Mahalanobis distance from `centre` under `covariance` is at most `radius`, and its
+    `low` and `high` are each parameter's own interval.
+    """
+
+    kind: Literal["interval", "ball", "ellipsoid"]
+    level: float
+    centre: list[float]
+    _space: Space = field(repr=False, compare=False)
+    low: list[float] | None = None
+    high: list[float] | None = None
+    radius: float | None = None
+    covariance: list[list[float]] | None = None
+
+    def contains(self, theta: ArrayLike) -> bool:
+        point = np.asarray(theta, dtype=float).reshape(1, -1)
+        offsets = self._space.offsets(point, np.array(self.centre))
+        if self.low and self.high and self.radius is None:
+            half = (self.high[0] - self.low[0]) / 2
+            return bool(abs(offsets[0, 0]) <= half + 4 * np.spacing(abs(self.centre[0]) + half))
+        assert self.radius is not None
+        return bool(_distances(offsets, self.covariance)[0] <= self.radius * (1 + 1e-9))
+
+    def to_data(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if v is not None and not k.startswith("_")}
+
+
+def uncertainty(belief: Belief) -> Array:
+    """The root-mean-square error of the estimate along each axis."""
+    offsets = belief.model.space.offsets(belief.points, belief.estimate)
+    deviations: Array = np.sqrt(belief.weights @ offsets**2)
+    return deviations
+
+
+def credible_region(belief: Belief) -> Region:
+    space, weights, estimate = belief.model.space, belief.weights, belief.estimate
+    offsets = space.offsets(belief.points, estimate)
+    if isinstance(space, Rotations):
+        radius = _quantile(_distances(offsets, None), weights)
+        return Region("ball", LEVEL, estimate.tolist(), space, radius=radius)
+    low, high = (estimate + np.array([_shortest(axis, weights) for axis in offsets.T]).T).tolist()
+    if len(low) == 1:
+        return Region("interval", LEVEL, [(low[0] + high[0]) / 2], space, low, high)
+    covariance = ((offsets.T * weights) @ offsets).tolist()
+    radius = _quantile(_distances(offsets, covariance), weights)
+    return Region("ellipsoid", LEVEL, estimate.tolist(), space, low, high, radius, covariance)
+
+
+def _distances(offsets: Array, covariance: list[list[float]] | None) -> Array:
+    matrix = np.eye(offsets.shape[1]) if covariance is None else np.array(covariance)
+    scales = np.sqrt(np.diag(matrix)) + 1e-100
+    correlation = matrix / np.outer(scales, scales) + 1e-12 * np.eye(len(scales))
+    whitened = np.linalg.solve(np.linalg.cholesky(correlation), (offsets / scales).T)
+    distances: Array = np.linalg.norm(whitened, axis=0)
+    return distances
+
+
+def _quantile(values: Array, weights: Array) -> float:
+    return float(np.quantile(values, LEVEL, weights=weights, method="inverted_cdf"))
+
+
+def _shortest(values: Array, weights: Array) -> tuple[float, float]:
+    order = np.argsort(values)
+    values, upto = values[order], np.cumsum(weights[order])
+    ends = np.searchsorted(upto, upto - weights[order] + LEVEL)
+    starts = np.flatnonzero(ends < len(values))
+    best = starts[np.argmin(values[ends[starts]] - values[starts])]
+    return float(values[best]), float(values[ends[best]])

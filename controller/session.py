@@ -1,0 +1,162 @@
+"""A run in progress: its ledger, kept in step with its journal."""
+
+import os
+import secrets
+import time
+from pathlib import Path
+from typing import Self
+
+from metroloop.backends import wire
+from metroloop.backends.interface import Job, Outcomes
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.jit import one_thread
+from metroloop.controller.apparatus import Apparatus
+from metroloop.controller.journal import Journal
+from metroloop.controller.ledger import Ledger
+from metroloop.controller.plan import Plan
+from metroloop.controller.problem import Problem
+from metroloop.controller.results import RunResult
+
+#: A resumed run repeats at most this many rounds, or this much computing.
+_CHECKPOINT_ROUNDS, _CHECKPOINT_SECONDS = 500, 5.0
+#: A result goes to disk together with the next job, unless deciding takes longer than this.
+_SLOW_DECISION_SECONDS = 0.05
+#: What a device cannot change in the middle of a run.
+_FIXED = ("accepts", "probes", "two_qubit_gate", "one_qubit_gates", "slot_is_delay")
+
+
+class Session:
+    """The server and the public Controller both work through this."""
+
+    def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
+        self.ledger, self.journal = ledger, journal
+        #: The pending job in msgpack.
+        self.message = wire.encode(ledger.pending.to_data()) if ledger.pending else b""
+        self._decision_ms: float | None = None
+        self._saved, self._unsaved_seconds, self._slow = ledger.answered, 0.0, False
+
+    @classmethod
+    def start(cls, problem: Problem, plan: Path | None, out: Path | None) -> Self:
+        tree = Plan.load(plan) if plan else None
+        if tree:
+            tree.check(problem)
+        run = secrets.token_hex(8)
+        journal = Journal.create(out, problem, run) if out else None
+        try:
+            if journal and tree:
+                tree.save(journal.folder)
+                journal.put("plan", True)
+                journal.commit()
+            with one_thread():
+                return cls(Ledger(problem, run, tree), journal)
+        except BaseException:
+            if journal:
+                journal.close()
+            raise
+
+    @classmethod
+    def resume(cls, folder: Path, rounds: int | None, problem: Problem | None) -> Self:
+        journal = Journal(folder, write=True)
+        try:
+            problem = journal.problem(problem)
+            if rounds is not None:
+                # Asking for more rounds is asking to go past a precision that was met, too.
+                problem = problem.changed({"run.rounds": rounds, "run.precision": None})
+            with one_thread():
+                ledger = restored_ledger(journal, problem, decide=True)
+            if rounds is not None:
+                if rounds < ledger.rounds:
+                    raise InputError(f"--rounds: the run has {ledger.rounds} rounds already")
+                journal.put("problem", journal.get("problem") | {"run": problem.run.to_table()})
+                journal.commit()
+        except BaseException:
+            journal.close()
+            raise
+        return cls(ledger, journal)
+
+    @property
+    def folder(self) -> Path | None:
+        return self.journal.folder if self.journal else None
+
+    def connect(self, capabilities: Capabilities) -> None:
+        """Take a device's word. A new calibration holds from the next job on."""
+        ledger, before = self.ledger, self.ledger.capabilities
+        if before and not capabilities.probes:
+            capabilities = capabilities.changed(probes=before.probes)
+        apparatus = Apparatus(ledger.problem, capabilities)
+        probes = apparatus.target.layout[: apparatus.slots.probe_qubits]
+        capabilities = capabilities.changed(probes=probes)
+        if changed := [k for k in _FIXED if before and getattr(before, k) != getattr(capabilities, k)]:
+            raise InputError(f"this run began on a device with other {' and '.join(changed)}")
+        if ledger.plan and not before:
+            widest = max((node.circuit for node in ledger.plan.nodes), key=lambda c: c.qubits[-1])
+            apparatus.of_circuit(widest, ledger.plan.nodes[0].time)
+        if capabilities != before:
+            ledger.use(capabilities)
+            if self.journal:
+                self.journal.add_device(ledger.answered + 1 + bool(ledger.pending), capabilities)
+
+    def job(self) -> Job:
+        """The pending job, or a new one. All that came before is on disk when this returns."""
+        try:
+            if self.ledger.pending is None:
+                started = time.perf_counter()
+                job = self.ledger.issue()
+                self.message = wire.encode(job.to_data())
+                if self.journal:
+                    self.journal.add_job(job, self.message)
+                seconds = time.perf_counter() - started
+                self._unsaved_seconds += seconds
+                self._slow = seconds > _SLOW_DECISION_SECONDS
+        finally:
+            self.commit()
+        assert self.ledger.pending is not None
+        return self.ledger.pending
+
+    def answer(
+        self, counts: dict[int, int], truth: list[float] | None = None, note: str | None = None
+    ) -> None:
+        """Take the pending job's counts. They are on disk after `commit` or `job`."""
+        assert self.ledger.pending is not None
+        if self.journal:
+            self.journal.add_answer(self.ledger.pending, counts, self._decision_ms, truth, note)
+            if self._slow:
+                self.commit()
+        if self._decision_ms is not None:
+            self.ledger.latency.add(self._decision_ms)
+        self._decision_ms = None
+        self.ledger.answer(counts, truth)
+
+    def took(self, milliseconds: float) -> None:
+        """Note how long the device waited for the pending job."""
+        self._decision_ms = milliseconds
+
+    def commit(self) -> None:
+        if self.journal:
+            self.journal.commit()
+
+    def idle(self, *, final: bool = False) -> None:
+        """Do the work that no decision waits for. A job is out, or with `final` none will be."""
+        self.ledger.catch_up()
+        unsaved = self.ledger.answered - self._saved
+        due = final or unsaved >= _CHECKPOINT_ROUNDS or self._unsaved_seconds > _CHECKPOINT_SECONDS
+        if self.journal and unsaved and due:
+            self.journal.save_checkpoint(self.ledger.to_state())
+            self.commit()
+            self._saved, self._unsaved_seconds = self.ledger.answered, 0.0
+
+    def close(self) -> None:
+        if self.journal:
+            self.journal.close()
+
+
+def restored_ledger(journal: Journal, problem: Problem, *, decide: bool) -> Ledger:
+    """The state of a stored run: its last checkpoint, and the jobs since."""
+    plan = Plan.load(journal.folder) if decide and journal.get("plan") else None
+    ledger = Ledger(problem, journal.get("run"), plan)
+    if state := journal.checkpoint():
+        ledger.restore(state)
+    for _ in ledger.replay(journal, decide=decide):
+        pass
+    return ledger

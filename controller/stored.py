@@ -1,0 +1,110 @@
+"""A run read back from its folder, finished or still going."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from metroloop.backends.interface import Job
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.conventions import Array, bit_string
+from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.priors import Prior
+from metroloop.controller import regions
+from metroloop.controller.journal import Journal
+from metroloop.controller.ledger import Ledger
+from metroloop.controller.problem import Problem
+from metroloop.controller.results import RunResult
+from metroloop.controller.session import restored_ledger
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One answered job, and the posterior after it. Times are seconds since 1970.
+
+    `counts` is empty for a lost job, and `note` holds the device's words on it. `region` is given
+    for the first hundred rounds, for every 2% more after that, and for the last.
+    """
+
+    job: Job
+    counts: dict[str, int]
+    issued_at: float
+    answered_at: float
+    decision_ms: float | None
+    note: str | None
+    truth: list[float] | None
+    estimate: list[float]
+    uncertainty: list[float]
+    expected_score: float
+    misfit: float
+    region: regions.Region | None
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRun:
+    """`points` (particles, parameters) and `weights` are the posterior."""
+
+    folder: Path
+    problem: Problem
+    result: RunResult
+    created: str
+    versions: dict[str, str]
+    capabilities: Capabilities | None
+    points: Array = field(repr=False)
+    weights: Array = field(repr=False)
+    _jobs: int = field(repr=False)
+
+    def records(self) -> Iterator[Record]:
+        """Every answered job in order. The posterior is recomputed along the way."""
+        with closing(Journal(self.folder, write=False)) as journal, one_thread():
+            ledger, next_region = Ledger(self.problem, "", None), 0.0
+            for entry in ledger.replay(journal, decide=False):
+                if entry.counts is None or entry.answered_at is None or entry.job.id > self._jobs:
+                    return
+                belief, region = ledger.belief, None
+                if ledger.rounds >= next_region or entry.job.id == self._jobs:
+                    region = regions.credible_region(belief)
+                    next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
+                yield Record(
+                    job=entry.job,
+                    counts={bit_string(k, entry.job.bits): n for k, n in entry.counts.items()},
+                    issued_at=entry.issued_at,
+                    answered_at=entry.answered_at,
+                    decision_ms=entry.decision_ms,
+                    note=entry.note,
+                    truth=entry.truth,
+                    estimate=belief.estimate.tolist(),
+                    uncertainty=regions.uncertainty(belief).tolist(),
+                    expected_score=belief.score,
+                    misfit=ledger.check.evidence,
+                    region=region,
+                )
+
+    def reanalyse(self, prior: Prior) -> "StoredRun":
+        """The same jobs and outcomes under another prior. The folder is not changed."""
+        problem = replace(self.problem, prior=prior)
+        with closing(Journal(self.folder, write=False)) as journal, one_thread():
+            ledger = Ledger(problem, "", None)
+            for _ in ledger.replay(journal, decide=False):
+                pass
+            return _stored(journal, ledger)
+
+
+def read_run(folder: Path, problem: Problem | None) -> StoredRun:
+    with closing(Journal(folder, write=False)) as journal, one_thread():
+        return _stored(journal, restored_ledger(journal, journal.problem(problem), decide=False))
+
+
+def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
+    origin: Any = journal.get("created"), journal.get("versions")
+    return StoredRun(
+        journal.folder,
+        ledger.problem,
+        ledger.result(journal.folder),
+        *origin,
+        ledger.capabilities and ledger.apparatus.capabilities,
+        ledger.belief.points,
+        ledger.belief.weights,
+        ledger.answered,
+    )

@@ -1,0 +1,1 @@
+"""Many runs at once: mean scores by round, comparisons of strategies, and their workers."""
