@@ -43,7 +43,8 @@ class _Line:
 
     def ask(self, message: dict[str, Any], timeout: float | None = None) -> dict[str, Any]:
         frame, wait = wire.encode(message), 0.25
-        deadline = time.monotonic() + (timeout or self._timeout)
+        started, warned = time.monotonic(), False
+        deadline = started + (timeout or self._timeout)
         while (left := deadline - time.monotonic()) > 0:
             with suppress(zmq.Again):
                 self._socket.send(frame, zmq.NOBLOCK)
@@ -58,7 +59,8 @@ class _Line:
                 # The socket discards answers to earlier copies, and may then have nothing.
                 with suppress(zmq.Again):
                     return wire.decode(self._socket.recv(zmq.NOBLOCK), max_bytes=limits.JOB_BYTES)
-            if wait == 2:
+            if not warned and time.monotonic() - started > 30:
+                warned = True
                 _log.warning("waiting for the controller at %s", self._address)
             wait = min(2 * wait, 4)
         raise MetroloopError(f"no controller answered at {self._address} for {self._timeout:g} s")

@@ -40,6 +40,11 @@ class Device(Section):
                 f"device.truth: expected {model.prior.size} value(s), got {len(self.truth)}"
             )
 
+    @property
+    def is_simulated(self) -> bool:
+        """Whether it can be run at any truth, at no cost but time."""
+        return False
+
     def pinned(self, probes: tuple[int, ...]) -> Self:
         """Settings that keep a resumed run's slot on the same physical qubits."""
         return self

@@ -71,7 +71,9 @@ class Job:
                     f"{self.bits} bits or a number below {self.outcomes}"
                 )
             if not (_is_whole(count) and count >= 0):
-                raise InputError(f"the count of {outcome!r} must be a whole number, got {count!r:.40}")
+                raise InputError(
+                    f"the count of {outcome!r} must be a whole number, got {count!r:.40}"
+                )
             if count:
                 counts[int(number)] = counts.get(int(number), 0) + int(count)
         if (total := sum(counts.values())) > self.shots:

@@ -53,6 +53,12 @@ class PluginDevice(Device):
     def files(self) -> dict[str, bytes]:
         return user_code.sources_of(self.adapter)
 
+    @property
+    def is_simulated(self) -> bool:
+        return (
+            "truth" in inspect.signature(getattr(self.adapter, "target", self.adapter)).parameters
+        )
+
     def open(self, model: Model, slots: Slots, seed: int) -> Adapter:
         factory = getattr(self.adapter, "target", self.adapter)
         signature = inspect.signature(factory)
@@ -65,11 +71,15 @@ class PluginDevice(Device):
         try:
             signature.bind(**options)
         except TypeError as error:
-            hint = expected_names(next(iter(set(options) - set(signature.parameters)), ""), signature.parameters)
+            hint = expected_names(
+                next(iter(set(options) - set(signature.parameters)), ""), signature.parameters
+            )
             raise InputError(f"device: the adapter {error}; {hint}") from None
         adapter = factory(**options)
         if not isinstance(adapter, Adapter):
-            raise InputError("device.kind: an adapter needs the methods capabilities, run and close")
+            raise InputError(
+                "device.kind: an adapter needs the methods capabilities, run and close"
+            )
         return adapter
 
 

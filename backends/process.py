@@ -79,7 +79,10 @@ def _main() -> int:
     try:
         adapter = device.open(model, slots, seed)
     except Exception as error:
-        print(f"device: {error if isinstance(error, MetroloopError) else repr(error)}", file=sys.stderr)
+        print(
+            f"device: {error if isinstance(error, MetroloopError) else repr(error)}",
+            file=sys.stderr,
+        )
         return 2 if isinstance(error, InputError) else 1
     try:
         serve(adapter, address, keys=None, timeout=float("inf"))

@@ -57,6 +57,12 @@ class QiskitDevice(SimulatedDevice):
     def injects(self) -> bool:
         return self.slot == "inject" or self.truth is not None
 
+    @property
+    def is_simulated(self) -> bool:
+        backend = self.backend
+        name = backend if isinstance(backend, str) else getattr(self.find_backend(), "name", "")
+        return self.slot != "gate" and normal_name(name).startswith(("fake", "aer", "generic"))
+
     def check(self, model: Model) -> None:
         super().check(model)
         if (self.slot == "gate") != (self.gate is not None):
@@ -165,5 +171,7 @@ class QiskitAdapter(Simulator):
         options = {"shots": job.shots}
         if hasattr(self.backend.options, "seed_simulator"):
             options["seed_simulator"] = self.seed(job) % 2**31
-        counts: dict[str, int] = self.backend.run(self.to_qiskit(job), **options).result().get_counts()
+        counts: dict[str, int] = (
+            self.backend.run(self.to_qiskit(job), **options).result().get_counts()
+        )
         return counts

@@ -35,10 +35,14 @@ def speaks_our_gates(backend: Any) -> bool:
 def describe(backend: Any) -> Capabilities:
     target = backend.target
     names = set(target.operation_names)
-    pairwise = [n for n in ("cx", "cz", "ecr", *sorted(names)) if n in names and _width(target, n) == 2]
+    pairwise = [
+        n for n in ("cx", "cz", "ecr", *sorted(names)) if n in names and _width(target, n) == 2
+    ]
     source = next(iter(pairwise), None)
     two_qubit: Any = source if source in ("cx", "cz", "ecr") else "cx"
-    one_qubit: Literal["u", "rz_sx"] = "rz_sx" if "u" not in names and {"rz", "sx"} <= names else "u"
+    one_qubit: Literal["u", "rz_sx"] = (
+        "rz_sx" if "u" not in names and {"rz", "sx"} <= names else "u"
+    )
     entries = {name: name for name in ("u", "rz", "sx", "x") if name in names}
     gates = [
         GateNoise(

@@ -44,6 +44,10 @@ class SimulatedDevice(Device):
 
     drift: Drift | None = None
 
+    @property
+    def is_simulated(self) -> bool:
+        return True
+
     def check(self, model: Model) -> None:
         super().check(model)
         check_drift("device.drift", self.drift, model)

@@ -20,7 +20,9 @@ def _as_list(value: object) -> object:
 
 
 _Words = Annotated[str, Field(max_length=10_000)]
-_Truth = Annotated[tuple[float, ...], BeforeValidator(_as_list), Field(max_length=limits.PARAMETERS)]
+_Truth = Annotated[
+    tuple[float, ...], BeforeValidator(_as_list), Field(max_length=limits.PARAMETERS)
+]
 
 
 class Hello(Record):

@@ -73,7 +73,9 @@ class Apparatus:
         # Only with several parameters can more outcomes than dimensions help.
         most = full + (slots.copies == 1 and problem.prior.size > 1)
         budget = problem.strategy.ancillas
-        most = min(most, len(self.target.layout) - slots.probe_qubits, most if budget is None else budget)
+        most = min(
+            most, len(self.target.layout) - slots.probe_qubits, most if budget is None else budget
+        )
         with_ancillas(slots, most)
         if self.noise is not None and not self.noise.is_readout_only:
             while most > least and not noise_is_tractable(slots.probe_qubits + most, slots):

@@ -1,23 +1,16 @@
 """The controller: `suggest`, `ingest` and `report`, with an optional journal and no socket."""
 
 import os
-import secrets
-import time
 from pathlib import Path
 from typing import Self
 
-from metroloop.backends import wire
 from metroloop.backends.interface import Job, Outcomes
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.controller.apparatus import Apparatus
-from metroloop.controller.journal import Journal
-from metroloop.controller.ledger import Ledger
-from metroloop.controller.plan import Plan
 from metroloop.controller.problem import Problem
 from metroloop.controller.results import RunResult
-
 from metroloop.controller.session import Session
 
 

@@ -22,7 +22,17 @@ from metroloop.controller.problem import Problem
 
 RUN_FORMAT = 1
 JOURNAL_FILE = "run.sqlite"
-_PACKAGES = ("metroloop", "numpy", "scipy", "numba", "qiskit", "qiskit-aer", "cvxpy", "scs", "pyzmq")
+_PACKAGES = (
+    "metroloop",
+    "numpy",
+    "scipy",
+    "numba",
+    "qiskit",
+    "qiskit-aer",
+    "cvxpy",
+    "scs",
+    "pyzmq",
+)
 _SCHEMA = f"""
     PRAGMA user_version = {RUN_FORMAT};
     CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -114,7 +124,9 @@ class Journal:
             partial.unlink(missing_ok=True)
             with closing(sqlite3.connect(partial)) as db, db:
                 db.executescript(f"PRAGMA journal_mode = MEMORY; BEGIN; {_SCHEMA}")
-                db.executemany("INSERT INTO meta VALUES (?, ?)", [(k, json.dumps(v)) for k, v in meta.items()])
+                db.executemany(
+                    "INSERT INTO meta VALUES (?, ?)", [(k, json.dumps(v)) for k, v in meta.items()]
+                )
                 db.executemany("INSERT INTO files VALUES (?, ?)", problem.files().items())
             partial.replace(folder / JOURNAL_FILE)
         except (sqlite3.Error, OSError, InputError) as error:
@@ -202,7 +214,14 @@ class Journal:
         self._execute(
             "UPDATE jobs SET counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ? "
             "WHERE id = ?",
-            *(json.dumps(counts), time.time(), decision_ms, truth and json.dumps(truth), note, job.id),
+            *(
+                json.dumps(counts),
+                time.time(),
+                decision_ms,
+                truth and json.dumps(truth),
+                note,
+                job.id,
+            ),
         )
 
     def entries(self, after: int = 0) -> Iterator[Entry]:

@@ -181,7 +181,9 @@ class Ledger:
             warnings.append(f"{self.lost} shot(s) were lost; losses are assumed not to depend on θ")
         precision, spread = self.problem.run.precision, regions.uncertainty(belief)
         if precision and self.finished and np.linalg.norm(spread) > precision:
-            warnings.append(f"run.precision = {precision:g} was not reached in {self.rounds} rounds")
+            warnings.append(
+                f"run.precision = {precision:g} was not reached in {self.rounds} rounds"
+            )
         score = truth and float(self.problem.cost.value(np.array([truth]), belief.estimate)[0])
         return RunResult(
             rounds=self.rounds,

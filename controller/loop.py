@@ -1,9 +1,9 @@
 """The greedy loop of the paper's Box 2. Live runs, resumed runs, plans and studies all use it.
 
-    experiment = loop.decide()          # 1. the best tester for the present posterior
-    counts = ...                        # 2. measure: a device, a journal, or a branch of a tree
-    loop.update(experiment, counts)     # 3. Bayes' rule
-                                        # 4. repeat
+experiment = loop.decide()          # 1. the best tester for the present posterior
+counts = ...                        # 2. measure: a device, a journal, or a branch of a tree
+loop.update(experiment, counts)     # 3. Bayes' rule
+                                    # 4. repeat
 """
 
 import copy
@@ -42,7 +42,9 @@ class Loop:
     def use(self, apparatus: Apparatus, *, thorough: bool = False) -> None:
         self.policy = Policy(self.problem.strategy, apparatus, thorough=thorough)
         if self.first is not None:
-            self.first = Experiment(apparatus, self.first.time, self.first.circuit, self.first.tester)
+            self.first = Experiment(
+                apparatus, self.first.time, self.first.circuit, self.first.tester
+            )
 
     def decide(self) -> Experiment:
         self.decided = self.rounds + 1
@@ -75,7 +77,10 @@ class Loop:
     def to_state(self) -> dict[str, Any]:
         """All but `first`, which a journal already holds."""
         warm = self._warm and [self._warm.chosen, list(self._warm.points.items())]
-        posterior = {"points": self.posterior.belief.points, "log_weights": self.posterior.log_weights}
+        posterior = {
+            "points": self.posterior.belief.points,
+            "log_weights": self.posterior.log_weights,
+        }
         return posterior | {"rounds": self.rounds, "decided": self.decided, "warm": warm}
 
     def restore(self, state: Mapping[str, Any]) -> None:

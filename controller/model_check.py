@@ -107,7 +107,11 @@ class ModelCheck:
 
     def to_state(self) -> dict[str, Any]:
         arrays = {"sums": self._sums, "information": self._information}
-        return arrays | {"peaks": self._peaks, "impossible": self._impossible, "rounds": self._rounds}
+        return arrays | {
+            "peaks": self._peaks,
+            "impossible": self._impossible,
+            "rounds": self._rounds,
+        }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._sums, self._information = state["sums"], state["information"]

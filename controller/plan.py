@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import msgpack
+import numpy as np
 
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE, Circuit
@@ -37,12 +38,15 @@ class Plan:
     """Node 0 is the first round. `problem` has a fingerprint of each section it depends on."""
 
     problem: dict[str, str]
+    signature: list[float]
     rounds: int
     nodes: list[Node]
 
     def check(self, problem: Problem) -> None:
         other = [name for name in _SECTIONS if self.problem.get(name) != problem.fingerprint(name)]
-        if other:
+        found = problem.model.signature()
+        same = len(found) == len(self.signature) and np.allclose(found, self.signature, 1e-6, 1e-9)
+        if other := other or ([] if same else ["channel] or [cost"]):
             raise InputError(
                 f"the plan was made for another problem: its [{'], ['.join(other)}] differs; "
                 "compile it again"
@@ -54,7 +58,12 @@ class Plan:
 
     def save(self, folder: Path) -> None:
         nodes = [[node.time, node.circuit.to_data(), node.children] for node in self.nodes]
-        head = {"format": PLAN_FORMAT, "problem": self.problem, "rounds": self.rounds}
+        head = {
+            "format": PLAN_FORMAT,
+            "problem": self.problem,
+            "signature": self.signature,
+            "rounds": self.rounds,
+        }
         write_atomically(folder / PLAN_FILE, pack(head | {"nodes": nodes}))
 
     @classmethod
@@ -74,7 +83,12 @@ class Plan:
                 fits = node and len(node.children) == 2 ** len(node.circuit.measured)
                 if not (node and fits and all(c in range(-1, len(nodes)) for c in node.children)):
                     raise ValueError("its tree is broken")
-            return cls(dict(data["problem"]), int(data["rounds"]), nodes)
+            return cls(
+                dict(data["problem"]),
+                [float(v) for v in data["signature"]],
+                int(data["rounds"]),
+                nodes,
+            )
         except (KeyError, TypeError, ValueError, msgpack.UnpackException) as error:
             raise InputError(f"{path} is not a usable plan: {error}") from None
 
@@ -125,4 +139,9 @@ def make_plan(
 
     fits = first.qubits <= len(apparatus.target.layout)
     grow(root, apparatus.of_circuit(first.circuit, first.time) if fits else root.decide())
-    return Plan({name: problem.fingerprint(name) for name in _SECTIONS}, rounds, nodes)
+    return Plan(
+        {name: problem.fingerprint(name) for name in _SECTIONS},
+        problem.model.signature(),
+        rounds,
+        nodes,
+    )

@@ -21,6 +21,7 @@ _DESIGN_POINTS = 300
 _WORK = 1.2e7
 #: Every so many rounds a climb starts afresh.
 _FRESH_EVERY = 3
+_THOROUGH_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class _Candidate(NamedTuple):
 
 
 class Policy:
-    """With `thorough`, every round is solved as carefully as the first: for studies and plans."""
+    """With `thorough`, early rounds are solved as carefully as the first: for studies and plans."""
 
     def __init__(self, strategy: Strategy, apparatus: Apparatus, *, thorough: bool) -> None:
         self.strategy, self.apparatus, self.thorough = strategy, apparatus, thorough
@@ -51,19 +52,26 @@ class Policy:
         objectives = [objective_for(design, slots.copies, time) for time in self.apparatus.times]
         if self.strategy.method == "seesaw" or slots.kind == "general":
             return self._solve_anew(objectives, np.random.default_rng(seed)), None
-        careful = self.thorough or warm is None
+        careful = warm is None or (self.thorough and round_ <= _THOROUGH_ROUNDS)
         points = dict(warm.points) if warm else {}
         candidates = []
         for number, objective in enumerate(objectives):
             climbs = {}
-            for ancillas in self._sizes(warm, round_):
+            for ancillas in self._sizes(None if careful else warm, round_):
                 key = number, ancillas
-                fresh = careful or key not in points or (warm is not None and key == warm.chosen and _is_fresh_round(round_))
+                fresh = (
+                    careful
+                    or key not in points
+                    or (warm is not None and key == warm.chosen and _is_fresh_round(round_))
+                )
                 rng = np.random.default_rng([*seed, *key]) if fresh else None
                 climbs[key] = self._climb(objective, ancillas, points.get(key), rng, careful)
                 points[key] = climbs[key].x
             # A larger circuit has to earn its qubits.
-            enough, slack = -np.inf, 1e-6 if self.thorough else 1.5e-3
+            enough, slack = (
+                -np.inf,
+                (2e-4 if warm else 1e-6) if self.thorough and careful else 1.5e-3,
+            )
             for key, climb in climbs.items():
                 if climb.gain > enough:
                     candidates.append(_Candidate(key, objective, climb))
@@ -78,7 +86,7 @@ class Policy:
         neighbour at a time.
         """
         ansatzes = self.apparatus.ansatzes
-        if warm is None or self.thorough:
+        if warm is None:
             return list(ansatzes)
         last = min(max(warm.chosen[1], min(ansatzes)), max(ansatzes))
         rival = last + (1, 0, -1)[round_ % 3]
@@ -106,10 +114,14 @@ class Policy:
             # is preferred, because only varied measurements can show that the model is wrong.
             sharp = best.gain < 0.03 * objective.loss
             target = best.gain * (1 - 1.5e-3) if sharp else np.inf
-            rival = objective.climb(ansatz, ansatz.random(rng), Effort(steps, 2e-4, target), confusion)
+            rival = objective.climb(
+                ansatz, ansatz.random(rng), Effort(steps, 2e-4, target), confusion
+            )
             return rival if rival.gain >= min(target, best.gain) else best
         starts = 3 if careful and dim <= 4 and objective.belief.frame is not None else 1
-        climbs = [objective.climb(ansatz, ansatz.random(rng), effort, confusion) for _ in range(starts)]
+        climbs = [
+            objective.climb(ansatz, ansatz.random(rng), effort, confusion) for _ in range(starts)
+        ]
         return max([*climbs, best] if best else climbs, key=lambda climb: climb.gain)
 
     def _best_on_device(self, candidates: list[_Candidate]) -> tuple[tuple[int, int], Experiment]:

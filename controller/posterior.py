@@ -20,7 +20,9 @@ _RESAMPLE_BELOW, _TEMPER_BELOW = 0.5, 0.25
 _MAX_TEMPERING_STEPS = 300
 
 
-def likelihoods(belief: Belief, tester: Tester, time: float | None, outcomes: Iterable[int]) -> Array:
+def likelihoods(
+    belief: Belief, tester: Tester, time: float | None, outcomes: Iterable[int]
+) -> Array:
     """P(outcome | θ) at each of the belief's points: (outcomes, points)."""
     expansion, copies = belief.expansion(time), tester.slots.copies
     rows = [expansion.probabilities(tester.element(i)[None], copies) for i in outcomes]
@@ -50,7 +52,9 @@ class Posterior:
         belief = Belief(model, *model.prior.particles(particles, rng))
         # Loads the resampling kernels now, rather than in the middle of a run.
         resample(belief.thinned(16), 16, rng)
-        return cls.of(belief, np.log(belief.weights), None if model.prior.is_discrete else particles)
+        return cls.of(
+            belief, np.log(belief.weights), None if model.prior.is_discrete else particles
+        )
 
     @cached_property
     def effective_size(self) -> float:

@@ -117,7 +117,9 @@ class Problem:
                 raise InputError(f"{name}: expected section.key; {hint}")
             keys[section][key] = value
         sections = {f.name: getattr(self, f.name) for f in fields(self)}
-        return type(self)(**{n: s.replace(**keys[n]) if keys[n] else s for n, s in sections.items()})
+        return type(self)(
+            **{n: s.replace(**keys[n]) if keys[n] else s for n, s in sections.items()}
+        )
 
     def fingerprint(self, *sections: str) -> str:
         """A hash of these sections and of the content of their files.

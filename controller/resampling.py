@@ -106,7 +106,9 @@ def resample(belief: Belief, count: int, rng: np.random.Generator) -> Array:
     last = np.cumsum(copies)[ends - 1]
     cells = np.split(moved, last[:-1], axis=1)
     means = [cell.mean(axis=1, keepdims=True) for cell in cells]
-    covariances = np.array([(d := c - m) @ d.T / c.shape[1] for c, m in zip(cells, means, strict=True)])
+    covariances = np.array(
+        [(d := c - m) @ d.T / c.shape[1] for c, m in zip(cells, means, strict=True)]
+    )
     # A cell of a few parents knows too little of its own shape, and borrows the others'.
     parents_in = np.diff(ends, prepend=0)
     covariances[parents_in <= 2 * size] += np.average(covariances, axis=0, weights=parents_in)

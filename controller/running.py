@@ -91,7 +91,9 @@ def _start_device(
     stack: ExitStack, problem: Problem, listener: Listener, probes: tuple[int, ...]
 ) -> DeviceProcess:
     device = problem.device.pinned(probes) if probes else problem.device
-    process = DeviceProcess(device, problem.model, problem.slots, problem.run.seed, listener.address)
+    process = DeviceProcess(
+        device, problem.model, problem.slots, problem.run.seed, listener.address
+    )
     stack.callback(process.stop)
     return process
 
@@ -124,7 +126,9 @@ def _serve(
         if watcher:
             belief = ledger.belief
             spread = regions.uncertainty(belief).tolist()
-            watcher(Progress(ledger.rounds, ledger.problem.run.rounds, belief.estimate.tolist(), spread))
+            watcher(
+                Progress(ledger.rounds, ledger.problem.run.rounds, belief.estimate.tolist(), spread)
+            )
 
     try:
         with one_thread():
@@ -135,5 +139,7 @@ def _serve(
             return ledger.result(session.folder)
     except (MetroloopError, KeyboardInterrupt) as error:
         if session.folder and ledger.answered:
-            error.add_note(f"The run so far is kept; continue it with: metroloop resume {session.folder}")
+            error.add_note(
+                f"The run so far is kept; continue it with: metroloop resume {session.folder}"
+            )
         raise

@@ -47,7 +47,9 @@ class Listener:
             try:
                 self.socket.bind(address)
             except zmq.ZMQError as error:
-                raise InputError(f"cannot listen on {address}: {zmq.strerror(error.errno)}") from None
+                raise InputError(
+                    f"cannot listen on {address}: {zmq.strerror(error.errno)}"
+                ) from None
             self._cleanup = stack.pop_all()
         self.address = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
@@ -81,7 +83,9 @@ class Server:
         shown, busy_since, finished = 0.0, time.perf_counter(), self._ledger.finished
         while not finished:
             # A result that came in during the idle work has waited at most since that began.
-            arrival = busy_since if self._socket.getsockopt(zmq.EVENTS) & zmq.POLLIN else self._wait()  # type: ignore[operator]
+            arrival = (
+                busy_since if self._socket.getsockopt(zmq.EVENTS) & zmq.POLLIN else self._wait()
+            )  # type: ignore[operator]
             answered = self._ledger.answered
             finished = self._exchange() == "done"
             busy_since = time.perf_counter()
@@ -110,7 +114,9 @@ class Server:
                 raise MetroloopError(f"the device was silent for {self._timeout:g} s")
             if not warned and silence > min(self._patience, self._timeout / 2):
                 _log.warning(
-                    "the device has been silent for %.0f s; waiting up to %g s", silence, self._timeout
+                    "the device has been silent for %.0f s; waiting up to %g s",
+                    silence,
+                    self._timeout,
                 )
                 # A device that is always this slow is reported once.
                 warned, self._patience = True, 3 * self._patience
@@ -159,12 +165,18 @@ class Server:
         ledger = self._ledger
         truth = getattr(request, "truth", None)
         if truth is not None and len(truth) != ledger.problem.prior.size:
-            raise InputError(f"truth: expected {ledger.problem.prior.size} values, got {len(truth)}")
+            raise InputError(
+                f"truth: expected {ledger.problem.prior.size} values, got {len(truth)}"
+            )
         if isinstance(request, wire.Hello) and ledger.capabilities is not None:
             self._session.connect(request.capabilities)
         if isinstance(request, wire.Result | wire.Lost):
-            if request.run != ledger.run or not 0 < request.id <= ledger.answered + bool(ledger.pending):
-                raise InputError(f"job {request.id} of run {request.run!r:.40} was never issued here")
+            if request.run != ledger.run or not 0 < request.id <= ledger.answered + bool(
+                ledger.pending
+            ):
+                raise InputError(
+                    f"job {request.id} of run {request.run!r:.40} was never issued here"
+                )
             if isinstance(request, wire.Result) and ledger.pending and request.id > ledger.answered:
                 return ledger.pending.count(request.counts or request.outcomes or {})
         return {}

@@ -1,13 +1,12 @@
 """A run in progress: its ledger, kept in step with its journal."""
 
-import os
 import secrets
 import time
 from pathlib import Path
 from typing import Self
 
 from metroloop.backends import wire
-from metroloop.backends.interface import Job, Outcomes
+from metroloop.backends.interface import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
@@ -16,7 +15,6 @@ from metroloop.controller.journal import Journal
 from metroloop.controller.ledger import Ledger
 from metroloop.controller.plan import Plan
 from metroloop.controller.problem import Problem
-from metroloop.controller.results import RunResult
 
 #: A resumed run repeats at most this many rounds, or this much computing.
 _CHECKPOINT_ROUNDS, _CHECKPOINT_SECONDS = 500, 5.0
@@ -87,7 +85,9 @@ class Session:
         apparatus = Apparatus(ledger.problem, capabilities)
         probes = apparatus.target.layout[: apparatus.slots.probe_qubits]
         capabilities = capabilities.changed(probes=probes)
-        if changed := [k for k in _FIXED if before and getattr(before, k) != getattr(capabilities, k)]:
+        if changed := [
+            k for k in _FIXED if before and getattr(before, k) != getattr(capabilities, k)
+        ]:
             raise InputError(f"this run began on a device with other {' and '.join(changed)}")
         if ledger.plan and not before:
             widest = max((node.circuit for node in ledger.plan.nodes), key=lambda c: c.qubits[-1])

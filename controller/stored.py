@@ -108,3 +108,8 @@ def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
         ledger.belief.weights,
         ledger.answered,
     )
+
+
+def stored_problem(folder: Path) -> Problem:
+    with closing(Journal(folder, write=False)) as journal:
+        return journal.problem()

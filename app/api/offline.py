@@ -9,6 +9,7 @@ from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.comb import NO_CIRCUIT
+from metroloop.compiler.testers.fisher import Fisher, fisher_of
 from metroloop.compiler.testers.solve import Solution, silent, solve_model
 from metroloop.controller import plan
 from metroloop.controller.journal import JOURNAL_FILE, make_folder
@@ -69,3 +70,15 @@ def compile(
         if tree:
             tree.save(folder)
     return compiled
+
+
+def fisher(problem: Problem) -> Fisher:
+    """The quantum Fisher information of the problem's class and copies, for one parameter.
+
+    >>> import metroloop as ml
+    >>> prior, strategy = ml.Gaussian(mean=1, std=0.1), ml.Strategy(copies=2)
+    >>> found = ml.fisher(ml.Problem(ml.Phase(), prior, ml.MSE(), strategy=strategy))
+    >>> round(found.qfi, 3), round(1 / found.van_trees, 3)
+    (4.0, 104.0)
+    """
+    return fisher_of(problem.model, problem.slots)

@@ -14,7 +14,7 @@ from metroloop.compiler.problem.text import decode, normal_name, read_bytes
 from metroloop.controller.problem import Problem
 
 PROBLEM_FORMAT = 1
-_TYPOGRAPHY = str.maketrans("“”„‘’", "\"\"\"''")
+_TYPOGRAPHY = str.maketrans("“”„‘’", '"""\'\'')
 
 
 def load_problem(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
@@ -50,7 +50,9 @@ def _parse(text: str, name: str) -> dict[str, Any]:
         hint = "\n    write numbers with a decimal point, not a comma"
     elif re.search(r"=[^\"'#]*([a-zπ*/]|[^\d]\.\d)", shown, re.IGNORECASE):
         hint = '\n    words and expressions need quotes, as in kind = "su2" or high = "2*pi"'
-    raise InputError(f"{name} is not valid TOML: {fault}" + (f"\n    {shown}{hint}" if shown else ""))
+    raise InputError(
+        f"{name} is not valid TOML: {fault}" + (f"\n    {shown}{hint}" if shown else "")
+    )
 
 
 def _normalised(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:

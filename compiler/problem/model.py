@@ -53,6 +53,14 @@ class Model:
         """(d_in, d_out) of one use."""
         return self.channel.dimensions(self.prior.example())
 
+    def signature(self) -> list[float]:
+        """Some values of the channel and the cost, which tell apart functions that have no file."""
+        points = self.prior.transform(np.linspace(0.1, 0.8, 3 * self.prior.size).reshape(3, -1))
+        chois = self.channel.expand(points, self.channel.times[0]).chois()
+        mixing = np.cos(np.arange(2 * chois[0].size) ** 2)
+        traces = np.ascontiguousarray(chois).reshape(3, -1).view(float) @ mixing
+        return [*traces.tolist(), *self.cost.value(points[1:], points[0]).tolist()]
+
     @cached_property
     def space(self) -> Space:
         """Where errors are measured."""

@@ -168,5 +168,7 @@ class Section(BaseModel):
         if "kind" in keys and "kind" not in kind.model_fields:
             base = next(c for c in kind.__mro__ if "section" in vars(c) and issubclass(c, Section))
             kind = base._kind_named(keys.pop("kind"))  # type: ignore[assignment]
-            kept = {k: v for k, v in kept.items() if k in kind.model_fields.keys() - self.at_default()}
+            kept = {
+                k: v for k, v in kept.items() if k in kind.model_fields.keys() - self.at_default()
+            }
         return kind(**kept | keys)

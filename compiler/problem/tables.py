@@ -167,7 +167,7 @@ def _header(
     if not weighted and above and not above[-1][1].lstrip().startswith("#"):
         number, line = above[-1]
         names = [normal_name(cell) for cell in _split(line, separator)]
-        if len(names) != width and (separator in line.strip(" ,;") and separator != " "
+        if len(names) != width and ((separator in line.strip(" ,;") and separator != " ")
                                     or "weight" in names):  # fmt: skip
             raise InputError(
                 f"{name}, line {number}: the header has {len(names)} names but the next row has "

@@ -237,7 +237,12 @@ def _precondition(vector: Array, shapes: Array, factor: float) -> None:
 @helper
 def _direction(slope: Array, shapes: Array, history: History) -> Array:
     """The L-BFGS two-loop recursion."""
-    steps, changes, products, stored = history.steps, history.changes, history.products, history.stored[0]
+    steps, changes, products, stored = (
+        history.steps,
+        history.changes,
+        history.products,
+        history.stored[0],
+    )
     direction, factors = slope.copy(), np.empty(_HISTORY)
     oldest, newest = max(0, stored - _HISTORY), (stored - 1) % _HISTORY
     for n in range(stored - 1, oldest - 1, -1):
@@ -248,7 +253,9 @@ def _direction(slope: Array, shapes: Array, history: History) -> Array:
     stretched = reference.copy()
     _precondition(stretched, shapes, 1.0)
     curvature = _dot(reference, stretched)
-    _precondition(direction, shapes, products[newest] / curvature if stored else 0.1 / curvature**0.5)
+    _precondition(
+        direction, shapes, products[newest] / curvature if stored else 0.1 / curvature**0.5
+    )
     for n in range(oldest, stored):
         k = n % _HISTORY
         _add(direction, factors[k] - _dot(changes[k], direction) / products[k], steps[k])

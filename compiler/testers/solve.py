@@ -2,6 +2,7 @@
 
 import time as clock
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
@@ -113,7 +114,8 @@ def solve_belief(
     started = clock.perf_counter() if started is None else started
     slots, times = strategy.slots(belief.model.dimensions), belief.model.channel.times
     found = []
-    with one_thread():
+    # Only the largest problems gain from more threads.
+    with one_thread() if slots.dim <= 81 else nullcontext():
         for time in times:
             objective = objective_for(belief, slots.copies, time)
             tester, proof = _SOLVERS[strategy.method](

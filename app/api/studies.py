@@ -1,0 +1,82 @@
+"""Many simulated runs: which strategy is worth it, and how much of it survives on a device."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.problem.text import normal_name, parse_number
+from metroloop.compiler.testers.solve import silent
+from metroloop.controller.problem import Problem
+from metroloop.controller.studies.campaign import Campaign
+from metroloop.controller.studies.comparison import STRATEGIES, Comparison, compare_strategies
+from metroloop.controller.studies.tree import Study, run_study
+
+_Path = str | os.PathLike[str]
+_Progress = Callable[[str], None] | None
+
+
+def _campaign(
+    out: _Path | None, workers: int | None, scheduler: str | None, progress: _Progress
+) -> Campaign:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "metroloop"
+    folder = Path(out or cache) / "pieces"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        if out:
+            raise InputError(f"cannot create the folder {folder}: {error.strerror}") from None
+        return Campaign(workers, scheduler, None, False, progress or silent)
+    return Campaign(workers, scheduler, folder, bool(out), progress or silent)
+
+
+def study(
+    problem: Problem,
+    *,
+    trajectories: int | None = None,
+    out: _Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: _Progress = None,
+) -> Study:
+    """The mean score after each round: exact, or over `trajectories` truths drawn from the prior.
+
+    It runs on `workers` local processes (all cores by default) or on a Dask `scheduler`, with the
+    same result. Finished pieces are saved under `out`, or for as long as needed in the user's
+    cache, so the same call continues an interrupted study.
+
+    >>> import metroloop as ml
+    >>> problem = ml.Problem(ml.SU2(), ml.Haar(), ml.Fidelity(), run=ml.RunSettings(rounds=2))
+    >>> [round(score, 5) for score in ml.study(problem).scores]
+    [0.5, 0.625]
+    """
+    return run_study(problem, trajectories, _campaign(out, workers, scheduler, progress))
+
+
+def compare(
+    problem: Problem,
+    *,
+    uses: int | None = None,
+    sweep: tuple[str, Sequence[float]] | None = None,
+    strategies: Sequence[str] = STRATEGIES,
+    out: _Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: _Progress = None,
+) -> Comparison:
+    """Fixed, greedy, parallel, sequential and general for `uses` channel uses.
+
+    `uses` defaults to `strategy.copies`, or 2 if that is 1. `sweep` is a key and its values, such
+    as ("channel.damping", [0, 0.5]). The other options are those of `study`; `export` writes the
+    result's table and figure.
+    """
+    names = list(dict.fromkeys(map(normal_name, strategies)))
+    for name in names or [""]:
+        if name not in STRATEGIES:
+            raise InputError(f"unknown strategy '{name}'; {expected_names(name, STRATEGIES)}")
+    if sweep is not None:
+        sweep = normal_name(sweep[0]), list(dict.fromkeys(map(parse_number, sweep[1])))
+        if not sweep[1]:
+            raise InputError("--sweep: expected at least one value")
+    campaign = _campaign(out, workers, scheduler, progress)
+    return compare_strategies(problem, uses, sweep, names, campaign)

@@ -1,0 +1,85 @@
+"""What commands share: their options, progress on standard error, and the result on standard output."""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from metroloop.controller.problem import Problem
+
+File = Annotated[Path, typer.Argument(help="The problem file (TOML).", show_default=False)]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder.", show_default=False)]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="SECTION.KEY=VALUE", help="Change a key of the file. Repeatable."
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+_LOG_SECONDS = 3.0
+
+
+def read_problem(file: Path, settings: list[str] | None) -> "Problem":
+    from metroloop.files.reading import load_problem, parse_settings
+
+    return load_problem(file, parse_settings(settings or []))
+
+
+@contextmanager
+def working() -> Iterator[Callable[[str], None]]:
+    """Yields a function that shows progress: in place on a terminal, and else every few seconds.
+
+    Meanwhile all that is printed, by users' models and workers too, goes to standard error.
+    """
+    live, due, width = sys.stderr.isatty(), time.monotonic() + 1, 0
+
+    def show(text: str) -> None:
+        nonlocal due, width
+        if live:
+            text = text[: (os.get_terminal_size(2).columns or 80) - 1]
+            print(text.ljust(width), end="\r", file=sys.stderr, flush=True)
+            width = len(text)
+        elif time.monotonic() > due:
+            print(text, file=sys.stderr, flush=True)
+            due = time.monotonic() + _LOG_SECONDS
+
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield show
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+        if live:
+            print(" " * width, end="\r", file=sys.stderr, flush=True)
+
+
+def finish(
+    as_json: bool,
+    data: Mapping[str, Any],
+    rows: Sequence[Sequence[str]],
+    after: Sequence[str] = (),
+) -> None:
+    """Print `data` as JSON, or `rows` in columns and then the lines `after`."""
+    for warning in data.get("warnings", ()):
+        print(f"warning: {warning}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(data, default=str))
+        return
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
+    for line in after:
+        print(line)

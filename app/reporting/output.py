@@ -1,0 +1,90 @@
+"""The public functions that turn a run or a comparison into files and figures."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from metroloop.api.online import load_run
+from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.controller.journal import JOURNAL_FILE, make_folder
+from metroloop.controller.stored import StoredRun
+from metroloop.controller.studies.comparison import Comparison
+from metroloop.reporting import tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Path = str | os.PathLike[str]
+_Source = StoredRun | Comparison | _Path
+
+
+def _opened(source: _Source) -> tuple[StoredRun | Comparison, Path | None]:
+    """The run or comparison, and its folder if that is known."""
+    if isinstance(source, StoredRun | Comparison):
+        return source, getattr(source, "folder", None)
+    folder = Path(source)
+    if (folder / JOURNAL_FILE).exists():
+        return load_run(folder), folder
+    if (folder / tables.COMPARISON_FILE).exists():
+        return tables.read_comparison(folder), folder
+    raise InputError(f"{folder} holds neither a run ({JOURNAL_FILE}) nor a comparison")
+
+
+@contextmanager
+def _writing(folder: Path | None) -> Iterator[Path]:
+    if folder is None:
+        raise InputError("out: say where to write")
+    make_folder(folder)
+    try:
+        yield folder
+    except OSError as error:
+        raise MetroloopError(
+            f"cannot write to {error.filename or folder}: {error.strerror}"
+        ) from None
+
+
+def figures(source: _Source) -> "dict[str, Figure]":
+    """Matplotlib figures by name, for a run, a comparison, or the folder of either.
+
+    A run has "estimate", "error", "posterior", "model_check" and "latency", as far as it has data
+    for them. A comparison has "comparison".
+    """
+    from metroloop.reporting.comparison_figures import comparison_figure
+    from metroloop.reporting.run_figures import History, run_figures
+
+    subject, _ = _opened(source)
+    if isinstance(subject, StoredRun):
+        return run_figures(History.of(subject))
+    return {"comparison": comparison_figure(subject)}
+
+
+def export(source: _Source, *, out: _Path | None = None) -> list[Path]:
+    """Write a run as CSV and NPZ, or a comparison as CSV, JSON, PNG and SVG, and list the files.
+
+    They go in the folder `out`, which defaults to the source's own.
+    """
+    subject, own = _opened(source)
+    with _writing(Path(out) if out else own) as folder:
+        if isinstance(subject, StoredRun):
+            return tables.write_run(subject, folder)
+        written, figure = tables.write_comparison(subject, folder), figures(subject)["comparison"]
+        for suffix in ("png", "svg"):
+            written.append(folder / f"comparison.{suffix}")
+            figure.savefig(written[-1], dpi=130)
+        return written
+
+
+def report(source: _Source, *, out: _Path | None = None) -> Path:
+    """Write one self-contained HTML page to the file `out`, by default `report.html` in the folder."""
+    from metroloop.reporting.page import comparison_page, run_page
+
+    subject, own = _opened(source)
+    if out and Path(out).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out: expected a file name that ends in .html, got {out}")
+    text = run_page(subject) if isinstance(subject, StoredRun) else comparison_page(subject)
+    with _writing(Path(out).parent if out else own) as folder:
+        path = Path(out) if out else folder / "report.html"
+        path.write_text(text, encoding="utf-8")
+    return path

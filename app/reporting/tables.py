@@ -1,0 +1,83 @@
+"""Runs and comparisons as CSV, NPZ and JSON files."""
+
+import csv
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from metroloop.compiler import limits
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.text import read_bytes
+from metroloop.controller.stored import StoredRun
+from metroloop.controller.studies.comparison import Comparison, Row
+
+TABLE_FORMAT = 1
+COMPARISON_FILE = "comparison.json"
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if formula else cell
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Path:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_as_text, header))
+        writer.writerows(map(_as_text, row) for row in rows)
+    return path
+
+
+def write_run(run: StoredRun, folder: Path) -> list[Path]:
+    """`posterior.csv` can be used as a `samples` prior."""
+    names = run.result.parameters
+    scalars = ["job", "round", "shots", "time", "expected_score", "decision_ms", "answered_at"]
+    header = [*scalars, *(f"{kind}_{n}" for kind in ("estimate", "uncertainty") for n in names)]
+    numbers: list[list[float | None]] = []
+    outcomes: list[tuple[int, int, int]] = []
+
+    def rows() -> Iterable[list[Any]]:
+        for record in run.records():
+            job, shots = record.job, sum(record.counts.values())
+            timing = record.decision_ms, record.answered_at
+            head = job.id, job.round, shots, job.time, record.expected_score, *timing
+            numbers.append([*head, *record.estimate, *record.uncertainty])
+            outcomes.extend((job.id, int(bits, 2), n) for bits, n in record.counts.items())
+            yield [*numbers[-1], json.dumps(record.counts), record.note]
+
+    written = [_write_csv(folder / "rounds.csv", [*header, "counts", "note"], rows())]
+    particles = np.column_stack([run.points, run.weights]).tolist()
+    written.append(_write_csv(folder / "posterior.csv", [*names, "weight"], particles))
+    table = np.array(numbers, dtype=float).reshape(-1, len(header))
+    arrays: dict[str, Any] = dict(zip(scalars, table.T, strict=False))
+    arrays["estimate"], arrays["uncertainty"] = np.hsplit(table[:, len(scalars) :], 2)
+    arrays["counts"] = np.array(outcomes, dtype=int).reshape(-1, 3)
+    np.savez(folder / "rounds.npz", format=TABLE_FORMAT, **arrays)
+    np.savez(folder / "posterior.npz", format=TABLE_FORMAT, points=run.points, weights=run.weights)
+    return [*written, folder / "rounds.npz", folder / "posterior.npz"]
+
+
+def write_comparison(comparison: Comparison, folder: Path) -> list[Path]:
+    data = asdict(comparison)
+    text = json.dumps({"format": TABLE_FORMAT} | data, indent=1)
+    (folder / COMPARISON_FILE).write_text(text, encoding="utf-8")
+    rows = [row.values() for row in data["rows"]]
+    table = _write_csv(folder / "comparison.csv", list(data["rows"][0]), rows)
+    return [table, folder / COMPARISON_FILE]
+
+
+def read_comparison(folder: Path) -> Comparison:
+    path = folder / COMPARISON_FILE
+    content = read_bytes(path, max_bytes=limits.SAMPLES_FILE_BYTES)
+    try:
+        data = json.loads(content)
+        if (found := data.pop("format")) != TABLE_FORMAT:
+            raise ValueError(f"it has format {found}, and this release reads {TABLE_FORMAT}")
+        return Comparison(**data | {"rows": [Row(**row) for row in data["rows"]]})
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        raise InputError(f"{path} is not a usable comparison: {error}") from None

@@ -1,0 +1,129 @@
+"""Results in words and rounded numbers, the same on the terminal and on the page."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from metroloop.controller.problem import Problem
+from metroloop.controller.regions import Region
+from metroloop.controller.results import RunResult
+from metroloop.controller.studies.comparison import Comparison
+
+_SCORES = {
+    "fidelity": "fidelity",
+    "cosine": "cos²(error / 2)",
+    "mse": "mean squared error",
+    "relative_mse": "relative mean squared error",
+    "log_mse": "mean squared error of ln θ",
+}
+
+
+def score_name(tables: Mapping[str, Any]) -> str:
+    """With its unit, where it has one."""
+    kind, unit = tables["cost"]["kind"], parameter_unit(tables)
+    name = _SCORES.get(kind, "mean cost")
+    return f"{name} ({f'({unit})' if ' ' in unit else unit}²)" if kind == "mse" and unit else name
+
+
+def parameter_unit(tables: Mapping[str, Any]) -> str:
+    from metroloop.compiler.problem.channels import Channel
+
+    return Channel.kinds().get(tables["channel"].get("kind"), Channel).unit
+
+
+def rounded(value: float, error: float) -> str:
+    """`value` to the second significant digit of `error`."""
+    if not error > 0:
+        return f"{value:.8g}"
+    places = 1 - math.floor(math.log10(error))
+    if places > 7 or abs(value) > 1e12:
+        digits = places + math.floor(math.log10(max(abs(value), error)))
+        return f"{value:.{min(max(digits, 1), 16)}e}"
+    return f"{round(value, places):.{max(places, 0)}f}"
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{rounded(value, error)} ± {rounded(error, error)}"
+
+
+def _score(value: float, maximize: bool) -> str:
+    near_one = maximize and 0 < 1 - value < 0.1
+    return (
+        f"{rounded(value, (1 - value) / 10)} = 1 - {1 - value:.2e}" if near_one else f"{value:.4g}"
+    )
+
+
+def _region(region: Region, spreads: Sequence[float], unit: str) -> str:
+    if region.low is None or region.high is None:
+        return f"all gates within {region.radius:.2g} rad of the estimate (arccos |q·q̂|)"
+    ends = zip(region.low, region.high, spreads, strict=True)
+    intervals = ", ".join(f"[{rounded(low, s)}, {rounded(high, s)}]" for low, high, s in ends)
+    return f"{intervals} {unit}" + (" for each parameter alone" if len(spreads) > 1 else "")
+
+
+def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
+    """(label, text) lines."""
+    tables, maximize = problem.to_tables(), problem.cost.maximize
+    unit, score = parameter_unit(tables), score_name(tables)
+    state = "" if result.finished else f" of {problem.run.rounds}, not finished"
+    lines = [("Rounds", f"{result.rounds}{state} ({result.shots} shots)")]
+    for n, name in enumerate(result.parameters):
+        truth = f"   (truth {result.truth[n]:.10g})" if result.truth else ""
+        lines.append(
+            (name, f"{with_error(result.estimate[n], result.uncertainty[n])} {unit}{truth}")
+        )
+    lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
+    lines.append((f"Expected {score}", _score(result.expected_score, maximize)))
+    if result.score is not None:
+        lines.append((f"True {score.replace('mean ', '')}", _score(result.score, maximize)))
+    fits = not any("does not fit" in warning for warning in result.warnings)
+    lines.append(("Model check", "no misfit seen" if fits else "FAILED"))
+    lines.append(("Effective particles", f"{result.effective_sample_size:.0f}"))
+    if (latency := result.decision_ms).median is not None:
+        lines.append(("Decision time", f"{latency.median:g} ms median, {latency.p99:g} ms p99"))
+    return lines
+
+
+def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
+    """Headings and cells, without the columns that are empty throughout."""
+    headings = {
+        "value": comparison.key or "",
+        "strategy": "strategy",
+        "score": "ideal",
+        "bound": "bound",
+        "compiled_score": "compiled",
+        "noisy_score": "on device",
+        "qubits": "qubits",
+        "two_qubit_gates": "2q gates",
+        "qfi": "QFI",
+        "van_trees": "van Trees MSE",
+    }
+    rows = [vars(row) for row in comparison.rows]
+    shown = [name for name in headings if any(row[name] is not None for row in rows)]
+
+    def cell(name: str, value: Any) -> str:
+        digits = 4 if name in ("value", "qfi", "van_trees") else 7
+        return (
+            "-"
+            if value is None
+            else f"{value:.{digits}g}"
+            if isinstance(value, float)
+            else str(value)
+        )
+
+    return [headings[name] for name in shown], [[cell(n, row[n]) for n in shown] for row in rows]
+
+
+def comparison_verdicts(comparison: Comparison) -> list[str]:
+    """Which protocol is best on the device, and why any entry is missing."""
+    winners: dict[str, list[str]] = {}
+    for row in comparison.rows:
+        if row.best:
+            winners.setdefault(row.strategy, []).append(f"{row.value or 0:.4g}")
+    verdicts = [
+        f"Best on {comparison.device}: {strategy}"
+        + (f", at {comparison.key} = {', '.join(values)}" if comparison.key else "")
+        for strategy, values in winners.items()
+    ]
+    notes = dict.fromkeys(f"{row.strategy}: {row.note}" for row in comparison.rows if row.note)
+    return [*verdicts, *notes]

@@ -1,0 +1,76 @@
+"""The frequentist link, for one parameter: a class's quantum Fisher information and van Trees."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.costs import MSE
+from metroloop.compiler.problem.model import Belief, Model
+from metroloop.compiler.testers.objective import objective_for
+from metroloop.compiler.testers.search import Search
+from metroloop.compiler.testers.solve import silent
+from metroloop.compiler.testers.strategy import Slots
+
+#: How much the Choi matrix changes over the finite difference; the relative error is its square.
+_CHANGE = 4e-3
+_NODES = 7
+
+
+@dataclass(frozen=True)
+class Fisher:
+    """`qfi` is the most Fisher information that a round of the class has at the prior's mean.
+
+    `van_trees` = 1 / (`prior_information` + the prior's mean of that information) is a lower
+    limit on the mean squared error. Both are None unless the prior vanishes smoothly at its ends.
+    """
+
+    qfi: float
+    prior_information: float | None
+    van_trees: float | None
+
+
+def fisher_of(model: Model, slots: Slots) -> Fisher:
+    if model.prior.size != 1:
+        raise InputError("the Fisher information is given for problems with one parameter")
+    points, weights = model.prior.quadrature(480)
+    mean = float(weights @ points[:, 0])
+    width = float(np.sqrt(weights @ (points[:, 0] - mean) ** 2)) or 1.0
+    squared = Model(model.channel, model.prior, MSE())
+
+    def information(theta: float) -> float:
+        with one_thread():
+            times = model.channel.times
+            return max(_information(squared, slots, time, theta, width) for time in times)
+
+    average = qfi = information(mean)
+    if (prior_information := model.prior.information()) is None:
+        return Fisher(qfi, None, None)
+    if abs(information(mean + 0.73 * width) - qfi) > 1e-4 * qfi:
+        nodes, shares = _gauss_rule((points[:, 0] - mean) / width, weights)
+        average = float(shares @ [information(mean + width * node) for node in nodes])
+    return Fisher(qfi, prior_information, 1 / (prior_information + average))
+
+
+def _information(
+    model: Model, slots: Slots, time: float | None, theta: float, width: float
+) -> float:
+    """On the two points θ ± h, a tester's gain in squared error is h⁴ times its information."""
+    step = 1e-3 * width
+    for _ in range(2):
+        points = np.array([[theta - step], [theta + step]])
+        change = np.linalg.norm(np.diff(model.channel.expand(points, time).chois(), axis=0))
+        step = min(step * _CHANGE / max(float(change), 1e-12), 0.03 * width)
+    points = np.array([[theta - step], [theta + step]])
+    objective = objective_for(Belief(model, points, np.full(2, 0.5)), slots.copies, time)
+    gain = objective.gain(Search(objective, slots, None, silent).run(prove=False))
+    return float(max(gain, 0) / (np.ptp(points) / 2) ** 4)
+
+
+def _gauss_rule(x: Array, weights: Array) -> tuple[Array, Array]:
+    """A short Gauss rule for a weighted set, from its orthogonal polynomials (Golub-Welsch)."""
+    basis = np.linalg.qr(np.sqrt(weights)[:, None] * np.vander(x, _NODES, increasing=True))[0]
+    nodes, vectors = np.linalg.eigh(basis.T @ (x[:, None] * basis))
+    return nodes, vectors[0] ** 2

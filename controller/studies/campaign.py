@@ -1,0 +1,113 @@
+"""Independent pieces of work on local processes or a Dask cluster, each saved as it finishes."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import loky
+
+from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.jit import one_thread
+from metroloop.compiler.testers.solve import Report, silent
+from metroloop.controller.journal import make_folder
+from metroloop.controller.packing import pack, unpack, write_atomically
+from metroloop.controller.problem import Problem
+
+PIECE_FORMAT = 1
+
+
+def piece_key(problem: Problem, *what: Any) -> str:
+    """A name that changes with everything that a piece's result depends on."""
+    sections = problem.fingerprint("channel", "prior", "cost", "strategy", "run", "device")
+    values = [f"{value:.10g}" for value in problem.model.signature()]
+    content = json.dumps([PIECE_FORMAT, version("metroloop"), sections, values, *what])
+    return hashlib.sha256(content.encode()).hexdigest()[:32]
+
+
+def _work(task: bytes) -> bytes:
+    """Tasks travel as bytes, so workers need metroloop but none of the user's files."""
+    with one_thread():
+        return pack(cloudpickle.loads(task)())
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """`workers` local processes (all cores by default), or the Dask cluster at `scheduler`.
+
+    Finished pieces are kept in `folder`; unless `keep`, only until all of them are finished.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+    folder: Path | None = None
+    keep: bool = True
+    report: Report = silent
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and (self.workers < 1 or self.scheduler):
+            raise InputError("--workers: expected 1 or more, and no --scheduler beside it")
+
+    def map(self, pieces: Sequence[tuple[str, Callable[[], Any]]]) -> list[Any]:
+        """The result of each (key, task), in order. Results are plain data and arrays."""
+        results = {key: saved for key, _ in pieces if (saved := self._saved(key)) is not None}
+        missing = {key: task for key, task in pieces if key not in results}
+        for key, packed in self._finish(missing):
+            results[key] = unpack(packed)
+            if self.folder:
+                make_folder(self.folder)
+                write_atomically(self.folder / f"{key}.msgpack", packed)
+            self.report(f"{len(results)} of {len(pieces)} pieces finished")
+        if self.folder and not self.keep:
+            for key in results:
+                (self.folder / f"{key}.msgpack").unlink(missing_ok=True)
+        return [results[key] for key, _ in pieces]
+
+    def _saved(self, key: str) -> Any:
+        with suppress(OSError, ValueError, EOFError):
+            return self.folder and unpack((self.folder / f"{key}.msgpack").read_bytes())
+        return None
+
+    def _finish(self, tasks: dict[str, Callable[[], Any]]) -> Iterator[tuple[str, bytes]]:
+        workers = min(self.workers or loky.cpu_count(), len(tasks))
+        if workers <= 1 and not self.scheduler:
+            for key, task in tasks.items():
+                with one_thread():
+                    yield key, pack(task())
+            return
+        with self._executor(workers) as executor:
+            keys = {executor.submit(_work, cloudpickle.dumps(t)): key for key, t in tasks.items()}
+            try:
+                for future in as_completed(keys):
+                    yield keys[future], future.result()
+            except loky.BrokenProcessPool as error:
+                raise MetroloopError(
+                    f"a worker died ({error}); run the same command again to continue"
+                ) from None
+
+    @contextmanager
+    def _executor(self, workers: int) -> Iterator[Executor]:
+        if self.scheduler is None:
+            threads = {"OPENBLAS_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
+            pool = loky.ProcessPoolExecutor(workers, env=threads)
+            try:
+                yield pool
+            finally:
+                pool.shutdown(kill_workers=True)
+            return
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError("--scheduler needs metroloop's `dask` extra") from None
+        try:
+            client = Client(self.scheduler, timeout=15, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise MetroloopError(f"no Dask scheduler at {self.scheduler}: {error}") from None
+        with client:
+            yield client.get_executor(pure=False)

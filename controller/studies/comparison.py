@@ -1,0 +1,166 @@
+"""Strategies side by side for one budget of channel uses: ideal, compiled, and under noise."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+from metroloop.compiler.circuits.export import compile_solution
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.quadrature import integrate_prior
+from metroloop.compiler.testers.fisher import fisher_of
+from metroloop.compiler.testers.objective import objective_for
+from metroloop.compiler.testers.solve import solve_model
+from metroloop.controller.apparatus import Apparatus
+from metroloop.controller.problem import Problem
+from metroloop.controller.studies.campaign import Campaign, piece_key
+from metroloop.controller.studies.tree import device_capabilities, run_study
+
+STRATEGIES = ("fixed", "greedy", "parallel", "sequential", "general")
+#: Each policy is a special case of a class, whose bound therefore holds for it.
+_POLICY_CLASS = {"fixed": "parallel", "greedy": "sequential"}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One strategy at one `value` of the swept key. What does not apply is None, with a `note`.
+
+    `score` is ideal, `compiled_score` that of the noiseless circuit, and `noisy_score` that on the
+    device with estimates that know its noise. `best` marks the best of those on this device.
+    """
+
+    strategy: str
+    uses: int
+    value: float | None = None
+    score: float | None = None
+    bound: float | None = None
+    compiled_score: float | None = None
+    noisy_score: float | None = None
+    qubits: int | None = None
+    two_qubit_gates: int | None = None
+    qfi: float | None = None
+    van_trees: float | None = None
+    best: bool = False
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`key` is the swept key, if any, and `problem` the tables of the problem that was compared."""
+
+    rows: list[Row]
+    key: str | None
+    maximize: bool
+    device: str
+    problem: dict[str, dict[str, Any]]
+
+
+def compare_strategies(
+    problem: Problem,
+    uses: int | None,
+    sweep: tuple[str, Sequence[float]] | None,
+    strategies: Sequence[str],
+    campaign: Campaign,
+) -> Comparison:
+    key, values = sweep or (None, [None])
+    budget = uses if uses is not None else problem.strategy.copies + (problem.strategy.copies == 1)
+    if budget < 1:
+        raise InputError(f"--uses: expected 1 or more, got {budget}")
+    tasks = []
+    for value in values:
+        # Each class is checked against its own size limit later, in its row.
+        copies = round(value) if key == "strategy.copies" and value else budget
+        changes = {key: value} if key and key != "strategy.copies" else {}
+        point = problem.changed({"strategy.kind": "parallel", "strategy.copies": 1} | changes)
+        device = device_capabilities(point).changed(accepts="circuits")
+        for strategy in strategies:
+            name = piece_key(point, "compare", strategy, copies, value, device.model_dump_json())
+            tasks.append((name, partial(_row, point, device, Row(strategy, copies, value))))
+    found = [Row(**row) for row in campaign.map(tasks)]
+    groups = [found[n : n + len(strategies)] for n in range(0, len(found), len(strategies))]
+    rows = [row for group in groups for row in _judged(group, problem.cost.maximize)]
+    return Comparison(rows, key, problem.cost.maximize, device.name, problem.to_tables())
+
+
+def _row(problem: Problem, device: Capabilities, row: Row) -> dict[str, Any]:
+    problem = problem.changed({"run.likelihood": "calibrated", "run.shots": 1})
+    fill = _policy_row if row.strategy in _POLICY_CLASS else _class_row
+    return asdict(fill(problem, device, row))
+
+
+def _policy_row(problem: Problem, device: Capabilities, row: Row) -> Row:
+    """One use a round, by exact enumeration."""
+    problem = problem.changed({"run.policy": row.strategy, "run.rounds": row.uses})
+    study = partial(run_study, problem, None, Campaign(workers=1))
+    try:
+        ideal, compiled = study(Capabilities(accepts="testers")), study(Capabilities())
+        noisy = study(device)
+    except InputError as error:
+        if "--exact" not in str(error):
+            raise
+        return replace(row, note="its outcome tree cannot be enumerated; use `study`")
+    return replace(
+        row,
+        score=ideal.scores[-1],
+        compiled_score=compiled.scores[-1],
+        noisy_score=noisy.scores[-1],
+        qubits=noisy.qubits,
+        two_qubit_gates=noisy.two_qubit_gates,
+    )
+
+
+def _class_row(problem: Problem, device: Capabilities, row: Row) -> Row:
+    """All uses in one round."""
+    changes: dict[str, Any] = {"strategy.kind": row.strategy, "strategy.copies": row.uses}
+    if row.strategy == "general":
+        changes["strategy.ancillas"] = None
+    try:
+        problem = problem.changed(changes)
+    except InputError as error:
+        return replace(row, note=str(error))
+    solution = solve_model(problem.model, problem.strategy)
+    row = replace(
+        row, score=solution.score, bound=solution.bound, note="; ".join(solution.warnings)
+    )
+    if problem.prior.size == 1 and problem.prior.information() is not None:
+        fisher = fisher_of(problem.model, problem.slots)
+        row = replace(row, qfi=fisher.qfi, van_trees=fisher.van_trees)
+    if problem.slots.kind == "general":
+        return replace(row, note="no known circuit")
+    belief = integrate_prior(problem.model, row.uses).belief
+    compiled = compile_solution(solution, belief)
+    row = replace(
+        row,
+        compiled_score=compiled.score,
+        qubits=compiled.qubits,
+        two_qubit_gates=compiled.two_qubit_gates,
+    )
+    try:
+        experiment = Apparatus(problem, device).of_circuit(compiled.circuit, compiled.time)
+        objective = objective_for(belief, row.uses, experiment.time)
+        noisy_score = objective.score(objective.gain(experiment.likelihood))
+    except InputError as error:
+        return replace(row, note=str(error))
+    assert experiment.circuit is not None
+    return replace(row, noisy_score=noisy_score, two_qubit_gates=experiment.circuit.two_qubit_gates)
+
+
+def _judged(rows: list[Row], maximize: bool) -> list[Row]:
+    """With the policies' bounds filled in, and the best marked; of equals, the smallest circuit."""
+    bounds = {row.strategy: row.bound for row in rows}
+    merits = {
+        row: row.noisy_score * (1 if maximize else -1)
+        for row in rows
+        if row.noisy_score is not None
+    }
+    top = max(merits.values(), default=0.0)
+    margin = 1e-6 * (min(abs(top), abs(1 - top)) if maximize else abs(top)) + 1e-15 * abs(top)
+    equals = [row for row, merit in merits.items() if merit >= top - margin]
+    best = min(equals, key=lambda row: (row.two_qubit_gates, row.qubits), default=None)
+    return [
+        replace(
+            row, best=row is best, bound=bounds.get(_POLICY_CLASS.get(row.strategy, row.strategy))
+        )
+        for row in rows
+    ]

@@ -1,0 +1,109 @@
+"""The truths that reach a node of the outcome tree: all of the prior, or a sample from it."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from metroloop.backends.interface import Job
+from metroloop.backends.simulator import Simulator, drifted
+from metroloop.compiler.circuits.simulation import noisy_tester
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.model import Belief
+from metroloop.controller.apparatus import Experiment
+from metroloop.controller.posterior import likelihoods
+from metroloop.controller.problem import Problem
+
+Counts = dict[int, int]
+
+
+class Laboratory:
+    """The problem's simulated device, opened in whichever process first needs it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._simulator: Simulator | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"problem": self.problem, "_simulator": None}
+
+    def counts(self, job: Job, truths: Array, rng: np.random.Generator) -> Array:
+        """(truths, outcomes)."""
+        if self._simulator is not None:
+            return self._simulator.run_each(job, truths, rng)
+        problem, counts = self.problem, np.zeros((len(truths), job.outcomes), dtype=int)
+        for row, truth in zip(counts, truths, strict=True):
+            device = problem.device.replace(truth=truth)
+            adapter = device.open(
+                problem.model, problem.slots, int(rng.spawn(1)[0].integers(2**62))
+            )
+            if isinstance(adapter, Simulator):
+                self._simulator = adapter
+                return adapter.run_each(job, truths, rng)
+            # A plug-in takes its truth only when it is opened.
+            with closing(adapter):
+                while not (found := job.count(adapter.run(job))):
+                    pass
+            row[list(found)] = list(found.values())
+        return counts
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The trajectories that share one history, by their true θ."""
+
+    laboratory: Laboratory
+    truths: Array
+
+    def tally(self, estimate: Array) -> Array:
+        """The weight, the mean of the cost, and the sum of its squared deviations."""
+        values = self.laboratory.problem.cost.value(self.truths, estimate)
+        return np.array([len(values), values.mean(), values.var() * len(values)])
+
+    def split(
+        self, experiment: Experiment, round_: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Counts, "Sample"]]:
+        problem, truths = self.laboratory.problem, self.truths
+        if round_ > 1 and (drift := getattr(problem.device, "drift", None)):
+            truths = drifted(problem.model, truths, rng.normal(0, drift, truths.shape))
+        job = experiment.job("study", 1, round_, problem.run.shots)
+        counts = self.laboratory.counts(job, truths, rng)
+        order = np.lexsort(counts.T)
+        starts = np.flatnonzero(np.diff(counts[order], axis=0).any(axis=1)) + 1
+        for members in np.split(order, starts):
+            seen = {outcome: int(n) for outcome, n in enumerate(counts[members[0]]) if n}
+            yield seen, Sample(self.laboratory, truths[members])
+
+
+@dataclass(frozen=True, eq=False)
+class Mass:
+    """The joint probability of one history and each of the prior's nodes."""
+
+    nodes: Belief
+    shots: int
+    mass: Array
+
+    def tally(self, estimate: Array) -> Array:
+        values = self.nodes.model.cost.value(self.nodes.points, estimate)
+        return np.array([self.mass.sum(), self.mass @ values / self.mass.sum(), 0])
+
+    def split(
+        self, experiment: Experiment, round_: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Counts, "Mass"]]:
+        """By what the device really does, which the controller may choose to ignore."""
+        apparatus, tester = experiment.apparatus, experiment.likelihood
+        if experiment.circuit and apparatus.noise is None and not apparatus.target.noise.is_absent:
+            noise = apparatus.target.noise
+            tester = noisy_tester(experiment.circuit, apparatus.slots, noise, experiment.time)
+        logs = np.log(likelihoods(self.nodes, tester, experiment.time, range(tester.outcomes)))
+        for shots in itertools.combinations_with_replacement(range(len(logs)), self.shots):
+            counts = dict(Counter(shots))
+            repeats = np.array(list(counts.values()))
+            orders = gammaln(self.shots + 1) - gammaln(repeats + 1).sum()
+            mass = self.mass * np.exp(orders + repeats @ logs[list(counts)])
+            if mass.sum() > 1e-12:
+                yield counts, Mass(self.nodes, self.shots, mass)
