@@ -35,12 +35,12 @@ class Loop:
         self._warm: WarmStart | None = None
         if nodes is None:
             rng = np.random.default_rng(self._seed(_PRIOR))
-            self.posterior = Posterior.from_prior(problem.model, problem.run.particles, rng)
+            self.posterior = Posterior.from_prior(problem.model, problem.run, rng)
         else:
-            self.posterior = Posterior.of(nodes, np.log(nodes.weights), None)
+            self.posterior = Posterior.on_nodes(nodes)
 
     def use(self, apparatus: Apparatus, *, thorough: bool = False) -> None:
-        self.policy = Policy(self.problem.strategy, apparatus, thorough=thorough)
+        self.policy = Policy(self.problem, apparatus, thorough=thorough)
         if self.first is not None:
             self.first = Experiment(
                 apparatus, self.first.time, self.first.circuit, self.first.tester
@@ -77,16 +77,21 @@ class Loop:
     def to_state(self) -> dict[str, Any]:
         """All but `first`, which a journal already holds."""
         warm = self._warm and [self._warm.chosen, list(self._warm.points.items())]
-        posterior = {
-            "points": self.posterior.belief.points,
-            "log_weights": self.posterior.log_weights,
+        belief, logs = self.posterior.belief, self.posterior.exact_logs
+        posterior: dict[str, Any] = {
+            "points": belief.points,
+            "weights": belief.weights,
+            "log_weights": logs,
         }
+        posterior["fresh_size"] = self.posterior.fresh_size
         return posterior | {"rounds": self.rounds, "decided": self.decided, "warm": warm}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.rounds, self.decided = state["rounds"], state["decided"]
-        belief = Belief(self.problem.model, state["points"], np.exp(state["log_weights"]))
-        self.posterior = Posterior.of(belief, state["log_weights"], self.posterior.particles)
+        belief = Belief(self.problem.model, state["points"], state["weights"])
+        self.posterior = Posterior(
+            belief, self.posterior.renew, state["fresh_size"], state["log_weights"]
+        )
         if state["warm"]:
             chosen, points = state["warm"]
             self._warm = WarmStart({tuple(key): x for key, x in points}, tuple(chosen))

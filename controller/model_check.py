@@ -19,7 +19,9 @@ from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.posterior import likelihoods
 
 #: The Bayes factor at which the model is said not to fit.
-ALARM = 50.0
+ALARM = 15.0
+#: The test for any misfit has many ways to be lucky, so its Bayes factor is discounted.
+_ANY_ODDS = 1 / 8
 #: The size of difference that each test is tuned to: any change of the Choi matrix; depolarizing.
 _ANY_SCALE, _NOISE_SCALE = 0.1, 0.1
 #: Added to each probability in the weights, which keeps one rare outcome from raising the alarm.
@@ -72,7 +74,7 @@ class ModelCheck:
         sums, information = self._sums, self._information
         spread = np.eye(len(sums) - 1) + _ANY_SCALE**2 * information[:-1, :-1]
         fit = _ANY_SCALE**2 * sums[:-1] @ np.linalg.solve(spread, sums[:-1])
-        anything = (fit - np.linalg.slogdet(spread)[1]) / 2
+        anything = (fit - np.linalg.slogdet(spread)[1]) / 2 + math.log(_ANY_ODDS)
         # Only more noise than modelled is looked for, so the mixture is one-sided.
         width = 1 + _NOISE_SCALE**2 * information[-1, -1]
         z = _NOISE_SCALE * sums[-1] / math.sqrt(width)

@@ -1,6 +1,6 @@
 """Choosing a round's experiment: the best tester, circuit and time for the belief on the device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,19 +8,23 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.objective import Climb, Effort, Objective, objective_for
 from metroloop.compiler.testers.search import Search
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.solve import compacted, silent
-from metroloop.compiler.testers.strategy import Strategy
+from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.apparatus import Apparatus, Experiment
+from metroloop.controller.problem import Problem
 
 #: Points on which a user's own cost is designed for; Bayes' rule still uses them all.
 _DESIGN_POINTS = 300
-#: Complex multiplications that one live climb may spend.
-_WORK = 1.2e7
-#: Every so many rounds a climb starts afresh.
-_FRESH_EVERY = 3
+#: Steps × outcomes × dim² that one live climb may spend.
+_WORK = 1e6
+#: Shares of a round's gain: where a live climb stops, what a smaller circuit may give up, and
+#: what a change of tester may.
+_TOLERANCE, _SLACK, _VARIETY = 3e-4, 4e-3, 1.5e-3
+_EARLY_ROUNDS = 24
 _THOROUGH_ROUNDS = 8
 
 
@@ -41,8 +45,10 @@ class _Candidate(NamedTuple):
 class Policy:
     """With `thorough`, early rounds are solved as carefully as the first: for studies and plans."""
 
-    def __init__(self, strategy: Strategy, apparatus: Apparatus, *, thorough: bool) -> None:
-        self.strategy, self.apparatus, self.thorough = strategy, apparatus, thorough
+    def __init__(self, problem: Problem, apparatus: Apparatus, *, thorough: bool) -> None:
+        self.strategy, self.apparatus, self.thorough = problem.strategy, apparatus, thorough
+        fixed = problem.run.policy == "fixed" and problem.slots.copies == 1
+        self.repeated = fixed and problem.slots.dim <= 9 and apparatus.noise is None
 
     def choose(
         self, belief: Belief, warm: WarmStart | None, round_: int, seed: list[int]
@@ -54,86 +60,106 @@ class Policy:
             return self._solve_anew(objectives, np.random.default_rng(seed)), None
         careful = warm is None or (self.thorough and round_ <= _THOROUGH_ROUNDS)
         points = dict(warm.points) if warm else {}
+        slack = 1e-6 if warm is None and self.thorough else _SLACK
         candidates = []
         for number, objective in enumerate(objectives):
-            climbs = {}
+            enough = -np.inf
             for ancillas in self._sizes(None if careful else warm, round_):
                 key = number, ancillas
-                fresh = (
-                    careful
-                    or key not in points
-                    or (warm is not None and key == warm.chosen and _is_fresh_round(round_))
-                )
-                rng = np.random.default_rng([*seed, *key]) if fresh else None
-                climbs[key] = self._climb(objective, ancillas, points.get(key), rng, careful)
-                points[key] = climbs[key].x
-            # A larger circuit has to earn its qubits.
-            enough, slack = (
-                -np.inf,
-                (2e-4 if warm else 1e-6) if self.thorough and careful else 1.5e-3,
-            )
-            for key, climb in climbs.items():
-                if climb.gain > enough:
+                if careful or key not in points:
+                    climb = self._search(objective, ancillas, points.get(key), [*seed, *key])
+                else:
+                    fresh = warm is not None and key == warm.chosen and _is_fresh_round(round_)
+                    climb = self._follow(objective, ancillas, points[key], seed if fresh else None)
+                points[key] = climb.x
+                # A larger circuit has to earn its qubits, which a repeated one may do later.
+                if climb.gain > enough or self.repeated:
                     candidates.append(_Candidate(key, objective, climb))
                     enough = climb.gain * (1 + slack) + objective.floor
+        if self.repeated:
+            candidates = [self._best_when_repeated(candidates)]
         key, experiment = self._best_on_device(candidates)
         return experiment, WarmStart(points, key)
 
     def _sizes(self, warm: WarmStart | None, round_: int) -> list[int]:
         """The ancilla counts to try, in rising order.
 
-        Small circuits are tried every round. Of the costly ones, the last choice meets one
-        neighbour at a time.
+        The last choice now and then meets a neighbour. Early on, and under noise, the small
+        circuits are tried every round.
         """
         ansatzes = self.apparatus.ansatzes
         if warm is None:
             return list(ansatzes)
         last = min(max(warm.chosen[1], min(ansatzes)), max(ansatzes))
-        rival = last + (1, 0, -1)[round_ % 3]
-        return [a for a, ansatz in ansatzes.items() if ansatz.outcomes <= 4 or a in (last, rival)]
+        one_copy, early = self.apparatus.slots.copies == 1, round_ <= _EARLY_ROUNDS
+        larger = round_ % 6 == 0 or (one_copy and early)
+        tried = last, last + larger, last - (round_ % 6 == 3 or round_ == 2)
+        small = 4 if early or self.apparatus.noise or len(self.apparatus.times) > 1 else 0
+        return [a for a, ansatz in ansatzes.items() if ansatz.outcomes <= small or a in tried]
 
-    def _climb(
-        self,
-        objective: Objective,
-        ancillas: int,
-        x: Array | None,
-        rng: np.random.Generator | None,
-        careful: bool,
+    def _steps(self, ansatz: Ansatz) -> int:
+        dim = self.apparatus.slots.dim
+        return min(max(int(_WORK / (ansatz.outcomes * dim**2)), 25), 40 if dim <= 4 else 100)
+
+    def _search(
+        self, objective: Objective, ancillas: int, x: Array | None, seed: list[int]
     ) -> Climb:
-        """From the last round's point `x`, and with `rng` also from random points."""
-        ansatz = self.apparatus.ansatzes[ancillas]
-        confusion, dim = self.apparatus.confusion(ansatz), self.apparatus.slots.dim
-        steps = int(np.clip(_WORK / (13 * ansatz.outcomes * dim**2), 25, 60 if dim <= 4 else 150))
-        effort = Effort(8 * steps, 1e-9) if careful else Effort(steps, 2e-4)
-        best = None if x is None else objective.climb(ansatz, x, effort, confusion)
-        if rng is None:
-            assert best is not None
-            return best
-        if best is not None and not careful:
-            # Once the belief is sharp, many testers are equally good. A new one as good as the old
-            # is preferred, because only varied measurements can show that the model is wrong.
-            sharp = best.gain < 0.03 * objective.loss
-            target = best.gain * (1 - 1.5e-3) if sharp else np.inf
-            rival = objective.climb(
-                ansatz, ansatz.random(rng), Effort(steps, 2e-4, target), confusion
-            )
-            return rival if rival.gain >= min(target, best.gain) else best
-        starts = 3 if careful and dim <= 4 and objective.belief.frame is not None else 1
+        """The best of long climbs from random points, and from the last round's point `x`."""
+        ansatz, rng = self.apparatus.ansatzes[ancillas], np.random.default_rng(seed)
+        effort = Effort(6 * self._steps(ansatz), 1e-9 if x is None else 1e-6)
+        quick = ansatz.slots.dim <= 4 and objective.belief.frame is not None
+        starts = [ansatz.random(rng) for _ in range(3 if quick and x is None else 1)]
+        confusion = self.apparatus.confusion(ansatz)
         climbs = [
-            objective.climb(ansatz, ansatz.random(rng), effort, confusion) for _ in range(starts)
+            objective.climb(ansatz, s, effort, confusion) for s in (*starts, x) if s is not None
         ]
-        return max([*climbs, best] if best else climbs, key=lambda climb: climb.gain)
+        return max(climbs, key=lambda climb: climb.gain)
+
+    def _follow(
+        self, objective: Objective, ancillas: int, x: Array, seed: list[int] | None
+    ) -> Climb:
+        """A short climb from the last round's point, and with a `seed` one from a random point."""
+        ansatz = self.apparatus.ansatzes[ancillas]
+        confusion, steps = self.apparatus.confusion(ansatz), self._steps(ansatz)
+        held = objective.climb(ansatz, x, Effort(steps, _TOLERANCE), confusion)
+        if seed is None:
+            return held
+        # Once the belief is sharp, many testers are equally good. A new one that is as good as the
+        # old is preferred, because only varied measurements can show that the model is wrong.
+        target = held.gain * (1 - _VARIETY) if held.gain < 0.03 * objective.loss else np.inf
+        start = ansatz.random(np.random.default_rng(seed))
+        rival = objective.climb(ansatz, start, Effort(steps, _TOLERANCE, target), confusion)
+        return rival if rival.gain >= min(target, held.gain) else held
+
+    def _best_when_repeated(self, candidates: list[_Candidate]) -> _Candidate:
+        """Of the best testers for one round, the smallest that is also best when used twice.
+
+        The smallest optimal measurement often cannot tell θ from its mirror images, which a
+        greedy round mends and a fixed policy never would.
+        """
+        top = max(map(self._promise, candidates))
+        equals = [c for c in candidates if self._promise(c) >= top - 1e-6 * abs(top)]
+        worths = []
+        for _, objective, climb in equals:
+            rows = climb.tester.amplitudes
+            twice = Tester.of_rows(replace(climb.ansatz.slots, copies=2), np.kron(rows, rows))
+            worths.append(objective_for(objective.belief, 2, objective.time).gain(twice))
+        return next(
+            c
+            for c, worth in zip(equals, worths, strict=True)
+            if worth >= 0.98 * max(worths) - c.objective.floor
+        )
+
+    def _promise(self, candidate: _Candidate) -> float:
+        return candidate.climb.gain / self.strategy.price(candidate.objective.time)
 
     def _best_on_device(self, candidates: list[_Candidate]) -> tuple[tuple[int, int], Experiment]:
         """Compile candidates, most promising first, while one could still win under the noise."""
 
-        def promise(candidate: _Candidate) -> float:
-            return candidate.climb.gain / self.strategy.price(candidate.objective.time)
-
         scored: list[tuple[float, tuple[int, int], Experiment]] = []
-        for candidate in sorted(candidates, key=promise, reverse=True):
+        for candidate in sorted(candidates, key=self._promise, reverse=True):
             key, objective, climb = candidate
-            if scored and promise(candidate) <= max(entry[0] for entry in scored):
+            if scored and self._promise(candidate) <= max(entry[0] for entry in scored):
                 break
             experiment = self.apparatus.of_comb(climb.ansatz.comb(climb.x), objective.time)
             if self.apparatus.noise is None or len(candidates) == 1:
@@ -160,4 +186,4 @@ class Policy:
 
 def _is_fresh_round(round_: int) -> bool:
     """Early beliefs change so much that the last optimum may be a poor start."""
-    return round_ <= 30 or round_ % _FRESH_EVERY == 1
+    return round_ <= _EARLY_ROUNDS or round_ % 3 == 1

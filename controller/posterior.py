@@ -1,8 +1,8 @@
 """The particle posterior and Bayes' rule."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -10,14 +10,26 @@ import numpy as np
 from metroloop.backends.simulator import drifted
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.model import Belief, Model
+from metroloop.compiler.problem.samples import Samples
 from metroloop.compiler.testers.tester import Tester
+from metroloop.controller.problem import RunSettings
+from metroloop.controller.regridding import first_grid, regrid
 from metroloop.controller.resampling import resample
 
 #: No outcome counts as less likely than this, so an impossible one leaves the weights finite.
 LIKELIHOOD_FLOOR = 1e-13
-#: Shares of the particles: resample below the first, and never let one step go below the second.
+#: Shares of the fresh effective size: resample below the first, and never let one step go below the second.
 _RESAMPLE_BELOW, _TEMPER_BELOW = 0.5, 0.25
 _MAX_TEMPERING_STEPS = 300
+
+
+def _by_grid(count: int, belief: Belief, rng: np.random.Generator) -> Belief:
+    return regrid(belief, count)
+
+
+def _by_kernel(count: int, belief: Belief, rng: np.random.Generator) -> Belief:
+    points = resample(belief, count, rng)
+    return Belief(belief.model, points, np.full(len(points), 1 / len(points)))
 
 
 def likelihoods(
@@ -33,40 +45,59 @@ def likelihoods(
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Weighted points. `particles` is how many a resampling makes; with None they never move."""
+    """A belief, and how to renew its points; with no `renew` they never move.
+
+    `fresh_size` is the effective sample size that the points had when they were last renewed.
+    """
 
     belief: Belief
-    log_weights: Array
-    particles: int | None
+    renew: Callable[[Belief, np.random.Generator], Belief] | None
+    fresh_size: float
+    #: Kept where weights may pass below the range of a double and still matter.
+    exact_logs: Array | None = None
 
     @classmethod
-    def of(cls, belief: Belief, log_weights: Array, particles: int | None) -> Self:
-        """The belief's points under other weights, which need not be normalised."""
-        log_weights = log_weights - log_weights.max()
-        weights = np.exp(log_weights)
-        weights *= 1 / weights.sum()
-        return cls(belief.reweighted(weights), log_weights, particles)
+    def on_nodes(cls, belief: Belief) -> Self:
+        return cls(belief, None, len(belief.points))
 
     @classmethod
-    def from_prior(cls, model: Model, particles: int, rng: np.random.Generator) -> Self:
-        belief = Belief(model, *model.prior.particles(particles, rng))
+    def from_prior(cls, model: Model, run: RunSettings, rng: np.random.Generator) -> Self:
+        prior, count = model.prior, run.particles
+        if prior.size == 1 and not isinstance(prior, Samples) and not run.drift:
+            return cls(first_grid(model, count), partial(_by_grid, count), count)
+        belief = Belief(model, *prior.particles(count, rng))
+        if prior.is_discrete:
+            return cls.on_nodes(belief)
         # Loads the resampling kernels now, rather than in the middle of a run.
         resample(belief.thinned(16), 16, rng)
-        return cls.of(
-            belief, np.log(belief.weights), None if model.prior.is_discrete else particles
-        )
+        return cls(belief, partial(_by_kernel, count), len(belief.points))
+
+    @cached_property
+    def log_weights(self) -> Array:
+        logs = self.exact_logs
+        return np.log(np.maximum(self.belief.weights, 1e-300)) if logs is None else logs
 
     @cached_property
     def effective_size(self) -> float:
         return 1 / float(self.belief.weights @ self.belief.weights)
 
     def _share(self) -> float:
-        return 1.0 if self.particles is None else self.effective_size / len(self.log_weights)
+        return self.effective_size / self.fresh_size if self.renew else 1.0
 
     def updated(
         self, tester: Tester, time: float | None, counts: Mapping[int, int], seed: list[int]
     ) -> "Posterior":
         """Bayes' rule. A batch that would leave few particles is let in by fractions."""
+        if self.renew and list(counts.values()) == [1]:
+            # One shot cannot underflow a particle that resampling would keep, so skip the logs.
+            weights = likelihoods(self.belief, tester, time, counts)[0]
+            weights *= self.belief.weights
+            weights *= 1 / weights.sum()
+            after = Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size)
+            if after._share() >= _RESAMPLE_BELOW:
+                return after
+            if after._share() >= _TEMPER_BELOW:
+                return after._resampled(np.random.default_rng([*seed, 0]))
         posterior, remaining = self, 1.0
         repeats = np.array(list(counts.values()), dtype=float)
         for step in range(_MAX_TEMPERING_STEPS):
@@ -84,7 +115,11 @@ class Posterior:
         return posterior
 
     def _with(self, evidence: Array) -> "Posterior":
-        return self.of(self.belief, self.log_weights + evidence, self.particles)
+        logs = self.log_weights + evidence
+        logs -= logs.max()
+        weights = np.exp(logs)
+        weights *= 1 / weights.sum()
+        return Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size, logs)
 
     def _bearable_fraction(self, evidence: Array) -> float:
         """By bisection on its logarithm, since a large batch needs a very small first fraction."""
@@ -96,14 +131,13 @@ class Posterior:
         return float(10**low)
 
     def _resampled(self, rng: np.random.Generator) -> "Posterior":
-        assert self.particles is not None
-        points = resample(self.belief, self.particles, rng)
-        even = Belief(self.belief.model, points, np.full(len(points), 1 / len(points)))
-        return Posterior(even, np.zeros(len(points)), self.particles)
+        assert self.renew is not None
+        belief = self.renew(self.belief, rng)
+        return Posterior(belief, self.renew, 1 / float(belief.weights @ belief.weights))
 
     def drifted(self, step: tuple[float, ...], seed: list[int]) -> "Posterior":
         """After one step of a Gaussian random walk of θ."""
         belief = self.belief
         steps = np.random.default_rng(seed).normal(0, step, belief.points.shape)
         moved = Belief(belief.model, drifted(belief.model, belief.points, steps), belief.weights)
-        return Posterior(moved, self.log_weights, self.particles)
+        return replace(self, belief=moved)

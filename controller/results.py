@@ -45,7 +45,7 @@ class RunResult:
 
     `uncertainty` is the posterior's root-mean-square error along each axis, and `expected_score`
     the mean cost of `estimate` under it. `truth` and its `score` come from simulated devices.
-    `misfit` is log10 of the odds against the model; from 1.7 on there is a warning.
+    `misfit` is log10 of the odds against the model; from 1.2 on there is a warning.
     """
 
     rounds: int

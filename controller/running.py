@@ -123,7 +123,7 @@ def _serve(
         if not warned and (warnings := ledger.check.warnings):
             _log.warning("%s", warnings[0])
             warned = True
-        if watcher:
+        if watcher and ledger.rounds:
             belief = ledger.belief
             spread = regions.uncertainty(belief).tolist()
             watcher(

@@ -21,9 +21,8 @@ def rotation(axis: str, angle: float) -> Array:
     return np.array((c, upper, lower, c)).reshape(2, 2)
 
 
-def euler_angles(matrix: Array) -> tuple[float, float, float]:
-    """(θ, φ, λ) of the `u` gate that equals a 2 × 2 unitary up to a phase."""
-    (a, b), (c, d) = matrix.tolist()
+def euler_angles(a: complex, b: complex, c: complex, d: complex) -> tuple[float, float, float]:
+    """(θ, φ, λ) of the `u` gate that equals the unitary [[a, b], [c, d]] up to a factor."""
     phase = cmath.sqrt(a * d - b * c)
     half_sum, half_difference = cmath.phase(d / phase), cmath.phase(c / phase)
     return 2 * math.atan2(abs(c), abs(a)), half_sum + half_difference, half_sum - half_difference
@@ -52,7 +51,7 @@ class Builder:
         """Emit the one-qubit gates that wait on these qubits, or on all."""
         for qubit in sorted(self._pending) if qubits is None else qubits:
             if (matrix := self._pending.pop(qubit, None)) is not None:
-                theta, phi, lam = angles = euler_angles(matrix)
+                theta, phi, lam = angles = euler_angles(*matrix.ravel().tolist())
                 if theta > 1e-13 or abs(math.remainder(phi + lam, math.tau)) > 1e-13:
                     self._gates.append(Gate("u", (qubit,), angles))
 

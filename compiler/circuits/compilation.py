@@ -7,6 +7,8 @@ import numpy as np
 from metroloop.compiler.circuits.builder import Builder
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.circuits.dilation import completed
+from metroloop.compiler.circuits.kernels import mismatch
+from metroloop.compiler.circuits.pair import compile_pair
 from metroloop.compiler.circuits.simulation import ideal_tester
 from metroloop.compiler.circuits.synthesis import add_entangled, add_isometry
 from metroloop.compiler.conventions import Array, qubits_for
@@ -41,6 +43,8 @@ def _embedded(isometry: Array, rows: Array, columns: Array, size: int) -> Array:
 
 def compile_comb(comb: Comb) -> Circuit:
     """The bit string of n is row n of the comb's measurement; any higher one never occurs."""
+    if circuit := compile_pair(comb):
+        return circuit
     slots, builder = comb.slots, Builder()
     probes, per_use = slots.probe_qubits, slots.qubits_per_use
     first, *steps = comb.isometries
@@ -68,12 +72,7 @@ def compile_comb(comb: Comb) -> Circuit:
 def verified_tester(circuit: Circuit, wanted: Tester) -> Tester:
     """The circuit's own tester, once it is seen to be the wanted one row for row."""
     made = ideal_tester(circuit, wanted.slots)
-    # Of the basis states that give one reading, only the one with idle qubits in |0> is reached.
-    rows = np.zeros((made.outcomes, made.slots.dim), dtype=complex)
-    np.add.at(rows, made.labels, made.amplitudes)
-    count = len(wanted.amplitudes)
-    phases = np.exp(1j * np.angle(np.einsum("rx,rx->r", wanted.amplitudes.conj(), rows[:count])))
-    rows[:count] -= phases[:, None] * wanted.amplitudes
-    if not (error := np.abs(rows).max()) <= TOLERANCE:
+    error = mismatch(made.amplitudes, made.labels, wanted.amplitudes)
+    if not error <= TOLERANCE:
         raise MetroloopError(f"a compiled circuit differs from its tester by {error:.1e}")
     return made

@@ -1,40 +1,23 @@
 """The tester that a circuit implements, with its slots left open: ideal, or under noise."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache
 
 import numpy as np
 
 from metroloop.compiler import limits
-from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.circuit import SENSE, SIGNATURES, Circuit, Gate
 from metroloop.compiler.circuits.dilation import leak_kraus
+from metroloop.compiler.circuits.kernels import apply, open_slot, run_gates
 from metroloop.compiler.circuits.noise import Noise, superoperator
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.jit import kernel
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
-
-@kernel
-def _apply(states: Array, matrix: Array, places: Array) -> None:
-    """Multiply each column of `states` by `matrix` in place, on the bits that `_places` spans."""
-    size, batch = len(matrix), states.shape[1]
-    held = np.empty((size, batch), np.complex128)
-    for base in range(len(states)):
-        if base & places[-1]:
-            continue
-        for j in range(size):
-            row = states[base + places[j]]
-            for b in range(batch):
-                held[j, b] = row[b]
-                row[b] = 0
-        for i in range(size):
-            row = states[base + places[i]]
-            for j in range(size):
-                if matrix[i, j] != 0:
-                    for b in range(batch):
-                        row[b] += matrix[i, j] * held[j, b]
+_FIXED = [name for name in SIGNATURES if name not in ("u", "rz")]
+_CODES = {"u": -1, "rz": -2, SENSE: 0} | {name: code for code, name in enumerate(_FIXED)}
+_MATRICES = np.array([np.resize(Gate(name, ()).matrix(), 16) for name in _FIXED], dtype=complex)
 
 
 @cache
@@ -45,22 +28,23 @@ def _places(bits: tuple[int, ...]) -> Array:
     return places
 
 
+def _table(gates: Iterable[Gate], index: Mapping[int, int]) -> Array:
+    """The gates as the rows that `run_gates` takes."""
+    rows = [
+        (_CODES[name], index[qubits[0]], index[qubits[-1]], *params, 0, 0, 0)[:6]
+        for name, qubits, params in gates
+    ]
+    return np.array(rows, dtype=float).reshape(-1, 6)
+
+
 def unitary_of(gates: Iterable[Gate], qubits: int) -> Array:
     unitary = np.eye(2**qubits, dtype=complex)
-    for gate in gates:
-        _apply(unitary, gate.matrix(), _places(gate.qubits))
+    run_gates(unitary, _table(gates, {q: q for q in range(qubits)}), _MATRICES)
     return unitary
 
 
 def _open_slot(states: Array, bits: tuple[int, ...], slots: Slots) -> Array:
-    """Move the level on `bits` into a new input index, and put a new output index in its place."""
-    places = _places(bits)
-    bases = np.flatnonzero(np.arange(len(states)) & places[-1] == 0)[:, None]
-    opened = np.zeros((*states.shape, slots.input_dim, slots.output_dim), dtype=complex)
-    entering = states[bases + places[: slots.input_dim]].swapaxes(1, 2)
-    for level in range(slots.output_dim):
-        opened[bases[:, 0] + places[level], :, :, level] = entering
-    return opened.reshape(len(states), -1)
+    return open_slot(states, _places(bits), slots.input_dim, slots.output_dim)
 
 
 @lru_cache(maxsize=256)
@@ -75,12 +59,13 @@ def ideal_tester(circuit: Circuit, slots: Slots) -> Tester:
     """Outcome n is the bit string of n."""
     index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     states = np.eye(2 ** len(index), 1, dtype=complex)
-    for gate in circuit.gates:
-        bits = tuple([index[qubit] for qubit in gate.qubits])
+    table, start = _table(circuit.gates, index), 0
+    for number, gate in enumerate(circuit.gates):
         if gate.name == SENSE:
-            states = _open_slot(states, bits, slots)
-        else:
-            _apply(states, gate.matrix(), _places(bits))
+            run_gates(states, table[start:number], _MATRICES)
+            states = _open_slot(states, tuple([index[qubit] for qubit in gate.qubits]), slots)
+            start = number + 1
+    run_gates(states, table[start:], _MATRICES)
     return Tester(slots, states, _readings(tuple([index[q] for q in circuit.measured]), len(index)))
 
 
@@ -114,20 +99,20 @@ def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | Non
     for gate in circuit.gates[: last + 1]:
         both = bits(gate.qubits)
         if gate.name != SENSE:
-            _apply(states, noise.gate(gate), _places(both))
+            apply(states, noise.gate(gate), _places(both))
             continue
         if slots.input_dim < 2**slots.qubits_per_use:
-            _apply(states, superoperator(leak_kraus(slots)), _places(both))
+            apply(states, superoperator(leak_kraus(slots)), _places(both))
         states = _open_slot(states, both[len(gate.qubits) :], slots)
         states = _open_slot(states, both[: len(gate.qubits)], slots)
         for qubit in gate.qubits:
-            _apply(states, noise.slot(qubit, time), _places(bits([qubit])))
+            apply(states, noise.slot(qubit, time), _places(bits([qubit])))
     effects = np.zeros((4**count, len(confusion)), dtype=complex)
     effects[:: 2**count + 1] = confusion.T[
         _readings(bits(circuit.measured)[: len(circuit.measured)], count)
     ]
     for gate in circuit.gates[:last:-1]:
-        _apply(effects, noise.gate(gate).T.copy(), _places(bits(gate.qubits)))
+        apply(effects, noise.gate(gate).T.copy(), _places(bits(gate.qubits)))
     # The result multiplies J[row, column] for each use in turn, so it is the transpose of T.
     use, copies = slots.input_dim * slots.output_dim, slots.copies
     axes = [0, *range(2, 2 * copies + 1, 2), *range(1, 2 * copies, 2)]

@@ -63,7 +63,7 @@ class Channel(Section):
         noise = _qubit_noise(self.damping, self.dephasing, self.depolarizing)
         terms, dim, _ = encoding.basis.shape
         basis = encoding.basis.reshape(terms, dim // 2, 2, dim // 2, 2)
-        noisy = np.einsum("miajb,abcd->micjd", basis, noise)
+        noisy = np.einsum("miajb,abcd->micjd", basis, noise, order="C")
         return Expansion(encoding.coefficients, noisy.reshape(terms, dim, dim))
 
     def choi(self, theta: Array, time: float | None = None) -> Array:

@@ -33,7 +33,7 @@ class Expansion:
         return np.tensordot(self.coefficients.T, self.basis, 1)
 
     def select(self, points: Array) -> "Expansion":
-        return Expansion(self.coefficients[:, points], self.basis)
+        return Expansion(self.coefficients.take(points, axis=1), self.basis)
 
     def moments(self, weights: Array, copies: int) -> Array:
         """Σ_j weights[a, j] J_j^⊗copies for each row a, in the product basis: (rows, terms^k)."""
@@ -49,6 +49,9 @@ class Expansion:
     def operators(self, moments: Array, copies: int) -> Array:
         """Rows of `moments` as matrices on all uses: (rows, d^k, d^k)."""
         terms, dim, _ = self.basis.shape
+        if copies == 1:
+            single: Array = moments.dot(self.basis.reshape(terms, -1))
+            return single.reshape(-1, dim, dim)
         result = moments
         for _ in range(copies):
             result = result.reshape(len(moments), terms, -1).swapaxes(1, 2)
@@ -81,9 +84,16 @@ class Expansion:
             yield points, powers[-1], powers[copies // 2 - 1]
 
 
+def _real(matrices: Array) -> Array:
+    return np.ascontiguousarray(matrices, dtype=complex).view(float).reshape(len(matrices), -1)
+
+
 def coordinates(elements: Array, basis: Array, copies: int) -> Array:
     """Tr(T_i B_m1 ⊗ ... ⊗ B_mk) for each element: (outcomes, terms^k), real."""
     terms, dim, _ = basis.shape
+    if copies == 1:  # Both are Hermitian, so the trace is the dot product of their real views.
+        single: Array = _real(elements).dot(_real(basis).T)
+        return single
     axes = [0] + [axis for use in range(copies) for axis in (1 + copies + use, 1 + use)]
     result = elements.reshape(-1, *[dim] * 2 * copies).transpose(axes)
     for _ in range(copies):

@@ -73,7 +73,7 @@ def prove_bound(objective: Objective, slots: Slots, reached: float) -> Bound:
     linear = _real_embedding(scipy.sparse.diags_array(weights.ravel()) @ basis, side)
     slack = cvxpy.reshape(linear @ y, offset.shape, order="C") - offset
     programme = cvxpy.Problem(cvxpy.Minimize(values[0] * y[0]), [slack >> 0])
-    iterations = int(np.clip(3.6e10 / (2 * side) ** 2.8, 250, 3000))
+    iterations = int(np.clip(3.6e10 / (2 * side) ** 2.8, 250, 3000 if side > 16 else 10_000))
     solve_with_scs(programme, eps=1e-8, max_iters=iterations)
 
     dual = (basis @ y.value).reshape(side, side)
@@ -116,9 +116,9 @@ class _ScaledForm:
         moments = objective.frame.forward @ lift.products[pair_index(self.blocks)].T
         squares = np.einsum("jab,ab->aj", moments, objective.frame.forward)
         reach = max(float(np.max(squares[1:].sum(axis=0) / np.maximum(squares[0], 1e-200))), 1e-12)
-        self._in_cone = reach < 1 or not objective.curved
+        in_cone = reach < 1 or not objective.curved
         cone = np.array([1] + [step**2 / reach] * (self.blocks - 1))
-        self.metric, self.mass = (cone, 2.0) if self._in_cone else (self.norm, 1.0)
+        self.metric, self.mass = (cone, 2.0) if in_cone else (self.norm, 1.0)
 
     def dual_basis(self) -> Any:
         """The matrices N ⊗ P_n and then a basis of the S, flat, as sparse columns."""
@@ -151,7 +151,8 @@ class _ScaledForm:
         """Slacks for other choices of S, free of the solver's noise where outcomes are rare.
 
         In the eigenbasis of the mean Choi matrix, noise in S between states of small eigenvalue
-        is magnified by the repair, so there S is replaced by the choice of least norm.
+        is magnified by the repair, so there S is replaced by the choice of least norm. Shrinking S
+        in the lower blocks trades a little of the bound for making those positive.
         """
         dim = self.slots.dim
         h = self.h.reshape(self.blocks, dim, self.blocks, dim).swapaxes(1, 2)
@@ -166,9 +167,11 @@ class _ScaledForm:
         lower = np.ones((self.blocks, self.blocks, 1, 1)) - diagonal
         lower[0] = lower[:, 0] = 0
         slacks = []
-        for threshold in (1e-12, 1e-9, 1e-7, 1e-5, 1e-3):
+        for threshold in (
+            t for t in (1e-12, 1e-9, 1e-7, 1e-5, 1e-3) if t == 1e-12 or t > rarity[0]
+        ):
             keep = diagonal | (np.minimum.outer(rarity, rarity) > threshold)
-            for shrink in (0,) if self.blocks == 2 or not self._in_cone else (1e-7, 1e-5, 1e-3):
+            for shrink in (0,) if self.blocks == 2 else 10.0 ** np.arange(-8, -1.5, 0.5):
                 slack = np.where(keep, found * (1 - shrink * lower), least) - h
                 slacks.append(slack.swapaxes(1, 2).reshape(self.h.shape))
         return slacks

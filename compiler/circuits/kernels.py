@@ -1,0 +1,94 @@
+"""Compiled steps of simulating a circuit on many states at once, held as columns.
+
+`places` lists the index offset of each value that a gate's bits can hold.
+"""
+
+import cmath
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.jit import kernel
+
+
+@kernel
+def apply(states: Array, matrix: Array, places: Array) -> None:
+    """Multiply by `matrix` in place."""
+    size, batch = len(places), states.shape[1]
+    held = np.empty((size, batch), np.complex128)
+    for base in range(len(states)):
+        if base & places[-1]:
+            continue
+        for j in range(size):
+            row = states[base + places[j]]
+            for b in range(batch):
+                held[j, b] = row[b]
+                row[b] = 0
+        for i in range(size):
+            row = states[base + places[i]]
+            for j in range(size):
+                entry = matrix[i, j]
+                if entry != 0:
+                    for b in range(batch):
+                        row[b] += entry * held[j, b]
+
+
+@kernel
+def run_gates(states: Array, table: Array, fixed: Array) -> None:
+    """Apply rows of (code, first qubit, last qubit, three angles) in place.
+
+    The code is -1 for `u`, -2 for `rz`, and else the row of `fixed` that starts with the matrix.
+    """
+    matrix, places = np.empty((4, 4), np.complex128), np.zeros(4, np.int64)
+    for row in table:
+        code, size = int(row[0]), 2 if row[1] == row[2] else 4
+        places[1], places[2] = 1 << int(row[1]), 1 << int(row[2])
+        places[3] = places[1] | places[2]
+        if code >= 0:
+            for n in range(size * size):
+                matrix[n // size, n % size] = fixed[code, n]
+        else:
+            theta = row[3] if code == -1 else 0.0
+            after, before = cmath.rect(1.0, row[4]), cmath.rect(1.0, row[5 if code == -1 else 3])
+            cosine, sine = np.cos(theta / 2), np.sin(theta / 2)
+            matrix[0, 0], matrix[0, 1] = cosine, -before * sine
+            matrix[1, 0], matrix[1, 1] = after * sine, after * before * cosine
+        apply(states, matrix, places[:size])
+
+
+@kernel
+def open_slot(states: Array, places: Array, input_dim: int, output_dim: int) -> Array:
+    """Move the probe's level into a new input index, and put a new output index in its place."""
+    opened = np.zeros((len(states), states.shape[1] * input_dim * output_dim), np.complex128)
+    for base in range(len(states)):
+        if base & places[-1]:
+            continue
+        for b in range(states.shape[1]):
+            for i in range(input_dim):
+                for o in range(output_dim):
+                    column = (b * input_dim + i) * output_dim + o
+                    opened[base + places[o], column] = states[base + places[i], b]
+    return opened
+
+
+@kernel
+def mismatch(made: Array, readings: Array, wanted: Array) -> float:
+    """The largest error in the amplitudes of any reading, whose phase is free.
+
+    Of the basis states that give one reading, only the one with its idle qubits in |0> is reached.
+    Readings past the wanted ones must never occur.
+    """
+    rows = np.zeros(made.shape, np.complex128)
+    for r in range(len(made)):
+        for x in range(made.shape[1]):
+            rows[readings[r], x] += made[r, x]
+    worst = 0.0 if len(wanted) <= len(made) else np.inf
+    for r in range(len(rows)):
+        overlap = 0j
+        for x in range(made.shape[1] if r < len(wanted) else 0):
+            overlap += wanted[r, x].conjugate() * rows[r, x]
+        phase = cmath.rect(1.0, cmath.phase(overlap))
+        for x in range(made.shape[1]):
+            error = abs(rows[r, x] - (phase * wanted[r, x] if r < len(wanted) else 0j))
+            worst = np.inf if np.isnan(error) else max(worst, error)
+    return worst
