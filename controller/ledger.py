@@ -179,6 +179,8 @@ class Ledger:
         belief, truth, warnings = self.belief, self.truth, self.check.warnings
         if self.lost:
             warnings.append(f"{self.lost} shot(s) were lost; losses are assumed not to depend on θ")
+        if (size := len(belief.estimate)) > 1 and self.problem.run.particles < 100 * size:
+            warnings.append(f"run.particles: use {100 * size} or more for an error bar to trust")
         precision, spread = self.problem.run.precision, regions.uncertainty(belief)
         if precision and self.finished and np.linalg.norm(spread) > precision:
             warnings.append(

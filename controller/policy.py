@@ -8,6 +8,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.spaces import Space
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.objective import Climb, Effort, Objective, objective_for
 from metroloop.compiler.testers.search import Search
@@ -16,6 +17,7 @@ from metroloop.compiler.testers.solve import compacted, silent
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.apparatus import Apparatus, Experiment
 from metroloop.controller.problem import Problem
+from metroloop.controller.regions import uncertainty
 
 #: Points on which a user's own cost is designed for; Bayes' rule still uses them all.
 _DESIGN_POINTS = 300
@@ -23,7 +25,10 @@ _DESIGN_POINTS = 300
 _WORK = 1e6
 #: Shares of a round's gain: where a live climb stops, what a smaller circuit may give up, and
 #: what a change of tester may.
-_TOLERANCE, _SLACK, _VARIETY = 3e-4, 4e-3, 1.5e-3
+_TOLERANCE, _SLACK, _VARIETY = 3e-4, 3e-3, 8e-3
+#: The best tester for a belief that is cut off by the prior's edge sees θ and its mirror image
+#: outside the prior alike. More gain is given up there, to notice a truth beyond the edge.
+_VARIETY_AT_EDGE = 0.3
 _EARLY_ROUNDS = 24
 _THOROUGH_ROUNDS = 8
 
@@ -126,7 +131,11 @@ class Policy:
             return held
         # Once the belief is sharp, many testers are equally good. A new one that is as good as the
         # old is preferred, because only varied measurements can show that the model is wrong.
-        target = held.gain * (1 - _VARIETY) if held.gain < 0.03 * objective.loss else np.inf
+        target = np.inf
+        if held.gain < 0.03 * objective.loss:
+            target = held.gain * (
+                1 - (_VARIETY_AT_EDGE if _is_at_edge(objective.belief) else _VARIETY)
+            )
         start = ansatz.random(np.random.default_rng(seed))
         rival = objective.climb(ansatz, start, Effort(steps, _TOLERANCE, target), confusion)
         return rival if rival.gain >= min(target, held.gain) else held
@@ -182,6 +191,15 @@ class Policy:
             worth = objective.gain(tester) / self.strategy.price(objective.time)
             found.append((worth, tester, objective.time))
         return self.apparatus.of_tester(*max(found, key=lambda entry: entry[0])[1:])
+
+
+def _is_at_edge(belief: Belief) -> bool:
+    if type(belief.model.particle_space) is not Space:
+        return False
+    low, high = belief.model.prior.bounds()
+    room = np.minimum(belief.estimate - low, high - belief.estimate)
+    spread = uncertainty(belief)
+    return bool(np.any((room < 3.5 * spread) & (spread < 0.1 * (high - low))))
 
 
 def _is_fresh_round(round_: int) -> bool:

@@ -1,0 +1,75 @@
+"""Ways to drive the product: in this process, and as real commands."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import metroloop as ml
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(__file__).parent / "data"
+COMMAND = [sys.executable, "-m", "metroloop"]
+
+
+def starter(name, **changes):
+    """A starter problem. In `changes`, run__rounds stands for run.rounds."""
+    path = Path(f"{name}.toml")
+    path.write_text(ml.template(name))
+    return ml.load_problem(path, {key.replace("__", "."): v for key, v in changes.items()})
+
+
+def at_random_truth(problem, seed):
+    truth = problem.prior.draw(1, np.random.default_rng([seed, 99]))[0]
+    return problem.changed({"run.seed": seed, "device.truth": truth})
+
+
+def drive(problem, world=None, *, watch=None, **options):
+    """Run with no socket. `world` changes what the device does but the controller does not know."""
+    device = ml.open_device(problem.changed(world or {}))
+    with ml.Controller(problem, capabilities=device.capabilities(), **options) as controller:
+        while not controller.finished:
+            job = controller.suggest()
+            controller.ingest(job, device.run(job))
+            if watch:
+                watch(job, controller, device)
+        return controller.report()
+
+
+def losses(problem, result):
+    """The true and the claimed loss."""
+    true = problem.cost.value(np.array([problem.device.truth]), np.array(result.estimate))[0]
+    scores = np.array([true, result.expected_score])
+    return 1 - scores if problem.cost.maximize else scores
+
+
+def cli(*arguments, status=0):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=500
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return json.loads(done.stdout) if "--json" in arguments and done.stdout else done
+
+
+def start(*arguments, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, text=True, **pipes | options)
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)

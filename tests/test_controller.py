@@ -1,0 +1,234 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from harness import DATA, cli, drive, losses, starter
+
+import metroloop as ml
+from metroloop.compiler.testers.bound import prove_bound
+from metroloop.compiler.testers.objective import objective_for
+from metroloop.controller import session
+from metroloop.controller.loop import Loop
+
+SMALL = {"run__particles": 1000}
+
+
+def test_a_seed_repeats_a_run_exactly():
+    problem = starter("noisy-su2", run__rounds=40, **SMALL)
+    assert drive(problem) == drive(problem)
+    assert drive(problem).estimate != drive(problem.changed({"run.seed": 2})).estimate
+
+
+def test_every_form_of_outcomes_means_the_same():
+    problem = starter("su2", run__shots=3, **SMALL)
+    estimates = set()
+    for outcomes in (
+        {"01": 2, "11": 1},
+        {1: 2, 3: 1, 0: 0},
+        ["01", "11", "01"],
+        np.array([3, 1, 1]),
+    ):
+        controller = ml.Controller(problem)
+        controller.ingest(controller.suggest(), outcomes)
+        estimates.add(tuple(controller.report().estimate))
+    assert len(estimates) == 1
+
+
+def test_bad_repeated_and_lost_outcomes_do_no_harm():
+    problem = starter("su2", **SMALL)
+    controller = ml.Controller(problem)
+    job = controller.suggest()
+    for bad in ("1", "012", 4, -1, 0.5, {"01": 2}, {"01": -1}, [[0, 1]], None):
+        with pytest.raises(ml.InputError):
+            controller.ingest(job, bad)
+    with pytest.raises(ml.InputError, match="not one of this controller's"):
+        controller.ingest(ml.Controller(problem).suggest(), "01")
+    assert controller.suggest() is job
+    controller.ingest(job, [])
+    again = controller.suggest()
+    assert (again.id, again.round, again.circuit) == (2, 1, job.circuit)
+    for _ in range(2):
+        controller.ingest(again, "01")
+    result = controller.report()
+    assert (result.rounds, result.shots, result.lost_shots) == (1, 1, 1)
+
+
+def test_the_fixed_policy_keeps_its_first_circuit_and_converges():
+    circuits = set()
+    problem = starter("su2", run__policy="fixed", run__rounds=20, run__shots=100)
+    result = drive(problem, watch=lambda job, *_: circuits.add(job.circuit))
+    assert len(circuits) == 1 and losses(problem, result).max() < 0.01
+
+
+def test_a_phase_round_uses_no_ancilla():
+    widths = set()
+    drive(starter("phase", run__rounds=40, **SMALL), watch=lambda job, *_: widths.add(job.bits))
+    assert widths == {1}
+
+
+@pytest.mark.parametrize(
+    ("kind", "device"), [("parallel", "aer"), ("sequential", "aer"), ("general", "ideal")]
+)
+def test_two_copies_a_round_beat_the_limit_of_single_ones(kind, device):
+    problem = starter(
+        "phase", strategy__kind=kind, strategy__copies=2, device__kind=device,
+        run__rounds=8, run__shots=50, **SMALL,
+    )  # fmt: skip
+    result = drive(problem)
+    assert abs(result.estimate[0] - 2) < 3 * result.uncertainty[0]
+    assert result.uncertainty[0] < 800**-0.5
+
+
+def test_the_seesaw_can_drive_the_loop():
+    problem = starter("phase", strategy__method="seesaw", run__rounds=2, run__shots=200, **SMALL)
+    assert drive(problem).region.contains([2.0])
+
+
+def test_online_testers_get_nearly_all_of_the_provable_gain():
+    problem, shares = starter("noisy-su2", device__kind="ideal", **SMALL), []
+    controller, device = ml.Controller(problem), ml.open_device(problem)
+    for number in range(121):
+        job = controller.suggest()
+        if number < 6 or number % 20 == 0:
+            objective = objective_for(controller._session.ledger.belief, 1, None)
+            gain = objective.gain(job.tester)
+            shares.append(gain / prove_bound(objective, problem.slots, gain).gain)
+        controller.ingest(job, device.run(job))
+    assert np.median(shares) > 0.995 and min(shares) > 0.98
+
+
+def test_a_plan_is_followed_with_no_solving_and_then_goes_live(monkeypatch):
+    problem = starter("su2", run__rounds=40, **SMALL)
+    compiled = ml.compile(problem, out="plan", rounds=3)
+    solved, jobs, decide = [], [], Loop.decide
+    monkeypatch.setattr(Loop, "decide", lambda loop: solved.append(loop.rounds + 1) or decide(loop))
+    result = drive(problem, plan="plan", watch=lambda job, *_: jobs.append(job))
+    assert solved == list(range(4, 41)) and jobs[0].circuit == compiled.circuit
+    assert losses(problem, result).max() < 0.1
+
+
+def test_a_plan_for_another_problem_or_too_large_is_refused():
+    problem = starter("phase", **SMALL)
+    ml.compile(problem, out="plan", rounds=2)
+    ml.Controller(problem.changed({"run.seed": 5, "device.truth": 1}), plan="plan")
+    for change, words in [({"channel.damping": 0.1}, r"another problem.*\[channel\]"),
+                          ({"prior.high": 3}, r"\[prior\]"), ({"run.shots": 2}, "shots = 1")]:  # fmt: skip
+        with pytest.raises(ml.InputError, match=words):
+            ml.Controller(problem.changed(change), plan="plan")
+    with pytest.raises(ml.InputError, match="rounds fit"):
+        ml.compile(problem, out="plan", rounds=50)
+    twins = [
+        ml.PythonChannel(model=lambda t, n=n: np.diag([1, np.exp(1j * n * t[0])])) for n in (1, 2)
+    ]
+    ml.compile(ml.Problem(twins[0], problem.prior, problem.cost), out="coded", rounds=1)
+    with pytest.raises(ml.InputError, match="another problem"):
+        ml.Controller(ml.Problem(twins[1], problem.prior, problem.cost), plan="coded")
+    Path("plan/plan.msgpack").write_bytes(Path("plan/plan.msgpack").read_bytes()[:200])
+    with pytest.raises(ml.InputError, match="not a usable plan"):
+        ml.Controller(problem, plan="plan")
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("noisy-su2", {"device__readout_error": [0.02, 0.08], "run__calibration_shots": 500}),
+        ("su2", {"run__policy": "fixed", "run__shots": 30}),
+        ("su2", {"run__drift": 0.01, "device__drift": 0.01, "device__kind": "ideal"}),
+        ("ramsey", {}),
+        ("phase", {"plan": 4}),
+    ],
+)
+def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
+    monkeypatch.setattr(session, "_CHECKPOINT_ROUNDS", 7)
+    depth = changes.pop("plan", None)
+    problem = starter(name, run__rounds=30, **SMALL, **changes)
+    plan = depth and ml.compile(problem, out="plan", rounds=depth) and "plan"
+    device, rng = ml.open_device(problem), np.random.default_rng(0)
+
+    def finish(controller, disturb):
+        while not controller.finished:
+            job = controller.suggest()
+            for step in ("before", "after"):
+                if disturb and rng.random() < 0.25:
+                    controller.close()
+                    controller = ml.Controller.resume("run")
+                if step == "before":
+                    controller.ingest(job, {} if job.id % 7 == 0 else device.run(job))
+        with controller:
+            return controller.report()
+
+    disturbed = finish(ml.Controller(problem, plan=plan, out="run"), True)
+    assert disturbed == finish(ml.Controller(problem, plan=plan), False)
+    stored = ml.load_run("run")
+    assert stored.result == disturbed and list(stored.records())[-1].estimate == disturbed.estimate
+
+
+def test_resuming_does_not_replay_the_whole_run(monkeypatch):
+    monkeypatch.setattr(session, "_CHECKPOINT_ROUNDS", 20)
+    drive(starter("phase", run__rounds=105, device__kind="ideal", **SMALL), out="run")
+    updates, update = [], Loop.update
+    monkeypatch.setattr(Loop, "update", lambda *args: updates.append(update(*args)))
+    with ml.Controller.resume("run") as controller:
+        assert controller.report().rounds == 105 and len(updates) <= 20
+
+
+def test_a_run_is_never_overwritten_or_shared():
+    problem = starter("phase", **SMALL)
+    with ml.Controller(problem, out="run") as controller:
+        controller.ingest(controller.suggest(), 0)
+        assert "another controller" in cli("resume", "run", status=2).stderr
+        assert ml.load_run("run").result.rounds == 1
+    with pytest.raises(ml.InputError, match="never overwritten"):
+        ml.Controller(problem, out="run")
+    assert ml.load_run("run").result.rounds == 1
+
+
+def test_a_problem_defined_in_code_is_resumed_by_passing_it():
+    channel = ml.PythonChannel(model=lambda t: np.diag([1, np.exp(1j * t[0])]))
+    problem = ml.Problem(
+        channel, ml.Samples.of([0.5, 1.5, 2.5]), ml.MSE(), run=ml.RunSettings(rounds=3)
+    )
+    ml.run(problem, out="run")
+    with pytest.raises(ml.InputError, match="defined in code"):
+        ml.resume("run")
+    with pytest.raises(ml.InputError, match="differs"):
+        ml.resume("run", problem=ml.Problem(channel, ml.Samples.of([0.5, 1.5]), ml.MSE()))
+    assert ml.resume("run", problem=problem, rounds=5).rounds == 5
+
+
+def test_reanalysis_under_another_prior_is_bayes_rule():
+    drive(starter("phase", run__rounds=25), out="run")
+    stored = ml.load_run("run")
+    tilted = stored.weights * np.exp(-((stored.points[:, 0] - 2.5) ** 2) / 0.08)
+    again = stored.reanalyse(ml.Gaussian(mean=2.5, std=0.2)).result
+    assert again.estimate[0] == pytest.approx(
+        np.angle(tilted @ np.exp(1j * stored.points[:, 0])), abs=1e-3
+    )
+    assert ml.load_run("run").result == stored.result
+
+
+def test_a_damaged_or_newer_journal_is_named():
+    drive(starter("phase", run__rounds=3, **SMALL), out="run")
+    with closing(sqlite3.connect("run/run.sqlite")) as db:
+        db.execute("PRAGMA user_version = 9")
+    with pytest.raises(ml.InputError, match="format 9"):
+        ml.load_run("run")
+    Path("run/run.sqlite").write_bytes(b"not a database" * 100)
+    with pytest.raises(ml.InputError, match="damaged"):
+        ml.resume("run")
+
+
+def test_files_of_format_1_still_open():
+    shutil.copytree(DATA / "format-1", "old")
+    stored = ml.load_run("old/run")
+    assert stored.result.rounds == len(list(stored.records())) == 12
+    assert stored.result.estimate == pytest.approx(ESTIMATE, abs=1e-9)
+    assert ml.resume("old/run", rounds=15).rounds == 15
+    problem = ml.load_problem("old/problem.toml")
+    assert drive(problem, plan="old/plan").rounds == 12
+
+
+ESTIMATE = None

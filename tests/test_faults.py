@@ -1,0 +1,96 @@
+"""kill -9 of either side or both, with a proxy between them that drops, doubles and delays."""
+
+import json
+import random
+import sqlite3
+import subprocess
+import threading
+import time
+from contextlib import closing
+
+import msgpack
+import pytest
+import zmq
+from harness import drive, free_address, start, starter, wait_until
+
+import metroloop as ml
+
+
+class Proxy(threading.Thread):
+    def __init__(self, seed):
+        super().__init__(daemon=True)
+        self.front, self.back = free_address(), free_address()
+        self.rng, self.stopped = random.Random(seed), threading.Event()
+        self.results, self.acknowledged, self.mischief = {}, 0, 0
+
+    def run(self):
+        with (
+            zmq.Context() as context,
+            context.socket(zmq.ROUTER) as front,
+            context.socket(zmq.DEALER) as back,
+        ):
+            front.linger = back.linger = 0
+            front.bind(self.front)
+            back.connect(self.back)
+            late = []
+            while not self.stopped.is_set():
+                for source in zmq.select([front, back], [], [], 0.05)[0]:
+                    frames = source.recv_multipart()
+                    message, luck = msgpack.unpackb(frames[-1]), self.rng.random()
+                    if message["type"] == "result":
+                        self.results[message["id"]] = message["counts"]
+                    elif message["type"] == "job":
+                        self.acknowledged = max(self.acknowledged, message["id"] - 1)
+                    copies = 0 if luck < 0.03 else 2 if luck < 0.13 else 1
+                    self.mischief += copies != 1
+                    for _ in range(copies):
+                        (back if source is front else front).send_multipart(frames)
+                    if source is front and luck > 0.9:
+                        late.append(frames)
+                    if len(late) > 2:
+                        back.send_multipart(late.pop(0))
+
+
+@pytest.mark.parametrize("kills", [20, pytest.param(200, marks=pytest.mark.slow)])
+def test_no_shot_is_lost_or_doubled(kills):
+    rounds, rng, proxy = 30 * kills, random.Random(kills), Proxy(kills)
+    problem = starter("noisy-su2", run__rounds=rounds, run__particles=1000)
+    settings = ["noisy-su2.toml", "--set", f"run.rounds={rounds}", "--set", "run.particles=1000"]
+    commands = {
+        "controller": ["resume", "run", "--json"],
+        "device": ["device", *settings, "--connect", proxy.front],
+    }
+    quiet = {"stderr": subprocess.DEVNULL}
+    proxy.start()
+    running = {
+        "controller": start(
+            "run", *settings, "--out", "run", "--listen", proxy.back, "--json", **quiet
+        ),
+        "device": start(*commands["device"], **quiet),
+    }
+    try:
+        for _ in range(kills):
+            goal = proxy.acknowledged + rng.randint(2, 20)
+            wait_until(lambda goal=goal: proxy.acknowledged >= goal)
+            time.sleep(rng.random() * 0.01)
+            victims = rng.choice([["controller"], ["device"], ["controller", "device"]])
+            for name in victims:
+                running[name].kill()
+            for name in victims:
+                running[name].communicate()
+            promised = proxy.acknowledged
+            with closing(sqlite3.connect("run/run.sqlite")) as db:
+                assert db.execute("SELECT count(counts) FROM jobs").fetchone()[0] >= promised
+            for name in victims:
+                running[name] = start(*commands[name], **quiet)
+        result = json.loads(running["controller"].communicate(timeout=600)[0])
+        assert running["device"].wait(30) == 0
+    finally:
+        proxy.stopped.set()
+        for process in running.values():
+            process.kill()
+            process.communicate()
+    assert proxy.mischief > kills
+    assert result["rounds"] == result["shots"] == rounds
+    assert {r.job.id: r.counts for r in ml.load_run("run").records()} == proxy.results
+    assert result["estimate"] == drive(problem).estimate

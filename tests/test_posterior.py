@@ -1,0 +1,176 @@
+import numpy as np
+import pytest
+from harness import at_random_truth, drive, losses, starter
+
+import metroloop as ml
+
+IDEAL = {"device__kind": "ideal", "run__particles": 2000}
+
+
+def many(problem, seeds, world=None):
+    problems = [at_random_truth(problem, seed) for seed in range(seeds)]
+    return [(p, drive(p, world)) for p in problems]
+
+
+def posterior_of(problem):
+    drive(problem, out="run")
+    stored = ml.load_run("run")
+    assert np.isfinite(stored.points).all() and stored.weights.sum() == pytest.approx(1)
+    return stored
+
+
+@pytest.mark.parametrize("seeds", [20, pytest.param(200, marks=pytest.mark.slow)])
+def test_su2_approaches_the_quantum_limit_and_knows_its_error(seeds):
+    true, claimed = 300 * np.mean(
+        [losses(*run) for run in many(starter("su2", **IDEAL), seeds)], axis=0
+    )
+    assert claimed == pytest.approx(0.75, abs=0.05)
+    # The infidelity is χ² with three degrees of freedom.
+    assert true < 1 and abs(true / claimed - 1) < 2.5 * np.sqrt(2 / 3 / seeds)
+
+
+@pytest.mark.parametrize("truth", [0.01, 6.28])
+def test_a_phase_at_the_seam(truth):
+    result = drive(starter("phase", device__truth=truth, run__rounds=200, **IDEAL))
+    assert result.uncertainty[0] == pytest.approx(200**-0.5, rel=0.15)
+    assert result.region.high[0] - result.region.low[0] < 0.32
+    assert result.region.contains([truth]) and result.region.contains([truth - 2 * np.pi])
+    assert not result.region.contains([np.pi])
+
+
+def test_a_gate_at_the_edge_of_its_chart():
+    truth = np.array([0.6, 0, 0.8]) * np.pi / 2
+    result = drive(starter("su2", device__truth=truth, run__rounds=30, run__shots=30, **IDEAL))
+    assert result.region.radius < 0.06
+    assert result.region.contains(truth) and result.region.contains(-truth)
+
+
+def test_one_parameter_matches_bayes_rule_on_a_fine_grid():
+    problem = at_random_truth(starter("ramsey", run__rounds=50, channel__t2=None, **IDEAL), 1)
+    grid = np.linspace(-250e3, 250e3, 100_001)
+    stored, weights = posterior_of(problem), np.ones(len(grid))
+    for record in stored.records():
+        row = record.job.tester.amplitudes[int(next(iter(record.counts)), 2)]
+        weights *= np.abs(row[0] + row[3] * np.exp(2j * np.pi * grid * record.job.time)) ** 2
+    mean = np.average(grid, weights=weights)
+    spread = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    assert stored.result.estimate[0] == pytest.approx(mean, abs=0.02 * spread)
+    assert stored.result.uncertainty[0] == pytest.approx(spread, rel=0.03)
+
+
+def test_ramsey_error_falls_nearly_as_one_over_the_total_time():
+    times = list(0.5e-6 * 1.6 ** np.arange(22))
+    problem = starter("ramsey", run__rounds=60, channel__t2=None, channel__time=times, **IDEAL)
+    slopes = []
+    for seed in range(6):
+        trace = []
+        run = at_random_truth(problem, seed)
+        result = drive(
+            run, watch=lambda j, c, d, t=trace: t.append((j.time, c.report().uncertainty[0]))
+        )
+        spent, errors = np.array(trace).T
+        slopes.append(np.polyfit(np.log(np.cumsum(spent)[8:]), np.log(errors[8:]), 1)[0])
+        assert abs(result.estimate[0] - run.device.truth[0]) < 4 * result.uncertainty[0]
+    assert np.median(slopes) < -0.8
+
+
+@pytest.mark.parametrize(("name", "limit"), [("su2", 0.75), ("phase", 0.25)])
+def test_100_000_shots_in_large_batches_stay_near_the_limit(name, limit):
+    runs = many(starter(name, run__rounds=20, run__shots=5000, **IDEAL), 12)
+    true, claimed = 1e5 * np.mean([losses(*run) for run in runs], axis=0)
+    assert claimed == pytest.approx(limit, rel=0.15) and true < 2 * limit
+    assert min(result.effective_sample_size for _, result in runs) > 500
+
+
+def test_two_modes_stay_two_on_the_circle():
+    stored = posterior_of(starter("phase", channel__time=2, run__rounds=40, run__shots=50, **IDEAL))
+    for mode in (2, 2 + np.pi):
+        assert stored.weights[abs(stored.points[:, 0] - mode) < 0.06].sum() == pytest.approx(
+            0.5, abs=0.01
+        )
+
+
+def test_two_modes_stay_two_beside_a_parameter_that_the_data_cannot_see():
+    channel = ml.PythonChannel(model=lambda t: np.diag([1, np.exp(1j * t[0] ** 2)]))
+    problem = ml.Problem(
+        channel, ml.Uniform(low=[-1.5, 0], high=[1.5, 1]), ml.MSE(),
+        run=ml.RunSettings(rounds=30, shots=50, particles=3000), device=ml.IdealDevice(truth=[1, 0.9]),
+    )  # fmt: skip
+    stored = posterior_of(problem)
+    shares = [stored.weights[abs(stored.points[:, 0] - mode) < 0.08].sum() for mode in (-1, 1)]
+    assert sum(shares) > 0.98 and min(shares) > 0.35
+    assert stored.result.uncertainty[1] == pytest.approx(12**-0.5, rel=0.1)
+    assert stored.points[:, 1].min() >= 0 and stored.points[:, 1].max() <= 1
+
+
+@pytest.mark.parametrize("name", ["su2", "phase", "thermometry"])
+def test_fifty_particles_survive(name):
+    problem = starter(name, device__kind="ideal", run__particles=50, run__rounds=60, run__shots=5)
+    result = posterior_of(problem).result
+    assert losses(problem, result).max() < 0.1 and min(result.uncertainty) > 0
+    assert any("run.particles" in warning for warning in result.warnings) == (name == "su2")
+
+
+def test_a_truth_on_the_edge_of_the_prior():
+    stored = posterior_of(
+        starter("thermometry", device__truth=20, run__rounds=50, run__shots=200, **IDEAL)
+    )
+    assert stored.points.max() <= 20 and stored.result.estimate[0] > 19
+    assert not stored.result.warnings
+
+
+def test_an_impossible_outcome_leaves_no_nan_and_is_reported():
+    """Full damping ends in |0>, so one of the outcomes that follow never occurs."""
+    problem = ml.Problem(
+        ml.Phase(), ml.Samples.of([0, np.pi]), ml.MSE(), device=ml.IdealDevice(truth=0)
+    )
+    controller = ml.Controller(problem.changed({"run.policy": "fixed"}))
+    for outcome in (0, 1):
+        controller.ingest(controller.suggest(), outcome)
+    result = controller.report()
+    assert np.isfinite([*result.estimate, *result.uncertainty, result.expected_score]).all()
+    assert any("zero probability" in warning for warning in result.warnings)
+
+
+def test_samples_of_a_density_are_refined_but_a_few_values_stay_exact():
+    draws = np.random.default_rng(0).normal(1, 0.3, 200)
+    run, device = ml.RunSettings(rounds=20, shots=5000, particles=1000), ml.IdealDevice(truth=1.1)
+    result = drive(ml.Problem(ml.Phase(), ml.Samples.of(draws), ml.MSE(), run=run, device=device))
+    assert result.uncertainty[0] == pytest.approx(1e5**-0.5, rel=0.25)
+    few = drive(
+        ml.Problem(ml.Phase(), ml.Samples.of([0.2, 1.1, 3]), ml.MSE(), run=run, device=device)
+    )
+    assert few.estimate[0] == pytest.approx(1.1, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["phase", "su2"])
+def test_drift_tracks_a_moving_parameter(name):
+    problem = starter(
+        name, run__rounds=150, run__shots=10, run__drift=0.03, device__drift=0.03, **IDEAL
+    )
+    held = []
+    result = drive(problem, watch=lambda j, c, d: held.append(c.report().region.contains(d.truth)))
+    assert np.mean(held) > 0.85 and not result.warnings
+    assert "does not fit" in drive(problem.changed({"run.drift": None})).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "world"),
+    [
+        ("su2", {}, {"channel.depolarizing": 0.1}),
+        ("phase", {}, {"channel.depolarizing": 0.1}),
+        ("phase", {"prior__high": 1.5}, {"device.truth": 2.2}),
+        ("phase", {"prior__high": 1.5, "run__shots": 1, "run__rounds": 400}, {"device.truth": 2.2}),
+        ("thermometry", {}, {"device.truth": 0.3}),
+    ],
+)
+def test_a_model_that_does_not_fit_is_reported(name, changes, world):
+    problem = starter(name, **{"run__rounds": 100, "run__shots": 20} | changes, **IDEAL)
+    assert all("does not fit" in " ".join(result.warnings) for _, result in many(problem, 3, world))
+
+
+def test_a_run_stops_at_its_target_precision():
+    result = drive(starter("phase", run__precision=0.1, **IDEAL))
+    assert result.finished and 80 < result.rounds < 130 and result.uncertainty[0] <= 0.1
+    short = drive(starter("phase", run__precision=0.01, run__rounds=5, **IDEAL))
+    assert "was not reached" in short.warnings[0]

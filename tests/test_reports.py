@@ -1,0 +1,85 @@
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from harness import cli, drive, starter
+
+import metroloop as ml
+from metroloop.reporting.wording import with_error
+
+NAME = "<script>alert(1)</script> $x^"
+
+
+def unfinished_run():
+    channel = ml.Lindblad(parameters=NAME, hamiltonian={"Z": NAME})
+    run = ml.RunSettings(rounds=50, particles=100)
+    problem = ml.Problem(channel, ml.Uniform(low=0, high=1), ml.MSE(), run=run)
+    controller, device = ml.Controller(problem, out="run"), ml.open_device(problem)
+    for _ in range(12):
+        job = controller.suggest()
+        controller.ingest(job, device.run(job))
+    return controller
+
+
+def test_export_holds_the_rounds_and_the_posterior():
+    result = drive(starter("su2", run__rounds=12, run__shots=5, run__particles=500), out="run")
+    assert len(cli("export", "run", "--json")["paths"]) == 4
+    rows = list(csv.DictReader(Path("run/rounds.csv").read_text().splitlines()))
+    assert [sum(json.loads(row["counts"]).values()) for row in rows] == [5] * 12
+    rounds, posterior = np.load("run/rounds.npz"), np.load("run/posterior.npz")
+    assert rounds["estimate"][-1].tolist() == result.estimate and rounds["counts"][:, 2].sum() == 60
+    assert float(rows[-1]["estimate_theta_z"]) == result.estimate[2]
+    points, weights = ml.Samples(file="run/posterior.csv").quadrature(0)
+    assert np.array_equal(points, posterior["points"]) and np.allclose(
+        weights, posterior["weights"]
+    )
+
+
+def test_figures_have_labelled_axes_with_units():
+    drive(starter("ramsey", run__rounds=10, run__particles=300), out="run")
+    figures = ml.figures("run")
+    assert all(f.axes[-1].get_xlabel() and f.axes[0].get_ylabel() for f in figures.values())
+    assert figures["estimate"].axes[0].get_ylabel() == "detuning (Hz)"
+    assert figures["error"].axes[0].get_ylabel() == "mean squared error (Hz²)"
+
+
+def test_a_run_with_no_rounds_has_a_page_and_tables():
+    ml.Controller(starter("su2"), out="run").close()
+    assert "0 of 300" in ml.report("run").read_text()
+    assert len(ml.export("run")) == 4
+
+
+def test_numbers_are_rounded_to_their_error():
+    assert with_error(5e9 + 1234.5, 432.1) == "5000001230 ± 430"
+    assert with_error(0.123456, 0.00456) == "0.1235 ± 0.0046"
+    assert with_error(1.2345e-9, 2e-12) == "1.2345e-09 ± 2.0e-12"
+
+
+def test_pages_in_a_real_browser():
+    from playwright.sync_api import sync_playwright
+
+    names = ("chromium", "chromium-browser", "google-chrome")
+    if not (browser_path := next(filter(None, map(shutil.which, names)), None)):
+        pytest.skip("no Chromium or Chrome is on the PATH")
+    with unfinished_run():
+        run_page = Path(cli("report", "run", "--json")["path"])
+    ml.export(ml.compare(starter("phase"), strategies=["greedy", "parallel"], workers=1), out="c")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=browser_path)
+        page, requests, complaints = browser.new_page(), [], []
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("console", lambda message: complaints.append(message.text))
+        for path, pictures, words in [
+            (run_page, 4, [NAME, "12 of 50, not finished", "sense", "qiskit"]),
+            (ml.report("c"), 1, ["0.8535534", "Best on aer: parallel"]),
+        ]:
+            page.goto(path.absolute().as_uri())
+            widths = [image.evaluate("e => e.naturalWidth") for image in page.locator("img").all()]
+            assert len(widths) == pictures and min(widths) > 300
+            assert all(word in page.inner_text("body") for word in words)
+            assert page.locator("script").count() == 0
+        browser.close()
+    assert all(url.startswith(("file:", "data:")) for url in requests) and not complaints
