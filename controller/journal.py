@@ -186,7 +186,11 @@ class Journal:
         if given is None:
             return Problem.from_tables(tables, Files(self.folder, self.files()))
         given = given.changed({f"run.{key}": value for key, value in tables["run"].items()})
+        stored = self.files()
         for name, table in given.to_tables().items():
+            files = getattr(given, name).files()
+            if name != "device" and any(stored.get(file) != files[file] for file in files):
+                raise InputError(f"problem: the file in its [{name}] differs from the stored run's")
             if name != "device" and any(table.get(k) != v for k, v in tables[name].items()):
                 raise InputError(f"problem: its [{name}] differs from that of the stored run")
         return given

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.apparatus import Apparatus, Experiment
 from metroloop.controller.policy import Policy, WarmStart
 from metroloop.controller.posterior import Posterior
@@ -50,8 +51,12 @@ class Loop:
         self.decided = self.rounds + 1
         if self.first is not None and self.problem.run.policy == "fixed":
             return self.first
+        belief = self.posterior.belief
+        if not self.rounds and self.posterior.renew:
+            # Unlike particles, a quadrature rule keeps the prior's symmetries.
+            belief = integrate_prior(self.problem.model, 2 * self.problem.slots.copies).belief
         experiment, self._warm = self.policy.choose(
-            self.posterior.belief, self._warm, self.decided, self._seed(_DECIDE)
+            belief, self._warm, self.decided, self._seed(_DECIDE)
         )
         return experiment
 

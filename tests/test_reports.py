@@ -74,12 +74,13 @@ def test_pages_in_a_real_browser():
         page.on("console", lambda message: complaints.append(message.text))
         for path, pictures, words in [
             (run_page, 4, [NAME, "12 of 50, not finished", "sense", "qiskit"]),
-            (ml.report("c"), 1, ["0.8535534", "Best on aer: parallel"]),
+            (ml.report("c"), 1, ["0.8535534", "Best on aer: greedy"]),
         ]:
             page.goto(path.absolute().as_uri())
             widths = [image.evaluate("e => e.naturalWidth") for image in page.locator("img").all()]
             assert len(widths) == pictures and min(widths) > 300
-            assert all(word in page.inner_text("body") for word in words)
+            text = page.inner_text("body").lower()
+            assert [word for word in words if word.lower() not in text] == []
             assert page.locator("script").count() == 0
         browser.close()
     assert all(url.startswith(("file:", "data:")) for url in requests) and not complaints

@@ -128,7 +128,9 @@ def test_random_problems_obey_the_hierarchy_and_their_own_definition(seed):
     assert gains[0] <= gains[1] * (1 + 1e-6) and gains[1] <= gains[2] * (1 + 1e-6)
 
 
-@pytest.mark.parametrize(("kind", "qfi"), zip(CLASSES, [1.794571, 2.179267, 2.299450], strict=True))
+@pytest.mark.parametrize(
+    ("kind", "qfi"), list(zip(CLASSES, [1.794571, 2.179267, 2.299450], strict=True))
+)
 def test_a_sharp_prior_reaches_the_quantum_fisher_information(kind, qfi):
     """The values are from Liu, Hu, Yuan and Yang, Phys. Rev. Lett. 130, 070803."""
     strategy = ml.Strategy(kind=kind, copies=2)
@@ -208,7 +210,7 @@ def test_the_exported_files_earn_the_printed_score_with_qiskit_alone(settings):
     ]
     assert np.mean(scores) == pytest.approx(solved["score"], abs=1e-7)
     assert compiled["score"] == pytest.approx(solved["score"], abs=1e-7)
-    assert compiled["two_qubit_gates"] == circuit.count_ops()["cx"]
+    assert compiled["two_qubit_gates"] == circuit.count_ops().get("cx", 0)
 
 
 def test_a_general_tester_has_no_circuit():

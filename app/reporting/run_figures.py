@@ -128,7 +128,7 @@ def _posterior(history: History) -> Figure:
         span = (
             tuple(ends) if np.ptp(ends) > 1e-13 * np.abs(ends).max() else (ends[0] - 1, ends[1] + 1)
         )
-        panel.hist(points[:, n], 40, span, weights=run.weights, color=BLUE, alpha=0.75)
+        panel.hist(points[:, n], bins=40, range=span, weights=run.weights, color=BLUE, alpha=0.75)
         if truth:
             mark = history.near_estimate(np.array([truth]))[0, n]
             panel.axvline(mark, ls="--", color=VERMILION, label="truth")

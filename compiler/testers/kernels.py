@@ -273,18 +273,20 @@ def ascend(
     tolerance: float,
     target: float,
     floor: float,
-) -> tuple[Array, float, bool]:
-    """Climb from `x`, and return the point, its gain, and whether the climb has ended.
+) -> tuple[Array, float, bool, float]:
+    """Climb from `x`, and return the point, its gain, whether the climb has ended, and x's gain.
 
     It ends at `target`, or when three steps together add less than tolerance · gain + floor.
     """
     recent, stored = np.full(3, -np.inf), history.stored
     trial, direction, slope = x, x, x
-    gain, promise, length, taken = -np.inf, 0.0, 1.0, 0
+    gain, first, promise, length, taken = -np.inf, 0.0, 0.0, 1.0, 0
     while True:
         new_gain, new_slope = _evaluate(trial, shapes, frozen, landscape)
         if new_gain > gain + 1e-4 * length * promise:
-            if taken:
+            if not taken:
+                first = new_gain
+            else:
                 k = stored[0] % _HISTORY
                 step, change = trial.copy(), slope.copy()
                 _add(step, -1.0, x)
@@ -299,7 +301,7 @@ def ascend(
             stalled = gain - recent[taken % 3] <= tolerance * abs(gain) + floor
             ended = gain >= target or stalled or not _dot(slope, slope) > 1e-200
             if ended or taken == iterations:
-                return x, gain, ended
+                return x, gain, ended, first
             recent[taken % 3] = gain
             taken += 1
             length = 0.0
@@ -308,7 +310,7 @@ def ascend(
         elif stored[0]:
             stored[0], length = 0, 0.0
         else:
-            return x, gain, True
+            return x, gain, True, first
         if length == 0:
             direction = _direction(slope, shapes, history)
             _project(x, shapes, frozen, direction)

@@ -40,6 +40,7 @@ class Climb:
     x: Array
     gain: float
     ended: bool
+    start_gain: float
 
     @cached_property
     def tester(self) -> Tester:
@@ -73,11 +74,15 @@ class Objective(ABC):
     def score(self, gain: float) -> float:
         return self.belief.score + (gain if self.belief.model.cost.maximize else -gain)
 
-    def chances(self, tester: Tester) -> Array:
-        """The probability of each outcome under the belief."""
+    @cached_property
+    def _mean_choi(self) -> Array:
         expansion = self.belief.expansion(self.time)
         moments = expansion.moments(self.belief.weights[None], self.copies)
-        return tester.traces(expansion.operators(moments, self.copies))[:, 0]
+        return expansion.operators(moments, self.copies)
+
+    def chances(self, tester: Tester) -> Array:
+        """The probability of each outcome under the belief."""
+        return tester.traces(self._mean_choi)[:, 0]
 
     def gain(self, tester: Tester) -> float:
         return self.respond(tester).gain
@@ -203,6 +208,7 @@ class PointObjective(Objective):
     def climb(self, ansatz: Ansatz, x: Array, effort: Effort, confusion: Array = _NONE) -> Climb:
         index, _ = _form_layout(2, False)
         response = self._respond(ansatz.tester(x), None, confusion, 3)
+        start_gain = response.gain
         for _ in range(min(60, 1 + effort.iterations // 20)):
             operators = _side_by_side(response.operators, ansatz.order)
             landscape = kernels.Landscape(operators, index, False, response.payoffs, confusion)
@@ -212,7 +218,7 @@ class PointObjective(Objective):
             enough = max(effort.tolerance, 1e-8) * response.gain + self.floor
             if response.gain >= effort.target or response.gain - before <= enough:
                 break
-        return Climb(ansatz, x, response.gain, True)
+        return Climb(ansatz, x, response.gain, True, start_gain)
 
 
 def objective_for(belief: Belief, copies: int, time: float | None) -> Objective:

@@ -12,9 +12,6 @@ from metroloop.compiler.testers.objective import Objective
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
-#: The seesaw stops when a step improves the gain by less than this share.
-TOLERANCE = 1e-6
-
 
 class Seesaw:
     """Alternates the best tester for fixed estimates with the best estimates for that tester.
@@ -48,9 +45,13 @@ class Seesaw:
         *,
         start: Tester | None = None,
         steps: int = 500,
+        tolerance: float = 1e-6,
         report: Callable[[float], None] = lambda gain: None,
     ) -> Tester:
-        """A local optimum, from the estimates of `start` or of a random tester."""
+        """A local optimum, from the estimates of `start` or of a random tester.
+
+        It stops when a step improves the gain by less than the share `tolerance`.
+        """
         tester = start or self._random(rng)
         response = objective.respond(tester)
         for _ in range(steps):
@@ -60,13 +61,17 @@ class Seesaw:
             # Above this size CVXPY's parameter tensor takes more memory than it saves time.
             large = self._payoff.size > 100_000
             solve_with_scs(
-                self._programme, warm_start=True, eps=1e-7, max_iters=2500, ignore_dpp=large
+                self._programme,
+                warm_start=True,
+                eps=tolerance / 10,
+                max_iters=2500,
+                ignore_dpp=large,
             )
             elements = np.array([element.value for element in self._elements])
             tester = Tester.of_elements(self.slots, elements, cutoff=1e-7)
             before, response = response.gain, objective.respond(tester)
             report(response.gain)
-            if response.gain - before <= TOLERANCE * response.gain + objective.floor:
+            if response.gain - before <= tolerance * response.gain + objective.floor:
                 break
         return tester.repaired()
 

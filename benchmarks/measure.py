@@ -1,0 +1,59 @@
+"""Clocks, problems and the table row that all benchmarks share."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import metroloop as ml
+
+
+def problem_file(name: str) -> str:
+    Path(f"{name}.toml").write_text(ml.template(name))
+    return f"{name}.toml"
+
+
+def problem(name: str, changes: dict[str, Any] | None = None) -> ml.Problem:
+    return ml.load_problem(problem_file(name), changes)
+
+
+def median_ms(action: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        action()
+        times.append(1000 * (time.perf_counter() - started))
+    return statistics.median(times)
+
+
+def command(verb: str, name: str, changes: dict[str, Any], *flags: str) -> dict[str, Any]:
+    """A command's JSON, with its `wall` seconds and its `peak_mb` of memory."""
+    settings = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
+    words = [
+        sys.executable,
+        "-m",
+        "metroloop",
+        verb,
+        problem_file(name),
+        *settings,
+        *flags,
+        "--json",
+    ]
+    started = time.perf_counter()
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        peak = os.wait4(process.pid, 0)[2].ru_maxrss / (
+            2**20 if sys.platform == "darwin" else 2**10
+        )
+    return dict(json.loads(output), wall=time.perf_counter() - started, peak_mb=peak)
+
+
+def row(what: str, figure: str, aim: str = "", met: bool | None = None) -> None:
+    verdict = {True: "met", False: "MISSED", None: ""}[met]
+    print(f"{what:46} {figure:58} {aim:22} {verdict}".rstrip(), flush=True)

@@ -1,0 +1,38 @@
+"""Every speed figure beside its baseline, measured in one run.
+
+python benchmarks/run.py            # all parts
+python benchmarks/run.py online     # or any of: online, quality, startup, solve, studies, long
+"""
+
+import argparse
+import os
+import platform
+import tempfile
+
+import offline
+import online
+import scale
+
+PARTS = {
+    "online": online.decisions,
+    "quality": online.quality,
+    "startup": offline.startup,
+    "solve": offline.solves,
+    "studies": scale.studies,
+    "long": scale.long_run,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := set(names) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for name in names:
+            print(f"\n## {name}", flush=True)
+            PARTS[name]()

@@ -1,0 +1,68 @@
+"""Large studies, and a very long run."""
+
+import time
+
+import numpy as np
+import psutil
+from measure import command, problem, row
+
+import metroloop as ml
+
+
+def studies() -> None:
+    def seconds(name: str, rounds: int, trajectories: int, *flags: str) -> float:
+        changes = {"run.rounds": rounds, "device.kind": "ideal"}
+        return float(
+            command("study", name, changes, f"--trajectories={trajectories}", *flags)["wall"]
+        )
+
+    for name, rounds, trajectories in (("su2", 6, 10_000), ("thermometry", 2, 1_000_000)):
+        taken = seconds(name, rounds, trajectories)
+        row(
+            f"{trajectories:,} {name} trajectories, {rounds} rounds",
+            f"{taken:.0f} s",
+            "60 s",
+            taken <= 60,
+        )
+    one, two = (seconds("su2", 150, 240, f"--workers={workers}") for workers in (1, 2))
+    row(
+        "one / two workers, 240 × 150 rounds",
+        f"{one:.0f} s / {two:.0f} s = {one / two:.2f}",
+        "1.6",
+        one >= 1.6 * two,
+    )
+
+
+def long_run() -> None:
+    marks: list[tuple[int, float, float]] = []
+
+    def mark(progress: ml.Progress) -> None:
+        marks.append(
+            (progress.rounds, time.perf_counter(), psutil.Process().memory_info().rss / 2**20)
+        )
+
+    run = problem("su2", {"run.rounds": 100_000, "device.kind": "ideal"})
+    result = ml.run(run, out="long", progress=mark)
+    rounds, clock, memory = np.array(marks).T
+    early, late = (
+        np.diff(np.interp(span, rounds, clock))[0] / 10 for span in ([5e3, 15e3], [89e3, 99e3])
+    )
+    row(
+        "time a round, last / first 10,000",
+        f"{late:.1f} ms / {early:.1f} ms = {late / early:.2f}",
+        "1.2",
+        late < 1.2 * early,
+    )
+    first, last = np.interp([10e3, 99e3], rounds, memory)
+    row(
+        "memory at 100,000 / 10,000 rounds",
+        f"{last:.0f} MB / {first:.0f} MB = {last / first:.2f}",
+        "1.05",
+        last < 1.05 * first,
+    )
+    assert result.score is not None
+    claimed, true = (1e5 * (1 - score) for score in (result.expected_score, result.score))
+    row("rounds × infidelity, claimed and true", f"{claimed:.2f} and {true:.2f}", "limit 0.75")
+    started = time.perf_counter()
+    ml.resume("long", rounds=100_001)
+    row("resuming it for one more round", f"{time.perf_counter() - started:.1f} s")
