@@ -49,7 +49,7 @@ class _Line:
             with suppress(zmq.Again):
                 self._socket.send(frame, zmq.NOBLOCK)
             again = time.monotonic() + min(wait, left)
-            while ready := dict(self._poller.poll(max(0.0, again - time.monotonic()) * 1000)):
+            while ready := dict(self._poller.poll(max(0, int(1000 * (again - time.monotonic()))))):
                 if self._monitor in ready:
                     recv_monitor_message(self._monitor)
                     raise MetroloopError(

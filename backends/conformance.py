@@ -79,8 +79,8 @@ class _Bench:
                 return Check(
                     "bit order",
                     False,
-                    f"{cause}: expected mostly '{expected.argmax():02b}', got '{seen.argmax():02b}'."
-                    " Qubit measured[0] is the rightmost bit",
+                    f"{cause}: expected mostly '{expected.argmax():02b}', "
+                    f"got '{seen.argmax():02b}'. Qubit measured[0] is the rightmost bit",
                 )
         return Check("bit order", True, "qubit measured[0] is the rightmost bit")
 
@@ -112,7 +112,7 @@ class _Bench:
             tester = noisy_tester(placed, self.slots, self.target.noise, time)
             seen.append(self.frequencies(placed, time))
             expected.append([tester.probabilities(choi) for choi in chois[time]])
-        predicted = np.array(expected).swapaxes(0, 1)
+        predicted: Array = np.array(expected).swapaxes(0, 1)
         errors = np.abs(predicted - seen).max(axis=(1, 2))
         detail = f"outcomes differ from the model at the truth by at most {errors[0]:.2f}"
         agrees = Check("slot", bool(errors[0] <= self.tolerance), detail)

@@ -57,7 +57,7 @@ class Job:
         if not isinstance(outcomes, Mapping):
             single = isinstance(outcomes, str) or not isinstance(outcomes, Iterable)
             try:
-                outcomes = Counter([outcomes] if single else outcomes)  # type: ignore[arg-type]
+                outcomes = Counter([outcomes] if single else outcomes)  # type: ignore[list-item]
             except TypeError:
                 raise InputError("each outcome must be a bit string or a number") from None
         counts: dict[int, int] = {}

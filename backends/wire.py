@@ -1,4 +1,4 @@
-"""The messages between controller and device, in msgpack or JSON. They hold data and nothing else."""
+"""The messages between controller and device, in msgpack or JSON. They hold only data."""
 
 import json
 from typing import Annotated, Any, Literal

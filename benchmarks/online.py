@@ -1,6 +1,5 @@
 """The time and the quality of the controller's decisions."""
 
-import sqlite3
 import statistics
 import subprocess
 import sys
@@ -8,6 +7,8 @@ import time
 import tracemalloc
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,21 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
 import metroloop as ml
+from metroloop.backends import wire
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers import seesaw
 from metroloop.compiler.testers.bound import prove_bound
 from metroloop.compiler.testers.objective import Objective, objective_for
+from metroloop.controller.journal import Journal
 
 NOISY = {"device.readout_error": [0.02, 0.08], "device.two_qubit_error": 0.01}
-ECHO = "import sys, zmq\ns = zmq.Context().socket(zmq.REP)\ns.connect(sys.argv[1])\nwhile True: s.send(s.recv())"
+ECHO = """
+import sys, zmq
+socket = zmq.Context().socket(zmq.REP)
+socket.connect(sys.argv[1])
+while True:
+    socket.send(socket.recv())
+"""
 
 
 def posteriors(seed: int, rounds: set[int]) -> Iterator[tuple[Objective, ml.Tester]]:
@@ -39,37 +48,39 @@ def posteriors(seed: int, rounds: set[int]) -> Iterator[tuple[Objective, ml.Test
         controller.ingest(job, device.run(job))
 
 
-def seesaw_ms() -> float:
-    """27 outcomes, built once, warm-started, and stopped at the online solver's own accuracy."""
+def seesaw_ms(tolerance: float) -> float:
+    """The median over a run's posteriors, with 27 outcomes, built once and warm-started."""
     solver, rng, times = seesaw.Seesaw(problem("su2").slots, 27), np.random.default_rng(0), []
     for objective, _ in posteriors(1, {1, 2, 3, 5, 10, 20, 50, 100, 200, 400}):
         with one_thread():
             started = time.perf_counter()
-            solver.search(objective, rng, tolerance=1e-4)
+            solver.search(objective, rng, tolerance=tolerance)
             times.append(1000 * (time.perf_counter() - started))
     return statistics.median(times[1:])  # The first one builds the problem.
 
 
 def floor_ms() -> tuple[float, float]:
-    """A socket's round trip to another process, and one synced SQLite write, a millisecond apart."""
-    with (
-        zmq.Context() as context,
-        context.socket(zmq.REQ) as socket,
-        closing(sqlite3.connect("floor.db")) as db,
-    ):
+    """A socket's round trip to another process, and a round's journal write, between pauses."""
+    noisy = problem("noisy-su2")
+    first, journal = ml.Controller(noisy).suggest(), Journal.create(Path("floor"), noisy, "floor")
+    message, trips, writes = wire.encode(first.to_data()), [], []
+
+    def trip() -> None:
+        socket.send(message)
+        socket.recv()
+
+    def write() -> None:
+        journal.add_answer(replace(first, id=len(writes)), {0: 1}, 1.0, [0.1, 0.2, 0.3], None)
+        journal.add_job(replace(first, id=len(writes) + 1), message)
+        journal.commit()
+
+    with zmq.Context() as context, context.socket(zmq.REQ) as socket, closing(journal):
         port = socket.bind_to_random_port("tcp://127.0.0.1")
-        db.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; CREATE TABLE t (a)")
-        trips, writes = [], []
         with subprocess.Popen([sys.executable, "-c", ECHO, f"tcp://127.0.0.1:{port}"]) as echo:
-            for _ in range(300):
-                time.sleep(0.001)
-                trips.append(median_ms(lambda: (socket.send(bytes(500)), socket.recv()), 1))
-                writes.append(
-                    median_ms(
-                        lambda: (db.execute("INSERT INTO t VALUES (?)", [bytes(500)]), db.commit()),
-                        1,
-                    )
-                )
+            for _ in range(100):
+                time.sleep(0.002)
+                trips.append(median_ms(trip, 1))
+                writes.append(median_ms(write, 1))
             echo.kill()
     return statistics.median(trips), statistics.median(writes)
 
@@ -96,14 +107,12 @@ def decisions() -> None:
     bell.h(0)
     bell.cx(0, 1)
     bell.measure_all()
-    shot, baseline = median_ms(lambda: aer.run(bell, shots=1).result(), 500), seesaw_ms()
+    shot = median_ms(lambda: aer.run(bell, shots=1).result(), 500)
     median, p99 = run({"run.rounds": 1000})
-    row(
-        "decision / seesaw",
-        f"{median} ms / {baseline:.0f} ms = 1/{baseline / median:.0f}",
-        "1/1000",
-        baseline >= 1000 * median,
-    )
+    for what, tolerance in (("seesaw", 1e-6), ("seesaw stopped early, at 1e-4", 1e-4)):
+        baseline = seesaw_ms(tolerance)
+        figure = f"{median} ms / {baseline:.0f} ms = 1/{baseline / median:.0f}"
+        row(f"decision / {what}", figure, "1/1000", baseline >= 1000 * median)
     row("p99 / median", f"{p99} ms / {median} ms = {p99 / median:.1f}", "5", p99 <= 5 * median)
     row(
         "decision / bare Aer shot",

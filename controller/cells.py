@@ -87,7 +87,7 @@ def _entropy(covariance: Array) -> float:
 
 @helper
 def _halve(points: Array, copies: Array, order: Array, start: int, end: int, scales: Array) -> int:
-    """Put a cell's points on either side of its best cut, and return where the second side starts."""
+    """Put a cell's points on either side of its best cut, and return where the second starts."""
     axis, cut, merit = 0, -np.inf, 0.0
     for a in range(len(points)):
         threshold, clarity, variance = _best_cut(points[a], copies, start, end)

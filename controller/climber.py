@@ -15,7 +15,7 @@ from metroloop.controller.regions import uncertainty
 _WORK = 1e6
 #: Shares of a round's gain: where a live climb stops, and what may be given up to keep the last
 #: circuit or to use a different one.
-_TOLERANCE, _KEEP, _VARIETY = 3e-4, 2e-3, 8e-3
+_TOLERANCE, _KEEP, _VARIETY = 1.5e-4, 2e-3, 5e-3
 #: The best tester for a belief that is cut off by the prior's edge sees θ and its mirror image
 #: outside the prior alike. More gain is given up there, to notice a truth beyond the edge.
 _VARIETY_AT_EDGE = 0.3

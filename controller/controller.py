@@ -36,7 +36,7 @@ class Controller:
 
     @classmethod
     def resume(cls, folder: str | os.PathLike[str], *, problem: Problem | None = None) -> Self:
-        """Continue a journalled run. `problem` is needed only if it has functions defined in code."""
+        """Continue a journalled run. `problem` is needed if it has functions defined in code."""
         controller = cls.__new__(cls)
         controller._session = session = Session.resume(Path(folder), None, problem)
         if session.ledger.capabilities is None:

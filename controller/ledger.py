@@ -42,6 +42,8 @@ class Ledger:
         self._experiment: Experiment | None = None
         #: For all qubits in |0> and then in |1>, each qubit with its measured error.
         self._readout: list[list[tuple[int, float]]] = []
+        #: By outcome of the pending job: the loop after it, and the next experiment.
+        self._ahead: dict[int, tuple[Loop, Experiment]] = {}
         self._unapplied: deque[tuple[Experiment, _Counts]] = deque()
         self._unchecked: deque[tuple[Belief, Experiment, _Counts]] = deque()
 
@@ -61,6 +63,7 @@ class Ledger:
             )
         self.apparatus, self.capabilities = Apparatus(self.problem, effective), capabilities
         self.loop.use(self.apparatus)
+        self._ahead = {}
 
     @property
     def belief(self) -> Belief:
@@ -77,6 +80,30 @@ class Ledger:
         while self._unchecked:
             belief, experiment, counts = self._unchecked.popleft()
             self.check.observe(belief, experiment.likelihood, experiment.time, counts)
+
+    def work_ahead(self) -> Iterator[None]:
+        """Decide the next round for one outcome of the pending single shot after another.
+
+        It only does early what would be done later, so it may be left off and changes no result.
+        """
+        job, experiment, problem = self.pending, self._experiment, self.problem
+        if (
+            not (job and experiment)
+            or job.shots > 1
+            or self.on_plan
+            or job.round >= problem.run.rounds
+        ):
+            return
+        quick = problem.slots.dim <= 4 and problem.strategy.method == "auto" and self.belief.frame
+        for outcome in range(job.outcomes if quick and problem.run.policy == "greedy" else 0):
+            if outcome not in self._ahead:
+                child = self.loop.branch(experiment, {outcome: 1})
+                self._ahead[outcome] = child, child.decide()
+                yield
+
+    @property
+    def on_plan(self) -> bool:
+        return self._node >= 0
 
     @property
     def finished(self) -> bool:
@@ -112,8 +139,13 @@ class Ledger:
             self._take_readout(job, counts)
         elif shots:
             assert self._experiment is not None
-            self._unapplied.append((self._experiment, counts))
-            self._experiment = None
+            if ahead := self._ahead.get(next(iter(counts))):
+                self._unchecked.append((self.belief, self._experiment, counts))
+                self.loop, self._experiment = ahead
+            else:
+                self._unapplied.append((self._experiment, counts))
+                self._experiment = None
+            self._ahead = {}
             self.rounds, self.shots = self.rounds + 1, self.shots + shots
             if self.plan and self._node >= 0:
                 self._node = self.plan.nodes[self._node].children[next(iter(counts))]
@@ -162,7 +194,7 @@ class Ledger:
         for entry in journal.entries(self.answered):
             use_devices(entry.job.id)
             self.pending = entry.job
-            if decide and self._node < 0 and self.loop.decided < entry.job.round:
+            if decide and not self.on_plan and self.loop.decided < entry.job.round:
                 self.loop.decide()
             if entry.job.round and self._experiment is None:
                 self._experiment = self.apparatus.of_job(entry.job)

@@ -79,10 +79,13 @@ class Plan:
                 Node(time and float(time), Circuit.from_data(circuit), tuple(children))
                 for time, circuit, children in data["nodes"]
             ]
-            for node in nodes or [None]:
-                fits = node and len(node.children) == 2 ** len(node.circuit.measured)
-                if not (node and fits and all(c in range(-1, len(nodes)) for c in node.children)):
-                    raise ValueError("its tree is broken")
+            links = range(-1, len(nodes))
+            if not nodes or not all(
+                len(node.children) == 2 ** len(node.circuit.measured)
+                and all(type(child) is int and child in links for child in node.children)
+                for node in nodes
+            ):
+                raise ValueError("its tree is broken")
             return cls(
                 dict(data["problem"]),
                 [float(v) for v in data["signature"]],

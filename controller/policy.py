@@ -94,16 +94,16 @@ class Policy:
             return list(ansatzes)
         last = min(max(warm.chosen[1], min(ansatzes)), max(ansatzes))
         one_copy, early = self.apparatus.slots.copies == 1, round_ <= _EARLY_ROUNDS
-        larger = round_ % 6 == 0 or (one_copy and early)
-        tried = last, last + larger, last - (round_ % 6 == 3 or round_ == 2)
+        larger = round_ % 8 == 3 or (one_copy and early)
+        tried = last, last + larger, last - (round_ % 8 == 5 or round_ == 2)
         small = 4 if early or self.apparatus.noise or len(self.apparatus.times) > 1 else 0
         return [a for a, ansatz in ansatzes.items() if ansatz.outcomes <= small or a in tried]
 
     def _fresh_starts(self, round_: int) -> int:
         """How many climbs from random points challenge the last choice in this round."""
-        if self.apparatus.slots.dim <= 4 and (self._batched or round_ % 6 == 1):
+        if self.apparatus.slots.dim <= 4 and (self._batched or round_ % 8 == 1):
             return 4
-        return int(self._batched or round_ <= _EARLY_ROUNDS or round_ % 6 in (1, 4))
+        return int(self._batched or round_ <= _EARLY_ROUNDS or round_ % 4 == 1)
 
     def _best_when_repeated(self, candidates: list[_Candidate]) -> _Candidate:
         """Of the best testers for one round, the smallest that is also best when used twice.

@@ -18,7 +18,7 @@ from metroloop.controller.resampling import resample
 
 #: No outcome counts as less likely than this, so an impossible one leaves the weights finite.
 LIKELIHOOD_FLOOR = 1e-13
-#: Shares of the fresh effective size: resample below the first, and never let one step go below the second.
+#: Shares of the fresh effective size: resample below the first; no step may go below the second.
 _RESAMPLE_BELOW, _TEMPER_BELOW = 0.5, 0.25
 _MAX_TEMPERING_STEPS = 300
 
@@ -36,9 +36,12 @@ def likelihoods(
     belief: Belief, tester: Tester, time: float | None, outcomes: Iterable[int]
 ) -> Array:
     """P(outcome | θ) at each of the belief's points: (outcomes, points)."""
-    expansion, copies = belief.expansion(time), tester.slots.copies
-    rows = [expansion.probabilities(tester.element(i)[None], copies) for i in outcomes]
-    chances = rows[0] if len(rows) == 1 else np.vstack(rows)
+    return np.array([_likelihood(belief, tester, time, outcome) for outcome in outcomes])
+
+
+def _likelihood(belief: Belief, tester: Tester, time: float | None, outcome: int) -> Array:
+    element = tester.element(outcome)[None]
+    chances = belief.expansion(time).probabilities(element, tester.slots.copies)[0]
     floored: Array = np.maximum(chances, LIKELIHOOD_FLOOR, out=chances)
     return floored
 
@@ -89,11 +92,7 @@ class Posterior:
     ) -> "Posterior":
         """Bayes' rule. A batch that would leave few particles is let in by fractions."""
         if self.renew and list(counts.values()) == [1]:
-            # One shot cannot underflow a particle that resampling would keep, so skip the logs.
-            weights = likelihoods(self.belief, tester, time, counts)[0]
-            weights *= self.belief.weights
-            weights *= 1 / weights.sum()
-            after = Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size)
+            after = self._after_one_shot(tester, time, *counts)
             if after._share() >= _RESAMPLE_BELOW:
                 return after
             if after._share() >= _TEMPER_BELOW:
@@ -113,6 +112,13 @@ class Posterior:
             if fraction == 1:
                 break
         return posterior
+
+    def _after_one_shot(self, tester: Tester, time: float | None, outcome: int) -> "Posterior":
+        """One shot cannot underflow a particle that resampling would keep, so it needs no logs."""
+        weights = _likelihood(self.belief, tester, time, outcome)
+        weights *= self.belief.weights
+        weights *= 1 / weights.sum()
+        return Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size)
 
     def _with(self, evidence: Array) -> "Posterior":
         logs = self.log_weights + evidence

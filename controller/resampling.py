@@ -17,7 +17,7 @@ def _shaken(
     parents: Array, cell: Array, means: Array, pulls: Array, roots: Array, noise: Array
 ) -> Array:
     """Each parent pulled towards its cell's mean, plus noise shaped by the cell's root."""
-    points = np.empty(parents.shape)
+    points: Array = np.empty(parents.shape)
     for j in range(len(points)):
         c = cell[j]
         for a in range(points.shape[1]):

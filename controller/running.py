@@ -1,4 +1,4 @@
-"""A whole run over ZeroMQ, from start or from its journal, with the device's process if it is ours."""
+"""A whole run over ZeroMQ, new or resumed, with the device's process if it is ours."""
 
 import logging
 from collections.abc import Callable

@@ -21,6 +21,8 @@ _SILENCE_SECONDS = 10.0
 _LINGER_SECONDS = 2.0
 _MAX_LOST_IN_A_ROW = 1000
 _PROGRESS_SECONDS = 0.25
+#: A device this slow leaves time to solve the next round for every outcome.
+_SLOW_DEVICE_SECONDS = 0.04
 
 
 class Listener:
@@ -48,7 +50,7 @@ class Listener:
                 self.socket.bind(address)
             except zmq.ZMQError as error:
                 raise InputError(
-                    f"cannot listen on {address}: {zmq.strerror(error.errno)}"
+                    f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}"
                 ) from None
             self._cleanup = stack.pop_all()
         self.address = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
@@ -80,22 +82,32 @@ class Server:
 
     def serve(self) -> None:
         """Return once the run is finished and the device has been told."""
-        shown, busy_since, finished = 0.0, time.perf_counter(), self._ledger.finished
+        shown = sent = unwatched = time.perf_counter()
+        finished = self._ledger.finished
         while not finished:
-            # A result that came in during the idle work has waited at most since that began.
-            arrival = (
-                busy_since if self._socket.getsockopt(zmq.EVENTS) & zmq.POLLIN else self._wait()
-            )  # type: ignore[operator]
+            # A result that came in during other work has waited at most since that work began.
+            arrival = unwatched if self._has_message() else self._wait()
             answered = self._ledger.answered
             finished = self._exchange() == "done"
-            busy_since = time.perf_counter()
+            slow = answered > 0 and arrival - sent > _SLOW_DEVICE_SECONDS
+            sent = unwatched = time.perf_counter()
             if self._ledger.answered > answered:
-                self._session.took(1000 * (busy_since - arrival))
+                self._session.took(1000 * (sent - arrival))
+            # A plan needs no posterior, so its updates wait unless the device is slow anyway.
+            if self._ledger.on_plan and not (slow or finished):
+                continue
             self._session.idle(final=finished)
-            if busy_since - shown > _PROGRESS_SECONDS and not finished:
+            if sent - shown > _PROGRESS_SECONDS and not finished:
                 self._progress()
-                shown = busy_since
+                shown = sent
+            for _ in self._ledger.work_ahead() if slow else ():
+                if self._has_message():
+                    break
+                unwatched = time.perf_counter()
         self._release()
+
+    def _has_message(self) -> bool:
+        return bool(self._socket.poll(0))
 
     def _release(self) -> None:
         deadline = time.perf_counter() + _LINGER_SECONDS

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from metroloop.backends.interface import Job
 from metroloop.compiler.circuits.hardware import Capabilities
@@ -97,12 +96,12 @@ def read_run(folder: Path, problem: Problem | None) -> StoredRun:
 
 
 def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
-    origin: Any = journal.get("created"), journal.get("versions")
     return StoredRun(
         journal.folder,
         ledger.problem,
         ledger.result(journal.folder),
-        *origin,
+        journal.get("created"),
+        journal.get("versions"),
         ledger.capabilities and ledger.apparatus.capabilities,
         ledger.belief.points,
         ledger.belief.weights,

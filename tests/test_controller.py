@@ -1,3 +1,4 @@
+import itertools
 import shutil
 import sqlite3
 from contextlib import closing
@@ -74,9 +75,14 @@ def test_a_phase_round_uses_no_ancilla():
 )
 def test_two_copies_a_round_beat_the_limit_of_single_ones(kind, device):
     problem = starter(
-        "phase", strategy__kind=kind, strategy__copies=2, device__kind=device,
-        run__rounds=8, run__shots=50, **SMALL,
-    )  # fmt: skip
+        "phase",
+        strategy__kind=kind,
+        strategy__copies=2,
+        device__kind=device,
+        run__rounds=8,
+        run__shots=50,
+        **SMALL,
+    )
     result = drive(problem)
     assert abs(result.estimate[0] - 2) < 3 * result.uncertainty[0]
     assert result.uncertainty[0] < 800**-0.5
@@ -114,8 +120,11 @@ def test_a_plan_for_another_problem_or_too_large_is_refused():
     problem = starter("phase", **SMALL)
     ml.compile(problem, out="plan", rounds=2)
     ml.Controller(problem.changed({"run.seed": 5, "device.truth": 1}), plan="plan")
-    for change, words in [({"channel.damping": 0.1}, r"another problem.*\[channel\]"),
-                          ({"prior.high": 3}, r"\[prior\]"), ({"run.shots": 2}, "shots = 1")]:  # fmt: skip
+    for change, words in [
+        ({"channel.damping": 0.1}, r"another problem.*\[channel\]"),
+        ({"prior.high": 3}, r"\[prior\]"),
+        ({"run.shots": 2}, "shots = 1"),
+    ]:
         with pytest.raises(ml.InputError, match=words):
             ml.Controller(problem.changed(change), plan="plan")
     with pytest.raises(ml.InputError, match="rounds fit"):
@@ -164,6 +173,17 @@ def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
     assert disturbed == finish(ml.Controller(problem, plan=plan), False)
     stored = ml.load_run("run")
     assert stored.result == disturbed and list(stored.records())[-1].estimate == disturbed.estimate
+
+
+def test_working_ahead_changes_nothing():
+    problem = starter("noisy-su2", run__rounds=30, **SMALL)
+    controller, device = ml.Controller(problem), ml.open_device(problem)
+    while not controller.finished:
+        job = controller.suggest()
+        solved = list(itertools.islice(controller._session.ledger.work_ahead(), job.id % 6))
+        assert solved or job.id % 6 == 0
+        controller.ingest(job, device.run(job))
+    assert controller.report() == drive(problem)
 
 
 def test_resuming_does_not_replay_the_whole_run(monkeypatch):

@@ -43,9 +43,14 @@ def test_the_effective_tester_predicts_aer(strategy):
 @pytest.mark.parametrize("backend", ["fake_manila", "fake_nairobi", "fake_brisbane"])
 def test_a_sequential_round_on_a_real_coupling_map(backend):
     problem = starter(
-        "su2", strategy__kind="sequential", strategy__copies=2, strategy__ancillas=2,
-        device__kind="qiskit", device__backend=backend, device__probe=0,
-    )  # fmt: skip
+        "su2",
+        strategy__kind="sequential",
+        strategy__copies=2,
+        strategy__ancillas=2,
+        device__kind="qiskit",
+        device__backend=backend,
+        device__probe=0,
+    )
     if backend == "fake_brisbane":  # Too large to simulate quickly; its gates are ECR.
         device = ml.open_device(problem)
         job = ml.Controller(problem, capabilities=device.capabilities()).suggest()
@@ -111,9 +116,15 @@ def test_a_channel_with_noise_is_injected_through_an_environment_qubit():
 
 def test_a_native_gate_is_calibrated():
     problem = starter("su2", run__rounds=6, run__shots=300).changed(
-        {"device.kind": "qiskit", "device.backend": "fake_manila", "device.truth": None,
-         "device.slot": "gate", "device.gate": "sx", "device.probe": 3}
-    )  # fmt: skip
+        {
+            "device.kind": "qiskit",
+            "device.backend": "fake_manila",
+            "device.truth": None,
+            "device.slot": "gate",
+            "device.gate": "sx",
+            "device.probe": 3,
+        }
+    )
     result = drive(problem)
     assert result.estimate == pytest.approx([np.pi / 4, 0, 0], abs=0.05) and not result.warnings
 
@@ -206,13 +217,17 @@ def lab(source):
 @pytest.mark.parametrize(
     ("old", "new", "failed", "words"),
     [
-        ("result[0].data.c.get_counts()", "[s[::-1] for s in result[0].data.c.get_bitstrings()]",
-         "bit order", "swapped"),
+        (
+            "result[0].data.c.get_counts()",
+            "[s[::-1] for s in result[0].data.c.get_bitstrings()]",
+            "bit order",
+            "swapped",
+        ),
         ("self.phase * job.time", "-self.phase * job.time", "sign", "sign is wrong"),
         ("self.phase * job.time", "self.phase / 2", "slot", "differ"),
         ("shots=job.shots", "shots=job.shots + 1", "jobs", "came back"),
     ],
-)  # fmt: skip
+)
 def test_the_conformance_check_catches_a_labs_mistakes(old, new, failed, words):
     checks = {check.name: check for check in ml.check_device(lab(BENCH.replace(old, new)))}
     assert checks[failed].passed is False and words in checks[failed].detail

@@ -60,10 +60,18 @@ def circuit_of(theta):
 
 @pytest.mark.parametrize(
     "model",
-    [rz, lambda t: [rz(t)], lambda t: Kraus([rz(t)]), lambda t: Choi(Operator(rz(t))),
-     lambda t: PTM(Operator(rz(t))), lambda t: Operator(rz(t)), lambda t: RZGate(t[0]), circuit_of],
+    [
+        rz,
+        lambda t: [rz(t)],
+        lambda t: Kraus([rz(t)]),
+        lambda t: Choi(Operator(rz(t))),
+        lambda t: PTM(Operator(rz(t))),
+        lambda t: Operator(rz(t)),
+        lambda t: RZGate(t[0]),
+        circuit_of,
+    ],
     ids=range(8),
-)  # fmt: skip
+)
 def test_every_form_of_a_channel_is_the_same(model):
     assert np.allclose(ml.PythonChannel(model=model).choi([0.7]), ml.Phase().choi([0.7]))
 
@@ -144,10 +152,13 @@ ENCODE = np.array([[1, 0], [0, 0.6], [0, 0.8]])
 )
 def test_other_dimensions_run_on_aer(model, strategy):
     problem = ml.Problem(
-        ml.PythonChannel(model=model), CIRCLE, ml.Cosine(), strategy=ml.Strategy(**strategy),
+        ml.PythonChannel(model=model),
+        CIRCLE,
+        ml.Cosine(),
+        strategy=ml.Strategy(**strategy),
         run=ml.RunSettings(rounds=8, shots=100, particles=200),
         device=ml.AerDevice(truth=2.0, two_qubit_error=0.002),
-    )  # fmt: skip
+    )
     result = drive(problem)
     assert abs(result.estimate[0] - 2) < 4 * result.uncertainty[0] < 0.25
     assert not result.warnings

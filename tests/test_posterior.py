@@ -93,9 +93,12 @@ def test_two_modes_stay_two_on_the_circle():
 def test_two_modes_stay_two_beside_a_parameter_that_the_data_cannot_see():
     channel = ml.PythonChannel(model=lambda t: np.diag([1, np.exp(1j * t[0] ** 2)]))
     problem = ml.Problem(
-        channel, ml.Uniform(low=[-1.5, 0], high=[1.5, 1]), ml.MSE(),
-        run=ml.RunSettings(rounds=30, shots=50, particles=3000), device=ml.IdealDevice(truth=[1, 0.9]),
-    )  # fmt: skip
+        channel,
+        ml.Uniform(low=[-1.5, 0], high=[1.5, 1]),
+        ml.MSE(),
+        run=ml.RunSettings(rounds=30, shots=50, particles=3000),
+        device=ml.IdealDevice(truth=[1, 0.9]),
+    )
     stored = posterior_of(problem)
     shares = [stored.weights[abs(stored.points[:, 0] - mode) < 0.2].sum() for mode in (-1, 1)]
     assert sum(shares) > 0.98 and min(shares) > 0.35

@@ -17,9 +17,12 @@ from metroloop.compiler.problem.text import parse_number
 from metroloop.files.reading import parse_settings
 
 quick = settings(
-    max_examples=250, deadline=None, derandomize=True, database=None,
+    max_examples=250,
+    deadline=None,
+    derandomize=True,
+    database=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
-)  # fmt: skip
+)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +74,7 @@ def test_bad_input_exits_2_with_nothing_on_stdout():
 
 def test_reading_a_problem_loads_no_heavy_library():
     starter("su2")
-    code = "import sys, metroloop.cli.main, metroloop; metroloop.load_problem('su2.toml'); print(*sys.modules)"
+    code = "import sys, metroloop.cli.main; metroloop.load_problem('su2.toml'); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"scipy", "qiskit", "numba", "cvxpy", "matplotlib", "zmq"} & set(loaded)
 
@@ -107,8 +110,11 @@ def test_an_oversized_file_is_refused():
 
 def test_angles_are_arithmetic_and_nothing_more():
     assert [parse_number(t) for t in ("pi/2", "2*pi", "-3π/4", "1e-3")] == [
-        math.pi / 2, 2 * math.pi, -3 * math.pi / 4, 1e-3,
-    ]  # fmt: skip
+        math.pi / 2,
+        2 * math.pi,
+        -3 * math.pi / 4,
+        1e-3,
+    ]
     for text in ("__import__('os').getpid()", "9**9**9", "1/0", "pi.real", "(-1)**0.5", "True"):
         with pytest.raises(ml.InputError):
             parse_number(text)
@@ -230,15 +236,21 @@ def test_a_damaged_problem_file_gives_only_clean_errors(content):
         assert ml.load_problem("p.toml").slots.dim >= 4
 
 
-KEYS = """channel.kind channel.time channel.damping channel.model channel.parameters prior.kind prior.low
-prior.high prior.file cost.kind strategy.kind strategy.copies strategy.ancillas run.seed run.drift
-device.kind device.truth device.readout_error device.backend channel.time.x channel.self""".split()  # noqa: SIM905
+KEYS = """channel.kind channel.time channel.damping channel.model channel.parameters prior.kind
+prior.low prior.high prior.file cost.kind strategy.kind strategy.copies strategy.ancillas run.seed
+run.drift device.kind device.truth device.readout_error device.backend
+channel.time.x channel.self""".split()  # noqa: SIM905
 VALUES = st.recursive(
-    st.booleans() | st.integers() | st.floats() | st.text(max_size=8)
+    st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text(max_size=8)
     | st.sampled_from(["python", "lindblad", "samples", "gaussian", "sin2", "qiskit", "a.py:b"]),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
+    ),
     max_leaves=4,
-)  # fmt: skip
+)
 
 
 @quick

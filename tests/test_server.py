@@ -136,12 +136,24 @@ def test_malformed_messages_get_an_error_and_the_run_goes_on():
         job = ask(HELLO)
         result = {"type": "result", "run": job["run"], "id": 1, "counts": {"01": 1}}
         for bad in [
-            b"", b"\xc1", b"{", b"[" * 100_000, b"\x91" * 5000, b"x" * (5 * 2**20), [1], {"type": "exec"},
-            result | {"id": 7}, result | {"id": "1"}, result | {"counts": {"01": 2}},
-            result | {"counts": {"2": 1}}, result | {"counts": {"01": -1}}, result | {"truth": [1]},
-            result | {"outcomes": [1]}, HELLO | {"capabilities": {"qubits": -1}},
+            b"",
+            b"\xc1",
+            b"{",
+            b"[" * 100_000,
+            b"\x91" * 5000,
+            b"x" * (5 * 2**20),
+            [1],
+            {"type": "exec"},
+            result | {"id": 7},
+            result | {"id": "1"},
+            result | {"counts": {"01": 2}},
+            result | {"counts": {"2": 1}},
+            result | {"counts": {"01": -1}},
+            result | {"truth": [1]},
+            result | {"outcomes": [1]},
+            HELLO | {"capabilities": {"qubits": -1}},
             HELLO | {"capabilities": {"two_qubit_gate": "cz"}},
-        ]:  # fmt: skip
+        ]:
             assert ask(bad)["type"] == "error", bad
         assert ask(HELLO) == job
         second = ask(result)
@@ -192,14 +204,26 @@ def test_listening_beyond_loopback_is_refused_before_any_socket_opens(address):
 
 
 MESSAGES = [
-    HELLO | {"capabilities": {"qubits": [0, 1], "coupling": [[0, 1]], "calibration": {"qubits": [{"t1": 1e-4}]}}},
+    HELLO
+    | {
+        "capabilities": {
+            "qubits": [0, 1],
+            "coupling": [[0, 1]],
+            "calibration": {"qubits": [{"t1": 1e-4}]},
+        }
+    },
     {"type": "result", "run": "ab", "id": 3, "counts": {"01": 1}, "truth": [0.5]},
     {"type": "lost", "run": "ab", "id": 3, "message": "gone"},
-]  # fmt: skip
+]
 JOB = {
-    "type": "job", "run": "ab", "id": 1, "round": 1, "shots": 1, "time": 1.0,
+    "type": "job",
+    "run": "ab",
+    "id": 1,
+    "round": 1,
+    "shots": 1,
+    "time": 1.0,
     "circuit": {"gates": [["u", [0], [1.0, 2.0, 3.0]], ["sense", [0], []]], "measure": [0]},
-}  # fmt: skip
+}
 
 
 @quick

@@ -40,7 +40,7 @@ def serve_device(
 def check_device(
     problem: Problem, adapter: Adapter | None = None, *, shots: int = 400
 ) -> "list[Check]":
-    """Test bit order, gate conventions, the slot and its sign, on `adapter` or the problem's device.
+    """Test bit order, gate conventions, the slot and its sign, on `adapter` or the problem's own.
 
     The slot is compared with the channel at `device.truth`, so set the device to that value.
     """

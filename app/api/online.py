@@ -53,5 +53,5 @@ def resume(
 
 
 def load_run(folder: _Path, *, problem: Problem | None = None) -> StoredRun:
-    """Read a run folder, also while it is being written. This runs any Python files stored in it."""
+    """Read a run folder, also while it is being written. Python files stored in it are run."""
     return read_run(Path(folder), problem)

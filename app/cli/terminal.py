@@ -1,4 +1,4 @@
-"""What commands share: their options, progress on standard error, and the result on standard output."""
+"""What commands share: options, progress on standard error, and results on standard output."""
 
 import json
 import os

@@ -77,7 +77,7 @@ def export(source: _Source, *, out: _Path | None = None) -> list[Path]:
 
 
 def report(source: _Source, *, out: _Path | None = None) -> Path:
-    """Write one self-contained HTML page to the file `out`, by default `report.html` in the folder."""
+    """Write one self-contained HTML page to the file `out`, or to the folder's `report.html`."""
     from metroloop.reporting.page import comparison_page, run_page
 
     subject, own = _opened(source)

@@ -42,7 +42,7 @@ class QubitNoise(Record):
 
 
 class GateNoise(Record):
-    """`error` is the average gate infidelity, relaxation included. Without `qubits`, all such gates."""
+    """`error` is the average gate infidelity, relaxation included. No `qubits` means all."""
 
     name: str
     qubits: tuple[Qubit, ...] = ()
@@ -51,7 +51,7 @@ class GateNoise(Record):
 
 
 class Calibration(Record):
-    """A device's errors, with times in seconds. An entry for the gate `sense` describes the slot."""
+    """A device's errors, with times in seconds. An entry for the gate `sense` is the slot's."""
 
     qubits: tuple[QubitNoise, ...] = ()
     gates: tuple[GateNoise, ...] = ()

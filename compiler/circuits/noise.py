@@ -90,7 +90,7 @@ class Noise:
         return self._channels[key]
 
     def _relaxation(self, qubits: tuple[int, ...], duration: float) -> Array:
-        total = np.ones((1, 1, 1, 1))
+        total: Array = np.ones((1, 1, 1, 1))
         for qubit in qubits:
             entry = self.of_qubit(qubit)
             t1 = entry.t1 or math.inf

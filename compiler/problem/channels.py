@@ -185,7 +185,7 @@ _Bath = Literal["bosonic", "fermionic"]
 
 
 class Thermometry(Channel):
-    """A qubit of energy `gap` relaxing for `time` in a bath of temperature θ, in its rotating frame.
+    """A qubit of energy `gap` relaxing for `time` in a bath of temperature θ (rotating frame).
 
     With N the bath's occupation at the gap, it is excited at rate coupling · N and decays at rate
     coupling · (1 + N) for bosons or coupling · (1 - N) for fermions.

@@ -55,7 +55,7 @@ class Lift:
 
     v is centred on the set, which keeps the digits of a sharp distribution. An estimate is a
     vector z of the same length; `decode` maps (size, count) of them to (count, parameters). If
-    `curved`, the loss is 1 - (v·z)² on unit vectors; if not, it is unit · |v_0 z - v|² with z_0 = 1.
+    `curved`, the loss is 1 - (v·z)² on unit vectors; if not, unit · |v_0 z - v|² with z_0 = 1.
     """
 
     products: Array

@@ -94,7 +94,8 @@ class Lindblad(Channel):
             for string, term in table.items():
                 form = self._linear_form(term)
                 values = form[0] + points @ form[1:]
-                operator = reduce(np.kron, [_LETTERS[c] for c in string.strip().upper()])
+                action: Array
+                operator: Array = reduce(np.kron, [_LETTERS[c] for c in string.strip().upper()])
                 if table is self.hamiltonian:
                     action = -1j * (np.kron(operator, one) - np.kron(one, operator.T))
                 elif values.min() < 0:

@@ -88,7 +88,7 @@ def _check_channels(chois: Array, input_dim: int, points: Array) -> None:
             where = points[defects.argmax()].tolist()
             raise InputError(f"channel.model at θ = {where} {fault.format(defects.max())}")
 
-    refuse(~np.isfinite(chois).all(axis=(1, 2)), "has entries that are not finite")
+    refuse(np.sum(~np.isfinite(chois), axis=(1, 2)), "has entries that are not finite")
     output_dim = chois.shape[1] // input_dim
     marginal = np.einsum("niojo->nij", chois.reshape(-1, *[input_dim, output_dim] * 2))
     refuse(

@@ -89,7 +89,8 @@ class EstimatorSearch:
     def best(self, weights: Array, start: Array | None = None, steps: int = 30) -> Array:
         """Improve on `start` and the candidates by safeguarded Newton steps along each axis."""
         scores = self._table @ weights
-        estimate, score = self.candidates[scores.argmax()], scores.max()
+        estimate: Array = self.candidates[scores.argmax()]
+        score = scores.max()
         if start is not None and (held := self.reward(start) @ weights) >= score:
             estimate, score = start, held
         width = 0.5 if start is None else 0.02

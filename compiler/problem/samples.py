@@ -46,7 +46,8 @@ class Samples(Prior):
             if weights is not None:
                 columns["weight"] = np.asarray(weights, dtype=float)
             buffer = io.BytesIO()
-            np.save(buffer, np.rec.fromarrays(list(columns.values()), names=",".join(columns)))
+            fields = np.dtype([(name, float) for name in columns])
+            np.save(buffer, np.rec.fromarrays(list(columns.values()), dtype=fields))
         except (TypeError, ValueError) as error:
             raise InputError(f"prior: expected points and one weight for each: {error}") from None
         return cls(file="samples.npy", content=buffer.getvalue(), discrete=discrete)

@@ -74,8 +74,11 @@ def _read_text(text: str, name: str) -> Table:
             above.append((number, line))
     if not rows:
         raise InputError(f"{name} has no rows of numbers")
-    if separator == "," and all(re.fullmatch(r"\s*-?\d+(,\d+([eE][-+]?\d+)?)?\s*", line)
-                                for number, line in lines if number >= rows[0][0]):  # fmt: skip
+    if separator == "," and all(
+        re.fullmatch(r"\s*-?\d+(,\d+([eE][-+]?\d+)?)?\s*", line)
+        for number, line in lines
+        if number >= rows[0][0]
+    ):
         rows = _one_column_with_commas(rows, above, name)
     names = _header(above, rows, separator, name)
     width = len(names) or len(rows[0][1])
@@ -167,8 +170,9 @@ def _header(
     if not weighted and above and not above[-1][1].lstrip().startswith("#"):
         number, line = above[-1]
         names = [normal_name(cell) for cell in _split(line, separator)]
-        if len(names) != width and ((separator in line.strip(" ,;") and separator != " ")
-                                    or "weight" in names):  # fmt: skip
+        if len(names) != width and (
+            (separator in line.strip(" ,;") and separator != " ") or "weight" in names
+        ):
             raise InputError(
                 f"{name}, line {number}: the header has {len(names)} names but the next row has "
                 f"{width} values; with decimal commas, separate the columns by semicolons"

@@ -45,7 +45,7 @@ class Ansatz:
 
     def random(self, rng: np.random.Generator) -> Array:
         start, rows, columns, _ = self.shapes[-1]
-        x = rng.standard_normal(2 * (start + rows * columns)).view(complex)
+        x: Array = rng.standard_normal(2 * (start + rows * columns)).view(complex)
         for _ in range(2):  # A second pass removes the rounding error of the first.
             kernels.retract(x, self.shapes, self.frozen)
         return x

@@ -118,6 +118,7 @@ class _ScaledForm:
         reach = max(float(np.max(squares[1:].sum(axis=0) / np.maximum(squares[0], 1e-200))), 1e-12)
         in_cone = reach < 1 or not objective.curved
         cone = np.array([1] + [step**2 / reach] * (self.blocks - 1))
+        self.metric: Array
         self.metric, self.mass = (cone, 2.0) if in_cone else (self.norm, 1.0)
 
     def dual_basis(self) -> Any:

@@ -19,13 +19,13 @@ class Landscape(NamedTuple):
     """The gain as a function of the moments μ[i, a] = Tr(T_i operator_a).
 
     `operators` is (dim, count · dim), side by side. Outcome i earns the largest z·H z with
-    H[a, b] = μ[i, index[a, b]] (zero where the index is -1), over unit z if `curved` and over
+    H[a, b] = μ[i, layout[a, b]] (zero where that is -1), over unit z if `curved` and over
     z_0 = 1 if not. If `payoffs` has rows, it earns payoffs[i]·μ[i] instead. If `confusion` has
     rows, entry [j, i] is the probability that outcome i is recorded as j.
     """
 
     operators: Array
-    index: Array
+    layout: Array
     curved: bool
     payoffs: Array
     confusion: Array
@@ -167,7 +167,7 @@ def _project(x: Array, shapes: Array, frozen: int, vector: Array) -> None:
 
 
 @helper
-def _mixed(confusion: Array, values: Array, backward: bool) -> Array:
+def _mixed(confusion: Array, values: Array, backward: np.bool_) -> Array:
     mixed = np.zeros(values.shape)
     for j in range(len(values)):
         for i in range(len(values)):
@@ -191,7 +191,7 @@ def _gain_and_pull(amplitudes: Array, landscape: Landscape) -> tuple[float, Arra
         moments = _mixed(landscape.confusion, moments, np.bool_(0))
     payoffs = landscape.payoffs
     if not len(payoffs):
-        payoffs = best_response(moments, landscape.index, landscape.curved)[1]
+        payoffs = best_response(moments, landscape.layout, landscape.curved)[1]
     gain = 0.0
     for i in range(rows):
         for a in range(count):

@@ -137,7 +137,7 @@ def _pair_sums(size: int) -> Array:
 class FormObjective(Objective):
     """For the built-in costs. After one matrix product nothing depends on the number of points.
 
-    `operators` (count, dim, dim), `index` and `curved` are as in `kernels.Landscape`.
+    `operators` (count, dim, dim), `index` (its layout) and `curved` make a `kernels.Landscape`.
     """
 
     def __init__(self, belief: Belief, frame: Frame, copies: int, time: float | None) -> None:

@@ -36,7 +36,7 @@ class Tester:
         rows = np.sqrt(np.maximum(values, 0))[:, :, None] * dagger(vectors)
         return cls(slots, rows[keep], np.nonzero(keep)[0])
 
-    @property
+    @cached_property
     def outcomes(self) -> int:
         return int(self.labels.max()) + 1
 

@@ -63,7 +63,8 @@ def compare_strategies(
     strategies: Sequence[str],
     campaign: Campaign,
 ) -> Comparison:
-    key, values = sweep or (None, [None])
+    key = sweep[0] if sweep else None
+    values: Sequence[float | None] = sweep[1] if sweep else [None]
     budget = uses if uses is not None else problem.strategy.copies + (problem.strategy.copies == 1)
     if budget < 1:
         raise InputError(f"--uses: expected 1 or more, got {budget}")
