@@ -1,0 +1,98 @@
+"""The manual's code and the examples run, and its lists are complete."""
+
+import doctest
+import json
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from harness import ROOT, drive
+from typer.testing import CliRunner
+
+import metroloop as ml
+from metroloop.cli.main import app
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def metroloop(line):
+    line, _, target = line.partition(" > ")
+    result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    if target:
+        Path(target).write_text(result.stdout)
+    return result.stdout
+
+
+def test_the_tutorial():
+    printed = [metroloop(line) for line in "".join(blocks("tutorial.md", "sh")).splitlines()]
+    assert "Best on aer: greedy" in printed[2]
+    assert ml.load_run("first").result.rounds == 80 and Path("first/report.html").exists()
+
+
+def test_the_lab_page():
+    shutil.copytree(ROOT / "examples", "examples")
+    check, run = (metroloop(block.strip()) for block in blocks("lab.md", "sh"))
+    assert check.count(" ok ") == 5 and "20 shots" in run
+    assert ml.Job.from_data(json.loads(blocks("wire.md", "json")[0])).bits == 2
+
+
+def test_the_python_page():
+    names = {}
+    exec("\n".join(blocks("python.md", "python")), names)
+    assert names["result"].rounds == len(names["counts"]) == 30
+
+
+def test_every_public_name_is_in_the_manual_and_its_examples_hold():
+    page, runner = (ROOT / "docs/python.md").read_text(), doctest.DocTestRunner()
+    assert [name for name in ml.__all__ if not re.search(rf"\b{name}\b", page)] == []
+    for name in ml.__all__:
+        assert getattr(ml, name).__doc__
+        for example in doctest.DocTestFinder(recurse=False).find(getattr(ml, name), name, globs={}):
+            runner.run(example)
+    assert runner.tries > 5 and runner.failures == 0
+
+
+def test_every_key_is_in_the_manual():
+    page = (ROOT / "docs/problem-file.md").read_text()
+    sections = [getattr(ml, name) for name in ml.__all__ if hasattr(getattr(ml, name), "section")]
+    keys = {key for s in sections if s is not ml.PluginDevice for key in s.model_fields}
+    assert {key for key in keys if f"`{key}" not in page} == {"content"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", ["qutrit", "driven_decay"])
+def test_examples_of_ones_own_channel(name):
+    problem = ml.load_problem(ROOT / f"examples/{name}.toml", {"run.rounds": 20})
+    result = drive(problem)
+    assert result.region.contains(problem.device.truth) and max(result.uncertainty) < 0.25
+
+
+def test_the_su2_study_at_a_small_size(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["", "--uses=2", "--solved=2", "--trajectories=100"])
+    runpy.run_path(ROOT / "examples/paper/su2_by_uses.py")
+    assert "0.654508" in capsys.readouterr().out and Path("results/su2/su2.png").exists()
+
+
+@pytest.mark.slow
+def test_the_other_studies_at_a_small_size(monkeypatch):
+    shutil.copytree(ROOT / "examples", "examples")
+    for name in ("thermometry", "noisy_su2"):
+        command = Path(f"examples/paper/{name}.toml").read_text().splitlines()[0]
+        metroloop(re.sub(r":\d+ ", ":2 ", command.removeprefix("# ")))
+    monkeypatch.setattr(sys, "argv", ["", "--points=2"])
+    runpy.run_path("examples/paper/noisy_phase.py")
+    assert len(list(Path("results").rglob("comparison.png"))) == 4
