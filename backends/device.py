@@ -2,15 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from metroloop.backends.interface import Adapter
-from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.section import Files, Numbers, Section
 from metroloop.compiler.problem.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
+
+if TYPE_CHECKING:
+    from metroloop.backends.interface import Adapter
+    from metroloop.compiler.circuits.hardware import Capabilities
 
 
 class Device(Section):
@@ -25,13 +27,24 @@ class Device(Section):
     truth: Numbers | None = None
 
     @classmethod
-    def from_table(cls, table: Mapping[str, Any], files: Files) -> Self:
-        from metroloop.backends import plugin
+    def kinds(cls) -> dict[str, type[Self]]:
+        # Importing an adapter is what makes its kind known.
+        from metroloop.backends import aer, ibm, ideal  # noqa: F401
 
+        return super().kinds()
+
+    @classmethod
+    def default(cls) -> "Device":
+        return Device.from_table({}, Files())
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], files: Files) -> Self:
         table = {"kind": "aer"} | dict(table)
         if normal_name(str(table["kind"])) in cls.kinds():
             return super().from_table(table, files)
-        return plugin.PluginDevice.named(table, files)  # type: ignore[return-value]
+        from metroloop.backends.plugin import PluginDevice
+
+        return PluginDevice.named(table, files)  # type: ignore[return-value]
 
     def check(self, model: Model) -> None:
         """Raise an InputError if the settings do not fit the problem."""
@@ -50,10 +63,10 @@ class Device(Section):
         return self
 
     @abstractmethod
-    def open(self, model: Model, slots: Slots, seed: int) -> Adapter:
+    def open(self, model: Model, slots: Slots, seed: int) -> "Adapter":
         """Connect to the device."""
 
-    def capabilities(self, model: Model, slots: Slots) -> Capabilities:
+    def capabilities(self, model: Model, slots: Slots) -> "Capabilities":
         """What the device would say of itself."""
         adapter = self.open(model, slots, 0)
         try:

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from metroloop.backends.simulator import drifted
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.drift import drifted
 from metroloop.compiler.problem.model import Belief, Model
 from metroloop.compiler.problem.samples import Samples
 from metroloop.compiler.testers.tester import Tester

@@ -9,15 +9,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field
 
-from metroloop.backends import ibm, ideal  # noqa: F401  (importing a kind makes it known)
-from metroloop.backends.aer import AerDevice
 from metroloop.backends.device import Device
-from metroloop.backends.simulator import Drift, check_drift
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.channels import Channel
 from metroloop.compiler.problem.costs import Cost
-from metroloop.compiler.problem.lindblad import Lindblad  # noqa: F401
+from metroloop.compiler.problem.drift import Drift, check_drift
+from metroloop.compiler.problem.lindblad import Lindblad  # noqa: F401  (makes its kind known)
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.python_channel import PythonChannel  # noqa: F401
@@ -65,7 +63,7 @@ class Problem:
     cost: Cost
     strategy: Strategy = field(default_factory=Strategy, kw_only=True)
     run: RunSettings = field(default_factory=RunSettings, kw_only=True)
-    device: Device = field(default_factory=AerDevice, kw_only=True)
+    device: Device = field(default_factory=Device.default, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, section in _SECTIONS.items():

@@ -19,35 +19,39 @@ class Region:
 
     An "interval" is the shortest one, from `low` to `high`; on the circle it may run past the
     seam. A "ball" on SU(2) is all gates with arccos |q·q_centre| ≤ `radius`. An "ellipsoid" is
-    all θ whose Mahalanobis distance from `centre` under `covariance` is at most `radius`, and its
-    `low` and `high` are each parameter's own interval.
+    all θ whose Mahalanobis distance from `centre` under `covariance` is at most `radius`. For
+    those two, `low` and `high` are each parameter's own interval.
     """
 
     kind: Literal["interval", "ball", "ellipsoid"]
     level: float
     centre: list[float]
     _space: Space = field(repr=False, compare=False)
-    low: list[float] | None = None
-    high: list[float] | None = None
+    low: list[float]
+    high: list[float]
     radius: float | None = None
     covariance: list[list[float]] | None = None
 
     def contains(self, theta: ArrayLike) -> bool:
         point = np.asarray(theta, dtype=float).reshape(1, -1)
         offsets = self._space.offsets(point, np.array(self.centre))
-        if self.low and self.high and self.radius is None:
+        if self.radius is None:
             half = (self.high[0] - self.low[0]) / 2
             return bool(abs(offsets[0, 0]) <= half + 4 * np.spacing(abs(self.centre[0]) + half))
-        assert self.radius is not None
         return bool(_distances(offsets, self.covariance)[0] <= self.radius * (1 + 1e-9))
 
     def to_data(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if v is not None and not k.startswith("_")}
 
 
+def _near(belief: Belief, points: Array) -> Array:
+    """The points' coordinates, chosen so that none jumps at a seam next to the estimate."""
+    return type(belief.model.space)(belief.estimate).canonical(points)
+
+
 def uncertainty(belief: Belief) -> Array:
-    """The root-mean-square error of the estimate along each axis."""
-    offsets = belief.model.space.offsets(belief.points, belief.estimate)
+    """The root-mean-square error of each parameter's estimate."""
+    offsets = _near(belief, belief.points) - belief.estimate
     deviations: Array = np.sqrt(belief.weights @ offsets**2)
     return deviations
 
@@ -55,10 +59,11 @@ def uncertainty(belief: Belief) -> Array:
 def credible_region(belief: Belief) -> Region:
     space, weights, estimate = belief.model.space, belief.weights, belief.estimate
     offsets = space.offsets(belief.points, estimate)
+    axes = _near(belief, belief.points).T
+    low, high = np.array([_shortest(axis, weights) for axis in axes]).T.tolist()
     if isinstance(space, Rotations):
         radius = _quantile(_distances(offsets, None), weights)
-        return Region("ball", LEVEL, estimate.tolist(), space, radius=radius)
-    low, high = (estimate + np.array([_shortest(axis, weights) for axis in offsets.T]).T).tolist()
+        return Region("ball", LEVEL, estimate.tolist(), space, low, high, radius)
     if len(low) == 1:
         return Region("interval", LEVEL, [(low[0] + high[0]) / 2], space, low, high)
     covariance = ((offsets.T * weights) @ offsets).tolist()

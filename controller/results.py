@@ -43,7 +43,7 @@ class LatencyLog:
 class RunResult:
     """The state of a run.
 
-    `uncertainty` is the posterior's root-mean-square error along each axis, and `expected_score`
+    `uncertainty` is the posterior's root-mean-square error of each parameter, and `expected_score`
     the mean cost of `estimate` under it. `truth` and its `score` come from simulated devices.
     `misfit` is log10 of the odds against the model; from 1.2 on there is a warning.
     """

@@ -186,6 +186,7 @@ def test_tables_with_no_names():
     ):
         assert np.array_equal(samples(content)[0], POINTS)
     assert samples("theta\n0,5\n1,25\n2\n")[0].ravel().tolist() == [0.5, 1.25, 2]
+    assert samples("\uff10.\uff15\n1.5\n")[0].ravel().tolist() == [0.5, 1.5]
     assert samples("pi/2\n2*pi\n")[0].ravel().tolist() == [math.pi / 2, 2 * math.pi]
     np.save("s.npy", POINTS)
     assert np.array_equal(ml.Samples(file="s.npy").quadrature(0)[0], POINTS)
@@ -204,6 +205,9 @@ def test_tables_with_no_names():
         ("a,weight\n1.5,-1\n", "negative weight"),
         ("a,weight\n1.5,0\n", "no positive weight"),
         ("a,b\n", "no rows"),
+        ("a,b\n#DIV/0!,1.5\n3.5,1.5\n", "line 2"),
+        ("n/a\n1.5\n", "line 1"),
+        ("a\n(0.5)\n1.5\n", "ambiguous"),
         (b"PK\x03\x04", "workbook"),
     ],
 )

@@ -1,6 +1,7 @@
 """The `metroloop` command. Exit status: 0 done, 2 bad input, 1 any other failure."""
 
 import functools
+import gc
 import io
 import logging
 import signal
@@ -80,4 +81,9 @@ def main() -> None:
     log = logging.getLogger("metroloop")
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
-    app(prog_name="metroloop")
+    # Importing makes many objects and no garbage, so looking for any often only costs time.
+    gc.set_threshold(50_000)
+    try:
+        app(prog_name="metroloop")
+    finally:
+        gc.freeze()

@@ -18,13 +18,16 @@ from metroloop.reporting.run_figures import History, run_figures
 
 _MOST_GATES_DRAWN = 150
 _CAPTIONS = {
-    "estimate": ("Estimate", "The estimate and its 95% credible region after each round."),
+    "estimate": (
+        "Estimate",
+        "The estimate and each parameter's 95% credible interval after each round.",
+    ),
     "error": (
         "Error",
         "The error that the posterior claims, beside the median claim of a few greedy runs "
         "simulated on a noiseless device at the same parameter value.",
     ),
-    "posterior": ("Posterior", "The marginal distribution of each parameter (the first four)."),
+    "posterior": ("Posterior", "The marginal distribution of each parameter, up to four."),
     "model_check": (
         "Model check",
         "Evidence that the outcomes differ from what the posterior predicted. Above the warning "
@@ -67,7 +70,7 @@ def _circuit(record: Record) -> tuple[str, str]:
         return f"{words} It is too long to draw.", ""
     short = [g._replace(params=tuple(float(f"{p:.3g}") for p in g.params)) for g in circuit.gates]
     drawing = type(circuit)(tuple(short), circuit.measured).to_qiskit()
-    return words, str(drawing.draw("text", fold=100, idle_wires=False))
+    return words, str(drawing.draw("text", fold=112, idle_wires=False))
 
 
 def run_page(run: StoredRun) -> str:

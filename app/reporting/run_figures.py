@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.costs import FormCost
@@ -66,7 +67,7 @@ def _estimate(history: History) -> Figure:
     truths = [record.truth for record in records if record.truth]
     for n, panel in enumerate(axes):
         band = estimates[:, n] + reach[:, 0, n], estimates[:, n] + reach[:, 1, n]
-        panel.fill_between(history.rounds, *band, color=BLUE, alpha=0.2, lw=0, label="95% region")
+        panel.fill_between(history.rounds, *band, color=BLUE, alpha=0.2, lw=0, label="95% interval")
         panel.plot(history.rounds, estimates[:, n], color=BLUE, label="estimate")
         if len(truths) == len(records):
             truth = history.near_estimate(np.array(truths))[:, n]
@@ -81,8 +82,6 @@ def _reach(record: Record) -> Array:
     """How far the region extends below and above the estimate: (2, parameters)."""
     region = record.region
     assert region is not None
-    if region.low is None:
-        return np.outer([-1, 1], np.full(len(record.estimate), region.radius))
     reach: Array = np.array([region.low, region.high]) - record.estimate
     return reach
 
@@ -157,6 +156,8 @@ def _latency(history: History) -> Figure:
     )
     panel.axvline(np.median(times), ls="--", color=GREY, label="median")
     panel.set(xlabel="time from a result to the next job (ms)", ylabel="rounds", xscale="log")
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter("")
     panel.legend()
     return figure

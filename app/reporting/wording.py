@@ -54,7 +54,7 @@ def _score(value: float, maximize: bool) -> str:
 
 
 def _region(region: Region, spreads: Sequence[float], unit: str) -> str:
-    if region.low is None or region.high is None:
+    if region.kind == "ball":
         return f"all gates within {region.radius:.2g} rad of the estimate (arccos |q·q̂|)"
     ends = zip(region.low, region.high, spreads, strict=True)
     intervals = ", ".join(f"[{rounded(low, s)}, {rounded(high, s)}]" for low, high, s in ends)

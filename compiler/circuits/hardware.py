@@ -75,7 +75,7 @@ class Capabilities(Record):
     delay_step: _Lifetime | None = None
     slot_is_delay: bool = False
     max_shots: Annotated[int, Field(ge=1)] = limits.SHOTS
-    calibration: Calibration = Calibration()
+    calibration: Calibration = Field(default_factory=Calibration)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.text import decode, normal_name, parse_number
 
 _INDEX_NAMES = ("", "index", "unnamed:_0")
+_NO_VALUE = r"#(div/0!|n/a|name\?|null!|num!|ref!|value!)"
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ '.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 
 
@@ -31,7 +33,7 @@ def read_table(data: bytes, name: str) -> Table:
     if data.startswith(b"PK\x03\x04"):
         raise InputError(f"{name} is a workbook or archive; save the table as CSV or .npy")
     try:
-        return _read_text(decode(data, name), name)
+        return _read_text(unicodedata.normalize("NFKC", decode(data, name)), name)
     except csv.Error as error:
         raise InputError(f"{name} is not a table: {error}") from None
 
@@ -59,15 +61,15 @@ def _read_text(text: str, name: str) -> Table:
         for number, line in enumerate(text.split("\n"), 1)
         if line.strip(' \t,;|"') and not line.lower().startswith("sep=")
     ]
-    data_lines = [line for _, line in lines if not line.lstrip().startswith("#")]
+    data_lines = [line for _, line in lines if not _is_comment(line)]
     if not data_lines:
         raise InputError(f"{name} has no rows of numbers")
     separator = _separator(data_lines)
     above: list[tuple[int, str]] = []
     rows: list[tuple[int, list[str]]] = []
     for number, line in lines:
-        comment = line.lstrip().startswith("#")
-        cells = [] if comment else _split(line.partition(" #")[0], separator)
+        comment = _is_comment(line)
+        cells = [] if comment else _split(line.partition(" # ")[0], separator)
         if cells and (rows or _is_data(cells)):
             rows.append((number, cells))
         elif not rows:
@@ -97,6 +99,11 @@ def _read_text(text: str, name: str) -> Table:
     mark = _decimal_mark([cells[column] for _, cells in rows for column in keep], separator, name)
     values = [[_number(cells[c], mark, name, number) for c in keep] for number, cells in rows]
     return Table([names[column] for column in keep] if names else [], np.array(values))
+
+
+def _is_comment(line: str) -> bool:
+    """Spreadsheets' error values start with the same sign."""
+    return line.lstrip().startswith("#") and not re.match(_NO_VALUE, line.lstrip().lower())
 
 
 def _separator(lines: list[str]) -> str:
@@ -131,7 +138,9 @@ def _is_data(cells: list[str]) -> bool:
         try:
             parse_number(re.sub(r"[.,' ](?=\d)|^'|%$", "", cell).lstrip("+-0") or (cell and "0"))
         except InputError:
-            if not re.fullmatch(r"[-+]?(nan|inf|[\d.,]+([eE][-+]?\d+)?)", cell.lower()):
+            if not re.fullmatch(
+                _NO_VALUE + r"|n/a|[-+]?(nan|inf|[\d.,]+(e[-+]?\d+)?)", cell.lower()
+            ):
                 continue
         return True
     return False
@@ -159,7 +168,7 @@ def _header(
     width = len(rows[0][1])
     candidates = []
     for _, line in reversed(above):
-        bare = line.lstrip("# ") if line.lstrip().startswith("#") else line
+        bare = line.lstrip("# ") if _is_comment(line) else line
         for mark in (separator, ",", " "):
             names = [normal_name(cell) for cell in _split(bare, mark)]
             names = [re.sub(r"^(weights?)_?[(\[].*", r"\1", cell) for cell in names]
@@ -167,7 +176,7 @@ def _header(
                 candidates.append(names)
                 break
     weighted = [names for names in candidates if {"weight", "weights"} & set(names)]
-    if not weighted and above and not above[-1][1].lstrip().startswith("#"):
+    if not weighted and above and not _is_comment(above[-1][1]):
         number, line = above[-1]
         names = [normal_name(cell) for cell in _split(line, separator)]
         if len(names) != width and (
@@ -212,6 +221,8 @@ def _number(cell: str, mark: str, name: str, line: int) -> float:
     if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != mark:
         cell = cell.replace(grouped[1], "")
     text = cell.replace(mark, ".")
+    if re.fullmatch(r"\([\d.]+\)", text):
+        raise InputError(f"{name}, line {line}: '{cell}' is ambiguous; write a minus sign, or none")
     try:
         if math.isfinite(value := float(text)):
             return value

@@ -10,9 +10,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from metroloop.backends.interface import Job
-from metroloop.backends.simulator import Simulator, drifted
+from metroloop.backends.simulator import Simulator
 from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.drift import drifted
 from metroloop.compiler.problem.model import Belief
 from metroloop.controller.apparatus import Experiment
 from metroloop.controller.posterior import likelihoods

@@ -1,0 +1,32 @@
+"""A random walk of θ, which a simulated truth may take and a posterior may assume."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.section import Numbers
+
+
+def _not_negative(values: tuple[float, ...]) -> tuple[float, ...]:
+    if min(values) < 0:
+        raise InputError(f"expected standard deviations of 0 or more, got {min(values):g}")
+    return values
+
+
+#: The standard deviation of a random walk's step per round, for all parameters or for each.
+Drift = Annotated[Numbers, AfterValidator(_not_negative)]
+
+
+def check_drift(key: str, drift: tuple[float, ...] | None, model: Model) -> None:
+    if drift is not None and len(drift) not in (1, model.prior.size):
+        raise InputError(f"{key}: expected 1 or {model.prior.size} values, got {len(drift)}")
+
+
+def drifted(model: Model, points: Array, steps: Array) -> Array:
+    """One step of a random walk that stays where it is rather than leave the prior's support."""
+    moved = model.particle_space.step(points, steps)
+    return np.where(model.prior.contains(moved)[:, None], moved, points)
