@@ -159,6 +159,7 @@ def samples(content):
         CLEAN.replace(",", "   "),
         CLEAN.replace(",", " ").replace(".", ","),
         "Prior from 12 May, run 3\n\n" + CLEAN,
+        "Prior from 12 May 2026\n" + CLEAN.replace(",", " "),
         "Prior samples,,\n,,\n" + CLEAN + ",,\n\n",
         CLEAN.replace("\n", ",\n\n"),
         '"a","b","weight"\n"0,25","1,5","2"\n"1,75","-0,5","1"\n"2,5","0,125","1"\n',
@@ -170,7 +171,7 @@ def samples(content):
         FRAME.reset_index().to_csv(index=False),
         FRAME[["weight", "a", "b"]].to_csv(index=False),
     ],
-    ids=range(21),
+    ids=range(22),
 )
 def test_a_table_as_people_save_it(content):
     points, weights = samples(content)

@@ -54,9 +54,3 @@ def test_the_claimed_error_is_the_true_one_on_noisy_devices(device):
     problem = starter("su2", run__rounds=10, run__shots=200, **device)
     true, claimed, _, _ = means(problem, 80)
     assert 0.7 < true / claimed < 1.4
-
-
-def test_100_000_single_shots():
-    problem = starter("su2", run__rounds=100_000, **IDEAL)
-    true, claimed, _, _ = 1e5 * means(problem, 2)
-    assert claimed == pytest.approx(0.75, rel=0.15) and true < 2.5

@@ -20,7 +20,7 @@ _MOST_GATES_DRAWN = 150
 _CAPTIONS = {
     "estimate": (
         "Estimate",
-        "The estimate and each parameter's 95% credible interval after each round.",
+        "Each parameter's estimate and 95% credible interval, by round.",
     ),
     "error": (
         "Error",

@@ -15,6 +15,7 @@ from metroloop.compiler.problem.text import decode, normal_name, parse_number
 
 _INDEX_NAMES = ("", "index", "unnamed:_0")
 _NO_VALUE = r"#(div/0!|n/a|name\?|null!|num!|ref!|value!)"
+_LIKE_A_NUMBER = _NO_VALUE + r"|n/a|[-+(']*(nan|inf|[.,]?\d[\d.,' ]*(e[-+]?\d+)?)[-)%]?"
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ '.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 
 
@@ -65,12 +66,13 @@ def _read_text(text: str, name: str) -> Table:
     if not data_lines:
         raise InputError(f"{name} has no rows of numbers")
     separator = _separator(data_lines)
+    last_width = len(_split(data_lines[-1], separator))
     above: list[tuple[int, str]] = []
     rows: list[tuple[int, list[str]]] = []
     for number, line in lines:
         comment = _is_comment(line)
         cells = [] if comment else _split(line.partition(" # ")[0], separator)
-        if cells and (rows or _is_data(cells)):
+        if cells and (rows or _is_data(cells, last_width)):
             rows.append((number, cells))
         elif not rows:
             above.append((number, line))
@@ -130,20 +132,20 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _is_data(cells: list[str]) -> bool:
-    """A row with any number in it is data, so that a damaged first row is never skipped."""
+def _is_data(cells: list[str], width: int) -> bool:
+    """A row of the table's width with any number in it is data, so a damaged one is not skipped."""
     if not cells[0] and cells[1:] == [str(column) for column in range(len(cells) - 1)]:
         return False
-    for cell in cells:
-        try:
-            parse_number(re.sub(r"[.,' ](?=\d)|^'|%$", "", cell).lstrip("+-0") or (cell and "0"))
-        except InputError:
-            if not re.fullmatch(
-                _NO_VALUE + r"|n/a|[-+]?(nan|inf|[\d.,]+(e[-+]?\d+)?)", cell.lower()
-            ):
-                continue
-        return True
-    return False
+    numeric = [_looks_numeric(cell) for cell in cells]
+    return all(numeric) or (any(numeric) and len(cells) == width)
+
+
+def _looks_numeric(cell: str) -> bool:
+    try:
+        parse_number(cell)
+    except InputError:
+        return bool(re.fullmatch(_LIKE_A_NUMBER, cell.lower()))
+    return True
 
 
 def _one_column_with_commas(
