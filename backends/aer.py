@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from metroloop.backends.interface import Job, circuit_of
 from metroloop.backends.simulator import SimulatedDevice, Simulator
@@ -24,6 +24,11 @@ class AerDevice(SimulatedDevice):
     readout_error: tuple[Probability, Probability] = (0.0, 0.0)
     two_qubit_error: Probability = 0.0
     qubits: Annotated[Count, Field(ge=1, le=64)] | None = None
+
+    @field_validator("readout_error", mode="before")
+    @classmethod
+    def _one_for_both(cls, value: object) -> object:
+        return (value, value) if isinstance(value, int | float) else value
 
     def open(self, model: Model, slots: Slots, seed: int) -> "AerAdapter":
         return AerAdapter(self, model, slots, seed)

@@ -9,7 +9,7 @@ import numpy as np
 
 from metroloop.backends.device import Device
 from metroloop.backends.interface import Adapter
-from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.errors import InputError, MetroloopError, expected_names
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.section import Files
@@ -50,6 +50,10 @@ class PluginDevice(Device):
         truth = {"truth": table["truth"]} if self.truth else {}
         return {"kind": self.entry_point or table["adapter"], **truth, **table["options"]}
 
+    def replace(self, **keys: Any) -> Self:
+        options = {key: keys.pop(key) for key in keys.keys() - {"kind", *type(self).model_fields}}
+        return super().replace(**{"options": self.options | options} | keys)
+
     def files(self) -> dict[str, bytes]:
         return user_code.sources_of(self.adapter)
 
@@ -75,7 +79,10 @@ class PluginDevice(Device):
                 next(iter(set(options) - set(signature.parameters)), ""), signature.parameters
             )
             raise InputError(f"device: the adapter {error}; {hint}") from None
-        adapter = factory(**options)
+        try:
+            adapter = factory(**options)
+        except Exception as error:
+            raise MetroloopError(f"the adapter could not be opened: {error!r}") from error
         if not isinstance(adapter, Adapter):
             raise InputError(
                 "device.kind: an adapter needs the methods capabilities, run and close"

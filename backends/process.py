@@ -1,5 +1,6 @@
 """The device as a second process that lives no longer than its controller."""
 
+import logging
 import os
 import pickle
 import signal
@@ -13,7 +14,9 @@ from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
 
-_GRACE_SECONDS = 5
+_log = logging.getLogger(__name__)
+#: How long an adapter has to finish its job and close, once the controller is gone.
+_GRACE_SECONDS = 120
 
 
 class DeviceProcess:
@@ -54,8 +57,11 @@ class DeviceProcess:
         with suppress(BrokenPipeError):
             self._pipe.close()
         try:
-            self._process.wait(_GRACE_SECONDS + 1)
+            self._process.wait(5)
         except subprocess.TimeoutExpired:
+            _log.warning("waiting up to %d s for the device to close", _GRACE_SECONDS)
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(_GRACE_SECONDS)
             self._process.kill()
             self._process.wait()
 
@@ -65,6 +71,7 @@ def _stop_with_parent() -> None:
         pass
     os.kill(os.getpid(), signal.SIGINT)
     threading.Event().wait(_GRACE_SECONDS)
+    print(f"device: it did not close within {_GRACE_SECONDS} s, and was ended", file=sys.stderr)
     os._exit(1)
 
 

@@ -113,6 +113,7 @@ class Journal:
             "run": run,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "problem": problem.to_tables(),
+            "source_folder": problem.source_folder,
             "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
         }
         try:
@@ -170,6 +171,12 @@ class Journal:
         if self._lock:
             self._lock.release()
 
+    def discard(self) -> None:
+        """Remove a journal in which no job was ever issued."""
+        self._db.close()
+        for suffix in ("", "-wal", "-shm"):
+            (self.folder / f"{JOURNAL_FILE}{suffix}").unlink(missing_ok=True)
+
     def get(self, key: str) -> Any:
         row = self._execute("SELECT value FROM meta WHERE key = ?", key).fetchone()
         return row and json.loads(row[0])
@@ -184,7 +191,9 @@ class Journal:
         """The stored problem; or `given`, for one with functions defined in code, if it matches."""
         tables = self.get("problem")
         if given is None:
-            return Problem.from_tables(tables, Files(self.folder, self.files()))
+            return Problem.from_tables(
+                tables, Files(Path(self.get("source_folder") or self.folder), self.files())
+            )
         given = given.changed({f"run.{key}": value for key, value in tables["run"].items()})
         stored = self.files()
         for name, table in given.to_tables().items():

@@ -211,8 +211,11 @@ class Ledger:
         belief, truth, warnings = self.belief, self.truth, self.check.warnings
         if self.lost:
             warnings.append(f"{self.lost} shot(s) were lost; losses are assumed not to depend on θ")
-        if (size := len(belief.estimate)) > 1 and self.problem.run.particles < 100 * size:
-            warnings.append(f"run.particles: use {100 * size} or more for an error bar to trust")
+        # A batch of shots can leave many narrow modes, and each needs particles of its own.
+        size, run = len(belief.estimate), self.problem.run
+        needed = size * (100 if run.shots < 100 else 600)
+        if size > 1 and run.particles < needed and self.loop.posterior.renew:
+            warnings.append(f"run.particles: use {needed} or more for an error bar to trust")
         precision, spread = self.problem.run.precision, regions.uncertainty(belief)
         if precision and self.finished and np.linalg.norm(spread) > precision:
             warnings.append(

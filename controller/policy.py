@@ -48,7 +48,7 @@ class Policy:
         self._last: dict[tuple[int, int], tuple[Array, Experiment]] = {}
         self._batched = problem.run.shots > 1
         fixed = problem.run.policy == "fixed" and problem.slots.copies == 1
-        self.repeated = fixed and problem.slots.dim <= 9 and apparatus.noise is None
+        self.repeated = fixed and problem.slots.dim <= 9
 
     def choose(
         self, belief: Belief, warm: WarmStart | None, round_: int, seed: list[int]
@@ -67,7 +67,9 @@ class Policy:
             for ancillas in self._sizes(None if careful else warm, round_):
                 key = number, ancillas
                 ansatz = self.apparatus.ansatzes[ancillas]
-                climber = Climber(objective, ansatz, self.apparatus.confusion(ansatz))
+                # Noise would break the ties among which a repeated tester is chosen.
+                confusion = np.empty((0, 0)) if self.repeated else self.apparatus.confusion(ansatz)
+                climber = Climber(objective, ansatz, confusion)
                 if careful or key not in points:
                     climb = climber.search(points.get(key), [*seed, *key])
                 else:

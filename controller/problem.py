@@ -20,6 +20,7 @@ from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.python_channel import PythonChannel  # noqa: F401
 from metroloop.compiler.problem.section import Count, Files, Positive, Section, choice
+from metroloop.compiler.problem.user_code import UserCode
 from metroloop.compiler.testers.strategy import Slots, Strategy
 
 _Policy = Literal["greedy", "fixed"]
@@ -105,6 +106,12 @@ class Problem:
     def files(self) -> dict[str, bytes]:
         return {n: data for name in _SECTIONS for n, data in getattr(self, name).files().items()}
 
+    @property
+    def source_folder(self) -> str | None:
+        """Where the problem's Python files came from, and may look for data of their own."""
+        values = [value for name in _SECTIONS for _, value in getattr(self, name)]
+        return next((str(value.folder) for value in values if isinstance(value, UserCode)), None)
+
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """A copy with other values for keys named as in `--set`, such as {"run.rounds": 10}."""
         keys: dict[str, dict[str, Any]] = {name: {} for name in _SECTIONS}
@@ -113,6 +120,14 @@ class Problem:
             if section not in keys or not key:
                 hint = expected_names(section, _SECTIONS)
                 raise InputError(f"{name}: expected section.key; {hint}")
+            key, _, entry = key.partition(".")
+            if entry:
+                table = keys[section].get(key, getattr(getattr(self, section), key, None))
+                if not isinstance(table, dict):
+                    raise InputError(f"{name}: {section}.{key} is not a table")
+                value = {k: v for k, v in table.items() if k.lower() != entry.lower()} | {
+                    entry: value
+                }
             keys[section][key] = value
         sections = {f.name: getattr(self, f.name) for f in fields(self)}
         return type(self)(

@@ -58,7 +58,13 @@ def start_run(
         session = Session.start(problem, plan, out)
         stack.callback(session.close)
         _remember(session, link, listener)
-        return _serve(session, listener, process, problem.run.timeout, watcher)
+        try:
+            return _serve(session, listener, process, problem.run.timeout, watcher)
+        except InputError:
+            # Settings that no device would run are not worth resuming, or blocking the folder.
+            if session.journal and not (session.ledger.answered or session.ledger.pending):
+                session.journal.discard()
+            raise
 
 
 def resume_run(
@@ -84,7 +90,13 @@ def resume_run(
         probes = ledger.capabilities.probes if ledger.capabilities else ()
         process = None if link.listen else _start_device(stack, ledger.problem, listener, probes)
         _remember(session, link, listener)
-        return _serve(session, listener, process, timeout or ledger.problem.run.timeout, watcher)
+        return _serve(
+            session,
+            listener,
+            process,
+            ledger.problem.run.timeout if timeout is None else timeout,
+            watcher,
+        )
 
 
 def _start_device(

@@ -57,9 +57,12 @@ def test_bad_repeated_and_lost_outcomes_do_no_harm():
     assert (result.rounds, result.shots, result.lost_shots) == (1, 1, 1)
 
 
-def test_the_fixed_policy_keeps_its_first_circuit_and_converges():
+@pytest.mark.parametrize("readout", [0, 0.01])
+def test_the_fixed_policy_keeps_its_first_circuit_and_converges(readout):
     circuits = set()
-    problem = starter("su2", run__policy="fixed", run__rounds=20, run__shots=100)
+    problem = starter(
+        "su2", run__policy="fixed", run__rounds=20, run__shots=100, device__readout_error=readout
+    )
     result = drive(problem, watch=lambda job, *_: circuits.add(job.circuit))
     assert len(circuits) == 1 and losses(problem, result).max() < 0.01
 
@@ -88,9 +91,12 @@ def test_two_copies_a_round_beat_the_limit_of_single_ones(kind, device):
     assert result.uncertainty[0] < 800**-0.5
 
 
-def test_the_seesaw_can_drive_the_loop():
-    problem = starter("phase", strategy__method="seesaw", run__rounds=2, run__shots=200, **SMALL)
-    assert drive(problem).region.contains([2.0])
+def test_the_seesaw_can_drive_the_loop_and_be_resumed(monkeypatch):
+    monkeypatch.setattr(session, "_CHECKPOINT_ROUNDS", 1)
+    problem = starter("phase", strategy__method="seesaw", run__rounds=3, run__shots=200, **SMALL)
+    whole = drive(problem)
+    drive(problem.changed({"run.rounds": 2}), out="run")
+    assert ml.resume("run", rounds=3).estimate == whole.estimate == pytest.approx([2], abs=0.2)
 
 
 def test_online_testers_get_nearly_all_of_the_provable_gain():

@@ -263,3 +263,35 @@ def test_lost_shots_and_errors_arrive_in_words_and_the_adapter_is_closed():
     assert (result["rounds"], result["lost_shots"]) == (6, 1)
     ml.export("run")
     assert ",'=the atom left" in Path("run/rounds.csv").read_text()
+
+
+def test_a_mistyped_device_leaves_its_folder_free():
+    with pytest.raises(ml.InputError):
+        ml.run(starter("phase", device__kind="qiskit", device__backend="fake_manlia"), out="run")
+    ml.Controller(starter("phase"), out="run").close()
+    assert ml.load_run("run").problem.device == starter("phase").device
+
+
+class Lossy:
+    """A simulator of the phase channel that loses every other job."""
+
+    def __init__(self, truth, seed, port="open"):
+        if port != "open":
+            raise OSError("no such port")
+        self.inner = ml.open_device(starter("phase", device__truth=truth, run__seed=seed))
+        self.capabilities, self.close = self.inner.capabilities, self.inner.close
+
+    def run(self, job):
+        if job.id % 2:
+            raise ml.LostShot
+        return self.inner.run(job)
+
+
+def test_a_plugin_can_be_studied_and_its_errors_are_plain():
+    phase = starter("phase", run__rounds=1)
+    device = ml.PluginDevice(adapter=Lossy)
+    problem = ml.Problem(phase.channel, phase.prior, phase.cost, run=phase.run, device=device)
+    study = ml.study(problem, trajectories=100, workers=1)
+    assert study.scores[0] == pytest.approx(0.75, abs=3.5 * study.errors[0])
+    with pytest.raises(ml.MetroloopError, match="no such port"):
+        ml.check_device(problem.changed({"device.port": "COM9"}))

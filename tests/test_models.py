@@ -46,6 +46,11 @@ def test_lindblad_hamiltonians_and_dephasing():
     assert np.allclose(pair.choi([0.4]), choi_by_definition(unitary[None]))
     spin = ml.Lindblad(parameters="f", hamiltonian={"Z": "pi*f"}, jumps={"Z": 0.25}, time=0.6)
     assert np.allclose(spin.choi([1.3]), ml.Ramsey(time=0.6, t2=2).choi([1.3]))
+    summed = ml.Lindblad(parameters="lambda", hamiltonian={"Z": "(1 - 2*lambda) / 2"})
+    assert np.allclose(summed.choi([0.2]), ml.Phase().choi([0.6]))
+    for terms in ({"Z": "w * w"}, {"Z": "1 / w"}, {"Z": "w", "z": "w"}):
+        with pytest.raises(ml.InputError, match=r"not linear|twice"):
+            ml.Lindblad(parameters="w", hamiltonian=terms)
     with pytest.raises(ml.InputError, match="did you mean 'omega'"):
         ml.Lindblad(parameters="omega", hamiltonian={"Z": "omga"})
     with pytest.raises(ml.InputError, match="not completely positive"):
@@ -190,9 +195,37 @@ def test_a_python_cost_with_a_kink_is_solved_and_run():
 def test_files_are_found_beside_the_problem_and_may_print():
     Path("deep").mkdir()
     Path("deep/levels.py").write_text((ROOT / "examples/qutrit.py").read_text())
-    Path("deep/model.py").write_text("from levels import rotation\nprint('loaded')\n")
+    Path("deep/model.py").write_text(
+        "print('loaded')\ndef rotation(t):\n    import levels\n    return levels.rotation(t)\n"
+    )
     text = (ROOT / "examples/qutrit.toml").read_text().replace("qutrit.py", "model.py")
     Path("deep/p.toml").write_text(text)
     first = cli("run", "deep/p.toml", "--set", "run.rounds=3", "--out", "r", "--json")
     Path("deep").rename("gone")
     assert cli("resume", "r", "--rounds", 5, "--json")["rounds"] == first["rounds"] + 2
+
+
+def test_a_model_finds_its_own_data_when_a_run_is_opened():
+    Path("k.txt").write_text("2")
+    Path("model.py").write_text(
+        "import pathlib, numpy\nK = float((pathlib.Path(__file__).parent / 'k.txt').read_text())\n"
+        "def gate(t): return numpy.diag([1, numpy.exp(1j * K * t[0])])"
+    )
+    channel, run = ml.PythonChannel(model="model.py:gate"), ml.RunSettings(rounds=2, particles=50)
+    result = drive(ml.Problem(channel, CIRCLE, ml.Cosine(), run=run), out="run")
+    assert ml.load_run("run").result == result
+
+
+def test_a_periodic_python_cost_has_its_error_bar_on_the_circle():
+    cost = ml.PythonCost(
+        function=lambda t, e: np.cos(t[0] - e[0]), sense="maximize", space="circle"
+    )
+    run, device = ml.RunSettings(rounds=6, shots=100, particles=400), ml.IdealDevice(truth=0.005)
+    result = drive(ml.Problem(ml.Phase(), CIRCLE, cost, run=run, device=device))
+    assert result.uncertainty[0] == pytest.approx(600**-0.5, rel=0.25)
+
+
+def test_one_term_of_a_master_equation_can_be_changed():
+    path, change = ROOT / "examples/driven_decay.toml", {"channel.hamiltonian.z": 0.7}
+    for problem in (ml.load_problem(path, change), ml.load_problem(path).changed(change)):
+        assert list(problem.channel.hamiltonian.values()) == ["0.5 * rabi", 0.7]

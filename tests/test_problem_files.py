@@ -47,7 +47,7 @@ quick = settings(
         ("run.particles=1e9", ["run.particles", "2000000"]),
         ("device.kind=aerr", ["did you mean 'aer'"]),
         ("device.truth=[1,2]", ["device.truth", "expected 1"]),
-        ("device.readout_error=0.1", ["device.readout_error"]),
+        ("device.readout_error=[0.1,2]", ["device.readout_error"]),
         ("rounds=3", ["section.key=value"]),
     ],
 )

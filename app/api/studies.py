@@ -75,7 +75,7 @@ def compare(
         if name not in STRATEGIES:
             raise InputError(f"unknown strategy '{name}'; {expected_names(name, STRATEGIES)}")
     if sweep is not None:
-        sweep = normal_name(sweep[0]), list(dict.fromkeys(map(parse_number, sweep[1])))
+        sweep = sweep[0].strip().lower(), list(dict.fromkeys(map(parse_number, sweep[1])))
         if not sweep[1]:
             raise InputError("--sweep: expected at least one value")
     campaign = _campaign(out, workers, scheduler, progress)

@@ -42,8 +42,10 @@ def study(
             scheduler=scheduler,
             progress=show,
         )
+    from metroloop.reporting.wording import precise
+
     rows = [
-        (str(number), f"{score:.7g}", "exact" if exact else f"{error:.2g}")
+        (str(number), precise(score), "exact" if exact else f"{error:.2g}")
         for number, (score, error) in enumerate(zip(found.scores, found.errors, strict=True), 1)
     ]
     finish(as_json, asdict(found), [("round", "score", "error"), *rows])

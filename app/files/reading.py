@@ -73,7 +73,7 @@ def _amend(tables: dict[str, Any], name: str, value: Any) -> None:
     for part in path:
         if not isinstance(table := table.setdefault(part, {}), dict):
             raise InputError(f"--set {name}: '{part}' is a value, not a table")
-    table[last] = value
+    table[next((key for key in table if key.lower() == last.lower()), last)] = value
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:

@@ -53,6 +53,11 @@ def _score(value: float, maximize: bool) -> str:
     )
 
 
+def precise(score: float) -> str:
+    """Seven digits, counted from 1 for a score so near it that they would all be nines."""
+    return f"1 - {1 - score:.5e}" if 0 < 1 - score < 1e-3 else f"{score:.7g}"
+
+
 def _region(region: Region, spreads: Sequence[float], unit: str) -> str:
     if region.kind == "ball":
         return f"all gates within {region.radius:.2g} rad of the estimate (arccos |q·q̂|)"
@@ -102,14 +107,9 @@ def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]
     shown = [name for name in headings if any(row[name] is not None for row in rows)]
 
     def cell(name: str, value: Any) -> str:
-        digits = 4 if name in ("value", "qfi", "van_trees") else 7
-        return (
-            "-"
-            if value is None
-            else f"{value:.{digits}g}"
-            if isinstance(value, float)
-            else str(value)
-        )
+        if not isinstance(value, float):
+            return "-" if value is None else str(value)
+        return f"{value:.4g}" if name in ("value", "qfi", "van_trees") else precise(value)
 
     return [headings[name] for name in shown], [[cell(n, row[n]) for n in shown] for row in rows]
 

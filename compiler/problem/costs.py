@@ -23,10 +23,17 @@ class Cost(Section):
     """c(θ, θ̂), whose mean is the score."""
 
     section = "cost"
-    #: The space whose distance the cost measures.
-    space: ClassVar[type[Space]] = Space
-    #: How many parameters the cost takes, if that is fixed.
-    size: ClassVar[int | None] = None
+    _SPACE: ClassVar[type[Space]] = Space
+
+    @property
+    def geometry(self) -> type[Space]:
+        """The space whose distance the cost measures."""
+        return self._SPACE
+
+    @property
+    def size(self) -> int | None:
+        """How many parameters the cost takes, if that is fixed."""
+        return self.geometry.size
 
     @property
     @abstractmethod
@@ -132,8 +139,7 @@ class Fidelity(_Overlap):
     """(q_θ · q_θ̂)², the fidelity of two SU(2) gates. Maximised."""
 
     kind: ClassVar[str] = "fidelity"
-    space = Rotations
-    size = 3
+    _SPACE = Rotations
 
     def _vectors(self, points: Array) -> Array:
         return quaternions(points)
@@ -146,8 +152,7 @@ class Cosine(_Overlap):
     """cos²((θ - θ̂) / 2). Maximised."""
 
     kind: ClassVar[str] = "cosine"
-    space = Circle
-    size = 1
+    _SPACE = Circle
 
     def _vectors(self, points: Array) -> Array:
         return np.array([np.cos(points[:, 0] / 2), np.sin(points[:, 0] / 2)])
@@ -211,7 +216,10 @@ class RelativeMSE(_OfPositives):
     """((θ - θ̂) / θ)². Minimised."""
 
     kind: ClassVar[str] = "relative_mse"
-    size = 1
+
+    @property
+    def size(self) -> int:
+        return 1
 
     def _weight(self, points: Array) -> Array:
         return 1 / points[:, 0]

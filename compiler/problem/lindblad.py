@@ -1,5 +1,6 @@
 """A channel from a master equation written in Pauli strings."""
 
+import re
 from functools import reduce
 from typing import ClassVar, Self
 
@@ -19,8 +20,9 @@ _MAX_QUBITS = 2
 class Lindblad(Channel):
     """dρ/dt = -i [Σ h_P P, ρ] + Σ γ_L (L ρ L† - {L†L, ρ} / 2), followed for `time`.
 
-    `hamiltonian` and `jumps` map Pauli strings (qubit 0 rightmost) to a number, a name in
-    `parameters`, or a product such as "0.5 * omega". Jumps may also use "-" = |0><1| and "+".
+    `hamiltonian` and `jumps` map Pauli strings (qubit 0 rightmost) to a number, or to a linear
+    expression in `parameters` such as "1 + 0.5 * omega".
+    Jumps may also use the letters "-" = |0><1| and "+".
     """
 
     kind: ClassVar[str] = "lindblad"
@@ -43,6 +45,8 @@ class Lindblad(Channel):
             for string in table:
                 if not string.strip() or set(string.strip().upper()) - set(letters):
                     raise InputError(f"'{string}' is not a string of the letters {letters}")
+            if len({string.strip().upper() for string in table}) < len(table):
+                raise InputError(f"a Pauli string is given twice among {list(table)}")
         lengths = {len(string.strip()) for string in [*self.hamiltonian, *self.jumps]}
         if len(lengths) != 1 or max(lengths) > _MAX_QUBITS:
             raise InputError(
@@ -68,21 +72,28 @@ class Lindblad(Channel):
 
     def _linear_form(self, term: float | str) -> Array:
         """c with term = c[0] + c[1:]·θ."""
-        form = np.zeros(1 + len(self.parameters))
-        factor, _, name = str(term).lower().rpartition("*")
-        name = name.strip()
-        if name.lstrip("-") in self._keys:
-            sign = -1 if name.startswith("-") else 1
-            form[1 + self._keys.index(name.lstrip("-"))] = sign * parse_number(factor or 1)
-            return form
+        names = sorted(self._keys, key=len, reverse=True)
+        pattern = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, names))})(?!\w)")
+
+        def at(theta: Array) -> float:
+            values = dict(zip(self._keys, theta.tolist(), strict=True))
+            return parse_number(pattern.sub(lambda name: f"({values[name[0]]})", str(term).lower()))
+
         try:
-            form[0] = parse_number(term)
+            constant = at(np.zeros(len(names)))
+            # Steps as large as the constant keep the slopes' digits.
+            step = 2.0 ** np.frexp(max(abs(constant), 1))[1]
+            slopes = np.array([at(axis) - constant for axis in step * np.eye(len(names))]) / step
+            probe = -step * (3 + np.arange(len(names)))
+            if abs(at(probe) - constant - slopes @ probe) <= 1e-9 * step * np.abs(slopes).sum():
+                return np.concatenate([[constant], slopes])
         except InputError:
-            raise InputError(
-                f'{term!r} is not a number, a parameter or "number * parameter"; '
-                + expected_names(name, self.parameters)
-            ) from None
-        return form
+            pass
+        words = [
+            w for w in re.findall(r"\b[^\W\d]\w*", str(term).lower()) if w not in (*names, "pi")
+        ]
+        hint = f"; {expected_names(words[0], self.parameters)}" if words else ""
+        raise InputError(f'{term!r} is not linear in the parameters, as "1 + 0.5 * omega" is{hint}')
 
     def _encode(self, points: Array, time: float | None) -> Expansion:
         from scipy.linalg import expm

@@ -64,14 +64,14 @@ class Model:
     @cached_property
     def space(self) -> Space:
         """Where errors are measured."""
-        return self.cost.space(self.prior.middle())
+        return self.cost.geometry(self.prior.middle())
 
     @cached_property
     def particle_space(self) -> Space:
         """Where particles move: `space` if the prior fills it and the channel shares its period."""
         rng = np.random.default_rng(0)
         space, flat = self.space, Space(self.space.anchor)
-        if self.cost.space is Space or self.prior.is_discrete:
+        if self.cost.geometry is Space or self.prior.is_discrete:
             return flat
         around = space.displaced(space.anchor, rng.uniform(-np.pi, np.pi, (64, self.prior.size)))
         if not self.prior.contains(around).all():

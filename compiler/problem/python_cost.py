@@ -9,8 +9,10 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.section import Files, choice
+from metroloop.compiler.problem.spaces import Circle, Rotations, Space
 
 _Sense = Literal["maximize", "minimize"]
+_Space = Literal["flat", "circle", "su2"]
 
 
 class PythonCost(Cost):
@@ -18,12 +20,14 @@ class PythonCost(Cost):
 
     It is far faster if it also accepts θ of shape (parameters, count) with θ̂ of shape
     (parameters, 1), as code that indexes `theta[0]` and uses NumPy does. That is detected.
+    `space` is where error bars are measured, for a cost that is periodic.
     """
 
     kind: ClassVar[str] = "python"
 
     function: user_code.Function
     sense: Annotated[_Sense, choice(_Sense)]
+    space: Annotated[_Space, choice(_Space)] = "flat"
 
     @classmethod
     def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
@@ -31,6 +35,10 @@ class PythonCost(Cost):
 
     def files(self) -> dict[str, bytes]:
         return user_code.sources_of(self.function)
+
+    @property
+    def geometry(self) -> type[Space]:
+        return {"flat": Space, "circle": Circle, "su2": Rotations}[self.space]
 
     @property
     def maximize(self) -> bool:

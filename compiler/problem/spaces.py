@@ -1,6 +1,7 @@
 """The spaces that parameters live in: flat, the circle, and the rotations SU(2)/±1."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class Space:
     """Flat space. Points are (count, parameters); `anchor` is the middle of the prior."""
 
     anchor: Array
+    #: The number of parameters, if that is fixed.
+    size: ClassVar[int | None] = None
 
     def offsets(self, points: Array, centre: Array) -> Array:
         """Coordinates around `centre` in which length is the distance from it."""
@@ -60,6 +63,8 @@ class Space:
 class Circle(Space):
     """One angle, modulo 2π."""
 
+    size = 1
+
     def offsets(self, points: Array, centre: Array) -> Array:
         offsets: Array = points - centre
         wrapped: Array = offsets - 2 * np.pi * np.floor(offsets / (2 * np.pi) + 0.5)
@@ -75,6 +80,8 @@ class Circle(Space):
 
 class Rotations(Space):
     """The gates exp(-i θ·σ) up to sign. Distance is arccos |q·q'|, half the rotation angle."""
+
+    size = 3
 
     def offsets(self, points: Array, centre: Array) -> Array:
         return angles(_left_products(centre[None])[..., 0].T @ quaternions(points))

@@ -1,14 +1,13 @@
 """Users' Python files, held as source so that run folders and remote workers have them too."""
 
 import ast
+import builtins
 import hashlib
 import sys
-import tempfile
 import types
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator
@@ -48,7 +47,7 @@ class UserCode:
             if isinstance(node, ast.ImportFrom) and node.module:
                 modules = [node.module]
             for module in modules:
-                sibling = str(PurePosixPath(file).with_name(f"{module}.py"))
+                sibling = _beside(file, module)
                 if sibling not in self.sources and files.exists(sibling):
                     self._collect(sibling, files)
 
@@ -71,34 +70,41 @@ class UserCode:
     @cached_property
     def target(self) -> Callable[..., Any]:
         """The named object, from running the held source."""
-        digest = hashlib.sha256(b"".join(self.sources.values())).hexdigest()[:16]
-        module = sys.modules[f"metroloop_user_{digest}"] = types.ModuleType(
-            f"metroloop_user_{digest}"
-        )
-        module.__file__ = str(self.folder / self.file)
-        with ExitStack() as stack:
-            copies = stack.enter_context(tempfile.TemporaryDirectory())
-            for file, source in self.sources.items():
-                Path(copies, Path(file).name).write_text(decode(source, file), encoding="utf-8")
-                # Another problem's helper of the same name must not stand in for this one's.
-                stack.callback(_forget_copy, Path(file).stem, copies)
-            for folder in (str(Path(module.__file__).parent), copies):
-                sys.path.insert(0, folder)
-                stack.callback(sys.path.remove, folder)
-            try:
-                source_text = decode(self.sources[self.file], self.file)
-                exec(compile(source_text, module.__file__, "exec"), vars(module))
-            except Exception as error:
-                raise InputError(f"{self.file} failed to load: {error!r}") from error
+        folder = str((self.folder / self.file).parent)
+        sys.path.insert(0, folder)
+        try:
+            module = self._module(self.file, {})
+        except Exception as error:
+            raise InputError(
+                f"{self.file} failed to load: {type(error).__name__}: {error}"
+            ) from error
+        finally:
+            sys.path.remove(folder)
         target: Callable[..., Any] | None = getattr(module, self.name, None)
         if not callable(target):
             raise InputError(f"{self.file} defines no function or class named '{self.name}'")
         return target
 
+    def _module(self, file: str, loaded: dict[str, types.ModuleType]) -> types.ModuleType:
+        """Its imports get the held copies, which no other problem's modules can stand in for."""
 
-def _forget_copy(module: str, folder: str) -> None:
-    if str(getattr(sys.modules.get(module), "__file__", "")).startswith(folder):
-        del sys.modules[module]
+        def held_first(name: str, *scope: Any, **options: Any) -> types.ModuleType:
+            sibling = _beside(file, name)
+            if sibling in self.sources:
+                return self._module(sibling, loaded)
+            return builtins.__import__(name, *scope, **options)
+
+        if file not in loaded:
+            name = f"metroloop_user_{hashlib.sha256(self.sources[file]).hexdigest()[:16]}"
+            module = loaded[file] = sys.modules[name] = types.ModuleType(name)
+            module.__file__ = str(self.folder / file)
+            vars(module)["__builtins__"] = vars(builtins) | {"__import__": held_first}
+            exec(compile(decode(self.sources[file], file), module.__file__, "exec"), vars(module))
+        return loaded[file]
+
+
+def _beside(file: str, module: str) -> str:
+    return str(PurePosixPath(file).with_name(f"{module}.py"))
 
 
 def resolve(keys: dict[str, Any], section: str, key: str, files: Files) -> dict[str, Any]:

@@ -16,7 +16,8 @@ from metroloop.compiler.testers.tester import Tester
 class Seesaw:
     """Alternates the best tester for fixed estimates with the best estimates for that tester.
 
-    The CVXPY problem is built once, and SCS starts each step from the last.
+    The CVXPY problem is built once, and SCS starts each step from the last. A search's first step
+    starts cold, so that its result does not depend on earlier searches.
     """
 
     def __init__(self, slots: Slots, outcomes: int | None = None) -> None:
@@ -54,7 +55,7 @@ class Seesaw:
         """
         tester = start or self._random(rng)
         response = objective.respond(tester)
-        for _ in range(steps):
+        for step in range(steps):
             payoffs = np.tensordot(response.payoffs, response.operators, 1)
             payoffs = payoffs.reshape(self.outcomes, -1) / max(np.abs(payoffs).max(), 1e-300)
             self._payoff.value = np.hstack([payoffs.real, payoffs.imag]).ravel()
@@ -62,7 +63,7 @@ class Seesaw:
             large = self._payoff.size > 100_000
             solve_with_scs(
                 self._programme,
-                warm_start=True,
+                warm_start=step > 0,
                 eps=tolerance / 10,
                 max_iters=2500,
                 ignore_dpp=large,

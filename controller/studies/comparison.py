@@ -68,6 +68,14 @@ def compare_strategies(
     budget = uses if uses is not None else problem.strategy.copies + (problem.strategy.copies == 1)
     if budget < 1:
         raise InputError(f"--uses: expected 1 or more, got {budget}")
+    if key == "strategy.copies" and not all(
+        value and value >= 1 and value % 1 == 0 for value in values
+    ):
+        raise InputError(f"--sweep: {key} must be whole numbers from 1 on, got {list(values)}")
+    if key and key.startswith("run.") and key != "run.seed":
+        raise InputError(
+            f"--sweep: {key} has no part in a comparison; sweep strategy.copies for the uses"
+        )
     tasks = []
     for value in values:
         # Each class is checked against its own size limit later, in its row.

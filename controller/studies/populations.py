@@ -4,15 +4,16 @@ import itertools
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaln
 
-from metroloop.backends.interface import Job
+from metroloop.backends.interface import Adapter, Job, LostShot
 from metroloop.backends.simulator import Simulator
 from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.drift import drifted
 from metroloop.compiler.problem.model import Belief
 from metroloop.controller.apparatus import Experiment
@@ -47,10 +48,22 @@ class Laboratory:
                 return adapter.run_each(job, truths, rng)
             # A plug-in takes its truth only when it is opened.
             with closing(adapter):
-                while not (found := job.count(adapter.run(job))):
-                    pass
+                found = _insist(adapter, job)
             row[list(found)] = list(found.values())
         return counts
+
+
+def _insist(adapter: Adapter, job: Job) -> Counts:
+    """Repeat a job whose shots are lost, as a run would."""
+    for attempt in range(1000):
+        try:
+            if counts := job.count(adapter.run(replace(job, id=job.id + attempt))):
+                return counts
+        except LostShot:
+            continue
+        except Exception as error:
+            raise MetroloopError(f"the device failed: {error!r}") from error
+    raise MetroloopError("the device lost 1000 jobs in a row")
 
 
 @dataclass(frozen=True, eq=False)

@@ -138,7 +138,8 @@ def run_study(
     """Exact if `trajectories` is None. `capabilities` stands in for the device's own."""
     started, model, run = time.perf_counter(), problem.model, problem.run
     population: Sample | Mass
-    warnings: list[str] = []
+    unused = [key for key in ("calibration_shots", "precision") if getattr(run, key)]
+    warnings = [f"run.{key} has no effect in a study" for key in unused]
     if capabilities is None and not problem.device.is_simulated:
         raise InputError("device: a study needs a simulated device, such as aer or ideal")
     if trajectories is None:
