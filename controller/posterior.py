@@ -28,8 +28,7 @@ def _by_grid(count: int, belief: Belief, rng: np.random.Generator) -> Belief:
 
 
 def _by_kernel(count: int, belief: Belief, rng: np.random.Generator) -> Belief:
-    points = resample(belief, count, rng)
-    return Belief(belief.model, points, np.full(len(points), 1 / len(points)))
+    return resample(belief, count, rng)
 
 
 def likelihoods(

@@ -11,6 +11,9 @@ from metroloop.compiler.jit import kernel
 from metroloop.compiler.problem.model import Belief
 from metroloop.controller.cells import find_cells
 
+#: A particle is faint below this share of the mean weight.
+_FAINT = 0.1
+
 
 @kernel
 def _shaken(
@@ -27,11 +30,34 @@ def _shaken(
     return points
 
 
-def resample(belief: Belief, count: int, rng: np.random.Generator) -> Array:
-    """About `count` equally weighted points, all within the prior's support."""
+def _systematic(shares: Array, count: float, rng: np.random.Generator) -> Array:
+    """How many of `count` draws fall on each share, with the least variance."""
+    upto = np.cumsum(shares)
+    return np.diff((upto * (count / upto[-1]) + rng.random()).astype(np.int64), prepend=0)
+
+
+def resample(belief: Belief, count: int, rng: np.random.Generator) -> Belief:
+    """About `count` points within the prior's support, equally weighted but for a faint few.
+
+    About once in `count` / 10 runs, the truth lies for a while where the posterior is lighter than
+    one particle. A run that forgot that region would lock onto a wrong value, so an eighth of the
+    particles are faint ones, kept unmoved with weights that leave every mean unbiased.
+    """
+    weights = belief.weights
+    faint = np.flatnonzero((weights > 0) & (weights < _FAINT / max(count, len(weights))))
+    chances = np.sqrt(np.sqrt(weights[faint]))
+    chances = np.minimum(1, chances * (count / 8 / max(chances.sum(), 1e-300)))
+    kept = _systematic(chances, chances.sum(), rng) > 0 if len(faint) else faint
+    rest = weights.copy()
+    rest[faint] = 0
+    points = _renewed(belief, _systematic(rest, count - int(np.sum(kept)), rng), rng)
+    shares = np.r_[np.full(len(points), rest.sum() / len(points)), (weights[faint] / chances)[kept]]
+    points = np.vstack([points, belief.points.take(faint[kept], axis=0)])
+    return Belief(belief.model, points, shares / shares.sum())
+
+
+def _renewed(belief: Belief, copies: Array, rng: np.random.Generator) -> Array:
     model, space, size = belief.model, belief.model.particle_space, belief.points.shape[1]
-    upto = np.minimum(np.cumsum(belief.weights) * count + rng.random(), count).astype(np.int64)
-    copies = np.diff(upto, prepend=0)
     alive = np.flatnonzero(copies)
     parents, copies = belief.points.take(alive, axis=0), copies[alive]
     centre = parents[copies.argmax()]

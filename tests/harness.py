@@ -1,6 +1,7 @@
 """Ways to drive the product: in this process, and as real commands."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -60,6 +61,15 @@ def start(*arguments, **options):
     command = [*COMMAND, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, text=True, **pipes | options)
+
+
+def command_line(folder, arguments):
+    """Be the command, in this process."""
+    from metroloop.cli.main import main
+
+    os.chdir(folder)
+    sys.argv[1:] = arguments
+    main()
 
 
 def free_address():

@@ -1,19 +1,28 @@
 """kill -9 of either side or both, with a proxy between them that drops, doubles and delays."""
 
-import json
+import multiprocessing
 import random
 import sqlite3
-import subprocess
 import threading
 import time
 from contextlib import closing
+from pathlib import Path
 
 import msgpack
 import pytest
 import zmq
-from harness import drive, free_address, start, starter, wait_until
+from harness import command_line, drive, free_address, starter, wait_until
 
 import metroloop as ml
+
+
+def start(*arguments):
+    """The command in a real process, forked from one that has done the slow imports."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["metroloop.cli.main", "metroloop.api.online", "qiskit_aer"])
+    process = context.Process(target=command_line, args=[Path.cwd(), arguments])
+    process.start()
+    return process
 
 
 class Proxy(threading.Thread):
@@ -53,20 +62,17 @@ class Proxy(threading.Thread):
 
 @pytest.mark.parametrize("kills", [20, pytest.param(200, marks=pytest.mark.slow)])
 def test_no_shot_is_lost_or_doubled(kills):
-    rounds, rng, proxy = 30 * kills, random.Random(kills), Proxy(kills)
+    rounds, rng, proxy = 16 * kills + 100, random.Random(kills), Proxy(kills)
     problem = starter("noisy-su2", run__rounds=rounds, run__particles=1000)
     settings = ["noisy-su2.toml", "--set", f"run.rounds={rounds}", "--set", "run.particles=1000"]
     commands = {
-        "controller": ["resume", "run", "--json"],
+        "controller": ["resume", "run"],
         "device": ["device", *settings, "--connect", proxy.front],
     }
-    quiet = {"stderr": subprocess.DEVNULL}
     proxy.start()
     running = {
-        "controller": start(
-            "run", *settings, "--out", "run", "--listen", proxy.back, "--json", **quiet
-        ),
-        "device": start(*commands["device"], **quiet),
+        "controller": start("run", *settings, "--out", "run", "--listen", proxy.back),
+        "device": start(*commands["device"]),
     }
     try:
         for _ in range(kills):
@@ -77,20 +83,22 @@ def test_no_shot_is_lost_or_doubled(kills):
             for name in victims:
                 running[name].kill()
             for name in victims:
-                running[name].communicate()
+                running[name].join()
             promised = proxy.acknowledged
             with closing(sqlite3.connect("run/run.sqlite")) as db:
                 assert db.execute("SELECT count(counts) FROM jobs").fetchone()[0] >= promised
             for name in victims:
-                running[name] = start(*commands[name], **quiet)
-        result = json.loads(running["controller"].communicate(timeout=600)[0])
-        assert running["device"].wait(30) == 0
+                running[name] = start(*commands[name])
+        for process in running.values():
+            process.join(600)
+            assert process.exitcode == 0
     finally:
         proxy.stopped.set()
         for process in running.values():
             process.kill()
-            process.communicate()
+            process.join()
     assert proxy.mischief > kills
-    assert result["rounds"] == result["shots"] == rounds
+    result = ml.resume("run")
+    assert result.rounds == result.shots == rounds
     assert {r.job.id: r.counts for r in ml.load_run("run").records()} == proxy.results
-    assert result["estimate"] == drive(problem).estimate
+    assert result.estimate == drive(problem).estimate
