@@ -41,7 +41,7 @@ def long_run() -> None:
             (progress.rounds, time.perf_counter(), psutil.Process().memory_info().rss / 2**20)
         )
 
-    run = problem("su2", {"run.rounds": 100_000, "device.kind": "ideal"})
+    run = problem("su2", {"run.rounds": 100_000, "run.particles": 2000, "device.kind": "ideal"})
     result = ml.run(run, out="long", progress=mark)
     rounds, clock, memory = np.array(marks).T
     early, late = (

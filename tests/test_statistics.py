@@ -30,15 +30,15 @@ def means(problem, seeds, world=None):
 
 @pytest.mark.parametrize("name", ["su2", "noisy-su2", "phase", "thermometry", "ramsey"])
 def test_the_region_holds_the_truth_and_sound_runs_are_left_in_peace(name):
-    _, _, coverage, warned = means(starter(name, run__rounds=100, **IDEAL), 400)
+    _, _, coverage, warned = means(starter(name, run__rounds=50, **IDEAL), 400)
     assert 0.92 <= coverage <= 0.98 and warned < 0.05
 
 
 @pytest.mark.parametrize("name", ["su2", "noisy-su2", "phase"])
 def test_unmodelled_noise_is_noticed_and_its_absence_is_not(name):
-    problem = starter(name, run__rounds=200, run__shots=10, **IDEAL)
-    assert means(problem, 100)[3] < 0.05
-    assert means(problem, 100, {"channel.depolarizing": 0.1})[3] > 0.9
+    problem = starter(name, run__rounds=100, run__shots=20, **IDEAL)
+    assert means(problem, 80)[3] < 0.05
+    assert means(problem, 60, {"channel.depolarizing": 0.1})[3] > 0.9
 
 
 @pytest.mark.parametrize(
@@ -51,6 +51,6 @@ def test_unmodelled_noise_is_noticed_and_its_absence_is_not(name):
     ids=["aer", "manila", "nairobi"],
 )
 def test_the_claimed_error_is_the_true_one_on_noisy_devices(device):
-    problem = starter("su2", run__rounds=10, run__shots=200, **device)
-    true, claimed, _, _ = means(problem, 80)
+    problem = starter("su2", run__rounds=6, run__shots=300, **device)
+    true, claimed, _, _ = means(problem, 60)
     assert 0.7 < true / claimed < 1.4

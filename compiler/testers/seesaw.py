@@ -45,17 +45,20 @@ class Seesaw:
         rng: np.random.Generator,
         *,
         start: Tester | None = None,
-        steps: int = 500,
+        steps: int | None = None,
         tolerance: float = 1e-6,
         report: Callable[[float], None] = lambda gain: None,
     ) -> Tester:
         """A local optimum, from the estimates of `start` or of a random tester.
 
-        It stops when a step improves the gain by less than the share `tolerance`.
+        It stops when a step improves the gain by less than the share `tolerance`, or after
+        `steps`: by default 500, or 30 for several copies.
         """
         tester = start or self._random(rng)
         response = objective.respond(tester)
-        for step in range(steps):
+        # With several copies an iteration is costly, and the next step carries on from this one.
+        iterations = 2500 if self.slots.dim <= 9 else 200
+        for step in range(steps or (500 if self.slots.dim <= 9 else 30)):
             payoffs = np.tensordot(response.payoffs, response.operators, 1)
             payoffs = payoffs.reshape(self.outcomes, -1) / max(np.abs(payoffs).max(), 1e-300)
             self._payoff.value = np.hstack([payoffs.real, payoffs.imag]).ravel()
@@ -65,14 +68,14 @@ class Seesaw:
                 self._programme,
                 warm_start=step > 0,
                 eps=tolerance / 10,
-                max_iters=2500,
+                max_iters=iterations,
                 ignore_dpp=large,
             )
             elements = np.array([element.value for element in self._elements])
             tester = Tester.of_elements(self.slots, elements, cutoff=1e-7)
             before, response = response.gain, objective.respond(tester)
             report(response.gain)
-            if response.gain - before <= tolerance * response.gain + objective.floor:
+            if abs(response.gain - before) <= tolerance * response.gain + objective.floor:
                 break
         return tester.repaired()
 

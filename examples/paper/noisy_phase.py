@@ -9,7 +9,7 @@ import metroloop as ml
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("results/noisy-phase"))
-parser.add_argument("--points", type=int, default=6)
+parser.add_argument("--points", type=int, default=5)
 options = parser.parse_args()
 
 for name, alpha in ("flat", -100), ("sharp", 100):

@@ -11,7 +11,7 @@ import metroloop as ml
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("results/su2"))
 parser.add_argument("--uses", type=int, default=6)
-parser.add_argument("--solved", type=int, default=3, help="solve the optimum up to this many uses")
+parser.add_argument("--solved", type=int, default=2, help="solve the optimum up to this many uses")
 parser.add_argument("--trajectories", type=int, default=10_000)
 options = parser.parse_args()
 
