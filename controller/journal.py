@@ -84,6 +84,7 @@ class Journal:
         self.folder, path = folder, folder / JOURNAL_FILE
         if not path.is_file():
             raise InputError(f"{folder} is not a run folder: it has no {JOURNAL_FILE}")
+        self._failure: MetroloopError | None = None
         self._lock = lock or (_lock(folder) if write else None)
         address = f"{path.absolute().as_uri()}?mode={'rw' if write else 'ro'}"
         try:
@@ -139,15 +140,22 @@ class Journal:
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
+        """After one failed write there are no more, since a later one would leave a gap."""
+        if self._failure:
+            raise self._failure
         try:
             yield
         except sqlite3.OperationalError as error:
             if error.sqlite_errorname == "SQLITE_ERROR":
                 raise InputError(f"the journal in {self.folder} is damaged: {error}") from None
-            raise MetroloopError(
-                f"cannot write the journal in {self.folder} ({error}); the disk may be full. "
-                "Every acknowledged shot is safe: free some space, then use `metroloop resume`"
-            ) from None
+            if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_READONLY")):
+                self._failure = MetroloopError(f"cannot use the journal in {self.folder}: {error}")
+            else:
+                self._failure = MetroloopError(
+                    f"cannot write the journal in {self.folder} ({error}); the disk may be full. "
+                    "Every acknowledged shot is safe: free some space, then resume the run"
+                )
+            raise self._failure from None
         except sqlite3.DatabaseError as error:
             raise InputError(f"the journal in {self.folder} is damaged: {error}") from None
 

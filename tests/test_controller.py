@@ -1,4 +1,5 @@
 import itertools
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -212,6 +213,20 @@ def test_a_run_is_never_overwritten_or_shared():
     assert ml.load_run("run").result.rounds == 1
 
 
+def test_after_a_failed_write_the_journal_takes_no_more():
+    with ml.Controller(starter("su2", **SMALL), out="run") as controller:
+        database = controller._session.journal._db
+        database.execute("PRAGMA max_page_count = 1")
+        with pytest.raises(ml.MetroloopError, match="disk may be full"):
+            for _ in range(100):
+                controller.ingest(controller.suggest(), 0)
+        database.execute("PRAGMA max_page_count = 100000")
+        with pytest.raises(ml.MetroloopError, match="disk may be full"):
+            controller.suggest()
+    with ml.Controller.resume("run") as controller:
+        assert controller.suggest().id == controller.report().rounds + 1 > 1
+
+
 def test_a_problem_defined_in_code_is_resumed_by_passing_it():
     channel = ml.PythonChannel(model=lambda t: np.diag([1, np.exp(1j * t[0])]))
     problem = ml.Problem(
@@ -251,10 +266,9 @@ def test_files_of_format_1_still_open():
     shutil.copytree(DATA / "format-1", "old")
     stored = ml.load_run("old/run")
     assert stored.result.rounds == len(list(stored.records())) == 12
-    assert stored.result.estimate == pytest.approx(ESTIMATE, abs=1e-9)
+    assert stored.result.estimate == pytest.approx(
+        json.loads(Path("old/result.json").read_text())["estimate"], abs=1e-9
+    )
     assert ml.resume("old/run", rounds=15).rounds == 15
     problem = ml.load_problem("old/problem.toml")
     assert drive(problem, plan="old/plan").rounds == 12
-
-
-ESTIMATE = None

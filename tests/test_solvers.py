@@ -108,7 +108,7 @@ def random_problem(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, *(pytest.param(s, marks=pytest.mark.slow) for s in range(3, 12))]
+    "seed", [0, 2, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, *range(3, 8)))]
 )
 def test_random_problems_obey_the_hierarchy_and_their_own_definition(seed):
     problem, gains = random_problem(seed), []

@@ -58,6 +58,7 @@ def compile(
             raise InputError(f"{folder} holds a run; compile into another folder")
         make_folder(folder)
     solution = solve(problem, bound=False, progress=progress)
+    (progress or silent)("compiling and checking the circuit")
     with one_thread():
         belief = integrate_prior(problem.model, problem.slots.copies).belief
         compiled = compile_solution(solution, belief)

@@ -61,7 +61,7 @@ def run(
     )
     with working() as show:
         problem = read_problem(file, settings)
-        show("starting; the first start after installing compiles for about 20 s")
+        show("starting; the first start after installing compiles for half a minute")
         result = metroloop.run(
             problem,
             out=out,

@@ -73,9 +73,7 @@ def compare_strategies(
     ):
         raise InputError(f"--sweep: {key} must be whole numbers from 1 on, got {list(values)}")
     if key and key.startswith("run.") and key != "run.seed":
-        raise InputError(
-            f"--sweep: {key} has no part in a comparison; sweep strategy.copies for the uses"
-        )
+        raise InputError(f"--sweep: {key} has no part in a comparison; try strategy.copies")
     tasks = []
     for value in values:
         # Each class is checked against its own size limit later, in its row.
