@@ -8,7 +8,10 @@ import cmath
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import kernel
+from metroloop.compiler.jit import helper, kernel
+
+#: The row of `fixed` that must hold the CX.
+_CX = 0
 
 
 @kernel
@@ -33,6 +36,18 @@ def apply(states: Array, matrix: Array, places: Array) -> None:
                         row[b] += entry * held[j, b]
 
 
+@helper
+def _rotate(
+    states: Array, a: complex, b: complex, c: complex, d: complex, control: int, bit: int
+) -> None:
+    """[[a, b], [c, d]] on one bit, where the `control` bits are set."""
+    for base in range(len(states)):
+        if base & (control | bit) == control:
+            upper, lower = states[base], states[base + bit]
+            for n in range(len(upper)):
+                upper[n], lower[n] = a * upper[n] + b * lower[n], c * upper[n] + d * lower[n]
+
+
 @kernel
 def run_gates(states: Array, table: Array, fixed: Array) -> None:
     """Apply rows of (code, first qubit, last qubit, three angles) in place.
@@ -53,7 +68,12 @@ def run_gates(states: Array, table: Array, fixed: Array) -> None:
             cosine, sine = np.cos(theta / 2), np.sin(theta / 2)
             matrix[0, 0], matrix[0, 1] = cosine, -before * sine
             matrix[1, 0], matrix[1, 1] = after * sine, after * before * cosine
-        apply(states, matrix, places[:size])
+        if size == 2:
+            _rotate(states, matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1], 0, places[1])
+        elif code == _CX:
+            _rotate(states, 0j, 1 + 0j, 1 + 0j, 0j, places[1], places[2])
+        else:
+            apply(states, matrix, places)
 
 
 @kernel

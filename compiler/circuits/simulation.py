@@ -15,7 +15,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
-_FIXED = [name for name in SIGNATURES if name not in ("u", "rz")]
+_FIXED = ["cx", *(name for name in SIGNATURES if name not in ("cx", "u", "rz"))]
 _CODES = {"u": -1, "rz": -2, SENSE: 0} | {name: code for code, name in enumerate(_FIXED)}
 _MATRICES = np.array([np.resize(Gate(name, ()).matrix(), 16) for name in _FIXED], dtype=complex)
 
