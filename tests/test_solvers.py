@@ -218,3 +218,9 @@ def test_a_general_tester_has_no_circuit():
     for attempt in (ml.compile, ml.run, ml.Controller):
         with pytest.raises(ml.InputError, match="no known circuit"):
             attempt(problem)
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+def test_the_gap_closes_when_some_outcomes_are_very_rare(kind):
+    problem = problem_of("relative", kind=kind, copies=2).changed({"channel.time": 0.02})
+    assert 0 <= ml.solve(problem).gap < 1e-6

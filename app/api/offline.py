@@ -7,6 +7,7 @@ from pathlib import Path
 from metroloop.compiler.circuits.export import Compiled, compile_solution, write_protocol
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.costs import FormCost
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.comb import NO_CIRCUIT
 from metroloop.compiler.testers.fisher import Fisher, fisher_of
@@ -57,7 +58,11 @@ def compile(
         if (folder / JOURNAL_FILE).exists():
             raise InputError(f"{folder} holds a run; compile into another folder")
         make_folder(folder)
-    solution = solve(problem, bound=False, progress=progress)
+    # The bound's programme also guides the search, so it is left out only where it is slow.
+    quick = problem.slots.dim * (problem.prior.size + 1) <= 128 and isinstance(
+        problem.cost, FormCost
+    )
+    solution = solve(problem, bound=quick, progress=progress)
     (progress or silent)("compiling and checking the circuit")
     with one_thread():
         belief = integrate_prior(problem.model, problem.slots.copies).belief

@@ -10,12 +10,12 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array
+from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.problem.costs import Frame, pair_index
 from metroloop.compiler.problem.model import Belief
 from metroloop.compiler.testers import kernels
 from metroloop.compiler.testers.ansatz import Ansatz
-from metroloop.compiler.testers.tester import Tester
+from metroloop.compiler.testers.tester import Tester, nearest_isometry
 
 _NONE = np.empty((0, 0))
 #: Added to every outcome's probability, so that rounding errors in rare outcomes earn nothing.
@@ -153,6 +153,23 @@ class FormObjective(Objective):
         if not self.curved:
             self.operators[-1] -= lift.unit * _PROBABILITY_FLOOR * np.eye(self.operators.shape[1])
         self._arranged: dict[bytes, Array] = {}
+
+    def best_measurement(self, root: Array) -> Array:
+        """For one parameter, the amplitudes of the best tester with W = root† root.
+
+        The ascent is slow to find it when some outcomes are very rare. For a flat cost it is the
+        eigenbasis of X in ρX + Xρ = 2B, and for a curved one that of the unitary part of ρ/2 + iB.
+        """
+        slope, curvature = root @ self.operators @ dagger(root)
+        if self.curved:
+            unitary = nearest_isometry(1j * slope - curvature / 2)
+            axes = np.linalg.eigh((0.3 - 1j) * unitary + (0.3 + 1j) * dagger(unitary))[1]
+        else:
+            chances, axes = np.linalg.eigh(-curvature)
+            sums = np.maximum(chances[:, None] + chances, 1e-16 * chances.max() + 1e-300)
+            axes = axes @ np.linalg.eigh(dagger(axes) @ slope @ axes / sums)[1]
+        amplitudes: Array = dagger(axes) @ root
+        return amplitudes
 
     def gain(self, tester: Tester) -> float:
         moments = tester.traces(self.operators)

@@ -63,6 +63,11 @@ class Search:
             return self.best.tester
         first = min(self._most, self._full + 1)
         self._restart(with_ancillas(self.slots, first), self._starts)
+        for _ in range(3 if self._projective and not self._budgeted else 0):
+            before, tester = self.best.gain, self.best.tester
+            self._release(self._measure(tester.total, tester.outcomes, 0.01).tester)
+            if before >= self._nearly(self.best.gain):
+                break
         if prove and provable:
             self._prove()
         if not self._is_closed() and self.slots.dim <= 81:
@@ -106,6 +111,15 @@ class Search:
             if not (self._climbs and self._is_closed()):
                 self._climb(ansatz, ansatz.random(self.rng))
 
+    def _measure(self, total: Array, outcomes: int, share: float = 1) -> Climb:
+        """Find the measurement for a given W."""
+        fixed = FixedTotal.of(self.slots, total, outcomes)
+        if self._projective and isinstance(self.objective, FormObjective):
+            return self._climb(
+                fixed, fixed.near(self.objective.best_measurement(fixed.root)), share=share
+            )
+        return self._climb(fixed, fixed.random(self.rng), share=share)
+
     def _release(self, tester: Tester, cutoff: float = 1e-9, target: float = np.inf) -> Climb:
         """Climb on from a tester of this class or a smaller one."""
         comb = realise(Tester.of_rows(self.slots, tester.amplitudes), cutoff=cutoff)
@@ -115,8 +129,7 @@ class Search:
         """Search further: from the programme's W, with more starts and outcomes, and from below."""
         widest = with_ancillas(self.slots, self._most)
         if self.bound is not None and not self._budgeted:
-            fixed = FixedTotal.of(self.slots, self.bound.total, widest.outcomes)
-            self._release(self._climb(fixed, fixed.random(self.rng), share=0.3).tester)
+            self._release(self._measure(self.bound.total, widest.outcomes, 0.3).tester)
         if self.slots.dim <= 36 or self._budgeted:
             self._restart(widest, self._starts * (1 + 3 * self._budgeted))
         small = self.slots.dim <= 36 and not self._budgeted
@@ -144,7 +157,10 @@ class Search:
             self._climb(fixed, fixed.random(self.rng), share=0.03)
             self._prove()
             assert self.bound is not None
-            self._restart(FixedTotal.of(self.slots, self.bound.total, outcomes), 2 * self._starts)
+            self._measure(self.bound.total, outcomes)
+            self._restart(
+                FixedTotal.of(self.slots, self.bound.total, outcomes), 2 * self._starts - 1
+            )
             if self._is_closed(1e-4 if dim > 36 else 0):
                 return
         measure_again(self._below("sequential"))
