@@ -38,7 +38,7 @@ def test_the_region_holds_the_truth_and_sound_runs_are_left_in_peace(name):
 def test_unmodelled_noise_is_noticed_and_its_absence_is_not(name):
     problem = starter(name, run__rounds=100, run__shots=20, **IDEAL)
     assert means(problem, 80)[3] < 0.05
-    assert means(problem, 60, {"channel.depolarizing": 0.1})[3] > 0.9
+    assert means(problem, 200, {"channel.depolarizing": 0.1})[3] > 0.9
 
 
 @pytest.mark.parametrize(
