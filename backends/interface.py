@@ -56,8 +56,9 @@ class Job:
         """Counts by outcome number, or an InputError. Missing shots count as lost."""
         if not isinstance(outcomes, Mapping):
             single = isinstance(outcomes, str) or not isinstance(outcomes, Iterable)
+            shots: Any = [outcomes] if single else outcomes
             try:
-                outcomes = Counter([outcomes] if single else outcomes)  # type: ignore[list-item]
+                outcomes = Counter(shots)
             except TypeError:
                 raise InputError("each outcome must be a bit string or a number") from None
         counts: dict[int, int] = {}

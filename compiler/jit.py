@@ -10,7 +10,9 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it 
 import threadpoolctl
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+# No fastmath: with it, code just compiled and code from the cache round differently, and a run
+# resumed in another process would not repeat.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:

@@ -33,7 +33,9 @@ def _shaken(
 def _systematic(shares: Array, count: float, rng: np.random.Generator) -> Array:
     """How many of `count` draws fall on each share, with the least variance."""
     upto = np.cumsum(shares)
-    return np.diff((upto * (count / upto[-1]) + rng.random()).astype(np.int64), prepend=0)
+    ends = (upto * (count / upto[-1]) + rng.random()).astype(np.int64)
+    draws: Array = np.diff(ends, prepend=0)
+    return draws
 
 
 def resample(belief: Belief, count: int, rng: np.random.Generator) -> Belief:

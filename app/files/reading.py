@@ -68,7 +68,8 @@ def _amend(tables: dict[str, Any], name: str, value: Any) -> None:
     section, key, *deeper = [*name.split("."), ""][: max(2, name.count(".") + 1)]
     if not section.strip() or not key.strip():
         raise InputError(f"--set: expected section.key=value, got the key {name!r}")
-    *path, last = [normal_name(section), normal_name(key), *map(str.strip, deeper)]
+    parts = [normal_name(section), normal_name(key)] + [part.strip() for part in deeper]
+    *path, last = parts
     table = tables
     for part in path:
         if not isinstance(table := table.setdefault(part, {}), dict):

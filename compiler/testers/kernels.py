@@ -124,10 +124,14 @@ def _block(x: Array, shape: Array, columns: int) -> Array:
 
 @helper
 def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i].real * b[i].real + a[i].imag * b[i].imag
-    return total
+    """Re a†b, in four sums that the processor can work on at once."""
+    w = x = y = z = 0.0
+    for i in range(0, len(a) - 1, 2):
+        w, x = w + a[i].real * b[i].real, x + a[i].imag * b[i].imag
+        y, z = y + a[i + 1].real * b[i + 1].real, z + a[i + 1].imag * b[i + 1].imag
+    if len(a) % 2:
+        w, x = w + a[-1].real * b[-1].real, x + a[-1].imag * b[-1].imag
+    return (w + x) + (y + z)
 
 
 @helper
