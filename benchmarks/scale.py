@@ -24,9 +24,9 @@ def studies() -> None:
             "60 s",
             taken <= 60,
         )
-    one, two = (seconds("su2", 150, 200, f"--workers={workers}") for workers in (1, 2))
+    one, two = (seconds("su2", 150, 120, f"--workers={workers}") for workers in (1, 2))
     row(
-        "one / two workers, 200 × 150 rounds",
+        "one / two workers, 120 × 150 rounds",
         f"{one:.0f} s / {two:.0f} s = {one / two:.2f}",
         "1.6",
         one >= 1.6 * two,

@@ -1,7 +1,6 @@
 """Choosing a round's experiment: the best tester, circuit and time for the belief on the device."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -151,15 +150,13 @@ class Policy:
             self._last[key] = climb.x, self.apparatus.of_comb(comb, objective.time)
         return self._last[key][1]
 
-    @cached_property
-    def _seesaw(self) -> Seesaw:
-        return Seesaw(self.apparatus.slots)
-
     def _solve_anew(self, objectives: list[Objective], rng: np.random.Generator) -> Experiment:
         found = []
         for objective in objectives:
             if self.strategy.method == "seesaw":
-                tester = compacted(self._seesaw.search(objective, rng), objective)
+                # Built anew, since CVXPY keeps state that a checkpoint would not hold.
+                seesaw = Seesaw(self.apparatus.slots)
+                tester = compacted(seesaw.search(objective, rng), objective)
             else:
                 tester = Search(objective, self.apparatus.slots, None, silent).run(prove=False)
             worth = objective.gain(tester) / self.strategy.price(objective.time)

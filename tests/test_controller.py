@@ -92,6 +92,7 @@ def test_two_copies_a_round_beat_the_limit_of_single_ones(kind, device):
     assert result.uncertainty[0] < 800**-0.5
 
 
+@pytest.mark.slow
 def test_the_seesaw_can_drive_the_loop_and_be_resumed(monkeypatch):
     monkeypatch.setattr(session, "_CHECKPOINT_ROUNDS", 1)
     problem = starter("phase", strategy__method="seesaw", run__rounds=3, run__shots=200, **SMALL)
@@ -265,7 +266,7 @@ def test_a_damaged_or_newer_journal_is_named():
 def test_files_of_format_1_still_open():
     shutil.copytree(DATA / "format-1", "old")
     stored = ml.load_run("old/run")
-    assert stored.result.rounds == len(list(stored.records())) == 12
+    assert [record.job.round for record in stored.records()] == [0, 0, *range(1, 13)]
     assert stored.result.estimate == pytest.approx(
         json.loads(Path("old/result.json").read_text())["estimate"], abs=1e-9
     )

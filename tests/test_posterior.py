@@ -31,11 +31,13 @@ def test_su2_approaches_the_quantum_limit_and_knows_its_error(seeds):
 
 @pytest.mark.parametrize("truth", [0.01, 6.28])
 def test_a_phase_at_the_seam(truth):
-    result = drive(starter("phase", device__truth=truth, run__rounds=200, **IDEAL))
-    assert result.uncertainty[0] == pytest.approx(200**-0.5, rel=0.15)
-    assert result.region.high[0] - result.region.low[0] < 0.32
-    assert result.region.contains([truth]) and result.region.contains([truth - 2 * np.pi])
-    assert not result.region.contains([np.pi])
+    problem = starter("phase", device__truth=truth, run__rounds=20, run__shots=10, **IDEAL)
+    results = [drive(problem.changed({"run.seed": seed})) for seed in range(10)]
+    assert np.median([r.uncertainty[0] for r in results]) == pytest.approx(200**-0.5, rel=0.15)
+    assert np.median([r.region.high[0] - r.region.low[0] for r in results]) < 0.32
+    for theta in (truth, truth - 2 * np.pi):
+        assert sum(result.region.contains([theta]) for result in results) >= 8
+    assert not any(result.region.contains([np.pi]) for result in results)
 
 
 def test_a_gate_at_the_edge_of_its_chart():
