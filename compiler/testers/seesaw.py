@@ -1,6 +1,7 @@
 """The paper's seesaw (its Box 1) on CVXPY and SCS: the reference solver."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers import classes
 from metroloop.compiler.testers.ansatz import FixedTotal
 from metroloop.compiler.testers.bound import solve_with_scs
-from metroloop.compiler.testers.objective import Objective
+from metroloop.compiler.testers.kernels import best_response
+from metroloop.compiler.testers.objective import FormObjective, Objective
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
@@ -56,6 +58,13 @@ class Seesaw:
         """
         tester = start or self._random(rng)
         response = objective.respond(tester)
+        if start is None and isinstance(objective, FormObjective):
+            # A random tester's estimates huddle together, and from there only the outermost two
+            # are ever used. So they are spread out, as on the paper's grid.
+            moments = tester.traces(objective.operators)
+            moments[:, : len(objective.index) - 1] *= np.geomspace(0.5, 20, len(moments))[:, None]
+            spread = best_response(moments, objective.index, objective.curved)[1]
+            response = replace(response, payoffs=spread)
         # With several copies an iteration is costly, and the next step carries on from this one.
         iterations = 2500 if self.slots.dim <= 9 else 200
         for step in range(steps or (500 if self.slots.dim <= 9 else 30)):
