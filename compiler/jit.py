@@ -25,7 +25,15 @@ def kernel(function: _Function) -> _Function:
 
 def helper(function: _Function) -> _Function:
     """For a function that only kernels call, which compiles faster with no way in from Python."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)(function))
+
+
+def inner(function: _Function) -> _Function:
+    """A helper that neither makes nor returns an array, and so need not count references to them.
+
+    On 4 × 4 matrices that counting costs more than the arithmetic.
+    """
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 
 @cache

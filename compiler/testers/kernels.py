@@ -10,9 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import helper, kernel
+from metroloop.compiler.jit import helper, inner, kernel
 
 _HISTORY = 16
+#: The products AB, A†B and AB†. As NumPy integers they do not compile a function once each.
+_PLAIN, _LEFT, _RIGHT = np.arange(3)
+#: Up to this many multiplications, a loop is quicker than a call to BLAS.
+_SMALL = 256
 
 
 class Landscape(NamedTuple):
@@ -32,20 +36,69 @@ class Landscape(NamedTuple):
 
 
 class History(NamedTuple):
-    """A ring of the last steps and changes of slope. Passing it on lets a climb continue."""
+    """A ring of the last steps and changes of slope. Passing it on lets a climb continue.
+
+    The first row of `scalars` holds their dot products, and the second is working space.
+    """
 
     steps: Array
     changes: Array
-    products: Array
+    scalars: Array
     stored: Array
 
 
 def new_history(size: int) -> History:
     rings = np.empty((2, _HISTORY, size), dtype=complex)
-    return History(rings[0], rings[1], np.empty(_HISTORY), np.zeros(1, dtype=np.int64))
+    return History(rings[0], rings[1], np.empty((2, _HISTORY)), np.zeros(1, dtype=np.int64))
+
+
+class _Room(NamedTuple):
+    """Working arrays, made once for a whole climb.
+
+    Row s of `flows` starts with the product of the isometries up to s, of `sizes[s]` entries.
+    """
+
+    sizes: Array
+    flows: Array
+    spare: Array
+    images: Array
+    tables: Array
+    estimates: Array
+    squares: Array
 
 
 @helper
+def _new_room(shapes: Array, landscape: Landscape) -> _Room:
+    sizes, size, most = np.empty(len(shapes), np.int64), 1, 0
+    for s in range(len(shapes)):
+        entries = shapes[s, 1] * shapes[s, 2]
+        sizes[s] = size = entries * size // (shapes[s, 3] * shapes[s, 3])
+        most = max(most, size, entries)
+    rows, (dim, width), n = shapes[-1, 1], landscape.operators.shape, len(landscape.layout)
+    return _Room(
+        sizes,
+        np.empty((len(shapes), most), np.complex128),
+        np.empty((2, most), np.complex128),
+        np.empty(rows * width, np.complex128),
+        np.empty((3, rows, width // dim)),
+        np.empty((rows, n)),
+        np.empty((2, n, n)),
+    )
+
+
+@inner
+def _first_leads(h: Array) -> bool:
+    """Whether Gershgorin's discs put every other eigenvalue well below h[0, 0]."""
+    for a in range(1, len(h)):
+        radius = 0.0
+        for b in range(1, len(h)):
+            radius += 0.0 if a == b else abs(h[a, b])
+        if not h[a, a] + 30 * radius < h[0, 0]:
+            return False
+    return True
+
+
+@inner
 def _top_eigenvector(h: Array, vectors: Array, z: Array) -> None:
     """Jacobi rotations, which unlike LAPACK keep the digits of very small components."""
     n = len(h)
@@ -56,7 +109,7 @@ def _top_eigenvector(h: Array, vectors: Array, z: Array) -> None:
         negligible = max(negligible, 1e-9 * abs(h[0, a]))
     for _ in range(12):
         done = True
-        for p in range(n):
+        for p in range(1 if _first_leads(h) else n):
             for q in range(p + 1, n):
                 if abs(h[p, q]) <= negligible:
                     continue
@@ -83,192 +136,238 @@ def _top_eigenvector(h: Array, vectors: Array, z: Array) -> None:
         z[a] = vectors[a, top]
 
 
-@kernel
-def best_response(moments: Array, index: Array, curved: bool) -> tuple[Array, Array]:
-    """Each outcome's best estimate z, and the payoffs g with gain = Σ g·μ."""
-    n = len(index)
-    estimates, payoffs = np.zeros((len(moments), n)), np.zeros(moments.shape)
-    h, vectors = np.empty((n, n)), np.empty((n, n))
+@inner
+def _respond(
+    moments: Array, index: Array, curved: bool, squares: Array, estimates: Array, payoffs: Array
+) -> None:
+    n, h = len(index), squares[0]
     for i in range(len(moments)):
         z = estimates[i]
         for a in range(n):
             for b in range(n):
                 h[a, b] = moments[i, index[a, b]] if index[a, b] >= 0 else 0.0
         if curved:
-            _top_eigenvector(h, vectors, z)
+            _top_eigenvector(h, squares[1], z)
         else:
             z[0] = 1.0
             for a in range(1, n):
                 z[a] = -h[0, a] / h[a, a] if h[a, a] < 0 else 0.0
+        for a in range(payoffs.shape[1]):
+            payoffs[i, a] = 0.0
         for a in range(n):
             for b in range(n):
                 if index[a, b] >= 0:
                     payoffs[i, index[a, b]] += z[a] * z[b]
+
+
+@kernel
+def best_response(moments: Array, index: Array, curved: bool) -> tuple[Array, Array]:
+    """Each outcome's best estimate z, and the payoffs g with gain = Σ g·μ."""
+    n = len(index)
+    estimates, payoffs = np.empty((len(moments), n)), np.empty(moments.shape)
+    _respond(moments, index, curved, np.empty((2, n, n)), estimates, payoffs)
     return estimates, payoffs
 
 
-@helper
-def _adjoint(matrix: Array) -> Array:
-    result = np.empty((matrix.shape[1], matrix.shape[0]), np.complex128)
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            result[j, i] = matrix[i, j].conjugate()
-    return result
-
-
-@helper
-def _block(x: Array, shape: Array, columns: int) -> Array:
-    size = shape[1] * shape[2]
-    return x[shape[0] : shape[0] + size].reshape((size // columns, columns))
-
-
-@helper
+@inner
 def _dot(a: Array, b: Array) -> float:
-    """Re a†b, in four sums that the processor can work on at once."""
+    """Re a†b over the length of `a`, in four sums that the processor can work on at once."""
     w = x = y = z = 0.0
     for i in range(0, len(a) - 1, 2):
         w, x = w + a[i].real * b[i].real, x + a[i].imag * b[i].imag
         y, z = y + a[i + 1].real * b[i + 1].real, z + a[i + 1].imag * b[i + 1].imag
     if len(a) % 2:
-        w, x = w + a[-1].real * b[-1].real, x + a[-1].imag * b[-1].imag
+        last = len(a) - 1
+        w, x = w + a[last].real * b[last].real, x + a[last].imag * b[last].imag
     return (w + x) + (y + z)
 
 
-@helper
-def _add(target: Array, factor: float, source: Array) -> None:
+@inner
+def _add(target: Array, base: Array, factor: float, source: Array) -> None:
+    """target = base + factor · source, over the length of `target`."""
     for i in range(len(target)):
-        target[i] += complex(factor * source[i].real, factor * source[i].imag)
+        target[i] = base[i] + complex(factor * source[i].real, factor * source[i].imag)
+
+
+@inner
+def _adjoint(out: Array, matrix: Array, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            out[j * rows + i] = matrix[i * columns + j].conjugate()
+
+
+@helper
+def _multiply_large(out: Array, a: Array, b: Array, form: int, r: int, m: int, c: int) -> None:
+    if form == _LEFT:
+        a, given = np.empty(r * m, np.complex128), a
+        _adjoint(a, given, m, r)
+    elif form == _RIGHT:
+        b, given = np.empty(m * c, np.complex128), b
+        _adjoint(b, given, c, m)
+    np.dot(a[: r * m].reshape((r, m)), b[: m * c].reshape((m, c)), out[: r * c].reshape((r, c)))
+
+
+@inner
+def _multiply(out: Array, a: Array, b: Array, form: int, r: int, m: int, c: int) -> None:
+    """The r × c product over m terms, of the matrices with which these flat arrays start."""
+    if r * m * c > _SMALL:
+        _multiply_large(out, a, b, form, r, m, c)
+        return
+    for i in range(r):
+        for j in range(c):
+            total = 0j
+            for k in range(m):
+                left = a[k * r + i].conjugate() if form == _LEFT else a[i * m + k]
+                total += left * (b[j * m + k].conjugate() if form == _RIGHT else b[k * c + j])
+            out[i * c + j] = total
+
+
+@inner
+def _orthonormalise(x: Array, shapes: Array, frozen: int, spare: Array) -> None:
+    for s in range(frozen, len(shapes)):
+        start, rows, columns = shapes[s, 0], shapes[s, 1], shapes[s, 2]
+        _adjoint(spare, x[start:], rows, columns)
+        for j in range(columns):
+            column = spare[j * rows : (j + 1) * rows]
+            for k in range(j):
+                earlier, overlap = spare[k * rows :], 0j
+                for r in range(rows):
+                    overlap += earlier[r].conjugate() * column[r]
+                for r in range(rows):
+                    column[r] -= overlap * earlier[r]
+            scale = 1 / np.sqrt(_dot(column, column))
+            for r in range(rows):
+                column[r] *= scale
+        _adjoint(x[start:], spare, columns, rows)
 
 
 @kernel
 def retract(x: Array, shapes: Array, frozen: int) -> None:
     """Orthonormalise the columns of each isometry in place, by Gram-Schmidt."""
-    for s in range(frozen, len(shapes)):
-        block = _block(x, shapes[s], shapes[s, 2])
-        columns = _adjoint(block)
-        for j in range(len(columns)):
-            column = columns[j]
-            for k in range(j):
-                earlier, overlap = columns[k], 0j
-                for r in range(len(column)):
-                    overlap += earlier[r].conjugate() * column[r]
-                for r in range(len(column)):
-                    column[r] -= overlap * earlier[r]
-            scale = 1 / np.sqrt(_dot(column, column))
-            for r in range(len(column)):
-                column[r] *= scale
-                block[r, j] = column[r].conjugate()
+    _orthonormalise(x, shapes, frozen, np.empty(len(x), np.complex128))
 
 
-@helper
-def _project(x: Array, shapes: Array, frozen: int, vector: Array) -> None:
+@inner
+def _project(x: Array, shapes: Array, frozen: int, vector: Array, spare: Array) -> None:
     """Remove from `vector` the part that would break V†V = 1."""
     for s in range(frozen, len(shapes)):
-        block, part = _block(x, shapes[s], shapes[s, 2]), _block(vector, shapes[s], shapes[s, 2])
-        overlap = _adjoint(block) @ part
-        _add(overlap.ravel(), 1.0, _adjoint(overlap).ravel())
-        _add(part.ravel(), -0.5, (block @ overlap).ravel())
+        start, rows, columns = shapes[s, 0], shapes[s, 1], shapes[s, 2]
+        part, overlap = vector[start : start + rows * columns], spare[0][: columns * columns]
+        _multiply(overlap, x[start:], part, _LEFT, columns, rows, columns)
+        _adjoint(spare[1], overlap, columns, columns)
+        _add(overlap, overlap, 1.0, spare[1])
+        _multiply(spare[1], x[start:], overlap, _PLAIN, rows, columns, columns)
+        _add(part, part, -0.5, spare[1])
 
 
-@helper
-def _mixed(confusion: Array, values: Array, backward: np.bool_) -> Array:
-    mixed = np.zeros(values.shape)
+@inner
+def _mix(out: Array, confusion: Array, form: int, values: Array) -> None:
     for j in range(len(values)):
-        for i in range(len(values)):
-            share = confusion[i, j] if backward else confusion[j, i]
-            for a in range(values.shape[1]):
-                mixed[j, a] += share * values[i, a]
-    return mixed
+        for a in range(values.shape[1]):
+            total = 0.0
+            for i in range(len(values)):
+                total += (confusion[i, j] if form == _LEFT else confusion[j, i]) * values[i, a]
+            out[j, a] = total
 
 
-@helper
-def _gain_and_pull(amplitudes: Array, landscape: Landscape) -> tuple[float, Array]:
-    """The gain and its gradient in the amplitudes; the estimates drop out, being optimal."""
-    rows, dim = amplitudes.shape
-    count = landscape.operators.shape[1] // dim
-    images = (amplitudes @ landscape.operators).reshape((rows, count, dim))
-    moments = np.empty((rows, count))
+@inner
+def _gain_and_pull(amplitudes: Array, landscape: Landscape, room: _Room, pull: Array) -> float:
+    """The gain, with its gradient in the amplitudes; the estimates drop out, being optimal."""
+    moments, mixed, payoffs = room.tables[0], room.tables[1], room.tables[2]
+    (rows, count), dim, images = moments.shape, len(landscape.operators), room.images
+    operators = landscape.operators.reshape(landscape.operators.size)
+    _multiply(images, amplitudes, operators, _PLAIN, rows, dim, count * dim)
     for i in range(rows):
         for a in range(count):
-            moments[i, a] = _dot(images[i, a], amplitudes[i])
+            moments[i, a] = _dot(amplitudes[i * dim : (i + 1) * dim], images[(i * count + a) * dim :])
     if len(landscape.confusion):
-        moments = _mixed(landscape.confusion, moments, np.bool_(0))
-    payoffs = landscape.payoffs
-    if not len(payoffs):
-        payoffs = best_response(moments, landscape.layout, landscape.curved)[1]
+        _mix(mixed, landscape.confusion, _PLAIN, moments)
+        moments = mixed
+    if len(landscape.payoffs):
+        payoffs = landscape.payoffs
+    else:
+        _respond(moments, landscape.layout, landscape.curved, room.squares, room.estimates, payoffs)
     gain = 0.0
     for i in range(rows):
         for a in range(count):
             gain += payoffs[i, a] * moments[i, a]
     if len(landscape.confusion):
-        payoffs = _mixed(landscape.confusion, payoffs, np.bool_(1))
-    pull = np.zeros((rows, dim), np.complex128)
+        _mix(mixed, landscape.confusion, _LEFT, payoffs)
+        payoffs = mixed
     for i in range(rows):
+        row = pull[i * dim : (i + 1) * dim]
+        for n in range(dim):
+            row[n] = 0
         for a in range(count):
-            _add(pull[i], 2 * payoffs[i, a], images[i, a])
-    return gain, pull
+            _add(row, row, 2 * payoffs[i, a], images[(i * count + a) * dim :])
+    return gain
 
 
-@helper
-def _evaluate(x: Array, shapes: Array, frozen: int, landscape: Landscape) -> tuple[float, Array]:
-    """The gain at `x` and its gradient along the isometries."""
-    flows = [_block(x, shapes[0], shapes[0, 2])]
+@inner
+def _evaluate(
+    x: Array, shapes: Array, frozen: int, landscape: Landscape, room: _Room, slope: Array
+) -> float:
+    """The gain at `x`, with its gradient along the isometries in `slope`."""
+    flows, sizes, pull, earlier = room.flows, room.sizes, room.spare[0], room.spare[1]
+    for n in range(sizes[0]):
+        flows[0, n] = x[n]
     for s in range(1, len(shapes)):
-        memory = shapes[s, 3]
-        flows.append(_block(x, shapes[s], memory) @ flows[-1].reshape((memory, -1)))
-    gain, pull = _gain_and_pull(flows[-1].reshape((shapes[-1, 1], -1)), landscape)
-    slope = np.zeros(len(x), np.complex128)
+        memory, width = shapes[s, 3], sizes[s - 1] // shapes[s, 3]
+        _multiply(flows[s], x[shapes[s, 0] :], flows[s - 1], _PLAIN, sizes[s] // width, memory, width)
+    gain = _gain_and_pull(flows[-1], landscape, room, pull)
     for s in range(len(shapes) - 1, 0, -1):
-        memory = shapes[s, 3]
-        pull = pull.reshape(flows[s].shape)
-        part = pull @ _adjoint(flows[s - 1].reshape((memory, -1)))
-        _add(_block(slope, shapes[s], memory).ravel(), 1.0, part.ravel())
-        pull = _adjoint(_block(x, shapes[s], memory)) @ pull
-    if not frozen:
-        _add(slope[: pull.size], 1.0, pull.ravel())
-    _project(x, shapes, frozen, slope)
-    return gain, slope
+        start, memory, width = shapes[s, 0], shapes[s, 3], sizes[s - 1] // shapes[s, 3]
+        _multiply(slope[start:], pull, flows[s - 1], _RIGHT, sizes[s] // width, width, memory)
+        _multiply(earlier, x[start:], pull, _LEFT, memory, sizes[s] // width, width)
+        pull, earlier = earlier, pull
+    for n in range(sizes[0]):
+        slope[n] = 0 if frozen else pull[n]
+    _project(x, shapes, frozen, slope, room.spare)
+    return gain
 
 
-@helper
-def _precondition(vector: Array, shapes: Array, factor: float) -> None:
-    """Each of an isometry's columns carries only its share of the tester, so it curves less."""
-    for s in range(len(shapes)):
-        for i in range(shapes[s, 0], shapes[s, 0] + shapes[s, 1] * shapes[s, 2]):
-            vector[i] *= factor * shapes[s, 2]
+@inner
+def _find_direction(direction: Array, slope: Array, shapes: Array, history: History) -> None:
+    """The L-BFGS two-loop recursion.
 
-
-@helper
-def _direction(slope: Array, shapes: Array, history: History) -> Array:
-    """The L-BFGS two-loop recursion."""
-    steps, changes, products, stored = (
-        history.steps,
-        history.changes,
-        history.products,
-        history.stored[0],
-    )
-    direction, factors = slope.copy(), np.empty(_HISTORY)
+    Each of an isometry's columns carries only its share of the tester, so it curves less: the
+    first guess of the inverse curvature is proportional to the number of columns.
+    """
+    steps, changes, stored = history.steps, history.changes, history.stored[0]
+    products, factors = history.scalars[0], history.scalars[1]
     oldest, newest = max(0, stored - _HISTORY), (stored - 1) % _HISTORY
+    _add(direction, slope, 0.0, slope)
     for n in range(stored - 1, oldest - 1, -1):
         k = n % _HISTORY
         factors[k] = _dot(steps[k], direction) / products[k]
-        _add(direction, -factors[k], changes[k])
-    reference = changes[newest] if stored else slope
-    stretched = reference.copy()
-    _precondition(stretched, shapes, 1.0)
-    curvature = _dot(reference, stretched)
-    _precondition(
-        direction, shapes, products[newest] / curvature if stored else 0.1 / curvature**0.5
-    )
+        _add(direction, direction, -factors[k], changes[k])
+    reference, curvature = changes[newest] if stored else slope, 0.0
+    for s in range(len(shapes)):
+        part = reference[shapes[s, 0] : shapes[s, 0] + shapes[s, 1] * shapes[s, 2]]
+        curvature += shapes[s, 2] * _dot(part, part)
+    scale = products[newest] / curvature if stored else 0.1 / np.sqrt(curvature)
+    for s in range(len(shapes)):
+        for i in range(shapes[s, 0], shapes[s, 0] + shapes[s, 1] * shapes[s, 2]):
+            direction[i] *= scale * shapes[s, 2]
     for n in range(oldest, stored):
         k = n % _HISTORY
-        _add(direction, factors[k] - _dot(changes[k], direction) / products[k], steps[k])
-    return direction
+        _add(direction, direction, factors[k] - _dot(changes[k], direction) / products[k], steps[k])
+
+
+@inner
+def _remember(history: History, step: Array, change: Array) -> None:
+    product = _dot(step, change)
+    if product > 0:
+        k = history.stored[0] % _HISTORY
+        for i in range(len(step)):
+            history.steps[k, i], history.changes[k, i] = step[i], change[i]
+        history.scalars[0, k] = product
+        history.stored[0] += 1
 
 
 @kernel
 def ascend(
-    x: Array,
+    start: Array,
     shapes: Array,
     frozen: int,
     landscape: Landscape,
@@ -278,30 +377,24 @@ def ascend(
     target: float,
     floor: float,
 ) -> tuple[Array, float, bool, float]:
-    """Climb from `x`, and return the point, its gain, whether the climb has ended, and x's gain.
+    """Climb, and return the point, its gain, whether the climb has ended, and the start's gain.
 
     It ends at `target`, or when three steps together add less than tolerance · gain + floor.
     """
-    recent, stored = np.full(3, -np.inf), history.stored
-    trial, direction, slope = x, x, x
+    room, recent = _new_room(shapes, landscape), np.full(3, -np.inf)
+    x, trial, direction = start.copy(), start.copy(), start.copy()
+    slope, new_slope = start.copy(), start.copy()
     gain, first, promise, length, taken = -np.inf, 0.0, 0.0, 1.0, 0
     while True:
-        new_gain, new_slope = _evaluate(trial, shapes, frozen, landscape)
+        new_gain = _evaluate(trial, shapes, frozen, landscape, room, new_slope)
         if new_gain > gain + 1e-4 * length * promise:
-            if not taken:
-                first = new_gain
+            if taken:
+                _add(x, trial, -1.0, x)
+                _add(slope, slope, -1.0, new_slope)
+                _remember(history, x, slope)
             else:
-                k = stored[0] % _HISTORY
-                step, change = trial.copy(), slope.copy()
-                _add(step, -1.0, x)
-                _add(change, -1.0, new_slope)
-                product = _dot(step, change)
-                if product > 0:
-                    for i in range(len(x)):
-                        history.steps[k, i], history.changes[k, i] = step[i], change[i]
-                    history.products[k] = product
-                    stored[0] += 1
-            x, gain, slope = trial, new_gain, new_slope
+                first = new_gain
+            x, trial, slope, new_slope, gain = trial, x, new_slope, slope, new_gain
             stalled = gain - recent[taken % 3] <= tolerance * abs(gain) + floor
             ended = gain >= target or stalled or not _dot(slope, slope) > 1e-200
             if ended or taken == iterations:
@@ -311,15 +404,14 @@ def ascend(
             length = 0.0
         elif length > 1e-6:
             length /= 4
-        elif stored[0]:
-            stored[0], length = 0, 0.0
+        elif history.stored[0]:
+            history.stored[0], length = 0, 0.0
         else:
             return x, gain, True, first
         if length == 0:
-            direction = _direction(slope, shapes, history)
-            _project(x, shapes, frozen, direction)
+            _find_direction(direction, slope, shapes, history)
+            _project(x, shapes, frozen, direction, room.spare)
             promise = abs(_dot(direction, slope))
             length = min(1.0, 2 * np.sqrt(shapes[-1, 2] / _dot(direction, direction)))
-        trial = x.copy()
-        _add(trial, length, direction)
-        retract(trial, shapes, frozen)
+        _add(trial, x, length, direction)
+        _orthonormalise(trial, shapes, frozen, room.spare[0])
