@@ -10,8 +10,8 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it 
 import threadpoolctl
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-# No fastmath: with it, code just compiled and code from the cache round differently, and a run
-# resumed in another process would not repeat.
+# No fastmath: with it, a call is inlined and so rounded differently in code just compiled than in
+# code from the cache, and a run resumed in another process would not repeat.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -20,7 +20,16 @@ def kernel(function: _Function) -> _Function:
 
     Numba notices edits to a kernel's own file only, so kernels call no kernel in another file.
     """
-    return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+
+
+def reordering_kernel(function: _Function) -> _Function:
+    """A kernel whose sums may be reordered into vector instructions.
+
+    It must call no other compiled function: only then is its code the same fresh and cached.
+    """
+    options = {"fastmath": {"reassoc", "contract"}, **_OPTIONS}
+    return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
 
 
 def helper(function: _Function) -> _Function:

@@ -16,24 +16,24 @@ _FAVOUR_CUTS = 0.06
 
 
 @helper
-def _best_cut(values: Array, copies: Array, start: int, end: int) -> tuple[float, float, float]:
+def _best_cut(values: Array, copies: Array) -> tuple[float, float, float]:
     """Where to cut along one axis, how clear that cut is, and the variance.
 
     The cut is at an empty stretch wider than the spread, or else at Otsu's threshold. The share of
     the variance between its sides is 0.64 for a Gaussian, 0.75 if flat, and up to 1 for two modes.
     """
     low, high = np.inf, -np.inf
-    for j in range(start, end):
-        low, high = min(low, values[j]), max(high, values[j])
+    for j in range(len(values)):
+        low, high = values[j] if values[j] < low else low, values[j] if values[j] > high else high
     if not high > low:
         return 0.0, 0.0, 0.0
     mass, moment = np.zeros(_BINS), np.zeros(_BINS)
     total, first, second, scale = 0.0, 0.0, 0.0, _BINS / (high - low)
-    for j in range(start, end):
+    for j in range(len(values)):
         x = values[j] - low
-        place = min(_BINS - 1, int(x * scale))
-        mass[place] += copies[j]
-        moment[place] += copies[j] * x
+        slot = np.uint32(min(_BINS - 1, x * scale))
+        mass[slot] += copies[j]
+        moment[slot] += copies[j] * x
         total, first, second = total + copies[j], first + copies[j] * x, second + copies[j] * x * x
     variance = second / total - (first / total) ** 2
     cut, between, left, left_moment = 0.0, 0.0, 0.0, 0.0
@@ -73,6 +73,21 @@ def _describe(
 
 
 @helper
+def _pool(cell: int, first: int, weights: Array, means: Array, covariances: Array) -> None:
+    """Describe a cell from its two halves, `first` and the next."""
+    weights[cell] = weights[first] + weights[first + 1]
+    p, q = weights[first] / weights[cell], weights[first + 1] / weights[cell]
+    for a in range(means.shape[1]):
+        means[cell, a] = p * means[first, a] + q * means[first + 1, a]
+        for b in range(means.shape[1]):
+            apart = (means[first, a] - means[first + 1, a]) * (
+                means[first, b] - means[first + 1, b]
+            )
+            within = p * covariances[first, a, b] + q * covariances[first + 1, a, b]
+            covariances[cell, a, b] = within + p * q * apart
+
+
+@helper
 def _entropy(covariance: Array) -> float:
     """Half the log determinant, by elimination, with a floor for flat or constant directions."""
     work, total = covariance.copy(), 0.0
@@ -90,7 +105,7 @@ def _halve(points: Array, copies: Array, order: Array, start: int, end: int, sca
     """Put a cell's points on either side of its best cut, and return where the second starts."""
     axis, cut, merit = 0, -np.inf, 0.0
     for a in range(len(points)):
-        threshold, clarity, variance = _best_cut(points[a], copies, start, end)
+        threshold, clarity, variance = _best_cut(points[a, start:end], copies[start:end])
         scales[a] = max(scales[a], variance)
         # Of equally clear cuts, prefer the axis that has been cut least.
         if variance > 0 and clarity * (variance / scales[a]) ** 0.05 > merit:
@@ -121,7 +136,6 @@ def find_cells(points: Array, copies: Array) -> tuple[Array, Array, Array, Array
     for n in range(room):
         if n < nodes:
             start, end = starts[n], ends[n]
-            weights[n] = _describe(points, copies, start, end, means[n], covariances[n])
             if end - start >= smallest and nodes + 2 <= room:
                 middle = _halve(points, copies, order, start, end, scales)
                 if start < middle < end:
@@ -132,6 +146,10 @@ def find_cells(points: Array, copies: Array) -> tuple[Array, Array, Array, Array
     whole, best, shape_of = np.zeros(nodes), np.zeros(nodes), np.arange(nodes)
     kept = np.zeros(nodes, np.bool_)
     for n in range(nodes - 1, -1, -1):
+        if child[n]:
+            _pool(n, child[n], weights, means, covariances)
+        else:
+            weights[n] = _describe(points, copies, starts[n], ends[n], means[n], covariances[n])
         whole[n] = weights[n] * (_entropy(covariances[n]) - np.log(weights[n]))
         whole[n] += weights[n] / (ends[n] - starts[n]) * (size + 1) * (size + 2)
         best[n], heavy = whole[n], child[n] + (weights[child[n] + 1] > weights[child[n]])
@@ -146,14 +164,17 @@ def find_cells(points: Array, copies: Array) -> tuple[Array, Array, Array, Array
             best[n], kept[n] = min(whole[n], split), split < whole[n] + _FAVOUR_CUTS * weights[n]
             shape_of[n] = shape_of[heavy] if kept[n] else n
     cell, reached = np.zeros(count, np.int64), np.zeros(nodes, np.bool_)
-    reached[0] = True
+    reached[0], cells = True, 0
+    cell_means, cell_covariances = np.empty((nodes, size)), np.empty((nodes, size, size))
     for n in range(nodes):
         if reached[n] and kept[n]:
             reached[child[n]] = reached[child[n] + 1] = True
         elif reached[n]:
             for j in range(starts[n], ends[n]):
-                cell[j] = n
+                cell[j] = cells
             for a in range(size):
+                cell_means[cells, a] = means[n, a]
                 for b in range(size):
-                    covariances[n, a, b] = covariances[shape_of[n], a, b]
-    return order, cell, means[:nodes], covariances[:nodes]
+                    cell_covariances[cells, a, b] = covariances[shape_of[n], a, b]
+            cells += 1
+    return order, cell, cell_means[:cells], cell_covariances[:cells]

@@ -1,11 +1,9 @@
 """The online ascent of one candidate circuit, from round to round."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.spaces import Space
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.objective import Climb, Effort, Objective
@@ -34,10 +32,8 @@ class Climber:
 
     def search(self, x: Array | None, seed: list[int]) -> Climb:
         """The best of long climbs from random points, and from the last round's point `x`."""
-        rng, effort = (
-            np.random.default_rng(seed),
-            Effort(6 * self._steps, 1e-9 if x is None else 1e-6),
-        )
+        rng = np.random.default_rng(seed)
+        effort = Effort(6 * self._steps, 1e-9 if x is None else 1e-6)
         quick = self._ansatz.slots.dim <= 4 and self._objective.belief.frame is not None
         starts = [self._ansatz.random(rng) for _ in range(3 if quick else 1)]
         climbs = [self._climb(start, effort) for start in (*starts, x) if start is not None]
@@ -53,7 +49,7 @@ class Climber:
         held, belief = self._climb(x, Effort(self._steps, _TOLERANCE)), self._objective.belief
         if not fresh:
             kept = held.start_gain >= held.gain * (1 - _KEEP)
-            return replace(held, x=x, gain=held.start_gain) if kept else held
+            return Climb(held.ansatz, x, held.start_gain, True, held.start_gain) if kept else held
         target = np.inf
         if held.gain < _SHARP * self._objective.loss * self._ansatz.slots.copies**2:
             target = held.gain * (1 - (_VARIETY_AT_EDGE if _is_at_edge(belief) else _VARIETY))

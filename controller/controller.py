@@ -30,7 +30,7 @@ class Controller:
         out: str | os.PathLike[str] | None = None,
     ) -> None:
         capabilities = capabilities or problem.device.capabilities(problem.model, problem.slots)
-        Apparatus(problem, capabilities)
+        Apparatus(problem, capabilities)  # Refuses a device before any folder is made.
         self._session = Session.start(problem, optional_path(plan), optional_path(out))
         self._connect(capabilities)
 
@@ -72,7 +72,7 @@ class Controller:
         nothing.
         """
         ledger = self._session.ledger
-        if job.run != ledger.run or job.id > ledger.answered + bool(ledger.pending):
+        if not ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
         if ledger.pending and job.id == ledger.pending.id:
             self._session.answer(ledger.pending.count(outcomes))

@@ -5,7 +5,7 @@ import platform
 import sqlite3
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -88,20 +88,21 @@ class Journal:
         self._lock = lock or (_lock(folder) if write else None)
         address = f"{path.absolute().as_uri()}?mode={'rw' if write else 'ro'}"
         try:
-            with self._guard():
-                self._db = sqlite3.connect(address, uri=True, check_same_thread=False)
-                if not write:
-                    self._db.execute("BEGIN")  # One snapshot for everything that is read.
-                found = self._db.execute("PRAGMA user_version").fetchone()[0]
-                if found != RUN_FORMAT:
-                    raise InputError(
-                        f"{path} has format {found}, and this release reads format {RUN_FORMAT}"
-                    )
-                if write:
-                    self._db.execute("PRAGMA journal_mode = WAL")
-                    self._db.execute("PRAGMA synchronous = FULL")
-                    # A short log is soon reused, and syncing a file that has not grown is quicker.
-                    self._db.execute("PRAGMA wal_autocheckpoint = 400")
+            self._db = sqlite3.connect(address, uri=True, check_same_thread=False)
+            if not write:
+                self._execute("BEGIN")  # One snapshot for everything that is read.
+            if (found := self._execute("PRAGMA user_version").fetchone()[0]) != RUN_FORMAT:
+                raise InputError(
+                    f"{path} has format {found}, and this release reads format {RUN_FORMAT}"
+                )
+            if write:
+                self._execute("PRAGMA journal_mode = WAL")
+                self._execute("PRAGMA synchronous = FULL")
+                # A short log is soon reused, and syncing a file that has not grown is quicker.
+                self._execute("PRAGMA wal_autocheckpoint = 400")
+        except sqlite3.DatabaseError as error:
+            self.close()
+            raise self._explained(error) from None
         except MetroloopError:
             self.close()
             raise
@@ -138,34 +139,31 @@ class Journal:
             raise MetroloopError(f"cannot start a journal in {folder}: {error}") from None
         return cls(folder, write=True, lock=lock)
 
-    @contextmanager
-    def _guard(self) -> Iterator[None]:
+    def _explained(self, error: sqlite3.DatabaseError) -> MetroloopError:
         """After one failed write there are no more, since a later one would leave a gap."""
+        name = error.sqlite_errorname if isinstance(error, sqlite3.OperationalError) else ""
+        if name in ("", "SQLITE_ERROR"):
+            return InputError(f"the journal in {self.folder} is damaged: {error}")
+        if name.startswith(("SQLITE_BUSY", "SQLITE_READONLY")):
+            self._failure = MetroloopError(f"cannot use the journal in {self.folder}: {error}")
+        else:
+            self._failure = MetroloopError(
+                f"cannot write the journal in {self.folder} ({error}); the disk may be full. "
+                "Every acknowledged shot is safe: free some space, then resume the run"
+            )
+        return self._failure
+
+    def _execute(self, statement: str, *values: Any) -> sqlite3.Cursor:
         if self._failure:
             raise self._failure
         try:
-            yield
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorname == "SQLITE_ERROR":
-                raise InputError(f"the journal in {self.folder} is damaged: {error}") from None
-            if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_READONLY")):
-                self._failure = MetroloopError(f"cannot use the journal in {self.folder}: {error}")
-            else:
-                self._failure = MetroloopError(
-                    f"cannot write the journal in {self.folder} ({error}); the disk may be full. "
-                    "Every acknowledged shot is safe: free some space, then resume the run"
-                )
-            raise self._failure from None
-        except sqlite3.DatabaseError as error:
-            raise InputError(f"the journal in {self.folder} is damaged: {error}") from None
-
-    def _execute(self, statement: str, *values: Any) -> sqlite3.Cursor:
-        with self._guard():
             return self._db.execute(statement, values)
+        except sqlite3.DatabaseError as error:
+            raise self._explained(error) from None
 
     def commit(self) -> None:
-        with self._guard():
-            self._db.commit()
+        if self._db.in_transaction or self._failure:
+            self._execute("COMMIT")
 
     def close(self) -> None:
         """Leaves a single file where it can. What was not committed is dropped."""
@@ -232,32 +230,24 @@ class Journal:
         truth: list[float] | None,
         note: str | None,
     ) -> None:
-        self._execute(
-            "UPDATE jobs SET counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ? "
-            "WHERE id = ?",
-            *(
-                json.dumps(counts),
-                time.time(),
-                decision_ms,
-                truth and json.dumps(truth),
-                note,
-                job.id,
-            ),
-        )
+        columns = "counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ?"
+        values = json.dumps(counts), time.time(), decision_ms, truth and json.dumps(truth), note
+        self._execute(f"UPDATE jobs SET {columns} WHERE id = ?", *values, job.id)
 
     def entries(self, after: int = 0) -> Iterator[Entry]:
         """The jobs with a higher id than `after`, read one at a time."""
         columns = "job, issued_at, counts, answered_at, decision_ms, truth, note"
         rows = self._execute(f"SELECT {columns} FROM jobs WHERE id > ? ORDER BY id", after)
-        with self._guard():
+        try:
             for message, issued, text, answered, decision_ms, truth, note in rows:
-                try:
-                    job = Job.from_data(unpack(message))
-                    counts = text and job.count({int(k): n for k, n in json.loads(text).items()})
-                    truth = truth and json.loads(truth)
-                except (ValueError, TypeError, AttributeError) as error:
-                    raise sqlite3.DatabaseError(error) from None
+                job = Job.from_data(unpack(message))
+                counts = text and job.count({int(k): n for k, n in json.loads(text).items()})
+                truth = truth and json.loads(truth)
                 yield Entry(job, issued, counts, answered, decision_ms, truth, note)
+        except sqlite3.DatabaseError as error:
+            raise self._explained(error) from None
+        except (ValueError, TypeError, AttributeError) as error:
+            raise self._explained(sqlite3.DatabaseError(error)) from None
 
     def save_checkpoint(self, state: Mapping[str, Any]) -> None:
         self._execute("INSERT OR REPLACE INTO checkpoint VALUES (1, ?)", pack(state))

@@ -4,7 +4,8 @@ A live run and the replay of a journal make the same calls here, so they reach t
 """
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from metroloop.backends.interface import Job
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.belief import Belief
 from metroloop.controller import regions
 from metroloop.controller.apparatus import Apparatus, Experiment
 from metroloop.controller.journal import Entry, Journal
@@ -20,6 +21,7 @@ from metroloop.controller.loop import Loop
 from metroloop.controller.model_check import ModelCheck
 from metroloop.controller.plan import Plan
 from metroloop.controller.problem import Problem
+from metroloop.controller.readout import Errors, readout_errors, recalibrated
 from metroloop.controller.results import LatencyLog, RunResult
 
 _Counts = Mapping[int, int]
@@ -40,8 +42,7 @@ class Ledger:
         self.truth: list[float] | None = None
         self._node = 0 if plan else -1
         self._experiment: Experiment | None = None
-        #: For all qubits in |0> and then in |1>, each qubit with its measured error.
-        self._readout: list[list[tuple[int, float]]] = []
+        self._readout: list[Errors] = []
         #: By outcome of the pending job: the loop after it, and the next experiment.
         self._ahead: dict[int, tuple[Loop, Experiment]] = {}
         self._unapplied: deque[tuple[Experiment, _Counts]] = deque()
@@ -51,16 +52,7 @@ class Ledger:
         """Decide later jobs for this device, with any measured readout errors for its own."""
         effective = capabilities
         if len(self._readout) == 2:
-            noise = Apparatus(self.problem, capabilities).target.noise
-            measured = [
-                noise.of_qubit(qubit).changed(qubit=qubit, readout=(up, down))
-                for (qubit, up), (_, down) in zip(*self._readout, strict=True)
-            ]
-            calibration = capabilities.calibration
-            effective = capabilities.changed(
-                qubits=tuple(qubit for qubit, _ in self._readout[0]),
-                calibration=calibration.changed(qubits=(*calibration.qubits, *measured)),
-            )
+            effective = recalibrated(capabilities, *self._readout)
         self.apparatus, self.capabilities = Apparatus(self.problem, effective), capabilities
         self.loop.use(self.apparatus)
         self._ahead = {}
@@ -75,31 +67,52 @@ class Ledger:
             self._unchecked.append((before, *self._unapplied.popleft()))
         return self.loop.posterior.belief
 
-    def catch_up(self) -> None:
+    def checks(self) -> Iterator[Callable[[], None]]:
+        """A step for each round that the model check has yet to see."""
         _ = self.belief
         while self._unchecked:
-            belief, experiment, counts = self._unchecked.popleft()
-            self.check.observe(belief, experiment.likelihood, experiment.time, counts)
+            yield self._check_oldest
 
-    def work_ahead(self) -> Iterator[None]:
-        """Decide the next round for one outcome of the pending single shot after another.
+    def _check_oldest(self) -> None:
+        belief, experiment, counts = self._unchecked.popleft()
+        self.check.observe(belief, experiment.likelihood, experiment.time, counts)
 
-        It only does early what would be done later, so it may be left off and changes no result.
+    def catch_up(self, *, backlog: int = 0) -> None:
+        """Run the model check until at most `backlog` rounds wait for it."""
+        _ = self.belief
+        while len(self._unchecked) > backlog:
+            self._check_oldest()
+
+    def preparations(self) -> Iterator[Callable[[], object]]:
+        """Steps of the next round that need no outcome. Any of them may be left for later."""
+        belief = self.loop.prepare().belief
+        if self._experiment is not None and belief is not self.belief:
+            yield partial(belief.expansion, self._experiment.time)
+            yield lambda: belief.lift
+
+    def branches(self) -> Iterator[tuple[int, Callable[[], None]]]:
+        """Steps that decide the next round for one outcome of a single shot, the likeliest first.
+
+        Each comes with its rough size. They only do early what would be done later, so any may be
+        left out and no result changes.
         """
         job, experiment, problem = self.pending, self._experiment, self.problem
-        if (
-            not (job and experiment)
-            or job.shots > 1
-            or self.on_plan
-            or job.round >= problem.run.rounds
-        ):
+        if not (job and experiment and job.shots == 1 and job.round < problem.run.rounds):
             return
-        quick = problem.slots.dim <= 4 and problem.strategy.method == "auto" and self.belief.frame
-        for outcome in range(job.outcomes if quick and problem.run.policy == "greedy" else 0):
+        if self.on_plan or (size := self.loop.next_effort) is None:
+            return
+
+        def solve(outcome: int) -> None:
+            child = self.loop.branch(experiment, {outcome: 1})
+            self._ahead[outcome] = child, child.decide()
+
+        mean = self.belief.mean_choi(experiment.time, 1)
+        for outcome in np.argsort(-experiment.likelihood.probabilities(mean)).tolist():
             if outcome not in self._ahead:
-                child = self.loop.branch(experiment, {outcome: 1})
-                self._ahead[outcome] = child, child.decide()
-                yield
+                yield size, partial(solve, outcome)
+
+    def has_issued(self, run: str, job_id: int) -> bool:
+        return run == self.run and 0 < job_id <= self.answered + bool(self.pending)
 
     @property
     def on_plan(self) -> bool:
@@ -126,6 +139,8 @@ class Ledger:
         elif self._experiment is None:
             _ = self.belief
             self._experiment = self.loop.decide()
+        if not self.rounds:
+            self.loop.posterior.load_kernels(self._experiment.likelihood, self._experiment.time)
         self.pending = self._experiment.job(self.run, job_id, self.rounds + 1, run.shots)
         return self.pending
 
@@ -136,7 +151,9 @@ class Ledger:
         self.answered, self.truth = job.id, truth or self.truth
         self.lost += job.shots - shots
         if shots and not job.round:
-            self._take_readout(job, counts)
+            assert job.circuit is not None and self.capabilities is not None
+            self._readout.append(readout_errors(job.circuit.measured, len(self._readout), counts))
+            self.use(self.capabilities)
         elif shots:
             assert self._experiment is not None
             if ahead := self._ahead.get(next(iter(counts))):
@@ -149,16 +166,6 @@ class Ledger:
             self.rounds, self.shots = self.rounds + 1, self.shots + shots
             if self.plan and self._node >= 0:
                 self._node = self.plan.nodes[self._node].children[next(iter(counts))]
-
-    def _take_readout(self, job: Job, counts: _Counts) -> None:
-        assert job.circuit is not None and self.capabilities is not None
-        prepared, errors = len(self._readout), []
-        for bit, qubit in enumerate(job.circuit.measured):
-            wrong = sum(n for outcome, n in counts.items() if outcome >> bit & 1 != prepared)
-            # Jeffreys' estimate: no error seen is not yet an error of zero.
-            errors.append((qubit, (wrong + 0.5) / (sum(counts.values()) + 1)))
-        self._readout.append(errors)
-        self.use(self.capabilities)
 
     def to_state(self) -> dict[str, Any]:
         self.catch_up()

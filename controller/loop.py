@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.apparatus import Apparatus, Experiment
 from metroloop.controller.policy import Policy, WarmStart
@@ -34,6 +34,7 @@ class Loop:
         self.rounds = self.decided = 0
         self.first: Experiment | None = None
         self._warm: WarmStart | None = None
+        self._prepared: Posterior | None = None
         if nodes is None:
             rng = np.random.default_rng(self._seed(_PRIOR))
             self.posterior = Posterior.from_prior(problem.model, problem.run, rng)
@@ -61,17 +62,36 @@ class Loop:
         return experiment
 
     def update(self, experiment: Experiment, counts: Mapping[int, int]) -> None:
-        posterior = self.posterior
-        if self.rounds and self.problem.run.drift:
-            posterior = posterior.drifted(self.problem.run.drift, self._seed(_DRIFT))
-        self.posterior = posterior.updated(
+        self.posterior = self.prepare().updated(
             experiment.likelihood, experiment.time, counts, self._seed(_UPDATE)
         )
+        self._prepared = None
         self.first = self.first or experiment
         self.rounds += 1
 
+    def prepare(self) -> Posterior:
+        """The part of `update` that needs no counts, so that it can run while the device does."""
+        if self._prepared is None:
+            posterior, run = self.posterior, self.problem.run
+            if posterior.is_depleted:
+                posterior = posterior.resampled([run.seed, _UPDATE, self.rounds - 1, 0])
+            if self.rounds and run.drift:
+                posterior = posterior.drifted(run.drift, self._seed(_DRIFT))
+            self._prepared = posterior
+        return self._prepared
+
+    @property
+    def must_resample(self) -> bool:
+        return self._prepared is None and self.posterior.is_depleted
+
+    @property
+    def next_effort(self) -> int | None:
+        """`Policy.effort` for the round after the one that was last decided."""
+        return self.policy.effort(self._warm, self.decided + 1)
+
     def branch(self, experiment: Experiment, counts: Mapping[int, int]) -> "Loop":
         """A copy that has seen these counts; this loop stays as it is."""
+        self.prepare()
         child = copy.copy(self)
         child.update(experiment, counts)
         return child

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from metroloop.compiler.conventions import Array, hermitian_basis
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.expansion import coordinates
-from metroloop.compiler.problem.model import Belief
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.posterior import likelihoods
@@ -75,11 +75,8 @@ class ModelCheck:
         state = self._state
         if state.rounds == state.block_end:
             self._next_block(belief, time, single=sum(counts.values()) == 1)
-        copies, shots, expansion = self._slots.copies, sum(counts.values()), belief.expansion(time)
-        mean = expansion.operators(expansion.moments(belief.weights[None], 1), 1)[0]
-        power = mean
-        if copies > 1:
-            power = expansion.operators(expansion.moments(belief.weights[None], copies), copies)[0]
+        copies, shots = self._slots.copies, sum(counts.values())
+        mean, power = belief.mean_choi(time, 1), belief.mean_choi(time, copies)
         depolarized = np.eye(len(mean)) / self._slots.output_dim
         changes = np.concatenate([self._basis, [depolarized - mean]])
         if copies > 1:

@@ -1,12 +1,13 @@
 """Choosing a round's experiment: the best tester, circuit and time for the belief on the device."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.costs import FormCost
 from metroloop.compiler.testers.objective import Climb, Objective, objective_for
 from metroloop.compiler.testers.search import Search
 from metroloop.compiler.testers.seesaw import Seesaw
@@ -25,16 +26,22 @@ _EARLY_ROUNDS = 24
 _THOROUGH_ROUNDS = 8
 
 
+#: A candidate: the index of its time, and its ancillas.
+_Key = tuple[int, int]
+
+
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """The last point of each candidate, by (index of the time, ancillas), and the last choice."""
+    """The last point of each candidate, and the last choice."""
 
-    points: dict[tuple[int, int], Array]
-    chosen: tuple[int, int]
+    points: dict[_Key, Array]
+    chosen: _Key
+    #: The points that were compiled. Losing these changes no decision.
+    compiled: dict[_Key, Experiment] = field(default_factory=dict)
 
 
 class _Candidate(NamedTuple):
-    key: tuple[int, int]
+    key: _Key
     objective: Objective
     climb: Climb
 
@@ -44,10 +51,11 @@ class Policy:
 
     def __init__(self, problem: Problem, apparatus: Apparatus, *, thorough: bool) -> None:
         self.strategy, self.apparatus, self.thorough = problem.strategy, apparatus, thorough
-        self._last: dict[tuple[int, int], tuple[Array, Experiment]] = {}
         self._batched = problem.run.shots > 1
         fixed = problem.run.policy == "fixed" and problem.slots.copies == 1
         self.repeated = fixed and problem.slots.dim <= 9
+        solves = problem.run.policy == "greedy" and problem.strategy.method == "auto"
+        self._small = solves and problem.slots.dim <= 4 and isinstance(problem.cost, FormCost)
 
     def choose(
         self, belief: Belief, warm: WarmStart | None, round_: int, seed: list[int]
@@ -81,8 +89,21 @@ class Policy:
                     enough = climb.gain * (1 + slack) + objective.floor
         if self.repeated:
             candidates = [self._best_when_repeated(candidates)]
-        key, experiment = self._best_on_device(candidates)
-        return experiment, WarmStart(points, key)
+        compiled = {
+            key: experiment
+            for key, experiment in (warm.compiled.items() if warm else ())
+            if warm and points[key] is warm.points[key] and experiment.apparatus is self.apparatus
+        }
+        chosen = self._best_on_device(candidates, compiled)
+        return compiled[chosen], WarmStart(points, chosen, compiled)
+
+    def effort(self, warm: WarmStart | None, round_: int) -> int | None:
+        """About how many short climbs a round amounts to; None if it is a larger job."""
+        if not self._small or warm is None:
+            return None
+        # Climbs from random points are longer, and a wide circuit is slow to compile.
+        wide = self.apparatus.ansatzes[self._sizes(warm, round_)[-1]].outcomes > 4
+        return 1 + 2 * self._fresh_starts(round_) + 5 * wide
 
     def _sizes(self, warm: WarmStart | None, round_: int) -> list[int]:
         """The ancilla counts to try, in rising order.
@@ -128,27 +149,22 @@ class Policy:
     def _promise(self, candidate: _Candidate) -> float:
         return candidate.climb.gain / self.strategy.price(candidate.objective.time)
 
-    def _best_on_device(self, candidates: list[_Candidate]) -> tuple[tuple[int, int], Experiment]:
-        """Compile candidates, most promising first, while one could still win under the noise."""
-
-        scored: list[tuple[float, tuple[int, int], Experiment]] = []
+    def _best_on_device(
+        self, candidates: list[_Candidate], compiled: dict[_Key, Experiment]
+    ) -> _Key:
+        """Add to `compiled`, most promising first, while a candidate could still win under noise."""
+        worths: dict[_Key, float] = {}
         for candidate in sorted(candidates, key=self._promise, reverse=True):
-            key, objective, _ = candidate
-            if scored and self._promise(candidate) <= max(entry[0] for entry in scored):
+            key, objective, climb = candidate
+            if worths and self._promise(candidate) <= max(worths.values()):
                 break
-            experiment = self._compiled(candidate)
+            if key not in compiled:
+                compiled[key] = self.apparatus.of_comb(climb.ansatz.comb(climb.x), objective.time)
             if self.apparatus.noise is None or len(candidates) == 1:
-                return key, experiment
-            gain = objective.gain(experiment.likelihood)
-            scored.append((gain / self.strategy.price(objective.time), key, experiment))
-        return max(scored, key=lambda entry: entry[0])[1:]
-
-    def _compiled(self, candidate: _Candidate) -> Experiment:
-        key, objective, climb = candidate
-        if key not in self._last or self._last[key][0] is not climb.x:
-            comb = climb.ansatz.comb(climb.x)
-            self._last[key] = climb.x, self.apparatus.of_comb(comb, objective.time)
-        return self._last[key][1]
+                return key
+            gain = objective.gain(compiled[key].likelihood)
+            worths[key] = gain / self.strategy.price(objective.time)
+        return max(worths, key=worths.__getitem__)
 
     def _solve_anew(self, objectives: list[Objective], rng: np.random.Generator) -> Experiment:
         found = []

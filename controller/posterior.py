@@ -1,6 +1,6 @@
 """The particle posterior and Bayes' rule."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -8,8 +8,10 @@ from typing import Self
 import numpy as np
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import drifted
-from metroloop.compiler.problem.model import Belief, Model
+from metroloop.compiler.problem.kernels import chances_of, multiply_weights
+from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.samples import Samples
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.problem import RunSettings
@@ -35,14 +37,19 @@ def likelihoods(
     belief: Belief, tester: Tester, time: float | None, outcomes: Iterable[int]
 ) -> Array:
     """P(outcome | θ) at each of the belief's points: (outcomes, points)."""
-    return np.array([_likelihood(belief, tester, time, outcome) for outcome in outcomes])
-
-
-def _likelihood(belief: Belief, tester: Tester, time: float | None, outcome: int) -> Array:
-    element = tester.element(outcome)[None]
-    chances = belief.expansion(time).probabilities(element, tester.slots.copies)[0]
+    chances = np.array([_chances(belief, tester, time, outcome) for outcome in outcomes])
     floored: Array = np.maximum(chances, LIKELIHOOD_FLOOR, out=chances)
     return floored
+
+
+def _chances(belief: Belief, tester: Tester, time: float | None, outcome: int) -> Array:
+    expansion, copies = belief.expansion(time), tester.slots.copies
+    if copies == 1 and tester.slots.dim <= 9:
+        amplitudes = np.ascontiguousarray(tester.amplitudes)
+        shares = tester.shares(outcome)
+        return chances_of(amplitudes, shares, expansion.basis, expansion.coefficients)
+    chances: Array = expansion.probabilities(tester.element(outcome)[None], copies)[0]
+    return chances
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +60,7 @@ class Posterior:
     """
 
     belief: Belief
-    renew: Callable[[Belief, np.random.Generator], Belief] | None
+    renew: partial[Belief] | None
     fresh_size: float
     #: Kept where weights may pass below the range of a double and still matter.
     exact_logs: Array | None = None
@@ -70,8 +77,6 @@ class Posterior:
         belief = Belief(model, *prior.particles(count, rng))
         if prior.is_discrete:
             return cls.on_nodes(belief)
-        # Loads the resampling kernels now, rather than in the middle of a run.
-        resample(belief.thinned(16), 16, rng)
         return cls(belief, partial(_by_kernel, count), len(belief.points))
 
     @cached_property
@@ -86,38 +91,40 @@ class Posterior:
     def _share(self) -> float:
         return self.effective_size / self.fresh_size if self.renew else 1.0
 
+    @property
+    def is_depleted(self) -> bool:
+        """Whether it should be resampled before it is updated again."""
+        return self._share() < _RESAMPLE_BELOW
+
     def updated(
         self, tester: Tester, time: float | None, counts: Mapping[int, int], seed: list[int]
     ) -> "Posterior":
         """Bayes' rule. A batch that would leave few particles is let in by fractions."""
         if self.renew and list(counts.values()) == [1]:
-            after = self._after_one_shot(tester, time, *counts)
-            if after._share() >= _RESAMPLE_BELOW:
-                return after
-            if after._share() >= _TEMPER_BELOW:
-                return after._resampled(np.random.default_rng([*seed, 0]))
+            # One shot cannot underflow a particle that resampling would keep, so it needs no logs.
+            weights = _chances(self.belief, tester, time, *counts)
+            size = multiply_weights(weights, LIKELIHOOD_FLOOR, self.belief.weights)
+            if size >= _TEMPER_BELOW * self.fresh_size:
+                return Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size)
         posterior, remaining = self, 1.0
         repeats = np.array(list(counts.values()), dtype=float)
-        for step in range(_MAX_TEMPERING_STEPS):
+        for step in range(1, _MAX_TEMPERING_STEPS + 1):
             logs = likelihoods(posterior.belief, tester, time, counts)
             evidence = (remaining * repeats).dot(np.log(logs, out=logs))
-            fraction, after = 1.0, posterior._with(evidence)
-            if after._share() < _TEMPER_BELOW and step < _MAX_TEMPERING_STEPS - 1:
-                fraction = posterior._bearable_fraction(evidence)
-                after = posterior._with(fraction * evidence)
-            if fraction < 1 or after._share() < _RESAMPLE_BELOW:
-                after = after._resampled(np.random.default_rng([*seed, step]))
-            posterior, remaining = after, remaining * (1 - fraction)
-            if fraction == 1:
+            after = posterior._with(evidence)
+            if after._share() >= _TEMPER_BELOW or step == _MAX_TEMPERING_STEPS:
                 break
-        return posterior
+            fraction = posterior._bearable_fraction(evidence)
+            posterior = posterior._with(fraction * evidence).resampled([*seed, step])
+            remaining *= 1 - fraction
+        return after
 
-    def _after_one_shot(self, tester: Tester, time: float | None, outcome: int) -> "Posterior":
-        """One shot cannot underflow a particle that resampling would keep, so it needs no logs."""
-        weights = _likelihood(self.belief, tester, time, outcome)
-        weights *= self.belief.weights
-        weights *= 1 / weights.sum()
-        return Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size)
+    def load_kernels(self, tester: Tester, time: float | None) -> None:
+        """Use all that an update may need on a few points, so that no later round waits for it."""
+        few = self.belief.thinned(16)
+        multiply_weights(_chances(few, tester, time, 0), LIKELIHOOD_FLOOR, few.weights)
+        if self.renew and self.renew.func is _by_kernel:
+            resample(few, 16, np.random.default_rng(0))
 
     def _with(self, evidence: Array) -> "Posterior":
         logs = self.log_weights + evidence
@@ -135,9 +142,9 @@ class Posterior:
             low, high = (middle, high) if bearable else (low, middle)
         return float(10**low)
 
-    def _resampled(self, rng: np.random.Generator) -> "Posterior":
+    def resampled(self, seed: list[int]) -> "Posterior":
         assert self.renew is not None
-        belief = self.renew(self.belief, rng)
+        belief = self.renew(self.belief, np.random.default_rng(seed))
         return Posterior(belief, self.renew, 1 / float(belief.weights @ belief.weights))
 
     def drifted(self, step: tuple[float, ...], seed: list[int]) -> "Posterior":

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.spaces import Rotations, Space
 
 LEVEL = 0.95

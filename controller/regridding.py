@@ -7,7 +7,8 @@ is the best spacing for a mean squared error, so a fringe of weight 1e-9 still h
 
 import numpy as np
 
-from metroloop.compiler.problem.model import Belief, Model
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.model import Model
 
 
 def first_grid(model: Model, count: int) -> Belief:

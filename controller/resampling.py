@@ -8,7 +8,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import kernel
-from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.cells import find_cells
 
 #: A particle is faint below this share of the mean weight.
@@ -65,10 +65,7 @@ def _renewed(belief: Belief, copies: Array, rng: np.random.Generator) -> Array:
     centre = parents[copies.argmax()]
     offsets = space.offsets(parents, centre)
     order, cell, means, covariances = find_cells(offsets.T.copy(), copies)
-    family, members = (
-        np.repeat(order, copies),
-        np.maximum(np.bincount(cell, minlength=len(means)), 1),
-    )
+    family, members = np.repeat(order, copies), np.bincount(cell)
     widths = np.clip((4 / ((size + 2) * members)) ** (1 / (size + 4)), 0.2, 0.6)
     # The noise also covers the sampling error of the cell's mean, which matters for few particles.
     roots = np.sqrt(widths**2 + 2 / np.maximum(members, 8))[:, None, None] * _roots(covariances)

@@ -11,9 +11,10 @@ from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.comb import NO_CIRCUIT
 from metroloop.controller import regions
+from metroloop.controller.listener import Listener
 from metroloop.controller.problem import Problem
 from metroloop.controller.results import RunResult
-from metroloop.controller.server import Listener, Server
+from metroloop.controller.server import Server
 from metroloop.controller.session import Session
 
 _log = logging.getLogger(__name__)

@@ -1,18 +1,17 @@
-"""The controller's end of the wire: it binds, and answers whatever the device sends."""
+"""The controller's end of the wire: it answers whatever the device sends."""
 
 import logging
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import zmq
 
-from metroloop.backends import access, wire
+from metroloop.backends import wire
 from metroloop.backends.process import DeviceProcess
-from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.controller.listener import Listener
+from metroloop.controller.pacer import Pacer
 from metroloop.controller.session import Session
 
 _log = logging.getLogger(__name__)
@@ -21,45 +20,12 @@ _SILENCE_SECONDS = 10.0
 _LINGER_SECONDS = 2.0
 _MAX_LOST_IN_A_ROW = 1000
 _PROGRESS_SECONDS = 0.25
-#: A device this slow leaves time to solve the next round for every outcome.
+#: A device this slow leaves time for Bayes' rule even while a plan is followed.
 _SLOW_DEVICE_SECONDS = 0.04
-
-
-class Listener:
-    """A bound socket. Beyond this machine it needs `keys`, or an explicit `insecure`."""
-
-    def __init__(self, address: str, *, keys: Path | None = None, insecure: bool = False) -> None:
-        address = access.full_address(address)
-        if not (access.is_local(address) or keys or insecure):
-            raise InputError(
-                f"--listen {address} can be reached from other machines: pass --keys DIR (made by "
-                "`metroloop keys`), or --insecure to admit anyone"
-            )
-        with ExitStack() as stack:
-            context = zmq.Context()
-            stack.callback(context.term)
-            self.socket = context.socket(zmq.ROUTER)
-            stack.callback(self.socket.close, linger=500)
-            # ZeroMQ drops a larger message with no word, so leave room to answer one with an error.
-            self.socket.maxmsgsize = 4 * limits.MESSAGE_BYTES
-            self.socket.rcvhwm = self.socket.sndhwm = 100
-            self.socket.ipv6 = "[" in address
-            if keys:
-                stack.callback(access.secure_controller(self.socket, keys).stop)
-            try:
-                self.socket.bind(address)
-            except zmq.ZMQError as error:
-                raise InputError(
-                    f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}"
-                ) from None
-            self._cleanup = stack.pop_all()
-        self.address = self.socket.getsockopt_string(zmq.LAST_ENDPOINT)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+#: About what the model check takes for one round.
+_CHECK_SECONDS = 7e-4
+#: As a plain number, since arithmetic on ZeroMQ's flags is slow.
+_MORE = int(zmq.SNDMORE)
 
 
 class Server:
@@ -76,38 +42,49 @@ class Server:
         self._session, self._ledger, self._socket = session, session.ledger, listener.socket
         self._process, self._timeout, self._progress = process, timeout, progress
         self._lost_in_a_row = self._refused = 0
-        self._heard = time.perf_counter()
+        self._heard = self._shown = time.perf_counter()
         self._patience = _SILENCE_SECONDS
         self._hello_truth: list[float] | None = None
+        self._pacer = Pacer(listener.socket)
+        wire.Result.model_rebuild()  # Or else the first result would wait for it.
 
     def serve(self) -> None:
         """Return once the run is finished and the device has been told."""
-        shown = sent = unwatched = time.perf_counter()
         finished = self._ledger.finished
         while not finished:
-            # A result that came in during other work has waited at most since that work began.
-            arrival = unwatched if self._has_message() else self._wait()
-            answered = self._ledger.answered
+            self._wait()
+            before = self._ledger.answered
             finished = self._exchange() == "done"
-            slow = answered > 0 and arrival - sent > _SLOW_DEVICE_SECONDS
-            sent = unwatched = time.perf_counter()
-            if self._ledger.answered > answered:
-                self._session.took(1000 * (sent - arrival))
+            answered = self._ledger.answered > before
+            seconds = self._pacer.replied(to_result=answered)
+            if answered:
+                self._session.took(1000 * seconds)
+            if finished:
+                self._session.idle(final=True)
             # A plan needs no posterior, so its updates wait unless the device is slow anyway.
-            if self._ledger.on_plan and not (slow or finished):
-                continue
-            self._session.idle(final=finished)
-            if sent - shown > _PROGRESS_SECONDS and not finished:
-                self._progress()
-                shown = sent
-            for _ in self._ledger.work_ahead() if slow else ():
-                if self._has_message():
-                    break
-                unwatched = time.perf_counter()
+            elif not self._ledger.on_plan or self._pacer.device_seconds > _SLOW_DEVICE_SECONDS:
+                self._work_meanwhile()
         self._release()
 
-    def _has_message(self) -> bool:
-        return bool(self._socket.poll(0))
+    def _work_meanwhile(self) -> None:
+        """While the job is out: what must be done, then what will be needed, then what may be."""
+        ledger, pacer = self._ledger, self._pacer
+        self._session.idle()
+        if ledger.loop.must_resample:
+            pacer.watch_during(ledger.loop.prepare)
+        elif time.perf_counter() - self._shown > _PROGRESS_SECONDS:
+            pacer.poll()
+            self._progress()
+            self._shown = time.perf_counter()
+        for step in ledger.preparations():
+            if pacer.poll():
+                return
+            step()
+        pacer.while_there_is_time(ledger.branches())
+        for step in ledger.checks():
+            if not pacer.has_time(_CHECK_SECONDS):
+                return
+            step()
 
     def _release(self) -> None:
         deadline = time.perf_counter() + _LINGER_SECONDS
@@ -115,10 +92,9 @@ class Server:
             if self._exchange() == "bye":
                 break
 
-    def _wait(self) -> float:
-        """The time at which the next message arrives."""
+    def _wait(self) -> None:
         warned = False
-        while not self._socket.poll(100):
+        while not self._pacer.poll(100):
             silence = time.perf_counter() - self._heard
             if self._process:
                 self._process.check_alive()
@@ -132,15 +108,18 @@ class Server:
                 )
                 # A device that is always this slow is reported once.
                 warned, self._patience = True, 3 * self._patience
-        return time.perf_counter()
 
     def _exchange(self) -> str:
         """Answer one message. Returns "bye" for a goodbye, and else the reply's type."""
         *envelope, frame = self._socket.recv_multipart()
         encoding = wire.encoding_of(frame)
 
-        def send(message: dict[str, Any]) -> None:
-            self._socket.send_multipart([*envelope, wire.encode(message, encoding)])
+        def send(message: dict[str, Any] | bytes) -> None:
+            for part in envelope:
+                self._socket.send(part, _MORE)
+            self._socket.send(
+                message if isinstance(message, bytes) else wire.encode(message, encoding)
+            )
 
         try:
             request = wire.parse_request(frame)
@@ -165,10 +144,8 @@ class Server:
             raise
         if job is None:
             send({"type": "done", "rounds": self._ledger.rounds})
-        elif encoding == "json":
-            send(job.to_data())
         else:
-            self._socket.send_multipart([*envelope, self._session.message])
+            send(job.to_data() if encoding == "json" else self._session.message)
         self._heard = time.perf_counter()
         return "done" if job is None else "job"
 
@@ -183,9 +160,7 @@ class Server:
         if isinstance(request, wire.Hello) and ledger.capabilities is not None:
             self._session.connect(request.capabilities)
         if isinstance(request, wire.Result | wire.Lost):
-            if request.run != ledger.run or not 0 < request.id <= ledger.answered + bool(
-                ledger.pending
-            ):
+            if not ledger.has_issued(request.run, request.id):
                 raise InputError(
                     f"job {request.id} of run {request.run!r:.40} was never issued here"
                 )

@@ -10,7 +10,7 @@ from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
 from metroloop.compiler.conventions import bit_string
 from metroloop.compiler.jit import one_thread
-from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.testers.objective import objective_for
 from metroloop.compiler.testers.solve import Solution
 

@@ -71,37 +71,6 @@ class Lift:
     unit: float
     decode: Callable[[Array], Array]
 
-    def frame(self, weights: Array) -> "Frame":
-        """The best estimate under `weights`, and coordinates centred on it."""
-        moments = (self.products @ weights)[pair_index(self.size)]
-        if self.curved:
-            forward = np.linalg.eigh(moments)[1].T[::-1]
-            backward = forward.T
-        else:
-            backward = np.eye(self.size)
-            backward[:, 0] = moments[0] / moments[0, 0]
-            forward = 2 * np.eye(self.size) - backward
-        loss = self.unit * max(float(np.sum((forward[1:] @ moments) * forward[1:])), 0.0)
-        return Frame(self, forward, backward, loss)
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """Coordinates `forward @ v` in which the best estimate is (1, 0, ...), with its mean loss."""
-
-    lift: Lift
-    forward: Array
-    backward: Array
-    loss: float
-
-    @property
-    def score(self) -> float:
-        return 1 - self.loss if self.lift.curved else self.loss
-
-    def decode(self, vectors: Array) -> Array:
-        """(count, size) estimates in this frame -> (count, parameters)."""
-        return self.lift.decode(self.backward @ vectors.T)
-
 
 class FormCost(Cost):
     """A cost with a closed-form estimator."""

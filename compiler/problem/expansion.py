@@ -58,7 +58,7 @@ class Expansion:
             result = result @ self.basis.reshape(terms, -1)
         axes = [0, *range(1, 2 * copies, 2), *range(2, 2 * copies + 1, 2)]
         result = result.reshape(-1, *[dim] * 2 * copies).transpose(axes)
-        return result.reshape(-1, dim**copies, dim**copies)
+        return np.ascontiguousarray(result).reshape(-1, dim**copies, dim**copies)
 
     def probabilities(self, elements: Array, copies: int) -> Array:
         """Tr(T_i J_j^⊗copies) for (outcomes, d^k, d^k) elements: (outcomes, points)."""

@@ -1,19 +1,15 @@
-"""A channel, a prior and a cost that fit together, and weighted points that stand for a belief."""
+"""A channel, a prior and a cost that fit together."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from metroloop.compiler import limits
-from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.channels import Channel
-from metroloop.compiler.problem.costs import Cost, FormCost, Frame, Lift
-from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.priors import Prior
-from metroloop.compiler.problem.python_cost import EstimatorSearch
 from metroloop.compiler.problem.samples import Samples
 from metroloop.compiler.problem.spaces import Space
 
@@ -84,71 +80,3 @@ class Model:
         except InputError:
             return flat
         return space
-
-
-@dataclass(frozen=True, eq=False)
-class Belief:
-    """Points (count, parameters) with weights that sum to 1: a prior's nodes or a posterior.
-
-    What depends on the points alone is computed once and shared with `reweighted` copies.
-    """
-
-    model: Model
-    points: Array
-    weights: Array
-    _shared: dict[Any, Any] = field(default_factory=dict, repr=False)
-
-    def reweighted(self, weights: Array) -> "Belief":
-        return Belief(self.model, self.points, weights, self._shared)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "points": self.points, "weights": self.weights, "_shared": {}}
-
-    def expansion(self, time: float | None) -> Expansion:
-        if time not in self._shared:
-            self._shared[time] = self.model.channel.expand(self.points, time)
-        expansion: Expansion = self._shared[time]
-        return expansion
-
-    def thinned(self, count: int) -> "Belief":
-        """At most `count` of the points, picked at even steps of the cumulated weight."""
-        if len(self.points) <= count:
-            return self
-        steps = (np.arange(count) + 0.5) / count
-        picks, repeats = np.unique(
-            np.searchsorted(np.cumsum(self.weights)[:-1], steps), return_counts=True
-        )
-        kept = {t: e.select(picks) for t, e in self._shared.items() if isinstance(e, Expansion)}
-        return Belief(self.model, self.points[picks], repeats / count, kept)
-
-    @cached_property
-    def frame(self) -> Frame | None:
-        """None for a cost with no closed-form estimator."""
-        if not isinstance(self.model.cost, FormCost):
-            return None
-        if "lift" not in self._shared:
-            # Centred without the weights, so the result is the same whenever it is first needed.
-            even = np.full(len(self.points), 1 / len(self.points))
-            self._shared["lift"] = self.model.cost.lift(self.points, even)
-        lift: Lift = self._shared["lift"]
-        return lift.frame(self.weights)
-
-    @cached_property
-    def search(self) -> EstimatorSearch:
-        return EstimatorSearch(self.model.cost, self.points, self.weights)
-
-    @cached_property
-    def estimate(self) -> Array:
-        """The estimate with the best mean cost."""
-        if self.frame is None:
-            return self.search.best(self.weights)
-        best = self.frame.decode(np.eye(1, self.frame.lift.size))
-        estimate: Array = self.model.space.canonical(best)[0]
-        return estimate
-
-    @cached_property
-    def score(self) -> float:
-        """The mean cost of `estimate`."""
-        if self.frame is None:
-            return float(self.weights @ self.model.cost.value(self.points, self.estimate))
-        return self.frame.score

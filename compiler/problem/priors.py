@@ -10,6 +10,7 @@ from pydantic import model_validator
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.section import Number, Numbers, Positives, Section
+from metroloop.compiler.problem.spaces import squared_lengths
 
 #: A Gaussian has no mass that a double can hold beyond this many standard deviations.
 _REACH = 8.5
@@ -114,7 +115,7 @@ class Haar(Prior):
         return np.full(3, -np.pi), np.full(3, np.pi)
 
     def contains(self, points: Array) -> Array:
-        inside: Array = np.einsum("ja,ja->j", points, points) <= np.pi**2
+        inside: Array = squared_lengths(points) <= np.pi**2
         return inside
 
     def quadrature(self, order: int) -> tuple[Array, Array]:

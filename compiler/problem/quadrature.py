@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from metroloop.compiler.conventions import Array, choi_from_kraus
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import FormCost
-from metroloop.compiler.problem.model import Belief, Model
+from metroloop.compiler.problem.model import Model
 
 _TOLERANCE = 1e-10
 _MAX_NODES = 120_000

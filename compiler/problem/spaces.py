@@ -8,19 +8,28 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 
 
+def squared_lengths(points: Array) -> Array:
+    """|θ|² for each of (count, parameters) points."""
+    squares: Array = np.square(points) @ np.ones(points.shape[1])
+    return squares
+
+
 def quaternions(points: Array) -> Array:
     """q with exp(-i θ·σ) = q_0 - i q·σ. (points, 3) -> (4, points)."""
-    angle = np.sqrt(np.einsum("ja,ja->j", points, points))
+    angle = np.sqrt(squared_lengths(points))
+    # One tangent gives both the sine and the cosine, in half their time.
+    tangent = np.tan(angle / 2)
+    half = 2 / (1 + tangent * tangent)
     result = np.empty((4, len(points)))
-    np.cos(angle, out=result[0])
-    np.multiply(points.T, np.sin(angle) / np.maximum(angle, 1e-300), out=result[1:])
+    np.subtract(half, 1, out=result[0])
+    np.multiply(points.T, half * tangent / np.maximum(angle, 1e-300), out=result[1:])
     return result
 
 
 def angles(quaternion: Array) -> Array:
     """The θ with |θ| ≤ π/2 of each ±q, which need not be normalised. (4, points) -> (points, 3)."""
     sine = np.sqrt(np.einsum("aj,aj->j", quaternion[1:], quaternion[1:]))
-    angle = np.copysign(np.arctan2(sine, np.abs(quaternion[0])), quaternion[0])
+    angle = np.copysign(np.arctan(sine / np.maximum(np.abs(quaternion[0]), 1e-200)), quaternion[0])
     return np.ascontiguousarray((quaternion[1:] * (angle / np.maximum(sine, 1e-300))).T)
 
 
@@ -94,7 +103,7 @@ class Rotations(Space):
         return self.canonical(angles(product))
 
     def canonical(self, points: Array) -> Array:
-        squares = np.einsum("ja,ja->j", points, points)[:, None]
+        squares = squared_lengths(points)[:, None]
         if not self.anchor.any() and squares.max() <= (np.pi / 2) ** 2:
             return points
         axes = points / np.maximum(np.sqrt(squares), 1e-300)

@@ -23,7 +23,7 @@ class Ansatz:
 
     frozen = 0
 
-    @property
+    @cached_property
     def order(self) -> Array:
         """The order of the tensor factors in a point's amplitudes."""
         return layer_order(self.slots)
@@ -80,7 +80,7 @@ class FixedTotal(Ansatz):
         root = square_root(total)
         return cls(slots, (), max(outcomes, len(root)), root)
 
-    @property
+    @cached_property
     def order(self) -> Array:
         return np.arange(self.slots.dim)
 

@@ -7,8 +7,9 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import MSE
-from metroloop.compiler.problem.model import Belief, Model
+from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.objective import objective_for
 from metroloop.compiler.testers.search import Search
 from metroloop.compiler.testers.solve import silent

@@ -22,7 +22,7 @@ _SMALL = 256
 class Landscape(NamedTuple):
     """The gain as a function of the moments μ[i, a] = Tr(T_i operator_a).
 
-    `operators` is (dim, count · dim), side by side. Outcome i earns the largest z·H z with
+    `operators` is (count, dim, dim). Outcome i earns the largest z·H z with
     H[a, b] = μ[i, layout[a, b]] (zero where that is -1), over unit z if `curved` and over
     z_0 = 1 if not. If `payoffs` has rows, it earns payoffs[i]·μ[i] instead. If `confusion` has
     rows, entry [j, i] is the probability that outcome i is recorded as j.
@@ -56,8 +56,10 @@ class _Room(NamedTuple):
     """Working arrays, made once for a whole climb.
 
     Row s of `flows` starts with the product of the isometries up to s, of `sizes[s]` entries.
+    `operators` are the landscape's, side by side and with their factors in the amplitudes' order.
     """
 
+    operators: Array
     sizes: Array
     flows: Array
     spare: Array
@@ -68,19 +70,25 @@ class _Room(NamedTuple):
 
 
 @helper
-def _new_room(shapes: Array, landscape: Landscape) -> _Room:
+def _new_room(shapes: Array, order: Array, landscape: Landscape) -> _Room:
     sizes, size, most = np.empty(len(shapes), np.int64), 1, 0
     for s in range(len(shapes)):
         entries = shapes[s, 1] * shapes[s, 2]
         sizes[s] = size = entries * size // (shapes[s, 3] * shapes[s, 3])
         most = max(most, size, entries)
-    rows, (dim, width), n = shapes[-1, 1], landscape.operators.shape, len(landscape.layout)
+    rows, count, dim, n = shapes[-1, 1], len(landscape.operators), len(order), len(landscape.layout)
+    operators = np.empty(dim * count * dim, np.complex128)
+    for i in range(dim):
+        for a in range(count):
+            for j in range(dim):
+                operators[(i * count + a) * dim + j] = landscape.operators[a, order[i], order[j]]
     return _Room(
+        operators,
         sizes,
         np.empty((len(shapes), most), np.complex128),
         np.empty((2, most), np.complex128),
-        np.empty(rows * width, np.complex128),
-        np.empty((3, rows, width // dim)),
+        np.empty(rows * count * dim, np.complex128),
+        np.empty((3, rows, count)),
         np.empty((rows, n)),
         np.empty((2, n, n)),
     )
@@ -274,12 +282,13 @@ def _mix(out: Array, confusion: Array, form: int, values: Array) -> None:
 def _gain_and_pull(amplitudes: Array, landscape: Landscape, room: _Room, pull: Array) -> float:
     """The gain, with its gradient in the amplitudes; the estimates drop out, being optimal."""
     moments, mixed, payoffs = room.tables[0], room.tables[1], room.tables[2]
-    (rows, count), dim, images = moments.shape, len(landscape.operators), room.images
-    operators = landscape.operators.reshape(landscape.operators.size)
-    _multiply(images, amplitudes, operators, _PLAIN, rows, dim, count * dim)
+    (rows, count), dim, images = moments.shape, landscape.operators.shape[1], room.images
+    _multiply(images, amplitudes, room.operators, _PLAIN, rows, dim, count * dim)
     for i in range(rows):
         for a in range(count):
-            moments[i, a] = _dot(amplitudes[i * dim : (i + 1) * dim], images[(i * count + a) * dim :])
+            moments[i, a] = _dot(
+                amplitudes[i * dim : (i + 1) * dim], images[(i * count + a) * dim :]
+            )
     if len(landscape.confusion):
         _mix(mixed, landscape.confusion, _PLAIN, moments)
         moments = mixed
@@ -313,7 +322,9 @@ def _evaluate(
         flows[0, n] = x[n]
     for s in range(1, len(shapes)):
         memory, width = shapes[s, 3], sizes[s - 1] // shapes[s, 3]
-        _multiply(flows[s], x[shapes[s, 0] :], flows[s - 1], _PLAIN, sizes[s] // width, memory, width)
+        _multiply(
+            flows[s], x[shapes[s, 0] :], flows[s - 1], _PLAIN, sizes[s] // width, memory, width
+        )
     gain = _gain_and_pull(flows[-1], landscape, room, pull)
     for s in range(len(shapes) - 1, 0, -1):
         start, memory, width = shapes[s, 0], shapes[s, 3], sizes[s - 1] // shapes[s, 3]
@@ -370,6 +381,7 @@ def ascend(
     start: Array,
     shapes: Array,
     frozen: int,
+    order: Array,
     landscape: Landscape,
     history: History,
     iterations: int,
@@ -381,7 +393,7 @@ def ascend(
 
     It ends at `target`, or when three steps together add less than tolerance · gain + floor.
     """
-    room, recent = _new_room(shapes, landscape), np.full(3, -np.inf)
+    room, recent = _new_room(shapes, order, landscape), np.full(3, -np.inf)
     x, trial, direction = start.copy(), start.copy(), start.copy()
     slope, new_slope = start.copy(), start.copy()
     gain, first, promise, length, taken = -np.inf, 0.0, 0.0, 1.0, 0

@@ -11,8 +11,9 @@ from functools import cache, cached_property
 import numpy as np
 
 from metroloop.compiler.conventions import Array, dagger
-from metroloop.compiler.problem.costs import Frame, pair_index
-from metroloop.compiler.problem.model import Belief
+from metroloop.compiler.problem.belief import Belief, Frame
+from metroloop.compiler.problem.costs import pair_index
+from metroloop.compiler.problem.kernels import recombine
 from metroloop.compiler.testers import kernels
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.tester import Tester, nearest_isometry
@@ -74,15 +75,9 @@ class Objective(ABC):
     def score(self, gain: float) -> float:
         return self.belief.score + (gain if self.belief.model.cost.maximize else -gain)
 
-    @cached_property
-    def _mean_choi(self) -> Array:
-        expansion = self.belief.expansion(self.time)
-        moments = expansion.moments(self.belief.weights[None], self.copies)
-        return expansion.operators(moments, self.copies)
-
     def chances(self, tester: Tester) -> Array:
         """The probability of each outcome under the belief."""
-        return tester.traces(self._mean_choi)[:, 0]
+        return tester.traces(self.belief.mean_choi(self.time, self.copies)[None])[:, 0]
 
     def gain(self, tester: Tester) -> float:
         return self.respond(tester).gain
@@ -100,13 +95,10 @@ class Objective(ABC):
     ) -> Climb:
         stops = effort.iterations, effort.tolerance, float(effort.target), self.floor / 100
         history = effort.history or kernels.new_history(len(x))
-        found = kernels.ascend(x, ansatz.shapes, ansatz.frozen, landscape, history, *stops)
+        found = kernels.ascend(
+            x, ansatz.shapes, ansatz.frozen, ansatz.order, landscape, history, *stops
+        )
         return Climb(ansatz, *found)
-
-
-def _side_by_side(operators: Array, order: Array) -> Array:
-    stacked = operators.take(order, 1).take(order, 2).swapaxes(0, 1)
-    return np.ascontiguousarray(stacked, dtype=complex).reshape(len(order), -1)
 
 
 @cache
@@ -128,12 +120,6 @@ def _form_layout(size: int, curved: bool) -> tuple[Array, Array]:
     return index.astype(np.int64), recipe
 
 
-@cache
-def _pair_sums(size: int) -> Array:
-    sums: Array = np.eye(size * (size + 1) // 2)[pair_index(size).ravel()]
-    return sums
-
-
 class FormObjective(Objective):
     """For the built-in costs. After one matrix product nothing depends on the number of points.
 
@@ -146,13 +132,11 @@ class FormObjective(Objective):
         self.frame, self.curved, self.floor = frame, lift.curved, 1e-15 * frame.loss
         self.loss = frame.loss
         self.index, recipe = _form_layout(lift.size, lift.curved)
-        mixing = (frame.forward.T @ recipe @ frame.forward).reshape(len(recipe), -1)
-        moments = expansion.moments(lift.products * belief.weights, copies)
-        moments = (lift.unit * mixing @ _pair_sums(lift.size)) @ moments
+        moments = belief.moments(lift.products, time, copies)
+        moments = recombine(recipe, frame.forward, pair_index(lift.size), lift.unit, moments)
         self.operators = expansion.operators(moments, copies)
         if not self.curved:
             self.operators[-1] -= lift.unit * _PROBABILITY_FLOOR * np.eye(self.operators.shape[1])
-        self._arranged: dict[bytes, Array] = {}
 
     def best_measurement(self, root: Array) -> Array:
         """For one parameter, the amplitudes of the best tester with W = root† root.
@@ -182,11 +166,7 @@ class FormObjective(Objective):
         return Response(float(np.sum(payoffs * moments)), estimates, payoffs, self.operators)
 
     def climb(self, ansatz: Ansatz, x: Array, effort: Effort, confusion: Array = _NONE) -> Climb:
-        if (key := ansatz.order.tobytes()) not in self._arranged:
-            self._arranged[key] = _side_by_side(self.operators, ansatz.order)
-        landscape = kernels.Landscape(
-            self._arranged[key], self.index, self.curved, _NONE, confusion
-        )
+        landscape = kernels.Landscape(self.operators, self.index, self.curved, _NONE, confusion)
         return self._ascend(ansatz, x, effort, landscape)
 
 
@@ -227,8 +207,8 @@ class PointObjective(Objective):
         response = self._respond(ansatz.tester(x), None, confusion, 3)
         start_gain = response.gain
         for _ in range(min(60, 1 + effort.iterations // 20)):
-            operators = _side_by_side(response.operators, ansatz.order)
-            landscape = kernels.Landscape(operators, index, False, response.payoffs, confusion)
+            operators, payoffs = response.operators, response.payoffs
+            landscape = kernels.Landscape(operators, index, False, payoffs, confusion)
             x = self._ascend(ansatz, x, Effort(100, effort.tolerance), landscape).x
             before = response.gain
             response = self._respond(ansatz.tester(x), response.estimates, confusion, 1)

@@ -11,7 +11,8 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import one_thread
-from metroloop.compiler.problem.model import Belief, Model
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.bound import Bound, prove_bound, why_no_bound
 from metroloop.compiler.testers.comb import Comb, realise

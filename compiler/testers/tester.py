@@ -45,11 +45,15 @@ class Tester:
         """(outcomes, dim, dim)."""
         return np.array([self.element(outcome) for outcome in range(self.outcomes)])
 
-    def element(self, outcome: int) -> Array:
+    def shares(self, outcome: int) -> Array:
+        """The probability that each row is recorded as this outcome."""
         if self.confusion is None:
-            rows = self.amplitudes[self.labels == outcome]
-        else:
-            rows = self.amplitudes * np.sqrt(self.confusion[outcome, self.labels])[:, None]
+            return (self.labels == outcome).astype(float)
+        return self.confusion[outcome].take(self.labels)
+
+    def element(self, outcome: int) -> Array:
+        shares = self.shares(outcome)
+        rows = self.amplitudes[shares > 0] * np.sqrt(shares[shares > 0])[:, None]
         element: Array = dagger(rows) @ rows
         return element
 

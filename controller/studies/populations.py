@@ -14,8 +14,8 @@ from metroloop.backends.simulator import Simulator
 from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import drifted
-from metroloop.compiler.problem.model import Belief
 from metroloop.controller.apparatus import Experiment
 from metroloop.controller.posterior import likelihoods
 from metroloop.controller.problem import Problem

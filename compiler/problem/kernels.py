@@ -1,0 +1,111 @@
+"""Compiled passes over a belief's points: the part of a round that grows with their number."""
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.jit import kernel, reordering_kernel
+
+#: Points that are worked on together, few enough to stay in the processor's cache.
+_BLOCK = 512
+
+
+@reordering_kernel
+def weighted_products(left: Array, weights: Array, right: Array) -> Array:
+    """Σ_j left[a, j] weights[j] right[m, j], which BLAS is slow at for so few rows.
+
+    Two rows of `left` meet five of `right` at a time, so that the ten sums stay in registers.
+    """
+    rows, columns = len(left), len(right)
+    sums = np.zeros((rows + 1, columns + 4))
+    for start in range(0, len(weights), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        w = weights[block]
+        for a in range(0, rows, 2):
+            upper, lower = left[a, block], left[min(a + 1, rows - 1), block]
+            for m in range(0, columns, 5):
+                r0, r1 = right[m, block], right[min(m + 1, columns - 1), block]
+                r2, r3 = (
+                    right[min(m + 2, columns - 1), block],
+                    right[min(m + 3, columns - 1), block],
+                )
+                r4 = right[min(m + 4, columns - 1), block]
+                u0 = u1 = u2 = u3 = u4 = v0 = v1 = v2 = v3 = v4 = 0.0
+                for j in range(len(w)):
+                    u, v = upper[j] * w[j], lower[j] * w[j]
+                    u0, u1, u2 = u0 + u * r0[j], u1 + u * r1[j], u2 + u * r2[j]
+                    u3, u4, v0 = u3 + u * r3[j], u4 + u * r4[j], v0 + v * r0[j]
+                    v1, v2 = v1 + v * r1[j], v2 + v * r2[j]
+                    v3, v4 = v3 + v * r3[j], v4 + v * r4[j]
+                for n, total in enumerate((u0, u1, u2, u3, u4, v0, v1, v2, v3, v4)):
+                    sums[a + n // 5, m + n % 5] += total
+    return sums[:rows, :columns].copy()
+
+
+@kernel
+def chances_of(amplitudes: Array, shares: Array, basis: Array, coefficients: Array) -> Array:
+    """Tr(T J_j) at each point, for T = Σ_r shares[r] L_r† L_r and the expansion of one use."""
+    form, dim = np.zeros(len(basis)), amplitudes.shape[1]
+    for r in range(len(shares)):
+        for m in range(len(basis) if shares[r] else 0):
+            for i in range(dim):
+                for k in range(dim):
+                    term = amplitudes[r, i] * basis[m, i, k] * amplitudes[r, k].conjugate()
+                    form[m] += shares[r] * term.real
+    chances: Array = np.dot(form, coefficients)
+    return chances
+
+
+@reordering_kernel
+def multiply_weights(chances: Array, floor: float, weights: Array) -> float:
+    """Bayes' rule, with the new weights left in `chances`. Returns their effective number."""
+    total = squares = 0.0
+    for j in range(len(weights)):
+        chances[j] = (chances[j] if chances[j] > floor else floor) * weights[j]
+        total += chances[j]
+    scale = 1 / total
+    for j in range(len(weights)):
+        chances[j] *= scale
+        squares += chances[j] * chances[j]
+    return 1 / squares
+
+
+@kernel
+def centre(
+    products: Array, weights: Array, index: Array, curved: bool
+) -> tuple[Array, Array, float]:
+    """A `Frame`'s `forward` and `backward`, and its loss in the lift's unit."""
+    size, sums = len(index), np.dot(products, weights)
+    moments, forward, backward = np.empty((size, size)), np.eye(size), np.eye(size)
+    for a in range(size):
+        for b in range(size):
+            moments[a, b] = sums[index[a, b]]
+    if curved:
+        axes = np.linalg.eigh(moments)[1]
+        for a in range(size):
+            for b in range(size):
+                forward[a, b] = backward[b, a] = axes[b, size - 1 - a]
+    else:
+        for a in range(1, size):
+            backward[a, 0] = moments[0, a] / moments[0, 0]
+            forward[a, 0] = -backward[a, 0]
+    loss = 0.0
+    for a in range(1, size):
+        for b in range(size):
+            for c in range(size):
+                loss += forward[a, b] * moments[b, c] * forward[a, c]
+    return forward, backward, max(loss, 0.0)
+
+
+@kernel
+def recombine(recipe: Array, forward: Array, index: Array, unit: float, moments: Array) -> Array:
+    """Rows of moments M[a, b] of the lift, as the combinations `recipe` of those of the frame."""
+    size, mixing = len(index), np.zeros((len(recipe), len(moments)))
+    for n in range(len(recipe)):
+        for a in range(size):
+            for b in range(size):
+                for c in range(size if recipe[n, a, b] else 0):
+                    for d in range(size):
+                        share = recipe[n, a, b] * forward[a, c] * forward[b, d]
+                        mixing[n, index[c, d]] += unit * share
+    combined: Array = np.dot(mixing, moments)
+    return combined
