@@ -37,7 +37,7 @@ class IdealAdapter(Simulator):
         rng = np.random.default_rng(self.seed(job))
         return dict(enumerate(rng.multinomial(job.shots, chances / chances.sum()).tolist()))
 
-    def run_each(self, job: Job, truths: Array, rng: np.random.Generator) -> Array:
+    def run_each(self, job: Job, truths: Array, rng: "np.random.Generator") -> Array:
         expansion = self.model.channel.expand(truths, job.time)
         chances = expansion.probabilities(self._tester(job).elements, self.slots.copies).T.clip(0)
         return rng.multinomial(job.shots, chances / chances.sum(axis=1, keepdims=True))

@@ -72,7 +72,7 @@ class Simulator(ABC):
     @abstractmethod
     def run(self, job: Job) -> Outcomes: ...
 
-    def run_each(self, job: Job, truths: Array, rng: np.random.Generator) -> Array:
+    def run_each(self, job: Job, truths: Array, rng: "np.random.Generator") -> Array:
         """The job's counts for each of many truths, without drift: (truths, outcomes)."""
         counts = np.zeros((len(truths), job.outcomes), dtype=np.int32)
         self._drift = None

@@ -10,8 +10,8 @@ import sys
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from harness import ROOT, drive
-from typer.testing import CliRunner
 
 import metroloop as ml
 from metroloop.cli.main import app

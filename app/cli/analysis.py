@@ -2,32 +2,38 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
 import metroloop
-from metroloop.cli.terminal import File, Folder, Json, Settings, finish, read_problem, working
+from metroloop.cli.options import folder_argument, json_option, problem_options, read_problem
+from metroloop.cli.terminal import finish, working
 from metroloop.compiler.errors import InputError
 
-Workers = Annotated[int | None, typer.Option(help="Local processes. Default: one for each core.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")]
+_workers_option = click.option(
+    "--workers", type=int, metavar="N", help="Local processes. Default: one for each core."
+)
+_scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
 _MOST_SWEEP_POINTS = 10_000
 
 
+@click.command()
+@click.option("--exact", is_flag=True, help="Enumerate the outcome tree.")
+@click.option("--trajectories", type=int, metavar="N", help="Simulate this many runs instead.")
+@click.option("--out", type=Path, metavar="DIR", help="Keep finished pieces here.")
+@_workers_option
+@_scheduler_option
+@problem_options
+@json_option
 def study(
-    file: File,
-    exact: Annotated[bool, typer.Option("--exact", help="Enumerate the outcome tree.")] = False,
-    trajectories: Annotated[
-        int | None, typer.Option(metavar="N", help="Simulate this many runs instead.")
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep finished pieces here.")
-    ] = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    settings: Settings = None,
-    as_json: Json = False,
+    file: Path,
+    settings: tuple[str, ...],
+    exact: bool,
+    trajectories: int | None,
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
 ) -> None:
     """Find the mean score after each round."""
     if exact == (trajectories is not None):
@@ -68,25 +74,40 @@ def _parse_sweep(text: str) -> tuple[str, list[float]]:
     return key, [float(f"{step:.15g}") for step in steps]
 
 
+@click.command()
+@click.option(
+    "--out", type=Path, required=True, metavar="DIR", help="Where to write the table and plot."
+)
+@click.option("--sweep", metavar="KEY=LOW:HIGH:N", help="Vary a key in N even steps.")
+@click.option(
+    "--uses",
+    type=int,
+    metavar="N",
+    help="The channel uses. Default: strategy.copies, or 2 if that is 1.",
+)
+@click.option(
+    "--strategies",
+    default="fixed,greedy,parallel,sequential,general",
+    show_default=True,
+    metavar="NAMES",
+    help="Which ones to compare.",
+)
+@_workers_option
+@_scheduler_option
+@problem_options
+@json_option
 def compare(
-    file: File,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the table and plot.")],
-    sweep: Annotated[
-        str | None, typer.Option(metavar="KEY=LOW:HIGH:N", help="Vary a key in N even steps.")
-    ] = None,
-    uses: Annotated[
-        int | None,
-        typer.Option(help="The channel uses. Default: strategy.copies, or 2 if that is 1."),
-    ] = None,
-    strategies: Annotated[
-        str, typer.Option(help="Which ones to compare.")
-    ] = "fixed,greedy,parallel,sequential,general",
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    settings: Settings = None,
-    as_json: Json = False,
+    file: Path,
+    settings: tuple[str, ...],
+    out: Path,
+    sweep: str | None,
+    uses: int | None,
+    strategies: str,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
 ) -> None:
-    """Compare the strategies: ideal, compiled, and under the device's noise."""
+    """Compare the strategies: ideal, compiled, and under noise."""
     with working() as show:
         problem, steps = read_problem(file, settings), _parse_sweep(sweep) if sweep else None
         found = metroloop.compare(
@@ -107,26 +128,22 @@ def compare(
     finish(as_json, asdict(found) | {"paths": paths}, [headings, *cells], after)
 
 
-def report(
-    folder: Folder,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Default: DIR/report.html.")
-    ] = None,
-    as_json: Json = False,
-) -> None:
+@click.command()
+@folder_argument
+@click.option("--out", type=Path, metavar="FILE", help="Default: DIR/report.html.")
+@json_option
+def report(folder: Path, out: Path | None, as_json: bool) -> None:
     """Write one self-contained HTML page for a run or a comparison."""
     with working():
         path = metroloop.report(folder, out=out)
     finish(as_json, {"path": path}, [], [f"Wrote {path}"])
 
 
-def export(
-    folder: Folder,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Default: the run folder.")
-    ] = None,
-    as_json: Json = False,
-) -> None:
+@click.command()
+@folder_argument
+@click.option("--out", type=Path, metavar="DIR", help="Default: the run folder.")
+@json_option
+def export(folder: Path, out: Path | None, as_json: bool) -> None:
     """Write a run's rounds and posterior as CSV and NPZ."""
     with working():
         paths = metroloop.export(folder, out=out)

@@ -1,75 +1,46 @@
 """The `metroloop` command. Exit status: 0 done, 2 bad input, 1 any other failure."""
 
-import functools
 import gc
 import io
 import logging
 import signal
 import sys
-from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
 import metroloop
 from metroloop.cli import analysis, offline, online
 from metroloop.compiler.errors import InputError, MetroloopError
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
 
+class _Commands(click.Group):
+    """Lists its commands in the order of use, and ends a known failure with no traceback."""
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        print(metroloop.__version__)
-        raise typer.Exit
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
 
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
-) -> None:
-    """Adaptive quantum metrology with hardware in the loop. Start with `metroloop init su2`."""
-
-
-def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(command)
-    def guarded(**options: Any) -> None:
+    def invoke(self, ctx: click.Context) -> Any:
         try:
-            command(**options)
+            return super().invoke(ctx)
         except (MetroloopError, KeyboardInterrupt, MemoryError) as error:
             words = "interrupted" if isinstance(error, KeyboardInterrupt) else f"error: {error}"
             print(words, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
-            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
-
-    return guarded
+            sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-_COMMANDS: list[Callable[..., None]] = [
-    offline.init,
-    offline.solve,
-    offline.compile,
-    online.run,
-    online.resume,
-    online.device,
-    online.check,
-    online.keys,
-    analysis.study,
-    analysis.compare,
-    analysis.report,
-    analysis.export,
-]
-for _command in _COMMANDS:
-    app.command()(_with_plain_errors(_command))
+@click.group(
+    cls=_Commands,
+    commands=[
+        *(offline.init, offline.solve, offline.compile),
+        *(online.run, online.resume, online.device, online.check, online.keys),
+        *(analysis.study, analysis.compare, analysis.report, analysis.export),
+    ],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(metroloop.__version__, message="%(version)s")
+def app() -> None:
+    """Adaptive quantum metrology with hardware in the loop. Start with `metroloop init su2`."""
 
 
 def main() -> None:

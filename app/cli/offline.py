@@ -1,38 +1,40 @@
 """Commands that need no device: init, solve and compile."""
 
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
 import metroloop
-from metroloop.cli.terminal import File, Json, Settings, finish, read_problem, working
+from metroloop.cli.options import json_option, problem_options, read_problem
+from metroloop.cli.terminal import finish, working
 
 
-def init(
-    name: Annotated[str, typer.Argument(help="su2, noisy-su2, phase, thermometry or ramsey.")],
-    as_json: Json = False,
-) -> None:
-    """Print a commented problem file."""
+@click.command()
+@click.argument("name")
+@json_option
+def init(name: str, as_json: bool) -> None:
+    """Print a commented problem file.
+
+    NAME is su2, noisy-su2, phase, thermometry or ramsey.
+    """
     text = metroloop.template(name)
     finish(as_json, {"text": text}, [], [text.rstrip()])
 
 
+@click.command()
+@click.option(
+    "--bound/--no-bound", default=True, help="Prove a limit on every protocol of the class."
+)
+@click.option(
+    "--fisher/--no-fisher",
+    default=None,
+    help="Show the quantum Fisher information and the van Trees bound. By default they come "
+    "with the bound for up to two copies, where the prior allows them.",
+)
+@problem_options
+@json_option
 def solve(
-    file: File,
-    settings: Settings = None,
-    bound: Annotated[
-        bool, typer.Option(help="Prove a limit on every protocol of the class.")
-    ] = True,
-    fisher: Annotated[
-        bool | None,
-        typer.Option(
-            help="Show the quantum Fisher information and the van Trees bound. By default they "
-            "come with the bound for up to two copies, where the prior allows them.",
-            show_default=False,
-        ),
-    ] = None,
-    as_json: Json = False,
+    file: Path, settings: tuple[str, ...], bound: bool, fisher: bool | None, as_json: bool
 ) -> None:
     """Find the optimal protocol for one round."""
     with working() as show:
@@ -62,14 +64,15 @@ def solve(
     finish(as_json, data, [*rows, ("Seconds", f"{found.seconds:.2f}")])
 
 
+@click.command()
+@click.option("--out", type=Path, required=True, metavar="DIR", help="Where to write the files.")
+@click.option(
+    "--rounds", type=int, metavar="N", help="Add the greedy decision tree, N rounds deep."
+)
+@problem_options
+@json_option
 def compile(
-    file: File,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the files.")],
-    rounds: Annotated[
-        int | None, typer.Option(help="Add the greedy decision tree, this many rounds deep.")
-    ] = None,
-    settings: Settings = None,
-    as_json: Json = False,
+    file: Path, settings: tuple[str, ...], out: Path, rounds: int | None, as_json: bool
 ) -> None:
     """Write the first round as circuit.qasm and protocol.json."""
     with working() as show:

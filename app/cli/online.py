@@ -1,25 +1,26 @@
 """Commands with a device in the loop: run, resume, device, check and keys."""
 
-import secrets
+import os
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
 import metroloop
-from metroloop.cli.terminal import File, Folder, Json, Settings, finish, read_problem, working
+from metroloop.cli.options import folder_argument, json_option, problem_options, read_problem
+from metroloop.cli.terminal import finish, working
 
-Listen = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="Wait for a device here, such as tcp://127.0.0.1:5555."),
-]
-Keys = Annotated[Path | None, typer.Option(metavar="DIR", help="CURVE keys from `metroloop keys`.")]
-Insecure = Annotated[
-    bool,
-    typer.Option("--insecure", help="Listen beyond this machine with no keys, open to anyone."),
-]
+_listen_option = click.option(
+    "--listen", metavar="ADDRESS", help="Wait for a device here, such as tcp://127.0.0.1:5555."
+)
+_keys_option = click.option(
+    "--keys", type=Path, metavar="DIR", help="CURVE keys from `metroloop keys`."
+)
+_insecure_option = click.option(
+    "--insecure", is_flag=True, help="Listen beyond this machine with no keys, open to anyone."
+)
 
 
 def _watcher(show: Callable[[str], None]) -> "Callable[[metroloop.Progress], None]":
@@ -40,25 +41,28 @@ def _summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_j
     )
 
 
+@click.command()
+@click.option(
+    "--out", type=Path, metavar="DIR", help="The run folder. Default: a new one in runs/."
+)
+@click.option("--plan", type=Path, metavar="DIR", help="Follow a plan from `compile --rounds`.")
+@_listen_option
+@_keys_option
+@_insecure_option
+@problem_options
+@json_option
 def run(
-    file: File,
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="The run folder. Default: a new one in runs/."),
-    ] = None,
-    plan: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Follow a plan from `compile --rounds`.")
-    ] = None,
-    listen: Listen = None,
-    keys: Keys = None,
-    insecure: Insecure = False,
-    settings: Settings = None,
-    as_json: Json = False,
+    file: Path,
+    settings: tuple[str, ...],
+    out: Path | None,
+    plan: Path | None,
+    listen: str | None,
+    keys: Path | None,
+    insecure: bool,
+    as_json: bool,
 ) -> None:
     """Run the adaptive loop. Without --listen, the file's device is started for it."""
-    out = out or Path(
-        "runs", f"{file.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
-    )
+    out = out or Path("runs", f"{file.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
     with working() as show:
         problem = read_problem(file, settings)
         show("starting; the first start after installing compiles for half a minute")
@@ -74,18 +78,24 @@ def run(
     _summarise(result, problem, as_json)
 
 
+@click.command()
+@folder_argument
+@click.option("--rounds", type=int, metavar="N", help="Extend the run to N rounds in all.")
+@_listen_option
+@_keys_option
+@_insecure_option
+@click.option(
+    "--timeout", type=click.FloatRange(0), metavar="S", help="Seconds to wait for a silent device."
+)
+@json_option
 def resume(
-    folder: Folder,
-    rounds: Annotated[
-        int | None, typer.Option(help="Extend the run to this many rounds in all.")
-    ] = None,
-    listen: Listen = None,
-    keys: Keys = None,
-    insecure: Insecure = False,
-    timeout: Annotated[
-        float | None, typer.Option(min=0, help="Seconds to wait for a silent device.")
-    ] = None,
-    as_json: Json = False,
+    folder: Path,
+    rounds: int | None,
+    listen: str | None,
+    keys: Path | None,
+    insecure: bool,
+    timeout: float | None,
+    as_json: bool,
 ) -> None:
     """Continue a stopped run, or print a finished one's result."""
     from metroloop.controller.stored import stored_problem
@@ -104,14 +114,18 @@ def resume(
     _summarise(result, problem, as_json)
 
 
+@click.command()
+@click.option("--connect", required=True, metavar="ADDRESS", help="Where the controller listens.")
+@_keys_option
+@problem_options
+@json_option
 def device(
-    file: File,
-    connect: Annotated[str, typer.Option(metavar="ADDRESS", help="Where the controller listens.")],
-    keys: Keys = None,
-    settings: Settings = None,
-    as_json: Json = False,
+    file: Path, settings: tuple[str, ...], connect: str, keys: Path | None, as_json: bool
 ) -> None:
-    """Serve the file's device to a controller, waiting for it up to run.timeout seconds."""
+    """Serve the file's device to a controller.
+
+    The controller is waited for up to run.timeout seconds.
+    """
     with working():
         problem = read_problem(file, settings)
         jobs = metroloop.serve_device(
@@ -120,30 +134,42 @@ def device(
     finish(as_json, {"jobs": jobs}, [], [f"The run is done; this device ran {jobs} jobs."])
 
 
-def check(
-    file: File,
-    shots: Annotated[int, typer.Option(min=50, help="Shots for each of about 20 jobs.")] = 400,
-    settings: Settings = None,
-    as_json: Json = False,
-) -> None:
-    """Check the file's device: bit order, gates, and the slot against device.truth."""
+@click.command()
+@click.option(
+    "--shots",
+    type=click.IntRange(50),
+    default=400,
+    show_default=True,
+    metavar="N",
+    help="Shots for each of about 20 jobs.",
+)
+@problem_options
+@json_option
+def check(file: Path, settings: tuple[str, ...], shots: int, as_json: bool) -> None:
+    """Check that the file's device runs jobs as they are meant.
+
+    This covers the bit order, the gates, and the slot against device.truth.
+    """
     with working():
         checks = metroloop.check_device(read_problem(file, settings), shots=shots)
     passed = all(found.passed is not False for found in checks)
     verdicts = {True: "ok", False: "FAILED", None: "skipped"}
     rows = [(found.name, verdicts[found.passed], found.detail) for found in checks]
     finish(as_json, {"passed": passed, "checks": [vars(found) for found in checks]}, rows)
-    raise typer.Exit(0 if passed else 1)
+    sys.exit(0 if passed else 1)
 
 
-def keys(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to keep them.")] = Path(
-        "keys"
-    ),
-    name: Annotated[str, typer.Option(help="The device's name; use another for each.")] = "device",
-    as_json: Json = False,
-) -> None:
-    """Make CURVE keys for a controller and a device, readable only by you."""
+@click.command()
+@click.argument("folder", type=Path, default="keys", metavar="[DIR]")
+@click.option(
+    "--name", default="device", show_default=True, help="The device's name; use another for each."
+)
+@json_option
+def keys(folder: Path, name: str, as_json: bool) -> None:
+    """Make CURVE keys for a controller and a device.
+
+    They go in DIR, by default keys/, and only you can read them.
+    """
     made = metroloop.make_keys(folder, name=name)
     advice = (
         f"Copy {name}.key_secret and controller.key to a folder on the device's computer, "

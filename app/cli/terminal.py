@@ -1,4 +1,4 @@
-"""What commands share: options, progress on standard error, and results on standard output."""
+"""Progress on standard error, and results on standard output."""
 
 import json
 import os
@@ -6,31 +6,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
-
-if TYPE_CHECKING:
-    from metroloop.controller.problem import Problem
-
-File = Annotated[Path, typer.Argument(help="The problem file (TOML).", show_default=False)]
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder.", show_default=False)]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set", metavar="SECTION.KEY=VALUE", help="Change a key of the file. Repeatable."
-    ),
-]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+from typing import Any
 
 _LOG_SECONDS = 3.0
-
-
-def read_problem(file: Path, settings: list[str] | None) -> "Problem":
-    from metroloop.files.reading import load_problem, parse_settings
-
-    return load_problem(file, parse_settings(settings or []))
 
 
 @contextmanager

@@ -59,11 +59,11 @@ class Prior(Section):
         inside: Array = np.all((points >= low) & (points <= high), axis=1)
         return inside
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
+    def draw(self, count: int, rng: "np.random.Generator") -> Array:
         """Independent draws."""
         return self.transform(rng.random((count, self.size)))
 
-    def particles(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def particles(self, count: int, rng: "np.random.Generator") -> tuple[Array, Array]:
         """Points and weights that cover the prior more evenly than independent draws."""
         from scipy.stats import qmc
 

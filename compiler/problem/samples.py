@@ -140,7 +140,7 @@ class Samples(Prior):
     def quadrature(self, order: int) -> tuple[Array, Array]:
         return self._data[:2]
 
-    def particles(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def particles(self, count: int, rng: "np.random.Generator") -> tuple[Array, Array]:
         return self._data[:2]
 
     def transform(self, uniform: Array) -> Array:

@@ -1,0 +1,33 @@
+"""The arguments and options that commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from metroloop.controller.problem import Problem
+
+folder_argument = click.argument("folder", type=Path, metavar="DIR")
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
+)
+_set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="SECTION.KEY=VALUE",
+    help="Change a key of the problem file. Repeatable.",
+)
+
+
+def problem_options(command: Callable[..., None]) -> Callable[..., None]:
+    """FILE and --set, for `read_problem`."""
+    return click.argument("file", type=Path)(_set_option(command))
+
+
+def read_problem(file: Path, settings: tuple[str, ...]) -> "Problem":
+    from metroloop.files.reading import load_problem, parse_settings
+
+    return load_problem(file, parse_settings(settings))
