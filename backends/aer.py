@@ -1,17 +1,27 @@
 """Qiskit Aer, with the true channel dilated onto environment qubits in every slot."""
 
-from typing import Annotated, Any, ClassVar
-
-from pydantic import Field, field_validator
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from metroloop.backends.interface import Job, circuit_of
 from metroloop.backends.simulator import SimulatedDevice, Simulator
-from metroloop.compiler.circuits.hardware import Calibration, Capabilities, GateNoise, QubitNoise
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
+from metroloop.compiler.problem.keys import (
+    Count,
+    Numbers,
+    Probability,
+    each,
+    within,
+)
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.section import Count, Probability
 from metroloop.compiler.testers.strategy import Slots
+
+if TYPE_CHECKING:
+    from metroloop.compiler.circuits.hardware import Capabilities
+
+
+def _as_pair(errors: tuple[float, ...]) -> tuple[float, float]:
+    return errors[0], errors[-1]
 
 
 class AerDevice(SimulatedDevice):
@@ -21,24 +31,21 @@ class AerDevice(SimulatedDevice):
 
     kind: ClassVar[str] = "aer"
 
-    readout_error: tuple[Probability, Probability] = (0.0, 0.0)
+    readout_error: Annotated[Numbers, each(within(0, 1), most=2), _as_pair] = (0.0, 0.0)
     two_qubit_error: Probability = 0.0
-    qubits: Annotated[Count, Field(ge=1, le=64)] | None = None
-
-    @field_validator("readout_error", mode="before")
-    @classmethod
-    def _one_for_both(cls, value: object) -> object:
-        return (value, value) if isinstance(value, int | float) else value
+    qubits: Annotated[Count, within(1, 64)] | None = None
 
     def open(self, model: Model, slots: Slots, seed: int) -> "AerAdapter":
         return AerAdapter(self, model, slots, seed)
 
-    def capabilities(self, model: Model, slots: Slots) -> Capabilities:
-        calibration = Calibration(
-            qubits=(QubitNoise(readout=self.readout_error),),
-            gates=(GateNoise(name="cx", error=0.75 * self.two_qubit_error),),
+    def capabilities(self, model: Model, slots: Slots) -> "Capabilities":
+        from metroloop.compiler.circuits import hardware
+
+        calibration = hardware.Calibration(
+            qubits=(hardware.QubitNoise(readout=_as_pair(self.readout_error)),),
+            gates=(hardware.GateNoise(name="cx", error=0.75 * self.two_qubit_error),),
         )
-        return Capabilities(name="aer", qubits=self.qubits, calibration=calibration)
+        return hardware.Capabilities(name="aer", qubits=self.qubits, calibration=calibration)
 
 
 class AerAdapter(Simulator):
@@ -60,7 +67,7 @@ class AerAdapter(Simulator):
         )
         self._dilated: tuple[Array, Any] | None = None
 
-    def capabilities(self) -> Capabilities:
+    def capabilities(self) -> "Capabilities":
         return self._device.capabilities(self.model, self.slots)
 
     def _slot(self, job: Job) -> Any:

@@ -5,14 +5,17 @@ import time
 from contextlib import suppress
 from typing import Annotated, Any, ClassVar
 
-from pydantic import Field, StrictBool
-
-from metroloop.backends import qiskit_target
 from metroloop.backends.interface import Job, Outcomes
 from metroloop.backends.qiskit_backend import QiskitAdapter, QiskitDevice
 from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.problem.keys import (
+    Count,
+    Flag,
+    Positive,
+    Text,
+    within,
+)
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.section import Count, Positive
 from metroloop.compiler.problem.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
@@ -29,19 +32,21 @@ class IBMDevice(QiskitDevice):
 
     kind: ClassVar[str] = "ibm"
 
-    account: str | None = None
-    session: StrictBool = True
+    account: Text | None = None
+    session: Flag = True
     timeout: Positive = 3600.0
-    retries: Annotated[Count, Field(ge=0, le=100)] = 3
+    retries: Annotated[Count, within(0, 100)] = 3
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IBMAdapter":
+        from metroloop.backends.qiskit_target import find_fake_backend
+
         try:
             from qiskit_ibm_runtime import QiskitRuntimeService
         except ImportError:
             raise InputError("device.kind: ibm needs metroloop's `ibm` extra") from None
         if not isinstance(self.backend, str):
             backend = self.find_backend()
-        elif (backend := qiskit_target.find_fake_backend(normal_name(self.backend))) is None:
+        elif (backend := find_fake_backend(normal_name(self.backend))) is None:
             try:
                 backend = QiskitRuntimeService(name=self.account).backend(self.backend.strip())
             except Exception as error:

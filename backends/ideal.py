@@ -1,16 +1,18 @@
 """The Born rule itself: no circuits and no noise, so it runs general testers too."""
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from metroloop.backends.interface import Job, circuit_of
 from metroloop.backends.simulator import SimulatedDevice, Simulator
-from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array, choi_from_kraus
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
+
+if TYPE_CHECKING:
+    from metroloop.compiler.circuits.hardware import Capabilities
 
 
 class IdealDevice(SimulatedDevice):
@@ -24,7 +26,9 @@ class IdealDevice(SimulatedDevice):
 
 
 class IdealAdapter(Simulator):
-    def capabilities(self) -> Capabilities:
+    def capabilities(self) -> "Capabilities":
+        from metroloop.compiler.circuits.hardware import Capabilities
+
         return Capabilities(name="ideal", accepts="testers")
 
     def _tester(self, job: Job) -> Tester:

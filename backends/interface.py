@@ -3,16 +3,18 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from metroloop.compiler.circuits.circuit import Circuit
-from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import qubits_for
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
+
+if TYPE_CHECKING:
+    from metroloop.compiler.circuits.hardware import Capabilities
 
 #: Counts by outcome, the outcome of each shot, or of the one shot. An outcome is a bit string as
 #: Qiskit prints it, or that string's number.
@@ -121,7 +123,7 @@ def _is_whole(value: object) -> bool:
 class Adapter(Protocol):
     """A device, seen from its own process. A simulator may also have an attribute `truth`."""
 
-    def capabilities(self) -> Capabilities:
+    def capabilities(self) -> "Capabilities":
         """The device's qubits, gates and calibration."""
 
     def run(self, job: Job) -> Outcomes:

@@ -3,16 +3,19 @@
 import inspect
 from collections.abc import Mapping
 from importlib.metadata import entry_points
-from typing import Any, Self
-
-import numpy as np
+from typing import Annotated, Any, Self
 
 from metroloop.backends.device import Device
 from metroloop.backends.interface import Adapter
+from metroloop.backends.simulator import drawn_truth
 from metroloop.compiler.errors import InputError, MetroloopError, expected_names
 from metroloop.compiler.problem import user_code
+from metroloop.compiler.problem.files import Files
+from metroloop.compiler.problem.keys import (
+    Text,
+    table_of,
+)
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.section import Files
 from metroloop.compiler.testers.strategy import Slots
 
 ENTRY_POINT_GROUP = "metroloop.devices"
@@ -28,8 +31,8 @@ class PluginDevice(Device):
     runs_circuits = False
 
     adapter: user_code.Function
-    options: dict[str, Any] = {}  # noqa: RUF012  (pydantic copies defaults)
-    entry_point: str | None = None
+    options: Annotated[dict[str, Any], table_of(lambda value: value)] = {}  # noqa: RUF012
+    entry_point: Text | None = None
 
     @classmethod
     def named(cls, table: Mapping[str, Any], files: Files) -> Self:
@@ -51,7 +54,7 @@ class PluginDevice(Device):
         return {"kind": self.entry_point or table["adapter"], **truth, **table["options"]}
 
     def replace(self, **keys: Any) -> Self:
-        options = {key: keys.pop(key) for key in keys.keys() - {"kind", *type(self).model_fields}}
+        options = {key: keys.pop(key) for key in keys.keys() - {"kind", *self._keys}}
         return super().replace(**{"options": self.options | options} | keys)
 
     def files(self) -> dict[str, bytes]:
@@ -70,7 +73,7 @@ class PluginDevice(Device):
         if self.truth is not None:
             offered["truth"] = list(self.truth)
         elif (wanted := signature.parameters.get("truth")) and wanted.default is wanted.empty:
-            offered["truth"] = model.prior.draw(1, np.random.default_rng([seed, 101]))[0].tolist()
+            offered["truth"] = drawn_truth(model, seed).tolist()
         options = {k: v for k, v in offered.items() if k in signature.parameters} | self.options
         try:
             signature.bind(**options)

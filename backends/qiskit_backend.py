@@ -1,26 +1,28 @@
 """Any Qiskit BackendV2. Circuits arrive routed and in native gates, and are run as they are."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_serializer
-
-from metroloop.backends import qiskit_target
 from metroloop.backends.interface import Job, Outcomes, circuit_of
 from metroloop.backends.simulator import SimulatedDevice, Simulator
 from metroloop.compiler.circuits.circuit import SENSE
-from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem import user_code
+from metroloop.compiler.problem.files import Files
+from metroloop.compiler.problem.keys import (
+    Counts,
+    Text,
+    choice,
+    each,
+    within,
+)
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.section import Count, Files, choice
 from metroloop.compiler.problem.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
+if TYPE_CHECKING:
+    from metroloop.compiler.circuits.hardware import Capabilities
+
 _Slot = Literal["inject", "gate", "delay"]
-_Qubits = Annotated[
-    tuple[Annotated[Count, Field(ge=0)], ...],
-    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
-]
 
 
 class QiskitDevice(SimulatedDevice):
@@ -33,10 +35,10 @@ class QiskitDevice(SimulatedDevice):
 
     kind: ClassVar[str] = "qiskit"
 
-    backend: Any
+    backend: Annotated[Any, lambda backend: backend]
     slot: Annotated[_Slot, choice(_Slot)] = "inject"
-    gate: str | None = None
-    probe: _Qubits = ()
+    gate: Text | None = None
+    probe: Annotated[Counts, each(within(0), empty=True)] = ()
 
     @classmethod
     def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
@@ -44,11 +46,6 @@ class QiskitDevice(SimulatedDevice):
         if ":" in reference or reference.startswith(user_code.IN_CODE):
             keys = user_code.resolve(keys, cls.section, "backend", files)
         return cls(**keys)
-
-    @field_serializer("backend")
-    def _name(self, backend: Any) -> str:
-        named = isinstance(backend, str | user_code.UserCode)
-        return str(backend) if named else f"{user_code.IN_CODE} {getattr(backend, 'name', '')}"
 
     def files(self) -> dict[str, bytes]:
         return user_code.sources_of(self.backend)
@@ -82,13 +79,15 @@ class QiskitDevice(SimulatedDevice):
         from qiskit.providers import BackendV2
         from qiskit_aer import AerSimulator
 
+        from metroloop.backends.qiskit_target import find_fake_backend
+
         backend = self.backend
         if isinstance(backend, str) and ":" in backend:
             backend = user_code.UserCode(backend, Files())
         if isinstance(backend, str):
             name = normal_name(backend)
             backend = AerSimulator() if name == "aer_simulator" else None
-            backend = backend or qiskit_target.find_fake_backend(name)
+            backend = backend or find_fake_backend(name)
         elif callable(backend):
             backend = backend()
         if not isinstance(backend, BackendV2):
@@ -103,12 +102,14 @@ class QiskitAdapter(Simulator):
     def __init__(
         self, device: QiskitDevice, backend: Any, model: Model, slots: Slots, seed: int
     ) -> None:
+        from metroloop.backends import qiskit_target
         from metroloop.backends.injection import Injection
         from metroloop.compiler.circuits.target import Target
 
         super().__init__(device, model, slots, seed)
         self.backend, self._device = backend, device
         offer = qiskit_target.describe(backend)
+        self._is_native = qiskit_target.speaks_our_gates(backend)
         if not set(device.probe) <= set(offer.usable):
             raise InputError(f"device.probe: {backend.name} has qubits 0 to {offer.usable[-1]}")
         if device.slot == "delay" and not offer.delay_step:
@@ -139,7 +140,7 @@ class QiskitAdapter(Simulator):
     def truth(self) -> list[float] | None:
         return super().truth if self._injection else None
 
-    def capabilities(self) -> Capabilities:
+    def capabilities(self) -> "Capabilities":
         return self._offer
 
     def to_qiskit(self, job: Job) -> Any:
@@ -163,7 +164,7 @@ class QiskitAdapter(Simulator):
                     getattr(target, name)(*params, *qubits)
 
         filled = circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True)
-        if qiskit_target.speaks_our_gates(self.backend):
+        if self._is_native:
             return filled
         return transpile(filled, self.backend, initial_layout=range(width), optimization_level=0)
 

@@ -1,18 +1,28 @@
 """What all simulated devices share: a true θ, which may drift, and a seed for every job."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from metroloop.backends.device import Device
 from metroloop.backends.interface import Job, Outcomes
-from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.drift import Drift, check_drift, drifted
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
 
+if TYPE_CHECKING:
+    from metroloop.compiler.circuits.hardware import Capabilities
+
 _TRUTH, _DRIFT, _SHOTS = 101, 102, 103
+
+
+def drawn_truth(model: Model, seed: int) -> Array:
+    """The θ of a simulated device that was given none."""
+    drawn = model.prior.draw(1, np.random.default_rng([seed, _TRUTH]))
+    truth: Array = model.particle_space.canonical(drawn)[0]
+    return truth
 
 
 class SimulatedDevice(Device):
@@ -34,8 +44,7 @@ class Simulator(ABC):
 
     def __init__(self, device: SimulatedDevice, model: Model, slots: Slots, seed: int) -> None:
         self.model, self.slots, self._drift = model, slots, device.drift
-        drawn = model.prior.draw(1, np.random.default_rng([seed, _TRUTH]))
-        start = model.particle_space.canonical(drawn)[0] if device.truth is None else device.truth
+        start = drawn_truth(model, seed) if device.truth is None else device.truth
         self._restart(np.array(start, dtype=float), seed)
 
     def _restart(self, truth: Array, seed: int) -> None:
@@ -67,7 +76,7 @@ class Simulator(ABC):
         return int(state[0] >> 2)
 
     @abstractmethod
-    def capabilities(self) -> Capabilities: ...
+    def capabilities(self) -> "Capabilities": ...
 
     @abstractmethod
     def run(self, job: Job) -> Outcomes: ...

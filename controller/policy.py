@@ -152,7 +152,7 @@ class Policy:
     def _best_on_device(
         self, candidates: list[_Candidate], compiled: dict[_Key, Experiment]
     ) -> _Key:
-        """Add to `compiled`, most promising first, while a candidate could still win under noise."""
+        """Add to `compiled`, most promising first, while one could still win under the noise."""
         worths: dict[_Key, float] = {}
         for candidate in sorted(candidates, key=self._promise, reverse=True):
             key, objective, climb = candidate

@@ -7,19 +7,24 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
-
 from metroloop.backends.device import Device
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.channels import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import Drift, check_drift
+from metroloop.compiler.problem.files import Files
+from metroloop.compiler.problem.keys import (
+    Count,
+    Positive,
+    choice,
+    within,
+)
 from metroloop.compiler.problem.lindblad import Lindblad  # noqa: F401  (makes its kind known)
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.python_channel import PythonChannel  # noqa: F401
-from metroloop.compiler.problem.section import Count, Files, Positive, Section, choice
+from metroloop.compiler.problem.section import Section
 from metroloop.compiler.problem.user_code import UserCode
 from metroloop.compiler.testers.strategy import Slots, Strategy
 
@@ -38,15 +43,15 @@ class RunSettings(Section):
 
     section = "run"
 
-    rounds: Annotated[Count, Field(ge=1, le=limits.ROUNDS)] = 100
-    shots: Annotated[Count, Field(ge=1, le=limits.SHOTS)] = 1
-    particles: Annotated[Count, Field(ge=10, le=limits.PARTICLES)] = 8000
-    seed: Annotated[Count, Field(ge=0, lt=2**63)] = 1
+    rounds: Annotated[Count, within(1, limits.ROUNDS)] = 100
+    shots: Annotated[Count, within(1, limits.SHOTS)] = 1
+    particles: Annotated[Count, within(10, limits.PARTICLES)] = 8000
+    seed: Annotated[Count, within(0, 2**63 - 1)] = 1
     policy: Annotated[_Policy, choice(_Policy)] = "greedy"
     likelihood: Annotated[_Likelihood, choice(_Likelihood)] = "calibrated"
     precision: Positive | None = None
     drift: Drift | None = None
-    calibration_shots: Annotated[Count, Field(ge=0, le=limits.SHOTS)] = 0
+    calibration_shots: Annotated[Count, within(0, limits.SHOTS)] = 0
     timeout: Positive = 3600.0
 
 
@@ -109,7 +114,7 @@ class Problem:
     @property
     def source_folder(self) -> str | None:
         """Where the problem's Python files came from, and may look for data of their own."""
-        values = [value for name in _SECTIONS for _, value in getattr(self, name)]
+        values = [value for name in _SECTIONS for value in getattr(self, name).keyed().values()]
         return next((str(value.folder) for value in values if isinstance(value, UserCode)), None)
 
     def changed(self, changes: Mapping[str, Any]) -> Self:

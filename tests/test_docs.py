@@ -1,6 +1,7 @@
 """The manual's code and the examples run, and its lists are complete."""
 
 import doctest
+import inspect
 import json
 import re
 import runpy
@@ -64,7 +65,9 @@ def test_every_public_name_is_in_the_manual_and_its_examples_hold():
 def test_every_key_is_in_the_manual():
     page = (ROOT / "docs/problem-file.md").read_text()
     sections = [getattr(ml, name) for name in ml.__all__ if hasattr(getattr(ml, name), "section")]
-    keys = {key for s in sections if s is not ml.PluginDevice for key in s.model_fields}
+    keys = {
+        key for s in sections if s is not ml.PluginDevice for key in inspect.signature(s).parameters
+    }
     assert {key for key in keys if f"`{key}" not in page} == {"content"}
 
 

@@ -76,7 +76,7 @@ def test_reading_a_problem_loads_no_heavy_library():
     starter("su2")
     code = "import sys, metroloop.cli.main; metroloop.load_problem('su2.toml'); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"scipy", "qiskit", "numba", "cvxpy", "matplotlib", "zmq"} & set(loaded)
+    assert not {"scipy", "qiskit", "numba", "cvxpy", "matplotlib", "zmq", "pydantic"} & set(loaded)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_angles_are_arithmetic_and_nothing_more():
 
 
 def test_tables_round_trip():
-    from metroloop.compiler.problem.section import Files
+    from metroloop.compiler.problem.files import Files
 
     for name in ("su2", "noisy-su2", "phase", "thermometry", "ramsey"):
         problem = starter(name)

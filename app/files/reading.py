@@ -9,7 +9,7 @@ from typing import Any
 
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.section import Files
+from metroloop.compiler.problem.files import Files
 from metroloop.compiler.problem.text import decode, normal_name, read_bytes
 from metroloop.controller.problem import Problem
 

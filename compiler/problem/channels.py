@@ -5,16 +5,22 @@ from functools import lru_cache
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
 
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus, kraus_from_choi
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.section import Positive, Positives, Probability, Section, choice
+from metroloop.compiler.problem.keys import (
+    Positive,
+    Positives,
+    Probability,
+    choice,
+    each,
+)
+from metroloop.compiler.problem.section import Section
 from metroloop.compiler.problem.spaces import quaternions
 
-Times = Annotated[Positives, Field(max_length=limits.TIMES)]
+Times = Annotated[Positives, each(float, most=limits.TIMES)]
 
 
 class Channel(Section):

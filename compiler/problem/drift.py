@@ -3,22 +3,18 @@
 from typing import Annotated
 
 import numpy as np
-from pydantic import AfterValidator
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.keys import (
+    Numbers,
+    each,
+    within,
+)
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.section import Numbers
-
-
-def _not_negative(values: tuple[float, ...]) -> tuple[float, ...]:
-    if min(values) < 0:
-        raise InputError(f"expected standard deviations of 0 or more, got {min(values):g}")
-    return values
-
 
 #: The standard deviation of a random walk's step per round, for all parameters or for each.
-Drift = Annotated[Numbers, AfterValidator(_not_negative)]
+Drift = Annotated[Numbers, each(within(0))]
 
 
 def check_drift(key: str, drift: tuple[float, ...] | None, model: Model) -> None:

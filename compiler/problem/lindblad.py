@@ -2,19 +2,27 @@
 
 import re
 from functools import reduce
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar
 
 import numpy as np
-from pydantic import field_validator, model_validator
 
 from metroloop.compiler.conventions import PAULI, Array, dagger
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.channels import Channel, Times
 from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.keys import (
+    each,
+    read_text,
+    table_of,
+)
 from metroloop.compiler.problem.text import parse_number
 
 _LETTERS = PAULI | {"-": np.array([[0, 1], [0, 0]]), "+": np.array([[0, 0], [1, 0]])}
 _MAX_QUBITS = 2
+_Terms = Annotated[
+    dict[str, float | str],
+    table_of(lambda term: term if isinstance(term, str) else parse_number(term)),
+]
 
 
 class Lindblad(Channel):
@@ -27,19 +35,13 @@ class Lindblad(Channel):
 
     kind: ClassVar[str] = "lindblad"
 
-    parameters: tuple[str, ...]
-    hamiltonian: dict[str, float | str] = {}  # noqa: RUF012  (pydantic copies defaults)
-    jumps: dict[str, float | str] = {}  # noqa: RUF012
+    parameters: Annotated[tuple[str, ...], each(read_text)]
+    hamiltonian: _Terms = {}  # noqa: RUF012  (reading a key copies it)
+    jumps: _Terms = {}  # noqa: RUF012
     time: Times = (1.0,)
 
-    @field_validator("parameters", mode="before")
-    @classmethod
-    def _one_or_several(cls, value: object) -> object:
-        return [value] if isinstance(value, str) else value
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if not self.parameters or len(set(self._keys)) < len(self.parameters):
+    def _check(self) -> None:
+        if len(set(self._plain_names)) < len(self.parameters):
             raise InputError(f"parameters must be distinct names, got {list(self.parameters)}")
         for table, letters in ((self.hamiltonian, "IXYZ"), (self.jumps, "IXYZ+-")):
             for string in table:
@@ -56,10 +58,9 @@ class Lindblad(Channel):
         used = np.any([self._linear_form(term)[1:] for term in terms], axis=0)
         if not used.all():
             raise InputError(f"parameter '{self.parameters[used.argmin()]}' appears in no term")
-        return self
 
     @property
-    def _keys(self) -> list[str]:
+    def _plain_names(self) -> list[str]:
         return [name.strip().lower() for name in self.parameters]
 
     @property
@@ -72,11 +73,11 @@ class Lindblad(Channel):
 
     def _linear_form(self, term: float | str) -> Array:
         """c with term = c[0] + c[1:]·θ."""
-        names = sorted(self._keys, key=len, reverse=True)
+        names = sorted(self._plain_names, key=len, reverse=True)
         pattern = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, names))})(?!\w)")
 
         def at(theta: Array) -> float:
-            values = dict(zip(self._keys, theta.tolist(), strict=True))
+            values = dict(zip(self._plain_names, theta.tolist(), strict=True))
             return parse_number(pattern.sub(lambda name: f"({values[name[0]]})", str(term).lower()))
 
         try:

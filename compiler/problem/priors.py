@@ -2,14 +2,18 @@
 
 from abc import abstractmethod
 from functools import reduce
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-from pydantic import model_validator
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.section import Number, Numbers, Positives, Section
+from metroloop.compiler.problem.keys import (
+    Number,
+    Numbers,
+    Positives,
+)
+from metroloop.compiler.problem.section import Section
 from metroloop.compiler.problem.spaces import squared_lengths
 
 #: A Gaussian has no mass that a double can hold beyond this many standard deviations.
@@ -145,10 +149,8 @@ class Uniform(Prior):
     low: Numbers
     high: Numbers
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self) -> None:
         _check_order(*self.bounds())
-        return self
 
     def bounds(self) -> tuple[Array, Array]:
         low, high = _columns(low=self.low, high=self.high)
@@ -188,15 +190,13 @@ class Gaussian(Prior):
     low: Numbers | None = None
     high: Numbers | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self) -> None:
         _, _, low, high = self._arrays()
         if self.low and self.high:
             _check_order(low, high)
         if np.any(np.abs(self._standard_bounds()) > 35):
             raise InputError("low and high leave no mass: they are too far from the mean")
         _check_order(*self.bounds())
-        return self
 
     def _arrays(self) -> list[Array]:
         low, high = self.low or (-np.inf,), self.high or (np.inf,)
@@ -250,10 +250,8 @@ class Sin2(Prior):
     low: Number = 0.0
     high: Number = 2 * np.pi
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self) -> None:
         _check_order(*self.bounds())
-        return self
 
     def bounds(self) -> tuple[Array, Array]:
         return np.array([self.low]), np.array([self.high])

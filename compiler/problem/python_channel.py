@@ -9,7 +9,11 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.channels import Channel, Times
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.section import Count, Files, choice
+from metroloop.compiler.problem.files import Files
+from metroloop.compiler.problem.keys import (
+    Count,
+    choice,
+)
 
 _TOLERANCE = 1e-8
 _Returns = Literal["kraus", "choi"]

@@ -8,7 +8,10 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.costs import Cost
-from metroloop.compiler.problem.section import Files, choice
+from metroloop.compiler.problem.files import Files
+from metroloop.compiler.problem.keys import (
+    choice,
+)
 from metroloop.compiler.problem.spaces import Circle, Rotations, Space
 
 _Sense = Literal["maximize", "minimize"]

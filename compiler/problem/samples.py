@@ -4,22 +4,31 @@ import io
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, StrictBool, field_validator, model_validator
 
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.files import Files
+from metroloop.compiler.problem.keys import (
+    Flag,
+    Text,
+)
 from metroloop.compiler.problem.priors import Prior
-from metroloop.compiler.problem.section import Files
 from metroloop.compiler.problem.tables import Table, read_table
 from metroloop.compiler.problem.text import normal_name
 
 #: With fewer distinct points than this, the points are taken to be the only possible values.
 _FEW_POINTS = 30
+
+
+def _only_bytes(content: object) -> bytes:
+    if not isinstance(content, bytes):
+        raise InputError("unknown key; the samples belong in prior.file")
+    return content
 
 
 class Samples(Prior):
@@ -31,9 +40,12 @@ class Samples(Prior):
 
     kind: ClassVar[str] = "samples"
 
-    file: str
-    discrete: StrictBool | None = None
-    content: bytes = Field(default=b"", exclude=True, repr=False)
+    file: Text
+    discrete: Flag | None = None
+    content: Annotated[bytes, _only_bytes] = b""
+
+    def __init__(self, /, **keys: Any) -> None:
+        super().__init__(**self._with_content(keys, Files()))
 
     @classmethod
     def of(
@@ -56,11 +68,6 @@ class Samples(Prior):
     def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
         return cls(**cls._with_content(keys, files))
 
-    @model_validator(mode="before")
-    @classmethod
-    def _read(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        return cls._with_content(keys, Files())
-
     @staticmethod
     def _with_content(keys: dict[str, Any], files: Files) -> dict[str, Any]:
         if "content" in keys or not isinstance(keys.get("file"), str | Path):
@@ -71,21 +78,12 @@ class Samples(Prior):
         except InputError as error:
             raise InputError(f"prior.file: {error}") from None
 
-    @field_validator("content", mode="before")
-    @classmethod
-    def _only_bytes(cls, content: object) -> object:
-        if not isinstance(content, bytes):
-            raise InputError("unknown key; the samples belong in prior.file")
-        return content
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self) -> None:
         points, weights, _ = self._data
         if len(points) > limits.PARTICLES:
             raise InputError(f"{self.file} has more than the limit of {limits.PARTICLES:,} rows")
         if not points.size or not weights.size:
             raise InputError(f"{self.file} has no parameter column, or no positive weight")
-        return self
 
     @cached_property
     def _data(self) -> tuple[Array, Array, list[str]]:
@@ -107,12 +105,8 @@ class Samples(Prior):
         if found != wanted and sorted(found) == sorted(wanted):
             raise InputError(f"prior.file: put the columns of {self.file} in the order {wanted}")
 
-    def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Samples) and other.content == self.content
-        return same and isinstance(other, Samples) and other.to_table() == self.to_table()
-
-    def __hash__(self) -> int:
-        return hash(self.content)
+    def to_table(self) -> dict[str, Any]:
+        return {key: value for key, value in super().to_table().items() if key != "content"}
 
     def files(self) -> dict[str, bytes]:
         return {self.file: self.content}

@@ -1,116 +1,118 @@
 """One section of a problem: frozen, validated, and the same in a file as in code."""
 
+import datetime
+import inspect
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self, get_args
+from dataclasses import FrozenInstanceError
+from pathlib import PurePath
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args, get_origin
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-)
 
-from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem.text import normal_name, parse_number, read_bytes
+from metroloop.compiler.problem.files import Files
+from metroloop.compiler.problem.keys import Reader
+from metroloop.compiler.problem.text import normal_name
+from metroloop.compiler.problem.user_code import describe
+
+_REQUIRED = inspect.Parameter.empty
 
 
-def _parse_count(value: object) -> int:
-    if isinstance(value, int | np.integer) and not isinstance(value, bool):
-        return int(value)
-    try:
-        if (number := parse_number(value)).is_integer():
-            return int(number)
-    except InputError:
-        pass
-    raise InputError(f"expected a whole number, got {value!r:.80}")
-
-
-def _parse_numbers(value: object) -> tuple[float, ...]:
-    items = value.tolist() if isinstance(value, np.ndarray) else value
-    entries = items if isinstance(items, list | tuple) else [items]
-    if not entries:
-        raise InputError("expected a number or a list of numbers, got an empty list")
-    return tuple(parse_number(entry) for entry in entries)
-
-
-def _all_positive(values: tuple[float, ...]) -> tuple[float, ...]:
-    if min(values) <= 0:
-        raise InputError(f"expected values greater than 0, got {min(values):g}")
-    return values
-
-
-Number = Annotated[float, BeforeValidator(parse_number)]
-Positive = Annotated[Number, Field(gt=0)]
-Probability = Annotated[Number, Field(ge=0, le=1)]
-Count = Annotated[int, BeforeValidator(_parse_count)]
-#: A scalar for one parameter, or a list for several.
-Numbers = Annotated[tuple[float, ...], BeforeValidator(_parse_numbers)]
-Positives = Annotated[Numbers, AfterValidator(_all_positive)]
-
-
-def choice(literal: Any) -> BeforeValidator:
-    """Accept the names of a Literal type in any letter case, and suggest the nearest."""
-
-    def parse(value: object) -> str:
-        name = normal_name(str(value))
-        if name not in get_args(literal):
-            raise InputError(f"unknown value {value!r}; {expected_names(name, get_args(literal))}")
-        return name
-
-    return BeforeValidator(parse)
-
-
-class Files:
-    """The files that a problem refers to: a folder on disk, or copies kept with a run."""
-
-    def __init__(self, folder: Path | None = None, stored: Mapping[str, bytes] | None = None):
-        self.folder = (folder or Path()).absolute()
-        self.stored = stored
-
-    def exists(self, name: str) -> bool:
-        return (self.folder / name).is_file() if self.stored is None else name in self.stored
-
-    def read(self, name: str) -> bytes:
-        if self.stored is None:
-            return read_bytes(self.folder / name, max_bytes=limits.SAMPLES_FILE_BYTES)
-        if name not in self.stored:
-            raise InputError(f"no copy of {name} was stored")
-        return self.stored[name]
-
-
-class Section(BaseModel):
-    """Base of every section. A subclass that sets `kind` becomes that kind in problem files."""
-
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", defer_build=True, arbitrary_types_allowed=True
-    )
-    section: ClassVar[str]
-
-    def __init__(self, /, **keys: Any) -> None:
-        try:
-            super().__init__(**keys)
-        except ValidationError as error:
-            faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-            raise InputError("\n".join(self._explain(fault) for fault in faults)) from None
+class _Key(NamedTuple):
+    readers: tuple[Reader, ...]
+    optional: bool
+    default: Any
 
     @classmethod
-    def _explain(cls, fault: Mapping[str, Any]) -> str:
-        key = ".".join([cls.section, *map(str, fault["loc"][:1])])
-        match fault["type"]:
-            case "extra_forbidden":
-                names = {"kind", *cls.model_fields} if hasattr(cls, "kind") else cls.model_fields
-                return f"{key}: unknown key; {expected_names(fault['loc'][0], names)}"
-            case "missing":
-                return f"{key}: this key is required"
-            case "value_error":
-                return f"{key}: {fault['ctx']['error']}"
-        wanted = fault["msg"].replace("Input should be", "expected")
-        return f"{key}: {wanted}, got {fault['input']!r:.80}"
+    def of(cls, annotation: Any, default: Any) -> Self:
+        """From a type of `keys`, alone or with `| None`."""
+        optional = get_origin(annotation) is not Annotated
+        annotated = get_args(annotation)[0] if optional else annotation
+        return cls(annotated.__metadata__, optional, default)
+
+    def read(self, value: Any) -> Any:
+        if value is _REQUIRED:
+            raise InputError("this key is required")
+        for reader in () if value is None and self.optional else self.readers:
+            value = reader(value)
+        return value
+
+
+def _as_data(value: Any) -> Any:
+    """In JSON's types."""
+    match value:
+        case np.ndarray() | np.generic():
+            return _as_data(value.tolist())
+        case None | str() | int() | float():
+            return value
+        case list() | tuple():
+            return [_as_data(entry) for entry in value]
+        case Mapping():
+            return {str(name): _as_data(entry) for name, entry in value.items()}
+        case PurePath() | datetime.date() | datetime.time():
+            return str(value)
+    return describe(value)
+
+
+class Section:
+    """Base of every section. Its annotated fields are its keys.
+
+    A subclass that sets `kind` becomes that kind in problem files.
+    """
+
+    section: ClassVar[str]
+    _keys: ClassVar[dict[str, _Key]] = {}
+    __signature__: ClassVar[inspect.Signature]
+
+    def __init_subclass__(cls) -> None:
+        cls._keys = cls._keys | {
+            name: _Key.of(annotation, getattr(cls, name, _REQUIRED))
+            for name, annotation in inspect.get_annotations(cls).items()
+            if get_origin(annotation) is not ClassVar
+        }
+        by_name = inspect.Parameter.KEYWORD_ONLY
+        cls.__signature__ = inspect.Signature(
+            [inspect.Parameter(name, by_name, default=k.default) for name, k in cls._keys.items()]
+        )
+
+    def __init__(self, /, **keys: Any) -> None:
+        names = {"kind", *self._keys} if hasattr(self, "kind") else self._keys
+        faults = [
+            f"{self.section}.{name}: unknown key; {expected_names(name, names)}"
+            for name in keys
+            if name not in self._keys
+        ]
+        for name, key in self._keys.items():
+            try:
+                vars(self)[name] = key.read(keys.get(name, key.default))
+            except InputError as error:
+                faults.append(f"{self.section}.{name}: {error}")
+        if faults:
+            raise InputError("\n".join(faults))
+        try:
+            self._check()
+        except InputError as error:
+            raise InputError(f"{self.section}: {error}") from None
+
+    def _check(self) -> None:
+        """Raise an InputError if the keys, each of them valid, do not go together."""
+
+    def keyed(self) -> dict[str, Any]:
+        """Each key's value."""
+        return {name: getattr(self, name) for name in self._keys}
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError(f"cannot set {name}; use replace({name}=...) for a changed copy")
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and other.keyed() == self.keyed()
+
+    def __hash__(self) -> int:
+        return hash((type(self), *(v for v in self.keyed().values() if isinstance(v, tuple))))
+
+    def __repr__(self) -> str:
+        shown = [name for name in self.to_table() if name in self._keys.keys() - self.at_default()]
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in shown)})"
 
     @classmethod
     def kinds(cls) -> dict[str, type[Self]]:
@@ -150,12 +152,11 @@ class Section(BaseModel):
     def to_table(self) -> dict[str, Any]:
         """The inverse of `from_table`, in JSON's types."""
         kind = {"kind": name} if (name := getattr(self, "kind", None)) else {}
-        return kind | self.model_dump(mode="json", exclude_none=True)
+        return kind | {name: _as_data(v) for name, v in self.keyed().items() if v is not None}
 
     def at_default(self) -> set[str]:
         """The keys whose value is their default."""
-        keys = type(self).model_fields
-        return {name for name, key in keys.items() if getattr(self, name) == key.default}
+        return {name for name, key in self._keys.items() if getattr(self, name) == key.default}
 
     def files(self) -> dict[str, bytes]:
         """The content of each file that the table names."""
@@ -163,12 +164,9 @@ class Section(BaseModel):
 
     def replace(self, **keys: Any) -> Self:
         """A validated copy with some keys changed. A new `kind` keeps the keys that it shares."""
-        kind = type(self)
-        kept = {name: getattr(self, name) for name in kind.model_fields}
-        if "kind" in keys and "kind" not in kind.model_fields:
+        kind, kept = type(self), self.keyed()
+        if "kind" in keys and "kind" not in kept:
             base = next(c for c in kind.__mro__ if "section" in vars(c) and issubclass(c, Section))
             kind = base._kind_named(keys.pop("kind"))  # type: ignore[assignment]
-            kept = {
-                k: v for k, v in kept.items() if k in kind.model_fields.keys() - self.at_default()
-            }
+            kept = {k: v for k, v in kept.items() if k in kind._keys.keys() - self.at_default()}
         return kind(**kept | keys)

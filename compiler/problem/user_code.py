@@ -10,10 +10,8 @@ from functools import cached_property
 from pathlib import PurePosixPath
 from typing import Annotated, Any
 
-from pydantic import PlainSerializer, PlainValidator
-
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.section import Files
+from metroloop.compiler.problem.files import Files
 from metroloop.compiler.problem.text import decode
 
 #: How a table records a function that was passed as an object and so has no file.
@@ -126,13 +124,12 @@ def _parse_function(value: object) -> Callable[..., Any]:
     return value if callable(value) else UserCode(str(value), Files())
 
 
-def _describe(function: Callable[..., Any]) -> str:
-    if isinstance(function, UserCode):
-        return repr(function)
-    return f"{IN_CODE} {getattr(function, '__qualname__', type(function).__name__)}"
+def describe(value: object) -> str:
+    """How a table records a function, or any other object that is not plain data."""
+    if isinstance(value, UserCode):
+        return repr(value)
+    return f"{IN_CODE} {getattr(value, '__qualname__', type(value).__name__)}"
 
 
 #: A callable, or "file.py:name".
-Function = Annotated[
-    Callable[..., Any], PlainValidator(_parse_function), PlainSerializer(_describe)
-]
+Function = Annotated[Callable[..., Any], _parse_function]

@@ -1,14 +1,18 @@
 """Which testers a round may use."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
-
-from pydantic import Field, model_validator
+from typing import Annotated, Literal
 
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import qubits_for
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.section import Count, Number, Section, choice
+from metroloop.compiler.problem.keys import (
+    Count,
+    Number,
+    choice,
+    within,
+)
+from metroloop.compiler.problem.section import Section
 
 Kind = Literal["parallel", "sequential", "general"]
 _Method = Literal["auto", "seesaw"]
@@ -26,19 +30,17 @@ class Strategy(Section):
     section = "strategy"
 
     kind: Annotated[Kind, choice(Kind)] = "parallel"
-    copies: Annotated[Count, Field(ge=1)] = 1
+    copies: Annotated[Count, within(1)] = 1
     method: Annotated[_Method, choice(_Method)] = "auto"
-    ancillas: Annotated[Count, Field(ge=0)] | None = None
+    ancillas: Annotated[Count, within(0)] | None = None
     per: Annotated[_Per, choice(_Per)] = "shot"
-    overhead: Annotated[Number, Field(ge=0)] = 0.0
+    overhead: Annotated[Number, within(0)] = 0.0
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check(self) -> None:
         if self.ancillas is not None and self.kind == "general" and self.copies > 1:
             raise InputError("ancillas cannot limit a general tester, which has no circuit")
         if self.ancillas is not None and self.method == "seesaw":
             raise InputError('the seesaw cannot keep to ancillas; use method = "auto"')
-        return self
 
     def slots(self, dimensions: tuple[int, int]) -> "Slots":
         """The testers' shape for a channel of (d_in, d_out), or an InputError if too large."""
