@@ -55,6 +55,7 @@ from .controller.controller import Controller as Controller
 from .controller.problem import Problem as Problem
 from .controller.problem import RunSettings as RunSettings
 from .controller.regions import Region as Region
+from .controller.results import Latency as Latency
 from .controller.results import RunResult as RunResult
 from .controller.running import Progress as Progress
 from .controller.stored import Record as Record

@@ -7,7 +7,7 @@ import msgpack
 from pydantic import BeforeValidator, Field, StrictInt
 
 from metroloop.compiler import limits
-from metroloop.compiler.circuits.hardware import Capabilities, Record
+from metroloop.compiler.circuits.hardware import Capabilities, Validated
 from metroloop.compiler.errors import InputError, expected_names
 
 VERSION = 1
@@ -25,13 +25,13 @@ _Truth = Annotated[
 ]
 
 
-class Hello(Record):
+class Hello(Validated):
     version: StrictInt
     capabilities: Capabilities = Capabilities()
     truth: _Truth | None = None
 
 
-class Result(Record):
+class Result(Validated):
     """`counts` by bit string, or `outcomes` shot by shot."""
 
     run: _Words
@@ -41,17 +41,17 @@ class Result(Record):
     truth: _Truth | None = None
 
 
-class Lost(Record):
+class Lost(Validated):
     run: _Words
     id: StrictInt
     message: _Words = ""
 
 
-class Failure(Record):
+class Failure(Validated):
     message: _Words
 
 
-class Bye(Record):
+class Bye(Validated):
     pass
 
 

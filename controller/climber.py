@@ -39,14 +39,17 @@ class Climber:
         climbs = [self._climb(start, effort) for start in (*starts, x) if start is not None]
         return max(climbs, key=lambda climb: climb.gain)
 
-    def follow(self, x: Array, fresh: int, seed: list[int]) -> Climb:
+    def follow(self, x: Array, fresh: int, seed: list[int], *, patient: bool) -> Climb:
         """A short climb from the last round's point, challenged from `fresh` random points.
+
+        A `patient` climb does not stop on a plateau, and nor does a challenged one.
 
         Once the belief is sharp, many testers are almost equally good. New ones are then preferred,
         the most lopsided first: only varied measurements can show that the model is wrong, and
         only rare outcomes show noise.
         """
-        held, belief = self._climb(x, Effort(self._steps, _TOLERANCE)), self._objective.belief
+        tolerance = _TOLERANCE / 100 if fresh or patient else _TOLERANCE
+        held, belief = self._climb(x, Effort(self._steps, tolerance)), self._objective.belief
         if not fresh:
             kept = held.start_gain >= held.gain * (1 - _KEEP)
             return Climb(held.ansatz, x, held.start_gain, True, held.start_gain) if kept else held

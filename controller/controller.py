@@ -12,6 +12,7 @@ from metroloop.controller.apparatus import Apparatus
 from metroloop.controller.problem import Problem
 from metroloop.controller.results import RunResult
 from metroloop.controller.session import Session
+from metroloop.controller.summary import result_of
 
 
 class Controller:
@@ -81,7 +82,7 @@ class Controller:
     def report(self) -> RunResult:
         """The estimate, its error and any warnings, after the rounds so far."""
         with one_thread():
-            return self._session.ledger.result(self._session.folder)
+            return result_of(self._session.ledger, self._session.folder)
 
     def close(self) -> None:
         """Release the run folder."""

@@ -17,22 +17,13 @@ from metroloop.backends.interface import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.problem.files import Files
+from metroloop.controller.disk import make_folder
 from metroloop.controller.packing import pack, unpack
 from metroloop.controller.problem import Problem
 
 RUN_FORMAT = 1
 JOURNAL_FILE = "run.sqlite"
-_PACKAGES = (
-    "metroloop",
-    "numpy",
-    "scipy",
-    "numba",
-    "qiskit",
-    "qiskit-aer",
-    "cvxpy",
-    "scs",
-    "pyzmq",
-)
+_PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 _SCHEMA = f"""
     PRAGMA user_version = {RUN_FORMAT};
     CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -56,13 +47,6 @@ class Entry(NamedTuple):
     decision_ms: float | None
     truth: list[float] | None
     note: str | None
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot create the folder {folder}: {error.strerror}") from None
 
 
 def _lock(folder: Path) -> filelock.BaseFileLock:
@@ -116,7 +100,8 @@ class Journal:
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "problem": problem.to_tables(),
             "source_folder": problem.source_folder,
-            "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+            "versions": {"python": platform.python_version()}
+            | {p: version(p) for p in _PACKAGES.split()},
         }
         try:
             if (folder / JOURNAL_FILE).exists():

@@ -6,7 +6,6 @@ A live run and the replay of a journal make the same calls here, so they reach t
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from metroloop.controller.model_check import ModelCheck
 from metroloop.controller.plan import Plan
 from metroloop.controller.problem import Problem
 from metroloop.controller.readout import Errors, readout_errors, recalibrated
-from metroloop.controller.results import LatencyLog, RunResult
+from metroloop.controller.results import LatencyLog
 
 _Counts = Mapping[int, int]
 
@@ -212,38 +211,3 @@ class Ledger:
                 self.catch_up()
             yield entry
         use_devices(np.inf)
-
-    def result(self, folder: Path | None) -> RunResult:
-        self.catch_up()
-        belief, truth, warnings = self.belief, self.truth, self.check.warnings
-        if self.lost:
-            warnings.append(f"{self.lost} shot(s) were lost; losses are assumed not to depend on θ")
-        # A batch of shots can leave many narrow modes, and each needs particles of its own.
-        size, run = len(belief.estimate), self.problem.run
-        needed = size * (100 if run.shots < 100 else 600)
-        if size > 1 and run.particles < needed and self.loop.posterior.renew:
-            warnings.append(f"run.particles: use {needed} or more for an error bar to trust")
-        precision, spread = self.problem.run.precision, regions.uncertainty(belief)
-        if precision and self.finished and np.linalg.norm(spread) > precision:
-            warnings.append(
-                f"run.precision = {precision:g} was not reached in {self.rounds} rounds"
-            )
-        score = truth and float(self.problem.cost.value(np.array([truth]), belief.estimate)[0])
-        return RunResult(
-            rounds=self.rounds,
-            shots=self.shots,
-            lost_shots=self.lost,
-            finished=self.finished,
-            parameters=list(self.problem.model.names),
-            estimate=belief.estimate.tolist(),
-            uncertainty=spread.tolist(),
-            region=regions.credible_region(belief),
-            expected_score=belief.score,
-            truth=truth,
-            score=score if isinstance(score, float) and np.isfinite(score) else None,
-            effective_sample_size=self.loop.posterior.effective_size,
-            misfit=self.check.evidence,
-            decision_ms=self.latency.summary(),
-            warnings=warnings,
-            folder=folder,
-        )

@@ -1,14 +1,10 @@
 """msgpack with NumPy arrays of plain numbers, for checkpoints and saved pieces of work."""
 
 import io
-import os
-from pathlib import Path
 from typing import Any
 
 import msgpack
 import numpy as np
-
-from metroloop.compiler.errors import MetroloopError
 
 _ARRAY = 1
 
@@ -25,17 +21,3 @@ def pack(value: Any) -> bytes:
 
 def unpack(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=lambda _, body: np.load(io.BytesIO(body)))
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """After a crash the file is either whole or absent."""
-    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise MetroloopError(f"cannot write {path}: {error.strerror}") from None

@@ -8,6 +8,7 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import FormCost
+from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.objective import Climb, Objective, objective_for
 from metroloop.compiler.testers.search import Search
 from metroloop.compiler.testers.seesaw import Seesaw
@@ -19,10 +20,11 @@ from metroloop.controller.problem import Problem
 
 #: Points on which a user's own cost is designed for; Bayes' rule still uses them all.
 _DESIGN_POINTS = 300
-#: The share of a round's gain that a smaller circuit may give up.
-_SLACK = 3e-3
+#: The share of a round's gain that a smaller circuit may give up: to one that adds memory, and to
+#: one that only adds outcomes, which takes several times the gates.
+_SLACK, _SLACK_FOR_OUTCOMES = 3e-3, 9e-3
 #: Early beliefs change so much that the last optimum may be a poor start.
-_EARLY_ROUNDS = 24
+_EARLY_ROUNDS, _PATIENT_ROUNDS = 24, 64
 _THOROUGH_ROUNDS = 8
 
 
@@ -67,7 +69,6 @@ class Policy:
             return self._solve_anew(objectives, np.random.default_rng(seed)), None
         careful = warm is None or (self.thorough and round_ <= _THOROUGH_ROUNDS)
         points = dict(warm.points) if warm else {}
-        slack = 1e-6 if warm is None and self.thorough else _SLACK
         candidates = []
         for number, objective in enumerate(objectives):
             enough = -np.inf
@@ -81,12 +82,14 @@ class Policy:
                     climb = climber.search(points.get(key), [*seed, *key])
                 else:
                     fresh = self._fresh_starts(round_) if warm and key == warm.chosen else 0
-                    climb = climber.follow(points[key], fresh, seed)
+                    climb = climber.follow(
+                        points[key], fresh, seed, patient=round_ <= _PATIENT_ROUNDS
+                    )
                 points[key] = climb.x
                 # A larger circuit has to earn its qubits, which a repeated one may do later.
                 if climb.gain > enough or self.repeated:
                     candidates.append(_Candidate(key, objective, climb))
-                    enough = climb.gain * (1 + slack) + objective.floor
+                    enough = climb.gain * (1 + self._slack(ansatz, warm, round_)) + objective.floor
         if self.repeated:
             candidates = [self._best_when_repeated(candidates)]
         compiled = {
@@ -97,13 +100,24 @@ class Policy:
         chosen = self._best_on_device(candidates, compiled)
         return compiled[chosen], WarmStart(points, chosen, compiled)
 
+    def _slack(self, ansatz: Ansatz, warm: WarmStart | None, round_: int) -> float:
+        """How much more the next larger circuit has to gain."""
+        if warm is None and self.thorough:
+            return 1e-6
+        late = round_ > _EARLY_ROUNDS
+        return _SLACK_FOR_OUTCOMES if late and ansatz.outcomes >= ansatz.slots.dim else _SLACK
+
     def effort(self, warm: WarmStart | None, round_: int) -> int | None:
         """About how many short climbs a round amounts to; None if it is a larger job."""
         if not self._small or warm is None:
             return None
         # Climbs from random points are longer, and a wide circuit is slow to compile.
-        wide = self.apparatus.ansatzes[self._sizes(warm, round_)[-1]].outcomes > 4
-        return 1 + 2 * self._fresh_starts(round_) + 5 * wide
+        wide = self.apparatus.ansatzes[self._last_size(warm)].outcomes > 4
+        return 1 + 2 * self._fresh_starts(round_) + 4 * wide
+
+    def _last_size(self, warm: WarmStart) -> int:
+        """The ancillas last chosen, or the nearest count that the present device has."""
+        return min(max(warm.chosen[1], min(self.apparatus.ansatzes)), max(self.apparatus.ansatzes))
 
     def _sizes(self, warm: WarmStart | None, round_: int) -> list[int]:
         """The ancilla counts to try, in rising order.
@@ -114,7 +128,7 @@ class Policy:
         ansatzes = self.apparatus.ansatzes
         if warm is None:
             return list(ansatzes)
-        last = min(max(warm.chosen[1], min(ansatzes)), max(ansatzes))
+        last = self._last_size(warm)
         one_copy, early = self.apparatus.slots.copies == 1, round_ <= _EARLY_ROUNDS
         larger = round_ % 8 == 3 or (one_copy and early)
         tried = last, last + larger, last - (round_ % 8 == 5 or round_ == 2)

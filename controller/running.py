@@ -16,6 +16,7 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.results import RunResult
 from metroloop.controller.server import Server
 from metroloop.controller.session import Session
+from metroloop.controller.summary import result_of
 
 _log = logging.getLogger(__name__)
 _ANY_LOCAL_PORT = "tcp://127.0.0.1:*"
@@ -86,7 +87,7 @@ def resume_run(
             link = Link(stored["listen"], keys, link.insecure)
         if ledger.finished and (link.listen is None or session.journal.get("released")):
             with one_thread():
-                return ledger.result(folder)
+                return result_of(ledger, folder)
         listener = stack.enter_context(link.listener())
         probes = ledger.capabilities.probes if ledger.capabilities else ()
         process = None if link.listen else _start_device(stack, ledger.problem, listener, probes)
@@ -149,7 +150,7 @@ def _serve(
             if session.journal:
                 session.journal.put("released", True)
                 session.commit()
-            return ledger.result(session.folder)
+            return result_of(ledger, session.folder)
     except (MetroloopError, KeyboardInterrupt) as error:
         if session.folder and ledger.answered:
             error.add_note(

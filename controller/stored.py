@@ -16,6 +16,7 @@ from metroloop.controller.ledger import Ledger
 from metroloop.controller.problem import Problem
 from metroloop.controller.results import RunResult
 from metroloop.controller.session import restored_ledger
+from metroloop.controller.summary import result_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
     return StoredRun(
         journal.folder,
         ledger.problem,
-        ledger.result(journal.folder),
+        result_of(ledger, journal.folder),
         journal.get("created"),
         journal.get("versions"),
         ledger.capabilities and ledger.apparatus.capabilities,

@@ -6,6 +6,7 @@ import numpy as np
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator
 
 from metroloop.compiler.testers.ansatz import Ansatz
+from metroloop.compiler.testers.classes import excess
 
 
 def random_kraus(rng, input_dim=2, output_dim=2, rank=3):
@@ -44,3 +45,8 @@ def qiskit_probabilities(circuit, kraus):
         elif item.name not in ("delay", "barrier"):
             state = state.evolve(Operator(item.operation), qubits)
     return state.probabilities([measured[bit] for bit in sorted(measured)])
+
+
+def defect(tester):
+    """The largest entry by which a tester's sum misses the constraints of its class."""
+    return np.abs(excess(tester.slots, tester.total)).max()

@@ -6,7 +6,7 @@ import pytest
 from qiskit import qasm3
 from qiskit.quantum_info import Operator, random_unitary
 from scipy.linalg import expm
-from systems import born, qiskit_probabilities, random_comb, random_kraus
+from systems import born, defect, qiskit_probabilities, random_comb, random_kraus
 
 from metroloop.compiler.circuits.builder import Builder
 from metroloop.compiler.circuits.circuit import Circuit, Gate
@@ -74,7 +74,7 @@ def test_realised_and_exported_circuits_obey_the_born_rule(shape):
     elements = random_comb(rng, slots, *shape[4:]).tester().elements
     tester = _Tester.of_elements(slots, elements, cutoff=1e-13)
     comb = realise(tester)
-    assert tester.defect < 1e-12
+    assert defect(tester) < 1e-12
     assert all(a <= b for a, b in zip(comb.memories, shape[4], strict=True))
     assert np.allclose(comb.povm.sum(axis=0), np.eye(comb.povm.shape[1]))
     circuit = compile_comb(comb)

@@ -9,7 +9,7 @@ import pytest
 from harness import cli, starter
 from qiskit import qasm3
 from scipy.linalg import expm
-from systems import born, choi_by_definition, qiskit_probabilities, random_kraus
+from systems import born, choi_by_definition, defect, qiskit_probabilities, random_kraus
 
 import metroloop as ml
 
@@ -61,7 +61,7 @@ def test_reference_values(name, copies, kind, value):
     problem = problem_of(name, kind=kind, copies=copies)
     solution = ml.solve(problem, bound=copies < 4)
     assert solution.score == pytest.approx(value, abs=1e-7 if name == "sharp" else 1e-6)
-    assert solution.tester.defect < 1e-9
+    assert defect(solution.tester) < 1e-9
     if copies < 4:
         beyond = (solution.bound - solution.score) * (1 if problem.cost.maximize else -1)
         assert 0 <= beyond < (1e-6 if copies < 3 else 2e-5)
@@ -93,7 +93,7 @@ def test_the_seesaw_agrees(name, strategy, value):
     solution = ml.solve(problem_of(name, method="seesaw", **strategy))
     assert solution.score == pytest.approx(value, abs=1e-4)
     assert solution.bound == pytest.approx(value, abs=1e-6)
-    assert solution.tester.defect < 1e-9
+    assert defect(solution.tester) < 1e-9
 
 
 def random_problem(seed):

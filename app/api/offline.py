@@ -8,12 +8,13 @@ from metroloop.compiler.circuits.export import Compiled, compile_solution, write
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.costs import FormCost
-from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.comb import NO_CIRCUIT
 from metroloop.compiler.testers.fisher import Fisher, fisher_of
 from metroloop.compiler.testers.solve import Solution, silent, solve_model
-from metroloop.controller import plan
-from metroloop.controller.journal import JOURNAL_FILE, make_folder
+from metroloop.controller.disk import make_folder
+from metroloop.controller.journal import JOURNAL_FILE
+from metroloop.controller.plan import check_plannable
+from metroloop.controller.planning import check_size, make_plan
 from metroloop.controller.problem import Problem
 
 
@@ -51,23 +52,20 @@ def compile(
     if rounds is not None:
         if rounds < 1 or out is None:
             raise InputError("a plan needs rounds of 1 or more, and a folder `out` to go in")
-        plan.check_plannable(problem)
-        plan.check_size(2, 1, rounds)
+        check_plannable(problem)
+        check_size(2, 1, rounds)
     folder = None if out is None else Path(out)
     if folder is not None:
         if (folder / JOURNAL_FILE).exists():
             raise InputError(f"{folder} holds a run; compile into another folder")
         make_folder(folder)
     # The bound's programme also guides the search, so it is left out only where it is slow.
-    quick = problem.slots.dim * (problem.prior.size + 1) <= 128 and isinstance(
-        problem.cost, FormCost
-    )
-    solution = solve(problem, bound=quick, progress=progress)
+    small = problem.slots.dim * (problem.prior.size + 1) <= 128
+    solution = solve(problem, bound=small and isinstance(problem.cost, FormCost), progress=progress)
     (progress or silent)("compiling and checking the circuit")
     with one_thread():
-        belief = integrate_prior(problem.model, problem.slots.copies).belief
-        compiled = compile_solution(solution, belief)
-        tree = plan.make_plan(problem, compiled, rounds, progress or silent) if rounds else None
+        compiled = compile_solution(solution)
+        tree = make_plan(problem, compiled, rounds, progress or silent) if rounds else None
     if folder is not None:
         try:
             write_protocol(compiled, folder, problem.to_tables())

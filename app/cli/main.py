@@ -5,6 +5,7 @@ import io
 import logging
 import signal
 import sys
+import threading
 from typing import Any
 
 import click
@@ -12,6 +13,22 @@ import click
 import metroloop
 from metroloop.cli import analysis, offline, online
 from metroloop.compiler.errors import InputError, MetroloopError
+
+#: The signals received. Libraries turn a KeyboardInterrupt into errors of their own.
+_interrupts: list[int] = []
+
+
+def _interrupt(number: int, frame: object) -> None:
+    _interrupts.append(number)
+    raise KeyboardInterrupt
+
+
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """An interrupt is lost if it lands in a callback, as it often does while Numba compiles."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    elif not _interrupts:
+        sys.__unraisablehook__(lost)
 
 
 class _Commands(click.Group):
@@ -23,10 +40,12 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except (MetroloopError, KeyboardInterrupt, MemoryError) as error:
-            words = "interrupted" if isinstance(error, KeyboardInterrupt) else f"error: {error}"
+        except (Exception, KeyboardInterrupt) as error:
+            if not (_interrupts or isinstance(error, MetroloopError | MemoryError)):
+                raise
+            words = "interrupted" if _interrupts else f"error: {error}"
             print(words, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
-            sys.exit(2 if isinstance(error, InputError) else 1)
+            sys.exit(2 if isinstance(error, InputError) and not _interrupts else 1)
 
 
 @click.group(
@@ -48,7 +67,8 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.default_int_handler)
+        signal.signal(stop, _interrupt)
+    sys.unraisablehook = _interrupt_again
     log = logging.getLogger("metroloop")
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from metroloop.api.online import load_run
 from metroloop.compiler.errors import InputError, MetroloopError
-from metroloop.controller.journal import JOURNAL_FILE, make_folder
+from metroloop.controller.disk import make_folder
+from metroloop.controller.journal import JOURNAL_FILE
 from metroloop.controller.stored import StoredRun
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.reporting import tables

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from metroloop.compiler.problem.channels import Channel
 from metroloop.controller.problem import Problem
 from metroloop.controller.regions import Region
 from metroloop.controller.results import RunResult
@@ -26,8 +27,6 @@ def score_name(tables: Mapping[str, Any]) -> str:
 
 
 def parameter_unit(tables: Mapping[str, Any]) -> str:
-    from metroloop.compiler.problem.channels import Channel
-
     return Channel.kinds().get(tables["channel"].get("kind"), Channel).unit
 
 

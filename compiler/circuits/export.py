@@ -10,9 +10,7 @@ from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
 from metroloop.compiler.conventions import bit_string
 from metroloop.compiler.jit import one_thread
-from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.testers.objective import objective_for
-from metroloop.compiler.testers.solve import Solution
+from metroloop.compiler.testers.solve import Solution, objective_of
 
 PROTOCOL_FORMAT = 1
 
@@ -40,17 +38,18 @@ class Compiled:
         return self.circuit.depth
 
 
-def compile_solution(solution: Solution, belief: Belief) -> Compiled:
+def compile_solution(solution: Solution) -> Compiled:
     """Compile, check the circuit against the solved tester, and score the circuit itself."""
     with one_thread():
         circuit = compile_comb(solution.comb)
         made = verified_tester(circuit, solution.tester)
-        objective = objective_for(belief, made.slots.copies, solution.time)
+        objective = objective_of(solution, solution.time)
         response = objective.respond(made)
     # A string that an ideal circuit never gives has no estimate of its own.
     occurs = objective.chances(made) > 1e-13
+    blind = objective.belief.estimate
     estimates = {
-        bit_string(n, len(circuit.measured)): (estimate if occurs[n] else belief.estimate).tolist()
+        bit_string(n, len(circuit.measured)): (estimate if occurs[n] else blind).tolist()
         for n, estimate in enumerate(response.estimates)
     }
     return Compiled(objective.score(response.gain), solution.time, circuit, estimates, solution)

@@ -13,7 +13,7 @@ _Seconds = Annotated[float, Field(ge=0, le=1e9)]
 _Lifetime = Annotated[float, Field(ge=1e-15)]
 
 
-class Record(BaseModel):
+class Validated(BaseModel):
     """Frozen, validated data from outside the process. A fault in it is an InputError."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
@@ -32,7 +32,7 @@ class Record(BaseModel):
         return type(self)(**dict(self) | keys)
 
 
-class QubitNoise(Record):
+class QubitNoise(Validated):
     """`readout` is (P(read 1 given 0), P(read 0 given 1)). Without `qubit`, it holds for all."""
 
     qubit: Qubit | None = None
@@ -41,7 +41,7 @@ class QubitNoise(Record):
     t2: _Lifetime | None = None
 
 
-class GateNoise(Record):
+class GateNoise(Validated):
     """`error` is the average gate infidelity, relaxation included. No `qubits` means all."""
 
     name: str
@@ -50,14 +50,14 @@ class GateNoise(Record):
     duration: _Seconds = 0.0
 
 
-class Calibration(Record):
+class Calibration(Validated):
     """A device's errors, with times in seconds. An entry for the gate `sense` is the slot's."""
 
     qubits: tuple[QubitNoise, ...] = ()
     gates: tuple[GateNoise, ...] = ()
 
 
-class Capabilities(Record):
+class Capabilities(Validated):
     """What a device can run. The default is a noiseless device with any number of qubits.
 
     `qubits` is how many may be used, or their numbers; it caps the ancillas. `probes` pins the

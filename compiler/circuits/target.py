@@ -91,7 +91,7 @@ class Target:
         if self._is_plain:
             return circuit
         gates, measured = self._routed(circuit, needed)
-        return Circuit(self._scheduled(self.native(gates), time), measured)
+        return Circuit(self._scheduled(self._native(gates), time), measured)
 
     def _graph(self, needed: int) -> "rustworkx.PyGraph[None, None]":
         """The couplings among the first qubits of the layout, with more if it takes that."""
@@ -99,13 +99,9 @@ class Target:
             graph: rustworkx.PyGraph[None, None] = rustworkx.PyGraph()
             graph.add_nodes_from([None] * count)
             qubits = self.layout[:count]
+            pairs = [(a, b) for a in range(count) for b in range(a)]
             graph.add_edges_from_no_data(
-                [
-                    (a, b)
-                    for a in range(count)
-                    for b in range(a)
-                    if self.coupled(qubits[a], qubits[b])
-                ]
+                [(a, b) for a, b in pairs if self.coupled(qubits[a], qubits[b])]
             )
             if rustworkx.is_connected(graph):
                 return graph
@@ -150,7 +146,7 @@ class Target:
             gates.append(Gate(name, tuple(self.layout[site[q]] for q in qubits), params))
         return gates, tuple(self.layout[site[q]] for q in circuit.measured)
 
-    def native(self, gates: Sequence[Gate]) -> list[Gate]:
+    def _native(self, gates: Sequence[Gate]) -> list[Gate]:
         """`u` and `cx` gates on coupled physical qubits, in the device's own gates."""
         builder, name = Builder(), self.capabilities.two_qubit_gate
         for gate in gates:

@@ -68,7 +68,7 @@ class Section:
         cls._keys = cls._keys | {
             name: _Key.of(annotation, getattr(cls, name, _REQUIRED))
             for name, annotation in inspect.get_annotations(cls).items()
-            if get_origin(annotation) is not ClassVar
+            if get_origin(annotation) is not ClassVar  # type: ignore[comparison-overlap]
         }
         by_name = inspect.Parameter.KEYWORD_ONLY
         cls.__signature__ = inspect.Signature(

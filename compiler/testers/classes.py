@@ -10,8 +10,9 @@ from functools import cache, reduce
 import numpy as np
 import scipy.sparse
 
-from metroloop.compiler.conventions import Array, hermitian_basis
+from metroloop.compiler.conventions import Array, dagger, hermitian_basis
 from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import Tester, nearest_isometry, square_root
 
 
 def _is_free(kind: str, traceless: tuple[bool, ...]) -> bool:
@@ -47,22 +48,27 @@ def centre(slots: Slots) -> Array:
     return np.eye(slots.dim) / float(slots.input_dim**slots.copies)
 
 
-def _excess(slots: Slots, total: Array) -> Array:
+def excess(slots: Slots, total: Array) -> Array:
+    """The part of W that the class does not allow."""
     rows, values = constraints(slots)
-    excess: Array = rows.T @ (rows.conj() @ total.ravel() - values)
-    return excess.reshape(total.shape)
-
-
-def defect(slots: Slots, total: Array) -> float:
-    """The largest entry by which W misses the class's linear constraints."""
-    return float(np.abs(_excess(slots, total)).max())
+    flat: Array = rows.T @ (rows.conj() @ total.ravel() - values)
+    return flat.reshape(total.shape)
 
 
 def repair(slots: Slots, total: Array) -> Array:
     """A W of the class near an approximate one: project, then mix in the identity until W ⪰ 0."""
     hermitian = (total + total.conj().T) / 2
-    projected = hermitian - _excess(slots, hermitian)
+    projected = hermitian - excess(slots, hermitian)
     level = 1 / slots.input_dim**slots.copies
     lack = max(0.0, -float(np.linalg.eigvalsh(projected)[0]))
-    repaired: Array = (level * projected + lack * centre(slots)) / (level + lack)
-    return repaired
+    mixed: Array = (level * projected + lack * centre(slots)) / (level + lack)
+    return mixed
+
+
+def repaired(tester: Tester) -> Tester:
+    """The nearby tester that meets its class's constraints to rounding error."""
+    root = square_root(repair(tester.slots, tester.total))
+    missing = max(0, len(root) - len(tester.amplitudes))
+    amplitudes = np.pad(tester.amplitudes, ((0, missing), (0, 0)))
+    measurement = nearest_isometry(amplitudes @ dagger(root))
+    return Tester(tester.slots, measurement @ root, np.pad(tester.labels, (0, missing)))

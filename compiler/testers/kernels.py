@@ -5,7 +5,7 @@ columns, memory) of isometry s, whose columns are ordered output ⊗ memory. Wit
 tester's amplitudes are a plain product of reshaped matrices. The first `frozen` do not move.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from metroloop.compiler.jit import helper, inner, kernel
 
 _HISTORY = 16
 #: The products AB, A†B and AB†. As NumPy integers they do not compile a function once each.
-_PLAIN, _LEFT, _RIGHT = np.arange(3)
+_PLAIN, _LEFT, _RIGHT = cast(list[int], list(np.arange(3)))
 #: Up to this many multiplications, a loop is quicker than a call to BLAS.
 _SMALL = 256
 

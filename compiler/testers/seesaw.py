@@ -86,7 +86,7 @@ class Seesaw:
             report(response.gain)
             if abs(response.gain - before) <= tolerance * response.gain + objective.floor:
                 break
-        return tester.repaired()
+        return classes.repaired(tester)
 
     def _random(self, rng: np.random.Generator) -> Tester:
         ansatz = FixedTotal.of(self.slots, classes.centre(self.slots), self.outcomes)

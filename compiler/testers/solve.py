@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.bound import Bound, prove_bound, why_no_bound
+from metroloop.compiler.testers.classes import repaired
 from metroloop.compiler.testers.comb import Comb, realise
 from metroloop.compiler.testers.objective import Objective, objective_for
 from metroloop.compiler.testers.search import NEGLIGIBLE, Search
@@ -46,6 +46,7 @@ class Solution:
     warnings: tuple[str, ...]
     tester: Tester = field(repr=False)
     estimates: Array = field(repr=False)
+    _nodes: Belief = field(repr=False)
 
     @property
     def outcomes(self) -> int:
@@ -55,12 +56,6 @@ class Solution:
     def comb(self) -> Comb:
         """The probe state, the channels between uses, and the POVM. A general tester has none."""
         return realise(self.tester)
-
-
-class _Solver(Protocol):
-    def __call__(
-        self, objective: Objective, slots: Slots, ancillas: int | None, prove: bool, report: Report
-    ) -> tuple[Tester, Bound | None]: ...
 
 
 def _by_ascent(
@@ -81,43 +76,21 @@ def _by_seesaw(
     return compacted(tester, objective), None
 
 
-_SOLVERS: dict[str, _Solver] = {"auto": _by_ascent, "seesaw": _by_seesaw}
+_SOLVERS = {"auto": _by_ascent, "seesaw": _by_seesaw}
 
 
 def solve_model(
     model: Model, strategy: Strategy, *, bound: bool = True, report: Report = silent
 ) -> Solution:
-    """The best protocol under the model's prior."""
-    strategy.slots(model.dimensions)
-    started = clock.perf_counter()
+    """The best protocol under the model's prior, over all the channel's interrogation times."""
+    slots, started = strategy.slots(model.dimensions), clock.perf_counter()
     with one_thread():
         quadrature = integrate_prior(model, strategy.copies)
-    return solve_belief(
-        quadrature.belief,
-        strategy,
-        bound=bound,
-        report=report,
-        warnings=quadrature.warnings,
-        started=started,
-    )
-
-
-def solve_belief(
-    belief: Belief,
-    strategy: Strategy,
-    *,
-    bound: bool,
-    report: Report = silent,
-    warnings: tuple[str, ...] = (),
-    started: float | None = None,
-) -> Solution:
-    """The best protocol under any belief, over all the channel's interrogation times."""
-    started = clock.perf_counter() if started is None else started
-    slots, times = strategy.slots(belief.model.dimensions), belief.model.channel.times
+    belief, warnings = quadrature.belief, quadrature.warnings
     found = []
     # Only the largest problems gain from more threads.
     with one_thread() if slots.dim <= 81 else nullcontext():
-        for time in times:
+        for time in model.channel.times:
             objective = objective_for(belief, slots.copies, time)
             tester, proof = _SOLVERS[strategy.method](
                 objective, slots, strategy.ancillas, bound, report
@@ -149,13 +122,19 @@ def solve_belief(
         warnings=warnings,
         tester=tester,
         estimates=response.estimates,
+        _nodes=belief,
     )
+
+
+def objective_of(solution: Solution, time: float | None) -> Objective:
+    """What the solution was scored with, for a slot that really lasts `time`."""
+    return objective_for(solution._nodes, solution.tester.slots.copies, time)
 
 
 def compacted(tester: Tester, objective: Objective) -> Tester:
     """A semidefinite solver's tester without its repeated outcomes and its numerical dust."""
     merged = _merged(tester, objective, 1e-3)
-    return Tester.of_elements(tester.slots, merged.elements, cutoff=1e-6).repaired()
+    return repaired(Tester.of_elements(tester.slots, merged.elements, cutoff=1e-6))
 
 
 def _merged(tester: Tester, objective: Objective, resolution: float) -> Tester:

@@ -47,9 +47,11 @@ class Tester:
 
     def shares(self, outcome: int) -> Array:
         """The probability that each row is recorded as this outcome."""
-        if self.confusion is None:
-            return (self.labels == outcome).astype(float)
-        return self.confusion[outcome].take(self.labels)
+        mixing, labels = self.confusion, self.labels
+        shares: Array = (
+            1.0 * (labels == outcome) if mixing is None else mixing[outcome].take(labels)
+        )
+        return shares
 
     def element(self, outcome: int) -> Array:
         shares = self.shares(outcome)
@@ -63,13 +65,6 @@ class Tester:
         total: Array = dagger(self.amplitudes) @ self.amplitudes
         return total
 
-    @property
-    def defect(self) -> float:
-        """How far W is from the constraints of its class."""
-        from metroloop.compiler.testers import classes
-
-        return classes.defect(self.slots, self.total)
-
     def traces(self, operators: Array) -> Array:
         """Tr(T_i X_a) for (count, dim, dim) Hermitian operators: (outcomes, count)."""
         rows = ((self.amplitudes @ operators) * self.amplitudes.conj()).real.sum(axis=2).T
@@ -82,16 +77,6 @@ class Tester:
         power = reduce(np.kron, [choi] * self.slots.copies)
         probabilities: Array = np.maximum(self.traces(power[None])[:, 0], 0)
         return probabilities
-
-    def repaired(self) -> "Tester":
-        """The nearby tester that meets its class's constraints to rounding error."""
-        from metroloop.compiler.testers import classes
-
-        root = square_root(classes.repair(self.slots, self.total))
-        missing = max(0, len(root) - len(self.amplitudes))
-        amplitudes = np.pad(self.amplitudes, ((0, missing), (0, 0)))
-        measurement = nearest_isometry(amplitudes @ dagger(root))
-        return Tester(self.slots, measurement @ root, np.pad(self.labels, (0, missing)))
 
 
 def square_root(total: Array) -> Array:

@@ -16,8 +16,8 @@ import loky
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.solve import Report, silent
-from metroloop.controller.journal import make_folder
-from metroloop.controller.packing import pack, unpack, write_atomically
+from metroloop.controller.disk import make_folder, write_atomically
+from metroloop.controller.packing import pack, unpack
 from metroloop.controller.problem import Problem
 
 PIECE_FORMAT = 1

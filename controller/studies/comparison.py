@@ -8,14 +8,12 @@ from typing import Any
 from metroloop.compiler.circuits.export import compile_solution
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.fisher import fisher_of
-from metroloop.compiler.testers.objective import objective_for
-from metroloop.compiler.testers.solve import solve_model
+from metroloop.compiler.testers.solve import objective_of, solve_model
 from metroloop.controller.apparatus import Apparatus
 from metroloop.controller.problem import Problem
 from metroloop.controller.studies.campaign import Campaign, piece_key
-from metroloop.controller.studies.tree import device_capabilities, run_study
+from metroloop.controller.studies.tree import NotEnumerable, device_capabilities, run_study
 
 STRATEGIES = ("fixed", "greedy", "parallel", "sequential", "general")
 #: Each policy is a special case of a class, whose bound therefore holds for it.
@@ -103,9 +101,7 @@ def _policy_row(problem: Problem, device: Capabilities, row: Row) -> Row:
     try:
         ideal, compiled = study(Capabilities(accepts="testers")), study(Capabilities())
         noisy = study(device)
-    except InputError as error:
-        if "--exact" not in str(error):
-            raise
+    except NotEnumerable:
         return replace(row, note="its outcome tree cannot be enumerated; use `study`")
     return replace(
         row,
@@ -135,8 +131,7 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> Row:
         row = replace(row, qfi=fisher.qfi, van_trees=fisher.van_trees)
     if problem.slots.kind == "general":
         return replace(row, note="no known circuit")
-    belief = integrate_prior(problem.model, row.uses).belief
-    compiled = compile_solution(solution, belief)
+    compiled = compile_solution(solution)
     row = replace(
         row,
         compiled_score=compiled.score,
@@ -145,7 +140,7 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> Row:
     )
     try:
         experiment = Apparatus(problem, device).of_circuit(compiled.circuit, compiled.time)
-        objective = objective_for(belief, row.uses, experiment.time)
+        objective = objective_of(solution, experiment.time)
         noisy_score = objective.score(objective.gain(experiment.likelihood))
     except InputError as error:
         return replace(row, note=str(error))

@@ -28,6 +28,10 @@ from metroloop.controller.studies.populations import Counts, Laboratory, Mass, S
 _PIECES, _DEEPEST_CUT = 48, 6
 
 
+class NotEnumerable(InputError):
+    """An exact study is asked for where only trajectories will do."""
+
+
 @dataclass(frozen=True)
 class Study:
     """`scores` after each round, with standard `errors` (zero if exact).
@@ -68,7 +72,7 @@ class _Walk:
         experiment = loop.decide()
         self.solved += 1
         if self.solved > self._most_nodes:
-            raise InputError("the outcome tree is too large for --exact; use --trajectories N")
+            raise NotEnumerable("the outcome tree is too large for --exact; use --trajectories N")
         if not loop.rounds and isinstance(population, Mass):
             _check_size(loop.problem, experiment.likelihood.outcomes)
         if experiment.circuit:
@@ -114,7 +118,7 @@ def _check_size(problem: Problem, outcomes: int) -> None:
     branches = math.comb(problem.run.shots + outcomes - 1, outcomes - 1)
     fits = int(math.log(limits.STUDY_NODES, max(branches, 2)))
     if problem.run.rounds > fits:
-        raise InputError(
+        raise NotEnumerable(
             f"the outcome tree of {problem.run.rounds} rounds, with {branches:,} or more branches "
             f"each, is above the limit of {limits.STUDY_NODES:,} leaves for --exact; use "
             f"--trajectories N, or at most {fits} rounds (--set run.rounds={fits})"
@@ -145,7 +149,7 @@ def run_study(
     if trajectories is None:
         _check_size(problem, 2)
         if run.drift or getattr(problem.device, "drift", None):
-            raise InputError("--exact cannot follow a drift; use --trajectories N")
+            raise NotEnumerable("--exact cannot follow a drift; use --trajectories N")
     elif not 2 <= trajectories <= limits.TRAJECTORIES:
         raise InputError(
             f"--trajectories: expected 2 to {limits.TRAJECTORIES:,}, got {trajectories}"
