@@ -61,7 +61,7 @@ class Ledger:
         """The posterior after every answered round."""
         while self._unapplied:
             experiment, counts = self._unapplied[0]
-            before = self.loop.posterior.belief
+            before = self.loop.prepare().belief
             self.loop.update(experiment, counts)
             self._unchecked.append((before, *self._unapplied.popleft()))
         return self.loop.posterior.belief
@@ -84,8 +84,8 @@ class Ledger:
 
     def preparations(self) -> Iterator[Callable[[], object]]:
         """Steps of the next round that need no outcome. Any of them may be left for later."""
-        belief = self.loop.prepare().belief
-        if self._experiment is not None and belief is not self.belief:
+        present, belief = self.belief, self.loop.prepare().belief
+        if self._experiment is not None and belief is not present:
             yield partial(belief.expansion, self._experiment.time)
             yield lambda: belief.lift
 
@@ -105,7 +105,7 @@ class Ledger:
             child = self.loop.branch(experiment, {outcome: 1})
             self._ahead[outcome] = child, child.decide()
 
-        mean = self.belief.mean_choi(experiment.time, 1)
+        mean = self.loop.prepare().belief.mean_choi(experiment.time, 1)
         for outcome in np.argsort(-experiment.likelihood.probabilities(mean)).tolist():
             if outcome not in self._ahead:
                 yield size, partial(solve, outcome)
@@ -156,7 +156,7 @@ class Ledger:
         elif shots:
             assert self._experiment is not None
             if ahead := self._ahead.get(next(iter(counts))):
-                self._unchecked.append((self.belief, self._experiment, counts))
+                self._unchecked.append((self.loop.prepare().belief, self._experiment, counts))
                 self.loop, self._experiment = ahead
             else:
                 self._unapplied.append((self._experiment, counts))

@@ -10,6 +10,7 @@ import pytest
 from harness import DATA, cli, drive, losses, starter
 
 import metroloop as ml
+from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.bound import prove_bound
 from metroloop.compiler.testers.objective import objective_for
 from metroloop.controller import session
@@ -104,10 +105,13 @@ def test_the_seesaw_can_drive_the_loop_and_be_resumed(monkeypatch):
 def test_online_testers_get_nearly_all_of_the_provable_gain():
     problem, shares = starter("noisy-su2", device__kind="ideal", **SMALL), []
     controller, device = ml.Controller(problem), ml.open_device(problem)
+    prior = integrate_prior(problem.model, 1).belief
     for number in range(121):
         job = controller.suggest()
         if number < 6 or number % 20 == 0:
-            objective = objective_for(controller._session.ledger.belief, 1, None)
+            # The first round is solved on the prior itself, which particles only approximate.
+            belief = controller._session.ledger.belief if number else prior
+            objective = objective_for(belief, 1, None)
             gain = objective.gain(job.tester)
             shares.append(gain / prove_bound(objective, problem.slots, gain).gain)
         controller.ingest(job, device.run(job))

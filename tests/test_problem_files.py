@@ -1,6 +1,7 @@
 import contextlib
 import io
 import math
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -118,6 +119,42 @@ def test_angles_are_arithmetic_and_nothing_more():
     for text in ("__import__('os').getpid()", "9**9**9", "1/0", "pi.real", "(-1)**0.5", "True"):
         with pytest.raises(ml.InputError):
             parse_number(text)
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "words"),
+    [
+        (
+            ml.Thermometry,
+            {"gap": 0},
+            r"(?s)channel.time: this key is required.*gap.*greater than 0",
+        ),
+        (ml.Phase, {"time": range(1, 300)}, "at most 256"),
+        (ml.Phase, {"damping": None}, "channel.damping: expected a finite number"),
+        (ml.Lindblad, {"parameters": "a", "hamiltonian": ["Z"]}, "expected a table"),
+        (ml.Lindblad, {"parameters": [1], "hamiltonian": {"Z": "a"}}, "expected text"),
+        (ml.AerDevice, {"readout_error": [0, 0, 0]}, "at most 2"),
+        (ml.IBMDevice, {"backend": "fake_manila", "session": 1}, "true or false"),
+        (ml.QiskitDevice, {"backend": "fake_manila", "probe": [0, -1]}, "device.probe"),
+        (ml.RunSettings, {"drift": [0.1, -1]}, "run.drift"),
+    ],
+)
+def test_a_wrong_value_in_code_is_named(kind, keys, words):
+    with pytest.raises(ml.InputError, match=words):
+        kind(**keys)
+
+
+def test_a_section_is_a_frozen_value():
+    prior = ml.Gaussian(mean=np.array([1, 2]), std="pi", low=None)
+    assert prior == ml.Gaussian(mean=[1.0, 2.0], std=(math.pi,)) != prior.replace(std=1)
+    assert (
+        len(
+            {prior, pickle.loads(pickle.dumps(prior)), eval(repr(prior), {"Gaussian": ml.Gaussian})}
+        )
+        == 1
+    )
+    with pytest.raises(AttributeError, match="replace"):
+        prior.std = 1
 
 
 def test_tables_round_trip():

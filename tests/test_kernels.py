@@ -1,0 +1,106 @@
+"""The compiled kernels against plain NumPy, and when and how they are compiled."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from harness import start, starter, wait_until
+
+import metroloop as ml
+from metroloop.compiler.conventions import hermitian_basis
+from metroloop.compiler.problem import kernels
+from metroloop.compiler.testers.kernels import best_response
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 4, 511), (10, 10, 1025), (7, 16, 40)])
+def test_weighted_products_of_any_shape(shape):
+    rows, columns, count = shape
+    rng = np.random.default_rng(count)
+    left, right, weights = (
+        rng.normal(size=(rows, count)),
+        rng.normal(size=(columns, count)),
+        rng.random(count),
+    )
+    expected = np.einsum("aj,j,mj->am", left, weights, right)
+    assert kernels.weighted_products(left, weights, right) == pytest.approx(expected, abs=1e-11)
+
+
+@pytest.mark.parametrize("dim", [2, 4, 6])
+def test_one_shot_is_bayes_rule(dim):
+    rng, basis = np.random.default_rng(dim), hermitian_basis(dim)
+    amplitudes, shares = rng.normal(size=(3, dim, 2)) @ [1, 1j], np.array([0.3, 0, 1])
+    coefficients, weights = rng.normal(size=(len(basis), 37)), rng.dirichlet(np.ones(37))
+    element = amplitudes.conj().T @ np.diag(shares) @ amplitudes
+    expected = np.einsum("ab,mba,mj->j", element, basis, coefficients).real
+    found = kernels.chances_of(amplitudes, shares, basis, coefficients)
+    assert found == pytest.approx(expected)
+    expected = np.maximum(expected, 0.01) * weights
+    size = kernels.multiply_weights(found, 0.01, weights)
+    assert found == pytest.approx(expected / expected.sum()) and size == pytest.approx(
+        1 / (found @ found)
+    )
+
+
+@pytest.mark.parametrize("lead", [0, 3, 30, 1e4])
+def test_the_best_estimate_is_the_top_eigenvector(lead):
+    """However far the first diagonal entry is above the others."""
+    moments = np.random.default_rng(0).normal(size=(200, 10))
+    moments[:, 0] += lead
+    index = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
+    gains = np.sum(best_response(moments, index, True)[1] * moments, axis=1)
+    assert gains == pytest.approx(np.linalg.eigvalsh(moments[:, index])[:, -1], abs=1e-9)
+
+
+LOADED_LATE = """
+import gc, json, sys, numba, metroloop as ml
+
+def loaded():
+    kernels = [o for o in gc.get_objects() if type(o) is numba.core.registry.CPUDispatcher]
+    return {(k.__name__, str(s)) for k in kernels for s in k.signatures}
+
+problem = ml.load_problem(sys.argv[1], json.loads(sys.argv[2]))
+controller, device = ml.Controller(problem), ml.open_device(problem)
+job, before = controller.suggest(), loaded()
+for _ in range(30):
+    controller.ingest(job, device.run(job))
+    job = controller.suggest()
+assert len(before) > 4 and loaded() == before, loaded() - before
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("noisy-su2", {"device.two_qubit_error": 0.01}), ("su2", {}), ("ramsey", {"run.shots": 5})],
+)
+def test_no_round_waits_for_a_kernel(name, changes):
+    starter(name)
+    words = [sys.executable, "-c", LOADED_LATE, f"{name}.toml", json.dumps(changes)]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def run_on_own_cache():
+    starter("noisy-su2")
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(Path("kernels").absolute())}
+    return start("run", "noisy-su2.toml", "--json", env=environment)
+
+
+@pytest.mark.slow
+def test_fresh_and_cached_kernels_give_the_same_run():
+    fresh, cached = (json.loads(run_on_own_cache().communicate()[0]) for _ in range(2))
+    assert fresh["estimate"] == cached["estimate"] == ml.run(starter("noisy-su2")).estimate
+
+
+@pytest.mark.slow
+def test_an_interrupt_during_compilation_ends_cleanly():
+    for compiled in range(1, 5):
+        run = run_on_own_cache()
+        wait_until(lambda n=compiled: len(list(Path("kernels").rglob("*.nbi"))) >= n)
+        run.send_signal(signal.SIGINT)
+        errors = run.communicate(timeout=60)[1]
+        assert run.returncode == 1 and "interrupted" in errors and "Traceback" not in errors
