@@ -34,18 +34,11 @@ def median_ms(action: Callable[[], object], repeats: int) -> float:
 def command(verb: str, name: str, changes: dict[str, Any], *flags: str) -> dict[str, Any]:
     """A command's JSON, with its `wall` seconds and its `peak_mb` of memory."""
     settings = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
-    words = [
-        sys.executable,
-        "-m",
-        "metroloop",
-        verb,
-        problem_file(name),
-        *settings,
-        *flags,
-        "--json",
-    ]
+    words = [sys.executable, "-m", "metroloop", verb, problem_file(name), *settings, *flags]
     started = time.perf_counter()
-    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [*words, "--json"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
         assert process.stdout is not None
         output = process.stdout.read()
         peak = os.wait4(process.pid, 0)[2].ru_maxrss / (
@@ -56,4 +49,22 @@ def command(verb: str, name: str, changes: dict[str, Any], *flags: str) -> dict[
 
 def row(what: str, figure: str, aim: str = "", met: bool | None = None) -> None:
     verdict = {True: "met", False: "MISSED", None: ""}[met]
-    print(f"{what:46} {figure:58} {aim:22} {verdict}".rstrip(), flush=True)
+    print(f"{what:46} {figure:46} {aim:14} {verdict}".rstrip(), flush=True)
+
+
+def ratio(
+    what: str, top: float, bottom: float, *, least: float = 0, most: float = 0, unit: str = "ms"
+) -> None:
+    """A row for a figure over its baseline, with the aim if there is one."""
+    value = top / bottom
+    figure = " = ".join([f"{_short(top)} {unit} / {_short(bottom)} {unit}", _short(value)])
+    if least:
+        row(what, figure, f"at least {least}", value >= least)
+    elif most:
+        row(what, figure, f"at most {most}", value <= most)
+    else:
+        row(what, figure)
+
+
+def _short(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"

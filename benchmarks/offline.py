@@ -9,21 +9,17 @@ from measure import command, median_ms, problem_file, row
 
 def startup() -> None:
     def seconds(*words: str) -> float:
-        return (
-            median_ms(partial(subprocess.run, [sys.executable, *words], capture_output=True), 11)
-            / 1000
-        )
+        run = partial(subprocess.run, [sys.executable, *words], capture_output=True)
+        return median_ms(run, 21) / 1000
 
-    floor = seconds("-c", "import numpy; from pydantic import BaseModel")
-    rejected = "solve", problem_file("su2"), "--set", "channel.dampin=1"
-    for what, words in (("--help", ["--help"]), ("a rejected problem file", rejected)):
+    floor, file = seconds("-c", "import numpy"), problem_file("su2")
+    for what, words in (
+        ("--help", ["--help"]),
+        ("a file with a misspelt key", ["solve", file, "--set", "channel.dampin=1"]),
+        ("a file whose sections do not fit", ["run", file, "--set", "device.truth=1"]),
+    ):
         taken = seconds("-m", "metroloop", *words)
-        row(
-            what,
-            f"{taken:.2f} s (importing NumPy and pydantic: {floor:.2f} s)",
-            "0.5 s",
-            taken < 0.5,
-        )
+        row(what, f"{taken:.2f} s (importing NumPy: {floor:.2f} s)", "under 0.5 s", taken < 0.5)
 
 
 def solves() -> None:

@@ -9,13 +9,14 @@ import os
 import platform
 import tempfile
 
+import decisions
 import offline
-import online
+import quality
 import scale
 
 PARTS = {
-    "online": online.decisions,
-    "quality": online.quality,
+    "online": decisions.decisions,
+    "quality": quality.quality,
     "startup": offline.startup,
     "solve": offline.solves,
     "studies": scale.studies,

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import psutil
-from measure import command, problem, row
+from measure import command, problem, ratio, row
 
 import metroloop as ml
 
@@ -25,12 +25,7 @@ def studies() -> None:
             taken <= 60,
         )
     one, two = (seconds("su2", 150, 120, f"--workers={workers}") for workers in (1, 2))
-    row(
-        "one / two workers, 120 × 150 rounds",
-        f"{one:.0f} s / {two:.0f} s = {one / two:.2f}",
-        "1.6",
-        one >= 1.6 * two,
-    )
+    ratio("one / two workers, 120 × 150 rounds", one, two, least=1.6, unit="s")
 
 
 def long_run() -> None:
@@ -47,19 +42,9 @@ def long_run() -> None:
     early, late = (
         np.diff(np.interp(span, rounds, clock))[0] / 10 for span in ([5e3, 15e3], [89e3, 99e3])
     )
-    row(
-        "time a round, last / first 10,000",
-        f"{late:.1f} ms / {early:.1f} ms = {late / early:.2f}",
-        "1.2",
-        late < 1.2 * early,
-    )
+    ratio("time a round, last / first 10,000", late, early, most=1.2)
     first, last = np.interp([10e3, 99e3], rounds, memory)
-    row(
-        "memory at 100,000 / 10,000 rounds",
-        f"{last:.0f} MB / {first:.0f} MB = {last / first:.2f}",
-        "1.05",
-        last < 1.05 * first,
-    )
+    ratio("memory at 100,000 / 10,000 rounds", last, first, most=1.05, unit="MB")
     assert result.score is not None
     claimed, true = (1e5 * (1 - score) for score in (result.expected_score, result.score))
     row("rounds × infidelity, claimed and true", f"{claimed:.2f} and {true:.2f}", "limit 0.75")
