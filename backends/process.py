@@ -78,6 +78,8 @@ def _stop_with_parent() -> None:
 def _main() -> int:
     from metroloop.backends.client import serve
 
+    # The controller is this process's parent, so there is no doubt that it will answer.
+    logging.getLogger(serve.__module__).setLevel(logging.ERROR)
     path, settings = pickle.load(sys.stdin.buffer)
     sys.path += [entry for entry in path if entry not in sys.path]
     signal.signal(signal.SIGINT, signal.default_int_handler)

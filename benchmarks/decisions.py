@@ -80,6 +80,7 @@ def decisions() -> None:
     latency({"run.rounds": 5})  # Compiles the kernels.
     median, p99 = latency(LONG, seeds=5)
     ratio("p99 / median decision", p99, median, most=5)
+    ratio("the same in 300 rounds", *reversed(latency({"run.rounds": 300}, seeds=5)))
     ratio("decision / bare Aer shot", median, aer_shot_ms(), most=1)
     ratio("calibrated / noiseless", latency(LONG | NOISY, seeds=3)[0], median, most=3)
     many, _ = latency(LONG | {"run.particles": 80_000})

@@ -1,5 +1,6 @@
 """Compilation and thread settings for the numerical hot paths."""
 
+import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cache
@@ -9,6 +10,7 @@ import numba
 import scipy.linalg  # noqa: F401  (loads the BLAS that Numba calls, so that it can be pinned)
 import threadpoolctl
 
+_log = logging.getLogger(__name__)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # No fastmath: with it, a call is inlined and so rounded differently in code just compiled than in
 # code from the cache, and a run resumed in another process would not repeat.
@@ -43,6 +45,24 @@ def inner(function: _Function) -> _Function:
     On 4 × 4 matrices that counting costs more than the arithmetic.
     """
     return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+class _FirstCompilation(numba.core.event.Listener):  # type: ignore[misc]
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said:
+            _log.info("compiling numerical kernels: up to a minute, once after installing")
+        self.said = True
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+@cache
+def announce_compilation() -> None:
+    """Log one line if a kernel has to be compiled, since that looks like a hang."""
+    numba.core.event.register("numba:compile", _FirstCompilation())
 
 
 @cache

@@ -23,6 +23,8 @@ LIKELIHOOD_FLOOR = 1e-13
 #: Shares of the fresh effective size: resample below the first; no step may go below the second.
 _RESAMPLE_BELOW, _TEMPER_BELOW = 0.5, 0.25
 _MAX_TEMPERING_STEPS = 300
+#: A single shot that leaves this effective size is let in whole, whatever share of it that is.
+_ENOUGH_AFTER_ONE_SHOT = 600
 
 
 def _by_grid(count: int, belief: Belief, rng: np.random.Generator) -> Belief:
@@ -104,7 +106,7 @@ class Posterior:
             # One shot cannot underflow a particle that resampling would keep, so it needs no logs.
             weights = _chances(self.belief, tester, time, *counts)
             size = multiply_weights(weights, LIKELIHOOD_FLOOR, self.belief.weights)
-            if size >= _TEMPER_BELOW * self.fresh_size:
+            if size >= min(_TEMPER_BELOW * self.fresh_size, _ENOUGH_AFTER_ONE_SHOT):
                 return Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size)
         posterior, remaining = self, 1.0
         repeats = np.array(list(counts.values()), dtype=float)

@@ -92,7 +92,9 @@ def run_on_own_cache():
 
 @pytest.mark.slow
 def test_fresh_and_cached_kernels_give_the_same_run():
-    fresh, cached = (json.loads(run_on_own_cache().communicate()[0]) for _ in range(2))
+    printed = [run_on_own_cache().communicate() for _ in range(2)]
+    assert [errors.count("compiling") for _, errors in printed] == [1, 0]
+    fresh, cached = (json.loads(output) for output, _ in printed)
     assert fresh["estimate"] == cached["estimate"] == ml.run(starter("noisy-su2")).estimate
 
 

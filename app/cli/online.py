@@ -65,7 +65,7 @@ def run(
     out = out or Path("runs", f"{file.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
     with working() as show:
         problem = read_problem(file, settings)
-        show("starting; the first start after installing compiles for half a minute")
+        show("starting")
         result = metroloop.run(
             problem,
             out=out,
@@ -127,7 +127,7 @@ def device(
     The controller is waited for up to run.timeout seconds.
     """
     with working():
-        problem = read_problem(file, settings)
+        problem = read_problem(file, settings, to_solve=False)
         jobs = metroloop.serve_device(
             problem, connect=connect, keys=keys, timeout=problem.run.timeout
         )

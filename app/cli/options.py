@@ -27,7 +27,12 @@ def problem_options(command: Callable[..., None]) -> Callable[..., None]:
     return click.argument("file", type=Path)(_set_option(command))
 
 
-def read_problem(file: Path, settings: tuple[str, ...]) -> "Problem":
+def read_problem(file: Path, settings: tuple[str, ...], *, to_solve: bool = True) -> "Problem":
     from metroloop.files.reading import load_problem, parse_settings
 
-    return load_problem(file, parse_settings(settings))
+    problem = load_problem(file, parse_settings(settings))
+    if to_solve:
+        from metroloop.compiler.jit import announce_compilation
+
+        announce_compilation()
+    return problem
