@@ -89,7 +89,8 @@ class Policy:
                 # A larger circuit has to earn its qubits, which a repeated one may do later.
                 if climb.gain > enough or self.repeated:
                     candidates.append(_Candidate(key, objective, climb))
-                    enough = climb.gain * (1 + self._slack(ansatz, warm, round_)) + objective.floor
+                    slack = self._slack(ansatz, first=warm is None, careful=careful)
+                    enough = climb.gain * (1 + slack) + objective.floor
         if self.repeated:
             candidates = [self._best_when_repeated(candidates)]
         compiled = {
@@ -100,12 +101,11 @@ class Policy:
         chosen = self._best_on_device(candidates, compiled)
         return compiled[chosen], WarmStart(points, chosen, compiled)
 
-    def _slack(self, ansatz: Ansatz, warm: WarmStart | None, round_: int) -> float:
+    def _slack(self, ansatz: Ansatz, *, first: bool, careful: bool) -> float:
         """How much more the next larger circuit has to gain."""
-        if warm is None and self.thorough:
-            return 1e-6
-        late = round_ > _EARLY_ROUNDS
-        return _SLACK_FOR_OUTCOMES if late and ansatz.outcomes >= ansatz.slots.dim else _SLACK
+        if careful:
+            return 1e-6 if first and self.thorough else _SLACK
+        return _SLACK_FOR_OUTCOMES if ansatz.outcomes >= ansatz.slots.dim else _SLACK
 
     def effort(self, warm: WarmStart | None, round_: int) -> int | None:
         """About how many short climbs a round amounts to; None if it is a larger job."""
@@ -130,7 +130,7 @@ class Policy:
             return list(ansatzes)
         last = self._last_size(warm)
         one_copy, early = self.apparatus.slots.copies == 1, round_ <= _EARLY_ROUNDS
-        larger = round_ % 8 == 3 or (one_copy and early)
+        larger = round_ % 8 == 3 or (one_copy and round_ <= _THOROUGH_ROUNDS)
         tried = last, last + larger, last - (round_ % 8 == 5 or round_ == 2)
         small = 4 if early or self.apparatus.noise or len(self.apparatus.times) > 1 else 0
         return [a for a, ansatz in ansatzes.items() if ansatz.outcomes <= small or a in tried]
