@@ -85,6 +85,7 @@ def decisions() -> None:
     ratio("calibrated / noiseless", latency(LONG | NOISY, seeds=3)[0], median, most=3)
     many, _ = latency(LONG | {"run.particles": 80_000})
     ratio("80,000 / 8000 particles: time", many, median, most=10)
+    peak_mb(100)  # Loads what is loaded once.
     ratio("80,000 / 8000 particles: allocated", peak_mb(80_000), peak_mb(8000), most=10, unit="MB")
     device_side()
 

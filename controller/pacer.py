@@ -24,6 +24,7 @@ class Pacer:
         self._arrival: float | None = None
         self._turnarounds: deque[float] = deque(maxlen=5)
         self._steps: deque[float] = deque(maxlen=9)
+        self._worker = ThreadPoolExecutor(1)  # Its thread ends once this object is dropped.
 
     def poll(self, milliseconds: int = 0) -> bool:
         """Whether a message is waiting, or arrives within this time."""
@@ -52,10 +53,11 @@ class Pacer:
 
     def watch_during(self, work: Callable[[], object]) -> None:
         """Do work that may outlast the job in another thread, so as to see the result arrive."""
-        with ThreadPoolExecutor(1) as pool:
-            future = pool.submit(work)
+        future = self._worker.submit(work)
+        try:
             while not (future.done() or self.poll(1)):
                 pass
+        finally:
             future.result()
 
     def has_time(self, seconds: float) -> bool:

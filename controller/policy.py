@@ -137,8 +137,8 @@ class Policy:
 
     def _fresh_starts(self, round_: int) -> int:
         """How many climbs from random points challenge the last choice in this round."""
-        if self.apparatus.slots.dim <= 4 and (self._batched or round_ % 8 == 1):
-            return 4
+        if self.apparatus.slots.dim <= 4 and (self._batched or round_ % 4 == 1):
+            return 4 if self._batched else 2
         return int(self._batched or round_ <= _EARLY_ROUNDS or round_ % 4 == 1)
 
     def _best_when_repeated(self, candidates: list[_Candidate]) -> _Candidate:

@@ -23,8 +23,9 @@ LIKELIHOOD_FLOOR = 1e-13
 #: Shares of the fresh effective size: resample below the first; no step may go below the second.
 _RESAMPLE_BELOW, _TEMPER_BELOW = 0.5, 0.25
 _MAX_TEMPERING_STEPS = 300
-#: A single shot that leaves this effective size is let in whole, whatever share of it that is.
-_ENOUGH_AFTER_ONE_SHOT = 600
+#: Effective sizes after a single shot: it is let in whole if it leaves the first, and may go
+#: without resampling if it leaves the second.
+_ENOUGH, _AMPLE = 600, 2000
 
 
 def _by_grid(count: int, belief: Belief, rng: np.random.Generator) -> Belief:
@@ -96,6 +97,10 @@ class Posterior:
     @property
     def is_depleted(self) -> bool:
         """Whether it should be resampled before it is updated again."""
+        if self.renew and self.renew.func is _by_kernel and self.exact_logs is None:
+            # Single shots wear particles down slowly, so plenty of them can be used for longer.
+            ample = max(_TEMPER_BELOW * self.fresh_size, _AMPLE)
+            return self.effective_size < min(_RESAMPLE_BELOW * self.fresh_size, ample)
         return self._share() < _RESAMPLE_BELOW
 
     def updated(
@@ -106,7 +111,7 @@ class Posterior:
             # One shot cannot underflow a particle that resampling would keep, so it needs no logs.
             weights = _chances(self.belief, tester, time, *counts)
             size = multiply_weights(weights, LIKELIHOOD_FLOOR, self.belief.weights)
-            if size >= min(_TEMPER_BELOW * self.fresh_size, _ENOUGH_AFTER_ONE_SHOT):
+            if size >= min(_TEMPER_BELOW * self.fresh_size, _ENOUGH):
                 return Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size)
         posterior, remaining = self, 1.0
         repeats = np.array(list(counts.values()), dtype=float)
