@@ -111,9 +111,10 @@ class Policy:
         """About how many short climbs a round amounts to; None if it is a larger job."""
         if not self._small or warm is None:
             return None
-        # Climbs from random points are longer, and a wide circuit is slow to compile.
+        # Climbs from random points are longer, a wide circuit is slow to compile, and early rounds
+        # try several sizes.
         wide = self.apparatus.ansatzes[self._last_size(warm)].outcomes > 4
-        return 1 + 2 * self._fresh_starts(round_) + 4 * wide
+        return 1 + 2 * self._fresh_starts(round_) + 4 * (wide or round_ <= _EARLY_ROUNDS)
 
     def _last_size(self, warm: WarmStart) -> int:
         """The ancillas last chosen, or the nearest count that the present device has."""
