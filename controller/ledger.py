@@ -3,15 +3,18 @@
 A live run and the replay of a journal make the same calls here, so they reach the same state.
 """
 
+import copy
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from metroloop.backends.interface import Job
 from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller import regions
 from metroloop.controller.apparatus import Apparatus, Experiment
@@ -24,6 +27,14 @@ from metroloop.controller.readout import Errors, readout_errors, recalibrated
 from metroloop.controller.results import LatencyLog
 
 _Counts = Mapping[int, int]
+
+
+class _Ahead(NamedTuple):
+    """The loop after one outcome. It counts as `decided` only once the job is really issued."""
+
+    updated: Loop
+    decided: Loop
+    experiment: Experiment
 
 
 class Ledger:
@@ -42,8 +53,9 @@ class Ledger:
         self._node = 0 if plan else -1
         self._experiment: Experiment | None = None
         self._readout: list[Errors] = []
-        #: By outcome of the pending job: the loop after it, and the next experiment.
-        self._ahead: dict[int, tuple[Loop, Experiment]] = {}
+        #: By outcome of the pending job, and for the outcome that the last job had.
+        self._ahead: dict[int, _Ahead] = {}
+        self._foreseen: _Ahead | None = None
         self._unapplied: deque[tuple[Experiment, _Counts]] = deque()
         self._unchecked: deque[tuple[Belief, Experiment, _Counts]] = deque()
 
@@ -54,7 +66,7 @@ class Ledger:
             effective = recalibrated(capabilities, *self._readout)
         self.apparatus, self.capabilities = Apparatus(self.problem, effective), capabilities
         self.loop.use(self.apparatus)
-        self._ahead = {}
+        self._ahead, self._foreseen = {}, None
 
     @property
     def belief(self) -> Belief:
@@ -102,8 +114,9 @@ class Ledger:
             return
 
         def solve(outcome: int) -> None:
-            child = self.loop.branch(experiment, {outcome: 1})
-            self._ahead[outcome] = child, child.decide()
+            with suppress(MetroloopError):  # It is raised again if this outcome comes.
+                decided = copy.copy(updated := self.loop.branch(experiment, {outcome: 1}))
+                self._ahead[outcome] = _Ahead(updated, decided, decided.decide())
 
         mean = self.loop.prepare().belief.mean_choi(experiment.time, 1)
         for outcome in np.argsort(-experiment.likelihood.probabilities(mean)).tolist():
@@ -135,6 +148,9 @@ class Ledger:
         if self._experiment is None and self.plan and self._node >= 0:
             node = self.plan.nodes[self._node]
             self._experiment = self.apparatus.of_circuit(node.circuit, node.time)
+        elif self._foreseen:
+            _, self.loop, self._experiment = self._foreseen
+            self._foreseen = None
         elif self._experiment is None:
             _ = self.belief
             self._experiment = self.loop.decide()
@@ -155,13 +171,13 @@ class Ledger:
             self.use(self.capabilities)
         elif shots:
             assert self._experiment is not None
-            if ahead := self._ahead.get(next(iter(counts))):
+            self._foreseen = self._ahead.get(next(iter(counts)))
+            if self._foreseen:
                 self._unchecked.append((self.loop.prepare().belief, self._experiment, counts))
-                self.loop, self._experiment = ahead
+                self.loop = self._foreseen.updated
             else:
                 self._unapplied.append((self._experiment, counts))
-                self._experiment = None
-            self._ahead = {}
+            self._ahead, self._experiment = {}, None
             self.rounds, self.shots = self.rounds + 1, self.shots + shots
             if self.plan and self._node >= 0:
                 self._node = self.plan.nodes[self._node].children[next(iter(counts))]

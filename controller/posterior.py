@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,12 +28,11 @@ _MAX_TEMPERING_STEPS = 300
 _ENOUGH, _AMPLE = 600, 2000
 
 
-def _by_grid(count: int, belief: Belief, rng: np.random.Generator) -> Belief:
-    return regrid(belief, count)
+class Renewal(NamedTuple):
+    """How worn points are replaced: by `size` new ones, on a grid or drawn at random."""
 
-
-def _by_kernel(count: int, belief: Belief, rng: np.random.Generator) -> Belief:
-    return resample(belief, count, rng)
+    size: int
+    on_grid: bool
 
 
 def likelihoods(
@@ -63,7 +62,7 @@ class Posterior:
     """
 
     belief: Belief
-    renew: partial[Belief] | None
+    renew: Renewal | None
     fresh_size: float
     #: Kept where weights may pass below the range of a double and still matter.
     exact_logs: Array | None = None
@@ -76,11 +75,11 @@ class Posterior:
     def from_prior(cls, model: Model, run: RunSettings, rng: np.random.Generator) -> Self:
         prior, count = model.prior, run.particles
         if prior.size == 1 and not isinstance(prior, Samples) and not run.drift:
-            return cls(first_grid(model, count), partial(_by_grid, count), count)
+            return cls(first_grid(model, count), Renewal(count, on_grid=True), count)
         belief = Belief(model, *prior.particles(count, rng))
         if prior.is_discrete:
             return cls.on_nodes(belief)
-        return cls(belief, partial(_by_kernel, count), len(belief.points))
+        return cls(belief, Renewal(count, on_grid=False), len(belief.points))
 
     @cached_property
     def log_weights(self) -> Array:
@@ -97,7 +96,7 @@ class Posterior:
     @property
     def is_depleted(self) -> bool:
         """Whether it should be resampled before it is updated again."""
-        if self.renew and self.renew.func is _by_kernel and self.exact_logs is None:
+        if self.renew and not self.renew.on_grid and self.exact_logs is None:
             # Single shots wear particles down slowly, so plenty of them can be used for longer.
             ample = max(_TEMPER_BELOW * self.fresh_size, _AMPLE)
             return self.effective_size < min(_RESAMPLE_BELOW * self.fresh_size, ample)
@@ -130,7 +129,7 @@ class Posterior:
         """Use all that an update may need on a few points, so that no later round waits for it."""
         few = self.belief.thinned(16)
         multiply_weights(_chances(few, tester, time, 0), LIKELIHOOD_FLOOR, few.weights)
-        if self.renew and self.renew.func is _by_kernel:
+        if self.renew and not self.renew.on_grid:
             resample(few, 16, np.random.default_rng(0))
 
     def _with(self, evidence: Array) -> "Posterior":
@@ -151,7 +150,10 @@ class Posterior:
 
     def resampled(self, seed: list[int]) -> "Posterior":
         assert self.renew is not None
-        belief = self.renew(self.belief, np.random.default_rng(seed))
+        if self.renew.on_grid:
+            belief = regrid(self.belief, self.renew.size)
+        else:
+            belief = resample(self.belief, self.renew.size, np.random.default_rng(seed))
         return Posterior(belief, self.renew, 1 / float(belief.weights @ belief.weights))
 
     def drifted(self, step: tuple[float, ...], seed: list[int]) -> "Posterior":

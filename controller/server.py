@@ -22,8 +22,8 @@ _MAX_LOST_IN_A_ROW = 1000
 _PROGRESS_SECONDS = 0.25
 #: A device this slow leaves time for Bayes' rule even while a plan is followed.
 _SLOW_DEVICE_SECONDS = 0.04
-#: About what the model check takes for one round.
-_CHECK_SECONDS = 7e-4
+#: About what the model check takes for a round, and how many may wait for time to spare.
+_CHECK_SECONDS, _CHECK_BACKLOG = 7e-4, 8
 #: As a plain number, since arithmetic on ZeroMQ's flags is slow.
 _MORE = int(zmq.SNDMORE)
 
@@ -69,7 +69,9 @@ class Server:
     def _work_meanwhile(self) -> None:
         """While the job is out: what must be done, then what will be needed, then what may be."""
         ledger, pacer = self._ledger, self._pacer
-        self._session.idle()
+        # Batches and drift move the particles, so each waiting round would hold a set of its own.
+        run = ledger.problem.run
+        self._session.idle(backlog=0 if run.shots > 1 or run.drift else _CHECK_BACKLOG)
         if ledger.loop.must_resample:
             pacer.watch_during(ledger.loop.prepare)
         elif time.perf_counter() - self._shown > _PROGRESS_SECONDS:

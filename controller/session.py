@@ -20,8 +20,6 @@ from metroloop.controller.problem import Problem
 _CHECKPOINT_ROUNDS, _CHECKPOINT_SECONDS = 500, 5.0
 #: A result goes to disk together with the next job, unless deciding takes longer than this.
 _SLOW_DECISION_SECONDS = 0.05
-#: Rounds that may wait for the model check until there is time to spare.
-_CHECK_BACKLOG = 8
 #: What a device cannot change in the middle of a run.
 _FIXED = ("accepts", "probes", "two_qubit_gate", "one_qubit_gates", "slot_is_delay")
 
@@ -138,9 +136,9 @@ class Session:
         if self.journal:
             self.journal.commit()
 
-    def idle(self, *, final: bool = False) -> None:
+    def idle(self, *, final: bool = False, backlog: int = 0) -> None:
         """Do the work that no decision waits for. A job is out, or with `final` none will be."""
-        self.ledger.catch_up(backlog=_CHECK_BACKLOG)
+        self.ledger.catch_up(backlog=backlog)
         unsaved = self.ledger.answered - self._saved
         due = final or unsaved >= _CHECKPOINT_ROUNDS or self._unsaved_seconds > _CHECKPOINT_SECONDS
         if self.journal and unsaved and due:

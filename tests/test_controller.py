@@ -187,17 +187,35 @@ def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
     assert stored.result == disturbed and list(stored.records())[-1].estimate == disturbed.estimate
 
 
-def test_working_ahead_changes_nothing():
-    problem = starter("noisy-su2", run__rounds=30, **SMALL)
+def work_ahead(controller, count):
+    ledger = controller._session.ledger
+    steps = itertools.chain(ledger.preparations(), (step for _, step in ledger.branches()))
+    return len([step() for step in itertools.islice(steps, count)])
+
+
+@pytest.mark.parametrize("changes", [{}, {"run__drift": 0.01}, {"device__two_qubit_error": 0.02}])
+def test_working_ahead_changes_nothing(changes):
+    problem, taken = starter("noisy-su2", run__rounds=30, **SMALL, **changes), 0
     controller, device = ml.Controller(problem), ml.open_device(problem)
     while not controller.finished:
         job = controller.suggest()
-        ledger = controller._session.ledger
-        steps = itertools.chain(ledger.preparations(), (step for _, step in ledger.branches()))
-        taken = [step() for step in itertools.islice(steps, job.id % 6)]
-        assert taken or job.id % 6 == 0 or job.id == 30
+        taken += work_ahead(controller, job.id % 7)
         controller.ingest(job, device.run(job))
-    assert controller.report() == drive(problem)
+    assert taken > 40 and controller.report() == drive(problem)
+
+
+def test_a_round_solved_ahead_but_never_run_leaves_no_trace():
+    """A run that meets its precision stops with the next round solved, and may be extended."""
+    problem = starter("su2", run__rounds=30, device__kind="ideal", **SMALL)
+    device = ml.open_device(problem)
+    with ml.Controller(problem.changed({"run.precision": 0.45}), out="run") as controller:
+        while not controller.finished:
+            job = controller.suggest()
+            work_ahead(controller, 10)
+            controller.ingest(job, device.run(job))
+        controller._session.idle(final=True)
+        assert controller.report().rounds < 25
+    assert ml.resume("run", rounds=30).estimate == drive(problem).estimate
 
 
 def test_resuming_does_not_replay_the_whole_run(monkeypatch):
