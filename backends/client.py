@@ -14,7 +14,7 @@ from metroloop.backends import access, wire
 from metroloop.backends.interface import Adapter, Job, LostShot
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import bit_string
-from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.errors import InputError, MetroloopError, in_words
 
 _log = logging.getLogger(__name__)
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -87,7 +87,7 @@ def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) 
             try:
                 message, jobs = _run(adapter, job), jobs + 1
             except Exception as error:
-                words = str(error) if isinstance(error, MetroloopError) else repr(error)
+                words = in_words(error)
                 with suppress(MetroloopError):
                     line.ask({"type": "error", "message": words[:5000]}, 2)
                 raise MetroloopError(f"the device failed: {words}") from error

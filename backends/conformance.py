@@ -11,7 +11,7 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.circuits.target import Target
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.errors import InputError
+from metroloop.compiler.errors import InputError, in_words
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
 
@@ -149,6 +149,5 @@ def check_adapter(
         known = getattr(adapter, "truth", None) if truth is None else truth
         checks += bench.slot(None if known is None else np.array(known, dtype=float).ravel())
     except Exception as error:
-        cause = str(error) if isinstance(error, InputError) else repr(error)
-        checks.append(Check("jobs" if checks else "capabilities", False, cause))
+        checks.append(Check("jobs" if checks else "capabilities", False, in_words(error)))
     return checks

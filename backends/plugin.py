@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from metroloop.backends.device import Device
 from metroloop.backends.interface import Adapter
 from metroloop.backends.simulator import drawn_truth
-from metroloop.compiler.errors import InputError, MetroloopError, expected_names
+from metroloop.compiler.errors import InputError, MetroloopError, expected_names, in_words
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.files import Files
 from metroloop.compiler.problem.keys import (
@@ -16,6 +16,8 @@ from metroloop.compiler.problem.keys import (
     table_of,
 )
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.section import as_data
+from metroloop.compiler.problem.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
 ENTRY_POINT_GROUP = "metroloop.devices"
@@ -36,7 +38,7 @@ class PluginDevice(Device):
 
     @classmethod
     def named(cls, table: Mapping[str, Any], files: Files) -> Self:
-        options = dict(table)
+        options = as_data(table)  # As a run folder stores them, so that `resume` passes the same.
         kind, truth = str(options.pop("kind")).strip(), options.pop("truth", None)
         if ":" in kind or kind.startswith(user_code.IN_CODE):
             adapter = user_code.resolve({"kind": kind}, cls.section, "kind", files)["kind"]
@@ -54,7 +56,9 @@ class PluginDevice(Device):
         return {"kind": self.entry_point or table["adapter"], **truth, **table["options"]}
 
     def replace(self, **keys: Any) -> Self:
-        options = {key: keys.pop(key) for key in keys.keys() - {"kind", *self._keys}}
+        given = {normal_name(name): name for name in self.options}
+        others = keys.keys() - {"kind", *self._keys}
+        options = {given.get(normal_name(key), key): keys.pop(key) for key in sorted(others)}
         return super().replace(**{"options": self.options | options} | keys)
 
     def files(self) -> dict[str, bytes]:
@@ -74,7 +78,11 @@ class PluginDevice(Device):
             offered["truth"] = list(self.truth)
         elif (wanted := signature.parameters.get("truth")) and wanted.default is wanted.empty:
             offered["truth"] = drawn_truth(model, seed).tolist()
-        options = {k: v for k, v in offered.items() if k in signature.parameters} | self.options
+        # A problem file's keys have lost their letter case.
+        spelt = {normal_name(name): name for name in signature.parameters}
+        options = {k: v for k, v in offered.items() if k in signature.parameters} | {
+            k if k in signature.parameters else spelt.get(k, k): v for k, v in self.options.items()
+        }
         try:
             signature.bind(**options)
         except TypeError as error:
@@ -85,7 +93,7 @@ class PluginDevice(Device):
         try:
             adapter = factory(**options)
         except Exception as error:
-            raise MetroloopError(f"the adapter could not be opened: {error!r}") from error
+            raise MetroloopError(f"the adapter could not be opened: {in_words(error)}") from error
         if not isinstance(adapter, Adapter):
             raise InputError(
                 "device.kind: an adapter needs the methods capabilities, run and close"

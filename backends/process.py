@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 
 from metroloop.backends.device import Device
-from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.errors import InputError, MetroloopError, in_words
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
 
@@ -88,10 +88,8 @@ def _main() -> int:
     try:
         adapter = device.open(model, slots, seed)
     except Exception as error:
-        print(
-            f"device: {error if isinstance(error, MetroloopError) else repr(error)}",
-            file=sys.stderr,
-        )
+        words = in_words(error)
+        print(words if words.startswith("device") else f"device: {words}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     try:
         serve(adapter, address, keys=None, timeout=float("inf"))

@@ -1,7 +1,9 @@
 """The errors that metroloop raises on purpose. Their text is meant for the user."""
 
 import difflib
+import traceback
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class MetroloopError(Exception):
@@ -18,3 +20,13 @@ def expected_names(word: str, names: Iterable[str]) -> str:
     close = difflib.get_close_matches(word, valid, n=1)
     hint = f"did you mean '{close[0]}'? " if close else ""
     return f"{hint}Expected one of: {', '.join(valid)}" if valid else "none is expected"
+
+
+def in_words(error: BaseException) -> str:
+    """One of our errors as it is, and any other with the line of the user's code that led to it."""
+    if isinstance(error, MetroloopError):
+        return str(error)
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if not frame.f_globals.get("__name__", "").startswith("metroloop."):
+            return f"{error!r} in {Path(frame.f_code.co_filename).name}, line {line}"
+    return repr(error)

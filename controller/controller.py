@@ -9,7 +9,7 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.controller.apparatus import Apparatus
-from metroloop.controller.problem import Problem
+from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.results import RunResult
 from metroloop.controller.session import Session
 from metroloop.controller.summary import result_of
@@ -30,6 +30,7 @@ class Controller:
         plan: str | os.PathLike[str] | None = None,
         out: str | os.PathLike[str] | None = None,
     ) -> None:
+        require_problem(problem)
         capabilities = capabilities or problem.device.capabilities(problem.model, problem.slots)
         Apparatus(problem, capabilities)  # Refuses a device before any folder is made.
         self._session = Session.start(problem, optional_path(plan), optional_path(out))

@@ -3,13 +3,16 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from metroloop.backends.device import Device
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, expected_names
+
+# Importing a class is what makes its kind known.
+from metroloop.compiler.problem import lindblad, python_channel, python_cost, samples  # noqa: F401
 from metroloop.compiler.problem.channels import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import Drift, check_drift
@@ -20,10 +23,8 @@ from metroloop.compiler.problem.keys import (
     choice,
     within,
 )
-from metroloop.compiler.problem.lindblad import Lindblad  # noqa: F401  (makes its kind known)
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.priors import Prior
-from metroloop.compiler.problem.python_channel import PythonChannel  # noqa: F401
 from metroloop.compiler.problem.section import Section
 from metroloop.compiler.problem.user_code import UserCode
 from metroloop.compiler.testers.strategy import Slots, Strategy
@@ -118,23 +119,28 @@ class Problem:
         return next((str(value.folder) for value in values if isinstance(value, UserCode)), None)
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with other values for keys named as in `--set`, such as {"run.rounds": 10}."""
+        """A copy with other keys or whole sections: {"run.rounds": 10, "channel": Phase()}."""
+        if not isinstance(changes, Mapping):
+            raise InputError(f'expected changes such as {{"run.rounds": 10}}, got {changes!r:.80}')
+        sections = {name: getattr(self, name) for name in _SECTIONS}
         keys: dict[str, dict[str, Any]] = {name: {} for name in _SECTIONS}
         for name, value in changes.items():
             section, _, key = name.partition(".")
+            if name in sections and isinstance(value, Section):
+                sections[name] = value
+                continue
             if section not in keys or not key:
-                hint = expected_names(section, _SECTIONS)
-                raise InputError(f"{name}: expected section.key; {hint}")
+                hint = "" if section in keys else f"; {expected_names(section, _SECTIONS)}"
+                raise InputError(f"{name}: expected section.key, or a section's object{hint}")
             key, _, entry = key.partition(".")
             if entry:
-                table = keys[section].get(key, getattr(getattr(self, section), key, None))
+                table = keys[section].get(key, getattr(sections[section], key, None))
                 if not isinstance(table, dict):
                     raise InputError(f"{name}: {section}.{key} is not a table")
                 value = {k: v for k, v in table.items() if k.lower() != entry.lower()} | {
                     entry: value
                 }
             keys[section][key] = value
-        sections = {f.name: getattr(self, f.name) for f in fields(self)}
         return type(self)(
             **{n: s.replace(**keys[n]) if keys[n] else s for n, s in sections.items()}
         )
@@ -153,3 +159,9 @@ class Problem:
             for _, content in sorted(section.files().items()):
                 digest.update(content)
         return digest.hexdigest()
+
+
+def require_problem(value: object) -> None:
+    """For the public functions, which are easily handed a file's name."""
+    if not isinstance(value, Problem):
+        raise InputError(f"expected a Problem, as from load_problem(path), got {value!r:.80}")

@@ -295,3 +295,21 @@ def test_a_plugin_can_be_studied_and_its_errors_are_plain():
     assert study.scores[0] == pytest.approx(0.75, abs=3.5 * study.errors[0])
     with pytest.raises(ml.MetroloopError, match="no such port"):
         ml.check_device(problem.changed({"device.port": "COM9"}))
+
+
+def test_an_adapter_gets_its_keys_in_its_own_spelling_and_its_errors_have_a_line():
+    Path("lab.py").write_text(
+        "import metroloop as ml\n"
+        "class Lab:\n"
+        "    def __init__(self, Vpp, freq_MHz, day): self.given = Vpp, freq_MHz, day\n"
+        "    def capabilities(self): return ml.Capabilities()\n"
+        "    def run(self, job): return 1 / 0\n"
+        "    def close(self): pass\n"
+    )
+    device = '[device]\nkind = "lab.py:Lab"\nVpp = 0.5\nFREQ_MHZ = 80\nday = 2026-01-01\n'
+    Path("p.toml").write_text(ml.template("phase").partition("[device]")[0] + device)
+    problem = ml.load_problem("p.toml")
+    assert ml.open_device(problem).given == (0.5, 80, "2026-01-01")
+    assert ml.open_device(problem.changed({"device.Vpp": 1})).given[0] == 1
+    assert "lab.py:Lab" in repr(problem.device) and "80" in repr(problem.device)
+    assert "lab.py, line 5" in ml.check_device(problem)[-1].detail

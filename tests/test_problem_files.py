@@ -73,6 +73,55 @@ def test_bad_input_exits_2_with_nothing_on_stdout():
     assert not Path("runs").exists()
 
 
+def test_a_fresh_process_knows_every_public_kind():
+    code = """
+from metroloop.controller.problem import Channel, Cost, Device, Prior
+print(*(kind.__name__ for base in (Channel, Prior, Cost, Device) for kind in base.kinds().values()))
+"""
+    known = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    classes = {name: getattr(ml, name) for name in ml.__all__}
+    kinds = {name for name, c in classes.items() if hasattr(c, "section") and "kind" in vars(c)}
+    assert set(known) == kinds - {"Strategy"}
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        ("run su2.toml --rounds 5", "--set run.rounds="),
+        ("resume run --set device.port=1", "resume with --listen"),
+        ("compile su2.toml --out --json", "got the option --json"),
+        ("solve su2.toml --bounds", "No such option"),
+    ],
+)
+def test_a_slip_on_the_command_line_gets_a_hint(words, hint):
+    assert hint in cli(*words.split(), status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("slip", "hint"),
+    [
+        (lambda: ml.solve("su2.toml"), "load_problem"),
+        (lambda: ml.run("su2.toml"), "load_problem"),
+        (lambda: ml.Controller("su2.toml"), "load_problem"),
+        (lambda: ml.load_problem(ml.template("su2")), "not its text"),
+        (lambda: starter("su2").changed("run.rounds=3"), "expected changes"),
+        (lambda: starter("su2").changed({"channel": ml.Haar()}), "expected a Channel"),
+        (lambda: ml.SU2().choi([1]), "theta_x.*got 1"),
+        (lambda: ml.Phase().kraus([1, 2]), "got 2"),
+        (lambda: ml.Capabilities(qubit=2), "did you mean 'qubits'"),
+        (lambda: ml.Capabilities(qubits="two"), "^qubits: "),
+    ],
+)
+def test_a_slip_in_python_gets_a_hint(slip, hint):
+    with pytest.raises(ml.InputError, match=hint):
+        slip()
+
+
+def test_a_whole_section_can_be_changed():
+    changes = {"channel": ml.SU2(dephasing=0.1), "channel.damping": 0.2}
+    assert starter("su2").changed(changes).channel == ml.SU2(dephasing=0.1, damping=0.2)
+
+
 def test_reading_a_problem_loads_no_heavy_library():
     starter("su2")
     code = "import sys, metroloop.cli.main; metroloop.load_problem('su2.toml'); print(*sys.modules)"

@@ -9,7 +9,7 @@ import numpy as np
 
 from metroloop.backends import access, client
 from metroloop.backends.interface import Adapter
-from metroloop.controller.problem import Problem
+from metroloop.controller.problem import Problem, require_problem
 
 if TYPE_CHECKING:
     from metroloop.backends.conformance import Check
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 def open_device(problem: Problem) -> Adapter:
     """The adapter for the problem's device. Close it when done."""
+    require_problem(problem)
     return problem.device.open(problem.model, problem.slots, problem.run.seed)
 
 
@@ -46,6 +47,7 @@ def check_device(
     """
     from metroloop.backends.conformance import check_adapter
 
+    require_problem(problem)
     truth = None if problem.device.truth is None else np.array(problem.device.truth)
     if adapter is not None:
         return check_adapter(adapter, problem.model, problem.slots, truth, shots)

@@ -15,7 +15,7 @@ from metroloop.controller.disk import make_folder
 from metroloop.controller.journal import JOURNAL_FILE
 from metroloop.controller.plan import check_plannable
 from metroloop.controller.planning import check_size, make_plan
-from metroloop.controller.problem import Problem
+from metroloop.controller.problem import Problem, require_problem
 
 
 def solve(
@@ -28,6 +28,7 @@ def solve(
     >>> round(solution.score, 6), round(solution.bound, 6), solution.outcomes
     (0.5, 0.5, 4)
     """
+    require_problem(problem)
     return solve_model(problem.model, problem.strategy, bound=bound, report=progress or silent)
 
 
@@ -47,6 +48,7 @@ def compile(
     >>> round(compiled.score, 6), compiled.qubits, compiled.two_qubit_gates
     (0.75, 1, 0)
     """
+    require_problem(problem)
     if problem.slots.kind == "general":
         raise InputError(NO_CIRCUIT)
     if rounds is not None:
@@ -85,4 +87,5 @@ def fisher(problem: Problem) -> Fisher:
     >>> round(found.qfi, 3), round(1 / found.van_trees, 3)
     (4.0, 104.0)
     """
+    require_problem(problem)
     return fisher_of(problem.model, problem.slots)

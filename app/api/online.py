@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from metroloop.controller.controller import optional_path
-from metroloop.controller.problem import Problem
+from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.results import RunResult
 from metroloop.controller.running import Link, Progress, resume_run, start_run
 from metroloop.controller.stored import StoredRun, read_run
@@ -28,6 +28,7 @@ def run(
     With `out` the run is journalled to that folder, and can be resumed after any failure. To
     `listen` beyond loopback takes a folder of `keys`, or `insecure`.
     """
+    require_problem(problem)
     link = Link(listen, optional_path(keys), insecure)
     return start_run(problem, optional_path(out), optional_path(plan), link, progress)
 

@@ -1,13 +1,13 @@
 """Many simulated runs: which strategy is worth it, and how much of it survives on a device."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.text import normal_name, parse_number
 from metroloop.compiler.testers.solve import silent
-from metroloop.controller.problem import Problem
+from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.studies.campaign import Campaign
 from metroloop.controller.studies.comparison import STRATEGIES, Comparison, compare_strategies
 from metroloop.controller.studies.tree import Study, run_study
@@ -50,6 +50,7 @@ def study(
     >>> [round(score, 5) for score in ml.study(problem).scores]
     [0.5, 0.625]
     """
+    require_problem(problem)
     return run_study(problem, trajectories, _campaign(out, workers, scheduler, progress))
 
 
@@ -57,7 +58,7 @@ def compare(
     problem: Problem,
     *,
     uses: int | None = None,
-    sweep: tuple[str, Sequence[float]] | None = None,
+    sweep: tuple[str, Iterable[float]] | None = None,
     strategies: Sequence[str] = STRATEGIES,
     out: _Path | None = None,
     workers: int | None = None,
@@ -70,13 +71,13 @@ def compare(
     as ("channel.damping", [0, 0.5]). The other options are those of `study`; `export` writes the
     result's table and figure.
     """
+    require_problem(problem)
     names = list(dict.fromkeys(map(normal_name, strategies)))
     for name in names or [""]:
         if name not in STRATEGIES:
             raise InputError(f"unknown strategy '{name}'; {expected_names(name, STRATEGIES)}")
-    if sweep is not None:
-        sweep = sweep[0].strip().lower(), list(dict.fromkeys(map(parse_number, sweep[1])))
-        if not sweep[1]:
-            raise InputError("--sweep: expected at least one value")
+    steps = sweep and (sweep[0].strip().lower(), list(dict.fromkeys(map(parse_number, sweep[1]))))
+    if steps and not steps[1]:
+        raise InputError("--sweep: expected at least one value")
     campaign = _campaign(out, workers, scheduler, progress)
-    return compare_strategies(problem, uses, sweep, names, campaign)
+    return compare_strategies(problem, uses, steps, names, campaign)

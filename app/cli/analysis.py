@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 import metroloop
-from metroloop.cli.options import folder_argument, json_option, problem_options, read_problem
+from metroloop.cli.options import folder_argument, json_option, path, problem_options, read_problem
 from metroloop.cli.terminal import finish, working
 from metroloop.compiler.errors import InputError
 
@@ -20,7 +20,7 @@ _MOST_SWEEP_POINTS = 10_000
 @click.command()
 @click.option("--exact", is_flag=True, help="Enumerate the outcome tree.")
 @click.option("--trajectories", type=int, metavar="N", help="Simulate this many runs instead.")
-@click.option("--out", type=Path, metavar="DIR", help="Keep finished pieces here.")
+@click.option("--out", type=path, metavar="DIR", help="Keep finished pieces here.")
 @_workers_option
 @_scheduler_option
 @problem_options
@@ -76,7 +76,7 @@ def _parse_sweep(text: str) -> tuple[str, list[float]]:
 
 @click.command()
 @click.option(
-    "--out", type=Path, required=True, metavar="DIR", help="Where to write the table and plot."
+    "--out", type=path, required=True, metavar="DIR", help="Where to write the table and plot."
 )
 @click.option("--sweep", metavar="KEY=LOW:HIGH:N", help="Vary a key in N even steps.")
 @click.option(
@@ -130,7 +130,7 @@ def compare(
 
 @click.command()
 @folder_argument
-@click.option("--out", type=Path, metavar="FILE", help="Default: DIR/report.html.")
+@click.option("--out", type=path, metavar="FILE", help="Default: DIR/report.html.")
 @json_option
 def report(folder: Path, out: Path | None, as_json: bool) -> None:
     """Write one self-contained HTML page for a run or a comparison."""
@@ -141,7 +141,7 @@ def report(folder: Path, out: Path | None, as_json: bool) -> None:
 
 @click.command()
 @folder_argument
-@click.option("--out", type=Path, metavar="DIR", help="Default: the run folder.")
+@click.option("--out", type=path, metavar="DIR", help="Default: the run folder.")
 @json_option
 def export(folder: Path, out: Path | None, as_json: bool) -> None:
     """Write a run's rounds and posterior as CSV and NPZ."""

@@ -14,6 +14,15 @@ import metroloop
 from metroloop.cli import analysis, offline, online
 from metroloop.compiler.errors import InputError, MetroloopError
 
+#: Options that other commands or the problem file make people expect.
+_NO_SUCH_OPTION: dict[tuple[str | None, str], str] = {
+    (command, f"--{key}"): f"use --set run.{key}=N"
+    for command in ("run", "study")
+    for key in ("rounds", "shots", "particles", "seed")
+} | {
+    ("resume", "--set"): "a run keeps its problem. For other device settings, resume with --listen "
+    "and start `metroloop device FILE --connect ADDRESS`"
+}
 #: The signals received. Libraries turn a KeyboardInterrupt into errors of their own.
 _interrupts: list[int] = []
 
@@ -40,6 +49,12 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except click.NoSuchOption as error:
+            if hint := _NO_SUCH_OPTION.get((ctx.invoked_subcommand, error.option_name)):
+                raise click.UsageError(
+                    f"there is no {error.option_name}; {hint}", error.ctx
+                ) from None
+            raise
         except (Exception, KeyboardInterrupt) as error:
             if not (_interrupts or isinstance(error, MetroloopError | MemoryError)):
                 raise

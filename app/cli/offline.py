@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 import metroloop
-from metroloop.cli.options import json_option, problem_options, read_problem
+from metroloop.cli.options import json_option, path, problem_options, read_problem
 from metroloop.cli.terminal import finish, working
 
 
@@ -65,7 +65,7 @@ def solve(
 
 
 @click.command()
-@click.option("--out", type=Path, required=True, metavar="DIR", help="Where to write the files.")
+@click.option("--out", type=path, required=True, metavar="DIR", help="Where to write the files.")
 @click.option(
     "--rounds", type=int, metavar="N", help="Add the greedy decision tree, N rounds deep."
 )

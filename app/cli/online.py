@@ -9,14 +9,14 @@ from pathlib import Path
 import click
 
 import metroloop
-from metroloop.cli.options import folder_argument, json_option, problem_options, read_problem
+from metroloop.cli.options import folder_argument, json_option, path, problem_options, read_problem
 from metroloop.cli.terminal import finish, working
 
 _listen_option = click.option(
     "--listen", metavar="ADDRESS", help="Wait for a device here, such as tcp://127.0.0.1:5555."
 )
 _keys_option = click.option(
-    "--keys", type=Path, metavar="DIR", help="CURVE keys from `metroloop keys`."
+    "--keys", type=path, metavar="DIR", help="CURVE keys from `metroloop keys`."
 )
 _insecure_option = click.option(
     "--insecure", is_flag=True, help="Listen beyond this machine with no keys, open to anyone."
@@ -43,9 +43,9 @@ def _summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_j
 
 @click.command()
 @click.option(
-    "--out", type=Path, metavar="DIR", help="The run folder. Default: a new one in runs/."
+    "--out", type=path, metavar="DIR", help="The run folder. Default: a new one in runs/."
 )
-@click.option("--plan", type=Path, metavar="DIR", help="Follow a plan from `compile --rounds`.")
+@click.option("--plan", type=path, metavar="DIR", help="Follow a plan from `compile --rounds`.")
 @_listen_option
 @_keys_option
 @_insecure_option

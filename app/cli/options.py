@@ -9,6 +9,14 @@ import click
 if TYPE_CHECKING:
     from metroloop.controller.problem import Problem
 
+
+def path(text: str) -> Path:
+    """The type of an option whose forgotten value would otherwise be the next option."""
+    if str(text).startswith("--"):
+        raise click.BadParameter(f"expected a path, got the option {text}")
+    return Path(text)
+
+
 folder_argument = click.argument("folder", type=Path, metavar="DIR")
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."

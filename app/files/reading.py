@@ -23,6 +23,8 @@ def load_problem(path: str | os.PathLike[str], changes: Mapping[str, Any] | None
     Raises an InputError that names the key, what was expected, and the nearest name.
     """
     file = Path(path)
+    if "\n" in str(file):
+        raise InputError("expected the name of a problem file, not its text; write that to a file")
     text = decode(read_bytes(file, max_bytes=limits.PROBLEM_FILE_BYTES), str(file))
     tables = _normalised(_parse(text, str(file)), "")
     if (found := tables.pop("format", PROBLEM_FORMAT)) != PROBLEM_FORMAT:

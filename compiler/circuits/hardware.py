@@ -1,11 +1,12 @@
 """What a device says about itself. These classes are also the wire protocol's greeting."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from metroloop.compiler import limits
-from metroloop.compiler.errors import InputError
+from metroloop.compiler.errors import InputError, expected_names
 
 Qubit = Annotated[int, Field(ge=0, lt=2**16)]
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -23,8 +24,13 @@ class Validated(BaseModel):
             super().__init__(**keys)
         except ValidationError as error:
             fault = error.errors()[0]
-            where = ".".join(map(str, fault["loc"])) or type(self).__name__
+            # The names of a union's branches have no meaning for the user.
+            path = [str(part) for part in fault["loc"] if not re.search(r"[-\[]", str(part))]
+            where = ".".join(path) or type(self).__name__
             cause = fault.get("ctx", {}).get("error", fault["msg"])
+            if fault["type"] == "extra_forbidden":
+                where = str(fault["loc"][-1])
+                cause = f"unknown key; {expected_names(where[:80], type(self).model_fields)}"
             raise InputError(f"{where:.200}: {cause}") from None
 
     def changed(self, **keys: Any) -> Self:

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus, kraus_from_choi
@@ -72,13 +73,15 @@ class Channel(Section):
         noisy = np.einsum("miajb,abcd->micjd", basis, noise, order="C")
         return Expansion(encoding.coefficients, noisy.reshape(terms, dim, dim))
 
-    def choi(self, theta: Array, time: float | None = None) -> Array:
+    def choi(self, theta: ArrayLike, time: float | None = None) -> Array:
         """The Choi matrix (input ⊗ output) at one θ; `time` defaults to the first listed."""
         points = np.asarray(theta, dtype=float).reshape(1, -1)
+        if self.names and points.size != len(self.names):
+            raise InputError(f"θ: expected a value for each of {self.names}, got {points.size}")
         choi: Array = self.expand(points, self.times[0] if time is None else time).chois()[0]
         return choi
 
-    def kraus(self, theta: Array, time: float | None = None) -> Array:
+    def kraus(self, theta: ArrayLike, time: float | None = None) -> Array:
         """Kraus operators at one θ: (rank, d_out, d_in)."""
         point = np.asarray(theta, dtype=float).ravel()
         return kraus_from_choi(self.choi(point, time), self.dimensions(point)[0])

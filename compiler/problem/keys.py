@@ -49,9 +49,9 @@ def _positive(value: float) -> float:
 def within(low: float, high: float = np.inf) -> Reader:
     def check(value: float) -> float:
         if value < low:
-            raise InputError(f"expected greater than or equal to {low}, got {value!r:.80}")
+            raise InputError(f"expected a value greater than or equal to {low}, got {value!r:.80}")
         if value > high:
-            raise InputError(f"expected less than or equal to {high}, got {value!r:.80}")
+            raise InputError(f"expected a value less than or equal to {high}, got {value!r:.80}")
         return value
 
     return check

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 
 from metroloop.compiler.conventions import Array, choi_from_kraus, dagger
-from metroloop.compiler.errors import InputError
+from metroloop.compiler.errors import InputError, in_words
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.channels import Channel, Times
 from metroloop.compiler.problem.expansion import Expansion
@@ -13,6 +13,7 @@ from metroloop.compiler.problem.files import Files
 from metroloop.compiler.problem.keys import (
     Count,
     choice,
+    within,
 )
 
 _TOLERANCE = 1e-8
@@ -32,7 +33,7 @@ class PythonChannel(Channel):
     model: user_code.Function
     time: Times | None = None
     returns: Annotated[_Returns, choice(_Returns)] = "kraus"
-    input_dim: Count | None = None
+    input_dim: Annotated[Count, within(1)] | None = None
 
     @classmethod
     def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
@@ -61,8 +62,7 @@ class PythonChannel(Channel):
             value = self.model(point.copy()) if time is None else self.model(point.copy(), time)
             return self._as_choi(value)
         except Exception as error:
-            cause = error if isinstance(error, InputError) else repr(error)
-            raise InputError(f"channel.model at θ = {point.tolist()}: {cause}") from error
+            raise InputError(f"channel.model at θ = {point.tolist()}: {in_words(error)}") from error
 
     def _as_choi(self, value: Any) -> tuple[Array, int]:
         if any(base.__module__.startswith("qiskit") for base in type(value).__mro__):

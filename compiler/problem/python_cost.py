@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.errors import InputError
+from metroloop.compiler.errors import InputError, in_words
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.files import Files
@@ -66,7 +66,7 @@ class PythonCost(Cost):
         except Exception as error:
             raise InputError(
                 f"cost.function must return one number, but failed at θ̂ = {estimate.tolist()}: "
-                f"{error!r}"
+                f"{in_words(error)}"
             ) from error
 
     def _all_at_once(self, points: Array, estimate: Array) -> Array | None:

@@ -38,17 +38,17 @@ class _Key(NamedTuple):
         return value
 
 
-def _as_data(value: Any) -> Any:
+def as_data(value: Any) -> Any:
     """In JSON's types."""
     match value:
         case np.ndarray() | np.generic():
-            return _as_data(value.tolist())
+            return as_data(value.tolist())
         case None | str() | int() | float():
             return value
         case list() | tuple():
-            return [_as_data(entry) for entry in value]
+            return [as_data(entry) for entry in value]
         case Mapping():
-            return {str(name): _as_data(entry) for name, entry in value.items()}
+            return {str(name): as_data(entry) for name, entry in value.items()}
         case PurePath() | datetime.date() | datetime.time():
             return str(value)
     return describe(value)
@@ -77,6 +77,8 @@ class Section:
 
     def __init__(self, /, **keys: Any) -> None:
         names = {"kind", *self._keys} if hasattr(self, "kind") else self._keys
+        if "kind" in keys and "kind" not in self._keys:
+            names = self._keys  # In code, the class is the kind.
         faults = [
             f"{self.section}.{name}: unknown key; {expected_names(name, names)}"
             for name in keys
@@ -111,8 +113,13 @@ class Section:
         return hash((type(self), *(v for v in self.keyed().values() if isinstance(v, tuple))))
 
     def __repr__(self) -> str:
-        shown = [name for name in self.to_table() if name in self._keys.keys() - self.at_default()]
-        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in shown)})"
+        hidden = self.at_default()
+        shown = [
+            f"{name}={value!r}"
+            for name, value in self.keyed().items()
+            if name not in hidden and not isinstance(value, bytes)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     @classmethod
     def kinds(cls) -> dict[str, type[Self]]:
@@ -152,7 +159,7 @@ class Section:
     def to_table(self) -> dict[str, Any]:
         """The inverse of `from_table`, in JSON's types."""
         kind = {"kind": name} if (name := getattr(self, "kind", None)) else {}
-        return kind | {name: _as_data(v) for name, v in self.keyed().items() if v is not None}
+        return kind | {name: as_data(v) for name, v in self.keyed().items() if v is not None}
 
     def at_default(self) -> set[str]:
         """The keys whose value is their default."""

@@ -97,7 +97,7 @@ class Search:
         before = -np.inf
         for legs_left in reversed(range(-(-budget // leg))):
             climb = self.objective.climb(ansatz, x, effort)
-            self.report(f"{ansatz.outcomes} outcomes: score {self.objective.score(climb.gain):.8g}")
+            self.report(f"searching: score {self.objective.score(climb.gain):.8g}")
             rise = climb.gain - before
             hopeless = np.isfinite(target) and rise * legs_left < target - climb.gain
             if climb.ended or hopeless or rise < 1e-10 * leg * climb.gain:

@@ -13,7 +13,7 @@ from metroloop.backends.interface import Adapter, Job, LostShot
 from metroloop.backends.simulator import Simulator
 from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.errors import MetroloopError
+from metroloop.compiler.errors import MetroloopError, in_words
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import drifted
 from metroloop.controller.apparatus import Experiment
@@ -62,7 +62,7 @@ def _insist(adapter: Adapter, job: Job) -> Counts:
         except LostShot:
             continue
         except Exception as error:
-            raise MetroloopError(f"the device failed: {error!r}") from error
+            raise MetroloopError(f"the device failed: {in_words(error)}") from error
     raise MetroloopError("the device lost 1000 jobs in a row")
 
 
