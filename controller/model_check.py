@@ -22,10 +22,11 @@ from metroloop.controller.posterior import likelihoods
 
 #: The Bayes factor at which the model is said not to fit.
 ALARM = 15.0
-#: The tests for any misfit and for jumps have more ways to be lucky, so they are discounted.
-_ANY_ODDS, _JUMP_ODDS = 1 / 8, 1 / 60
+#: The three tests share the false alarms. Those for any misfit and for jumps have more ways to be
+#: lucky, so they are discounted most.
+_ANY_ODDS, _NOISE_ODDS, _JUMP_ODDS = 1 / 8, 0.6, 1 / 60
 #: The size of difference that each test is tuned to: any change of the Choi matrix; depolarizing.
-_ANY_SCALE, _NOISE_SCALE = 0.1, 0.1
+_ANY_SCALE, _NOISE_SCALE = 0.1, 0.07
 #: Added to each probability in the weights, which keeps one rare outcome from raising the alarm.
 _CUSHION = 0.015
 _IMPOSSIBLE = 1e-9
@@ -124,7 +125,9 @@ class ModelCheck:
         width = 1 + _NOISE_SCALE**2 * information[-1, -1]
         z = _NOISE_SCALE * sums[-1] / math.sqrt(width)
         noise = (z * z - math.log(width)) / 2 + math.log(math.erfc(-z / 2**0.5)) if z > 0 else 0
-        now = anything + math.log(_ANY_ODDS), noise, self._jumps() + math.log(_JUMP_ODDS)
+        now = np.log([_ANY_ODDS, _NOISE_ODDS, _JUMP_ODDS]) + np.array(
+            [anything, noise, self._jumps()]
+        )
         return [max(peak, float(value)) for peak, value in zip(self._state.peaks, now, strict=True)]
 
     @property

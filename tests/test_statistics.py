@@ -37,7 +37,7 @@ def test_the_region_holds_the_truth_and_sound_runs_are_left_in_peace(name):
 @pytest.mark.parametrize("name", ["su2", "noisy-su2", "phase"])
 def test_unmodelled_noise_is_noticed_and_its_absence_is_not(name):
     problem = starter(name, run__rounds=100, run__shots=20, **IDEAL)
-    assert means(problem, 80)[3] < 0.05
+    assert means(problem, 400)[3] < 0.05
     assert means(problem, 200, {"channel.depolarizing": 0.1})[3] > 0.9
 
 
