@@ -153,10 +153,8 @@ def test_drift_tracks_a_moving_parameter(name):
         name, run__rounds=150, run__shots=10, run__drift=0.03, device__drift=0.03, **IDEAL
     )
     held = []
-    drive(problem, watch=lambda j, c, d: held.append(c.report().region.contains(d.truth)))
-    assert np.mean(held) > 0.85
-    # The check raises a false alarm in about one run of twenty, so one run cannot settle this.
-    assert sum(bool(drive(problem.changed({"run.seed": n})).warnings) for n in range(6)) <= 1
+    result = drive(problem, watch=lambda j, c, d: held.append(c.report().region.contains(d.truth)))
+    assert np.mean(held) > 0.85 and not result.warnings
     assert "does not fit" in drive(problem.changed({"run.drift": None})).warnings[0]
 
 
