@@ -27,6 +27,6 @@ def in_words(error: BaseException) -> str:
     if isinstance(error, MetroloopError):
         return str(error)
     for frame, line in traceback.walk_tb(error.__traceback__):
-        if not frame.f_globals.get("__name__", "").startswith("metroloop."):
+        if not (frame.f_globals.get("__package__") or "").startswith("metroloop."):
             return f"{error!r} in {Path(frame.f_code.co_filename).name}, line {line}"
     return repr(error)
