@@ -13,7 +13,8 @@ import threadpoolctl
 _log = logging.getLogger(__name__)
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # No fastmath: with it, a call is inlined and so rounded differently in code just compiled than in
-# code from the cache, and a run resumed in another process would not repeat. Numba's cache does not notice a change here.
+# code from the cache, and a run resumed in another process would not repeat.
+# Numba's cache does not notice a change to these options.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
