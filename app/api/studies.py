@@ -7,6 +7,7 @@ from pathlib import Path
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.text import normal_name, parse_number
 from metroloop.compiler.testers.solve import silent
+from metroloop.controller.disk import make_folder
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.studies.campaign import Campaign
 from metroloop.controller.studies.comparison import STRATEGIES, Comparison, compare_strategies
@@ -22,10 +23,10 @@ def _campaign(
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "metroloop"
     folder = Path(out or cache) / "pieces"
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
+        make_folder(folder)
+    except InputError:
         if out:
-            raise InputError(f"cannot create the folder {folder}: {error.strerror}") from None
+            raise
         return Campaign(workers, scheduler, None, False, progress or silent)
     return Campaign(workers, scheduler, folder, bool(out), progress or silent)
 
