@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import (
-    Numbers,
-)
+from metroloop.compiler.problem.keys import Numbers
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.section import Section
 from metroloop.compiler.problem.text import normal_name

@@ -11,10 +11,7 @@ from metroloop.backends.simulator import drawn_truth
 from metroloop.compiler.errors import InputError, MetroloopError, expected_names, in_words
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import (
-    Text,
-    table_of,
-)
+from metroloop.compiler.problem.keys import Text, table_of
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.section import as_data
 from metroloop.compiler.problem.text import normal_name

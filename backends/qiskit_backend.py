@@ -8,13 +8,7 @@ from metroloop.compiler.circuits.circuit import SENSE
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import (
-    Counts,
-    Text,
-    choice,
-    each,
-    within,
-)
+from metroloop.compiler.problem.keys import Counts, Text, choice, each, within
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.text import normal_name
 from metroloop.compiler.testers.strategy import Slots

@@ -17,12 +17,7 @@ from metroloop.compiler.problem.channels import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import Drift, check_drift
 from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import (
-    Count,
-    Positive,
-    choice,
-    within,
-)
+from metroloop.compiler.problem.keys import Count, Positive, choice, within
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.section import Section

@@ -11,13 +11,7 @@ from metroloop.compiler import limits
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus, kraus_from_choi
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.keys import (
-    Positive,
-    Positives,
-    Probability,
-    choice,
-    each,
-)
+from metroloop.compiler.problem.keys import Positive, Positives, Probability, choice, each
 from metroloop.compiler.problem.section import Section
 from metroloop.compiler.problem.spaces import quaternions
 

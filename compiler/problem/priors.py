@@ -8,11 +8,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.keys import (
-    Number,
-    Numbers,
-    Positives,
-)
+from metroloop.compiler.problem.keys import Number, Numbers, Positives
 from metroloop.compiler.problem.section import Section
 from metroloop.compiler.problem.spaces import squared_lengths
 

@@ -10,11 +10,7 @@ from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.channels import Channel, Times
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import (
-    Count,
-    choice,
-    within,
-)
+from metroloop.compiler.problem.keys import Count, choice, within
 
 _TOLERANCE = 1e-8
 _Returns = Literal["kraus", "choi"]

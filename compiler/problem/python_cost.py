@@ -9,9 +9,7 @@ from metroloop.compiler.errors import InputError, in_words
 from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import (
-    choice,
-)
+from metroloop.compiler.problem.keys import choice
 from metroloop.compiler.problem.spaces import Circle, Rotations, Space
 
 _Sense = Literal["maximize", "minimize"]

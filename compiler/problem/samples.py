@@ -13,10 +13,7 @@ from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import (
-    Flag,
-    Text,
-)
+from metroloop.compiler.problem.keys import Flag, Text
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.tables import Table, read_table
 from metroloop.compiler.problem.text import normal_name

@@ -6,12 +6,7 @@ from typing import Annotated, Literal
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import qubits_for
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.keys import (
-    Count,
-    Number,
-    choice,
-    within,
-)
+from metroloop.compiler.problem.keys import Count, Number, choice, within
 from metroloop.compiler.problem.section import Section
 
 Kind = Literal["parallel", "sequential", "general"]
