@@ -6,8 +6,8 @@ from metroloop.backends.interface import Job, circuit_of
 from metroloop.backends.simulator import SimulatedDevice, Simulator
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
-from metroloop.compiler.problem.keys import Count, Numbers, Probability, each, within
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.schema.keys import Count, Numbers, Probability, each, within
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import Numbers
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.section import Section
-from metroloop.compiler.problem.text import normal_name
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.keys import Numbers
+from metroloop.compiler.schema.section import Section
+from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:

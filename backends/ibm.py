@@ -8,9 +8,9 @@ from typing import Annotated, Any, ClassVar
 from metroloop.backends.interface import Job, Outcomes
 from metroloop.backends.qiskit_backend import QiskitAdapter, QiskitDevice
 from metroloop.compiler.errors import InputError, MetroloopError
-from metroloop.compiler.problem.keys import Count, Flag, Positive, Text, within
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.text import normal_name
+from metroloop.compiler.schema.keys import Count, Flag, Positive, Text, within
+from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
 _log = logging.getLogger(__name__)

@@ -9,12 +9,12 @@ from metroloop.backends.device import Device
 from metroloop.backends.interface import Adapter
 from metroloop.backends.simulator import drawn_truth
 from metroloop.compiler.errors import InputError, MetroloopError, expected_names, in_words
-from metroloop.compiler.problem import user_code
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import Text, table_of
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.section import as_data
-from metroloop.compiler.problem.text import normal_name
+from metroloop.compiler.schema import user_code
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.keys import Text, table_of
+from metroloop.compiler.schema.section import as_data
+from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
 ENTRY_POINT_GROUP = "metroloop.devices"

@@ -6,11 +6,11 @@ from metroloop.backends.interface import Job, Outcomes, circuit_of
 from metroloop.backends.simulator import SimulatedDevice, Simulator
 from metroloop.compiler.circuits.circuit import SENSE
 from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem import user_code
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import Counts, Text, choice, each, within
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.text import normal_name
+from metroloop.compiler.schema import user_code
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.keys import Counts, Text, choice, each, within
+from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:

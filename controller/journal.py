@@ -16,7 +16,7 @@ import filelock
 from metroloop.backends.interface import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, MetroloopError
-from metroloop.compiler.problem.files import Files
+from metroloop.compiler.schema.files import Files
 from metroloop.controller.disk import make_folder
 from metroloop.controller.packing import pack, unpack
 from metroloop.controller.problem import Problem

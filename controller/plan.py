@@ -10,7 +10,7 @@ import numpy as np
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE, Circuit
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.text import read_bytes
+from metroloop.compiler.schema.text import read_bytes
 from metroloop.controller.disk import write_atomically
 from metroloop.controller.packing import pack
 from metroloop.controller.problem import Problem

@@ -12,16 +12,17 @@ from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, expected_names
 
 # Importing a class is what makes its kind known.
-from metroloop.compiler.problem import lindblad, python_channel, python_cost, samples  # noqa: F401
-from metroloop.compiler.problem.channels import Channel
+from metroloop.compiler.problem import python_cost, samples  # noqa: F401
+from metroloop.compiler.problem.channels import lindblad, python, relaxation, rotations  # noqa: F401
+from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import Drift, check_drift
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import Count, Positive, choice, within
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.priors import Prior
-from metroloop.compiler.problem.section import Section
-from metroloop.compiler.problem.user_code import UserCode
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.keys import Count, Positive, choice, within
+from metroloop.compiler.schema.section import Section
+from metroloop.compiler.schema.user_code import UserCode
 from metroloop.compiler.testers.strategy import Slots, Strategy
 
 _Policy = Literal["greedy", "fixed"]

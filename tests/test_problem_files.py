@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import metroloop as ml
-from metroloop.compiler.problem.text import parse_number
+from metroloop.compiler.schema.text import parse_number
 from metroloop.files.reading import parse_settings
 
 quick = settings(
@@ -207,7 +207,7 @@ def test_a_section_is_a_frozen_value():
 
 
 def test_tables_round_trip():
-    from metroloop.compiler.problem.files import Files
+    from metroloop.compiler.schema.files import Files
 
     for name in ("su2", "noisy-su2", "phase", "thermometry", "ramsey"):
         problem = starter(name)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem.text import normal_name, parse_number
+from metroloop.compiler.schema.text import normal_name, parse_number
 from metroloop.compiler.testers.solve import silent
 from metroloop.controller.disk import make_folder
 from metroloop.controller.problem import Problem, require_problem

@@ -58,7 +58,7 @@ def study(
 
 
 def _parse_sweep(text: str) -> tuple[str, list[float]]:
-    from metroloop.compiler.problem.text import parse_number
+    from metroloop.compiler.schema.text import parse_number
 
     key, _, span = text.partition("=")
     try:

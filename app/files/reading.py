@@ -9,8 +9,8 @@ from typing import Any
 
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.text import decode, normal_name, read_bytes
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.text import decode, normal_name, read_bytes
 from metroloop.controller.problem import Problem
 
 PROBLEM_FORMAT = 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.text import read_bytes
+from metroloop.compiler.schema.text import read_bytes
 from metroloop.controller.stored import StoredRun
 from metroloop.controller.studies.comparison import Comparison, Row
 

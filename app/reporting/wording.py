@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from metroloop.compiler.problem.channels import Channel
+from metroloop.compiler.problem.channels.base import Channel
 from metroloop.controller.problem import Problem
 from metroloop.controller.regions import Region
 from metroloop.controller.results import RunResult

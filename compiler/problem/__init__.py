@@ -1,1 +1,1 @@
-"""What is to be estimated: channels, priors and costs."""
+"""The physics alone: channels, priors, costs, spaces, and beliefs about θ."""

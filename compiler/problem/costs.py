@@ -14,9 +14,15 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.channels import pair_products
-from metroloop.compiler.problem.section import Section
-from metroloop.compiler.problem.spaces import Circle, Rotations, Space, angles, quaternions
+from metroloop.compiler.problem.spaces import (
+    Circle,
+    Rotations,
+    Space,
+    angles,
+    pair_products,
+    quaternions,
+)
+from metroloop.compiler.schema.section import Section
 
 
 class Cost(Section):

@@ -6,8 +6,8 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.keys import Numbers, each, within
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.schema.keys import Numbers, each, within
 
 #: The standard deviation of a random walk's step per round, for all parameters or for each.
 Drift = Annotated[Numbers, each(within(0))]

@@ -7,7 +7,7 @@ import numpy as np
 
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.channels import Channel
+from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.samples import Samples

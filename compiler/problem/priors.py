@@ -8,9 +8,9 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.keys import Number, Numbers, Positives
-from metroloop.compiler.problem.section import Section
 from metroloop.compiler.problem.spaces import squared_lengths
+from metroloop.compiler.schema.keys import Number, Numbers, Positives
+from metroloop.compiler.schema.section import Section
 
 #: A Gaussian has no mass that a double can hold beyond this many standard deviations.
 _REACH = 8.5

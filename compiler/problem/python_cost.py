@@ -6,11 +6,11 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError, in_words
-from metroloop.compiler.problem import user_code
 from metroloop.compiler.problem.costs import Cost
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import choice
 from metroloop.compiler.problem.spaces import Circle, Rotations, Space
+from metroloop.compiler.schema import user_code
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.keys import choice
 
 _Sense = Literal["maximize", "minimize"]
 _Space = Literal["flat", "circle", "su2"]

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import Flag, Text
 from metroloop.compiler.problem.priors import Prior
-from metroloop.compiler.problem.tables import Table, read_table
-from metroloop.compiler.problem.text import normal_name
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.keys import Flag, Text
+from metroloop.compiler.schema.tables import Table, read_table
+from metroloop.compiler.schema.text import normal_name
 
 #: With fewer distinct points than this, the points are taken to be the only possible values.
 _FEW_POINTS = 30

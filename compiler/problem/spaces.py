@@ -14,6 +14,17 @@ def squared_lengths(points: Array) -> Array:
     return squares
 
 
+def pair_products(vectors: Array) -> Array:
+    """v_a v_b for a ≤ b, in the order of `np.triu_indices`. (n, count) -> (n(n+1)/2, count)."""
+    size = len(vectors)
+    products = np.empty((size * (size + 1) // 2, vectors.shape[1]))
+    start = 0
+    for a in range(size):
+        np.multiply(vectors[a], vectors[a:], out=products[start : start + size - a])
+        start += size - a
+    return products
+
+
 def quaternions(points: Array) -> Array:
     """q with exp(-i θ·σ) = q_0 - i q·σ. (points, 3) -> (4, points)."""
     angle = np.sqrt(squared_lengths(points))

@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import qubits_for
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.keys import Count, Number, choice, within
-from metroloop.compiler.problem.section import Section
+from metroloop.compiler.schema.keys import Count, Number, choice, within
+from metroloop.compiler.schema.section import Section
 
 Kind = Literal["parallel", "sequential", "general"]
 _Method = Literal["auto", "seesaw"]

@@ -6,11 +6,11 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array, choi_from_kraus, dagger
 from metroloop.compiler.errors import InputError, in_words
-from metroloop.compiler.problem import user_code
-from metroloop.compiler.problem.channels import Channel, Times
+from metroloop.compiler.problem.channels.base import Channel, Times
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import Count, choice, within
+from metroloop.compiler.schema import user_code
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.keys import Count, choice, within
 
 _TOLERANCE = 1e-8
 _Returns = Literal["kraus", "choi"]

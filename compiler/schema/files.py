@@ -5,7 +5,7 @@ from pathlib import Path
 
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.text import read_bytes
+from metroloop.compiler.schema.text import read_bytes
 
 
 class Files:

@@ -10,10 +10,10 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args, get_ori
 import numpy as np
 
 from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.keys import Reader
-from metroloop.compiler.problem.text import normal_name
-from metroloop.compiler.problem.user_code import describe
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.keys import Reader
+from metroloop.compiler.schema.text import normal_name
+from metroloop.compiler.schema.user_code import describe
 
 _REQUIRED = inspect.Parameter.empty
 

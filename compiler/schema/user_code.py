@@ -10,9 +10,9 @@ from functools import cached_property
 from pathlib import PurePosixPath
 from typing import Annotated, Any
 
-from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.files import Files
-from metroloop.compiler.problem.text import decode
+from metroloop.compiler.errors import InputError, in_words
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.text import decode
 
 #: How a table records a function that was passed as an object and so has no file.
 IN_CODE = "<defined in code>"
@@ -73,9 +73,7 @@ class UserCode:
         try:
             module = self._module(self.file, {})
         except Exception as error:
-            raise InputError(
-                f"{self.file} failed to load: {type(error).__name__}: {error}"
-            ) from error
+            raise InputError(f"{self.file} failed to load: {in_words(error)}") from error
         finally:
             sys.path.remove(folder)
         target: Callable[..., Any] | None = getattr(module, self.name, None)

@@ -11,7 +11,7 @@ from typing import Annotated, Any, get_args
 import numpy as np
 
 from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem.text import normal_name, parse_number
+from metroloop.compiler.schema.text import normal_name, parse_number
 
 #: Returns the value to keep, or raises an InputError.
 Reader = Callable[[Any], Any]

@@ -11,7 +11,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.text import decode, normal_name, parse_number
+from metroloop.compiler.schema.text import decode, normal_name, parse_number
 
 _INDEX_NAMES = ("", "index", "unnamed:_0")
 _NO_VALUE = r"#(div/0!|n/a|name\?|null!|num!|ref!|value!)"

@@ -8,10 +8,10 @@ import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, dagger
 from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem.channels import Channel, Times
+from metroloop.compiler.problem.channels.base import Channel, Times
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.keys import each, read_text, table_of
-from metroloop.compiler.problem.text import parse_number
+from metroloop.compiler.schema.keys import each, read_text, table_of
+from metroloop.compiler.schema.text import parse_number
 
 _LETTERS = PAULI | {"-": np.array([[0, 1], [0, 0]]), "+": np.array([[0, 0], [1, 0]])}
 _MAX_QUBITS = 2
