@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from metroloop.backends.interface import Adapter, Job, LostShot
+from metroloop.backends.adapter import Adapter, Job, LostShot
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.circuits.simulation import noisy_tester

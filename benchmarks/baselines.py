@@ -16,7 +16,7 @@ from qiskit_aer import AerSimulator
 from quality import posteriors
 
 import metroloop as ml
-from metroloop.backends import wire
+from metroloop.backends.wire import messages
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.controller.journal import Journal
@@ -54,7 +54,7 @@ def floor_ms() -> tuple[float, float]:
     """A socket's round trip to another process, and a round's journal write, between pauses."""
     noisy = problem("noisy-su2")
     first, journal = ml.Controller(noisy).suggest(), Journal.create(Path("floor"), noisy, "floor")
-    message, trips, writes = wire.encode(first.to_data()), [], []
+    message, trips, writes = messages.encode(first.to_data()), [], []
 
     def trip() -> None:
         socket.send(message)

@@ -13,6 +13,8 @@ PLAN_NODES = 100_000
 PLAN_BYTES = 512 * MEBIBYTE
 STUDY_NODES = 200_000
 TRAJECTORIES = 10_000_000
+#: Jobs lost in a row, after which the device is taken to be broken.
+LOST_JOBS = 1000
 #: What a device may send. Jobs are larger: a four-copy circuit has 10^5 gates.
 MESSAGE_BYTES = 4 * MEBIBYTE
 JOB_BYTES = 128 * MEBIBYTE

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from metroloop.backends.interface import Job
+from metroloop.backends.adapter import Job
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import Circuit, Gate
 from metroloop.compiler.circuits.compilation import compile_comb, verified_tester

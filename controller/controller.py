@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Self
 
-from metroloop.backends.interface import Job, Outcomes
+from metroloop.backends.adapter import Job, Outcomes
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import filelock
 
-from metroloop.backends.interface import Job
+from metroloop.backends.adapter import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.schema.files import Files

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from metroloop.backends.interface import Job
+from metroloop.backends.adapter import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.belief import Belief

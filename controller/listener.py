@@ -6,7 +6,7 @@ from typing import Self
 
 import zmq
 
-from metroloop.backends import access
+from metroloop.backends.wire import access
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
-from metroloop.backends.device import Device
+from metroloop.backends.devices.aer import AerDevice
+from metroloop.backends.devices.base import Device
+from metroloop.backends.devices.registry import device_from
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, expected_names
 
@@ -66,7 +68,7 @@ class Problem:
     cost: Cost
     strategy: Strategy = field(default_factory=Strategy, kw_only=True)
     run: RunSettings = field(default_factory=RunSettings, kw_only=True)
-    device: Device = field(default_factory=Device.default, kw_only=True)
+    device: Device = field(default_factory=AerDevice, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, section in _SECTIONS.items():
@@ -97,7 +99,9 @@ class Problem:
             if name not in tables:
                 raise InputError(f"[{name}]: this section is required")
         sections: dict[str, Any] = {
-            name: section.from_table(tables.get(name, {}), files)
+            name: (device_from if section is Device else section.from_table)(
+                tables.get(name, {}), files
+            )
             for name, section in _SECTIONS.items()
         }
         return cls(**sections)

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from metroloop.backends.process import DeviceProcess
+from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.comb import NO_CIRCUIT

@@ -7,8 +7,9 @@ from typing import Any
 
 import zmq
 
-from metroloop.backends import wire
-from metroloop.backends.process import DeviceProcess
+from metroloop.backends.wire import messages
+from metroloop.backends.wire.process import DeviceProcess
+from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.controller.listener import Listener
 from metroloop.controller.pacer import Pacer
@@ -18,7 +19,6 @@ _log = logging.getLogger(__name__)
 _SILENCE_SECONDS = 10.0
 #: How long "done" is offered again, in case it was dropped and the device says no goodbye.
 _LINGER_SECONDS = 2.0
-_MAX_LOST_IN_A_ROW = 1000
 _PROGRESS_SECONDS = 0.25
 #: A device this slow leaves time for Bayes' rule even while a plan is followed.
 _SLOW_DEVICE_SECONDS = 0.04
@@ -46,7 +46,7 @@ class Server:
         self._patience = _SILENCE_SECONDS
         self._hello_truth: list[float] | None = None
         self._pacer = Pacer(listener.socket)
-        wire.Result.model_rebuild()  # Or else the first result would wait for it.
+        messages.Result.model_rebuild()  # Or else the first result would wait for it.
 
     def serve(self) -> None:
         """Return once the run is finished and the device has been told."""
@@ -114,27 +114,27 @@ class Server:
     def _exchange(self) -> str:
         """Answer one message. Returns "bye" for a goodbye, and else the reply's type."""
         *envelope, frame = self._socket.recv_multipart()
-        encoding = wire.encoding_of(frame)
+        encoding = messages.encoding_of(frame)
 
         def send(message: dict[str, Any] | bytes) -> None:
             for part in envelope:
                 self._socket.send(part, _MORE)
             self._socket.send(
-                message if isinstance(message, bytes) else wire.encode(message, encoding)
+                message if isinstance(message, bytes) else messages.encode(message, encoding)
             )
 
         try:
-            request = wire.parse_request(frame)
+            request = messages.parse_request(frame)
             counts = self._validate(request)
         except InputError as error:
             self._refused += 1
             if self._refused <= 5:
-                _log.warning("refused a message: %s", wire.printable(str(error)))
-            send({"type": "error", "message": wire.printable(str(error))})
+                _log.warning("refused a message: %s", messages.printable(str(error)))
+            send({"type": "error", "message": messages.printable(str(error))})
             if self._process:
                 raise
             return "error"
-        if isinstance(request, wire.Bye):
+        if isinstance(request, messages.Bye):
             send({"type": "done"})
             return "bye"
         try:
@@ -151,7 +151,7 @@ class Server:
         self._heard = time.perf_counter()
         return "done" if job is None else "job"
 
-    def _validate(self, request: wire.Request) -> dict[int, int]:
+    def _validate(self, request: messages.Request) -> dict[int, int]:
         """The counts in a message. An InputError from here is one that the run survives."""
         ledger = self._ledger
         truth = getattr(request, "truth", None)
@@ -159,28 +159,37 @@ class Server:
             raise InputError(
                 f"truth: expected {ledger.problem.prior.size} values, got {len(truth)}"
             )
-        if isinstance(request, wire.Hello) and ledger.capabilities is not None:
+        if isinstance(request, messages.Hello) and ledger.capabilities is not None:
             self._session.connect(request.capabilities)
-        if isinstance(request, wire.Result | wire.Lost):
+        if isinstance(request, messages.Result | messages.Lost):
             if not ledger.has_issued(request.run, request.id):
                 raise InputError(
                     f"job {request.id} of run {request.run!r:.40} was never issued here"
                 )
-            if isinstance(request, wire.Result) and ledger.pending and request.id > ledger.answered:
+            if (
+                isinstance(request, messages.Result)
+                and ledger.pending
+                and request.id > ledger.answered
+            ):
                 return ledger.pending.count(request.counts or request.outcomes or {})
         return {}
 
-    def _take(self, request: wire.Request, counts: dict[int, int]) -> None:
-        if isinstance(request, wire.Failure):
-            raise MetroloopError(f"the device reported: {wire.printable(request.message)}")
+    def _take(self, request: messages.Request, counts: dict[int, int]) -> None:
+        if isinstance(request, messages.Failure):
+            raise MetroloopError(f"the device reported: {messages.printable(request.message)}")
         truth = list(values) if (values := getattr(request, "truth", None)) else None
-        if isinstance(request, wire.Hello):
+        if isinstance(request, messages.Hello):
             self._session.connect(request.capabilities)
             self._hello_truth = truth
-        elif isinstance(request, wire.Result | wire.Lost) and request.id > self._ledger.answered:
-            note = wire.printable(request.message) if isinstance(request, wire.Lost) else None
+        elif (
+            isinstance(request, messages.Result | messages.Lost)
+            and request.id > self._ledger.answered
+        ):
+            note = (
+                messages.printable(request.message) if isinstance(request, messages.Lost) else None
+            )
             self._session.answer(counts, truth or self._hello_truth, note)
             self._lost_in_a_row = 0 if counts else self._lost_in_a_row + 1
-            if self._lost_in_a_row >= _MAX_LOST_IN_A_ROW:
+            if self._lost_in_a_row >= limits.LOST_JOBS:
                 self._session.commit()
                 raise MetroloopError(f"the device lost {self._lost_in_a_row} jobs in a row: {note}")

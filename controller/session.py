@@ -5,8 +5,8 @@ import time
 from pathlib import Path
 from typing import Self
 
-from metroloop.backends import wire
-from metroloop.backends.interface import Job
+from metroloop.backends.adapter import Job
+from metroloop.backends.wire import messages
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
@@ -30,7 +30,7 @@ class Session:
     def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
         self.ledger, self.journal = ledger, journal
         #: The pending job in msgpack.
-        self.message = wire.encode(ledger.pending.to_data()) if ledger.pending else b""
+        self.message = messages.encode(ledger.pending.to_data()) if ledger.pending else b""
         self._decision_ms: float | None = None
         self._saved, self._unsaved_seconds, self._slow = ledger.answered, 0.0, False
 
@@ -103,7 +103,7 @@ class Session:
             if self.ledger.pending is None:
                 started = time.perf_counter()
                 job = self.ledger.issue()
-                self.message = wire.encode(job.to_data())
+                self.message = messages.encode(job.to_data())
                 if self.journal:
                     self.journal.add_job(job, self.message)
                 seconds = time.perf_counter() - started

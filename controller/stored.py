@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from metroloop.backends.interface import Job
+from metroloop.backends.adapter import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array, bit_string
 from metroloop.compiler.jit import one_thread

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from test_problem_files import VALUES, damaged, quick
 
 import metroloop as ml
-from metroloop.backends import wire
+from metroloop.backends.wire import messages
 
 HELLO = {"type": "hello", "version": 1, "capabilities": {"qubits": 2}}
 
@@ -118,7 +118,7 @@ def served(problem, **options):
         def ask(message):
             frame = message if isinstance(message, bytes) else msgpack.packb(message)
             socket.send(frame)
-            return wire.decode(socket.recv(), max_bytes=2**30)
+            return messages.decode(socket.recv(), max_bytes=2**30)
 
         yield (
             pool.submit(ml.run, problem.changed({"run.timeout": 20}), listen=address, **options),
@@ -228,9 +228,9 @@ JOB = {
 
 @quick
 @given(
-    damaged([wire.encode(m, e) for m in [*MESSAGES, JOB] for e in ("json", "msgpack")])
+    damaged([messages.encode(m, e) for m in [*MESSAGES, JOB] for e in ("json", "msgpack")])
     | st.builds(
-        lambda message, key, value: wire.encode(message | {key: value}, "json"),
+        lambda message, key, value: messages.encode(message | {key: value}, "json"),
         st.sampled_from([*MESSAGES, JOB]),
         st.sampled_from(
             ["type", "id", "counts", "capabilities", "circuit", "tester", "time", "self"]
@@ -240,6 +240,6 @@ JOB = {
 )
 def test_a_damaged_message_gives_only_clean_errors(frame):
     with contextlib.suppress(ml.InputError):
-        assert isinstance(wire.parse_request(frame), wire.Request)
+        assert isinstance(messages.parse_request(frame), messages.Request)
     with contextlib.suppress(ml.InputError):
-        assert ml.Job.from_data(wire.decode(frame, max_bytes=2**20)).outcomes >= 2
+        assert ml.Job.from_data(messages.decode(frame, max_bytes=2**20)).outcomes >= 2

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from metroloop.backends import access, client
-from metroloop.backends.interface import Adapter
+from metroloop.backends.adapter import Adapter
+from metroloop.backends.wire import access, client
 from metroloop.controller.problem import Problem, require_problem
 
 if TYPE_CHECKING:

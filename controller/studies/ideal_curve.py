@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from metroloop.backends.ideal import IdealDevice
+from metroloop.backends.devices.ideal import IdealDevice
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import one_thread
 from metroloop.controller.apparatus import Apparatus

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaln
 
-from metroloop.backends.interface import Adapter, Job, LostShot
-from metroloop.backends.simulator import Simulator
+from metroloop.backends.adapter import Adapter, Job, LostShot
+from metroloop.backends.devices.simulator import Simulator
+from metroloop.compiler import limits
 from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError, in_words
@@ -55,7 +56,7 @@ class Laboratory:
 
 def _insist(adapter: Adapter, job: Job) -> Counts:
     """Repeat a job whose shots are lost, as a run would."""
-    for attempt in range(1000):
+    for attempt in range(limits.LOST_JOBS):
         try:
             if counts := job.count(adapter.run(replace(job, id=job.id + attempt))):
                 return counts
@@ -63,7 +64,7 @@ def _insist(adapter: Adapter, job: Job) -> Counts:
             continue
         except Exception as error:
             raise MetroloopError(f"the device failed: {in_words(error)}") from error
-    raise MetroloopError("the device lost 1000 jobs in a row")
+    raise MetroloopError(f"the device lost {limits.LOST_JOBS} jobs in a row")
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from metroloop.backends.interface import Job, circuit_of
-from metroloop.backends.simulator import SimulatedDevice, Simulator
+from metroloop.backends.adapter import Job, circuit_of
+from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
 from metroloop.compiler.conventions import Array, choi_from_kraus
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots

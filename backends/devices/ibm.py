@@ -5,8 +5,8 @@ import time
 from contextlib import suppress
 from typing import Annotated, Any, ClassVar
 
-from metroloop.backends.interface import Job, Outcomes
-from metroloop.backends.qiskit_backend import QiskitAdapter, QiskitDevice
+from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.devices.qiskit import QiskitAdapter, QiskitDevice
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema.keys import Count, Flag, Positive, Text, within
@@ -32,7 +32,7 @@ class IBMDevice(QiskitDevice):
     retries: Annotated[Count, within(0, 100)] = 3
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IBMAdapter":
-        from metroloop.backends.qiskit_target import find_fake_backend
+        from metroloop.backends.devices.qiskit_target import find_fake_backend
 
         try:
             from qiskit_ibm_runtime import QiskitRuntimeService

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from metroloop.backends.interface import Job, Outcomes, circuit_of
-from metroloop.backends.simulator import SimulatedDevice, Simulator
+from metroloop.backends.adapter import Job, Outcomes, circuit_of
+from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
 from metroloop.compiler.circuits.circuit import SENSE
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.model import Model
@@ -73,7 +73,7 @@ class QiskitDevice(SimulatedDevice):
         from qiskit.providers import BackendV2
         from qiskit_aer import AerSimulator
 
-        from metroloop.backends.qiskit_target import find_fake_backend
+        from metroloop.backends.devices.qiskit_target import find_fake_backend
 
         backend = self.backend
         if isinstance(backend, str) and ":" in backend:
@@ -96,8 +96,8 @@ class QiskitAdapter(Simulator):
     def __init__(
         self, device: QiskitDevice, backend: Any, model: Model, slots: Slots, seed: int
     ) -> None:
-        from metroloop.backends import qiskit_target
-        from metroloop.backends.injection import Injection
+        from metroloop.backends.devices import qiskit_target
+        from metroloop.backends.devices.injection import Injection
         from metroloop.compiler.circuits.target import Target
 
         super().__init__(device, model, slots, seed)

@@ -10,8 +10,8 @@ import numpy as np
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from metroloop.backends import access, wire
-from metroloop.backends.interface import Adapter, Job, LostShot
+from metroloop.backends.adapter import Adapter, Job, LostShot
+from metroloop.backends.wire import access, messages
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import bit_string
 from metroloop.compiler.errors import InputError, MetroloopError, in_words
@@ -42,7 +42,7 @@ class _Line:
             raise InputError(f"cannot connect to {address}: {error.strerror}") from None
 
     def ask(self, message: dict[str, Any], timeout: float | None = None) -> dict[str, Any]:
-        frame, wait = wire.encode(message), 0.25
+        frame, wait = messages.encode(message), 0.25
         started, warned = time.monotonic(), False
         deadline = started + (timeout or self._timeout)
         while (left := deadline - time.monotonic()) > 0:
@@ -58,7 +58,9 @@ class _Line:
                     )
                 # The socket discards answers to earlier copies, and may then have nothing.
                 with suppress(zmq.Again):
-                    return wire.decode(self._socket.recv(zmq.NOBLOCK), max_bytes=limits.JOB_BYTES)
+                    return messages.decode(
+                        self._socket.recv(zmq.NOBLOCK), max_bytes=limits.JOB_BYTES
+                    )
             if not warned and time.monotonic() - started > 30:
                 warned = True
                 _log.warning("waiting for the controller at %s", self._address)
@@ -75,11 +77,11 @@ def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) 
     with ExitStack() as stack:
         line = _Line(stack, access.full_address(address), keys, timeout)
         capabilities = adapter.capabilities().model_dump(mode="json", exclude_defaults=True)
-        hello = {"type": "hello", "version": wire.VERSION, "capabilities": capabilities}
+        hello = {"type": "hello", "version": messages.VERSION, "capabilities": capabilities}
         message = hello | _truth(adapter)
         while (reply := line.ask(message))["type"] != "done":
             if reply["type"] == "error":
-                words = wire.printable(str(reply.get("message")))
+                words = messages.printable(str(reply.get("message")))
                 raise MetroloopError(f"the controller refused a {message['type']}: {words}")
             job = Job.from_data(reply)
             if (job.run, job.id) == (message.get("run"), message.get("id")):

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from importlib.metadata import entry_points
 from typing import Annotated, Any, Self
 
-from metroloop.backends.device import Device
-from metroloop.backends.interface import Adapter
-from metroloop.backends.simulator import drawn_truth
+from metroloop.backends.adapter import Adapter
+from metroloop.backends.devices.base import Device
+from metroloop.backends.devices.simulator import drawn_truth
 from metroloop.compiler.errors import InputError, MetroloopError, expected_names, in_words
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema import user_code

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from metroloop.backends.device import Device
-from metroloop.backends.interface import Job, Outcomes
+from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.devices.base import Device
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.drift import Drift, check_drift, drifted
 from metroloop.compiler.problem.model import Model

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
-from metroloop.backends.interface import Job, circuit_of
-from metroloop.backends.simulator import SimulatedDevice, Simulator
+from metroloop.backends.adapter import Job, circuit_of
+from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.model import Model

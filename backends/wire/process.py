@@ -9,7 +9,7 @@ import sys
 import threading
 from contextlib import suppress
 
-from metroloop.backends.device import Device
+from metroloop.backends.devices.base import Device
 from metroloop.compiler.errors import InputError, MetroloopError, in_words
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
@@ -76,7 +76,7 @@ def _stop_with_parent() -> None:
 
 
 def _main() -> int:
-    from metroloop.backends.client import serve
+    from metroloop.backends.wire.client import serve
 
     # The controller is this process's parent, so there is no doubt that it will answer.
     logging.getLogger(serve.__module__).setLevel(logging.ERROR)

@@ -1,19 +1,16 @@
 """The [device] section: which adapter to open, and with what."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.keys import Numbers
 from metroloop.compiler.schema.section import Section
-from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
-    from metroloop.backends.interface import Adapter
+    from metroloop.backends.adapter import Adapter
     from metroloop.compiler.circuits.hardware import Capabilities
 
 
@@ -27,26 +24,6 @@ class Device(Section):
     runs_circuits: ClassVar[bool] = True
 
     truth: Numbers | None = None
-
-    @classmethod
-    def kinds(cls) -> dict[str, type[Self]]:
-        # Importing an adapter is what makes its kind known.
-        from metroloop.backends import aer, ibm, ideal  # noqa: F401
-
-        return super().kinds()
-
-    @classmethod
-    def default(cls) -> "Device":
-        return Device.from_table({}, Files())
-
-    @classmethod
-    def from_table(cls, table: Mapping[str, Any], files: Files) -> Self:
-        table = {"kind": "aer"} | dict(table)
-        if normal_name(str(table["kind"])) in cls.kinds():
-            return super().from_table(table, files)
-        from metroloop.backends.plugin import PluginDevice
-
-        return PluginDevice.named(table, files)  # type: ignore[return-value]
 
     def check(self, model: Model) -> None:
         """Raise an InputError if the settings do not fit the problem."""

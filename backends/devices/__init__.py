@@ -1,0 +1,1 @@
+"""The devices. A new one is a subclass of `base.Device`, named in `registry`."""

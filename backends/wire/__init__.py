@@ -1,0 +1,1 @@
+"""Between controller and device: the messages, who may connect, and the device's process."""
