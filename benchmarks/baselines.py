@@ -19,7 +19,7 @@ import metroloop as ml
 from metroloop.backends.wire import messages
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.seesaw import Seesaw
-from metroloop.controller.journal import Journal
+from metroloop.controller.record.journal import Journal
 
 ECHO = """
 import sys, zmq

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.controller import regions
-from metroloop.controller.ledger import Ledger
-from metroloop.controller.results import RunResult
+from metroloop.controller.inference import regions
+from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.result import RunResult
 
 
 def result_of(ledger: Ledger, folder: Path | None) -> RunResult:

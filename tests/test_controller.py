@@ -13,8 +13,8 @@ import metroloop as ml
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.bound import prove_bound
 from metroloop.compiler.testers.objective import objective_for
-from metroloop.controller import session
-from metroloop.controller.loop import Loop
+from metroloop.controller.record import recorder as session
+from metroloop.controller.rounds.loop import Loop
 
 SMALL = {"run__particles": 1000}
 

@@ -10,7 +10,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from scipy.stats import chisquare
 
 import metroloop as ml
-from metroloop.controller.apparatus import Apparatus
+from metroloop.controller.design.apparatus import Apparatus
 
 NOISY = {"device__readout_error": [0.02, 0.08], "device__two_qubit_error": 0.01}
 MANILA = {"device__kind": "qiskit", "device__backend": "fake_manila"}

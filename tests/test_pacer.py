@@ -5,7 +5,7 @@ import time
 import pytest
 import zmq
 
-from metroloop.controller.pacer import Pacer
+from metroloop.controller.serving.pacer import Pacer
 
 
 @pytest.fixture

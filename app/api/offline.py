@@ -11,11 +11,11 @@ from metroloop.compiler.problem.costs import FormCost
 from metroloop.compiler.testers.comb import NO_CIRCUIT
 from metroloop.compiler.testers.fisher import Fisher, fisher_of
 from metroloop.compiler.testers.solve import Solution, silent, solve_model
-from metroloop.controller.disk import make_folder
-from metroloop.controller.journal import JOURNAL_FILE
-from metroloop.controller.plan import check_plannable
-from metroloop.controller.planning import check_size, make_plan
+from metroloop.controller.design.plan import check_plannable
 from metroloop.controller.problem import Problem, require_problem
+from metroloop.controller.record.disk import make_folder
+from metroloop.controller.record.journal import JOURNAL_FILE
+from metroloop.controller.studies.plan_growth import check_size, make_plan
 
 
 def solve(

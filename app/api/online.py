@@ -4,11 +4,11 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from metroloop.controller.controller import optional_path
 from metroloop.controller.problem import Problem, require_problem
-from metroloop.controller.results import RunResult
-from metroloop.controller.running import Link, Progress, resume_run, start_run
-from metroloop.controller.stored import StoredRun, read_run
+from metroloop.controller.record.stored_run import StoredRun, read_run
+from metroloop.controller.rounds.result import RunResult
+from metroloop.controller.serving.calls import optional_path
+from metroloop.controller.serving.launch import Link, Progress, resume_run, start_run
 
 _Path = str | os.PathLike[str]
 

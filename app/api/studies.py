@@ -7,8 +7,8 @@ from pathlib import Path
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.schema.text import normal_name, parse_number
 from metroloop.compiler.testers.solve import silent
-from metroloop.controller.disk import make_folder
 from metroloop.controller.problem import Problem, require_problem
+from metroloop.controller.record.disk import make_folder
 from metroloop.controller.studies.campaign import Campaign
 from metroloop.controller.studies.comparison import STRATEGIES, Comparison, compare_strategies
 from metroloop.controller.studies.tree import Study, run_study

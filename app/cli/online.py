@@ -98,7 +98,7 @@ def resume(
     as_json: bool,
 ) -> None:
     """Continue a stopped run, or print a finished one's result."""
-    from metroloop.controller.stored import stored_problem
+    from metroloop.controller.record.stored_run import stored_problem
 
     with working() as show:
         result = metroloop.resume(

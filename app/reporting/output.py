@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from metroloop.api.online import load_run
 from metroloop.compiler.errors import InputError, MetroloopError
-from metroloop.controller.disk import make_folder
-from metroloop.controller.journal import JOURNAL_FILE
-from metroloop.controller.stored import StoredRun
+from metroloop.controller.record.disk import make_folder
+from metroloop.controller.record.journal import JOURNAL_FILE
+from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.reporting import tables
 

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from metroloop.controller.stored import Record, StoredRun
+from metroloop.controller.record.stored_run import Record, StoredRun
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.reporting import wording
 from metroloop.reporting.comparison_figures import comparison_figure

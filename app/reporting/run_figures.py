@@ -9,8 +9,8 @@ from matplotlib.ticker import LogLocator
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.costs import FormCost
-from metroloop.controller.model_check import ALARM
-from metroloop.controller.stored import Record, StoredRun
+from metroloop.controller.inference.model_check import ALARM
+from metroloop.controller.record.stored_run import Record, StoredRun
 from metroloop.controller.studies.ideal_curve import ideal_curve
 from metroloop.reporting.style import BLUE, GREEN, GREY, VERMILION, label, new_figure
 from metroloop.reporting.wording import parameter_unit, score_name

@@ -12,7 +12,7 @@ import numpy as np
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.text import read_bytes
-from metroloop.controller.stored import StoredRun
+from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.studies.comparison import Comparison, Row
 
 TABLE_FORMAT = 1

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from metroloop.compiler.problem.channels.base import Channel
+from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
-from metroloop.controller.regions import Region
-from metroloop.controller.results import RunResult
+from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.studies.comparison import Comparison
 
 _SCORES = {

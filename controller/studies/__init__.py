@@ -1,1 +1,1 @@
-"""Many runs at once: mean scores by round, comparisons of strategies, and their workers."""
+"""Many histories at once: mean scores, comparisons of strategies, plans, and their workers."""

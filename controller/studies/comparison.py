@@ -10,7 +10,7 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.fisher import fisher_of
 from metroloop.compiler.testers.solve import objective_of, solve_model
-from metroloop.controller.apparatus import Apparatus
+from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem
 from metroloop.controller.studies.campaign import Campaign, piece_key
 from metroloop.controller.studies.tree import NotEnumerable, device_capabilities, run_study

@@ -7,9 +7,9 @@ import numpy as np
 from metroloop.backends.devices.ideal import IdealDevice
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import one_thread
-from metroloop.controller.apparatus import Apparatus
-from metroloop.controller.loop import Loop
+from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.loop import Loop
 
 _RUNS, _ROUNDS, _PARTICLES, _SECONDS = 5, 400, 2000, 8.0
 

@@ -17,8 +17,8 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError, in_words
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import drifted
-from metroloop.controller.apparatus import Experiment
-from metroloop.controller.posterior import likelihoods
+from metroloop.controller.design.apparatus import Experiment
+from metroloop.controller.inference.posterior import likelihoods
 from metroloop.controller.problem import Problem
 
 Counts = dict[int, int]

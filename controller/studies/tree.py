@@ -18,9 +18,9 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.quadrature import integrate_prior
-from metroloop.controller.apparatus import Apparatus, Experiment
-from metroloop.controller.loop import Loop
+from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.loop import Loop
 from metroloop.controller.studies.campaign import Campaign, piece_key
 from metroloop.controller.studies.populations import Counts, Laboratory, Mass, Sample
 

@@ -11,9 +11,9 @@ from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE, Circuit
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.text import read_bytes
-from metroloop.controller.disk import write_atomically
-from metroloop.controller.packing import pack
 from metroloop.controller.problem import Problem
+from metroloop.controller.record.disk import write_atomically
+from metroloop.controller.record.packing import pack
 
 PLAN_FORMAT = 1
 PLAN_FILE = "plan.msgpack"

@@ -6,11 +6,11 @@ from metroloop.compiler import limits
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.quadrature import integrate_prior
-from metroloop.controller.apparatus import Apparatus, Experiment
-from metroloop.controller.loop import Loop
-from metroloop.controller.plan import Node, Plan
-from metroloop.controller.posterior import likelihoods
+from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.plan import Node, Plan
+from metroloop.controller.inference.posterior import likelihoods
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.loop import Loop
 
 
 def check_size(outcomes: int, gates: int, rounds: int) -> None:

@@ -8,10 +8,10 @@ from metroloop.backends.adapter import Job, Outcomes
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
-from metroloop.controller.apparatus import Apparatus
+from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem, require_problem
-from metroloop.controller.results import RunResult
-from metroloop.controller.session import Session
+from metroloop.controller.record.recorder import Session
+from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.summary import result_of
 
 

@@ -18,7 +18,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.expansion import coordinates
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
-from metroloop.controller.posterior import likelihoods
+from metroloop.controller.inference.posterior import likelihoods
 
 #: The Bayes factor at which the model is said not to fit.
 ALARM = 15.0

@@ -10,11 +10,11 @@ from metroloop.backends.wire import messages
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
-from metroloop.controller.apparatus import Apparatus
-from metroloop.controller.journal import Journal
-from metroloop.controller.ledger import Ledger
-from metroloop.controller.plan import Plan
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.plan import Plan
 from metroloop.controller.problem import Problem
+from metroloop.controller.record.journal import Journal
+from metroloop.controller.rounds.ledger import Ledger
 
 #: A resumed run repeats at most this many rounds, or this much computing.
 _CHECKPOINT_ROUNDS, _CHECKPOINT_SECONDS = 500, 5.0

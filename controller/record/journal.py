@@ -17,9 +17,9 @@ from metroloop.backends.adapter import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.schema.files import Files
-from metroloop.controller.disk import make_folder
-from metroloop.controller.packing import pack, unpack
 from metroloop.controller.problem import Problem
+from metroloop.controller.record.disk import make_folder
+from metroloop.controller.record.packing import pack, unpack
 
 RUN_FORMAT = 1
 JOURNAL_FILE = "run.sqlite"

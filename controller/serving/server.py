@@ -11,9 +11,9 @@ from metroloop.backends.wire import messages
 from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, MetroloopError
-from metroloop.controller.listener import Listener
-from metroloop.controller.pacer import Pacer
-from metroloop.controller.session import Session
+from metroloop.controller.record.recorder import Session
+from metroloop.controller.serving.listener import Listener
+from metroloop.controller.serving.pacer import Pacer
 
 _log = logging.getLogger(__name__)
 _SILENCE_SECONDS = 10.0

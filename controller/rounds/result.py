@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.controller.regions import Region
+from metroloop.controller.inference.regions import Region
 
 _STEP, _SHORTEST_MS, _BINS = 1.005, 1e-3, 5000
 

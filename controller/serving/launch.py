@@ -10,12 +10,12 @@ from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.comb import NO_CIRCUIT
-from metroloop.controller import regions
-from metroloop.controller.listener import Listener
+from metroloop.controller.inference import regions
 from metroloop.controller.problem import Problem
-from metroloop.controller.results import RunResult
-from metroloop.controller.server import Server
-from metroloop.controller.session import Session
+from metroloop.controller.record.recorder import Session
+from metroloop.controller.rounds.result import RunResult
+from metroloop.controller.serving.listener import Listener
+from metroloop.controller.serving.server import Server
 from metroloop.controller.summary import result_of
 
 _log = logging.getLogger(__name__)

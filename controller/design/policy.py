@@ -14,8 +14,8 @@ from metroloop.compiler.testers.search import Search
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.solve import compacted, silent
 from metroloop.compiler.testers.tester import Tester
-from metroloop.controller.apparatus import Apparatus, Experiment
-from metroloop.controller.climber import Climber
+from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.climber import Climber
 from metroloop.controller.problem import Problem
 
 #: Points on which a user's own cost is designed for; Bayes' rule still uses them all.

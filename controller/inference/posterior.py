@@ -14,9 +14,9 @@ from metroloop.compiler.problem.kernels import chances_of, multiply_weights
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.samples import Samples
 from metroloop.compiler.testers.tester import Tester
+from metroloop.controller.inference.regridding import first_grid, regrid
+from metroloop.controller.inference.resampling import resample
 from metroloop.controller.problem import RunSettings
-from metroloop.controller.regridding import first_grid, regrid
-from metroloop.controller.resampling import resample
 
 #: No outcome counts as less likely than this, so an impossible one leaves the weights finite.
 LIKELIHOOD_FLOOR = 1e-13

@@ -16,15 +16,15 @@ from metroloop.backends.adapter import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.belief import Belief
-from metroloop.controller import regions
-from metroloop.controller.apparatus import Apparatus, Experiment
-from metroloop.controller.journal import Entry, Journal
-from metroloop.controller.loop import Loop
-from metroloop.controller.model_check import ModelCheck
-from metroloop.controller.plan import Plan
+from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.plan import Plan
+from metroloop.controller.design.readout import Errors, readout_errors, recalibrated
+from metroloop.controller.inference import regions
+from metroloop.controller.inference.model_check import ModelCheck
 from metroloop.controller.problem import Problem
-from metroloop.controller.readout import Errors, readout_errors, recalibrated
-from metroloop.controller.results import LatencyLog
+from metroloop.controller.record.journal import Entry, Journal
+from metroloop.controller.rounds.loop import Loop
+from metroloop.controller.rounds.result import LatencyLog
 
 _Counts = Mapping[int, int]
 

@@ -9,7 +9,7 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import kernel
 from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.cells import find_cells
+from metroloop.controller.inference.cells import find_cells
 
 #: A particle is faint below this share of the mean weight.
 _FAINT = 0.1

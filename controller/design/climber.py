@@ -7,7 +7,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.spaces import Space
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.objective import Climb, Effort, Objective
-from metroloop.controller.regions import uncertainty
+from metroloop.controller.inference.regions import uncertainty
 
 #: Steps × outcomes × dim² that one live climb may spend.
 _WORK = 1e6

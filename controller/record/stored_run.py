@@ -10,12 +10,12 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array, bit_string
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.priors import Prior
-from metroloop.controller import regions
-from metroloop.controller.journal import Journal
-from metroloop.controller.ledger import Ledger
+from metroloop.controller.inference import regions
 from metroloop.controller.problem import Problem
-from metroloop.controller.results import RunResult
-from metroloop.controller.session import restored_ledger
+from metroloop.controller.record.journal import Journal
+from metroloop.controller.record.recorder import restored_ledger
+from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.summary import result_of
 
 

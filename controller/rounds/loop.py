@@ -14,9 +14,9 @@ import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.quadrature import integrate_prior
-from metroloop.controller.apparatus import Apparatus, Experiment
-from metroloop.controller.policy import Policy, WarmStart
-from metroloop.controller.posterior import Posterior
+from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.policy import Policy, WarmStart
+from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.problem import Problem
 
 # Random numbers depend only on the seed, the purpose and the round, so a resumed run repeats them.

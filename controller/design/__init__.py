@@ -1,0 +1,1 @@
+"""What to measure next. It knows no disk and no socket."""

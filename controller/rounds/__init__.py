@@ -1,0 +1,1 @@
+"""A run in memory: the loop, its jobs, when it stops, and its result."""

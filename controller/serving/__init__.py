@@ -1,0 +1,1 @@
+"""The two faces of a run, function calls and ZeroMQ."""
