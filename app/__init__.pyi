@@ -1,13 +1,9 @@
 from .api.devices import check_device as check_device
-from .api.devices import make_keys as make_keys
 from .api.devices import open_device as open_device
 from .api.devices import serve_device as serve_device
 from .api.offline import compile as compile
 from .api.offline import fisher as fisher
 from .api.offline import solve as solve
-from .api.online import load_run as load_run
-from .api.online import resume as resume
-from .api.online import run as run
 from .api.studies import compare as compare
 from .api.studies import study as study
 from .backends.adapter import Adapter as Adapter
@@ -19,6 +15,7 @@ from .backends.devices.ibm import IBMDevice as IBMDevice
 from .backends.devices.ideal import IdealDevice as IdealDevice
 from .backends.devices.plugin import PluginDevice as PluginDevice
 from .backends.devices.qiskit import QiskitDevice as QiskitDevice
+from .backends.wire.access import make_keys as make_keys
 from .compiler.circuits.circuit import Circuit as Circuit
 from .compiler.circuits.circuit import Gate as Gate
 from .compiler.circuits.export import Compiled as Compiled
@@ -56,10 +53,13 @@ from .controller.problem import Problem as Problem
 from .controller.problem import RunSettings as RunSettings
 from .controller.record.stored_run import Record as Record
 from .controller.record.stored_run import StoredRun as StoredRun
-from .controller.rounds.result import Latency as Latency
+from .controller.record.stored_run import load_run as load_run
+from .controller.rounds.latency import Latency as Latency
 from .controller.rounds.result import RunResult as RunResult
 from .controller.serving.calls import Controller as Controller
 from .controller.serving.launch import Progress as Progress
+from .controller.serving.launch import resume as resume
+from .controller.serving.launch import run as run
 from .controller.studies.comparison import Comparison as Comparison
 from .controller.studies.comparison import Row as Row
 from .controller.studies.tree import Study as Study

@@ -24,7 +24,7 @@ def posteriors(seed: int, rounds: set[int]) -> Iterator[tuple[Objective, ml.Test
         if number in rounds and job.tester:
             yield objective_for(belief, 1, None), job.tester
         controller.ingest(job, device.run(job))
-        belief = controller._session.ledger.belief
+        belief = controller._recorder.ledger.pipeline.belief
 
 
 def quality() -> None:

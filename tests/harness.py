@@ -1,16 +1,21 @@
 """Ways to drive the product: in this process, and as real commands."""
 
+import contextlib
 import json
 import os
 import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import msgpack
 import numpy as np
+import zmq
 
 import metroloop as ml
+from metroloop.backends.wire import messages
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).parent / "data"
@@ -83,3 +88,23 @@ def wait_until(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.005)
+
+
+@contextlib.contextmanager
+def served(problem, **options):
+    """A controller in a thread, and a way to ask it things."""
+    address = free_address()
+    with ThreadPoolExecutor(1) as pool, zmq.Context() as context, context.socket(zmq.REQ) as socket:
+        socket.linger, socket.rcvtimeo = 0, 120_000
+        socket.connect(address)
+
+        def ask(message):
+            frame = message if isinstance(message, bytes) else msgpack.packb(message)
+            socket.send(frame)
+            return messages.decode(socket.recv(), max_bytes=2**30)
+
+        yield (
+            pool.submit(ml.run, problem.changed({"run.timeout": 20}), listen=address, **options),
+            ask,
+            address,
+        )

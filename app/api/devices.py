@@ -1,6 +1,5 @@
-"""The device's side: serving one to a controller, checking an adapter, and making keys."""
+"""The device's side: serving one to a controller, and checking an adapter."""
 
-import os
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ import numpy as np
 from metroloop.backends.adapter import Adapter
 from metroloop.backends.wire import access, client
 from metroloop.controller.problem import Problem, require_problem
+from metroloop.controller.record.disk import PathLike
 
 if TYPE_CHECKING:
     from metroloop.backends.conformance import Check
@@ -25,7 +25,7 @@ def serve_device(
     device: Problem | Adapter,
     *,
     connect: str,
-    keys: str | os.PathLike[str] | None = None,
+    keys: PathLike | None = None,
     timeout: float = 3600.0,
 ) -> int:
     """Serve an adapter, or a problem's device, for one run. Returns the number of jobs run.
@@ -53,8 +53,3 @@ def check_device(
         return check_adapter(adapter, problem.model, problem.slots, truth, shots)
     with closing(open_device(problem)) as opened:
         return check_adapter(opened, problem.model, problem.slots, truth, shots)
-
-
-def make_keys(folder: str | os.PathLike[str], *, name: str = "device") -> list[Path]:
-    """Add a device's CURVE keys to a folder, and the controller's if it has none yet."""
-    return access.make_keys(Path(folder), name)

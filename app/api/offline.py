@@ -1,6 +1,5 @@
 """The offline stage: one round solved, and compiled."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,8 +12,9 @@ from metroloop.compiler.testers.fisher import Fisher, fisher_of
 from metroloop.compiler.testers.solve import Solution, silent, solve_model
 from metroloop.controller.design.plan import check_plannable
 from metroloop.controller.problem import Problem, require_problem
-from metroloop.controller.record.disk import make_folder
+from metroloop.controller.record.disk import PathLike, make_folder
 from metroloop.controller.record.journal import JOURNAL_FILE
+from metroloop.controller.record.plan_file import save_plan
 from metroloop.controller.studies.plan_growth import check_size, make_plan
 
 
@@ -35,7 +35,7 @@ def solve(
 def compile(
     problem: Problem,
     *,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     rounds: int | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Compiled:
@@ -74,7 +74,7 @@ def compile(
         except OSError as error:
             raise MetroloopError(f"cannot write to {folder}: {error.strerror}") from None
         if tree:
-            tree.save(folder)
+            save_plan(tree, folder)
     return compiled
 
 

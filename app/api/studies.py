@@ -2,40 +2,37 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.schema.text import normal_name, parse_number
 from metroloop.compiler.testers.solve import silent
 from metroloop.controller.problem import Problem, require_problem
-from metroloop.controller.record.disk import make_folder
+from metroloop.controller.record.disk import PathLike, make_folder
 from metroloop.controller.studies.campaign import Campaign
 from metroloop.controller.studies.comparison import STRATEGIES, Comparison, compare_strategies
 from metroloop.controller.studies.tree import Study, run_study
 
-_Path = str | os.PathLike[str]
 _Progress = Callable[[str], None] | None
 
 
 def _campaign(
-    out: _Path | None, workers: int | None, scheduler: str | None, progress: _Progress
+    out: PathLike | None, workers: int | None, scheduler: str | None, progress: _Progress
 ) -> Campaign:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "metroloop"
     folder = Path(out or cache) / "pieces"
-    try:
+    with nullcontext() if out else suppress(InputError):  # A study can do without the cache.
         make_folder(folder)
-    except InputError:
-        if out:
-            raise
-        return Campaign(workers, scheduler, None, False, progress or silent)
-    return Campaign(workers, scheduler, folder, bool(out), progress or silent)
+        return Campaign(workers, scheduler, folder, bool(out), progress or silent)
+    return Campaign(workers, scheduler, None, False, progress or silent)
 
 
 def study(
     problem: Problem,
     *,
     trajectories: int | None = None,
-    out: _Path | None = None,
+    out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: _Progress = None,
@@ -61,7 +58,7 @@ def compare(
     uses: int | None = None,
     sweep: tuple[str, Iterable[float]] | None = None,
     strategies: Sequence[str] = STRATEGIES,
-    out: _Path | None = None,
+    out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: _Progress = None,

@@ -43,10 +43,7 @@ def working() -> Iterator[Callable[[str], None]]:
 
 
 def finish(
-    as_json: bool,
-    data: Mapping[str, Any],
-    rows: Sequence[Sequence[str]],
-    after: Sequence[str] = (),
+    as_json: bool, data: Mapping[str, Any], rows: Sequence[Sequence[str]], after: Sequence[str] = ()
 ) -> None:
     """Print `data` as JSON, or `rows` in columns and then the lines `after`."""
     for warning in data.get("warnings", ()):

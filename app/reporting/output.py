@@ -1,24 +1,21 @@
 """The public functions that turn a run or a comparison into files and figures."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from metroloop.api.online import load_run
 from metroloop.compiler.errors import InputError, MetroloopError
-from metroloop.controller.record.disk import make_folder
+from metroloop.controller.record.disk import PathLike, make_folder
 from metroloop.controller.record.journal import JOURNAL_FILE
-from metroloop.controller.record.stored_run import StoredRun
+from metroloop.controller.record.stored_run import StoredRun, load_run
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.reporting import tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_Path = str | os.PathLike[str]
-_Source = StoredRun | Comparison | _Path
+_Source = StoredRun | Comparison | PathLike
 
 
 def _opened(source: _Source) -> tuple[StoredRun | Comparison, Path | None]:
@@ -61,7 +58,7 @@ def figures(source: _Source) -> "dict[str, Figure]":
     return {"comparison": comparison_figure(subject)}
 
 
-def export(source: _Source, *, out: _Path | None = None) -> list[Path]:
+def export(source: _Source, *, out: PathLike | None = None) -> list[Path]:
     """Write a run as CSV and NPZ, or a comparison as CSV, JSON, PNG and SVG, and list the files.
 
     They go in the folder `out`, which defaults to the source's own.
@@ -77,7 +74,7 @@ def export(source: _Source, *, out: _Path | None = None) -> list[Path]:
         return written
 
 
-def report(source: _Source, *, out: _Path | None = None) -> Path:
+def report(source: _Source, *, out: PathLike | None = None) -> Path:
     """Write one self-contained HTML page to the file `out`, or to the folder's `report.html`."""
     from metroloop.reporting.page import comparison_page, run_page
 

@@ -18,10 +18,7 @@ from metroloop.reporting.run_figures import History, run_figures
 
 _MOST_GATES_DRAWN = 150
 _CAPTIONS = {
-    "estimate": (
-        "Estimate",
-        "Each parameter's estimate and 95% credible interval, by round.",
-    ),
+    "estimate": ("Estimate", "Each parameter's estimate and 95% credible interval, by round."),
     "error": (
         "Error",
         "The error that the posterior claims, beside the median claim of a few greedy runs "

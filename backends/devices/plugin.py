@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib.metadata import entry_points
+from pkgutil import resolve_name
 from typing import Annotated, Any, Self
 
 from metroloop.backends.adapter import Adapter
@@ -98,26 +100,18 @@ class PluginDevice(Device):
         return adapter
 
 
+@dataclass(frozen=True)
 class _Installed:
     """An entry point, imported only in the process that opens the device."""
 
-    def __init__(self, reference: str) -> None:
-        self._reference = reference
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Installed) and other._reference == self._reference
-
-    def __hash__(self) -> int:
-        return hash(self._reference)
+    reference: str
 
     @property
     def target(self) -> Any:
-        from pkgutil import resolve_name
-
         try:
-            return resolve_name(self._reference)
+            return resolve_name(self.reference)
         except (ImportError, AttributeError) as error:
-            raise InputError(f"device.kind: cannot import {self._reference}: {error}") from error
+            raise InputError(f"device.kind: cannot import {self.reference}: {error}") from error
 
     def __call__(self, **options: Any) -> Any:
         return self.target(**options)

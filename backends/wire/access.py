@@ -37,23 +37,24 @@ def is_local(address: str) -> bool:
         return False
 
 
-def make_keys(folder: Path, device: str = "device") -> list[Path]:
+def make_keys(folder: str | os.PathLike[str], *, name: str = "device") -> list[Path]:
     """Add a key pair for a device, and the controller's if there is none. Returns the new files.
 
     Only the owner can read them. The device's computer needs its own `.key_secret` and
     `controller.key`; the controller admits the keys in `allowed/`.
     """
-    if not re.fullmatch(r"[\w-]+", device) or device == _CONTROLLER:
+    folder = Path(folder)
+    if not re.fullmatch(r"[\w-]+", name) or name == _CONTROLLER:
         raise InputError(f"a device's name must be a plain word other than '{_CONTROLLER}'")
-    if (folder / f"{device}.key_secret").exists() or (folder / _ALLOWED / f"{device}.key").exists():
-        raise InputError(f"{folder} already has a key named '{device}'; choose another --name")
+    if (folder / f"{name}.key_secret").exists() or (folder / _ALLOWED / f"{name}.key").exists():
+        raise InputError(f"{folder} already has a key named '{name}'; choose another --name")
     made: list[Path] = []
     mask = os.umask(0o077)
     try:
         (folder / _ALLOWED).mkdir(parents=True, exist_ok=True)
         if not (folder / f"{_CONTROLLER}.key_secret").exists():
             made += map(Path, zmq.auth.create_certificates(folder, _CONTROLLER))
-        public, secret = map(Path, zmq.auth.create_certificates(folder, device))
+        public, secret = map(Path, zmq.auth.create_certificates(folder, name))
         return [*made, secret, public.replace(folder / _ALLOWED / public.name)]
     except OSError as error:
         raise InputError(f"cannot write keys to {folder}: {error.strerror}") from None

@@ -56,6 +56,10 @@ class Belief:
         expansion: Expansion = self._shared[time]
         return expansion
 
+    @cached_property
+    def effective_size(self) -> float:
+        return 1 / float(self.weights @ self.weights)
+
     def thinned(self, count: int) -> "Belief":
         """At most `count` of the points, picked at even steps of the cumulated weight."""
         if len(self.points) <= count:

@@ -56,17 +56,15 @@ def chances_of(amplitudes: Array, shares: Array, basis: Array, coefficients: Arr
 
 
 @reordering_kernel
-def multiply_weights(chances: Array, floor: float, weights: Array) -> float:
-    """Bayes' rule, with the new weights left in `chances`. Returns their effective number."""
-    total = squares = 0.0
+def multiply_weights(chances: Array, floor: float, weights: Array) -> None:
+    """Bayes' rule, with the new weights left in `chances`."""
+    total = 0.0
     for j in range(len(weights)):
         chances[j] = (chances[j] if chances[j] > floor else floor) * weights[j]
         total += chances[j]
     scale = 1 / total
     for j in range(len(weights)):
         chances[j] *= scale
-        squares += chances[j] * chances[j]
-    return 1 / squares
 
 
 @kernel

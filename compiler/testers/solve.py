@@ -58,25 +58,18 @@ class Solution:
         return realise(self.tester)
 
 
-def _by_ascent(
-    objective: Objective, slots: Slots, ancillas: int | None, prove: bool, report: Report
+def _search(
+    objective: Objective, strategy: Strategy, slots: Slots, prove: bool, report: Report
 ) -> tuple[Tester, Bound | None]:
-    search = Search(objective, slots, ancillas, report)
-    return search.run(prove=prove), search.bound
-
-
-def _by_seesaw(
-    objective: Objective, slots: Slots, ancillas: int | None, prove: bool, report: Report
-) -> tuple[Tester, Bound | None]:
+    if strategy.method == "auto":
+        search = Search(objective, slots, strategy.ancillas, report)
+        return search.run(prove=prove), search.bound
     tester = Seesaw(slots).search(
         objective,
         np.random.default_rng(0),
         report=lambda gain: report(f"seesaw: score {objective.score(gain):.8g}"),
     )
     return compacted(tester, objective), None
-
-
-_SOLVERS = {"auto": _by_ascent, "seesaw": _by_seesaw}
 
 
 def solve_model(
@@ -92,9 +85,7 @@ def solve_model(
     with one_thread() if slots.dim <= 81 else nullcontext():
         for time in model.channel.times:
             objective = objective_for(belief, slots.copies, time)
-            tester, proof = _SOLVERS[strategy.method](
-                objective, slots, strategy.ancillas, bound, report
-            )
+            tester, proof = _search(objective, strategy, slots, bound, report)
             found.append((objective.respond(tester).gain, objective, tester, proof))
         gain, objective, tester, _ = chosen = max(
             found, key=lambda entry: entry[0] / strategy.price(entry[1].time)

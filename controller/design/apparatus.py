@@ -114,7 +114,7 @@ class Apparatus:
             return Experiment(self, time, self.target.place(logical, time), None, logical)
         return Experiment(self, time, None, ideal_tester(logical, self.slots))
 
-    def of_job(self, job: Job) -> Experiment:
+    def of_job(self, job: "Job | Experiment") -> Experiment:
         return Experiment(self, job.time, job.circuit, job.tester)
 
     def readout_circuit(self, excited: bool) -> Circuit:

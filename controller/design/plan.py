@@ -1,22 +1,15 @@
-"""A compiled decision tree, its file, and the problems that it fits."""
+"""A compiled decision tree, and the problems that it fits."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
-import msgpack
 import numpy as np
 
-from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE, Circuit
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.schema.text import read_bytes
+from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.problem import Problem
-from metroloop.controller.record.disk import write_atomically
-from metroloop.controller.record.packing import pack
 
-PLAN_FORMAT = 1
-PLAN_FILE = "plan.msgpack"
 _SECTIONS = ("channel", "prior", "cost", "strategy")
 
 
@@ -56,44 +49,24 @@ class Plan:
             if sum(gate.name == SENSE for gate in node.circuit.gates) != problem.slots.copies:
                 raise InputError("the plan is damaged: a circuit has the wrong number of slots")
 
-    def save(self, folder: Path) -> None:
-        nodes = [[node.time, node.circuit.to_data(), node.children] for node in self.nodes]
-        head = {
-            "format": PLAN_FORMAT,
-            "problem": self.problem,
-            "signature": self.signature,
-            "rounds": self.rounds,
-        }
-        write_atomically(folder / PLAN_FILE, pack(head | {"nodes": nodes}))
 
-    @classmethod
-    def load(cls, folder: Path) -> Self:
-        if not (path := folder / PLAN_FILE).is_file():
-            raise InputError(f"{folder} holds no plan; make one with `compile --rounds N`")
-        content = read_bytes(path, max_bytes=limits.PLAN_BYTES)
-        try:
-            data: Any = msgpack.unpackb(content)
-            if data["format"] != PLAN_FORMAT:
-                raise ValueError(f"it has format {data['format']}, and this release reads 1")
-            nodes = [
-                Node(time and float(time), Circuit.from_data(circuit), tuple(children))
-                for time, circuit, children in data["nodes"]
-            ]
-            links = range(-1, len(nodes))
-            if not nodes or not all(
-                len(node.children) == 2 ** len(node.circuit.measured)
-                and all(type(child) is int and child in links for child in node.children)
-                for node in nodes
-            ):
-                raise ValueError("its tree is broken")
-            return cls(
-                dict(data["problem"]),
-                [float(v) for v in data["signature"]],
-                int(data["rounds"]),
-                nodes,
-            )
-        except (KeyError, TypeError, ValueError, msgpack.UnpackException) as error:
-            raise InputError(f"{path} is not a usable plan: {error}") from None
+class PlanWalk:
+    """Where a run is in its plan. With no plan, the walk has ended before it began."""
+
+    def __init__(self, plan: Plan | None) -> None:
+        self.nodes, self.node = (plan.nodes, 0) if plan else ([], -1)
+
+    @property
+    def ended(self) -> bool:
+        return self.node < 0 or not self.nodes
+
+    def next(self, apparatus: Apparatus) -> Experiment | None:
+        if self.ended:
+            return None
+        return apparatus.of_circuit(self.nodes[self.node].circuit, self.nodes[self.node].time)
+
+    def follow(self, outcome: int) -> None:
+        self.node = -1 if self.ended else self.nodes[self.node].children[outcome]
 
 
 def check_plannable(problem: Problem) -> None:

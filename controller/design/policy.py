@@ -26,6 +26,18 @@ _SLACK, _SLACK_FOR_OUTCOMES = 3e-3, 9e-3
 #: Early beliefs change so much that the last optimum may be a poor start.
 _EARLY_ROUNDS, _PATIENT_ROUNDS = 24, 64
 _THOROUGH_ROUNDS = 8
+#: A larger and a smaller circuit get one try in each cycle of rounds, and random starts challenge
+#: the last choice once in a shorter cycle. Their turns differ, so that few rounds are slow.
+_SIZE_CYCLE, _LARGER_TURN, _SMALLER_TURN = 8, 3, 5
+_CHALLENGE_CYCLE, _CHALLENGE_TURN = 4, 1
+#: Random starts for a small tester, in a single-shot round and in a batch, which has more time.
+_STARTS, _BATCH_STARTS = 2, 4
+#: A qubit and one ancilla: up to this many dimensions or outcomes, a climb is cheap.
+_SMALL = 4
+#: In short climbs: one from a random point, and compiling a wide circuit or trying several sizes.
+_START_EFFORT, _WIDE_EFFORT = 2, 4
+#: A fixed tester is judged by two uses up to a qutrit's size, and may give up this share there.
+_TWICE_DIMENSION, _TWICE_SLACK = 9, 0.02
 
 
 #: A candidate: the index of its time, and its ancillas.
@@ -55,9 +67,9 @@ class Policy:
         self.strategy, self.apparatus, self.thorough = problem.strategy, apparatus, thorough
         self._batched = problem.run.shots > 1
         fixed = problem.run.policy == "fixed" and problem.slots.copies == 1
-        self.repeated = fixed and problem.slots.dim <= 9
+        self.repeated = fixed and problem.slots.dim <= _TWICE_DIMENSION
         solves = problem.run.policy == "greedy" and problem.strategy.method == "auto"
-        self._small = solves and problem.slots.dim <= 4 and isinstance(problem.cost, FormCost)
+        self._small = solves and problem.slots.dim <= _SMALL and isinstance(problem.cost, FormCost)
 
     def choose(
         self, belief: Belief, warm: WarmStart | None, round_: int, seed: list[int]
@@ -111,10 +123,9 @@ class Policy:
         """About how many short climbs a round amounts to; None if it is a larger job."""
         if not self._small or warm is None:
             return None
-        # Climbs from random points are longer, a wide circuit is slow to compile, and early rounds
-        # try several sizes.
-        wide = self.apparatus.ansatzes[self._last_size(warm)].outcomes > 4
-        return 1 + 2 * self._fresh_starts(round_) + 4 * (wide or round_ <= _EARLY_ROUNDS)
+        starts = _START_EFFORT * self._fresh_starts(round_)
+        wide = self.apparatus.ansatzes[self._last_size(warm)].outcomes > _SMALL
+        return 1 + starts + _WIDE_EFFORT * (wide or round_ <= _EARLY_ROUNDS)
 
     def _last_size(self, warm: WarmStart) -> int:
         """The ancillas last chosen, or the nearest count that the present device has."""
@@ -131,16 +142,17 @@ class Policy:
             return list(ansatzes)
         last = self._last_size(warm)
         one_copy, early = self.apparatus.slots.copies == 1, round_ <= _EARLY_ROUNDS
-        larger = round_ % 8 == 3 or (one_copy and round_ <= _THOROUGH_ROUNDS)
-        tried = last, last + larger, last - (round_ % 8 == 5 or round_ == 2)
-        small = 4 if early or self.apparatus.noise or len(self.apparatus.times) > 1 else 0
+        larger = round_ % _SIZE_CYCLE == _LARGER_TURN or (one_copy and round_ <= _THOROUGH_ROUNDS)
+        tried = last, last + larger, last - (round_ % _SIZE_CYCLE == _SMALLER_TURN or round_ == 2)
+        small = _SMALL if early or self.apparatus.noise or len(self.apparatus.times) > 1 else 0
         return [a for a, ansatz in ansatzes.items() if ansatz.outcomes <= small or a in tried]
 
     def _fresh_starts(self, round_: int) -> int:
         """How many climbs from random points challenge the last choice in this round."""
-        if self.apparatus.slots.dim <= 4 and (self._batched or round_ % 4 == 1):
-            return 4 if self._batched else 2
-        return int(self._batched or round_ <= _EARLY_ROUNDS or round_ % 4 == 1)
+        challenged = self._batched or round_ % _CHALLENGE_CYCLE == _CHALLENGE_TURN
+        if self.apparatus.slots.dim <= _SMALL and challenged:
+            return _BATCH_STARTS if self._batched else _STARTS
+        return int(round_ <= _EARLY_ROUNDS or challenged)
 
     def _best_when_repeated(self, candidates: list[_Candidate]) -> _Candidate:
         """Of the best testers for one round, the smallest that is also best when used twice.
@@ -158,7 +170,7 @@ class Policy:
         return next(
             c
             for c, worth in zip(equals, worths, strict=True)
-            if worth >= 0.98 * max(worths) - c.objective.floor
+            if worth >= (1 - _TWICE_SLACK) * max(worths) - c.objective.floor
         )
 
     def _promise(self, candidate: _Candidate) -> float:

@@ -68,30 +68,21 @@ class Posterior:
     exact_logs: Array | None = None
 
     @classmethod
-    def on_nodes(cls, belief: Belief) -> Self:
-        return cls(belief, None, len(belief.points))
-
-    @classmethod
     def from_prior(cls, model: Model, run: RunSettings, rng: np.random.Generator) -> Self:
         prior, count = model.prior, run.particles
         if prior.size == 1 and not isinstance(prior, Samples) and not run.drift:
             return cls(first_grid(model, count), Renewal(count, on_grid=True), count)
         belief = Belief(model, *prior.particles(count, rng))
-        if prior.is_discrete:
-            return cls.on_nodes(belief)
-        return cls(belief, Renewal(count, on_grid=False), len(belief.points))
+        renew = None if prior.is_discrete else Renewal(count, on_grid=False)
+        return cls(belief, renew, len(belief.points))
 
     @cached_property
     def log_weights(self) -> Array:
         logs = self.exact_logs
         return np.log(np.maximum(self.belief.weights, 1e-300)) if logs is None else logs
 
-    @cached_property
-    def effective_size(self) -> float:
-        return 1 / float(self.belief.weights @ self.belief.weights)
-
     def _share(self) -> float:
-        return self.effective_size / self.fresh_size if self.renew else 1.0
+        return self.belief.effective_size / self.fresh_size if self.renew else 1.0
 
     @property
     def is_depleted(self) -> bool:
@@ -99,7 +90,7 @@ class Posterior:
         if self.renew and not self.renew.on_grid and self.exact_logs is None:
             # Single shots wear particles down slowly, so plenty of them can be used for longer.
             ample = max(_TEMPER_BELOW * self.fresh_size, _AMPLE)
-            return self.effective_size < min(_RESAMPLE_BELOW * self.fresh_size, ample)
+            return self.belief.effective_size < min(_RESAMPLE_BELOW * self.fresh_size, ample)
         return self._share() < _RESAMPLE_BELOW
 
     def updated(
@@ -109,9 +100,11 @@ class Posterior:
         if self.renew and list(counts.values()) == [1]:
             # One shot cannot underflow a particle that resampling would keep, so it needs no logs.
             weights = _chances(self.belief, tester, time, *counts)
-            size = multiply_weights(weights, LIKELIHOOD_FLOOR, self.belief.weights)
-            if size >= min(_TEMPER_BELOW * self.fresh_size, _ENOUGH):
-                return Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size)
+            multiply_weights(weights, LIKELIHOOD_FLOOR, self.belief.weights)
+            if (belief := self.belief.reweighted(weights)).effective_size >= min(
+                _TEMPER_BELOW * self.fresh_size, _ENOUGH
+            ):
+                return Posterior(belief, self.renew, self.fresh_size)
         posterior, remaining = self, 1.0
         repeats = np.array(list(counts.values()), dtype=float)
         for step in range(1, _MAX_TEMPERING_STEPS + 1):
@@ -154,7 +147,7 @@ class Posterior:
             belief = regrid(self.belief, self.renew.size)
         else:
             belief = resample(self.belief, self.renew.size, np.random.default_rng(seed))
-        return Posterior(belief, self.renew, 1 / float(belief.weights @ belief.weights))
+        return Posterior(belief, self.renew, belief.effective_size)
 
     def drifted(self, step: tuple[float, ...], seed: list[int]) -> "Posterior":
         """After one step of a Gaussian random walk of θ."""

@@ -1,9 +1,18 @@
-"""Making folders and writing files, with errors in words."""
+"""Folders, files and their packing, with errors in words."""
 
+import io
 import os
 from pathlib import Path
+from typing import Any
+
+import msgpack
+import numpy as np
 
 from metroloop.compiler.errors import InputError, MetroloopError
+
+PathLike = str | os.PathLike[str]
+#: msgpack's extension code for a NumPy array of plain numbers.
+_ARRAY = 1
 
 
 def make_folder(folder: Path) -> None:
@@ -25,3 +34,17 @@ def write_atomically(path: Path, data: bytes) -> None:
     except OSError as error:
         partial.unlink(missing_ok=True)
         raise MetroloopError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _pack_array(value: Any) -> Any:
+    buffer = io.BytesIO()
+    np.save(buffer, value, allow_pickle=False)
+    return msgpack.ExtType(_ARRAY, buffer.getvalue())
+
+
+def pack(value: Any) -> bytes:
+    return bytes(msgpack.packb(value, default=_pack_array))
+
+
+def unpack(data: bytes) -> Any:
+    return msgpack.unpackb(data, ext_hook=lambda _, body: np.load(io.BytesIO(body)))

@@ -18,10 +18,11 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.schema.files import Files
 from metroloop.controller.problem import Problem
-from metroloop.controller.record.disk import make_folder
-from metroloop.controller.record.packing import pack, unpack
+from metroloop.controller.record.disk import make_folder, pack, unpack
 
 RUN_FORMAT = 1
+#: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
+SOLVER_VERSION = 1
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 _SCHEMA = f"""
@@ -235,12 +236,16 @@ class Journal:
             raise self._explained(sqlite3.DatabaseError(error)) from None
 
     def save_checkpoint(self, state: Mapping[str, Any]) -> None:
-        self._execute("INSERT OR REPLACE INTO checkpoint VALUES (1, ?)", pack(state))
+        self._execute(
+            "INSERT OR REPLACE INTO checkpoint VALUES (1, ?)",
+            pack({**state, "solver": SOLVER_VERSION}),
+        )
 
     def checkpoint(self) -> dict[str, Any] | None:
-        """None if there is none or it is unreadable: the jobs alone hold the whole run."""
+        """None if there is none that this solver can read: the jobs alone hold the whole run."""
         row = self._execute("SELECT state FROM checkpoint").fetchone()
         try:
-            return row and dict(unpack(row[0]))
+            state = dict(unpack(row[0]))
         except (ValueError, TypeError, EOFError):
             return None
+        return state if state.get("solver", 1) == SOLVER_VERSION else None

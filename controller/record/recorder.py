@@ -11,9 +11,11 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.plan import Plan
 from metroloop.controller.problem import Problem
+from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal
+from metroloop.controller.record.plan_file import load_plan, save_plan
+from metroloop.controller.record.replay import restored
 from metroloop.controller.rounds.ledger import Ledger
 
 #: A resumed run repeats at most this many rounds, or this much computing.
@@ -24,26 +26,27 @@ _SLOW_DECISION_SECONDS = 0.05
 _FIXED = ("accepts", "probes", "two_qubit_gate", "one_qubit_gates", "slot_is_delay")
 
 
-class Session:
+class Recorder:
     """The server and the public Controller both work through this."""
 
     def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
         self.ledger, self.journal = ledger, journal
         #: The pending job in msgpack.
         self.message = messages.encode(ledger.pending.to_data()) if ledger.pending else b""
-        self._decision_ms: float | None = None
+        #: How long the device waited for the pending job.
+        self.decision_ms: float | None = None
         self._saved, self._unsaved_seconds, self._slow = ledger.answered, 0.0, False
 
     @classmethod
-    def start(cls, problem: Problem, plan: Path | None, out: Path | None) -> Self:
-        tree = Plan.load(plan) if plan else None
+    def start(cls, problem: Problem, plan: PathLike | None, out: PathLike | None) -> Self:
+        tree = load_plan(Path(plan)) if plan else None
         if tree:
             tree.check(problem)
         run = secrets.token_hex(8)
-        journal = Journal.create(out, problem, run) if out else None
+        journal = Journal.create(Path(out), problem, run) if out else None
         try:
             if journal and tree:
-                tree.save(journal.folder)
+                save_plan(tree, journal.folder)
                 journal.put("plan", True)
                 journal.commit()
             with one_thread():
@@ -62,7 +65,7 @@ class Session:
                 # Asking for more rounds is asking to go past a precision that was met, too.
                 problem = problem.changed({"run.rounds": rounds, "run.precision": None})
             with one_thread():
-                ledger = restored_ledger(journal, problem, decide=True)
+                ledger = restored(journal, problem, decide=True)
             if rounds is not None:
                 if rounds < ledger.rounds:
                     raise InputError(f"--rounds: the run has {ledger.rounds} rounds already")
@@ -89,9 +92,9 @@ class Session:
             k for k in _FIXED if before and getattr(before, k) != getattr(capabilities, k)
         ]:
             raise InputError(f"this run began on a device with other {' and '.join(changed)}")
-        if ledger.plan and not before:
-            widest = max((node.circuit for node in ledger.plan.nodes), key=lambda c: c.qubits[-1])
-            apparatus.of_circuit(widest, ledger.plan.nodes[0].time)
+        if not ledger.walk.ended and not before:
+            widest = max((node.circuit for node in ledger.walk.nodes), key=lambda c: c.qubits[-1])
+            apparatus.of_circuit(widest, ledger.walk.nodes[0].time)
         if capabilities != before:
             ledger.use(capabilities)
             if self.journal:
@@ -120,17 +123,13 @@ class Session:
         """Take the pending job's counts. They are on disk after `commit` or `job`."""
         assert self.ledger.pending is not None
         if self.journal:
-            self.journal.add_answer(self.ledger.pending, counts, self._decision_ms, truth, note)
+            self.journal.add_answer(self.ledger.pending, counts, self.decision_ms, truth, note)
             if self._slow:
                 self.commit()
-        if self._decision_ms is not None:
-            self.ledger.latency.add(self._decision_ms)
-        self._decision_ms = None
+        if self.decision_ms is not None:
+            self.ledger.latency.add(self.decision_ms)
+        self.decision_ms = None
         self.ledger.answer(counts, truth)
-
-    def took(self, milliseconds: float) -> None:
-        """Note how long the device waited for the pending job."""
-        self._decision_ms = milliseconds
 
     def commit(self) -> None:
         if self.journal:
@@ -138,7 +137,7 @@ class Session:
 
     def idle(self, *, final: bool = False, backlog: int = 0) -> None:
         """Do the work that no decision waits for. A job is out, or with `final` none will be."""
-        self.ledger.catch_up(backlog=backlog)
+        self.ledger.pipeline.catch_up(backlog=backlog)
         unsaved = self.ledger.answered - self._saved
         due = final or unsaved >= _CHECKPOINT_ROUNDS or self._unsaved_seconds > _CHECKPOINT_SECONDS
         if self.journal and unsaved and due:
@@ -149,14 +148,3 @@ class Session:
     def close(self) -> None:
         if self.journal:
             self.journal.close()
-
-
-def restored_ledger(journal: Journal, problem: Problem, *, decide: bool) -> Ledger:
-    """The state of a stored run: its last checkpoint, and the jobs since."""
-    plan = Plan.load(journal.folder) if decide and journal.get("plan") else None
-    ledger = Ledger(problem, journal.get("run"), plan)
-    if state := journal.checkpoint():
-        ledger.restore(state)
-    for _ in ledger.replay(journal, decide=decide):
-        pass
-    return ledger

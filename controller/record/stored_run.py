@@ -12,11 +12,11 @@ from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.priors import Prior
 from metroloop.controller.inference import regions
 from metroloop.controller.problem import Problem
+from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal
-from metroloop.controller.record.recorder import restored_ledger
+from metroloop.controller.record.replay import replay, restored
 from metroloop.controller.rounds.ledger import Ledger
-from metroloop.controller.rounds.result import RunResult
-from metroloop.controller.summary import result_of
+from metroloop.controller.rounds.result import RunResult, result_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +59,10 @@ class StoredRun:
         """Every answered job in order. The posterior is recomputed along the way."""
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             ledger, next_region = Ledger(self.problem, "", None), 0.0
-            for entry in ledger.replay(journal, decide=False):
+            for entry in replay(ledger, journal, decide=False):
                 if entry.counts is None or entry.answered_at is None or entry.job.id > self._jobs:
                     return
-                belief, region = ledger.belief, None
+                belief, region = ledger.pipeline.belief, None
                 if ledger.rounds >= next_region or entry.job.id == self._jobs:
                     region = regions.credible_region(belief)
                     next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
@@ -77,7 +77,7 @@ class StoredRun:
                     estimate=belief.estimate.tolist(),
                     uncertainty=regions.uncertainty(belief).tolist(),
                     expected_score=belief.score,
-                    misfit=ledger.check.evidence,
+                    misfit=ledger.pipeline.check.evidence,
                     region=region,
                 )
 
@@ -85,15 +85,13 @@ class StoredRun:
         """The same jobs and outcomes under another prior. The folder is not changed."""
         problem = replace(self.problem, prior=prior)
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
-            ledger = Ledger(problem, "", None)
-            for _ in ledger.replay(journal, decide=False):
-                pass
-            return _stored(journal, ledger)
+            return _stored(journal, restored(journal, problem, decide=False, anew=True))
 
 
-def read_run(folder: Path, problem: Problem | None) -> StoredRun:
-    with closing(Journal(folder, write=False)) as journal, one_thread():
-        return _stored(journal, restored_ledger(journal, journal.problem(problem), decide=False))
+def load_run(folder: PathLike, *, problem: Problem | None = None) -> StoredRun:
+    """Read a run folder, also while it is being written. Python files stored in it are run."""
+    with closing(Journal(Path(folder), write=False)) as journal, one_thread():
+        return _stored(journal, restored(journal, journal.problem(problem), decide=False))
 
 
 def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
@@ -104,8 +102,8 @@ def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
         journal.get("created"),
         journal.get("versions"),
         ledger.capabilities and ledger.apparatus.capabilities,
-        ledger.belief.points,
-        ledger.belief.weights,
+        ledger.pipeline.belief.points,
+        ledger.pipeline.belief.weights,
         ledger.answered,
     )
 

@@ -39,14 +39,11 @@ class Loop:
             rng = np.random.default_rng(self._seed(_PRIOR))
             self.posterior = Posterior.from_prior(problem.model, problem.run, rng)
         else:
-            self.posterior = Posterior.on_nodes(nodes)
+            self.posterior = Posterior(nodes, None, len(nodes.points))
 
     def use(self, apparatus: Apparatus, *, thorough: bool = False) -> None:
         self.policy = Policy(self.problem, apparatus, thorough=thorough)
-        if self.first is not None:
-            self.first = Experiment(
-                apparatus, self.first.time, self.first.circuit, self.first.tester
-            )
+        self.first = self.first and apparatus.of_job(self.first)
 
     def decide(self) -> Experiment:
         self.decided = self.rounds + 1
@@ -103,13 +100,9 @@ class Loop:
         """All but `first`, which a journal already holds."""
         warm = self._warm and [self._warm.chosen, list(self._warm.points.items())]
         belief, logs = self.posterior.belief, self.posterior.exact_logs
-        posterior: dict[str, Any] = {
-            "points": belief.points,
-            "weights": belief.weights,
-            "log_weights": logs,
-        }
-        posterior["fresh_size"] = self.posterior.fresh_size
-        return posterior | {"rounds": self.rounds, "decided": self.decided, "warm": warm}
+        posterior = {"points": belief.points, "weights": belief.weights, "log_weights": logs}
+        rest = {"rounds": self.rounds, "decided": self.decided, "warm": warm}
+        return {**posterior, **rest, "fresh_size": self.posterior.fresh_size}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.rounds, self.decided = state["rounds"], state["decided"]

@@ -1,6 +1,5 @@
 """What a run reports."""
 
-import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,35 +7,9 @@ from typing import Any
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.controller.inference.regions import Region
-
-_STEP, _SHORTEST_MS, _BINS = 1.005, 1e-3, 5000
-
-
-@dataclass(frozen=True)
-class Latency:
-    """Milliseconds from a result's arrival until the next job is sent; None before any."""
-
-    median: float | None
-    p99: float | None
-
-
-class LatencyLog:
-    """A histogram with bins half a per cent wide, so that memory does not grow with the run."""
-
-    def __init__(self) -> None:
-        self.counts: Array = np.zeros(_BINS, dtype=np.int64)
-
-    def add(self, milliseconds: float) -> None:
-        place = math.log(max(milliseconds / _SHORTEST_MS, 1), _STEP)
-        self.counts[min(round(place), _BINS - 1)] += 1
-
-    def summary(self) -> Latency:
-        upto = np.cumsum(self.counts)
-        if not upto[-1]:
-            return Latency(None, None)
-        places = np.searchsorted(upto, np.array([0.5, 0.99]) * upto[-1])
-        return Latency(*(float(f"{_SHORTEST_MS * _STEP**place:.3g}") for place in places))
+from metroloop.controller.inference.regions import Region, credible_region, uncertainty
+from metroloop.controller.rounds.latency import Latency
+from metroloop.controller.rounds.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -69,3 +42,44 @@ class RunResult:
         """In JSON's types."""
         nested = {"region": self.region.to_data(), "decision_ms": vars(self.decision_ms)}
         return vars(self) | nested | {"folder": self.folder and str(self.folder)}
+
+
+def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
+    ledger.pipeline.catch_up()
+    belief, truth = ledger.pipeline.belief, ledger.truth
+    spread = uncertainty(belief)
+    score = truth and float(ledger.problem.cost.value(np.array([truth]), belief.estimate)[0])
+    return RunResult(
+        rounds=ledger.rounds,
+        shots=ledger.shots,
+        lost_shots=ledger.lost,
+        finished=ledger.finished,
+        parameters=list(ledger.problem.model.names),
+        estimate=belief.estimate.tolist(),
+        uncertainty=spread.tolist(),
+        region=credible_region(belief),
+        expected_score=belief.score,
+        truth=truth,
+        score=score if isinstance(score, float) and np.isfinite(score) else None,
+        effective_sample_size=belief.effective_size,
+        misfit=ledger.pipeline.check.evidence,
+        decision_ms=ledger.latency.summary(),
+        warnings=_warnings(ledger, spread),
+        folder=folder,
+    )
+
+
+def _warnings(ledger: Ledger, spread: Array) -> list[str]:
+    warnings = ledger.pipeline.check.warnings
+    if ledger.lost:
+        warnings.append(f"{ledger.lost} shot(s) were lost; losses are assumed not to depend on θ")
+    # A batch of shots can leave many narrow modes, and each needs particles of its own.
+    size, run = len(spread), ledger.problem.run
+    needed = size * (100 if run.shots < 100 else 600)
+    if size > 1 and run.particles < needed and ledger.pipeline.loop.posterior.renew:
+        warnings.append(f"run.particles: use {needed} or more for an error bar to trust")
+    if run.precision and ledger.finished and np.linalg.norm(spread) > run.precision:
+        warnings.append(
+            f"run.precision = {run.precision:g} was not reached in {ledger.rounds} rounds"
+        )
+    return warnings

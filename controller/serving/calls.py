@@ -1,6 +1,5 @@
 """The controller: `suggest`, `ingest` and `report`, with an optional journal and no socket."""
 
-import os
 from pathlib import Path
 from typing import Self
 
@@ -10,9 +9,9 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem, require_problem
-from metroloop.controller.record.recorder import Session
-from metroloop.controller.rounds.result import RunResult
-from metroloop.controller.summary import result_of
+from metroloop.controller.record.disk import PathLike
+from metroloop.controller.record.recorder import Recorder
+from metroloop.controller.rounds.result import RunResult, result_of
 
 
 class Controller:
@@ -27,29 +26,29 @@ class Controller:
         problem: Problem,
         *,
         capabilities: Capabilities | None = None,
-        plan: str | os.PathLike[str] | None = None,
-        out: str | os.PathLike[str] | None = None,
+        plan: PathLike | None = None,
+        out: PathLike | None = None,
     ) -> None:
         require_problem(problem)
         capabilities = capabilities or problem.device.capabilities(problem.model, problem.slots)
         Apparatus(problem, capabilities)  # Refuses a device before any folder is made.
-        self._session = Session.start(problem, optional_path(plan), optional_path(out))
+        self._recorder = Recorder.start(problem, plan, out)
         self._connect(capabilities)
 
     @classmethod
-    def resume(cls, folder: str | os.PathLike[str], *, problem: Problem | None = None) -> Self:
+    def resume(cls, folder: PathLike, *, problem: Problem | None = None) -> Self:
         """Continue a journalled run. `problem` is needed if it has functions defined in code."""
         controller = cls.__new__(cls)
-        controller._session = session = Session.resume(Path(folder), None, problem)
-        if session.ledger.capabilities is None:
-            problem = session.ledger.problem
+        controller._recorder = recorder = Recorder.resume(Path(folder), None, problem)
+        if recorder.ledger.capabilities is None:
+            problem = recorder.ledger.problem
             controller._connect(problem.device.capabilities(problem.model, problem.slots))
         return controller
 
     def _connect(self, capabilities: Capabilities) -> None:
         try:
-            self._session.connect(capabilities)
-            self._session.commit()
+            self._recorder.connect(capabilities)
+            self._recorder.commit()
         except BaseException:
             self.close()
             raise
@@ -57,13 +56,13 @@ class Controller:
     @property
     def finished(self) -> bool:
         """Whether `run.rounds` or `run.precision` is reached. The loop may go on regardless."""
-        return self._session.ledger.finished
+        return self._recorder.ledger.finished
 
     def suggest(self) -> Job:
         """The job to run next. Until it is ingested, the same one is returned."""
         with one_thread():
-            job = self._session.job()
-            self._session.idle()
+            job = self._recorder.job()
+            self._recorder.idle()
         return job
 
     def ingest(self, job: Job, outcomes: Outcomes) -> None:
@@ -73,28 +72,24 @@ class Controller:
         A job that was ingested before is ignored. Bad outcomes raise an InputError and change
         nothing.
         """
-        ledger = self._session.ledger
+        ledger = self._recorder.ledger
         if not ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
         if ledger.pending and job.id == ledger.pending.id:
-            self._session.answer(ledger.pending.count(outcomes))
-        self._session.commit()
+            self._recorder.answer(ledger.pending.count(outcomes))
+        self._recorder.commit()
 
     def report(self) -> RunResult:
         """The estimate, its error and any warnings, after the rounds so far."""
         with one_thread():
-            return result_of(self._session.ledger, self._session.folder)
+            return result_of(self._recorder.ledger, self._recorder.folder)
 
     def close(self) -> None:
         """Release the run folder."""
-        self._session.close()
+        self._recorder.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def optional_path(path: str | os.PathLike[str] | None) -> Path | None:
-    return None if path is None else Path(path)

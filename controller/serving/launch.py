@@ -11,15 +11,14 @@ from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.comb import NO_CIRCUIT
 from metroloop.controller.inference import regions
-from metroloop.controller.problem import Problem
-from metroloop.controller.record.recorder import Session
-from metroloop.controller.rounds.result import RunResult
+from metroloop.controller.problem import Problem, require_problem
+from metroloop.controller.record.disk import PathLike
+from metroloop.controller.record.recorder import Recorder
+from metroloop.controller.rounds.result import RunResult, result_of
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.server import Server
-from metroloop.controller.summary import result_of
 
 _log = logging.getLogger(__name__)
-_ANY_LOCAL_PORT = "tcp://127.0.0.1:*"
 
 
 @dataclass(frozen=True)
@@ -32,73 +31,70 @@ class Progress:
     uncertainty: list[float]
 
 
-@dataclass(frozen=True)
-class Link:
-    """Where to wait for a device. Without `listen`, the problem's own is started on loopback."""
-
-    listen: str | None = None
-    keys: Path | None = None
-    insecure: bool = False
-
-    def listener(self) -> Listener:
-        if self.listen is None and (self.keys or self.insecure):
-            raise InputError("--keys and --insecure go with --listen")
-        return Listener(self.listen or _ANY_LOCAL_PORT, keys=self.keys, insecure=self.insecure)
-
-
-Watcher = Callable[[Progress], None]
-
-
-def start_run(
-    problem: Problem, out: Path | None, plan: Path | None, link: Link, watcher: Watcher | None
+def run(
+    problem: Problem,
+    *,
+    out: PathLike | None = None,
+    plan: PathLike | None = None,
+    listen: str | None = None,
+    keys: PathLike | None = None,
+    insecure: bool = False,
+    progress: Callable[[Progress], None] | None = None,
 ) -> RunResult:
-    if link.listen is None and problem.slots.kind == "general" and problem.device.runs_circuits:
+    """The greedy loop against the problem's device in a second process, or one that connects.
+
+    With `out` the run is journalled to that folder, and can be resumed after any failure. To
+    `listen` beyond loopback takes a folder of `keys`, or `insecure`.
+    """
+    require_problem(problem)
+    if listen is None and problem.slots.kind == "general" and problem.device.runs_circuits:
         raise InputError(NO_CIRCUIT)
     with ExitStack() as stack:
-        listener = stack.enter_context(link.listener())
-        process = None if link.listen else _start_device(stack, problem, listener, ())
-        session = Session.start(problem, plan, out)
-        stack.callback(session.close)
-        _remember(session, link, listener)
+        listener = stack.enter_context(Listener(listen, keys, insecure))
+        process = None if listen else _start_device(stack, problem, listener, ())
+        recorder = Recorder.start(problem, plan, out)
+        stack.callback(recorder.close)
         try:
-            return _serve(session, listener, process, problem.run.timeout, watcher)
+            return _serve(recorder, listener, process, problem.run.timeout, progress)
         except InputError:
             # Settings that no device would run are not worth resuming, or blocking the folder.
-            if session.journal and not (session.ledger.answered or session.ledger.pending):
-                session.journal.discard()
+            if recorder.journal and not (recorder.ledger.answered or recorder.ledger.pending):
+                recorder.journal.discard()
             raise
 
 
-def resume_run(
-    folder: Path,
-    rounds: int | None,
-    problem: Problem | None,
-    link: Link,
-    timeout: float | None,
-    watcher: Watcher | None,
+def resume(
+    folder: PathLike,
+    *,
+    rounds: int | None = None,
+    problem: Problem | None = None,
+    listen: str | None = None,
+    keys: PathLike | None = None,
+    insecure: bool = False,
+    timeout: float | None = None,
+    progress: Callable[[Progress], None] | None = None,
 ) -> RunResult:
+    """Continue a stopped run, extend one to `rounds` in all, or return a finished one's result.
+
+    A run that listened listens at the same address again. `problem` is needed only if it has
+    functions that were defined in code.
+    """
+    folder = Path(folder)
     with ExitStack() as stack:
-        session = Session.resume(folder, rounds, problem)
-        stack.callback(session.close)
-        assert session.journal is not None
-        ledger, stored = session.ledger, session.journal.get("link")
-        if stored and link.listen is None:
-            keys = link.keys or (Path(stored["keys"]) if stored["keys"] else None)
-            link = Link(stored["listen"], keys, link.insecure)
-        if ledger.finished and (link.listen is None or session.journal.get("released")):
+        recorder = Recorder.resume(folder, rounds, problem)
+        stack.callback(recorder.close)
+        assert recorder.journal is not None
+        ledger, stored = recorder.ledger, recorder.journal.get("link")
+        if stored and listen is None:
+            listen, keys = stored["listen"], keys or stored["keys"]
+        if ledger.finished and (listen is None or recorder.journal.get("released")):
             with one_thread():
                 return result_of(ledger, folder)
-        listener = stack.enter_context(link.listener())
+        listener = stack.enter_context(Listener(listen, keys, insecure))
         probes = ledger.capabilities.probes if ledger.capabilities else ()
-        process = None if link.listen else _start_device(stack, ledger.problem, listener, probes)
-        _remember(session, link, listener)
-        return _serve(
-            session,
-            listener,
-            process,
-            ledger.problem.run.timeout if timeout is None else timeout,
-            watcher,
-        )
+        process = None if listen else _start_device(stack, ledger.problem, listener, probes)
+        timeout = ledger.problem.run.timeout if timeout is None else timeout
+        return _serve(recorder, listener, process, timeout, progress)
 
 
 def _start_device(
@@ -112,33 +108,30 @@ def _start_device(
     return process
 
 
-def _remember(session: Session, link: Link, listener: Listener) -> None:
-    """So that `resume` waits for the same device. `insecure` has to be said anew each time."""
-    if link.listen:
-        _log.info("listening on %s", listener.address)
-    if session.journal and link.listen:
-        keys = link.keys and str(link.keys.absolute())
-        session.journal.put("link", {"listen": listener.address, "keys": keys})
-        session.journal.put("released", False)
-        session.commit()
-
-
 def _serve(
-    session: Session,
+    recorder: Recorder,
     listener: Listener,
     process: DeviceProcess | None,
     timeout: float,
-    watcher: Watcher | None,
+    watcher: Callable[[Progress], None] | None,
 ) -> RunResult:
-    ledger, warned = session.ledger, False
+    ledger, warned = recorder.ledger, False
+
+    if process is None:
+        _log.info("listening on %s", listener.address)
+    if process is None and recorder.journal:
+        # So that `resume` waits for the same device. `insecure` has to be said anew each time.
+        recorder.journal.put("link", {"listen": listener.address, "keys": listener.keys})
+        recorder.journal.put("released", False)
+        recorder.commit()
 
     def progress() -> None:
         nonlocal warned
-        if not warned and (warnings := ledger.check.warnings):
+        if not warned and (warnings := ledger.pipeline.check.warnings):
             _log.warning("%s", warnings[0])
             warned = True
         if watcher and ledger.rounds:
-            belief = ledger.belief
+            belief = ledger.pipeline.belief
             spread = regions.uncertainty(belief).tolist()
             watcher(
                 Progress(ledger.rounds, ledger.problem.run.rounds, belief.estimate.tolist(), spread)
@@ -146,14 +139,14 @@ def _serve(
 
     try:
         with one_thread():
-            Server(session, listener, process, timeout, progress).serve()
-            if session.journal:
-                session.journal.put("released", True)
-                session.commit()
-            return result_of(ledger, session.folder)
+            Server(recorder, listener, process, timeout, progress).serve()
+            if recorder.journal:
+                recorder.journal.put("released", True)
+                recorder.commit()
+            return result_of(ledger, recorder.folder)
     except (MetroloopError, KeyboardInterrupt) as error:
-        if session.folder and ledger.answered:
+        if recorder.folder and ledger.answered:
             error.add_note(
-                f"The run so far is kept; continue it with: metroloop resume {session.folder}"
+                f"The run so far is kept; continue it with: metroloop resume {recorder.folder}"
             )
         raise

@@ -9,13 +9,17 @@ import zmq
 from metroloop.backends.wire import access
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
+from metroloop.controller.record.disk import PathLike
 
 
 class Listener:
-    """A bound socket. Beyond this machine it needs `keys`, or an explicit `insecure`."""
+    """With no address, any port on loopback. Beyond this machine it needs `keys` or `insecure`."""
 
-    def __init__(self, address: str, *, keys: Path | None = None, insecure: bool = False) -> None:
-        address = access.full_address(address)
+    def __init__(self, address: str | None, keys: PathLike | None, insecure: bool) -> None:
+        if address is None and (keys or insecure):
+            raise InputError("--keys and --insecure go with --listen")
+        address = access.full_address(address or "tcp://127.0.0.1:*")
+        self.keys = str(Path(keys).absolute()) if keys else None
         if not (access.is_local(address) or keys or insecure):
             raise InputError(
                 f"--listen {address} can be reached from other machines: pass --keys DIR (made by "
@@ -31,7 +35,7 @@ class Listener:
             self.socket.rcvhwm = self.socket.sndhwm = 100
             self.socket.ipv6 = "[" in address
             if keys:
-                stack.callback(access.secure_controller(self.socket, keys).stop)
+                stack.callback(access.secure_controller(self.socket, Path(keys)).stop)
             try:
                 self.socket.bind(address)
             except zmq.ZMQError as error:

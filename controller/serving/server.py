@@ -11,7 +11,7 @@ from metroloop.backends.wire import messages
 from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, MetroloopError
-from metroloop.controller.record.recorder import Session
+from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.pacer import Pacer
 
@@ -33,13 +33,13 @@ class Server:
 
     def __init__(
         self,
-        session: Session,
+        recorder: Recorder,
         listener: Listener,
         process: DeviceProcess | None,
         timeout: float,
         progress: Callable[[], None],
     ) -> None:
-        self._session, self._ledger, self._socket = session, session.ledger, listener.socket
+        self._recorder, self._ledger, self._socket = recorder, recorder.ledger, listener.socket
         self._process, self._timeout, self._progress = process, timeout, progress
         self._lost_in_a_row = self._refused = 0
         self._heard = self._shown = time.perf_counter()
@@ -58,35 +58,32 @@ class Server:
             answered = self._ledger.answered > before
             seconds = self._pacer.replied(to_result=answered)
             if answered:
-                self._session.took(1000 * seconds)
+                self._recorder.decision_ms = 1000 * seconds
             if finished:
-                self._session.idle(final=True)
+                self._recorder.idle(final=True)
             # A plan needs no posterior, so its updates wait unless the device is slow anyway.
-            elif not self._ledger.on_plan or self._pacer.device_seconds > _SLOW_DEVICE_SECONDS:
+            elif self._ledger.walk.ended or self._pacer.device_seconds > _SLOW_DEVICE_SECONDS:
                 self._work_meanwhile()
         self._release()
 
     def _work_meanwhile(self) -> None:
         """While the job is out: what must be done, then what will be needed, then what may be."""
-        ledger, pacer = self._ledger, self._pacer
+        pipeline, pacer, run = self._ledger.pipeline, self._pacer, self._ledger.problem.run
         # Batches and drift move the particles, so each waiting round would hold a set of its own.
-        run = ledger.problem.run
-        self._session.idle(backlog=0 if run.shots > 1 or run.drift else _CHECK_BACKLOG)
-        if ledger.loop.must_resample:
-            pacer.watch_during(ledger.loop.prepare)
+        self._recorder.idle(backlog=0 if run.shots > 1 or run.drift else _CHECK_BACKLOG)
+        if pipeline.loop.must_resample:
+            pacer.watch_during(pipeline.loop.prepare)
         elif time.perf_counter() - self._shown > _PROGRESS_SECONDS:
             pacer.poll()
             self._progress()
             self._shown = time.perf_counter()
-        for step in ledger.preparations():
+        for step in pipeline.preparations():
             if pacer.poll():
                 return
             step()
-        pacer.while_there_is_time(ledger.branches())
-        for step in ledger.checks():
-            if not pacer.has_time(_CHECK_SECONDS):
-                return
-            step()
+        if self._ledger.walk.ended:
+            pacer.while_there_is_time(pipeline.branches())
+        pipeline.catch_up(has_time=lambda: pacer.has_time(_CHECK_SECONDS))
 
     def _release(self) -> None:
         deadline = time.perf_counter() + _LINGER_SECONDS
@@ -139,15 +136,15 @@ class Server:
             return "bye"
         try:
             self._take(request, counts)
-            job = None if self._ledger.finished else self._session.job()
-            self._session.commit()
+            job = None if self._ledger.finished else self._recorder.job()
+            self._recorder.commit()
         except MetroloopError as error:
             send({"type": "error", "message": f"the run has stopped: {error}"})
             raise
         if job is None:
             send({"type": "done", "rounds": self._ledger.rounds})
         else:
-            send(job.to_data() if encoding == "json" else self._session.message)
+            send(job.to_data() if encoding == "json" else self._recorder.message)
         self._heard = time.perf_counter()
         return "done" if job is None else "job"
 
@@ -160,7 +157,7 @@ class Server:
                 f"truth: expected {ledger.problem.prior.size} values, got {len(truth)}"
             )
         if isinstance(request, messages.Hello) and ledger.capabilities is not None:
-            self._session.connect(request.capabilities)
+            self._recorder.connect(request.capabilities)
         if isinstance(request, messages.Result | messages.Lost):
             if not ledger.has_issued(request.run, request.id):
                 raise InputError(
@@ -179,7 +176,7 @@ class Server:
             raise MetroloopError(f"the device reported: {messages.printable(request.message)}")
         truth = list(values) if (values := getattr(request, "truth", None)) else None
         if isinstance(request, messages.Hello):
-            self._session.connect(request.capabilities)
+            self._recorder.connect(request.capabilities)
             self._hello_truth = truth
         elif (
             isinstance(request, messages.Result | messages.Lost)
@@ -188,8 +185,8 @@ class Server:
             note = (
                 messages.printable(request.message) if isinstance(request, messages.Lost) else None
             )
-            self._session.answer(counts, truth or self._hello_truth, note)
+            self._recorder.answer(counts, truth or self._hello_truth, note)
             self._lost_in_a_row = 0 if counts else self._lost_in_a_row + 1
             if self._lost_in_a_row >= limits.LOST_JOBS:
-                self._session.commit()
+                self._recorder.commit()
                 raise MetroloopError(f"the device lost {self._lost_in_a_row} jobs in a row: {note}")

@@ -17,8 +17,7 @@ from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.solve import Report, silent
 from metroloop.controller.problem import Problem
-from metroloop.controller.record.disk import make_folder, write_atomically
-from metroloop.controller.record.packing import pack, unpack
+from metroloop.controller.record.disk import make_folder, pack, unpack, write_atomically
 
 PIECE_FORMAT = 1
 

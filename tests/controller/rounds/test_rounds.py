@@ -1,20 +1,14 @@
 import itertools
-import json
-import shutil
-import sqlite3
-from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import DATA, cli, drive, losses, starter
+from harness import drive, losses, starter
 
 import metroloop as ml
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.bound import prove_bound
 from metroloop.compiler.testers.objective import objective_for
-from metroloop.controller.record import recorder as session
-from metroloop.controller.rounds.loop import Loop
+from metroloop.controller.record import recorder
 
 SMALL = {"run__particles": 1000}
 
@@ -95,7 +89,7 @@ def test_two_copies_a_round_beat_the_limit_of_single_ones(kind, device):
 
 @pytest.mark.slow
 def test_the_seesaw_can_drive_the_loop_and_be_resumed(monkeypatch):
-    monkeypatch.setattr(session, "_CHECKPOINT_ROUNDS", 1)
+    monkeypatch.setattr(recorder, "_CHECKPOINT_ROUNDS", 1)
     problem = starter("phase", strategy__method="seesaw", run__rounds=3, run__shots=200, **SMALL)
     whole = drive(problem)
     drive(problem.changed({"run.rounds": 2}), out="run")
@@ -110,46 +104,12 @@ def test_online_testers_get_nearly_all_of_the_provable_gain():
         job = controller.suggest()
         if number < 6 or number % 20 == 0:
             # The first round is solved on the prior itself, which particles only approximate.
-            belief = controller._session.ledger.belief if number else prior
+            belief = controller._recorder.ledger.pipeline.belief if number else prior
             objective = objective_for(belief, 1, None)
             gain = objective.gain(job.tester)
             shares.append(gain / prove_bound(objective, problem.slots, gain).gain)
         controller.ingest(job, device.run(job))
     assert np.median(shares) > 0.995 and min(shares) > 0.98
-
-
-def test_a_plan_is_followed_with_no_solving_and_then_goes_live(monkeypatch):
-    problem = starter("su2", run__rounds=40, **SMALL)
-    compiled = ml.compile(problem, out="plan", rounds=3)
-    solved, jobs, decide = [], [], Loop.decide
-    monkeypatch.setattr(Loop, "decide", lambda loop: solved.append(loop.rounds + 1) or decide(loop))
-    result = drive(problem, plan="plan", watch=lambda job, *_: jobs.append(job))
-    assert solved == list(range(4, 41)) and jobs[0].circuit == compiled.circuit
-    assert losses(problem, result).max() < 0.1
-
-
-def test_a_plan_for_another_problem_or_too_large_is_refused():
-    problem = starter("phase", **SMALL)
-    ml.compile(problem, out="plan", rounds=2)
-    ml.Controller(problem.changed({"run.seed": 5, "device.truth": 1}), plan="plan")
-    for change, words in [
-        ({"channel.damping": 0.1}, r"another problem.*\[channel\]"),
-        ({"prior.high": 3}, r"\[prior\]"),
-        ({"run.shots": 2}, "shots = 1"),
-    ]:
-        with pytest.raises(ml.InputError, match=words):
-            ml.Controller(problem.changed(change), plan="plan")
-    with pytest.raises(ml.InputError, match="rounds fit"):
-        ml.compile(problem, out="plan", rounds=50)
-    twins = [
-        ml.PythonChannel(model=lambda t, n=n: np.diag([1, np.exp(1j * n * t[0])])) for n in (1, 2)
-    ]
-    ml.compile(ml.Problem(twins[0], problem.prior, problem.cost), out="coded", rounds=1)
-    with pytest.raises(ml.InputError, match="another problem"):
-        ml.Controller(ml.Problem(twins[1], problem.prior, problem.cost), plan="coded")
-    Path("plan/plan.msgpack").write_bytes(Path("plan/plan.msgpack").read_bytes()[:200])
-    with pytest.raises(ml.InputError, match="not a usable plan"):
-        ml.Controller(problem, plan="plan")
 
 
 @pytest.mark.parametrize(
@@ -163,7 +123,7 @@ def test_a_plan_for_another_problem_or_too_large_is_refused():
     ],
 )
 def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
-    monkeypatch.setattr(session, "_CHECKPOINT_ROUNDS", 7)
+    monkeypatch.setattr(recorder, "_CHECKPOINT_ROUNDS", 7)
     depth = changes.pop("plan", None)
     problem = starter(name, run__rounds=30, **SMALL, **changes)
     plan = depth and ml.compile(problem, out="plan", rounds=depth) and "plan"
@@ -188,8 +148,8 @@ def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
 
 
 def work_ahead(controller, count):
-    ledger = controller._session.ledger
-    steps = itertools.chain(ledger.preparations(), (step for _, step in ledger.branches()))
+    pipeline = controller._recorder.ledger.pipeline
+    steps = itertools.chain(pipeline.preparations(), (step for _, step in pipeline.branches()))
     return len([step() for step in itertools.islice(steps, count)])
 
 
@@ -213,87 +173,6 @@ def test_a_round_solved_ahead_but_never_run_leaves_no_trace():
             job = controller.suggest()
             work_ahead(controller, 10)
             controller.ingest(job, device.run(job))
-        controller._session.idle(final=True)
+        controller._recorder.idle(final=True)
         assert controller.report().rounds < 25
     assert ml.resume("run", rounds=30).estimate == drive(problem).estimate
-
-
-def test_resuming_does_not_replay_the_whole_run(monkeypatch):
-    monkeypatch.setattr(session, "_CHECKPOINT_ROUNDS", 20)
-    drive(starter("phase", run__rounds=105, device__kind="ideal", **SMALL), out="run")
-    updates, update = [], Loop.update
-    monkeypatch.setattr(Loop, "update", lambda *args: updates.append(update(*args)))
-    with ml.Controller.resume("run") as controller:
-        assert controller.report().rounds == 105 and len(updates) <= 20
-
-
-def test_a_run_is_never_overwritten_or_shared():
-    problem = starter("phase", **SMALL)
-    with ml.Controller(problem, out="run") as controller:
-        controller.ingest(controller.suggest(), 0)
-        assert "another controller" in cli("resume", "run", status=2).stderr
-        assert ml.load_run("run").result.rounds == 1
-    with pytest.raises(ml.InputError, match="never overwritten"):
-        ml.Controller(problem, out="run")
-    assert ml.load_run("run").result.rounds == 1
-
-
-def test_after_a_failed_write_the_journal_takes_no_more():
-    with ml.Controller(starter("su2", **SMALL), out="run") as controller:
-        database = controller._session.journal._db
-        database.execute("PRAGMA max_page_count = 1")
-        with pytest.raises(ml.MetroloopError, match="disk may be full"):
-            for _ in range(100):
-                controller.ingest(controller.suggest(), 0)
-        database.execute("PRAGMA max_page_count = 100000")
-        with pytest.raises(ml.MetroloopError, match="disk may be full"):
-            controller.suggest()
-    with ml.Controller.resume("run") as controller:
-        assert controller.suggest().id == controller.report().rounds + 1 > 1
-
-
-def test_a_problem_defined_in_code_is_resumed_by_passing_it():
-    channel = ml.PythonChannel(model=lambda t: np.diag([1, np.exp(1j * t[0])]))
-    problem = ml.Problem(
-        channel, ml.Samples.of([0.5, 1.5, 2.5]), ml.MSE(), run=ml.RunSettings(rounds=3)
-    )
-    ml.run(problem, out="run")
-    with pytest.raises(ml.InputError, match="defined in code"):
-        ml.resume("run")
-    with pytest.raises(ml.InputError, match="differs"):
-        ml.resume("run", problem=ml.Problem(channel, ml.Samples.of([0.5, 1.5]), ml.MSE()))
-    assert ml.resume("run", problem=problem, rounds=5).rounds == 5
-
-
-def test_reanalysis_under_another_prior_is_bayes_rule():
-    drive(starter("phase", run__rounds=25), out="run")
-    stored = ml.load_run("run")
-    tilted = stored.weights * np.exp(-((stored.points[:, 0] - 2.5) ** 2) / 0.08)
-    again = stored.reanalyse(ml.Gaussian(mean=2.5, std=0.2)).result
-    assert again.estimate[0] == pytest.approx(
-        np.angle(tilted @ np.exp(1j * stored.points[:, 0])), abs=1e-3
-    )
-    assert ml.load_run("run").result == stored.result
-
-
-def test_a_damaged_or_newer_journal_is_named():
-    drive(starter("phase", run__rounds=3, **SMALL), out="run")
-    with closing(sqlite3.connect("run/run.sqlite")) as db:
-        db.execute("PRAGMA user_version = 9")
-    with pytest.raises(ml.InputError, match="format 9"):
-        ml.load_run("run")
-    Path("run/run.sqlite").write_bytes(b"not a database" * 100)
-    with pytest.raises(ml.InputError, match="damaged"):
-        ml.resume("run")
-
-
-def test_files_of_format_1_still_open():
-    shutil.copytree(DATA / "format-1", "old")
-    stored = ml.load_run("old/run")
-    assert [record.job.round for record in stored.records()] == [0, 0, *range(1, 13)]
-    assert stored.result.estimate == pytest.approx(
-        json.loads(Path("old/result.json").read_text())["estimate"], abs=1e-9
-    )
-    assert ml.resume("old/run", rounds=15).rounds == 15
-    problem = ml.load_problem("old/problem.toml")
-    assert drive(problem, plan="old/plan").rounds == 12

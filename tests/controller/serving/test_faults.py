@@ -19,7 +19,9 @@ import metroloop as ml
 def start(*arguments):
     """The command in a real process, forked from one that has done the slow imports."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["metroloop.cli.main", "metroloop.api.online", "qiskit_aer"])
+    context.set_forkserver_preload(
+        ["metroloop.cli.main", "metroloop.controller.serving.launch", "qiskit_aer"]
+    )
     process = context.Process(target=command_line, args=[Path.cwd(), arguments])
     process.start()
     return process

@@ -40,10 +40,8 @@ def test_one_shot_is_bayes_rule(dim):
     found = kernels.chances_of(amplitudes, shares, basis, coefficients)
     assert found == pytest.approx(expected)
     expected = np.maximum(expected, 0.01) * weights
-    size = kernels.multiply_weights(found, 0.01, weights)
-    assert found == pytest.approx(expected / expected.sum()) and size == pytest.approx(
-        1 / (found @ found)
-    )
+    kernels.multiply_weights(found, 0.01, weights)
+    assert found == pytest.approx(expected / expected.sum())
 
 
 @pytest.mark.parametrize("lead", [0, 3, 30, 1e4])

@@ -7,17 +7,14 @@ import sqlite3
 import stat
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import msgpack
 import psutil
 import pytest
-import zmq
-from harness import ROOT, cli, drive, free_address, start, starter, wait_until
+from fuzzing import VALUES, damaged, quick
+from harness import ROOT, cli, drive, free_address, served, start, starter, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
-from test_problem_files import VALUES, damaged, quick
 
 import metroloop as ml
 from metroloop.backends.wire import messages
@@ -105,26 +102,6 @@ def test_the_standalone_device_may_start_first():
     finally:
         device.kill()
     assert abs(result.estimate[0] - 2) < 3 * result.uncertainty[0] < 0.2 and result.truth is None
-
-
-@contextlib.contextmanager
-def served(problem, **options):
-    """A controller in a thread, and a way to ask it things."""
-    address = free_address()
-    with ThreadPoolExecutor(1) as pool, zmq.Context() as context, context.socket(zmq.REQ) as socket:
-        socket.linger, socket.rcvtimeo = 0, 120_000
-        socket.connect(address)
-
-        def ask(message):
-            frame = message if isinstance(message, bytes) else msgpack.packb(message)
-            socket.send(frame)
-            return messages.decode(socket.recv(), max_bytes=2**30)
-
-        yield (
-            pool.submit(ml.run, problem.changed({"run.timeout": 20}), listen=address, **options),
-            ask,
-            address,
-        )
 
 
 def test_malformed_messages_get_an_error_and_the_run_goes_on():

@@ -1,5 +1,4 @@
 import contextlib
-import io
 import math
 import pickle
 import subprocess
@@ -7,23 +6,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
+from fuzzing import VALUES, damaged, quick
 from harness import cli, starter
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import metroloop as ml
 from metroloop.compiler.schema.text import parse_number
 from metroloop.files.reading import parse_settings
-
-quick = settings(
-    max_examples=250,
-    deadline=None,
-    derandomize=True,
-    database=None,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
 
 
 @pytest.mark.parametrize(
@@ -214,111 +205,6 @@ def test_tables_round_trip():
         assert ml.Problem.from_tables(problem.to_tables(), Files()) == problem
 
 
-POINTS = np.array([[0.25, 1.5], [1.75, -0.5], [2.5, 0.125]])
-WEIGHTS = np.array([0.5, 0.25, 0.25])
-CLEAN = "a,b,weight\n0.25,1.5,2\n1.75,-0.5,1\n2.5,0.125,1\n"
-FRAME = pd.DataFrame({"a": POINTS[:, 0], "b": POINTS[:, 1], "weight": WEIGHTS})
-
-
-def savetxt(**options):
-    buffer = io.StringIO()
-    np.savetxt(buffer, np.c_[POINTS, WEIGHTS], **options)
-    return buffer.getvalue()
-
-
-def samples(content):
-    Path("s.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return ml.Samples(file="s.csv").quadrature(0)
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        CLEAN,
-        CLEAN.encode("utf-8-sig"),
-        CLEAN.replace("\n", "\r\n").replace(",", "\t").encode("utf-16"),
-        CLEAN.replace("a,b", "µ,Größe").encode("cp1252"),
-        CLEAN.replace("weight", " Weight ").replace(",", " , "),
-        CLEAN.replace(",", ";").replace(".", ","),
-        "sep=;\n" + CLEAN.replace(",", ";"),
-        CLEAN.replace(",", "\t").replace(".", ","),
-        CLEAN.replace(",", "   "),
-        CLEAN.replace(",", " ").replace(".", ","),
-        "Prior from 12 May, run 3\n\n" + CLEAN,
-        "Prior from 12 May 2026\n" + CLEAN.replace(",", " "),
-        "Prior samples,,\n,,\n" + CLEAN + ",,\n\n",
-        CLEAN.replace("\n", ",\n\n"),
-        '"a","b","weight"\n"0,25","1,5","2"\n"1,75","-0,5","1"\n"2,5","0,125","1"\n',
-        savetxt(header="a b weight"),
-        savetxt(header="made on Monday\na,b,weight", delimiter=","),
-        FRAME.to_csv(),
-        FRAME.to_csv(sep=";", decimal=","),
-        FRAME.to_csv(sep="\t"),
-        FRAME.reset_index().to_csv(index=False),
-        FRAME[["weight", "a", "b"]].to_csv(index=False),
-    ],
-    ids=range(22),
-)
-def test_a_table_as_people_save_it(content):
-    points, weights = samples(content)
-    assert np.array_equal(points, POINTS) and np.allclose(weights, WEIGHTS)
-
-
-def test_tables_with_no_names():
-    frame = pd.DataFrame(POINTS)
-    for content in (
-        frame.to_csv(),
-        frame.to_csv(index=False),
-        frame.to_csv(index=False, header=False),
-    ):
-        assert np.array_equal(samples(content)[0], POINTS)
-    assert samples("theta\n0,5\n1,25\n2\n")[0].ravel().tolist() == [0.5, 1.25, 2]
-    assert samples("\uff10.\uff15\n1.5\n")[0].ravel().tolist() == [0.5, 1.5]
-    assert samples("pi/2\n2*pi\n")[0].ravel().tolist() == [math.pi / 2, 2 * math.pi]
-    np.save("s.npy", POINTS)
-    assert np.array_equal(ml.Samples(file="s.npy").quadrature(0)[0], POINTS)
-
-
-@pytest.mark.parametrize(
-    ("content", "words"),
-    [
-        ("0,5\n1,25\n", "ambiguous"),
-        ("0\n0.5\n1.5\n", "ambiguous"),
-        ("a;b\n0,5;1.5\n", "mixes decimal"),
-        ("a,weight\n0,5,1\n1,5,1\n", "header has 2 names"),
-        ("a,b\n1.5,2.5\n3.5\n", "line 3"),
-        ("a,b\n1.5,oops\n3.5,1.5\n", "line 2"),
-        ("a,b\nnan,nan\n3.5,1.5\n", "line 2"),
-        ("a,weight\n1.5,-1\n", "negative weight"),
-        ("a,weight\n1.5,0\n", "no positive weight"),
-        ("a,b\n", "no rows"),
-        ("a,b\n#DIV/0!,1.5\n3.5,1.5\n", "line 2"),
-        ("n/a\n1.5\n", "line 1"),
-        ("a\n(0.5)\n1.5\n", "ambiguous"),
-        (b"PK\x03\x04", "workbook"),
-    ],
-)
-def test_an_unclear_table_is_refused_with_its_cause(content, words):
-    with pytest.raises(ml.InputError, match=words):
-        samples(content)
-
-
-def test_columns_in_another_order_are_refused():
-    Path("s.csv").write_text("theta_y,theta_x,theta_z\n0.1,0.2,0.3\n")
-    with pytest.raises(ml.InputError, match="in the order"):
-        ml.Problem(ml.SU2(), ml.Samples(file="s.csv"), ml.Fidelity())
-
-
-@st.composite
-def damaged(draw, originals):
-    data = bytearray(draw(st.sampled_from(originals)))
-    pieces = st.binary(max_size=3) | st.sampled_from([c.encode() for c in '[]",;=\n.-e{# 09\t'])
-    for _ in range(draw(st.integers(1, 4))):
-        place = draw(st.integers(0, len(data)))
-        data[place : place + draw(st.integers(0, 6))] = draw(pieces)
-    return bytes(data)
-
-
 @quick
 @given(damaged([ml.template(name).encode() for name in ("su2", "ramsey", "thermometry")]))
 def test_a_damaged_problem_file_gives_only_clean_errors(content):
@@ -331,17 +217,6 @@ KEYS = """channel.kind channel.time channel.damping channel.model channel.parame
 prior.low prior.high prior.file cost.kind strategy.kind strategy.copies strategy.ancillas run.seed
 run.drift device.kind device.truth device.readout_error device.backend
 channel.time.x channel.self""".split()  # noqa: SIM905
-VALUES = st.recursive(
-    st.booleans()
-    | st.integers()
-    | st.floats()
-    | st.text(max_size=8)
-    | st.sampled_from(["python", "lindblad", "samples", "gaussian", "sin2", "qiskit", "a.py:b"]),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
-    ),
-    max_leaves=4,
-)
 
 
 @quick
@@ -350,13 +225,3 @@ def test_any_value_for_any_key_gives_only_clean_errors(changes):
     starter("phase")
     with contextlib.suppress(ml.InputError):
         assert ml.load_problem("phase.toml", changes).to_tables()
-
-
-@quick
-@given(
-    damaged([CLEAN.encode(), savetxt(header="a b weight").encode(), ml.Samples.of(POINTS).content])
-)
-def test_a_damaged_table_gives_only_clean_errors(content):
-    with contextlib.suppress(ml.InputError):
-        points, weights = samples(content)
-        assert np.isfinite(points).all() and weights.sum() == pytest.approx(1)

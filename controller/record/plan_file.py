@@ -1,0 +1,49 @@
+"""A plan on disk."""
+
+from pathlib import Path
+from typing import Any
+
+import msgpack
+
+from metroloop.compiler import limits
+from metroloop.compiler.circuits.circuit import Circuit
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.schema.text import read_bytes
+from metroloop.controller.design.plan import Node, Plan
+from metroloop.controller.record.disk import pack, write_atomically
+
+PLAN_FORMAT = 1
+PLAN_FILE = "plan.msgpack"
+
+
+def save_plan(plan: Plan, folder: Path) -> None:
+    nodes = [[node.time, node.circuit.to_data(), node.children] for node in plan.nodes]
+    write_atomically(
+        folder / PLAN_FILE, pack({"format": PLAN_FORMAT} | vars(plan) | {"nodes": nodes})
+    )
+
+
+def load_plan(folder: Path) -> Plan:
+    if not (path := folder / PLAN_FILE).is_file():
+        raise InputError(f"{folder} holds no plan; make one with `compile --rounds N`")
+    content = read_bytes(path, max_bytes=limits.PLAN_BYTES)
+    try:
+        data: Any = msgpack.unpackb(content)
+        if data["format"] != PLAN_FORMAT:
+            raise ValueError(f"it has format {data['format']}, and this release reads 1")
+        nodes = [
+            Node(time and float(time), Circuit.from_data(circuit), tuple(children))
+            for time, circuit, children in data["nodes"]
+        ]
+        links = range(-1, len(nodes))
+        if not nodes or not all(
+            len(node.children) == 2 ** len(node.circuit.measured)
+            and all(type(child) is int and child in links for child in node.children)
+            for node in nodes
+        ):
+            raise ValueError("its tree is broken")
+        return Plan(
+            dict(data["problem"]), [float(v) for v in data["signature"]], int(data["rounds"]), nodes
+        )
+    except (KeyError, TypeError, ValueError, msgpack.UnpackException) as error:
+        raise InputError(f"{path} is not a usable plan: {error}") from None

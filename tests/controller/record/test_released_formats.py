@@ -1,0 +1,52 @@
+"""What the first release stored, in `data/format-1`, opens in this one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from harness import DATA, drive
+
+import metroloop as ml
+from metroloop.controller.record import journal
+
+
+@pytest.fixture(autouse=True)
+def old(private_folders):
+    shutil.copytree(DATA / "format-1", "old")
+
+
+@pytest.fixture(params=["this solver", "a later solver", "new keys"])
+def later_release(request, monkeypatch):
+    if request.param == "a later solver":
+        monkeypatch.setattr(journal, "SOLVER_VERSION", journal.SOLVER_VERSION + 1)
+    if request.param == "new keys":
+        for section in (ml.SU2, ml.Ramsey, ml.Haar, ml.Fidelity, ml.Strategy, ml.RunSettings):
+            key = ml.RunSettings._keys["seed"]
+            monkeypatch.setattr(section, "_keys", section._keys | {"novelty": key})
+
+
+def test_a_run_opens_and_resumes(later_release):
+    stored, then = ml.load_run("old/run"), json.loads(Path("old/result.json").read_text())
+    assert [record.job.round for record in stored.records()] == [0, 0, *range(1, 13)]
+    assert stored.result.estimate == pytest.approx(then["estimate"], abs=1e-9)
+    assert ml.resume("old/run", rounds=15).rounds == 15
+
+
+def test_a_run_that_stopped_with_a_job_out_goes_on_with_that_job(later_release):
+    then = json.loads(Path("old/stopped.json").read_text())
+    with ml.Controller.resume("old/stopped") as controller:
+        now = controller.report()
+        assert now.estimate == pytest.approx(then["estimate"], abs=0.01 * now.uncertainty[0])
+        assert now.uncertainty == pytest.approx(then["uncertainty"], rel=0.01)
+        assert (controller.suggest().id, now.shots) == (then["rounds"] + 1, then["shots"])
+    assert ml.resume("old/stopped").region.contains([73.2e3])
+    assert len(ml.export("old/stopped")) == 4
+
+
+def test_a_plan_is_accepted(later_release):
+    assert drive(ml.load_problem("old/problem.toml"), plan="old/plan").rounds == 12
+
+
+def test_a_comparison_opens():
+    assert "Best on aer: greedy" in ml.report("old/comparison").read_text()
