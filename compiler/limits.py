@@ -9,6 +9,9 @@ PARAMETERS = 16
 SHOTS = 10_000_000
 ROUNDS = 1_000_000_000
 TIMES = 256
+#: Uses in a row. With a control after each, that many still fit in a job that spells them out.
+REPEATS = 100_000
+GATES = 10_000_000
 PLAN_NODES = 100_000
 PLAN_BYTES = 512 * MEBIBYTE
 STUDY_NODES = 200_000

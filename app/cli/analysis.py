@@ -121,7 +121,7 @@ def compare(
             progress=show,
         )
         paths = metroloop.export(found, out=out)
-    from metroloop.reporting.wording import comparison_table, comparison_verdicts
+    from metroloop.reporting.comparison_wording import comparison_table, comparison_verdicts
 
     headings, cells = comparison_table(found)
     after = ["", *comparison_verdicts(found), f"Wrote {', '.join(p.name for p in paths)} to {out}"]

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 import metroloop
-from metroloop.cli import analysis, offline, online
+from metroloop.cli import analysis, devices, offline, online
 from metroloop.compiler.errors import InputError, MetroloopError
 
 #: Options that other commands or the problem file make people expect.
@@ -67,7 +67,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         *(offline.init, offline.solve, offline.compile),
-        *(online.run, online.resume, online.device, online.check, online.keys),
+        *(online.run, online.resume, devices.device, devices.check, devices.keys),
         *(analysis.study, analysis.compare, analysis.report, analysis.export),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},

@@ -21,6 +21,15 @@ folder_argument = click.argument("folder", type=Path, metavar="DIR")
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
 )
+listen_option = click.option(
+    "--listen", metavar="ADDRESS", help="Wait for a device here, such as tcp://127.0.0.1:5555."
+)
+keys_option = click.option(
+    "--keys", type=path, metavar="DIR", help="CURVE keys from `metroloop keys`."
+)
+insecure_option = click.option(
+    "--insecure", is_flag=True, help="Listen beyond this machine with no keys, open to anyone."
+)
 _set_option = click.option(
     "--set",
     "settings",

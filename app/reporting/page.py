@@ -14,6 +14,7 @@ from metroloop.controller.record.stored_run import Record, StoredRun
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.reporting import wording
 from metroloop.reporting.comparison_figures import comparison_figure
+from metroloop.reporting.comparison_wording import comparison_table, comparison_verdicts
 from metroloop.reporting.run_figures import History, run_figures
 
 _MOST_GATES_DRAWN = 150
@@ -96,7 +97,7 @@ def comparison_page(comparison: Comparison) -> str:
     return _render(
         comparison.problem,
         title=f"Strategies compared by {wording.score_name(comparison.problem)}",
-        verdicts=wording.comparison_verdicts(comparison),
-        table=wording.comparison_table(comparison),
+        verdicts=comparison_verdicts(comparison),
+        table=comparison_table(comparison),
         pictures=_pictures({"comparison": comparison_figure(comparison)}),
     )

@@ -2,12 +2,14 @@
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from metroloop.compiler import limits
 from metroloop.compiler.conventions import PAULI, Array
 from metroloop.compiler.errors import InputError
 
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
 
 #: One use of the unknown channel.
 SENSE = "sense"
+#: In the short form of a gate list, [REPEAT, count, gates] stands for those gates `count` times.
+REPEAT = "repeat"
 #: The number of qubits and of parameters of every other gate. Angles are radians, delays seconds.
 SIGNATURES = {
     "u": (1, 3),
@@ -27,6 +31,8 @@ SIGNATURES = {
     "cz": (2, 0),
     "ecr": (2, 0),
 }
+#: No block of more gates than this is looked for: a use, a control and their delays are fewer.
+_BLOCK = 256
 _FIXED: dict[str, Array] = {
     "delay": PAULI["I"],
     "x": PAULI["X"],
@@ -58,6 +64,13 @@ class Gate(NamedTuple):
         return _FIXED[self.name]
 
 
+class Stretch(NamedTuple):
+    """Gates that are played `times` times in a row."""
+
+    gates: tuple[Gate, ...]
+    times: int = 1
+
+
 @dataclass(frozen=True)
 class Circuit:
     """Gates on qubits that start in |0>. At the end, qubit `measured[b]` is read into bit b."""
@@ -65,10 +78,41 @@ class Circuit:
     gates: tuple[Gate, ...]
     measured: tuple[int, ...]
 
-    @property
+    @classmethod
+    def of_stretches(cls, stretches: Iterable[Stretch], measured: tuple[int, ...]) -> Self:
+        gates: list[Gate] = []
+        for block, times in stretches:
+            gates += block * times
+        return cls(tuple(gates), measured)
+
+    @cached_property
+    def stretches(self) -> tuple[Stretch, ...]:
+        """The gates, with each block that runs from one use to the next and recurs given once."""
+        gates, found, plain, start = self.gates, [], 0, 0
+        while start < len(gates):
+            times = period = 1
+            if gates[start].name == SENSE and gates[start] in gates[start + 1 : start + _BLOCK]:
+                period = gates.index(gates[start], start + 1) - start
+                times = _times_in_a_row(gates, start, period)
+            if times > 1:
+                found += [
+                    Stretch(gates[plain:start]),
+                    Stretch(gates[start : start + period], times),
+                ]
+                plain = start + period * times
+            start = max(plain, start + 1)
+        return tuple(s for s in (*found, Stretch(gates[plain:])) if s.gates)
+
+    @cached_property
     def qubits(self) -> tuple[int, ...]:
         """The qubits in use, in rising order."""
-        return tuple(sorted({q for gate in self.gates for q in gate.qubits} | {*self.measured}))
+        touched = {q for block, _ in self.stretches for gate in block for q in gate.qubits}
+        return tuple(sorted(touched | {*self.measured}))
+
+    @cached_property
+    def uses(self) -> int:
+        """How many times a shot uses the channel."""
+        return sum(times for block, times in self.stretches for g in block if g.name == SENSE)
 
     @property
     def two_qubit_gates(self) -> int:
@@ -121,22 +165,51 @@ class Circuit:
             circuit.measure(qubit, bit)
         return circuit
 
-    def to_data(self) -> dict[str, Any]:
-        """In the types of JSON and msgpack."""
-        return {"gates": self.gates, "measure": self.measured}
+    def to_data(self, *, short: bool = False) -> dict[str, Any]:
+        """In the types of JSON and msgpack. The `short` form writes a repeated block once."""
+        if not short:
+            return {"gates": self.gates, "measure": self.measured}
+        gates: list[Any] = []
+        for block, times in self.stretches:
+            gates += block if times == 1 else [(REPEAT, times, block)]
+        return {"gates": gates, "measure": self.measured}
 
     @classmethod
     def from_data(cls, data: Any) -> Self:
         """The inverse of `to_data`. Anything but a well-formed circuit is an InputError."""
         try:
-            gates = tuple(Gate(name, _qubits(q), tuple(p)) for name, q, p in data["gates"])
-            for name, targets, params in gates:
-                shape = (len(targets), 0) if name == SENSE else SIGNATURES[name]
-                if (len(targets), len(params)) != shape or not all(map(math.isfinite, params)):
-                    raise ValueError(f"wrong qubits or parameters for '{name}'")
-            return cls(gates, _qubits(data["measure"]))
+            stretches = [
+                Stretch(tuple(map(_gate, entry[2])), entry[1])
+                if entry[0] == REPEAT
+                else Stretch((_gate(entry),))
+                for entry in data["gates"]
+            ]
+            if not all(type(times) is int and times > 0 for _, times in stretches):
+                raise ValueError("a repeat needs a count of 1 or more")
+            if sum(len(block) * times for block, times in stretches) > limits.GATES:
+                raise ValueError(f"it has more than {limits.GATES:,} gates")
+            return cls.of_stretches(stretches, _qubits(data["measure"]))
         except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
             raise InputError(f"not a valid circuit: {error!r:.200}") from None
+
+
+def _times_in_a_row(gates: tuple[Gate, ...], start: int, period: int) -> int:
+    """By steps that double while they match, so that a long run takes few comparisons."""
+    times = step = 1
+    while step:
+        end = start + period * times
+        matches = gates[end : end + period * step] == gates[start : start + period * step]
+        times, step = (times + step, min(2 * step, times + step)) if matches else (times, step // 2)
+    return times
+
+
+def _gate(data: Any) -> Gate:
+    name, targets, params = data
+    gate = Gate(name, _qubits(targets), tuple(params))
+    shape = (len(targets), 0) if name == SENSE else SIGNATURES[name]
+    if (len(targets), len(params)) != shape or not all(map(math.isfinite, params)):
+        raise ValueError(f"wrong qubits or parameters for '{name}'")
+    return gate
 
 
 def _qubits(data: Any) -> tuple[int, ...]:

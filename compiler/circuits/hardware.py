@@ -11,6 +11,7 @@ from metroloop.compiler.errors import InputError, expected_names
 Qubit = Annotated[int, Field(ge=0, lt=2**16)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _Seconds = Annotated[float, Field(ge=0, le=1e9)]
+_Mean = Annotated[float, Field(ge=0, le=1e9)]
 _Lifetime = Annotated[float, Field(ge=1e-15)]
 
 
@@ -39,12 +40,16 @@ class Validated(BaseModel):
 
 
 class QubitNoise(Validated):
-    """`readout` is (P(read 1 given 0), P(read 0 given 1)). Without `qubit`, it holds for all."""
+    """`readout` is (P(read 1 given 0), P(read 0 given 1)). Without `qubit`, it holds for all.
+
+    A qubit that is read by its light has `photons`: the mean count a shot given 0, and given 1.
+    """
 
     qubit: Qubit | None = None
     readout: tuple[_Share, _Share] = (0.0, 0.0)
     t1: _Lifetime | None = None
     t2: _Lifetime | None = None
+    photons: tuple[_Mean, _Mean] | None = None
 
 
 class GateNoise(Validated):
@@ -69,6 +74,7 @@ class Capabilities(Validated):
     `qubits` is how many may be used, or their numbers; it caps the ancillas. `probes` pins the
     slot's qubits. `coupling` lists the (control, target) pairs of `two_qubit_gate`. Delays are
     multiples of `delay_step` seconds. If `slot_is_delay`, a slot lasts its job's `time`.
+    With `repeat` the device reads the short form of long circuits, and with `reset` that gate.
     """
 
     name: Annotated[str, Field(max_length=200)] = "device"
@@ -82,6 +88,8 @@ class Capabilities(Validated):
     slot_is_delay: bool = False
     max_shots: Annotated[int, Field(ge=1)] = limits.SHOTS
     calibration: Calibration = Field(default_factory=Calibration)
+    repeat: bool = False
+    reset: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -10,7 +10,6 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.priors import Prior
-from metroloop.compiler.problem.samples import Samples
 from metroloop.compiler.problem.spaces import Space
 
 
@@ -36,8 +35,6 @@ class Model:
                 f"cost.kind: {self.cost.to_table()['kind']} takes {self.cost.size} parameter(s), "
                 f"but the problem has {size}"
             )
-        if names and isinstance(self.prior, Samples):
-            self.prior.check_columns(names)
         self.cost.check_range(self.prior.bounds()[0])
 
     @property

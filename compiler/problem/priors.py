@@ -43,6 +43,10 @@ class Prior(Section):
         """Whether θ can only be one of the prior's own points."""
         return False
 
+    def arranged(self, names: tuple[str, ...] | None) -> "Prior":
+        """The prior over the parameters of these names, in their order."""
+        return self
+
     def middle(self) -> Array:
         low, high = self.bounds()
         middle: Array = (low + high) / 2

@@ -96,11 +96,12 @@ class Samples(Prior):
         names = [name for i, name in enumerate(table.names) if i not in marked]
         return np.ascontiguousarray(points), weights / weights.sum(), names
 
-    def check_columns(self, names: Sequence[str]) -> None:
+    def arranged(self, names: Sequence[str] | None) -> Self:
         """Columns go by position, so refuse a header that names the parameters in another order."""
-        wanted, found = [normal_name(name) for name in names], self._data[2]
+        wanted, found = [normal_name(name) for name in names or ()], self._data[2]
         if found != wanted and sorted(found) == sorted(wanted):
             raise InputError(f"prior.file: put the columns of {self.file} in the order {wanted}")
+        return self
 
     def to_table(self) -> dict[str, Any]:
         return {key: value for key, value in super().to_table().items() if key != "content"}

@@ -17,7 +17,7 @@ from metroloop.compiler.schema.text import normal_name, parse_number
 Reader = Callable[[Any], Any]
 
 
-def _count(value: object) -> int:
+def read_count(value: object) -> int:
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         return int(value)
     try:
@@ -96,8 +96,8 @@ def choice(literal: Any) -> Reader:
 
 Flag = Annotated[bool, _flag]
 Text = Annotated[str, read_text]
-Count = Annotated[int, _count]
-Counts = Annotated[tuple[int, ...], each(_count, empty=True)]
+Count = Annotated[int, read_count]
+Counts = Annotated[tuple[int, ...], each(read_count, empty=True)]
 Number = Annotated[float, parse_number]
 Positive = Annotated[Number, _positive]
 Probability = Annotated[Number, within(0, 1)]

@@ -61,6 +61,8 @@ class Section:
     """
 
     section: ClassVar[str]
+    #: Keys whose default gives way to other sections' settings; see `is_stated`.
+    yielding: ClassVar[tuple[str, ...]] = ()
     _keys: ClassVar[dict[str, _Key]] = {}
     __signature__: ClassVar[inspect.Signature]
 
@@ -76,6 +78,10 @@ class Section:
         )
 
     def __init__(self, /, **keys: Any) -> None:
+        keys = {
+            k: value for k, value in keys.items() if value is not None or k not in self.yielding
+        }
+        vars(self)["_unstated"] = [name for name in self.yielding if name not in keys]
         names = {"kind", *self._keys} if hasattr(self, "kind") else self._keys
         if "kind" in keys and "kind" not in self._keys:
             names = self._keys  # In code, the class is the kind.
@@ -98,6 +104,10 @@ class Section:
 
     def _check(self) -> None:
         """Raise an InputError if the keys, each of them valid, do not go together."""
+
+    def is_stated(self, key: str) -> bool:
+        """False for a yielding key that was left out."""
+        return key not in vars(self)["_unstated"]
 
     def keyed(self) -> dict[str, Any]:
         """Each key's value."""
@@ -171,7 +181,7 @@ class Section:
 
     def replace(self, **keys: Any) -> Self:
         """A validated copy with some keys changed. A new `kind` keeps the keys that it shares."""
-        kind, kept = type(self), self.keyed()
+        kind, kept = type(self), {k: v for k, v in self.keyed().items() if self.is_stated(k)}
         if "kind" in keys and "kind" not in kept:
             base = next(c for c in kind.__mro__ if "section" in vars(c) and issubclass(c, Section))
             kind = base._kind_named(keys.pop("kind"))  # type: ignore[assignment]

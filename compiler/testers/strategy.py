@@ -1,28 +1,40 @@
 """Which testers a round may use."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import qubits_for
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.schema.keys import Count, Number, choice, within
+from metroloop.compiler.schema.keys import Count, Number, choice, each, read_count, within
 from metroloop.compiler.schema.section import Section
 
 Kind = Literal["parallel", "sequential", "general"]
 _Method = Literal["auto", "seesaw"]
-_Per = Literal["shot", "time"]
+_Per = Literal["shot", "time", "use"]
+_Control = Literal["any", "z", "none"]
+_LISTED_REPEATS = 4096
+
+
+def _repeats(value: object) -> int | tuple[int, ...]:
+    """One number is the most allowed, and a list all that are allowed."""
+    numbers = each(lambda n: within(1, limits.REPEATS)(read_count(n)), most=_LISTED_REPEATS)(value)
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(sorted(set(numbers))) if is_list else int(numbers[0])
 
 
 class Strategy(Section):
     """The class of testers, the channel uses per round, and how to choose among them.
 
-    `ancillas` caps the qubits besides the probes. With several interrogation times, `per` picks
-    the most gain per "shot" or per "time", where a shot lasts copies · time + `overhead`
-    (parallel copies share their time).
+    `ancillas` caps the qubits besides the probes. Each copy may apply the channel `repeats` times
+    in a row, with a `control` gate between. `per` is what a round economises on: the "shot", the
+    "use", or "time", where a shot lasts `overhead` plus `time` for each use in a row. Unless it is
+    given, it follows the run's budget. `gates` caps the two-qubit gates of a tuned circuit.
     """
 
     section = "strategy"
+    yielding = ("per",)
 
     kind: Annotated[Kind, choice(Kind)] = "parallel"
     copies: Annotated[Count, within(1)] = 1
@@ -30,6 +42,14 @@ class Strategy(Section):
     ancillas: Annotated[Count, within(0)] | None = None
     per: Annotated[_Per, choice(_Per)] = "shot"
     overhead: Annotated[Number, within(0)] = 0.0
+    repeats: Annotated[int | tuple[int, ...], _repeats] = 1
+    control: Annotated[_Control, choice(_Control)] = "any"
+    gates: Annotated[Count, within(0)] | None = None
+
+    @property
+    def allowed_repeats(self) -> "range | tuple[int, ...]":
+        """In rising order."""
+        return self.repeats if isinstance(self.repeats, tuple) else range(1, self.repeats + 1)
 
     def _check(self) -> None:
         if self.ancillas is not None and self.kind == "general" and self.copies > 1:
@@ -43,6 +63,13 @@ class Strategy(Section):
         use, limit = dimensions[0] * dimensions[1], limits.TESTER_DIMENSION[kind]
         if dimensions[1] < 2:
             raise InputError("channel: its output has dimension 1, so there is nothing to measure")
+        if self.allowed_repeats[-1] > 1 and dimensions[0] != dimensions[1]:
+            raise InputError(
+                f"strategy.repeats: a channel from {dimensions[0]} to {dimensions[1]} levels "
+                "cannot be applied twice in a row"
+            )
+        if self.allowed_repeats[-1] > 1 and kind == "general":
+            raise InputError(f"strategy.repeats: a repeat is a circuit, which no {kind} tester has")
         fits = max(copies for copies in range(9) if use**copies <= limit)
         if self.copies > fits:
             size = use**self.copies if self.copies < 20 else f"{use}^{self.copies}"
@@ -54,7 +81,7 @@ class Strategy(Section):
 
     def price(self, time: float | None) -> float:
         """What a shot at this interrogation time costs, in the unit that `per` names."""
-        if self.per == "shot" or time is None:
+        if self.per != "time" or time is None:
             return 1.0
         return self.overhead + time * (1 if self.kind == "parallel" else self.copies)
 

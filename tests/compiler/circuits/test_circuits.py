@@ -1,8 +1,8 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
+from harness import DATA
 from qiskit import qasm3
 from qiskit.quantum_info import Operator, random_unitary
 from scipy.linalg import expm
@@ -30,7 +30,7 @@ def synthesis_error(isometry):
 
 
 def test_the_isometry_that_qiskit_gets_wrong():
-    case = json.loads((Path(__file__).parent / "data/isometry-wrong-signs.json").read_text())
+    case = json.loads((DATA / "isometry-wrong-signs.json").read_text())
     assert synthesis_error(np.array(case["real"]) + 1j * np.array(case["imag"])) < 1e-8
 
 
