@@ -23,6 +23,8 @@ MESSAGE_BYTES = 4 * MEBIBYTE
 JOB_BYTES = 128 * MEBIBYTE
 #: Side of a tester's matrices, (d_in d_out)^copies.
 TESTER_DIMENSION = {"parallel": 256, "sequential": 256, "general": 81}
+#: A sequential comb too long for a tester's matrices is simulated instead, on a small register.
+LONG_COPIES, LONG_ANCILLAS, LONG_QUBITS = 32, 3, 5
 #: Side of the semidefinite block of a bound.
 BOUND_DIMENSION = 512
 #: Qubits of a circuit whose noise is followed gate by gate.

@@ -36,6 +36,7 @@ class Fisher:
 def fisher_of(model: Model, slots: Slots) -> Fisher:
     if model.prior.size != 1:
         raise InputError("the Fisher information is given for problems with one parameter")
+    slots.refuse_long("the Fisher information")
     points, weights = model.prior.quadrature(480)
     mean = float(weights @ points[:, 0])
     width = float(np.sqrt(weights @ (points[:, 0] - mean) ** 2)) or 1.0

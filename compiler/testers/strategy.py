@@ -71,13 +71,21 @@ class Strategy(Section):
         if self.allowed_repeats[-1] > 1 and kind == "general":
             raise InputError(f"strategy.repeats: a repeat is a circuit, which no {kind} tester has")
         fits = max(copies for copies in range(9) if use**copies <= limit)
-        if self.copies > fits:
+        slots = Slots(kind, self.copies, *dimensions)
+        room = min(limits.LONG_ANCILLAS, limits.LONG_QUBITS - slots.qubits_per_use)
+        narrow = kind == "sequential" and self.ancillas is not None and self.ancillas <= room
+        if self.copies > fits and not (narrow and self.copies <= limits.LONG_COPIES):
+            longer = (
+                f', or {limits.LONG_COPIES} with strategy.kind = "sequential" and '
+                f"strategy.ancillas = {room} or less"
+            ) * (room >= 0)
             size = use**self.copies if self.copies < 20 else f"{use}^{self.copies}"
             raise InputError(
                 f"strategy.copies: {self.copies} {self.kind} copies need testers of dimension "
                 f"{size}, above the limit of {limit}; at most {fits} copies of this channel fit"
+                + longer
             )
-        return Slots(kind, self.copies, *dimensions)
+        return slots
 
     def price(self, time: float | None) -> float:
         """What a shot at this interrogation time costs, in the unit that `per` names."""
@@ -99,6 +107,21 @@ class Slots:
     def dim(self) -> int:
         """The side of a tester's matrices."""
         return int((self.input_dim * self.output_dim) ** self.copies)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the comb is too long to be held as a tester, and can only be simulated."""
+        return self.kind == "sequential" and self.dim > limits.TESTER_DIMENSION[self.kind]
+
+    def refuse_long(self, what: str) -> None:
+        """Raise an InputError if `what`, which needs a tester's matrices, cannot have them."""
+        if self.is_long:
+            use, limit = self.input_dim * self.output_dim, limits.TESTER_DIMENSION[self.kind]
+            fits = max(copies for copies in range(self.copies) if use**copies <= limit)
+            raise InputError(
+                f"strategy.copies: {what} takes at most {fits} copies of this channel, not "
+                f"{self.copies}; only `solve`, `compile` and `compare` take longer combs"
+            )
 
     @property
     def width(self) -> int:
