@@ -1,17 +1,24 @@
-"""Qiskit Aer, with the true channel dilated onto environment qubits in every slot."""
+"""Qiskit Aer, with the true channel in every slot: dilated, or as Kraus operators."""
 
+import math
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from metroloop.backends.adapter import Job, circuit_of
+from metroloop.backends.devices import density
 from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
-from metroloop.compiler.conventions import Array
+from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate
+from metroloop.compiler.conventions import Array, choi_from_kraus, kraus_from_choi, qubits_for
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema.keys import Count, Numbers, Probability, each, within
 from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import nearest_isometry
 
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
+
+#: Up to here a pure state with an environment for each use is quicker than a mixed state.
+_DILATED_USES = 4
 
 
 def _as_pair(errors: tuple[float, ...]) -> tuple[float, float]:
@@ -39,7 +46,9 @@ class AerDevice(SimulatedDevice):
             qubits=(hardware.QubitNoise(readout=_as_pair(self.readout_error)),),
             gates=(hardware.GateNoise(name="cx", error=0.75 * self.two_qubit_error),),
         )
-        return hardware.Capabilities(name="aer", qubits=self.qubits, calibration=calibration)
+        return hardware.Capabilities(
+            name="aer", qubits=self.qubits, calibration=calibration, repeat=True, reset=True
+        )
 
 
 class AerAdapter(Simulator):
@@ -74,18 +83,57 @@ class AerAdapter(Simulator):
             self._dilated = kraus, UnitaryGate(dilation(kraus, self.slots), check_input=False)
         return self._dilated[1]
 
-    def run(self, job: Job) -> dict[int, int]:
+    def _with_environments(self, job: Job) -> Any:
         circuit = circuit_of(job)
-        slot = self._slot(job) if job.round else None
+        slot = self._slot(job) if circuit.uses else None
         extra = slot.num_qubits - self.slots.qubits_per_use if slot else 0
         first = circuit.qubits[-1] + 1
-        environment = iter(range(first, width := first + extra * self.slots.copies))
+        environment = iter(range(first, width := first + extra * circuit.uses))
 
         def fill(target: Any, probe: tuple[int, ...]) -> None:
             target.append(slot, [*probe, *(next(environment) for _ in range(extra))], copy=False)
 
-        filled = circuit.to_qiskit(fill, qubits=width)
-        result = self._aer.run(filled, shots=job.shots, seed_simulator=self.seed(job)).result()
+        return circuit.to_qiskit(fill, qubits=width)
+
+    def _with_channels(self, job: Job) -> Any:
+        """Each use as Kraus operators, and each repeated block with no CX in it as one such set."""
+        circuit = circuit_of(job)
+        slot = density.slot_channels(choi_from_kraus(self.kraus(job))[None], self.slots)
+        single, fillings = _instruction(slot[0]), []
+        gates: list[Gate] = []
+        for stretch in circuit.stretches:
+            if stretch.times == 1 or any(gate.name == "cx" for gate in stretch.gates):
+                gates += stretch.gates * stretch.times
+                fillings += [single for gate in stretch.gates if gate.name == SENSE] * stretch.times
+                continue
+            for channel, qubits in density.folded(stretch, slot):
+                gates.append(Gate(SENSE, qubits))
+                fillings.append(_instruction(channel[0]))
+        waiting = iter(fillings)
+        return Circuit(tuple(gates), circuit.measured).to_qiskit(
+            lambda target, qubits: target.append(next(waiting), qubits, copy=False)
+        )
+
+    def run(self, job: Job) -> dict[int, int]:
+        circuit, method = circuit_of(job), "automatic"
+        if circuit.uses <= min(self.slots.copies, _DILATED_USES) and RESET not in circuit.names:
+            filled = self._with_environments(job)
+        else:
+            filled = self._with_channels(job)
+            # Otherwise Aer would follow every shot by itself.
+            method = "density_matrix" if job.shots > 2 ** len(circuit.qubits) else "statevector"
+        options = {"shots": job.shots, "seed_simulator": self.seed(job), "method": method}
+        result = self._aer.run(filled, **options).result()
         if not result.success:
             raise MetroloopError(f"Aer failed: {result.status}")
         return {int(key, 16): count for key, count in result.data()["counts"].items()}
+
+
+def _instruction(channel: Array) -> Any:
+    """A superoperator as Aer's `kraus`, without the loss of trace that a high power gathers."""
+    from qiskit.circuit import Instruction
+
+    size = math.isqrt(len(channel))
+    choi = channel.reshape([size] * 4).transpose(2, 0, 3, 1).reshape(channel.shape)
+    kraus = nearest_isometry(kraus_from_choi(choi, size).reshape(-1, size))
+    return Instruction("kraus", qubits_for(size), 0, list(kraus.reshape(-1, size, size)))

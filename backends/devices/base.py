@@ -37,6 +37,11 @@ class Device(Section):
         """Whether it can be run at any truth, at no cost but time."""
         return False
 
+    @property
+    def slot_is_native_gate(self) -> bool:
+        """Whether the unknown is a gate of which controls would be made, so only `rz` is exact."""
+        return False
+
     def pinned(self, probes: tuple[int, ...]) -> Self:
         """Settings that keep a resumed run's slot on the same physical qubits."""
         return self

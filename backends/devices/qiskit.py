@@ -54,12 +54,21 @@ class QiskitDevice(SimulatedDevice):
         name = backend if isinstance(backend, str) else getattr(self.find_backend(), "name", "")
         return self.slot != "gate" and normal_name(name).startswith(("fake", "aer", "generic"))
 
+    @property
+    def slot_is_native_gate(self) -> bool:
+        return self.slot == "gate"
+
     def check(self, model: Model) -> None:
         super().check(model)
         if (self.slot == "gate") != (self.gate is not None):
             raise InputError('device.gate: give it exactly when device.slot = "gate"')
         if self.slot == "gate" and self.truth is not None:
             raise InputError("device.truth: a native gate is what it is; remove the key")
+        if self.slot == "gate" and len(model.channel.times) > 1:
+            raise InputError(
+                'channel.time: with device.slot = "gate" a use is one native gate, whose length '
+                "cannot be chosen; to play it several times in a row, set strategy.repeats"
+            )
         if self.slot == "delay" and model.channel.times == (None,):
             raise InputError('device.slot: "delay" needs a channel with a time, in seconds')
 
@@ -142,19 +151,20 @@ class QiskitAdapter(Simulator):
         from qiskit import transpile
 
         circuit, dt = circuit_of(job), self.backend.target.dt
-        width, uses = self.backend.num_qubits, iter(range(self.slots.copies))
+        width = self.backend.num_qubits
+        injected: dict[tuple[int, ...], Any] = {}
 
         def fill(target: Any, probe: tuple[int, ...]) -> None:
-            use = next(uses)
             if self._device.slot == "delay":
                 target.delay(round((job.time or 0) / dt), probe, unit="dt")
             elif self._device.slot == "gate":
                 target.append(self._gate, probe)
             if self._injection:
-                if use >= self.slots.width and self._injection.environments[probe]:
+                if probe in injected and self._injection.environments[probe]:
                     target.reset(self._injection.environments[probe])
-                gates = self._injection.gates(self.kraus(job), probe)
-                for name, qubits, params in gates:
+                if probe not in injected:
+                    injected[probe] = self._injection.gates(self.kraus(job), probe)
+                for name, qubits, params in injected[probe]:
                     getattr(target, name)(*params, *qubits)
 
         filled = circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True)

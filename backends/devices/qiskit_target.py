@@ -43,7 +43,7 @@ def describe(backend: Any) -> Capabilities:
     one_qubit: Literal["u", "rz_sx"] = (
         "rz_sx" if "u" not in names and {"rz", "sx"} <= names else "u"
     )
-    entries = {name: name for name in ("u", "rz", "sx", "x") if name in names}
+    entries = {name: name for name in ("u", "rz", "sx", "x", "reset") if name in names}
     gates = [
         GateNoise(
             name=name,
@@ -67,6 +67,8 @@ def describe(backend: Any) -> Capabilities:
         delay_step=steps * target.dt if target.dt and "delay" in names else None,
         max_shots=getattr(configuration, "max_shots", None) or limits.SHOTS,
         calibration=Calibration(qubits=tuple(_qubit_noise(backend)), gates=tuple(gates)),
+        repeat=True,
+        reset="reset" in names,
     )
 
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 #: One use of the unknown channel.
 SENSE = "sense"
+#: Puts its qubit in |0>, whatever it held. Only a device that declares it is sent one.
+RESET = "reset"
 #: In the short form of a gate list, [REPEAT, count, gates] stands for those gates `count` times.
 REPEAT = "repeat"
 #: The number of qubits and of parameters of every other gate. Angles are radians, delays seconds.
@@ -27,6 +29,7 @@ SIGNATURES = {
     "sx": (1, 0),
     "x": (1, 0),
     "delay": (1, 1),
+    RESET: (1, 0),
     "cx": (2, 0),
     "cz": (2, 0),
     "ecr": (2, 0),
@@ -50,7 +53,14 @@ class Gate(NamedTuple):
     qubits: tuple[int, ...]
     params: tuple[float, ...] = ()
 
+    def kraus(self) -> Array:
+        """Kraus operators, (rank, 2^n, 2^n), of any gate but `sense`."""
+        if self.name == RESET:
+            return np.array([[[1, 0], [0, 0]], [[0, 1], [0, 0]]], dtype=complex)
+        return self.matrix()[None]
+
     def matrix(self) -> Array:
+        """The unitary of any gate but `sense` and `reset`."""
         if self.name == "u":
             theta, phi, lam = self.params
             cosine, sine = math.cos(theta / 2), math.sin(theta / 2)
@@ -113,6 +123,11 @@ class Circuit:
     def uses(self) -> int:
         """How many times a shot uses the channel."""
         return sum(times for block, times in self.stretches for g in block if g.name == SENSE)
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The kinds of gate in use."""
+        return frozenset(gate.name for block, _ in self.stretches for gate in block)
 
     @property
     def two_qubit_gates(self) -> int:

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from metroloop.compiler.circuits.circuit import SENSE, Gate
+from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
 from metroloop.compiler.circuits.hardware import Capabilities, GateNoise, QubitNoise
 from metroloop.compiler.conventions import Array
 
@@ -62,6 +62,9 @@ class Noise:
             return self._channel(gate.name, gate.qubits, gate.params[0])
         if gate in self._fixed:
             return self._fixed[gate]
+        if gate.name == RESET:
+            emptied: Array = self._channel(RESET, gate.qubits, 0.0) @ superoperator(gate.kraus())
+            return emptied
         unitary = gate.matrix()
         ideal = (unitary[:, None, :, None] * unitary.conj()[:, None]).reshape(unitary.size, -1)
         noisy: Array = self._channel(gate.name, gate.qubits, 0.0).dot(ideal)

@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from metroloop.compiler import limits
-from metroloop.compiler.circuits.circuit import SENSE, SIGNATURES, Circuit, Gate
+from metroloop.compiler.circuits.circuit import RESET, SENSE, SIGNATURES, Circuit, Gate
 from metroloop.compiler.circuits.dilation import leak_kraus
 from metroloop.compiler.circuits.kernels import apply, open_slot, run_gates
 from metroloop.compiler.circuits.noise import Noise, superoperator
@@ -15,8 +15,8 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
-_FIXED = ["cx", *(name for name in SIGNATURES if name not in ("cx", "u", "rz"))]
-_CODES = {"u": -1, "rz": -2, SENSE: 0} | {name: code for code, name in enumerate(_FIXED)}
+_FIXED = ["cx", *(name for name in SIGNATURES if name not in ("cx", "u", "rz", RESET))]
+_CODES = {"u": -1, "rz": -2, SENSE: 0, RESET: 0} | {name: code for code, name in enumerate(_FIXED)}
 _MATRICES = np.array([np.resize(Gate(name, ()).matrix(), 16) for name in _FIXED], dtype=complex)
 
 
@@ -55,18 +55,36 @@ def _readings(measured: tuple[int, ...], qubits: int) -> Array:
     return readings
 
 
+def _reset(states: Array, bit: int, size: int) -> Array:
+    """Rows come in branches of `size`, which never interfere. A reset splits each in two."""
+    halves = states.reshape(-1, size >> bit + 1, 2, states.shape[1] << bit)
+    branches = np.moveaxis(halves, 2, 0).reshape(2 * len(halves), -1)
+    if len(branches) > branches.shape[1]:
+        branches = np.linalg.qr(branches).R
+    emptied = np.zeros((len(branches), *halves.shape[1:]), dtype=complex)
+    emptied[:, :, 0] = branches.reshape(emptied[:, :, 0].shape)
+    return emptied.reshape(-1, states.shape[1])
+
+
 def ideal_tester(circuit: Circuit, slots: Slots) -> Tester:
     """Outcome n is the bit string of n."""
     index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     states = np.eye(2 ** len(index), 1, dtype=complex)
     table, start = _table(circuit.gates, index), 0
     for number, gate in enumerate(circuit.gates):
-        if gate.name == SENSE:
+        if gate.name in (SENSE, RESET):
             run_gates(states, table[start:number], _MATRICES)
-            states = _open_slot(states, tuple([index[qubit] for qubit in gate.qubits]), slots)
+            bits = tuple([index[qubit] for qubit in gate.qubits])
+            if gate.name == SENSE:
+                states = _open_slot(states, bits, slots)
+            else:
+                states = _reset(states, bits[0], 2 ** len(index))
             start = number + 1
     run_gates(states, table[start:], _MATRICES)
-    return Tester(slots, states, _readings(tuple([index[q] for q in circuit.measured]), len(index)))
+    labels = _readings(tuple([index[q] for q in circuit.measured]), len(index))
+    if len(states) > len(labels):
+        labels = np.resize(labels, len(states))
+    return Tester(slots, states, labels)
 
 
 def noise_is_tractable(qubits: int, slots: Slots) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import rustworkx
 
 from metroloop.compiler.circuits.builder import HADAMARD, Builder, rotation
-from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.circuits.noise import Noise
 from metroloop.compiler.errors import InputError
@@ -87,6 +87,11 @@ class Target:
             raise InputError(
                 f"the circuit needs {needed} qubits, but device '{self.capabilities.name}' "
                 f"has {len(self.layout)} connected qubits to offer"
+            )
+        if RESET in circuit.names and not self.capabilities.reset:
+            raise InputError(
+                f"the circuit resets a qubit, but device '{self.capabilities.name}' "
+                "does not declare `reset`"
             )
         if self._is_plain:
             return circuit
@@ -182,7 +187,11 @@ class Target:
                     result.append(Gate("delay", (qubit,), (steps * step,)))
                 clock[qubit] = until
 
-        for number, gate in enumerate(gates):
+        layer: set[int] = set()
+        for gate in gates:
+            if layer and not (gate.name == SENSE and layer.isdisjoint(gate.qubits)):
+                wait(list(clock), max(clock.values()))
+                layer.clear()
             if gate.name != SENSE:
                 start = max(clock.get(qubit, 0.0) for qubit in gate.qubits)
                 wait(gate.qubits, start)
@@ -190,14 +199,15 @@ class Target:
                 clock |= dict.fromkeys(gate.qubits, start + duration)
                 result.append(gate)
                 continue
-            if number == 0 or gates[number - 1].name != SENSE:
+            if not layer:
                 start = max(clock.values(), default=0.0)
                 wait(list(clock), start)
             result.append(gate)
             end = start + self.noise.slot_duration(gate.qubits[0], time)
             clock |= dict.fromkeys(gate.qubits, end)
-            if number + 1 == len(gates) or gates[number + 1].name != SENSE:
-                wait(list(clock), max(clock.values()))
+            layer.update(gate.qubits)
+        if layer:
+            wait(list(clock), max(clock.values()))
         return tuple(result)
 
 

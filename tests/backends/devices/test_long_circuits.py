@@ -1,0 +1,92 @@
+"""Hand-made jobs with repeats and resets, on every bundled device."""
+
+import numpy as np
+import pytest
+from harness import starter
+from qiskit.quantum_info import DensityMatrix, Kraus
+from scipy.stats import chisquare
+from systems import born, random_kraus
+
+import metroloop as ml
+from metroloop.backends.adapter import Job
+from metroloop.backends.devices import density
+from metroloop.compiler.circuits.circuit import Circuit, Gate
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.circuits.simulation import noisy_tester
+from metroloop.compiler.circuits.target import Target
+from metroloop.compiler.testers.strategy import Slots
+
+HALF = Gate("u", (0,), (np.pi / 2, 0.0, 0.0))
+SENSE = Gate("sense", (0,))
+
+
+def turn(qubit, rng):
+    return Gate("u", (qubit,), tuple(rng.uniform(0, 6, 3)))
+
+
+def by_qiskit(circuit, kraus):
+    filled = circuit.to_qiskit(lambda target, probe: target.append(Kraus(list(kraus)), probe))
+    state = DensityMatrix(filled.remove_final_measurements(inplace=False))
+    return state.probabilities(circuit.measured)
+
+
+def agrees(job, outcomes, chances):
+    counts = job.count(outcomes)
+    seen, chances = [counts.get(n, 0) for n in range(job.outcomes)], chances + 1e-12
+    return chisquare(seen, job.shots * chances / chances.sum()).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("kind", ["ideal", "aer"])
+@pytest.mark.parametrize("between", ["controls", "cx", "reset"])
+def test_repeats_and_resets_agree_with_qiskits_density_matrix(kind, between):
+    rng, problem = np.random.default_rng(1), starter("su2", channel__damping=0.02)
+    problem = problem.changed({"device.kind": kind})
+    block = [SENSE, Gate("sense", (2,)), turn(0, rng), Gate("delay", (1,), (1e-6,)), turn(2, rng)]
+    block += {"cx": [Gate("cx", (2, 1))], "reset": [Gate("reset", (2,))]}.get(between, [])
+    joined = [turn(0, rng), turn(2, rng), Gate("cx", (0, 1)), turn(1, rng)]
+    circuit = Circuit((*joined, *block * 13, *joined), (2, 0, 1))
+    device, job = ml.open_device(problem), Job("r", 1, 1, 100_000, None, circuit)
+    exact = by_qiskit(circuit, problem.channel.kraus(device.truth))
+    assert device.capabilities().repeat and device.capabilities().reset
+    assert agrees(job, device.run(job), exact)
+    slot = density.slot_channels(problem.channel.choi(device.truth)[None], problem.slots)
+    assert np.allclose(density.chances(circuit, slot), exact, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["ideal", "aer"])
+def test_the_most_repeats_follow_the_closed_form_at_every_truth(kind):
+    problem = starter("phase", device__kind=kind, channel__dephasing=1e-6)
+    truths, repeats = np.random.default_rng(2).uniform(0, 6, (6, 1)), 100_000
+    circuit = Circuit((HALF, *[SENSE] * repeats, HALF), (0,))
+    job = Job("r", 1, 1, 40_000, 1.0, circuit)
+    counts = ml.open_device(problem).run_each(job, truths, np.random.default_rng(3))
+    ones = (1 + (1 - 2e-6) ** repeats * np.cos(repeats * truths[:, 0])) / 2
+    assert counts[:, 1] / job.shots == pytest.approx(ones, abs=0.01)
+
+
+def test_an_injected_channel_is_repeated_on_one_environment_qubit():
+    problem = starter("phase", channel__damping=0.002)
+    device = ml.open_device(
+        problem.changed({"device.kind": "qiskit", "device.backend": "aer_simulator"})
+    )
+    logical = Circuit((HALF, *[SENSE] * 300, HALF), (0,))
+    job = Job("r", 1, 1, 20_000, 1.0, Target(device.capabilities(), 1).place(logical, None))
+    one = (1 + 0.998**150 * np.cos(300 * device.truth[0])) / 2
+    assert agrees(job, device.run(job), np.array([1 - one, one]))
+
+
+@pytest.mark.parametrize("t1", [None, 1.0])
+def test_a_placed_circuit_with_resets_has_qiskits_probabilities(t1):
+    rng, slots, gates = np.random.default_rng(6), Slots("sequential", 2, 2, 2), []
+    for step in range(12):
+        gates += [Gate("u", (q,), tuple(rng.uniform(0, 6, 3))) for q in range(3)]
+        gates += [Gate("cx", (0, 2)), Gate("cx", (1, 0)), Gate("reset", (1 + step % 2,))]
+        gates += [Gate("sense", (0,))] * (step in (9, 10))
+    circuit, kraus = Circuit(tuple(gates), (1, 0)), random_kraus(rng)
+    device = Capabilities(coupling=((0, 1), (2, 1)), calibration={"qubits": [{"t1": t1}]})
+    with pytest.raises(ml.InputError, match="does not declare `reset`"):
+        Target(device, 1).place(circuit, None)
+    target = Target(device.changed(reset=True), 1)
+    placed = Circuit.from_data(target.place(circuit, None).to_data())
+    found = born(noisy_tester(placed, slots, target.noise, None).elements, kraus, 2)
+    assert np.allclose(found, by_qiskit(circuit, kraus), atol=1e-12)
