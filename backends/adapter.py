@@ -1,24 +1,37 @@
 """What the controller asks of a device, and what an adapter must provide."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, Union, runtime_checkable
 
 import numpy as np
 
+from metroloop.backends import readings
+from metroloop.backends.readings import Photons, Reading, Soft
 from metroloop.compiler.circuits.circuit import Circuit
-from metroloop.compiler.conventions import qubits_for
+from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
 if TYPE_CHECKING:
+    from qiskit.primitives import BitArray
+
     from metroloop.compiler.circuits.hardware import Capabilities
 
-#: Counts by outcome, the outcome of each shot, or of the one shot. An outcome is a bit string as
-#: Qiskit prints it, or that string's number.
-Outcomes: TypeAlias = Mapping[str, int] | Mapping[int, int] | Iterable[str | int] | str | int
+#: Counts by outcome, the outcome of each shot, or of the one shot; or a reading that is not bits.
+#: `Job.count` lists the forms of an outcome.
+Outcomes: TypeAlias = Union[
+    Mapping[str, float],
+    Mapping[int, float],
+    Iterable[str | int | Iterable[int]],
+    str,
+    int,
+    Array,
+    "BitArray",
+    Soft,
+    Photons,
+]
 
 
 class LostShot(Exception):
@@ -55,40 +68,51 @@ class Job:
         return max(1, qubits_for(self.outcomes))
 
     def count(self, outcomes: Outcomes) -> dict[int, int]:
-        """Counts by outcome number, or an InputError. Missing shots count as lost."""
-        if not isinstance(outcomes, Mapping):
-            single = isinstance(outcomes, str) or not isinstance(outcomes, Iterable)
-            shots: Any = [outcomes] if single else outcomes
-            try:
-                outcomes = Counter(shots)
-            except TypeError:
-                raise InputError("each outcome must be a bit string or a number") from None
+        """Counts by outcome number, or an InputError. Missing shots count as lost.
+
+        An outcome is a bit string as Qiskit prints it, with bit 0 on the right and any spaces; its
+        number, also as "0x2"; or a row of bits. In an array of shots by bits, column b is bit b,
+        which is qubit `circuit.measured[b]`. A flat list has one outcome for each shot.
+        """
+        bits, limit = self.bits, self.outcomes
+        given = readings.tally(outcomes, bits)
         counts: dict[int, int] = {}
-        for outcome, count in outcomes.items():
-            number = outcome
-            if isinstance(outcome, str) and len(outcome) == self.bits and not outcome.strip("01"):
-                number = int(outcome, 2)
-            if not (_is_whole(number) and 0 <= int(number) < self.outcomes):
+        for outcome, value in given.items():
+            number, count = readings.number_of(outcome, bits), readings.whole(value)
+            if number is None or number >= limit:
                 raise InputError(
                     f"{outcome!r:.40} is no outcome of job {self.id}: expected a string of "
-                    f"{self.bits} bits or a number below {self.outcomes}"
+                    f"{bits} bits or a number below {limit}, or an array of shape (shots, {bits})"
                 )
-            if not (_is_whole(count) and count >= 0):
+            if count is None:
                 raise InputError(
-                    f"the count of {outcome!r} must be a whole number, got {count!r:.40}"
+                    f"the count of {outcome!r} must be a whole number, got {value!r:.40}"
                 )
             if count:
-                counts[int(number)] = counts.get(int(number), 0) + int(count)
+                counts[number] = counts.get(number, 0) + count
         if (total := sum(counts.values())) > self.shots:
             raise InputError(f"job {self.id} asked for {self.shots} shots, but {total} came back")
+        if total == 1 < self.shots and readings.could_be_probabilities(given):
+            raise InputError(
+                f"a count of 1.0 could be a probability, or one shot of job {self.id}'s "
+                f"{self.shots}: give the counts as integers"
+            )
         return dict(sorted(counts.items()))
 
-    def to_data(self) -> dict[str, Any]:
-        """The job as a wire message."""
+    def read(self, outcomes: Outcomes) -> Reading:
+        """Any kind of result, checked against this job. With no shot left it is an empty dict."""
+        if isinstance(outcomes, Soft):
+            return readings.checked_soft(outcomes, self.shots, self.bits)
+        if isinstance(outcomes, Photons):
+            return readings.checked_photons(outcomes, self.bits)
+        return self.count(outcomes)
+
+    def to_data(self, short: bool = False) -> dict[str, Any]:
+        """The job as a wire message. The `short` form writes a repeated block of gates once."""
         data = {"type": "job", "run": self.run, "id": self.id, "round": self.round}
         data |= {"shots": self.shots, "time": self.time}
         if self.circuit is not None:
-            return data | {"circuit": self.circuit.to_data()}
+            return data | {"circuit": self.circuit.to_data(short=short)}
         assert self.tester is not None
         amplitudes, labels = self.tester.amplitudes, self.tester.labels.tolist()
         parts = {"real": amplitudes.real.tolist(), "imag": amplitudes.imag.tolist()}
