@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from metroloop.backends.adapter import Job, Outcomes, circuit_of
 from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
-from metroloop.compiler.circuits.circuit import SENSE
+from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
+from metroloop.compiler.circuits.native import in_native_gates, in_u_and_cx
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema import user_code
@@ -106,33 +107,30 @@ class QiskitAdapter(Simulator):
         self, device: QiskitDevice, backend: Any, model: Model, slots: Slots, seed: int
     ) -> None:
         from metroloop.backends.devices import qiskit_target
+        from metroloop.backends.devices.dialect import Dialect
         from metroloop.backends.devices.injection import Injection
-        from metroloop.compiler.circuits.target import Target
 
         super().__init__(device, model, slots, seed)
         self.backend, self._device = backend, device
-        offer = qiskit_target.describe(backend)
-        self._is_native = qiskit_target.speaks_our_gates(backend)
-        if not set(device.probe) <= set(offer.usable):
-            raise InputError(f"device.probe: {backend.name} has qubits 0 to {offer.usable[-1]}")
+        self._dialect = Dialect(backend, frames=device.slot_is_native_gate)
+        offer = qiskit_target.describe(backend, self._dialect, device.probe)
         if device.slot == "delay" and not offer.delay_step:
             raise InputError(f"device.slot: {backend.name} has no timed delay")
-        offer = offer.changed(probes=device.probe, slot_is_delay=device.slot == "delay")
+        offer = offer.changed(slot_is_delay=device.slot == "delay")
         self._injection = Injection(offer, model, slots) if device.injects else None
         self._offer = self._injection.capabilities if self._injection else offer
         if device.gate is not None:
             self._gate = self._native_gate(normal_name(device.gate))
-            noise = Target(offer, slots.probe_qubits).noise
-            entries = [noise.of_gate(self._gate.name, (qubit,)) for qubit in offer.usable]
-            self._offer = offer.with_gates([entry.changed(name=SENSE) for entry in entries])
+            entries = qiskit_target.gate_noise(backend.target, self._gate.name, SENSE)
+            self._offer = offer.with_gates([entry for entry in entries if len(entry.qubits) < 2])
 
     def _native_gate(self, name: str) -> Any:
-        from qiskit.circuit import Gate
+        import qiskit
 
         gates = {
             operation.name: operation
             for operation in self.backend.target.operations
-            if isinstance(operation, Gate) and not operation.params
+            if isinstance(operation, qiskit.circuit.Gate) and not operation.params
             if operation.num_qubits == self.slots.qubits_per_use
         }
         if name not in gates:
@@ -146,37 +144,48 @@ class QiskitAdapter(Simulator):
     def capabilities(self) -> "Capabilities":
         return self._offer
 
+    def _play(self, target: Any, gate: Gate) -> None:
+        if gate.name in self._dialect.spellings:
+            target.append(self._dialect.operation(gate), gate.qubits, copy=False)
+        elif gate.name in self.backend.target:
+            getattr(target, gate.name)(*gate.params, *gate.qubits)
+        elif len(gate.qubits) == 1 and gate.name != RESET:
+            # A job from an older run folder may hold `x` or `u` for a backend that has neither.
+            for part in in_native_gates(in_u_and_cx([gate]), self._dialect.basis, (), None):
+                self._play(target, part)
+        else:
+            raise InputError(f"{self.backend.name} has no gate '{gate.name}'")
+
     def to_qiskit(self, job: Job) -> Any:
         """The job with its slots filled, between barriers so that nothing cancels across one."""
-        from qiskit import transpile
-
         circuit, dt = circuit_of(job), self.backend.target.dt
-        width = self.backend.num_qubits
-        injected: dict[tuple[int, ...], Any] = {}
+        injected = self._injection.player(self.kraus(job)) if self._injection else None
 
         def fill(target: Any, probe: tuple[int, ...]) -> None:
             if self._device.slot == "delay":
                 target.delay(round((job.time or 0) / dt), probe, unit="dt")
             elif self._device.slot == "gate":
-                target.append(self._gate, probe)
-            if self._injection:
-                if probe in injected and self._injection.environments[probe]:
-                    target.reset(self._injection.environments[probe])
-                if probe not in injected:
-                    injected[probe] = self._injection.gates(self.kraus(job), probe)
-                for name, qubits, params in injected[probe]:
-                    getattr(target, name)(*params, *qubits)
+                target.append(self._gate, probe, copy=False)
+            for gate in injected(probe) if injected else ():
+                self._play(target, gate)
 
-        filled = circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True)
-        if self._is_native:
-            return filled
-        return transpile(filled, self.backend, initial_layout=range(width), optimization_level=0)
+        width = self.backend.num_qubits
+        return circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True, play=self._play)
 
     def run(self, job: Job) -> Outcomes:
-        options = {"shots": job.shots}
+        circuit = self.to_qiskit(job)
+        options: dict[str, Any] = {"shots": job.shots}
         if hasattr(self.backend.options, "seed_simulator"):
             options["seed_simulator"] = self.seed(job) % 2**31
-        counts: dict[str, int] = (
-            self.backend.run(self.to_qiskit(job), **options).result().get_counts()
-        )
+        if self.backend.name == "aer_simulator":
+            options |= _aer_method(circuit, job.shots)
+        counts: dict[str, int] = self.backend.run(circuit, **options).result().get_counts()
         return counts
+
+
+def _aer_method(circuit: Any, shots: int) -> dict[str, str]:
+    """After a reset, Aer would follow each shot of a noiseless circuit by itself."""
+    if RESET not in circuit.count_ops():
+        return {}
+    qubits = {qubit for item in circuit.data for qubit in item.qubits}
+    return {"method": "density_matrix"} if shots > 2 ** len(qubits) else {}

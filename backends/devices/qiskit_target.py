@@ -1,14 +1,20 @@
 """A Qiskit backend's target and properties, read as capabilities."""
 
+import logging
 import math
-from typing import Any, Literal
+from typing import Any
 
+from metroloop.backends.devices.dialect import Dialect
 from metroloop.compiler import limits
+from metroloop.compiler.circuits.circuit import RESET
 from metroloop.compiler.circuits.hardware import Calibration, Capabilities, GateNoise, QubitNoise
 from metroloop.compiler.errors import InputError, expected_names
 
-#: Vendors mark a gate that is out of order with an error of 1.
+_log = logging.getLogger(__name__)
+#: Vendors mark what is out of order with an error of 1, and at a half a reading is a coin toss.
 _BROKEN = 0.5
+#: No sample is shorter. A backend that says so has the wrong unit, and its delays mean nothing.
+_SHORTEST_SAMPLE = 1e-15
 
 
 def find_fake_backend(name: str) -> Any | None:
@@ -26,67 +32,79 @@ def find_fake_backend(name: str) -> Any | None:
     return kinds[name]()
 
 
-def speaks_our_gates(backend: Any) -> bool:
-    """If not, circuits are translated gate by gate and the calibration is approximate."""
-    names = set(backend.target.operation_names)
-    return bool(names & {"cx", "cz", "ecr"}) and ("u" in names or {"rz", "sx"} <= names)
+def gate_noise(target: Any, original: str, name: str) -> list[GateNoise]:
+    """The figures of the operation `original`, under our `name`. A missing one stays missing."""
+    entries = []
+    for qubits, properties in target[original].items():
+        error, duration = (getattr(properties, key, None) for key in ("error", "duration"))
+        figures = _known(error=error and min(error, 1.0), duration=duration)
+        entries.append(GateNoise(name=name, qubits=qubits or (), **figures))
+    return entries
 
 
-def describe(backend: Any) -> Capabilities:
+def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...]) -> Capabilities:
+    """What works of the backend. Qubits in `probes` are offered whatever their state."""
     target = backend.target
-    names = set(target.operation_names)
-    pairwise = [
-        n for n in ("cx", "cz", "ecr", *sorted(names)) if n in names and _width(target, n) == 2
-    ]
-    source = next(iter(pairwise), None)
-    two_qubit: Any = source if source in ("cx", "cz", "ecr") else "cx"
-    one_qubit: Literal["u", "rz_sx"] = (
-        "rz_sx" if "u" not in names and {"rz", "sx"} <= names else "u"
-    )
-    entries = {name: name for name in ("u", "rz", "sx", "x", "reset") if name in names}
-    gates = [
-        GateNoise(
-            name=name,
-            qubits=qubits or (),
-            error=min(getattr(properties, "error", None) or 0.0, 1.0),
-            duration=getattr(properties, "duration", None) or 0.0,
-        )
-        for name, original in (entries | ({two_qubit: source} if source else {})).items()
-        for qubits, properties in target[original].items()
-    ]
-    links = [gate for gate in gates if gate.name == two_qubit]
-    coupled = all(gate.qubits for gate in links)
+    if not set(probes) <= set(range(backend.num_qubits)):
+        raise InputError(f"device.probe: {backend.name} has qubits 0 to {backend.num_qubits - 1}")
+    originals = {name: spelling.name for name, spelling in dialect.spellings.items()}
+    originals |= {RESET: RESET} if RESET in target else {}
+    entries = {name: gate_noise(target, original, name) for name, original in originals.items()}
+    needed = [entries[name] for name in dialect.basis.split("_")]
+    usable = _working([*needed, gate_noise(target, "measure", "measure")], backend.num_qubits)
+    for qubit in sorted(set(probes) - usable):
+        _log.warning("device.probe: %s reports qubit %d as out of order", backend.name, qubit)
+    if not (usable := usable | set(probes)):
+        raise InputError(f"device.backend: {backend.name} reports every qubit as out of order")
+    links = entries.get(dialect.two_qubit_gate, [])
+    coupling = [link.qubits for link in links if link.error < _BROKEN]
     steps = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+    timed = "delay" in target and (target.dt or 0) > _SHORTEST_SAMPLE
     configuration = backend.configuration() if hasattr(backend, "configuration") else None
     return Capabilities(
         name=backend.name,
-        qubits=tuple(range(backend.num_qubits)),
-        coupling=tuple(g.qubits for g in links if g.error < _BROKEN) if coupled else None,  # type: ignore[misc]
-        two_qubit_gate=two_qubit,
-        one_qubit_gates=one_qubit,
-        delay_step=steps * target.dt if target.dt and "delay" in names else None,
+        qubits=tuple(sorted(usable)),
+        probes=probes,
+        coupling=None if () in coupling else tuple(coupling),  # type: ignore[arg-type]
+        two_qubit_gate=dialect.two_qubit_gate,  # type: ignore[arg-type]
+        one_qubit_gates=dialect.basis,
+        delay_step=steps * target.dt if timed else None,
         max_shots=getattr(configuration, "max_shots", None) or limits.SHOTS,
-        calibration=Calibration(qubits=tuple(_qubit_noise(backend)), gates=tuple(gates)),
+        calibration=Calibration(
+            qubits=tuple(_qubit_noise(backend)),
+            gates=tuple(entry for group in entries.values() for entry in group),
+        ),
         repeat=True,
-        reset="reset" in names,
+        reset=RESET in entries and _working([entries[RESET]], backend.num_qubits) >= usable,
+        cx_recipe=dialect.recipe,  # type: ignore[arg-type]
     )
 
 
-def _width(target: Any, name: str) -> int:
-    operation = target.operation_from_name(name)
-    return 0 if isinstance(operation, type) else int(operation.num_qubits)
+def _known(**figures: Any) -> dict[str, Any]:
+    return {key: value for key, value in figures.items() if value is not None}
+
+
+def _working(operations: list[list[GateNoise]], count: int) -> set[int]:
+    """The qubits on which each of these one-qubit operations exists and is in order."""
+    qubits = set(range(count))
+    for entries in operations:
+        qubits &= {q for e in entries if e.error < _BROKEN for q in e.qubits or range(count)}
+    return qubits
 
 
 def _qubit_noise(backend: Any) -> list[QubitNoise]:
     """A target has one readout error a qubit; IBM's properties have it in each direction."""
     target = backend.target
     properties = backend.properties() if hasattr(backend, "properties") else None
+    measures = {entry.qubits: entry for entry in gate_noise(target, "measure", "measure")}
     result = []
     for qubit in range(backend.num_qubits):
-        error = getattr(target["measure"].get((qubit,)), "error", None) or 0.0
+        measure = measures.get((qubit,)) or measures.get(())
+        error = measure.error if measure and "error" in measure.model_fields_set else None
         known = properties.qubit_property(qubit) if properties else {}
-        up, down = (known.get(f"prob_meas{key}", [error])[0] for key in ("1_prep0", "0_prep1"))
+        both = [known.get(f"prob_meas{key}", [error])[0] for key in ("1_prep0", "0_prep1")]
         times = target.qubit_properties[qubit] if target.qubit_properties else None
         t1, t2 = (getattr(times, name, None) or None for name in ("t1", "t2"))
-        result.append(QubitNoise(qubit=qubit, readout=(up, down), t1=t1, t2=t2))
+        figures = _known(readout=None if None in both else both, t1=t1, t2=t2)
+        result.append(QubitNoise(qubit=qubit, **figures))
     return result

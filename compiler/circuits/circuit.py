@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 SENSE = "sense"
 #: Puts its qubit in |0>, whatever it held. Only a device that declares it is sent one.
 RESET = "reset"
+#: A device's own two-qubit gate. Its parameters are its matrix: rows of real and imaginary parts.
+UNITARY = "unitary"
 #: In the short form of a gate list, [REPEAT, count, gates] stands for those gates `count` times.
 REPEAT = "repeat"
 #: The number of qubits and of parameters of every other gate. Angles are radians, delays seconds.
@@ -33,12 +35,18 @@ SIGNATURES = {
     "cx": (2, 0),
     "cz": (2, 0),
     "ecr": (2, 0),
+    "rx": (1, 1),
+    "ry": (1, 1),
+    "r": (1, 2),
+    "h": (1, 0),
+    UNITARY: (2, 32),
 }
 #: No block of more gates than this is looked for: a use, a control and their delays are fewer.
 _BLOCK = 256
 _FIXED: dict[str, Array] = {
     "delay": PAULI["I"],
     "x": PAULI["X"],
+    "h": (PAULI["X"] + PAULI["Z"]) / np.sqrt(2),
     "sx": np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2,
     "cx": np.eye(4, dtype=complex)[[0, 3, 2, 1]],
     "cz": np.diag([1, 1, 1, -1 + 0j]),
@@ -71,6 +79,11 @@ class Gate(NamedTuple):
         if self.name == "rz":
             phase = cmath.rect(1, self.params[0] / 2)
             return np.array((1 / phase, 0, 0, phase)).reshape(2, 2)
+        if self.name in ("rx", "ry", "r"):
+            theta, axis = (*self.params, math.pi / 2 * (self.name == "ry"))[:2]
+            return Gate("u", self.qubits, (theta, axis - math.pi / 2, math.pi / 2 - axis)).matrix()
+        if self.name == UNITARY:
+            return np.array(self.params, dtype=float).view(complex).reshape(4, 4)
         return _FIXED[self.name]
 
 
@@ -147,19 +160,22 @@ class Circuit:
         qubits: int = 0,
         dt: float | None = None,
         barriers: bool = False,
+        play: "Callable[[QuantumCircuit, Gate], object] | None" = None,
     ) -> "QuantumCircuit":
         """A Qiskit circuit on at least `qubits` qubits, with one classical register `c`.
 
         `fill(circuit, probe_qubits)` appends one use of the channel; by default that is a gate
         `sense` with an empty body. With `dt` in seconds, delays are given in samples. With
         `barriers`, each layer of slots is fenced in, along with the delays of the qubits beside it.
+        `play(circuit, gate)` appends each gate but slots and delays; by default, Qiskit's.
         """
         from qiskit.circuit import QuantumCircuit
 
         circuit = QuantumCircuit(max(qubits, self.qubits[-1] + 1), len(self.measured))
         slots: dict[int, Any] = {}
         sensing: set[int] = set()
-        for name, targets, params in self.gates:
+        for gate in self.gates:
+            name, targets, params = gate
             beside = name in (SENSE, "delay") and sensing.isdisjoint(targets)
             if barriers and (not beside if sensing else name == SENSE):
                 circuit.barrier(self.qubits)
@@ -174,6 +190,10 @@ class Circuit:
             elif name == "delay":
                 duration, unit = (round(params[0] / dt), "dt") if dt else (params[0], "s")
                 circuit.delay(duration, targets[0], unit=unit)
+            elif play:
+                play(circuit, gate)
+            elif name == UNITARY:
+                circuit.unitary(gate.matrix(), list(targets))
             else:
                 getattr(circuit, name)(*params, *targets)
         for bit, qubit in enumerate(self.measured):
@@ -194,9 +214,9 @@ class Circuit:
         """The inverse of `to_data`. Anything but a well-formed circuit is an InputError."""
         try:
             stretches = [
-                Stretch(tuple(map(_gate, entry[2])), entry[1])
+                Stretch(tuple(map(checked_gate, entry[2])), entry[1])
                 if entry[0] == REPEAT
-                else Stretch((_gate(entry),))
+                else Stretch((checked_gate(entry),))
                 for entry in data["gates"]
             ]
             if not all(type(times) is int and times > 0 for _, times in stretches):
@@ -218,7 +238,8 @@ def _times_in_a_row(gates: tuple[Gate, ...], start: int, period: int) -> int:
     return times
 
 
-def _gate(data: Any) -> Gate:
+def checked_gate(data: Any) -> Gate:
+    """From [name, qubits, parameters]. A fault is a ValueError, or an unknown name's KeyError."""
     name, targets, params = data
     gate = Gate(name, _qubits(targets), tuple(params))
     shape = (len(targets), 0) if name == SENSE else SIGNATURES[name]

@@ -3,9 +3,20 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from metroloop.compiler import limits
+from metroloop.compiler.circuits.circuit import UNITARY, Gate, checked_gate
+from metroloop.compiler.circuits.native import CX_RECIPES, RECIPE_TOLERANCE, Basis, miss_of_cx
 from metroloop.compiler.errors import InputError, expected_names
 
 Qubit = Annotated[int, Field(ge=0, lt=2**16)]
@@ -13,6 +24,16 @@ _Share = Annotated[float, Field(ge=0, le=1)]
 _Seconds = Annotated[float, Field(ge=0, le=1e9)]
 _Mean = Annotated[float, Field(ge=0, le=1e9)]
 _Lifetime = Annotated[float, Field(ge=1e-15)]
+_Step = tuple[Literal["u", "unitary"], tuple[int, ...], tuple[float, ...]]
+#: Enough for eight uses of the two-qubit gate, with a `u` on each qubit around each.
+_RECIPE_GATES = 26
+#: Other names that labs and Qiskit have for our gates.
+_ALIASES = {"cnot": "cx", "u3": "u", "u1": "rz", "p": "rz"}
+
+
+def _gate_name(name: str) -> str:
+    name = name.strip().lower()
+    return _ALIASES.get(name, name)
 
 
 class Validated(BaseModel):
@@ -36,10 +57,23 @@ class Validated(BaseModel):
 
     def changed(self, **keys: Any) -> Self:
         """A validated copy with some fields changed."""
-        return type(self)(**dict(self) | keys)
+        return type(self)(**self.given | keys)
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The keys that were given a value."""
+        return {k: value for k, value in self if k in self.model_fields_set and value is not None}
 
 
-class QubitNoise(Validated):
+class _Entry(Validated):
+    """A figure that is left out comes from the general entry, so it is not the same as a zero."""
+
+    @model_serializer
+    def _as_given(self) -> dict[str, Any]:
+        return self.given
+
+
+class QubitNoise(_Entry):
     """`readout` is (P(read 1 given 0), P(read 0 given 1)). Without `qubit`, it holds for all.
 
     A qubit that is read by its light has `photons`: the mean count a shot given 0, and given 1.
@@ -52,17 +86,20 @@ class QubitNoise(Validated):
     photons: tuple[_Mean, _Mean] | None = None
 
 
-class GateNoise(Validated):
+class GateNoise(_Entry):
     """`error` is the average gate infidelity, relaxation included. No `qubits` means all."""
 
-    name: str
+    name: Annotated[str, AfterValidator(_gate_name)]
     qubits: tuple[Qubit, ...] = ()
     error: _Share = 0.0
     duration: _Seconds = 0.0
 
 
 class Calibration(Validated):
-    """A device's errors, with times in seconds. An entry for the gate `sense` is the slot's."""
+    """A device's errors, with times in seconds. An entry for the gate `sense` is the slot's.
+
+    An entry for given qubits overrides the general one in the figures that it has.
+    """
 
     qubits: tuple[QubitNoise, ...] = ()
     gates: tuple[GateNoise, ...] = ()
@@ -75,6 +112,7 @@ class Capabilities(Validated):
     slot's qubits. `coupling` lists the (control, target) pairs of `two_qubit_gate`. Delays are
     multiples of `delay_step` seconds. If `slot_is_delay`, a slot lasts its job's `time`.
     With `repeat` the device reads the short form of long circuits, and with `reset` that gate.
+    A `two_qubit_gate` "unitary" is any other, and `cx_recipe` then makes a CX of it and `u` gates.
     """
 
     name: Annotated[str, Field(max_length=200)] = "device"
@@ -82,21 +120,33 @@ class Capabilities(Validated):
     qubits: Annotated[int, Field(ge=1, le=2**16)] | tuple[Qubit, ...] | None = None
     probes: tuple[Qubit, ...] = ()
     coupling: tuple[tuple[Qubit, Qubit], ...] | None = None
-    two_qubit_gate: Literal["cx", "cz", "ecr"] = "cx"
-    one_qubit_gates: Literal["u", "rz_sx"] = "u"
+    two_qubit_gate: Literal["cx", "cz", "ecr", "unitary"] = "cx"
+    one_qubit_gates: Basis = "u"
     delay_step: _Lifetime | None = None
     slot_is_delay: bool = False
     max_shots: Annotated[int, Field(ge=1)] = limits.SHOTS
     calibration: Calibration = Field(default_factory=Calibration)
     repeat: bool = False
     reset: bool = False
+    cx_recipe: Annotated[tuple[_Step, ...], Field(max_length=_RECIPE_GATES)] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         usable = set(self.usable)
         if not usable or not usable >= set(self.probes) or len(set(self.probes)) < len(self.probes):
             raise InputError(f"the probes {self.probes} must be distinct and among the qubits")
+        if (self.two_qubit_gate == UNITARY) != bool(self.cx_recipe):
+            raise InputError('give a cx_recipe exactly when two_qubit_gate is "unitary"')
+        if any(qubits not in ((0,), (1,), (0, 1)) for _, qubits, _ in self.cx_recipe):
+            raise InputError("each gate of cx_recipe must be on [0], [1] or [0, 1]")
+        if self.cx_recipe and not (miss := np.abs(miss_of_cx(self.cx)).max()) < RECIPE_TOLERANCE:
+            raise InputError(f"cx_recipe misses a CX from qubit 0 to qubit 1 by {miss:.1e}")
         return self
+
+    @property
+    def cx(self) -> tuple[Gate, ...]:
+        """A CX from qubit 0 to qubit 1, in `u` gates and the device's two-qubit gate."""
+        return tuple(map(checked_gate, self.cx_recipe)) or CX_RECIPES[self.two_qubit_gate]
 
     @property
     def usable(self) -> tuple[int, ...]:

@@ -4,14 +4,21 @@ The depolarizing strength is what remains of the gate's reported infidelity once
 its duration is accounted for. Qiskit Aer builds its device models the same way.
 """
 
+import logging
 import math
-from functools import reduce
+from collections.abc import Callable, Iterable
+from functools import lru_cache, reduce
+from typing import TypeVar
 
 import numpy as np
 
-from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
+from metroloop.compiler.circuits.circuit import RESET, SENSE, SIGNATURES, Gate
 from metroloop.compiler.circuits.hardware import Capabilities, GateNoise, QubitNoise
 from metroloop.compiler.conventions import Array
+
+_log = logging.getLogger(__name__)
+_Entry = TypeVar("_Entry", QubitNoise, GateNoise)
+_Key = TypeVar("_Key")
 
 
 def superoperator(kraus: Array) -> Array:
@@ -20,12 +27,44 @@ def superoperator(kraus: Array) -> Array:
     return result.reshape(kraus.shape[1] ** 2, -1)
 
 
+def _merged(
+    entries: Iterable[_Entry], key: Callable[[_Entry], _Key], general: Callable[[_Key], _Key]
+) -> dict[_Key, _Entry]:
+    """Each entry by its key, with what it leaves out taken from earlier ones or the general one."""
+    merged: dict[_Key, _Entry] = {}
+    for entry in entries:
+        earlier = merged.get(key(entry))
+        merged[key(entry)] = earlier.model_copy(update=entry.given) if earlier else entry
+    return {
+        name: base.model_copy(update=entry.given) if (base := merged.get(general(name))) else entry
+        for name, entry in merged.items()
+    }
+
+
+@lru_cache(maxsize=64)  # So that it is said once.
+def _report_unused(name: str, reason: str) -> None:
+    _log.warning("the device's calibration of gate %.40r is not used: %s", name, reason)
+
+
+def _check_gates(capabilities: Capabilities) -> None:
+    played = [*capabilities.one_qubit_gates.split("_"), capabilities.two_qubit_gate, SENSE]
+    # These are played on some occasions only.
+    known = {*played, RESET, "delay", *["x"] * ("sx" in played)}
+    for entry in capabilities.calibration.gates:
+        width = SIGNATURES.get(entry.name, (1,))[0]
+        if entry.name not in known:
+            _report_unused(entry.name, f"its circuits are made of {', '.join(played)}")
+        elif len(entry.qubits) not in (0, width):
+            _report_unused(entry.name, f"each entry must name {width} qubit(s), or none")
+
+
 class Noise:
     def __init__(self, capabilities: Capabilities) -> None:
         calibration = capabilities.calibration
         self._slot_is_delay = capabilities.slot_is_delay
-        self._qubits = {entry.qubit: entry for entry in calibration.qubits}
-        self._gates = {(entry.name, entry.qubits): entry for entry in calibration.gates}
+        self._qubits = _merged(calibration.qubits, lambda e: e.qubit, lambda _: None)
+        self._gates = _merged(calibration.gates, lambda e: (e.name, e.qubits), lambda k: (k[0], ()))
+        _check_gates(capabilities)
         self._channels: dict[tuple[str, tuple[int, ...], float], Array] = {}
         self._confusions: dict[tuple[int, ...], Array] = {}
         self._fixed: dict[Gate, Array] = {}

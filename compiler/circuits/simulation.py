@@ -6,17 +6,24 @@ from functools import cache, lru_cache
 import numpy as np
 
 from metroloop.compiler import limits
-from metroloop.compiler.circuits.circuit import RESET, SENSE, SIGNATURES, Circuit, Gate
+from metroloop.compiler.circuits.circuit import RESET, SENSE, UNITARY, Circuit, Gate
 from metroloop.compiler.circuits.dilation import leak_kraus
 from metroloop.compiler.circuits.kernels import apply, open_slot, run_gates
+from metroloop.compiler.circuits.native import turn
 from metroloop.compiler.circuits.noise import Noise, superoperator
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
-_FIXED = ["cx", *(name for name in SIGNATURES if name not in ("cx", "u", "rz", RESET))]
-_CODES = {"u": -1, "rz": -2, SENSE: 0, RESET: 0} | {name: code for code, name in enumerate(_FIXED)}
+_FIXED = ["cx", "cz", "ecr", "sx", "x", "delay"]
+#: `run_gates` plays what lies between these.
+_BREAKS = (SENSE, RESET, UNITARY)
+_CODES = (
+    {"u": -1, "rz": -2}
+    | dict.fromkeys(_BREAKS, 0)
+    | {name: code for code, name in enumerate(_FIXED)}
+)
 _MATRICES = np.array([np.resize(Gate(name, ()).matrix(), 16) for name in _FIXED], dtype=complex)
 
 
@@ -30,9 +37,10 @@ def _places(bits: tuple[int, ...]) -> Array:
 
 def _table(gates: Iterable[Gate], index: Mapping[int, int]) -> Array:
     """The gates as the rows that `run_gates` takes."""
+    coded = (g if g.name in _CODES else turn(g.qubits[0], g.matrix()) for g in gates)
     rows = [
         (_CODES[name], index[qubits[0]], index[qubits[-1]], *params, 0, 0, 0)[:6]
-        for name, qubits, params in gates
+        for name, qubits, params in coded
     ]
     return np.array(rows, dtype=float).reshape(-1, 6)
 
@@ -72,11 +80,13 @@ def ideal_tester(circuit: Circuit, slots: Slots) -> Tester:
     states = np.eye(2 ** len(index), 1, dtype=complex)
     table, start = _table(circuit.gates, index), 0
     for number, gate in enumerate(circuit.gates):
-        if gate.name in (SENSE, RESET):
+        if gate.name in _BREAKS:
             run_gates(states, table[start:number], _MATRICES)
             bits = tuple([index[qubit] for qubit in gate.qubits])
             if gate.name == SENSE:
                 states = _open_slot(states, bits, slots)
+            elif gate.name == UNITARY:
+                apply(states, gate.matrix(), _places(bits))
             else:
                 states = _reset(states, bits[0], 2 ** len(index))
             start = number + 1

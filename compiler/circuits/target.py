@@ -1,28 +1,24 @@
 """Fitting circuits to a device: layout, routing, native gates and idle times."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-import numpy as np
 import rustworkx
 
-from metroloop.compiler.circuits.builder import HADAMARD, Builder, rotation
-from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate
+from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate, Stretch
 from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.circuits.native import in_native_gates, in_u_and_cx
 from metroloop.compiler.circuits.noise import Noise
 from metroloop.compiler.errors import InputError
 
 _MOST_QUBITS = 16
 _LOOKAHEAD = 8
-#: One-qubit gates on (control, target) before and after each native gate that make it a CX.
-_AS_CX = {
-    "cx": ((), ()),
-    "cz": (((1, HADAMARD),), ((1, HADAMARD),)),
-    "ecr": (
-        ((0, rotation("y", np.pi) @ rotation("z", -np.pi / 2)), (1, rotation("x", np.pi / 2))),
-        (),
-    ),
-}
+#: The error counted for a figure that a qubit lacks and others have: worse than any that works.
+_UNKNOWN = 0.5
+#: About how many one-qubit and two-qubit gates a qubit meets in a round.
+_TURNS, _LINKS = 2, 3
+#: Times that a repeated block is fitted in full. The second is like all but the first and last.
+_FITTED = 3
+_LOGICAL = frozenset({"u", "cx", "delay", SENSE, RESET})
 
 
 class Target:
@@ -37,6 +33,11 @@ class Target:
         usable = set(capabilities.usable)
         pairs = capabilities.coupling
         self._pairs = None if pairs is None else {p for p in pairs if usable >= set(p)}
+        calibration = capabilities.calibration
+        #: The figures, and the gates, that are calibrated somewhere on the device.
+        self._reported = {key for entry in calibration.qubits for key in entry.given}
+        self._reported |= {entry.name for entry in calibration.gates if entry.error}
+        self._cx = capabilities.cx
         self.layout = self._choose_layout(probe_qubits)
         if len(self.layout) < probe_qubits:
             raise InputError(
@@ -53,12 +54,21 @@ class Target:
     def coupled(self, a: int, b: int) -> bool:
         return self._pairs is None or (a, b) in self._pairs or (b, a) in self._pairs
 
-    def _choose_layout(self, probe_qubits: int) -> tuple[int, ...]:
-        def error(qubit: int, beside: Sequence[int]) -> float:
-            name = self.capabilities.two_qubit_gate
-            links = [self.noise.of_gate(name, (qubit, q)).error for q in beside]
-            return sum(self.noise.of_qubit(qubit).readout) / 2 + 3 * min(links, default=0)
+    def error(self, qubit: int, beside: Sequence[int]) -> float:
+        """Roughly what a round loses on this qubit, with its best link to one of those `beside`."""
+        device, noise, own = self.capabilities, self.noise, self.noise.of_qubit(qubit)
 
+        def of_gate(name: str, qubits: tuple[int, ...]) -> float:
+            entry = noise.of_gate(name, qubits)
+            lacking = name in self._reported and "error" not in entry.model_fields_set
+            return _UNKNOWN if lacking else entry.error
+
+        lacking = len(self._reported & {"readout", "t1", "t2"} - own.given.keys())
+        turns = sum(of_gate(name, (qubit,)) for name in device.one_qubit_gates.split("_"))
+        link = min((of_gate(device.two_qubit_gate, (qubit, q)) for q in beside), default=0)
+        return sum(own.readout) / 2 + _UNKNOWN * lacking + _TURNS * turns + _LINKS * link
+
+    def _choose_layout(self, probe_qubits: int) -> tuple[int, ...]:
         def neighbours(qubit: int, among: Sequence[int]) -> list[int]:
             return [q for q in among if q != qubit and self.coupled(q, qubit)]
 
@@ -66,12 +76,12 @@ class Target:
         layout = list(self.capabilities.probes[:probe_qubits])
         if not layout:
             linked = [q for q in usable if neighbours(q, usable)] or usable
-            layout = [min(linked, key=lambda q: error(q, neighbours(q, usable)[:8]))]
+            layout = [min(linked, key=lambda q: self.error(q, neighbours(q, usable)[:8]))]
         while len(layout) < _MOST_QUBITS:
             options = [q for q in usable if q not in layout and neighbours(q, layout)]
             if not options:
                 break
-            layout.append(min(options, key=lambda q: error(q, neighbours(q, layout))))
+            layout.append(min(options, key=lambda q: self.error(q, neighbours(q, layout))))
         return tuple(layout)
 
     def realised(self, time: float | None) -> float | None:
@@ -93,10 +103,15 @@ class Target:
                 f"the circuit resets a qubit, but device '{self.capabilities.name}' "
                 "does not declare `reset`"
             )
+        if not circuit.names <= _LOGICAL:
+            rewritten = [Stretch(tuple(in_u_and_cx(block)), n) for block, n in circuit.stretches]
+            circuit = Circuit.of_stretches(rewritten, circuit.measured)
         if self._is_plain:
             return circuit
-        gates, measured = self._routed(circuit, needed)
-        return Circuit(self._scheduled(self._native(gates), time), measured)
+        short, omitted = _shortened(circuit)
+        gates, measured = self._routed(short, needed)
+        gates = in_native_gates(gates, self.capabilities.one_qubit_gates, self._cx, self._pairs)
+        return Circuit.of_stretches(_restored(self._scheduled(gates, time), omitted), measured)
 
     def _graph(self, needed: int) -> "rustworkx.PyGraph[None, None]":
         """The couplings among the first qubits of the layout, with more if it takes that."""
@@ -151,27 +166,6 @@ class Target:
             gates.append(Gate(name, tuple(self.layout[site[q]] for q in qubits), params))
         return gates, tuple(self.layout[site[q]] for q in circuit.measured)
 
-    def _native(self, gates: Sequence[Gate]) -> list[Gate]:
-        """`u` and `cx` gates on coupled physical qubits, in the device's own gates."""
-        builder, name = Builder(), self.capabilities.two_qubit_gate
-        for gate in gates:
-            if gate.name != "cx":
-                builder.flush(None if gate.name == SENSE else ())
-                builder.add(gate)
-                continue
-            turned = self._pairs is not None and gate.qubits not in self._pairs
-            pair = gate.qubits[::-1] if turned else gate.qubits
-            flips = ((0, HADAMARD), (1, HADAMARD)) if turned else ()
-            before, after = _AS_CX[name]
-            for end, matrix in (*flips, *before):
-                builder.rotate(pair[end], matrix)
-            builder.add(Gate(name, pair))
-            for end, matrix in (*after, *flips):
-                builder.rotate(pair[end], matrix)
-        if self.capabilities.one_qubit_gates == "u":
-            return list(builder.gates())
-        return [part for gate in builder.gates() for part in _in_rz_and_sx(gate)]
-
     def _scheduled(self, gates: list[Gate], time: float | None) -> tuple[Gate, ...]:
         """Write every wait as a delay, so that the device and the likelihood agree on it."""
         step = self.capabilities.delay_step
@@ -211,15 +205,27 @@ class Target:
         return tuple(result)
 
 
-def _in_rz_and_sx(gate: Gate) -> list[Gate]:
-    if gate.name != "u":
-        return [gate]
-    theta, phi, lam = gate.params
-    if theta < 1e-12:
-        angles = [phi + lam]
-    elif abs(theta - math.pi / 2) < 1e-12:
-        angles = [lam - math.pi / 2, phi + math.pi / 2]
-    else:
-        angles = [lam, theta + math.pi, phi + math.pi]
-    turns = [Gate("rz", gate.qubits, (angle,)) for angle in angles]
-    return [part for turn in turns for part in (Gate("sx", gate.qubits), turn)][1:]
+def _shortened(circuit: Circuit) -> tuple[Circuit, list[tuple[int, int, int]]]:
+    """The circuit with few repeats of each block that needs no routing, and what that omits.
+
+    Each omission is (start, stop, times): the gates from use `start` up to use `stop` stand for so
+    many of themselves.
+    """
+    kept, omitted, uses = [], [], 0
+    for block, times in circuit.stretches:
+        each = sum(gate.name == SENSE for gate in block)
+        if times > _FITTED and all(gate.name != "cx" for gate in block):
+            omitted.append((uses + each, uses + 2 * each, times - _FITTED + 1))
+            times = _FITTED
+        kept.append(Stretch(block, times))
+        uses += each * times
+    return Circuit.of_stretches(kept, circuit.measured) if omitted else circuit, omitted
+
+
+def _restored(gates: tuple[Gate, ...], omitted: list[tuple[int, int, int]]) -> Iterator[Stretch]:
+    uses, done = [number for number, gate in enumerate(gates) if gate.name == SENSE], 0
+    for start, stop, times in omitted:
+        yield Stretch(gates[done : uses[start]])
+        yield Stretch(gates[uses[start] : uses[stop]], times)
+        done = uses[stop]
+    yield Stretch(gates[done:])

@@ -1,0 +1,120 @@
+"""`u` and `cx` written in a device's own gates, so that the likelihood sees each gate played."""
+
+import math
+from collections.abc import Iterable, Iterator, Set
+from typing import Literal
+
+import numpy as np
+
+from metroloop.compiler.circuits.builder import HADAMARD, Builder, euler_angles, rotation
+from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
+from metroloop.compiler.conventions import Array
+
+#: Each is the names of its gates, joined.
+Basis = Literal["u", "rz_sx", "rz_rx", "rz_ry", "rx_ry", "r", "rz_h"]
+#: Angles closer than this are equal but for rounding.
+_ROUNDING = 1e-12
+#: The largest error in an entry of a recipe's product: well within a compiled circuit's tolerance.
+RECIPE_TOLERANCE = 1e-11
+_QUARTER = math.pi / 2
+
+
+def turn(qubit: int, matrix: Array) -> Gate:
+    """The `u` gate of this unitary."""
+    return Gate("u", (qubit,), euler_angles(*matrix.ravel().tolist()))
+
+
+#: A CX from qubit 0 to qubit 1, made of each two-qubit gate that has a name.
+CX_RECIPES = {
+    "cx": (Gate("cx", (0, 1)),),
+    "cz": (turn(1, HADAMARD), Gate("cz", (0, 1)), turn(1, HADAMARD)),
+    "ecr": (
+        turn(0, rotation("y", np.pi) @ rotation("z", -_QUARTER)),
+        turn(1, rotation("x", _QUARTER)),
+        Gate("ecr", (0, 1)),
+    ),
+}
+
+
+def miss_of_cx(recipe: Iterable[Gate]) -> Array:
+    """The product of gates on qubits 0 and 1, less a CX of the nearest phase: (4, 4)."""
+    product, wanted = np.eye(4, dtype=complex), CX_RECIPES["cx"][0].matrix()
+    for gate in recipe:
+        above, below = np.eye(2 - gate.qubits[-1]), np.eye(1 + gate.qubits[0])
+        product = np.kron(above, np.kron(gate.matrix(), below)) @ product
+    miss: Array = product - wanted * np.exp(1j * np.angle(np.vdot(wanted, product)))
+    return miss
+
+
+def in_u_and_cx(gates: Iterable[Gate]) -> Iterator[Gate]:
+    """Any gates as `u` and `cx`. Slots, delays and resets stay."""
+    for gate in gates:
+        if gate.name in ("u", "cx", SENSE, RESET, "delay"):
+            yield gate
+        elif len(gate.qubits) == 1:
+            yield turn(gate.qubits[0], gate.matrix())
+        else:
+            recipe = CX_RECIPES[gate.name]
+            for name, ends, params in recipe:  # Each `u` is undone where it stands.
+                qubits = tuple(gate.qubits[end] for end in ends)
+                undone = (-params[0], -params[2], -params[1]) if params else ()
+                yield Gate("u" if name == "u" else "cx", qubits, undone)
+
+
+def in_native_gates(
+    gates: Iterable[Gate], basis: Basis, recipe: Iterable[Gate], pairs: Set[tuple[int, int]] | None
+) -> list[Gate]:
+    """`u` and `cx` gates on coupled qubits, with a CX turned round where `pairs` demands it."""
+    builder = Builder()
+    for gate in gates:
+        if gate.name != "cx":
+            builder.flush(None if gate.name == SENSE else ())
+            builder.add(gate)
+            continue
+        turned = pairs is not None and gate.qubits not in pairs
+        pair = gate.qubits[::-1] if turned else gate.qubits
+        flips = [turn(end, HADAMARD) for end in (0, 1) if turned]
+        for name, ends, params in (*flips, *recipe, *flips):
+            builder.add(Gate(name, tuple(pair[end] for end in ends), params))
+    return [part for gate in builder.gates() for part in _in_basis(gate, basis)]
+
+
+def _in_basis(gate: Gate, basis: Basis) -> list[Gate]:
+    if gate.name != "u" or basis == "u":
+        return [gate]
+    (theta, phi, lam), qubits = gate.params, gate.qubits
+    if basis == "r":
+        if abs(math.remainder(phi + lam, math.tau)) < _ROUNDING:
+            return [Gate("r", qubits, (theta, phi + _QUARTER))]
+        pulses = (theta - math.pi, _QUARTER - lam), (math.pi, (phi - lam + math.pi) / 2)
+        return [Gate("r", qubits, pulse) for pulse in pulses if abs(pulse[0]) > _ROUNDING]
+    if basis == "rx_ry":
+        # A Hadamard on each side exchanges X with Z, and reverses Y.
+        theta, phi, lam = turn(0, HADAMARD @ gate.matrix() @ HADAMARD).params
+        return _rotations(("rx", "ry"), (lam, -theta, phi), qubits)
+    if basis == "rz_ry":
+        return _rotations(("rz", "ry"), (lam, theta, phi), qubits)
+    if basis == "rz_rx":
+        return _rotations(("rz", "rx"), (lam - _QUARTER, theta, phi + _QUARTER), qubits)
+    fixed = Gate("sx" if basis == "rz_sx" else "h", qubits)
+    if theta < _ROUNDING:
+        angles = [phi + lam]
+    elif basis == "rz_h":
+        angles = [lam - _QUARTER, theta, phi + _QUARTER]
+    elif abs(theta - _QUARTER) < _ROUNDING:
+        angles = [lam - _QUARTER, phi + _QUARTER]
+    else:
+        angles = [lam, theta + math.pi, phi + math.pi]
+    return [part for angle in angles for part in (fixed, Gate("rz", qubits, (angle,)))][1:]
+
+
+def _rotations(
+    names: tuple[str, str], angles: tuple[float, ...], qubits: tuple[int, ...]
+) -> list[Gate]:
+    """Turns about the outer axis, the inner one and the outer again, less those by no angle."""
+    (outer, inner), (first, middle, last) = names, angles
+    steps = [(outer, first), (inner, middle), (outer, last)]
+    if abs(middle) < _ROUNDING:
+        steps = [(outer, first + last)]
+    wrapped = [Gate(name, qubits, (math.remainder(angle, math.tau),)) for name, angle in steps]
+    return [gate for gate in wrapped if abs(gate.params[0]) > _ROUNDING]
