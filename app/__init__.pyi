@@ -15,6 +15,8 @@ from .backends.devices.ibm import IBMDevice as IBMDevice
 from .backends.devices.ideal import IdealDevice as IdealDevice
 from .backends.devices.plugin import PluginDevice as PluginDevice
 from .backends.devices.qiskit import QiskitDevice as QiskitDevice
+from .backends.readings import Photons as Photons
+from .backends.readings import Soft as Soft
 from .backends.wire.access import make_keys as make_keys
 from .compiler.circuits.circuit import Circuit as Circuit
 from .compiler.circuits.circuit import Gate as Gate
@@ -27,10 +29,13 @@ from .compiler.errors import InputError as InputError
 from .compiler.errors import MetroloopError as MetroloopError
 from .compiler.problem.channels.lindblad import Lindblad as Lindblad
 from .compiler.problem.channels.python import PythonChannel as PythonChannel
+from .compiler.problem.channels.relaxation import T1 as T1
 from .compiler.problem.channels.relaxation import Thermometry as Thermometry
 from .compiler.problem.channels.rotations import SU2 as SU2
 from .compiler.problem.channels.rotations import Phase as Phase
+from .compiler.problem.channels.rotations import Rabi as Rabi
 from .compiler.problem.channels.rotations import Ramsey as Ramsey
+from .compiler.problem.channels.rotations import Rotation as Rotation
 from .compiler.problem.costs import MSE as MSE
 from .compiler.problem.costs import Cosine as Cosine
 from .compiler.problem.costs import Fidelity as Fidelity

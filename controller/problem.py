@@ -5,12 +5,15 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
+
+import numpy as np
 
 from metroloop.backends.devices.aer import AerDevice
 from metroloop.backends.devices.base import Device
 from metroloop.backends.devices.registry import device_from
 from metroloop.compiler import limits
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError, expected_names
 
 # Importing a class is what makes its kind known.
@@ -20,12 +23,16 @@ from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import Drift, check_drift
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Nuisance
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.keys import Count, Positive, choice, within
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.schema.user_code import UserCode
 from metroloop.compiler.testers.strategy import Slots, Strategy
+
+if TYPE_CHECKING:
+    from metroloop.compiler.circuits.hardware import Capabilities
 
 _Policy = Literal["greedy", "fixed"]
 _Likelihood = Literal["calibrated", "ideal"]
@@ -34,13 +41,15 @@ _Likelihood = Literal["calibrated", "ideal"]
 class RunSettings(Section):
     """The online loop.
 
-    It stops after `rounds`, or once the posterior's root-mean-square error is at most `precision`.
+    It stops after `rounds`, or once the posterior's root-mean-square error is at most `precision`,
+    or when the budget of `uses` of the channel or of `duration` in seconds is spent.
     `drift` is the step per round of the random walk that θ is assumed to take. With
     `calibration_shots`, two jobs at the start measure the readout errors. A silent device is
     waited for `timeout` seconds.
     """
 
     section = "run"
+    yielding = ("rounds",)
 
     rounds: Annotated[Count, within(1, limits.ROUNDS)] = 100
     shots: Annotated[Count, within(1, limits.SHOTS)] = 1
@@ -52,16 +61,45 @@ class RunSettings(Section):
     drift: Drift | None = None
     calibration_shots: Annotated[Count, within(0, limits.SHOTS)] = 0
     timeout: Positive = 3600.0
+    uses: Annotated[Count, within(1)] | None = None
+    duration: Positive | None = None
+
+    def _check(self) -> None:
+        if self.calibration_shots and self.likelihood == "ideal":
+            raise InputError(
+                'likelihood = "ideal" would ignore what calibration_shots measure; remove one'
+            )
+
+    @property
+    def has_budget(self) -> bool:
+        return bool(self.uses or self.duration)
+
+    @property
+    def last_round(self) -> int:
+        """A budget lifts the default limit on rounds."""
+        return limits.ROUNDS if self.has_budget and not self.is_stated("rounds") else self.rounds
+
+    def to_table(self) -> dict[str, Any]:
+        lifted = self.last_round != self.rounds
+        return {k: value for k, value in super().to_table().items() if k != "rounds" or not lifted}
 
 
 _SECTIONS: dict[str, type[Section]] = {
-    section.section: section for section in (Channel, Prior, Cost, Strategy, RunSettings, Device)
+    section.section: section
+    for section in (Channel, Prior, Cost, Strategy, RunSettings, Device, Nuisance)
 }
+#: The device's keys that hold the true value of a nuisance.
+_DEVICE_KEYS = {DRIFT: "drift", READOUT: "readout_error"}
+#: Sets the random numbers of a simulated device's nuisances apart from all others.
+_NUISANCE_STREAM = 104
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The sections of a problem file. Building one checks that they fit together."""
+    """The sections of a problem file. Building one checks that they fit together.
+
+    `nuisance` may be given as a dict of priors by key.
+    """
 
     channel: Channel
     prior: Prior
@@ -69,21 +107,75 @@ class Problem:
     strategy: Strategy = field(default_factory=Strategy, kw_only=True)
     run: RunSettings = field(default_factory=RunSettings, kw_only=True)
     device: Device = field(default_factory=AerDevice, kw_only=True)
+    nuisance: Nuisance = field(default_factory=Nuisance, kw_only=True)
 
     def __post_init__(self) -> None:
+        if isinstance(priors := cast(object, self.nuisance), Mapping):
+            object.__setattr__(self, "nuisance", Nuisance(**priors))
         for name, section in _SECTIONS.items():
             if not isinstance(value := getattr(self, name), section):
                 raise InputError(f"{name}: expected a {section.__name__}, got {value!r:.80}")
         object.__setattr__(self, "prior", self.prior.arranged(self.channel.names))
         self.device.check(self.model)
         check_drift("run.drift", self.run.drift, self.model)
-        if self.run.drift and self.prior.is_discrete:
-            raise InputError("run.drift: a discrete prior cannot drift; set prior.discrete = false")
-        _ = self.slots
+        if self.drifts and self.prior.is_discrete:
+            raise InputError("drift: a discrete prior cannot drift; set prior.discrete = false")
+        if self.run.drift and DRIFT in self.model.columns:
+            raise InputError("run.drift: the drift is a nuisance too; remove one of them")
+        if self.run.calibration_shots and READOUT in self.model.columns:
+            raise InputError("run.calibration_shots: the readout is a nuisance too; remove one")
+        self._check_budget()
+
+    def _check_budget(self) -> None:
+        run, strategy, time = self.run, self.strategy, min(t or 0 for t in self.channel.times)
+        if self.slots.copies > 1 and strategy.allowed_repeats[-1] > 1:
+            raise InputError(
+                "strategy.repeats: repeats gain what copies do, with no entangling gate, and the "
+                "two cannot be combined; set strategy.copies = 1"
+            )
+        uses = strategy.copies * strategy.allowed_repeats[0]
+        if run.uses and run.uses < uses:
+            raise InputError(f"run.uses: the smallest shot takes {uses} uses")
+        shot = strategy.overhead + uses * time
+        if run.duration and not shot:
+            raise InputError("run.duration: this channel has no time, so set strategy.overhead")
+        least = shot + 2 * run.calibration_shots * strategy.overhead
+        if run.duration and run.duration < least:
+            raise InputError(f"run.duration: it takes {least:g} s to get to the end of one shot")
+
+    @property
+    def drifts(self) -> bool:
+        return bool(self.run.drift) or DRIFT in self.model.columns
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether a round has more than one setting to choose from, or a repeated one."""
+        return len(self.channel.times) > 1 or self.strategy.allowed_repeats[-1] > 1
+
+    def world(self, seed: int, point: Array | None = None) -> tuple[Device, Model]:
+        """What a simulated device is: each nuisance has its stated value, or else a drawn one.
+
+        `point` holds the drawn values, if they were drawn elsewhere.
+        """
+        device, channel = self.device, self.channel
+        rng = np.random.default_rng([seed, _NUISANCE_STREAM])
+        for key, prior in self.nuisance.keyed().items():
+            value = prior.draw(1, rng)[0] if point is None else point[self.model.columns[key]]
+            own = _DEVICE_KEYS.get(key)
+            if own is None and not channel.is_stated(key):
+                channel = channel.replace(**{key: value[0]})
+            elif own in device.keyed() and not device.is_stated(own) and device.is_simulated:
+                device = device.replace(**{own: value})
+        return device, Model(channel, self.prior, self.cost) if self.model.columns else self.model
+
+    def capabilities(self) -> "Capabilities":
+        """What the problem's own device would say of itself."""
+        device, model = self.world(self.run.seed)
+        return device.capabilities(model, self.slots)
 
     @cached_property
     def model(self) -> Model:
-        return Model(self.channel, self.prior, self.cost)
+        return Model(self.channel, self.prior, self.cost, self.nuisance)
 
     @cached_property
     def slots(self) -> Slots:
@@ -108,7 +200,17 @@ class Problem:
         return cls(**sections)
 
     def to_tables(self) -> dict[str, dict[str, Any]]:
-        return {name: getattr(self, name).to_table() for name in _SECTIONS}
+        """A default that gives way to a budget or a nuisance is left out, as it was in the file."""
+        tables = {name: getattr(self, name).to_table() for name in _SECTIONS}
+        yielded = [("strategy", "per")] if self.run.has_budget else []
+        for key in self.model.columns:
+            yielded.append(
+                ("device", _DEVICE_KEYS[key]) if key in _DEVICE_KEYS else ("channel", key)
+            )
+        for name, key in yielded:
+            if not getattr(self, name).is_stated(key):
+                tables[name].pop(key, None)
+        return {name: table for name, table in tables.items() if table}
 
     def files(self) -> dict[str, bytes]:
         return {n: data for name in _SECTIONS for n, data in getattr(self, name).files().items()}
@@ -127,7 +229,7 @@ class Problem:
         keys: dict[str, dict[str, Any]] = {name: {} for name in _SECTIONS}
         for name, value in changes.items():
             section, _, key = name.partition(".")
-            if name in sections and isinstance(value, Section):
+            if name in sections and isinstance(value, Section | Mapping):
                 sections[name] = value
                 continue
             if section not in keys or not key:
@@ -135,7 +237,8 @@ class Problem:
                 raise InputError(f"{name}: expected section.key, or a section's object{hint}")
             key, _, entry = key.partition(".")
             if entry:
-                table = keys[section].get(key, getattr(sections[section], key, None))
+                table = keys[section].get(key, sections[section].keyed().get(key))
+                table = table.to_table() if isinstance(table, Section) else table
                 if not isinstance(table, dict):
                     raise InputError(f"{name}: {section}.{key} is not a table")
                 value = {k: v for k, v in table.items() if k.lower() != entry.lower()} | {

@@ -11,7 +11,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.costs import FormCost
 from metroloop.controller.inference.model_check import ALARM
 from metroloop.controller.record.stored_run import Record, StoredRun
-from metroloop.controller.studies.ideal_curve import ideal_curve
+from metroloop.controller.studies.rehearsal import ideal_curve
 from metroloop.reporting.style import BLUE, GREEN, GREY, VERMILION, label, new_figure
 from metroloop.reporting.wording import parameter_unit, score_name
 
@@ -35,6 +35,13 @@ class History:
     @property
     def rounds(self) -> list[int]:
         return [record.job.round for record in self.records]
+
+    @property
+    def point(self) -> Array:
+        """The truth, or else the estimate, followed by the nuisances' estimates."""
+        result = self.run.result
+        others = [value for found in result.nuisance.values() for value in found["estimate"]]
+        return np.array([*(result.truth or result.estimate), *others])
 
     def axis_label(self, parameter: int) -> str:
         unit = parameter_unit(self.run.problem.to_tables())
@@ -95,7 +102,7 @@ def _error(history: History) -> Figure:
     def loss(scores: Any) -> Array:
         return 1 - np.asarray(scores) if flip else np.asarray(scores)
 
-    ideal = loss(ideal_curve(problem, result.truth or result.estimate, result.rounds))
+    ideal = loss(ideal_curve(problem, history.point, result.rounds))
     steps = np.arange(1, len(ideal) + 1)
     panel.plot(steps, ideal, "--", color=GREEN, label="ideal device (simulated)")
     if known and len(ideal) < result.rounds:

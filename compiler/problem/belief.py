@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +12,20 @@ from metroloop.compiler.problem.costs import FormCost, Lift, pair_index
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.python_cost import EstimatorSearch
+from metroloop.compiler.problem.setting import Setting, SettingLike, as_setting
+from metroloop.compiler.problem.transfer import repeated
+
+#: Expansions kept besides those of the channel's own times: enough for a round's finalists and
+#: for the rounds that still wait for the model check.
+_RECENT_SETTINGS = 16
+
+
+def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
+    """The places at `count` even steps of the cumulated weights, and each one's share of them."""
+    upto = np.cumsum(weights)
+    steps = (np.arange(count) + 0.5) / count * upto[-1]
+    picks, repeats = np.unique(np.searchsorted(upto[:-1], steps), return_counts=True)
+    return picks, repeats / count
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +48,7 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """Points (count, parameters) with weights that sum to 1: a prior's nodes or a posterior.
+    """A model's points (count, columns) with weights that sum to 1: a prior's nodes or a posterior.
 
     What depends on the points alone is computed once and shared with `reweighted` copies.
     """
@@ -50,11 +64,40 @@ class Belief:
     def __getstate__(self) -> dict[str, Any]:
         return {"model": self.model, "points": self.points, "weights": self.weights, "_shared": {}}
 
-    def expansion(self, time: float | None) -> Expansion:
-        if time not in self._shared:
-            self._shared[time] = self.model.channel.expand(self.points, time)
-        expansion: Expansion = self._shared[time]
-        return expansion
+    @property
+    def theta(self) -> Array:
+        """The points without their nuisances."""
+        return self.points[:, : self.model.size]
+
+    def expansion(self, setting: SettingLike) -> Expansion:
+        """The whole slot's channel at each point."""
+        setting, known = as_setting(setting), self._shared.setdefault("expansions", {})
+        if (expansion := known.pop(setting, None)) is None:
+            if setting.links or setting.empty:
+                expansion = repeated(self.expansion(setting.time), setting)
+            elif "source" in self._shared:
+                source, picks = self._shared["source"]
+                expansion = source.expansion(setting).select(picks)
+            else:
+                expansion = self.model.expand(self.points, setting.time)
+            if len(known) >= len(self.model.channel.times) + _RECENT_SETTINGS:
+                del known[next(iter(known))]
+        known[setting] = expansion
+        return cast(Expansion, expansion)
+
+    def part(self, picks: Array, weights: Array) -> "Belief":
+        """Some of the points, with weights of their own. The channel is not evaluated again."""
+        return Belief(self.model, self.points[picks], weights, {"source": (self, picks)})
+
+    def scored_by(self, lift: Lift) -> "Belief":
+        """The same points, with something other than θ to be estimated."""
+        return Belief(
+            self.model, self.points, self.weights, self._shared | {"lift": lift, "other": True}
+        )
+
+    @property
+    def is_of_theta(self) -> bool:
+        return "other" not in self._shared
 
     @cached_property
     def effective_size(self) -> float:
@@ -64,23 +107,18 @@ class Belief:
         """At most `count` of the points, picked at even steps of the cumulated weight."""
         if len(self.points) <= count:
             return self
-        steps = (np.arange(count) + 0.5) / count
-        picks, repeats = np.unique(
-            np.searchsorted(np.cumsum(self.weights)[:-1], steps), return_counts=True
-        )
-        kept = {t: e.select(picks) for t, e in self._shared.items() if isinstance(e, Expansion)}
-        return Belief(self.model, self.points[picks], repeats / count, kept)
+        return self.part(*evenly_picked(self.weights, count))
 
-    def mean_choi(self, time: float | None, copies: int) -> Array:
+    def mean_choi(self, setting: SettingLike, copies: int) -> Array:
         """The mean of J^⊗copies."""
-        if (time, copies) not in self._means:
-            expansion = self.expansion(time)
+        if (key := (as_setting(setting), copies)) not in self._means:
+            expansion = self.expansion(setting)
             moments = expansion.moments(self.weights[None], copies)
-            self._means[time, copies] = expansion.operators(moments, copies)[0]
-        return self._means[time, copies]
+            self._means[key] = expansion.operators(moments, copies)[0]
+        return self._means[key]
 
     @cached_property
-    def _means(self) -> dict[tuple[float | None, int], Array]:
+    def _means(self) -> dict[tuple[Setting, int], Array]:
         return {}
 
     @property
@@ -89,7 +127,7 @@ class Belief:
         if "lift" not in self._shared and isinstance(self.model.cost, FormCost):
             # Centred without the weights, so the result is the same whenever it is first needed.
             even = np.full(len(self.points), 1 / len(self.points))
-            self._shared["lift"] = self.model.cost.lift(self.points, even)
+            self._shared["lift"] = self.model.cost.lift(self.theta, even)
         return self._shared.get("lift")
 
     @cached_property
@@ -101,16 +139,16 @@ class Belief:
         )
         return Frame(lift, forward, backward, lift.unit * loss)
 
-    def moments(self, features: Array, time: float | None, copies: int) -> Array:
+    def moments(self, features: Array, setting: SettingLike, copies: int) -> Array:
         """The mean of features[a] J^⊗copies for each row a, in the expansion's product basis."""
-        expansion = self.expansion(time)
+        expansion = self.expansion(setting)
         if copies == 1:
             return kernels.weighted_products(features, self.weights, expansion.coefficients)
         return expansion.moments(features * self.weights, copies)
 
     @cached_property
     def search(self) -> EstimatorSearch:
-        return EstimatorSearch(self.model.cost, self.points, self.weights)
+        return EstimatorSearch(self.model.cost, self.theta, self.weights)
 
     @cached_property
     def estimate(self) -> Array:
@@ -125,5 +163,5 @@ class Belief:
     def score(self) -> float:
         """The mean cost of `estimate`."""
         if self.frame is None:
-            return float(self.weights @ self.model.cost.value(self.points, self.estimate))
+            return float(self.weights @ self.model.cost.value(self.theta, self.estimate))
         return self.frame.score

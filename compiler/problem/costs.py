@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -22,7 +22,20 @@ from metroloop.compiler.problem.spaces import (
     pair_products,
     quaternions,
 )
+from metroloop.compiler.schema.keys import Numbers, each, within
 from metroloop.compiler.schema.section import Section
+
+#: Stands in for the root of a weight of 0: too small to count, but not too small to divide by.
+_NO_WEIGHT = 1e-60
+
+
+def _not_all_zero(weights: tuple[float, ...]) -> tuple[float, ...]:
+    if not any(weights):
+        raise InputError("at least one weight must be above 0")
+    return weights
+
+
+_Weights = Annotated[Numbers, each(within(0)), _not_all_zero]
 
 
 class Cost(Section):
@@ -40,6 +53,10 @@ class Cost(Section):
     def size(self) -> int | None:
         """How many parameters the cost takes, if that is fixed."""
         return self.geometry.size
+
+    @property
+    def parameter_weights(self) -> tuple[float, ...] | None:
+        return getattr(self, "weights", None)
 
     @property
     @abstractmethod
@@ -153,13 +170,19 @@ class _Quadratic(FormCost):
     def _weight(self, points: Array) -> Array:
         return np.ones(len(points))
 
+    def _stretch(self) -> Array:
+        """The root of each parameter's weight. A parameter of weight 0 is still estimated."""
+        roots: Array = np.sqrt(self.parameter_weights or 1.0)
+        stretch: Array = np.maximum(roots, _NO_WEIGHT * roots.max())
+        return stretch
+
     def value(self, points: Array, estimate: Array) -> Array:
-        error = self._coordinate(points) - self._coordinate(estimate)
+        error = (self._coordinate(points) - self._coordinate(estimate)) * self._stretch()
         value: Array = np.sum((error * self._weight(points)[:, None]) ** 2, axis=1)
         return value
 
     def lift(self, points: Array, weights: Array) -> Lift:
-        x, u = self._coordinate(points), self._weight(points)
+        x, u = self._coordinate(points) * self._stretch(), self._weight(points)
         norm = float(weights @ u**2)
         tilted = weights * u**2 / norm
         centre = tilted @ x
@@ -167,15 +190,17 @@ class _Quadratic(FormCost):
         vectors = np.vstack([np.ones(len(x)), (x - centre).T / scale]) * (u / np.sqrt(norm))
 
         def decode(z: Array) -> Array:
-            return self._points(centre + scale * (z[1:] / z[0]).T)
+            return self._points((centre + scale * (z[1:] / z[0]).T) / self._stretch())
 
         return Lift(pair_products(vectors), len(vectors), False, norm * scale**2, decode)
 
 
 class MSE(_Quadratic):
-    """Σ (θ - θ̂)². Minimised."""
+    """Σ w (θ - θ̂)², with a weight w for each parameter. Minimised."""
 
     kind: ClassVar[str] = "mse"
+
+    weights: _Weights | None = None
 
 
 class _OfPositives(_Quadratic):
@@ -201,9 +226,11 @@ class RelativeMSE(_OfPositives):
 
 
 class LogMSE(_OfPositives):
-    """Σ (ln θ - ln θ̂)². Minimised."""
+    """Σ w (ln θ - ln θ̂)², with a weight w for each parameter. Minimised."""
 
     kind: ClassVar[str] = "log_mse"
+
+    weights: _Weights | None = None
 
     def _coordinate(self, points: Array) -> Array:
         logarithm: Array = np.log(points)

@@ -20,5 +20,7 @@ def check_drift(key: str, drift: tuple[float, ...] | None, model: Model) -> None
 
 def drifted(model: Model, points: Array, steps: Array) -> Array:
     """One step of a random walk that stays where it is rather than leave the prior's support."""
-    moved = model.particle_space.step(points, steps)
-    return np.where(model.prior.contains(moved)[:, None], moved, points)
+    theta = points[:, : model.size]
+    moved = model.particle_space.step(theta, steps)
+    moved = np.where(model.prior.contains(moved)[:, None], moved, theta)
+    return np.hstack([moved, points[:, model.size :]])

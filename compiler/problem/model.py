@@ -1,25 +1,29 @@
 """A channel, a prior and a cost that fit together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from metroloop.compiler import limits
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
+from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Joint, Nuisance
 from metroloop.compiler.problem.priors import Prior
-from metroloop.compiler.problem.spaces import Space
+from metroloop.compiler.problem.spaces import Beside, Space
 
 
 @dataclass(frozen=True)
 class Model:
-    """The physics of a problem."""
+    """The physics of a problem. A *point* is θ followed by the nuisances' values."""
 
     channel: Channel
     prior: Prior
     cost: Cost
+    nuisance: Nuisance = field(default_factory=Nuisance)
 
     def __post_init__(self) -> None:
         size, names = self.prior.size, self.channel.names
@@ -35,7 +39,34 @@ class Model:
                 f"cost.kind: {self.cost.to_table()['kind']} takes {self.cost.size} parameter(s), "
                 f"but the problem has {size}"
             )
+        if len(self.cost.parameter_weights or range(size)) not in (1, size):
+            raise InputError(f"cost.weights: expected one for each of the {size} parameter(s)")
         self.cost.check_range(self.prior.bounds()[0])
+        self.nuisance.check(self.channel, size)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of parameters in θ."""
+        return self.prior.size
+
+    @cached_property
+    def joint(self) -> Prior:
+        """The prior of a whole point."""
+        others = self.nuisance.keyed().values()
+        return Joint(self.prior, *others) if others else self.prior
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """Where each nuisance stands in a point."""
+        columns, start = {}, self.size
+        for key, prior in self.nuisance.keyed().items():
+            columns[key], start = slice(start, start + prior.size), start + prior.size
+        return columns
+
+    def expand(self, points: Array, time: float | None) -> Expansion:
+        """One use of the channel at each whole point."""
+        keys = {k: points[:, c.start] for k, c in self.columns.items() if k not in (DRIFT, READOUT)}
+        return self.channel.expand(points[:, : self.size], time, **keys)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -77,3 +108,8 @@ class Model:
         except InputError:
             return flat
         return space
+
+    @cached_property
+    def joint_space(self) -> Space:
+        """Where whole points move."""
+        return Beside(self.particle_space) if self.columns else self.particle_space

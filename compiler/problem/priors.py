@@ -14,6 +14,8 @@ from metroloop.compiler.schema.section import Section
 
 #: A Gaussian has no mass that a double can hold beyond this many standard deviations.
 _REACH = 8.5
+#: Keeps the logarithm of a vanishing density finite.
+_TINY = 1e-300
 
 
 class Prior(Section):
@@ -73,6 +75,10 @@ class Prior(Section):
 
         return self.transform(qmc.Halton(self.size, rng=rng).random(count)), np.ones(count) / count
 
+    def log_density(self, points: Array) -> Array | None:
+        """Up to a constant, at points that it contains. None for a prior that has no density."""
+        return None
+
     def information(self) -> float | None:
         """∫ p'²/p for one parameter if the density vanishes at its ends, else None."""
         return None
@@ -122,6 +128,9 @@ class Haar(Prior):
         inside: Array = squared_lengths(points) <= np.pi**2
         return inside
 
+    def log_density(self, points: Array) -> Array:
+        return np.log(np.sinc(np.sqrt(squared_lengths(points)) / np.pi) ** 2 + _TINY)
+
     def quadrature(self, order: int) -> tuple[Array, Array]:
         radius, weights = _legendre(order, 0, np.pi)
         turns = 2 * np.pi * (np.arange(order) + 0.5) / order
@@ -156,6 +165,9 @@ class Uniform(Prior):
         low, high = _columns(low=self.low, high=self.high)
         return low, high
 
+    def log_density(self, points: Array) -> Array:
+        return np.zeros(len(points))
+
     def quadrature(self, order: int) -> tuple[Array, Array]:
         nodes, weights = _product([_legendre(order, 0, 1)] * self.size)
         return self.transform(nodes), weights
@@ -173,6 +185,10 @@ class LogUniform(Uniform):
 
     low: Positives
     high: Positives
+
+    def log_density(self, points: Array) -> Array:
+        logs: Array = -np.log(points).sum(axis=1)
+        return logs
 
     def transform(self, uniform: Array) -> Array:
         low, high = self.bounds()
@@ -212,6 +228,10 @@ class Gaussian(Prior):
         mean, std, low, high = self._arrays()
         below, above = self._standard_bounds()
         return np.maximum(low, mean + std * below), np.minimum(high, mean + std * above)
+
+    def log_density(self, points: Array) -> Array:
+        mean, std, _, _ = self._arrays()
+        return -squared_lengths((points - mean) / std) / 2
 
     def quadrature(self, order: int) -> tuple[Array, Array]:
         rules = []
@@ -266,6 +286,9 @@ class Sin2(Prior):
         square, alpha = np.sin(np.pi * x) ** 2, self.alpha or 1e-100
         density: Array = -np.expm1(-abs(alpha) * square)
         return density * np.exp(-alpha * np.cos(np.pi * x) ** 2) if alpha > 0 else density
+
+    def log_density(self, points: Array) -> Array:
+        return np.log(self._density((points[:, 0] - self.low) / (self.high - self.low)) + _TINY)
 
     def quadrature(self, order: int) -> tuple[Array, Array]:
         x, weights = _legendre(order, *self._span())

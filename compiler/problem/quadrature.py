@@ -31,12 +31,12 @@ class Quadrature:
         )
 
 
-def integrate_prior(model: Model, uses: int) -> Quadrature:
+def integrate_prior(model: Model, uses: int, *, most: int = _MAX_NODES) -> Quadrature:
     """Nodes on which the probabilities of `uses` channel uses, times the cost, integrate well."""
     size = model.prior.size
-    if size > _MAX_GRID_PARAMETERS:
+    if size > _MAX_GRID_PARAMETERS or model.columns:
         coarse, fine = (
-            Belief(model, *model.prior.particles(count, np.random.default_rng(0)))
+            Belief(model, *model.joint.particles(count, np.random.default_rng(0)))
             for count in (8192, 16384)
         )
         return Quadrature(fine, _difference(coarse, fine, uses))
@@ -51,12 +51,14 @@ def integrate_prior(model: Model, uses: int) -> Quadrature:
         if error < (_TOLERANCE if smooth else 1e-7):
             return Quadrature(belief, error)
         belief = finer
-        if len(belief.points) * max(2, 1.5**size) > (_MAX_NODES if smooth else _MAX_NODES / 10):
+        if len(belief.points) * max(2, 1.5**size) > (
+            most if smooth else min(most, _MAX_NODES / 10)
+        ):
             return Quadrature(belief, error)
 
 
 def _difference(coarse: Belief, fine: Belief, uses: int) -> float:
-    estimates = fine.thinned(3).points
+    estimates = fine.thinned(3).theta
     a, b = (_test_integrals(belief, estimates, uses) for belief in (coarse, fine))
     return float(np.max(np.abs(a - b) / np.maximum(np.abs(b).max(axis=0), 1e-300)))
 
@@ -72,6 +74,6 @@ def _test_integrals(belief: Belief, estimates: Array, uses: int) -> Array:
         powers.append((values / np.einsum("iaa->i", effects).real[:, None]) ** uses)
     costs = [np.ones(len(belief.points))]
     if isinstance(model.cost, FormCost):
-        costs += [model.cost.value(belief.points, estimate) for estimate in estimates]
+        costs += [model.cost.value(belief.theta, estimate) for estimate in estimates]
     integrals: Array = (np.vstack(powers) * belief.weights) @ np.array(costs).T
     return integrals

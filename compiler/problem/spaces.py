@@ -125,3 +125,21 @@ class Rotations(Space):
     def aliases(self, points: Array) -> Array:
         others: Array = points * (1 + np.pi / np.linalg.norm(points, axis=1, keepdims=True))
         return others
+
+
+class Beside(Space):
+    """Another space in the first coordinates, and flat space in the rest."""
+
+    def __init__(self, first: Space) -> None:
+        super().__init__(first.anchor)
+        self._first, self._cut = first, len(first.anchor)
+
+    def offsets(self, points: Array, centre: Array) -> Array:
+        offsets: Array = points - centre
+        offsets[:, : self._cut] = self._first.offsets(points[:, : self._cut], centre[: self._cut])
+        return offsets
+
+    def displaced(self, centre: Array, offsets: Array) -> Array:
+        points: Array = centre + offsets
+        points[:, : self._cut] = self._first.displaced(centre[: self._cut], offsets[:, : self._cut])
+        return points

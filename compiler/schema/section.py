@@ -12,7 +12,7 @@ import numpy as np
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.keys import Reader
-from metroloop.compiler.schema.text import normal_name
+from metroloop.compiler.schema.text import normal_name, parse_number
 from metroloop.compiler.schema.user_code import describe
 
 _REQUIRED = inspect.Parameter.empty
@@ -61,7 +61,7 @@ class Section:
     """
 
     section: ClassVar[str]
-    #: Keys whose default gives way to other sections' settings; see `is_stated`.
+    #: Keys whose default gives way to other sections' settings. None leaves them unstated.
     yielding: ClassVar[tuple[str, ...]] = ()
     _keys: ClassVar[dict[str, _Key]] = {}
     __signature__: ClassVar[inspect.Signature]
@@ -81,7 +81,7 @@ class Section:
         keys = {
             k: value for k, value in keys.items() if value is not None or k not in self.yielding
         }
-        vars(self)["_unstated"] = [name for name in self.yielding if name not in keys]
+        vars(self)["_unstated"] = [name for name in self._keys if keys.get(name) is None]
         names = {"kind", *self._keys} if hasattr(self, "kind") else self._keys
         if "kind" in keys and "kind" not in self._keys:
             names = self._keys  # In code, the class is the kind.
@@ -106,8 +106,13 @@ class Section:
         """Raise an InputError if the keys, each of them valid, do not go together."""
 
     def is_stated(self, key: str) -> bool:
-        """False for a yielding key that was left out."""
+        """False for a key that was left out, and so has its default."""
         return key not in vars(self)["_unstated"]
+
+    @classmethod
+    def numeric_keys(cls) -> list[str]:
+        """The keys that hold one real number."""
+        return [name for name, key in cls._keys.items() if key.readers[0] is parse_number]
 
     def keyed(self) -> dict[str, Any]:
         """Each key's value."""

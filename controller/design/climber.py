@@ -3,11 +3,9 @@
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.spaces import Space
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.objective import Climb, Effort, Objective
-from metroloop.controller.inference.regions import uncertainty
+from metroloop.controller.inference.regions import is_at_edge
 
 #: Steps × outcomes × dim² that one live climb may spend.
 _WORK = 1e6
@@ -55,7 +53,7 @@ class Climber:
             return Climb(held.ansatz, x, held.start_gain, True, held.start_gain) if kept else held
         target = np.inf
         if held.gain < _SHARP * self._objective.loss * self._ansatz.slots.copies**2:
-            target = held.gain * (1 - (_VARIETY_AT_EDGE if _is_at_edge(belief) else _VARIETY))
+            target = held.gain * (1 - (_VARIETY_AT_EDGE if is_at_edge(belief) else _VARIETY))
         rng, effort = np.random.default_rng(seed), Effort(self._steps, _TOLERANCE, target)
         tries = fresh if np.isfinite(target) and belief.frame is not None else 1
         rivals = [self._climb(self._ansatz.random(rng), effort) for _ in range(tries)]
@@ -63,11 +61,3 @@ class Climber:
         if len(good) < 2:
             return good[0] if good else held
         return min(good, key=lambda rival: np.prod(self._objective.chances(rival.tester) + 0.02))
-
-
-def _is_at_edge(belief: Belief) -> bool:
-    if type(belief.model.particle_space) is not Space:
-        return False
-    low, high = belief.model.prior.bounds()
-    room, spread = np.minimum(belief.estimate - low, high - belief.estimate), uncertainty(belief)
-    return bool(np.any((room < 3.5 * spread) & (spread < 0.1 * (high - low))))

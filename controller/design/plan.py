@@ -1,16 +1,19 @@
 """A compiled decision tree, and the problems that it fits."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from metroloop.compiler.circuits.circuit import SENSE, Circuit
+from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.errors import InputError
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.problem import Problem
 
-_SECTIONS = ("channel", "prior", "cost", "strategy")
+_SECTIONS = ("channel", "prior", "cost", "strategy", "nuisance")
+#: The fingerprint of a section that has no keys, which older plans do not list.
+_EMPTY = hashlib.sha256(b"{}").hexdigest()
 
 
 class Node(NamedTuple):
@@ -36,7 +39,9 @@ class Plan:
         return cls(fingerprints, problem.model.signature(), rounds, nodes)
 
     def check(self, problem: Problem) -> None:
-        other = [f"[{s}]" for s in _SECTIONS if self.problem.get(s) != problem.fingerprint(s)]
+        other = [
+            f"[{s}]" for s in _SECTIONS if self.problem.get(s, _EMPTY) != problem.fingerprint(s)
+        ]
         found = problem.model.signature()
         same = len(found) == len(self.signature) and np.allclose(found, self.signature, 1e-6, 1e-9)
         if other or not same:
@@ -45,8 +50,11 @@ class Plan:
                 f"the plan was made for another problem: its {sections} differs; compile it again"
             )
         check_plannable(problem)
+        copies = problem.slots.copies
         for node in self.nodes:
-            if sum(gate.name == SENSE for gate in node.circuit.gates) != problem.slots.copies:
+            if (
+                uses := node.circuit.uses
+            ) % copies or uses // copies not in problem.strategy.allowed_repeats:
                 raise InputError("the plan is damaged: a circuit has the wrong number of slots")
 
 
@@ -65,10 +73,12 @@ class PlanWalk:
             return None
         return apparatus.of_circuit(self.nodes[self.node].circuit, self.nodes[self.node].time)
 
-    def follow(self, outcome: int) -> None:
-        self.node = -1 if self.ended else self.nodes[self.node].children[outcome]
+    def follow(self, outcome: int | None) -> None:
+        """With no single outcome, the run leaves the plan."""
+        ends = self.ended or outcome is None or outcome >= len(self.nodes[self.node].children)
+        self.node = -1 if ends else self.nodes[self.node].children[outcome or 0]
 
 
 def check_plannable(problem: Problem) -> None:
-    if problem.run.shots > 1 or problem.run.policy != "greedy" or problem.run.drift:
+    if problem.run.shots > 1 or problem.run.policy != "greedy" or problem.drifts:
         raise InputError('a plan needs run.shots = 1, run.policy = "greedy" and no run.drift')

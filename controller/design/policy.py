@@ -1,7 +1,7 @@
-"""Choosing a round's experiment: the best tester, circuit and time for the belief on the device."""
+"""The best tester and circuit for a belief on the device, among a few choices of setting."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from metroloop.compiler.testers.solve import compacted, silent
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.climber import Climber
+from metroloop.controller.design.menu import Choice
 from metroloop.controller.problem import Problem
 
 #: Points on which a user's own cost is designed for; Bayes' rule still uses them all.
@@ -40,8 +41,15 @@ _START_EFFORT, _WIDE_EFFORT = 2, 4
 _TWICE_DIMENSION, _TWICE_SLACK = 9, 0.02
 
 
-#: A candidate: the index of its time, and its ancillas.
+#: A candidate: the index of its time (less the number of times, if repeated), and its ancillas.
 _Key = tuple[int, int]
+
+
+class Option(NamedTuple):
+    """A choice of setting, and what a unit of one shot's gain is worth there."""
+
+    choice: Choice
+    scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,62 +64,78 @@ class WarmStart:
 
 class _Candidate(NamedTuple):
     key: _Key
+    option: Option
     objective: Objective
     climb: Climb
 
+    @property
+    def promise(self) -> float:
+        return self.climb.gain * self.option.scale
+
 
 class Policy:
-    """With `thorough`, early rounds are solved as carefully as the first: for studies and plans."""
-
     def __init__(self, problem: Problem, apparatus: Apparatus, *, thorough: bool) -> None:
         self.strategy, self.apparatus, self.thorough = problem.strategy, apparatus, thorough
-        self._batched = problem.run.shots > 1
+        self._batched, self._has_choice = problem.run.shots > 1, problem.has_choice
         fixed = problem.run.policy == "fixed" and problem.slots.copies == 1
-        self.repeated = fixed and problem.slots.dim <= _TWICE_DIMENSION
+        self.fixed = fixed and problem.slots.dim <= _TWICE_DIMENSION
         solves = problem.run.policy == "greedy" and problem.strategy.method == "auto"
         self._small = solves and problem.slots.dim <= _SMALL and isinstance(problem.cost, FormCost)
 
     def choose(
-        self, belief: Belief, warm: WarmStart | None, round_: int, seed: list[int]
-    ) -> tuple[Experiment, WarmStart | None]:
+        self,
+        belief: Belief,
+        options: list[Option],
+        warm: WarmStart | None,
+        round_: int,
+        seed: list[int],
+    ) -> tuple[Experiment, Choice, WarmStart | None]:
         slots = self.apparatus.slots
         design = belief if belief.frame is not None else belief.thinned(_DESIGN_POINTS)
-        objectives = [objective_for(design, slots.copies, time) for time in self.apparatus.times]
+        objectives = {
+            option: objective_for(
+                design, slots.copies, cast(Any, self.apparatus.setting(*option.choice))
+            )
+            for option in options
+        }
         if self.strategy.method == "seesaw" or slots.kind == "general":
-            return self._solve_anew(objectives, np.random.default_rng(seed)), None
+            return *self._solve_anew(objectives, np.random.default_rng(seed)), None
         careful = warm is None or (self.thorough and round_ <= _THOROUGH_ROUNDS)
         points = dict(warm.points) if warm else {}
         candidates = []
-        for number, objective in enumerate(objectives):
-            enough = -np.inf
+        for option, objective in objectives.items():
+            enough, (time, repeats, _) = -np.inf, option.choice
             for ancillas in self._sizes(None if careful else warm, round_):
-                key = number, ancillas
+                key = time - (repeats > 1) * len(self.apparatus.times), ancillas
                 ansatz = self.apparatus.ansatzes[ancillas]
-                # Noise would break the ties among which a repeated tester is chosen.
-                confusion = np.empty((0, 0)) if self.repeated else self.apparatus.confusion(ansatz)
+                # Noise would break the ties among which a fixed tester is chosen.
+                confusion = np.empty((0, 0)) if self.fixed else self.apparatus.confusion(ansatz)
                 climber = Climber(objective, ansatz, confusion)
                 if careful or key not in points:
-                    climb = climber.search(points.get(key), [*seed, *key])
+                    climb = climber.search(points.get(key), [*seed, time, ancillas])
                 else:
-                    fresh = self._fresh_starts(round_) if warm and key == warm.chosen else 0
-                    climb = climber.follow(
-                        points[key], fresh, seed, patient=round_ <= _PATIENT_ROUNDS
-                    )
+                    is_last = warm is not None and key == warm.chosen
+                    # At another setting the last point may be a poor start.
+                    moved = self._has_choice and (repeats > 1 or not is_last)
+                    fresh = max(self._fresh_starts(round_) if is_last else 0, moved)
+                    patient = round_ <= _PATIENT_ROUNDS
+                    climb = climber.follow(points[key], fresh, seed, patient=patient)
                 points[key] = climb.x
-                # A larger circuit has to earn its qubits, which a repeated one may do later.
-                if climb.gain > enough or self.repeated:
-                    candidates.append(_Candidate(key, objective, climb))
+                # A larger circuit has to earn its qubits, which a fixed one may do later.
+                if climb.gain > enough or self.fixed:
+                    candidates.append(_Candidate(key, option, objective, climb))
                     slack = self._slack(ansatz, first=warm is None, careful=careful)
                     enough = climb.gain * (1 + slack) + objective.floor
-        if self.repeated:
-            candidates = [self._best_when_repeated(candidates)]
+        if self.fixed:
+            candidates = [self._best_when_fixed(candidates)]
         compiled = {
             key: experiment
             for key, experiment in (warm.compiled.items() if warm else ())
             if warm and points[key] is warm.points[key] and experiment.apparatus is self.apparatus
         }
-        chosen = self._best_on_device(candidates, compiled)
-        return compiled[chosen], WarmStart(points, chosen, compiled)
+        chosen, experiment = self._best_on_device(candidates, compiled)
+        warm = WarmStart(points | {chosen.key: chosen.climb.x}, chosen.key, compiled)
+        return experiment, chosen.option.choice, warm
 
     def _slack(self, ansatz: Ansatz, *, first: bool, careful: bool) -> float:
         """How much more the next larger circuit has to gain."""
@@ -144,7 +168,7 @@ class Policy:
         one_copy, early = self.apparatus.slots.copies == 1, round_ <= _EARLY_ROUNDS
         larger = round_ % _SIZE_CYCLE == _LARGER_TURN or (one_copy and round_ <= _THOROUGH_ROUNDS)
         tried = last, last + larger, last - (round_ % _SIZE_CYCLE == _SMALLER_TURN or round_ == 2)
-        small = _SMALL if early or self.apparatus.noise or len(self.apparatus.times) > 1 else 0
+        small = _SMALL if early or self.apparatus.noise or self._has_choice else 0
         return [a for a, ansatz in ansatzes.items() if ansatz.outcomes <= small or a in tried]
 
     def _fresh_starts(self, round_: int) -> int:
@@ -154,16 +178,16 @@ class Policy:
             return _BATCH_STARTS if self._batched else _STARTS
         return int(round_ <= _EARLY_ROUNDS or challenged)
 
-    def _best_when_repeated(self, candidates: list[_Candidate]) -> _Candidate:
+    def _best_when_fixed(self, candidates: list[_Candidate]) -> _Candidate:
         """Of the best testers for one round, the smallest that is also best when used twice.
 
         The smallest optimal measurement often cannot tell θ from its mirror images, which a
         greedy round mends and a fixed policy never would.
         """
-        top = max(map(self._promise, candidates))
-        equals = [c for c in candidates if self._promise(c) >= top - 1e-6 * abs(top)]
+        top = max(c.promise for c in candidates)
+        equals = [c for c in candidates if c.promise >= top - 1e-6 * abs(top)]
         worths = []
-        for _, objective, climb in equals:
+        for _, _, objective, climb in equals:
             rows = climb.tester.amplitudes
             twice = Tester.of_rows(replace(climb.ansatz.slots, copies=2), np.kron(rows, rows))
             worths.append(objective_for(objective.belief, 2, objective.time).gain(twice))
@@ -173,35 +197,37 @@ class Policy:
             if worth >= (1 - _TWICE_SLACK) * max(worths) - c.objective.floor
         )
 
-    def _promise(self, candidate: _Candidate) -> float:
-        return candidate.climb.gain / self.strategy.price(candidate.objective.time)
-
     def _best_on_device(
         self, candidates: list[_Candidate], compiled: dict[_Key, Experiment]
-    ) -> _Key:
-        """Add to `compiled`, most promising first, while one could still win under the noise."""
-        worths: dict[_Key, float] = {}
-        for candidate in sorted(candidates, key=self._promise, reverse=True):
-            key, objective, climb = candidate
-            if worths and self._promise(candidate) <= max(worths.values()):
+    ) -> tuple[_Candidate, Experiment]:
+        """Compile the most promising first, while one could still win under the noise."""
+        found: list[tuple[float, _Candidate, Experiment]] = []
+        for candidate in sorted(candidates, key=lambda c: c.promise, reverse=True):
+            key, ((time, repeats, control), scale), objective, climb = candidate
+            if found and candidate.promise <= max(worth for worth, _, _ in found):
                 break
-            if key not in compiled:
-                compiled[key] = self.apparatus.of_comb(climb.ansatz.comb(climb.x), objective.time)
-            if self.apparatus.noise is None or len(candidates) == 1:
-                return key
-            gain = objective.gain(compiled[key].likelihood)
-            worths[key] = gain / self.strategy.price(objective.time)
-        return max(worths, key=worths.__getitem__)
+            experiment = compiled.get(key) or self.apparatus.of_comb(
+                climb.ansatz.comb(climb.x), self.apparatus.times[time], repeats, control
+            )
+            if repeats == 1:
+                compiled[key] = experiment
+            if self.apparatus.is_noiseless or len(candidates) == 1:
+                return candidate, experiment
+            found.append((objective.gain(experiment.expected) * scale, candidate, experiment))
+        return max(found, key=lambda entry: entry[0])[1:]
 
-    def _solve_anew(self, objectives: list[Objective], rng: np.random.Generator) -> Experiment:
+    def _solve_anew(
+        self, objectives: dict[Option, Objective], rng: np.random.Generator
+    ) -> tuple[Experiment, Choice]:
         found = []
-        for objective in objectives:
+        for (choice, scale), objective in objectives.items():
             if self.strategy.method == "seesaw":
                 # Built anew, since CVXPY keeps state that a checkpoint would not hold.
                 seesaw = Seesaw(self.apparatus.slots)
                 tester = compacted(seesaw.search(objective, rng), objective)
             else:
                 tester = Search(objective, self.apparatus.slots, None, silent).run(prove=False)
-            worth = objective.gain(tester) / self.strategy.price(objective.time)
-            found.append((worth, tester, objective.time))
-        return self.apparatus.of_tester(*max(found, key=lambda entry: entry[0])[1:])
+            found.append((objective.gain(tester) * scale, tester, choice))
+        _, tester, choice = max(found, key=lambda entry: entry[0])
+        time = self.apparatus.times[choice.time]
+        return self.apparatus.of_tester(tester, time, choice.repeats, choice.control), choice

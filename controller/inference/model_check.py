@@ -1,13 +1,14 @@
-"""A running test of outcomes against what the posterior predicted before it saw them.
+"""A running test of readings against what the posterior predicted before it saw them.
 
-Residuals are summed along the directions in which the channel could differ from the model. If the
-model is right the sums are martingales, and a Gaussian mixture over the size of the difference
-turns each into a Bayes factor. One that ever passes K does so by chance about once in K runs.
+Residuals are summed along the directions in which each of the usual faults would move the outcomes.
+If the model is right the sums are martingales, and a mixture over the size of the fault turns each
+into a Bayes factor. One that ever passes K does so by chance at most about once in K runs.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum
 from functools import reduce
 from typing import Any
 
@@ -15,47 +16,79 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array, hermitian_basis
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.expansion import coordinates
-from metroloop.compiler.testers.strategy import Slots
-from metroloop.compiler.testers.tester import Tester
-from metroloop.controller.inference.posterior import likelihoods
+from metroloop.compiler.problem.model import Model
+from metroloop.controller.inference.observation import Observation, likelihoods, misread
 
 #: The Bayes factor at which the model is said not to fit.
 ALARM = 15.0
-#: The three tests share the false alarms. Those for any misfit and for jumps have more ways to be
-#: lucky, so they are discounted most.
-_ANY_ODDS, _NOISE_ODDS, _JUMP_ODDS = 1 / 8, 0.6, 1 / 60
-#: The size of difference that each test is tuned to: any change of the Choi matrix; depolarizing.
-_ANY_SCALE, _NOISE_SCALE = 0.1, 0.07
-#: Added to each probability in the weights, which keeps one rare outcome from raising the alarm.
-_CUSHION = 0.015
+
+
+class Fault(Enum):
+    """Each with its prior odds. The tests share the false alarms, and those with more ways to be
+    lucky are discounted most."""
+
+    NOISE = "noise", 0.35
+    FADING = "fading", 0.6
+    BEATS = "beats", 0.2
+    READOUT = "readout", 0.1
+    INVERTED = "inverted", 0.01
+    TREND = "trend", 0.5
+    JUMP = "jump", 1 / 100
+    OTHER = "other", 1 / 16
+
+
+_ODDS = np.log([fault.value[1] for fault in Fault])
+#: With a single exposure, one test for lost contrast does the work of all three.
+_LONE_NOISE_ODDS = 0.6
+#: The size of fault that each test is tuned to: a change of the Choi matrix; lost contrast; a
+#: readout error; and in posterior widths, a slide over the whole run and a jump.
+_ANY_SCALE, _NOISE_SCALE, _READOUT_SCALE, _TREND_WIDTHS, _JUMP_WIDTHS = 0.1, 0.07, 0.1, 15.0, 4.0
+#: Fading: the extra decay exponents tried, at the longest exposure that was tested.
+_EXPONENTS = np.array([0.15, 0.4, 1.0, 2.5])
+#: Beats: each exposure loses one of these shares of its contrast, with this chance, or none.
+_LOSSES, _LOSS_CHANCE = np.array([0.3, 0.7, 1.3]), 0.3
+#: Exposures within a factor √2 are tested together.
+_BINS_PER_OCTAVE = 2
+#: Jumps are looked for in blocks of this share of the run, and of at least so many single shots,
+#: which is also how often the factors are worked out for those.
+_BLOCK_SHARE, _SHOTS_AT_A_TIME = 0.15, 16
+#: Inversion is tested by outcomes that are this sure at so many points all over the prior.
+_SURE, _PRIOR_POINTS = 0.75, 32
 _IMPOSSIBLE = 1e-9
-#: A jump of θ is looked for at this many posterior widths, in blocks of this share of the run.
-_JUMP_WIDTHS, _BLOCK_SHARE = 4.0, 0.15
-_CAUSES = (
-    "there may be unmodelled noise, or a truth outside the prior",
-    "the outcomes are noisier than the channel and the calibration allow",
-    "the parameter may be drifting (see run.drift), or lie outside the prior",
-)
+#: Points enough for the spread of a prediction.
+_FEW = 1000
 
 
-def _log_factor(sums: Array, information: Array, covariance: Array) -> float:
-    """For a change of the Choi matrix that is Gaussian with this covariance."""
-    spread = np.eye(len(sums)) + information @ covariance
-    fit = sums @ covariance @ np.linalg.solve(spread, sums)
+def _log_factor(sums: Array, covariance: Array) -> float:
+    """For a Gaussian fault of this covariance. `sums` is the residuals above their information."""
+    spread = np.eye(len(covariance)) + sums[1:] @ covariance
+    fit = sums[0] @ covariance @ np.linalg.solve(spread, sums[0])
     return float(fit - np.linalg.slogdet(spread)[1]) / 2
+
+
+def _log_mean(logs: Array) -> Array:
+    mean: Array = np.logaddexp.reduce(logs, axis=0) - math.log(len(logs))
+    return mean
 
 
 @dataclass
 class _Sums:
-    """The last direction is that of depolarizing; the others are the Hermitian basis."""
+    """Each array of sums is (1 + directions, directions): the residuals, then their information."""
 
-    residuals: Array
-    information: Array
-    #: Their values when the present block began, and the posterior's spread of J at that time.
+    choi: Array
+    readout: Array
+    shift: Array
+    trend: Array
+    #: The sum of each parameter's information times the round in which it came.
+    dated: Array
+    #: θ's present covariance; and that and `shift` when the present block began.
+    covariance: Array
     block: list[Array]
-    #: The largest log Bayes factor so far for each of the causes.
+    #: The largest log Bayes factor so far for each fault.
     peaks: list[float]
+    #: By exposure: the residual and information of lost contrast, and the exposure itself.
+    contrast: dict[str, list[float]] = field(default_factory=dict)
+    inverted: float = 0.0
     jumps: float = 0.0
     impossible: int = 0
     rounds: int = 0
@@ -63,92 +96,152 @@ class _Sums:
 
 
 class ModelCheck:
-    def __init__(self, slots: Slots) -> None:
-        self._slots = slots
-        self._basis = hermitian_basis(slots.input_dim * slots.output_dim)
-        size = len(self._basis) + 1
-        self._state = _Sums(np.zeros(size), np.zeros((size, size)), [], [0.0] * len(_CAUSES))
+    def __init__(self, model: Model) -> None:
+        self._basis = hermitian_basis(math.prod(model.dimensions))
+        few = model.joint.particles(_PRIOR_POINTS, np.random.default_rng(0))
+        self._prior = Belief(model, *few).thinned(_PRIOR_POINTS)
+        choi, readout, shift, trend = (
+            np.zeros((size + 1, size)) for size in (len(self._basis), 2, model.size, model.size)
+        )
+        dated, covariance = np.zeros(model.size), np.zeros((model.size, model.size))
+        self._state = _Sums(choi, readout, shift, trend, dated, covariance, [], [0.0] * len(Fault))
 
-    def observe(
-        self, belief: Belief, tester: Tester, time: float | None, counts: Mapping[int, int]
-    ) -> None:
-        """Take in one round, with the belief from before it."""
-        state = self._state
-        if state.rounds == state.block_end:
-            self._next_block(belief, time, single=sum(counts.values()) == 1)
-        copies, shots = self._slots.copies, sum(counts.values())
-        mean, power = belief.mean_choi(time, 1), belief.mean_choi(time, copies)
-        depolarized = np.eye(len(mean)) / self._slots.output_dim
-        changes = np.concatenate([self._basis, [depolarized - mean]])
+    def observe(self, belief: Belief, observation: Observation, *, in_order: bool = True) -> None:
+        """Take in one round, with the belief from before it. Only rounds that come `in_order` of
+        time can show a drift."""
+        if not observation.weight:
+            return
+        state, tester, setting = self._state, observation.tester, observation.setting
+        copies, few = tester.slots.copies, belief.thinned(_FEW)
+        table = likelihoods(few, tester, setting)
+        predicted = likelihoods(belief, tester, setting) @ belief.weights
+        table -= (table @ few.weights)[:, None]
+        residual, covariance = observation.residual(predicted)
+        unsure = (1 - 1 / observation.shots) * (table * few.weights) @ table.T
+        precision = np.linalg.inv(covariance / observation.weight + unsure)
+
+        def sums(slopes: Array) -> Array:
+            weighed: Array = np.vstack([residual, slopes.T]) @ precision @ slopes
+            return weighed
+
+        mean = belief.mean_choi(setting, 1)
+        changes = np.concatenate(
+            [self._basis, [np.eye(len(mean)) / tester.slots.output_dim - mean]]
+        )
         if copies > 1:
             changes = np.array([_derivative(mean, change, copies) for change in changes])
-        traces = tester.traces(np.concatenate([changes, [power]]))
-        slopes, predicted = traces[:, :-1], np.maximum(traces[:, -1], 0)
-        residual = -predicted
-        residual[list(counts)] += np.array(list(counts.values())) / shots
-        state.impossible += int(predicted[list(counts)].min() < _IMPOSSIBLE)
-        cushion = _CUSHION * min(1, 4 / len(predicted)) / math.sqrt(shots)
-        covariance = (np.diag(predicted + cushion) - predicted[:, None] * predicted) / shots
-        if shots > 1:
-            few = belief.thinned(1000)
-            spread = likelihoods(few, tester, time, range(tester.outcomes)) - predicted[:, None]
-            covariance += (1 - 1 / shots) * (spread * few.weights) @ spread.T
-        weighted = np.linalg.solve(covariance, slopes)
-        state.residuals = state.residuals + residual @ weighted
-        state.information = state.information + slopes.T @ weighted
+        slopes = tester.traces(changes)
+        state.choi = state.choi + sums(slopes[:, :-1])
+        self._add_contrast(setting.exposure, *sums(slopes[:, -1:]).ravel().tolist())
+        errors = _READOUT_SCALE * np.eye(2)
+        flips = misread(np.column_stack([predicted] * 2), *errors) - predicted[:, None]
+        state.readout = state.readout + sums(flips / _READOUT_SCALE)
+        if predicted.max() > _SURE:
+            self._test_inversion(observation, predicted, residual)
+        if type(observation) is Observation:
+            state.impossible += int(predicted[observation.outcomes].min() < _IMPOSSIBLE)
+        if in_order:
+            self._add_drift(sums(self._slopes_in_theta(few, belief.estimate, table)), observation)
         state.rounds += 1
-        if shots > 1 or state.rounds % 16 == 0:
-            state.peaks = self._log_factors()
+        if observation.shots > 1 or state.rounds % _SHOTS_AT_A_TIME == 0:
+            state.peaks = np.maximum(state.peaks, self._log_factors()).tolist()
 
-    def _next_block(self, belief: Belief, time: float | None, *, single: bool) -> None:
-        """Add the last block's evidence for a jump to a sum that never falls below zero."""
-        state, few = self._state, belief.thinned(500)
-        state.jumps = max(0.0, self._jumps())
-        chois = coordinates(few.expansion(time).chois(), self._basis, 1)
-        chois = chois - few.weights @ chois
-        spread = _JUMP_WIDTHS**2 * (chois.T * few.weights) @ chois
-        state.block = [state.residuals, state.information, spread]
-        state.block_end = state.rounds + max(16 if single else 2, int(_BLOCK_SHARE * state.rounds))
+    def _add_contrast(self, exposure: float, residual: float, information: float) -> None:
+        place = str(round(_BINS_PER_OCTAVE * math.log2(exposure))) if exposure else "none"
+        before = self._state.contrast.get(place, [0.0, 0.0])
+        self._state.contrast[place] = [before[0] + residual, before[1] + information, exposure]
+
+    def _test_inversion(self, observation: Observation, predicted: Array, residual: Array) -> None:
+        """Only where no θ could explain the opposite outcome, or the posterior would follow it."""
+        sure = int(predicted.argmax())
+        opposite = len(predicted) - 1 - sure
+        if likelihoods(self._prior, observation.tester, observation.setting, [sure]).min() > _SURE:
+            seen = np.clip(predicted + residual, 0, 1)
+            odds = math.log(_SURE / (1 - _SURE))
+            is_sharp = type(observation) is Observation
+            shots = observation.shots if is_sharp else 1
+            self._state.inverted += float(seen[opposite] - seen[sure]) * shots * odds
+
+    def _slopes_in_theta(self, few: Belief, estimate: Array, table: Array) -> Array:
+        """By regression of the outcomes' chances on θ."""
+        offsets = few.model.space.offsets(few.theta, estimate)
+        offsets = offsets - few.weights @ offsets
+        weighted = offsets.T * few.weights
+        self._state.covariance = covariance = weighted @ offsets
+        ridge = np.diag(1e-9 * np.diag(covariance) + 1e-200)
+        slopes: Array = np.linalg.solve(covariance + ridge, weighted @ table.T).T
+        return slopes
+
+    def _add_drift(self, shift: Array, observation: Observation) -> None:
+        """Under a steady slide, the estimate lags by the time since its information came."""
+        state = self._state
+        if state.rounds >= state.block_end:
+            state.jumps, state.block = max(0.0, self._jumps()), [state.shift, state.covariance]
+            least = _SHOTS_AT_A_TIME if observation.shots == 1 else 2
+            state.block_end = state.rounds + max(least, int(_BLOCK_SHARE * state.rounds))
+        known = np.diag(state.shift[1:])
+        lag = np.where(known > 0, state.rounds - state.dated / np.maximum(known, 1e-300), 0)
+        state.trend = state.trend + shift * lag * np.r_[1, lag][:, None]
+        state.dated = state.dated + state.rounds * np.diag(shift[1:])
+        state.shift = state.shift + shift
 
     def _jumps(self) -> float:
+        """The blocks' evidence for a jump, in a sum that never falls below zero."""
         state = self._state
         if not state.block:
             return 0.0
-        sums, information = state.residuals - state.block[0], state.information - state.block[1]
-        return state.jumps + _log_factor(sums[:-1], information[:-1, :-1], state.block[2])
+        sums, covariance = state.shift - state.block[0], state.block[1]
+        return state.jumps + _log_factor(sums, _JUMP_WIDTHS**2 * covariance)
 
-    def _log_factors(self) -> list[float]:
-        sums, information = self._state.residuals, self._state.information
-        scale = _ANY_SCALE**2 * np.eye(len(sums) - 1)
-        anything = _log_factor(sums[:-1], information[:-1, :-1], scale)
+    def _lost_contrast(self) -> list[float]:
+        """The log Bayes factors for a loss that is constant, that grows, or that comes and goes."""
+        if not self._state.contrast:
+            return [0.0] * 3
+        residuals, information, exposures = np.array([*self._state.contrast.values()]).T
+
+        def fits(losses: Array) -> Array:
+            logs: Array = losses * residuals - losses**2 * information / 2
+            return logs
+
         # Only more noise than modelled is looked for, so the mixture is one-sided.
-        width = 1 + _NOISE_SCALE**2 * information[-1, -1]
-        z = _NOISE_SCALE * sums[-1] / math.sqrt(width)
-        noise = (z * z - math.log(width)) / 2 + math.log(math.erfc(-z / 2**0.5)) if z > 0 else 0
-        now = np.log([_ANY_ODDS, _NOISE_ODDS, _JUMP_ODDS]) + np.array(
-            [anything, noise, self._jumps()]
-        )
-        return [max(peak, float(value)) for peak, value in zip(self._state.peaks, now, strict=True)]
+        width = 1 + _NOISE_SCALE**2 * information.sum()
+        z = max(_NOISE_SCALE * residuals.sum() / math.sqrt(width), 0)
+        noise = (z * z - math.log(width)) / 2 + math.log(math.erfc(-z / 2**0.5))
+        if len(exposures) == 1:
+            return [noise - _ODDS[0] + math.log(_LONE_NOISE_ODDS), -math.inf, -math.inf]
+        longest = exposures[information >= min(1, information.max())].max() or 1.0
+        fading = _log_mean(fits(-np.expm1(-_EXPONENTS[:, None] * exposures / longest)).sum(axis=1))
+        lost = math.log(_LOSS_CHANCE) + _log_mean(fits(_LOSSES[:, None]))
+        return [noise, float(fading), float(np.logaddexp(math.log(1 - _LOSS_CHANCE), lost).sum())]
+
+    def _log_factors(self) -> Array:
+        state = self._state
+        readout = _log_factor(state.readout, _READOUT_SCALE**2 * np.eye(2))
+        speed = _TREND_WIDTHS / max(state.rounds, 1)
+        drifts = _log_factor(state.trend, speed**2 * state.covariance), self._jumps()
+        other = _log_factor(state.choi, _ANY_SCALE**2 * np.eye(len(self._basis)))
+        logs = [*self._lost_contrast(), readout, state.inverted, *drifts, other]
+        factors: Array = _ODDS + logs
+        return factors
 
     @property
     def evidence(self) -> float:
         """log10 of the largest Bayes factor against the model so far."""
-        return max(self._log_factors()) / math.log(10)
+        return float(max(*self._state.peaks, *self._log_factors())) / math.log(10)
 
     @property
-    def warnings(self) -> list[str]:
-        factors, found = self._log_factors(), []
-        if max(factors) > math.log(ALARM):
-            found.append(
-                f"the model does not fit the outcomes (odds of 10^{self.evidence:.1f} against it): "
-                f"{_CAUSES[int(np.argmax(factors))]}. Do not trust the error bar"
-            )
-        if self._state.impossible:
-            found.append(
-                f"the model does not fit: {self._state.impossible} round(s) had an outcome that it "
-                "gives zero probability"
-            )
-        return found
+    def fault(self) -> Fault | None:
+        """The likeliest cause, once the model is seen not to fit."""
+        factors = dict(zip(Fault, np.maximum(self._state.peaks, self._log_factors()), strict=True))
+        alarming = [fault for fault, factor in factors.items() if factor > math.log(ALARM)]
+        if Fault.INVERTED in alarming:
+            return Fault.INVERTED
+        return max(alarming, key=factors.__getitem__, default=None)
+
+    @property
+    def impossible(self) -> int:
+        """How many rounds had an outcome that the model rules out."""
+        return self._state.impossible
 
     def to_state(self) -> dict[str, Any]:
         return vars(self._state)

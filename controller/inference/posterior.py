@@ -1,25 +1,24 @@
 """The particle posterior and Bayes' rule."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import drifted
-from metroloop.compiler.problem.kernels import chances_of, multiply_weights
-from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.kernels import multiply_weights
 from metroloop.compiler.problem.samples import Samples
+from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.testers.tester import Tester
+from metroloop.controller.inference.history import History
+from metroloop.controller.inference.observation import LIKELIHOOD_FLOOR, Observation, likelihoods
 from metroloop.controller.inference.regridding import first_grid, regrid
 from metroloop.controller.inference.resampling import resample
-from metroloop.controller.problem import RunSettings
+from metroloop.controller.problem import Problem
 
-#: No outcome counts as less likely than this, so an impossible one leaves the weights finite.
-LIKELIHOOD_FLOOR = 1e-13
 #: Shares of the fresh effective size: resample below the first; no step may go below the second.
 _RESAMPLE_BELOW, _TEMPER_BELOW = 0.5, 0.25
 _MAX_TEMPERING_STEPS = 300
@@ -35,30 +34,12 @@ class Renewal(NamedTuple):
     on_grid: bool
 
 
-def likelihoods(
-    belief: Belief, tester: Tester, time: float | None, outcomes: Iterable[int]
-) -> Array:
-    """P(outcome | θ) at each of the belief's points: (outcomes, points)."""
-    chances = np.array([_chances(belief, tester, time, outcome) for outcome in outcomes])
-    floored: Array = np.maximum(chances, LIKELIHOOD_FLOOR, out=chances)
-    return floored
-
-
-def _chances(belief: Belief, tester: Tester, time: float | None, outcome: int) -> Array:
-    expansion, copies = belief.expansion(time), tester.slots.copies
-    if copies == 1 and tester.slots.dim <= 9:
-        amplitudes = np.ascontiguousarray(tester.amplitudes)
-        shares = tester.shares(outcome)
-        return chances_of(amplitudes, shares, expansion.basis, expansion.coefficients)
-    chances: Array = expansion.probabilities(tester.element(outcome)[None], copies)[0]
-    return chances
-
-
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """A belief, and how to renew its points; with no `renew` they never move.
 
     `fresh_size` is the effective sample size that the points had when they were last renewed.
+    With a `history` they move on its likelihood, whose logarithm at each of them is `fit`.
     """
 
     belief: Belief
@@ -66,15 +47,27 @@ class Posterior:
     fresh_size: float
     #: Kept where weights may pass below the range of a double and still matter.
     exact_logs: Array | None = None
+    history: History | None = None
+    fit: Array | None = None
 
     @classmethod
-    def from_prior(cls, model: Model, run: RunSettings, rng: np.random.Generator) -> Self:
-        prior, count = model.prior, run.particles
-        if prior.size == 1 and not isinstance(prior, Samples) and not run.drift:
+    def from_prior(cls, problem: Problem, rng: np.random.Generator) -> Self:
+        model, prior, count = problem.model, problem.model.joint, problem.run.particles
+        if prior.size == 1 and not isinstance(prior, Samples) and not problem.drifts:
             return cls(first_grid(model, count), Renewal(count, on_grid=True), count)
         belief = Belief(model, *prior.particles(count, rng))
         renew = None if prior.is_discrete else Renewal(count, on_grid=False)
-        return cls(belief, renew, len(belief.points))
+        posterior = cls(belief, renew, len(belief.points))
+        # One use at one time has no fringes, and the past says little of a θ that drifts.
+        remembers = (problem.has_choice or model.columns) and not problem.drifts
+        return posterior.remembering(is_prior=True) if remembers else posterior
+
+    def remembering(self, *, is_prior: bool) -> Self:
+        """The same posterior, keeping a history from now on if its points are drawn at random."""
+        if self.history or not self.renew or self.renew.on_grid:
+            return self
+        history = History.beginning_at(self.belief, is_prior=is_prior)
+        return replace(self, history=history, fit=np.zeros(len(self.belief.points)))
 
     @cached_property
     def log_weights(self) -> Array:
@@ -93,35 +86,36 @@ class Posterior:
             return self.belief.effective_size < min(_RESAMPLE_BELOW * self.fresh_size, ample)
         return self._share() < _RESAMPLE_BELOW
 
-    def updated(
-        self, tester: Tester, time: float | None, counts: Mapping[int, int], seed: list[int]
-    ) -> "Posterior":
+    def updated(self, observation: Observation, seed: list[int]) -> "Posterior":
         """Bayes' rule. A batch that would leave few particles is let in by fractions."""
-        if self.renew and list(counts.values()) == [1]:
+        if self.renew and not self.history and (outcome := observation.outcome) is not None:
             # One shot cannot underflow a particle that resampling would keep, so it needs no logs.
-            weights = _chances(self.belief, tester, time, *counts)
+            (weights,) = likelihoods(
+                self.belief, observation.tester, observation.setting, [outcome]
+            )
             multiply_weights(weights, LIKELIHOOD_FLOOR, self.belief.weights)
-            if (belief := self.belief.reweighted(weights)).effective_size >= min(
-                _TEMPER_BELOW * self.fresh_size, _ENOUGH
-            ):
+            belief = self.belief.reweighted(weights)
+            if belief.effective_size >= min(_TEMPER_BELOW * self.fresh_size, _ENOUGH):
                 return Posterior(belief, self.renew, self.fresh_size)
         posterior, remaining = self, 1.0
-        repeats = np.array(list(counts.values()), dtype=float)
         for step in range(1, _MAX_TEMPERING_STEPS + 1):
-            logs = likelihoods(posterior.belief, tester, time, counts)
-            evidence = (remaining * repeats).dot(np.log(logs, out=logs))
+            evidence = remaining * observation.evidence(posterior.belief)
             after = posterior._with(evidence)
             if after._share() >= _TEMPER_BELOW or step == _MAX_TEMPERING_STEPS:
                 break
             fraction = posterior._bearable_fraction(evidence)
-            posterior = posterior._with(fraction * evidence).resampled([*seed, step])
+            part = replace(observation, weight=remaining * fraction * observation.weight)
+            posterior = posterior._with(fraction * evidence)._noted(part).resampled([*seed, step])
             remaining *= 1 - fraction
-        return after
+        return after._noted(replace(observation, weight=remaining * observation.weight))
 
-    def load_kernels(self, tester: Tester, time: float | None) -> None:
+    def _noted(self, observation: Observation) -> "Posterior":
+        return replace(self, history=self.history.added(observation)) if self.history else self
+
+    def load_kernels(self, tester: Tester, setting: Setting) -> None:
         """Use all that an update may need on a few points, so that no later round waits for it."""
         few = self.belief.thinned(16)
-        multiply_weights(_chances(few, tester, time, 0), LIKELIHOOD_FLOOR, few.weights)
+        multiply_weights(likelihoods(few, tester, setting, [0])[0], LIKELIHOOD_FLOOR, few.weights)
         if self.renew and not self.renew.on_grid:
             resample(few, 16, np.random.default_rng(0))
 
@@ -130,7 +124,9 @@ class Posterior:
         logs -= logs.max()
         weights = np.exp(logs)
         weights *= 1 / weights.sum()
-        return Posterior(self.belief.reweighted(weights), self.renew, self.fresh_size, logs)
+        fit = None if self.fit is None else self.fit + evidence
+        belief = self.belief.reweighted(weights)
+        return Posterior(belief, self.renew, self.fresh_size, logs, self.history, fit)
 
     def _bearable_fraction(self, evidence: Array) -> float:
         """By bisection on its logarithm, since a large batch needs a very small first fraction."""
@@ -143,15 +139,30 @@ class Posterior:
 
     def resampled(self, seed: list[int]) -> "Posterior":
         assert self.renew is not None
-        if self.renew.on_grid:
-            belief = regrid(self.belief, self.renew.size)
-        else:
-            belief = resample(self.belief, self.renew.size, np.random.default_rng(seed))
+        belief, size, rng = self.belief, self.renew.size, np.random.default_rng(seed)
+        if self.history and self.fit is not None:
+            history, points, fit = self.history.renewed(
+                belief.points, self.log_weights, self.fit, size, rng
+            )
+            even = Belief(belief.model, points, np.full(len(points), 1 / len(points)))
+            fresh = Posterior(even, self.renew, size)._with((1 - history.beta) * fit)
+            return replace(fresh, fresh_size=fresh.belief.effective_size, history=history, fit=fit)
+        belief = regrid(belief, size) if self.renew.on_grid else resample(belief, size, rng)
         return Posterior(belief, self.renew, belief.effective_size)
 
-    def drifted(self, step: tuple[float, ...], seed: list[int]) -> "Posterior":
-        """After one step of a Gaussian random walk of θ."""
+    def drifted(self, step: tuple[float, ...] | Array, seed: list[int]) -> "Posterior":
+        """After one step of a Gaussian random walk of θ. Each point may have its own `step`."""
         belief = self.belief
-        steps = np.random.default_rng(seed).normal(0, step, belief.points.shape)
+        steps = np.random.default_rng(seed).normal(0, step, belief.theta.shape)
         moved = Belief(belief.model, drifted(belief.model, belief.points, steps), belief.weights)
         return replace(self, belief=moved)
+
+    def to_state(self) -> list[Any]:
+        arrays = [self.belief.points, self.belief.weights, self.exact_logs, self.fit]
+        return [*arrays, self.fresh_size, self.history and self.history.to_state()]
+
+    def restored(self, state: list[Any]) -> "Posterior":
+        points, weights, logs, fit, fresh_size, history = state
+        model = self.belief.model
+        history = history and History.from_state(model, history)
+        return Posterior(Belief(model, points, weights), self.renew, fresh_size, logs, history, fit)

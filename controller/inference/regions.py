@@ -11,6 +11,8 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.spaces import Rotations, Space
 
 LEVEL = 0.95
+#: The prior cuts a belief off within this many widths, if a width is below this share of its range.
+_EDGE_WIDTHS, _NARROW = 3.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -51,15 +53,25 @@ def _near(belief: Belief, points: Array) -> Array:
 
 def uncertainty(belief: Belief) -> Array:
     """The root-mean-square error of each parameter's estimate."""
-    offsets = _near(belief, belief.points) - belief.estimate
+    offsets = _near(belief, belief.theta) - belief.estimate
     deviations: Array = np.sqrt(belief.weights @ offsets**2)
     return deviations
 
 
+def nuisances(belief: Belief) -> dict[str, dict[str, list[float]]]:
+    """The mean and the standard deviation of each nuisance."""
+    means = belief.weights @ belief.points
+    spreads = np.sqrt(belief.weights @ (belief.points - means) ** 2)
+    return {
+        key: {"estimate": means[columns].tolist(), "uncertainty": spreads[columns].tolist()}
+        for key, columns in belief.model.columns.items()
+    }
+
+
 def credible_region(belief: Belief) -> Region:
     space, weights, estimate = belief.model.space, belief.weights, belief.estimate
-    offsets = space.offsets(belief.points, estimate)
-    axes = _near(belief, belief.points).T
+    offsets = space.offsets(belief.theta, estimate)
+    axes = _near(belief, belief.theta).T
     low, high = np.array([_shortest(axis, weights) for axis in axes]).T.tolist()
     if isinstance(space, Rotations):
         radius = _quantile(_distances(offsets, None), weights)
@@ -91,3 +103,12 @@ def _shortest(values: Array, weights: Array) -> tuple[float, float]:
     starts = np.flatnonzero(ends < len(values))
     best = starts[np.argmin(values[ends[starts]] - values[starts])]
     return float(values[best]), float(values[ends[best]])
+
+
+def is_at_edge(belief: Belief) -> bool:
+    """Whether a narrow belief presses against the end of the prior."""
+    if type(belief.model.particle_space) is not Space or not belief.is_of_theta:
+        return False
+    low, high = belief.model.prior.bounds()
+    room, spread = np.minimum(belief.estimate - low, high - belief.estimate), uncertainty(belief)
+    return bool(np.any((room < _EDGE_WIDTHS * spread) & (spread < _NARROW * (high - low))))

@@ -9,6 +9,7 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import kernel
 from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.inference import mixture
 from metroloop.controller.inference.cells import find_cells
 
 #: A particle is faint below this share of the mean weight.
@@ -30,7 +31,7 @@ def _shaken(
     return points
 
 
-def _systematic(shares: Array, count: float, rng: np.random.Generator) -> Array:
+def systematic(shares: Array, count: float, rng: np.random.Generator) -> Array:
     """How many of `count` draws fall on each share, with the least variance."""
     upto = np.cumsum(shares)
     ends = (upto * (count / upto[-1]) + rng.random()).astype(np.int64)
@@ -49,17 +50,17 @@ def resample(belief: Belief, count: int, rng: np.random.Generator) -> Belief:
     faint = np.flatnonzero((weights > 0) & (weights < _FAINT / max(count, len(weights))))
     chances = np.sqrt(np.sqrt(weights[faint]))
     chances = np.minimum(1, chances * (count / 8 / max(chances.sum(), 1e-300)))
-    kept = _systematic(chances, chances.sum(), rng) > 0 if len(faint) else faint
+    kept = systematic(chances, chances.sum(), rng) > 0 if len(faint) else faint
     rest = weights.copy()
     rest[faint] = 0
-    points = _renewed(belief, _systematic(rest, count - int(np.sum(kept)), rng), rng)
+    points = _renewed(belief, systematic(rest, count - int(np.sum(kept)), rng), rng)
     shares = np.r_[np.full(len(points), rest.sum() / len(points)), (weights[faint] / chances)[kept]]
     points = np.vstack([points, belief.points.take(faint[kept], axis=0)])
     return Belief(belief.model, points, shares / shares.sum())
 
 
 def _renewed(belief: Belief, copies: Array, rng: np.random.Generator) -> Array:
-    model, space, size = belief.model, belief.model.particle_space, belief.points.shape[1]
+    model, space, size = belief.model, belief.model.joint_space, belief.points.shape[1]
     alive = np.flatnonzero(copies)
     parents, copies = belief.points.take(alive, axis=0), copies[alive]
     centre = parents[copies.argmax()]
@@ -68,20 +69,14 @@ def _renewed(belief: Belief, copies: Array, rng: np.random.Generator) -> Array:
     family, members = np.repeat(order, copies), np.bincount(cell)
     widths = np.clip((4 / ((size + 2) * members)) ** (1 / (size + 4)), 0.2, 0.6)
     # The noise also covers the sampling error of the cell's mean, which matters for few particles.
-    roots = np.sqrt(widths**2 + 2 / np.maximum(members, 8))[:, None, None] * _roots(covariances)
+    roots = np.sqrt(widths**2 + 2 / np.maximum(members, 8))[:, None, None] * mixture.roots(
+        covariances
+    )
     noise, pulls = rng.standard_normal((len(family), size)), 1 - np.sqrt(1 - widths**2)
     moved = _shaken(
         offsets.take(family, axis=0), np.repeat(cell, copies), means, pulls, roots, noise
     )
     points = space.displaced(centre, moved)
-    outside = np.flatnonzero(~model.prior.contains(points))
+    outside = np.flatnonzero(~model.joint.contains(points))
     points[outside] = parents[family[outside]]
     return points
-
-
-def _roots(covariances: Array) -> Array:
-    """R with R Rᵀ = C, through the correlations so that the parameters' units do not matter."""
-    scales = np.sqrt(np.einsum("caa->ca", covariances))[:, :, None] + 1e-150
-    values, vectors = np.linalg.eigh(covariances / scales / scales.swapaxes(1, 2))
-    roots: Array = scales * vectors * np.sqrt(np.maximum(values, 0))[:, None]
-    return roots

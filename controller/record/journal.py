@@ -9,20 +9,23 @@ from contextlib import closing, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import filelock
 
+from metroloop.backends import readings
 from metroloop.backends.adapter import Job
+from metroloop.backends.readings import Reading
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.schema.files import Files
 from metroloop.controller.problem import Problem
+from metroloop.controller.record.database import connect
 from metroloop.controller.record.disk import make_folder, pack, unpack
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 #: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
-SOLVER_VERSION = 1
+SOLVER_VERSION = 2
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 _SCHEMA = f"""
@@ -32,22 +35,34 @@ _SCHEMA = f"""
     CREATE TABLE devices (first_job INTEGER PRIMARY KEY, capabilities TEXT NOT NULL);
     CREATE TABLE jobs (
         id INTEGER PRIMARY KEY, round INTEGER NOT NULL, job BLOB NOT NULL, issued_at REAL NOT NULL,
-        counts TEXT, answered_at REAL, decision_ms REAL, truth TEXT, note TEXT
+        counts TEXT, answered_at REAL, decision_ms REAL, truth TEXT, note TEXT,
+        origin TEXT, weight REAL
     );
     CREATE TABLE checkpoint (slot INTEGER PRIMARY KEY CHECK (slot = 1), state BLOB NOT NULL);
 """
+#: The columns of `jobs` that format 1 lacks. They are added when such a run is opened for writing.
+_SINCE_FORMAT_1 = ("origin TEXT", "weight REAL")
+#: An experiment that the lab chose: between two jobs, or while the job before it was still out.
+Origin = Literal["lab", "meanwhile"]
 
 
 class Entry(NamedTuple):
-    """One job. `counts` is None while it is unanswered, and empty if every shot was lost."""
+    """One job. `reading` is None while it is unanswered, and empty if every shot was lost."""
 
     job: Job
     issued_at: float
-    counts: dict[int, int] | None
+    reading: Reading | None
     answered_at: float | None
     decision_ms: float | None
     truth: list[float] | None
     note: str | None
+    origin: Origin | None
+    weight: float
+
+
+def _outcomes(data: dict[str, Any]) -> Reading:
+    is_counts = all(map(str.isdecimal, data))
+    return {int(key): n for key, n in data.items()} if is_counts else readings.from_data(data)
 
 
 def _lock(folder: Path) -> filelock.BaseFileLock:
@@ -71,26 +86,36 @@ class Journal:
             raise InputError(f"{folder} is not a run folder: it has no {JOURNAL_FILE}")
         self._failure: MetroloopError | None = None
         self._lock = lock or (_lock(folder) if write else None)
-        address = f"{path.absolute().as_uri()}?mode={'rw' if write else 'ro'}"
         try:
-            self._db = sqlite3.connect(address, uri=True, check_same_thread=False)
+            self._db = connect(path, write=write)
             if not write:
                 self._execute("BEGIN")  # One snapshot for everything that is read.
-            if (found := self._execute("PRAGMA user_version").fetchone()[0]) != RUN_FORMAT:
+            self._format = self._execute("PRAGMA user_version").fetchone()[0]
+            if not 1 <= self._format <= RUN_FORMAT:
                 raise InputError(
-                    f"{path} has format {found}, and this release reads format {RUN_FORMAT}"
+                    f"{path} has format {self._format}, and this release reads up to {RUN_FORMAT}"
                 )
             if write:
                 self._execute("PRAGMA journal_mode = WAL")
                 self._execute("PRAGMA synchronous = FULL")
                 # A short log is soon reused, and syncing a file that has not grown is quicker.
                 self._execute("PRAGMA wal_autocheckpoint = 400")
+                self._migrate()
         except sqlite3.DatabaseError as error:
             self.close()
             raise self._explained(error) from None
         except MetroloopError:
             self.close()
             raise
+
+    def _migrate(self) -> None:
+        if self._format == 1:
+            self._execute("BEGIN")
+            for column in _SINCE_FORMAT_1:
+                self._execute(f"ALTER TABLE jobs ADD COLUMN {column}")
+            self._execute(f"PRAGMA user_version = {RUN_FORMAT}")
+            self.commit()
+            self._format = RUN_FORMAT
 
     @classmethod
     def create(cls, folder: Path, problem: Problem, run: str) -> Self:
@@ -186,13 +211,16 @@ class Journal:
             return Problem.from_tables(
                 tables, Files(Path(self.get("source_folder") or self.folder), self.files())
             )
-        given = given.changed({f"run.{key}": value for key, value in tables["run"].items()})
+        stored_run = {"rounds": None, "uses": None, "duration": None} | tables["run"]
+        given = given.changed({f"run.{key}": value for key, value in stored_run.items()})
         stored = self.files()
+        if set(tables.get("nuisance", ())) != set(given.model.columns):
+            raise InputError("problem: its [nuisance] differs from that of the stored run")
         for name, table in given.to_tables().items():
             files = getattr(given, name).files()
             if name != "device" and any(stored.get(file) != files[file] for file in files):
                 raise InputError(f"problem: the file in its [{name}] differs from the stored run's")
-            if name != "device" and any(table.get(k) != v for k, v in tables[name].items()):
+            if name != "device" and any(table.get(k) != v for k, v in tables.get(name, {}).items()):
                 raise InputError(f"problem: its [{name}] differs from that of the stored run")
         return given
 
@@ -204,32 +232,41 @@ class Journal:
         rows = self._execute("SELECT first_job, capabilities FROM devices ORDER BY first_job")
         return [(first, Capabilities(**json.loads(text))) for first, text in rows]
 
-    def add_job(self, job: Job, message: bytes) -> None:
-        statement = "INSERT INTO jobs (id, round, job, issued_at) VALUES (?, ?, ?, ?)"
-        self._execute(statement, job.id, job.round, message, time.time())
+    def add_job(
+        self, job: Job, message: bytes, origin: Origin | None = None, weight: float | None = None
+    ) -> None:
+        columns = "id, round, job, issued_at, origin, weight"
+        values = job.id, job.round, message, time.time(), origin, weight
+        self._execute(f"INSERT INTO jobs ({columns}) VALUES (?, ?, ?, ?, ?, ?)", *values)
+
+    def amend_job(self, job: Job, message: bytes) -> None:
+        self._execute("UPDATE jobs SET job = ? WHERE id = ?", message, job.id)
 
     def add_answer(
         self,
         job: Job,
-        counts: Mapping[int, int],
+        reading: Reading,
         decision_ms: float | None,
         truth: list[float] | None,
         note: str | None,
     ) -> None:
         columns = "counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ?"
-        values = json.dumps(counts), time.time(), decision_ms, truth and json.dumps(truth), note
+        text = json.dumps(reading if isinstance(reading, dict) else readings.to_data(reading))
+        values = text, time.time(), decision_ms, truth and json.dumps(truth), note
         self._execute(f"UPDATE jobs SET {columns} WHERE id = ?", *values, job.id)
 
     def entries(self, after: int = 0) -> Iterator[Entry]:
         """The jobs with a higher id than `after`, read one at a time."""
-        columns = "job, issued_at, counts, answered_at, decision_ms, truth, note"
+        columns = "job, issued_at, counts, answered_at, decision_ms, truth, note, "
+        columns += "origin, coalesce(weight, 1.0)" if self._format > 1 else "NULL, 1.0"
         rows = self._execute(f"SELECT {columns} FROM jobs WHERE id > ? ORDER BY id", after)
         try:
-            for message, issued, text, answered, decision_ms, truth, note in rows:
+            for message, issued, text, answered, decision_ms, truth, *rest in rows:
                 job = Job.from_data(unpack(message))
-                counts = text and job.count({int(k): n for k, n in json.loads(text).items()})
-                truth = truth and json.loads(truth)
-                yield Entry(job, issued, counts, answered, decision_ms, truth, note)
+                reading = text and job.read(_outcomes(json.loads(text)))
+                yield Entry(
+                    job, issued, reading, answered, decision_ms, truth and json.loads(truth), *rest
+                )
         except sqlite3.DatabaseError as error:
             raise self._explained(error) from None
         except (ValueError, TypeError, AttributeError) as error:

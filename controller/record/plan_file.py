@@ -12,12 +12,13 @@ from metroloop.compiler.schema.text import read_bytes
 from metroloop.controller.design.plan import Node, Plan
 from metroloop.controller.record.disk import pack, write_atomically
 
-PLAN_FORMAT = 1
+#: Format 2 may hold circuits in the short form.
+PLAN_FORMAT = 2
 PLAN_FILE = "plan.msgpack"
 
 
 def save_plan(plan: Plan, folder: Path) -> None:
-    nodes = [[node.time, node.circuit.to_data(), node.children] for node in plan.nodes]
+    nodes = [[node.time, node.circuit.to_data(short=True), node.children] for node in plan.nodes]
     write_atomically(
         folder / PLAN_FILE, pack({"format": PLAN_FORMAT} | vars(plan) | {"nodes": nodes})
     )
@@ -29,8 +30,10 @@ def load_plan(folder: Path) -> Plan:
     content = read_bytes(path, max_bytes=limits.PLAN_BYTES)
     try:
         data: Any = msgpack.unpackb(content)
-        if data["format"] != PLAN_FORMAT:
-            raise ValueError(f"it has format {data['format']}, and this release reads 1")
+        if data["format"] not in range(1, PLAN_FORMAT + 1):
+            raise ValueError(
+                f"it has format {data['format']}, and this release reads up to {PLAN_FORMAT}"
+            )
         nodes = [
             Node(time and float(time), Circuit.from_data(circuit), tuple(children))
             for time, circuit, children in data["nodes"]

@@ -2,10 +2,12 @@
 
 import secrets
 import time
+from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
-from metroloop.backends.adapter import Job
+from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.readings import Reading
 from metroloop.backends.wire import messages
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
@@ -16,6 +18,7 @@ from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.plan_file import load_plan, save_plan
 from metroloop.controller.record.replay import restored
+from metroloop.controller.rounds.as_run import as_run, checked_reading
 from metroloop.controller.rounds.ledger import Ledger
 
 #: A resumed run repeats at most this many rounds, or this much computing.
@@ -26,13 +29,17 @@ _SLOW_DECISION_SECONDS = 0.05
 _FIXED = ("accepts", "probes", "two_qubit_gate", "one_qubit_gates", "slot_is_delay")
 
 
+def _packed(job: Job) -> bytes:
+    return messages.encode(job.to_data(short=True))
+
+
 class Recorder:
     """The server and the public Controller both work through this."""
 
     def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
         self.ledger, self.journal = ledger, journal
-        #: The pending job in msgpack.
-        self.message = messages.encode(ledger.pending.to_data()) if ledger.pending else b""
+        #: The pending job in msgpack, in the short form.
+        self.message = _packed(ledger.pending) if ledger.pending else b""
         #: How long the device waited for the pending job.
         self.decision_ms: float | None = None
         self._saved, self._unsaved_seconds, self._slow = ledger.answered, 0.0, False
@@ -80,9 +87,16 @@ class Recorder:
     def folder(self) -> Path | None:
         return self.journal.folder if self.journal else None
 
+    @property
+    def awaits_device(self) -> bool:
+        """Whether the run holds only a table of recorded data, which no device has joined yet."""
+        recorded = self.journal and self.journal.get("findings") is not None
+        return bool(recorded) and not self.ledger.has_own_jobs
+
     def connect(self, capabilities: Capabilities) -> None:
         """Take a device's word. A new calibration holds from the next job on."""
-        ledger, before = self.ledger, self.ledger.capabilities
+        ledger = self.ledger
+        before = ledger.capabilities if ledger.has_own_jobs else None
         if before and not capabilities.probes:
             capabilities = capabilities.changed(probes=before.probes)
         apparatus = Apparatus(ledger.problem, capabilities)
@@ -95,10 +109,10 @@ class Recorder:
         if not ledger.walk.ended and not before:
             widest = max((node.circuit for node in ledger.walk.nodes), key=lambda c: c.qubits[-1])
             apparatus.of_circuit(widest, ledger.walk.nodes[0].time)
-        if capabilities != before:
+        if capabilities != ledger.capabilities:
             ledger.use(capabilities)
             if self.journal:
-                self.journal.add_device(ledger.answered + 1 + bool(ledger.pending), capabilities)
+                self.journal.add_device(ledger.next_id, capabilities)
 
     def job(self) -> Job:
         """The pending job, or a new one. All that came before is on disk when this returns."""
@@ -106,7 +120,7 @@ class Recorder:
             if self.ledger.pending is None:
                 started = time.perf_counter()
                 job = self.ledger.issue()
-                self.message = messages.encode(job.to_data())
+                self.message = _packed(job)
                 if self.journal:
                     self.journal.add_job(job, self.message)
                 seconds = time.perf_counter() - started
@@ -117,19 +131,54 @@ class Recorder:
         assert self.ledger.pending is not None
         return self.ledger.pending
 
-    def answer(
-        self, counts: dict[int, int], truth: list[float] | None = None, note: str | None = None
-    ) -> None:
-        """Take the pending job's counts. They are on disk after `commit` or `job`."""
+    def checked(self, outcomes: Outcomes, time: float | None = None, **changes: Any) -> Reading:
+        """The reading of the pending job as it was run. An InputError from here changes nothing."""
         assert self.ledger.pending is not None
+        job = as_run(self.ledger.pending, time=time, **changes)
+        is_new = job is not self.ledger.pending
+        return checked_reading(self.ledger, job, outcomes, is_new=is_new)
+
+    def answer(
+        self,
+        reading: Reading,
+        truth: list[float] | None = None,
+        note: str | None = None,
+        **changes: Any,
+    ) -> None:
+        """Take the pending job's reading. It is on disk after `commit` or `job`.
+
+        `changes` are the job's `time`, `circuit`, `tester` or `shots` as they really were.
+        """
+        issued = self.ledger.pending
+        assert issued is not None
+        job = as_run(issued, **changes) if reading != {} else issued
         if self.journal:
-            self.journal.add_answer(self.ledger.pending, counts, self.decision_ms, truth, note)
+            if job is not issued:
+                self.journal.amend_job(job, _packed(job))
+            self.journal.add_answer(job, reading, self.decision_ms, truth, note)
             if self._slow:
                 self.commit()
         if self.decision_ms is not None:
             self.ledger.latency.add(self.decision_ms)
         self.decision_ms = None
-        self.ledger.answer(counts, truth)
+        self.ledger.answer(job, reading, truth)
+
+    def observe(self, job: Job, reading: Reading) -> None:
+        """Take an experiment that the lab chose, as the next round."""
+        ledger = self.ledger
+        job = replace(job, run=ledger.run, id=ledger.next_id, round=ledger.rounds + 1)
+        self.write_observed(job, reading)
+        self.commit()
+        ledger.observe(job, reading, 1.0)
+
+    def write_observed(
+        self, job: Job, reading: Reading, weight: float = 1, note: str | None = None
+    ) -> None:
+        if self.journal:
+            self.journal.add_job(
+                job, _packed(job), "meanwhile" if self.ledger.pending else "lab", weight
+            )
+            self.journal.add_answer(job, reading, None, None, note)
 
     def commit(self) -> None:
         if self.journal:
@@ -140,7 +189,9 @@ class Recorder:
         self.ledger.pipeline.catch_up(backlog=backlog)
         unsaved = self.ledger.answered - self._saved
         due = final or unsaved >= _CHECKPOINT_ROUNDS or self._unsaved_seconds > _CHECKPOINT_SECONDS
-        if self.journal and unsaved and due:
+        # Replay takes up a pending job from its start, so nothing since may be in the checkpoint.
+        is_tidy = self.ledger.pending is None or self.ledger.pending.id > self.ledger.answered
+        if self.journal and unsaved and due and is_tidy:
             self.journal.save_checkpoint(self.ledger.to_state())
             self.commit()
             self._saved, self._unsaved_seconds = self.ledger.answered, 0.0

@@ -6,11 +6,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from metroloop.backends.adapter import Job
+from metroloop.backends.readings import Photons, shots_of
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array, bit_string
 from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.priors import Prior
 from metroloop.controller.inference import regions
+from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal
@@ -24,7 +27,9 @@ class Record:
     """One answered job, and the posterior after it. Times are seconds since 1970.
 
     `counts` is empty for a lost job, and `note` holds the device's words on it. `region` is given
-    for the first hundred rounds, for every 2% more after that, and for the last.
+    for the first hundred rounds, for every 2% more after that, and for the last. `shots` came
+    back, as `counts`, as soft readings or as `photons`; `uses` and `duration` were spent so far.
+    The likelihood of recorded data is raised to `weight`, which is 0 for a row that was left out.
     """
 
     job: Job
@@ -39,6 +44,12 @@ class Record:
     expected_score: float
     misfit: float
     region: regions.Region | None
+    shots: int = 0
+    photons: int | None = None
+    uses: int = 0
+    duration: float = 0.0
+    weight: float = 1.0
+    _observation: Observation | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +65,23 @@ class StoredRun:
     points: Array = field(repr=False)
     weights: Array = field(repr=False)
     _jobs: int = field(repr=False)
+    _belief: Belief = field(repr=False)
 
     def records(self) -> Iterator[Record]:
         """Every answered job in order. The posterior is recomputed along the way."""
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             ledger, next_region = Ledger(self.problem, "", None), 0.0
-            for entry in replay(ledger, journal, decide=False):
-                if entry.counts is None or entry.answered_at is None or entry.job.id > self._jobs:
+            for entry, observation in replay(ledger, journal, decide=False):
+                if entry.reading is None or entry.answered_at is None or entry.job.id > self._jobs:
                     return
                 belief, region = ledger.pipeline.belief, None
                 if ledger.rounds >= next_region or entry.job.id == self._jobs:
                     region = regions.credible_region(belief)
                     next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
+                counts = entry.reading if isinstance(entry.reading, dict) else {}
                 yield Record(
                     job=entry.job,
-                    counts={bit_string(k, entry.job.bits): n for k, n in entry.counts.items()},
+                    counts={bit_string(k, entry.job.bits): n for k, n in counts.items()},
                     issued_at=entry.issued_at,
                     answered_at=entry.answered_at,
                     decision_ms=entry.decision_ms,
@@ -79,6 +92,12 @@ class StoredRun:
                     expected_score=belief.score,
                     misfit=ledger.pipeline.check.evidence,
                     region=region,
+                    shots=shots_of(entry.reading, entry.job.shots),
+                    photons=entry.reading.total if isinstance(entry.reading, Photons) else None,
+                    uses=ledger.pipeline.loop.spent.uses,
+                    duration=ledger.pipeline.loop.spent.duration,
+                    weight=entry.weight,
+                    _observation=observation,
                 )
 
     def reanalyse(self, prior: Prior) -> "StoredRun":
@@ -102,9 +121,10 @@ def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
         journal.get("created"),
         journal.get("versions"),
         ledger.capabilities and ledger.apparatus.capabilities,
-        ledger.pipeline.belief.points,
+        ledger.pipeline.belief.theta,
         ledger.pipeline.belief.weights,
         ledger.answered,
+        ledger.pipeline.belief,
     )
 
 

@@ -1,8 +1,9 @@
 """The greedy loop of the paper's Box 2. Live runs, resumed runs, plans and studies all use it.
 
 experiment = loop.decide()          # 1. the best tester for the present posterior
-counts = ...                        # 2. measure: a device, a journal, or a branch of a tree
-loop.update(experiment, counts)     # 3. Bayes' rule
+reading = ...                       # 2. measure: a device, a journal, or a branch of a tree
+loop.charge(experiment, shots)
+loop.update(observation)            # 3. Bayes' rule
                                     # 4. repeat
 """
 
@@ -12,68 +13,95 @@ from typing import Any
 
 import numpy as np
 
+from metroloop.backends.readings import Reading
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.nuisance import DRIFT
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.design.policy import Policy, WarmStart
+from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.design.designer import Designer, Memory
+from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.problem import Problem
 
 # Random numbers depend only on the seed, the purpose and the round, so a resumed run repeats them.
 _PRIOR, _DECIDE, _UPDATE, _DRIFT = range(4)
+#: The first round's quadrature stops at this many nodes, so that it comes within seconds.
+_FIRST_NODES = 30_000
 
 
 class Loop:
     """With `nodes`, the posterior lives on those points and is never resampled."""
 
-    policy: Policy
+    designer: Designer
 
     def __init__(self, problem: Problem, nodes: Belief | None = None) -> None:
-        self.problem = problem
-        #: Rounds measured, and rounds decided.
-        self.rounds = self.decided = 0
+        self.problem, self.budget, self.spent = problem, Budget(problem), Spent()
+        self.rounds = 0
         self.first: Experiment | None = None
-        self._warm: WarmStart | None = None
+        self._memory, self._times = Memory(), problem.channel.times
         self._prepared: Posterior | None = None
         if nodes is None:
             rng = np.random.default_rng(self._seed(_PRIOR))
-            self.posterior = Posterior.from_prior(problem.model, problem.run, rng)
+            self.posterior = Posterior.from_prior(problem, rng)
         else:
             self.posterior = Posterior(nodes, None, len(nodes.points))
 
     def use(self, apparatus: Apparatus, *, thorough: bool = False) -> None:
-        self.policy = Policy(self.problem, apparatus, thorough=thorough)
+        self.designer, self._times = (
+            Designer(self.problem, apparatus, thorough=thorough),
+            apparatus.times,
+        )
         self.first = self.first and apparatus.of_job(self.first)
 
     def decide(self) -> Experiment:
-        self.decided = self.rounds + 1
-        if self.first is not None and self.problem.run.policy == "fixed":
+        problem, belief = self.problem, self.posterior.belief
+        if self.first is not None and problem.run.policy == "fixed":
             return self.first
-        belief = self.posterior.belief
-        if not self.rounds and self.posterior.renew:
+        if not self.rounds and self.posterior.renew and not problem.has_choice:
             # Unlike particles, a quadrature rule keeps the prior's symmetries.
-            belief = integrate_prior(self.problem.model, 2 * self.problem.slots.copies).belief
-        experiment, self._warm = self.policy.choose(
-            belief, self._warm, self.decided, self._seed(_DECIDE)
+            uses = 2 * problem.slots.copies
+            belief = integrate_prior(problem.model, uses, most=_FIRST_NODES).belief
+        experiment, self._memory = self.designer.choose(
+            belief, self._memory, self.rounds + 1, self.spent, self._seed(_DECIDE)
         )
         return experiment
 
-    def update(self, experiment: Experiment, counts: Mapping[int, int]) -> None:
-        self.posterior = self.prepare().updated(
-            experiment.likelihood, experiment.time, counts, self._seed(_UPDATE)
-        )
-        self._prepared = None
-        self.first = self.first or experiment
+    def shots_for(self, experiment: Experiment) -> int:
+        """`run.shots`, or as many as the budget still pays for."""
+        wanted = self.problem.run.shots
+        return self.budget.shots_for(self.spent, experiment.time, experiment.uses, wanted)
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the budget pays for no further shot."""
+        problem = self.problem
+        if self.first is not None and problem.run.policy == "fixed":
+            return not self.shots_for(self.first)
+        uses = problem.strategy.copies * problem.strategy.allowed_repeats[0]
+        return not any(self.budget.shots_for(self.spent, time, uses, 1) for time in self._times)
+
+    def charge(self, experiment: Experiment, shots: int, *, is_own: bool = True) -> None:
+        self.spent = self.budget.charged(self.spent, experiment.time, experiment.uses, shots)
+        self.first = self.first or (experiment if is_own else None)
+
+    def update(self, observation: Observation, *, is_own: bool = True) -> None:
+        """An experiment that is not the loop's own may have fringes that none of those has."""
+        posterior = self.prepare()
+        if not (is_own or self.problem.drifts):
+            posterior = posterior.remembering(is_prior=not self.rounds)
+        self.posterior, self._prepared = posterior.updated(observation, self._seed(_UPDATE)), None
         self.rounds += 1
 
     def prepare(self) -> Posterior:
-        """The part of `update` that needs no counts, so that it can run while the device does."""
+        """The part of `update` that needs no reading, so that it can run while the device does."""
         if self._prepared is None:
             posterior, run = self.posterior, self.problem.run
             if posterior.is_depleted:
                 posterior = posterior.resampled([run.seed, _UPDATE, self.rounds - 1, 0])
-            if self.rounds and run.drift:
-                posterior = posterior.drifted(run.drift, self._seed(_DRIFT))
+            if self.rounds and self.problem.drifts:
+                step = run.drift or posterior.belief.points[:, self.problem.model.columns[DRIFT]]
+                posterior = posterior.drifted(step, self._seed(_DRIFT))
             self._prepared = posterior
         return self._prepared
 
@@ -83,14 +111,15 @@ class Loop:
 
     @property
     def next_effort(self) -> int | None:
-        """`Policy.effort` for the round after the one that was last decided."""
-        return self.policy.effort(self._warm, self.decided + 1)
+        """`Policy.effort` for the round after the one that is being measured."""
+        return self.designer.policy.effort(self._memory.warm, self.rounds + 2)
 
-    def branch(self, experiment: Experiment, counts: Mapping[int, int]) -> "Loop":
-        """A copy that has seen these counts; this loop stays as it is."""
+    def branch(self, experiment: Experiment, reading: Reading) -> "Loop":
+        """A copy that has seen this reading of all the round's shots; this loop stays as it is."""
         self.prepare()
-        child = copy.copy(self)
-        child.update(experiment, counts)
+        child, shots = copy.copy(self), self.shots_for(experiment)
+        child.charge(experiment, shots)
+        child.update(experiment.observation(reading, shots))
         return child
 
     def _seed(self, purpose: int) -> list[int]:
@@ -98,18 +127,10 @@ class Loop:
 
     def to_state(self) -> dict[str, Any]:
         """All but `first`, which a journal already holds."""
-        warm = self._warm and [self._warm.chosen, list(self._warm.points.items())]
-        belief, logs = self.posterior.belief, self.posterior.exact_logs
-        posterior = {"points": belief.points, "weights": belief.weights, "log_weights": logs}
-        rest = {"rounds": self.rounds, "decided": self.decided, "warm": warm}
-        return {**posterior, **rest, "fresh_size": self.posterior.fresh_size}
+        parts = {"posterior": self.posterior.to_state(), "memory": self._memory.to_state()}
+        return {**parts, "rounds": self.rounds, "spent": self.spent}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self.rounds, self.decided = state["rounds"], state["decided"]
-        belief = Belief(self.problem.model, state["points"], state["weights"])
-        self.posterior = Posterior(
-            belief, self.posterior.renew, state["fresh_size"], state["log_weights"]
-        )
-        if state["warm"]:
-            chosen, points = state["warm"]
-            self._warm = WarmStart({tuple(key): x for key, x in points}, tuple(chosen))
+        self.rounds, self.spent = state["rounds"], Spent(*state["spent"])
+        self.posterior = self.posterior.restored(state["posterior"])
+        self._memory = Memory.from_state(state["memory"])

@@ -5,7 +5,7 @@ That changes when work is done, and never what comes of it.
 
 import copy
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.inference.model_check import ModelCheck
+from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.loop import Loop
 
@@ -30,14 +31,15 @@ class _Ahead(NamedTuple):
 
 class Pipeline:
     def __init__(self, problem: Problem) -> None:
-        self.loop, self.check = Loop(problem), ModelCheck(problem.slots)
+        self.loop, self.check = Loop(problem), ModelCheck(problem.model)
         #: The round's experiment, until it has been measured.
         self.experiment: Experiment | None = None
         #: By outcome of that experiment, and for the outcome that the last one had.
         self._ahead: dict[int, _Ahead] = {}
         self._foreseen: _Ahead | None = None
-        self._unapplied: deque[tuple[Experiment, Mapping[int, int]]] = deque()
-        self._unchecked: deque[tuple[Belief, Experiment, Mapping[int, int]]] = deque()
+        #: Observations, and whether each was the loop's own.
+        self._unapplied: deque[tuple[Observation, bool]] = deque()
+        self._unchecked: deque[tuple[Belief, Observation, bool]] = deque()
 
     def use(self, apparatus: Apparatus) -> None:
         self.loop.use(apparatus)
@@ -50,22 +52,27 @@ class Pipeline:
         _ = self.belief
         return self.loop.decide()
 
-    def take(self, counts: Mapping[int, int]) -> None:
-        assert self.experiment is not None
-        self._foreseen = self._ahead.get(next(iter(counts)))
-        if self._foreseen:
-            self._unchecked.append((self.loop.prepare().belief, self.experiment, counts))
+    def take(
+        self, experiment: Experiment, shots: int, observation: Observation | None, *, is_own: bool
+    ) -> None:
+        """Pay for an experiment's shots, and learn from those that were not lost."""
+        outcome = observation.outcome if observation and experiment is self.experiment else None
+        self._foreseen = None if outcome is None or shots > 1 else self._ahead.get(outcome)
+        if self._foreseen and observation:
+            self._unchecked.append((self.loop.prepare().belief, observation, is_own))
             self.loop = self._foreseen.updated
         else:
-            self._unapplied.append((self.experiment, counts))
-        self._ahead, self.experiment = {}, None
+            self.loop.charge(experiment, shots, is_own=is_own)
+            self._unapplied += [(observation, is_own)] if observation else []
+        self._ahead = {}
 
     @property
     def belief(self) -> Belief:
         """The posterior after every answered round."""
         while self._unapplied:
             before = self.loop.prepare().belief
-            self.loop.update(*self._unapplied[0])
+            observation, is_own = self._unapplied[0]
+            self.loop.update(observation, is_own=is_own)
             self._unchecked.append((before, *self._unapplied.popleft()))
         return self.loop.posterior.belief
 
@@ -73,28 +80,30 @@ class Pipeline:
         """Run the model check until at most `backlog` rounds wait for it, or time is up."""
         _ = self.belief
         while len(self._unchecked) > backlog and has_time():
-            belief, experiment, counts = self._unchecked.popleft()
-            self.check.observe(belief, experiment.likelihood, experiment.time, counts)
+            belief, observation, is_own = self._unchecked.popleft()
+            self.check.observe(belief, observation, in_order=is_own)
 
     def preparations(self) -> Iterator[Callable[[], object]]:
         """Steps of the next round that need no outcome. Any of them may be left for later."""
         present, belief = self.belief, self.loop.prepare().belief
         if self.experiment is not None and belief is not present:
-            yield partial(belief.expansion, self.experiment.time)
+            yield partial(belief.expansion, self.experiment.setting)
             yield lambda: belief.lift
 
     def branches(self) -> Iterator[tuple[int, Callable[[], None]]]:
         """(size, step) to decide the next round for each outcome of a shot, the likeliest first."""
+        _ = self.belief
         experiment, run, size = self.experiment, self.loop.problem.run, self.loop.next_effort
-        if not (experiment and size and run.shots == 1 and self.loop.decided < run.rounds):
+        if not (experiment and size and run.shots == 1 and self.loop.rounds + 1 < run.last_round):
             return
 
         def solve(outcome: int) -> None:
             with suppress(MetroloopError):  # It is raised again if this outcome comes.
                 decided = copy.copy(updated := self.loop.branch(experiment, {outcome: 1}))
-                self._ahead[outcome] = _Ahead(updated, decided, decided.decide())
+                if not updated.is_spent:
+                    self._ahead[outcome] = _Ahead(updated, decided, decided.decide())
 
-        mean = self.loop.prepare().belief.mean_choi(experiment.time, 1)
+        mean = self.loop.prepare().belief.mean_choi(experiment.setting, 1)
         for outcome in np.argsort(-experiment.likelihood.probabilities(mean)).tolist():
             if outcome not in self._ahead:
                 yield size, partial(solve, outcome)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array
-from metroloop.controller.inference.regions import Region, credible_region, uncertainty
+from metroloop.controller.inference.regions import Region, credible_region, nuisances, uncertainty
+from metroloop.controller.rounds.advice import warnings_of
 from metroloop.controller.rounds.latency import Latency
 from metroloop.controller.rounds.ledger import Ledger
 
@@ -18,7 +18,8 @@ class RunResult:
 
     `uncertainty` is the posterior's root-mean-square error of each parameter, and `expected_score`
     the mean cost of `estimate` under it. `truth` and its `score` come from simulated devices.
-    `misfit` is log10 of the odds against the model; from 1.2 on there is a warning.
+    `misfit` is log10 of the odds against the model; from 1.2 on there is a warning. `uses` and
+    `duration` are what was spent, and `nuisance` has each one's `estimate` and `uncertainty`.
     """
 
     rounds: int
@@ -37,6 +38,9 @@ class RunResult:
     decision_ms: Latency = field(compare=False)
     warnings: list[str]
     folder: Path | None = field(compare=False)
+    uses: int = 0
+    duration: float = 0.0
+    nuisance: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     def to_data(self) -> dict[str, Any]:
         """In JSON's types."""
@@ -64,22 +68,9 @@ def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
         effective_sample_size=belief.effective_size,
         misfit=ledger.pipeline.check.evidence,
         decision_ms=ledger.latency.summary(),
-        warnings=_warnings(ledger, spread),
+        warnings=warnings_of(ledger),
         folder=folder,
+        uses=ledger.pipeline.loop.spent.uses,
+        duration=ledger.pipeline.loop.spent.duration,
+        nuisance=nuisances(belief),
     )
-
-
-def _warnings(ledger: Ledger, spread: Array) -> list[str]:
-    warnings = ledger.pipeline.check.warnings
-    if ledger.lost:
-        warnings.append(f"{ledger.lost} shot(s) were lost; losses are assumed not to depend on θ")
-    # A batch of shots can leave many narrow modes, and each needs particles of its own.
-    size, run = len(spread), ledger.problem.run
-    needed = size * (100 if run.shots < 100 else 600)
-    if size > 1 and run.particles < needed and ledger.pipeline.loop.posterior.renew:
-        warnings.append(f"run.particles: use {needed} or more for an error bar to trust")
-    if run.precision and ledger.finished and np.linalg.norm(spread) > run.precision:
-        warnings.append(
-            f"run.precision = {run.precision:g} was not reached in {ledger.rounds} rounds"
-        )
-    return warnings

@@ -1,16 +1,21 @@
-"""When a run ends."""
-
-from collections.abc import Callable
+"""When a run ends: at its last round, with its budget spent, or at its precision."""
 
 import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.regions import uncertainty
-from metroloop.controller.problem import RunSettings
+from metroloop.controller.rounds.pipeline import Pipeline
 
 
-def is_finished(run: RunSettings, rounds: int, belief: Callable[[], Belief]) -> bool:
-    """`belief` is called only by a rule that needs it, since Bayes' rule may have been put off."""
-    if rounds >= run.rounds or run.precision is None or not rounds:
-        return rounds >= run.rounds
-    return bool(np.linalg.norm(uncertainty(belief())) <= run.precision)
+def precision(belief: Belief) -> float:
+    """The root-mean-square error over all the parameters that have a cost."""
+    counted = np.array(belief.model.cost.parameter_weights or 1.0) > 0
+    return float(np.linalg.norm(uncertainty(belief) * counted))
+
+
+def is_finished(pipeline: Pipeline, rounds: int) -> bool:
+    """The belief is asked for only by a rule that needs it, since Bayes' rule may be put off."""
+    run = pipeline.loop.problem.run
+    if rounds >= run.last_round or (run.has_budget and pipeline.loop.is_spent):
+        return True
+    return bool(run.precision and rounds and precision(pipeline.belief) <= run.precision)

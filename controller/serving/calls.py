@@ -1,9 +1,12 @@
 """The controller: `suggest`, `ingest` and `report`, with an optional journal and no socket."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.readings import Photons, shots_of
+from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
@@ -11,7 +14,11 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.recorder import Recorder
+from metroloop.controller.rounds.as_run import checked_reading, labs_own
 from metroloop.controller.rounds.result import RunResult, result_of
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
 
 
 class Controller:
@@ -30,7 +37,7 @@ class Controller:
         out: PathLike | None = None,
     ) -> None:
         require_problem(problem)
-        capabilities = capabilities or problem.device.capabilities(problem.model, problem.slots)
+        capabilities = capabilities or problem.capabilities()
         Apparatus(problem, capabilities)  # Refuses a device before any folder is made.
         self._recorder = Recorder.start(problem, plan, out)
         self._connect(capabilities)
@@ -40,9 +47,9 @@ class Controller:
         """Continue a journalled run. `problem` is needed if it has functions defined in code."""
         controller = cls.__new__(cls)
         controller._recorder = recorder = Recorder.resume(Path(folder), None, problem)
-        if recorder.ledger.capabilities is None:
+        if recorder.ledger.capabilities is None or recorder.awaits_device:
             problem = recorder.ledger.problem
-            controller._connect(problem.device.capabilities(problem.model, problem.slots))
+            controller._connect(problem.capabilities())
         return controller
 
     def _connect(self, capabilities: Capabilities) -> None:
@@ -55,7 +62,7 @@ class Controller:
 
     @property
     def finished(self) -> bool:
-        """Whether `run.rounds` or `run.precision` is reached. The loop may go on regardless."""
+        """Whether the run's rounds, budget or precision is reached. Only a budget is binding."""
         return self._recorder.ledger.finished
 
     def suggest(self) -> Job:
@@ -70,14 +77,39 @@ class Controller:
 
         Fewer outcomes than shots count as lost shots, and with none the round is suggested again.
         A job that was ingested before is ignored. Bad outcomes raise an InputError and change
-        nothing.
+        nothing. A job with a changed `time` or `circuit` is believed, and journalled, as it is.
         """
         ledger = self._recorder.ledger
         if not ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
         if ledger.pending and job.id == ledger.pending.id:
-            self._recorder.answer(ledger.pending.count(outcomes))
+            changes = {key: getattr(job, key) for key in ("time", "circuit", "shots")}
+            self._recorder.answer(self._recorder.checked(outcomes, **changes), **changes)
         self._recorder.commit()
+
+    def observe(
+        self,
+        circuit: "Circuit | QuantumCircuit",
+        outcomes: Outcomes,
+        time: float | None = None,
+        *,
+        shots: int | None = None,
+    ) -> None:
+        """Add an experiment of the lab's own choice as a round; with `out`, it is then on disk.
+
+        Each `sense` in the circuit is one use of the channel for `time`. `shots` is needed with
+        `Photons`. A job that is out stays so, and may still be ingested.
+        """
+        ledger = self._recorder.ledger
+        if shots is None and isinstance(outcomes, Photons):
+            raise InputError("shots: say how many shots these photons were summed over")
+        job = labs_own(ledger.problem, circuit, time, shots)
+        with one_thread():
+            reading = checked_reading(ledger, job, outcomes, is_new=True)
+            if not (seen := shots_of(reading, job.shots)):
+                raise InputError("outcomes: there is no shot in them")
+            self._recorder.observe(replace(job, shots=shots or seen), reading)
+            self._recorder.idle()
 
     def report(self) -> RunResult:
         """The estimate, its error and any warnings, after the rounds so far."""

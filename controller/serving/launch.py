@@ -14,6 +14,7 @@ from metroloop.controller.inference import regions
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.recorder import Recorder
+from metroloop.controller.rounds.advice import misfit_warnings
 from metroloop.controller.rounds.result import RunResult, result_of
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.server import Server
@@ -29,6 +30,8 @@ class Progress:
     total_rounds: int
     estimate: list[float]
     uncertainty: list[float]
+    uses: int = 0
+    duration: float = 0.0
 
 
 def run(
@@ -91,7 +94,7 @@ def resume(
             with one_thread():
                 return result_of(ledger, folder)
         listener = stack.enter_context(Listener(listen, keys, insecure))
-        probes = ledger.capabilities.probes if ledger.capabilities else ()
+        probes = ledger.capabilities.probes if ledger.capabilities and ledger.has_own_jobs else ()
         process = None if listen else _start_device(stack, ledger.problem, listener, probes)
         timeout = ledger.problem.run.timeout if timeout is None else timeout
         return _serve(recorder, listener, process, timeout, progress)
@@ -100,10 +103,9 @@ def resume(
 def _start_device(
     stack: ExitStack, problem: Problem, listener: Listener, probes: tuple[int, ...]
 ) -> DeviceProcess:
-    device = problem.device.pinned(probes) if probes else problem.device
-    process = DeviceProcess(
-        device, problem.model, problem.slots, problem.run.seed, listener.address
-    )
+    device, model = problem.world(problem.run.seed)
+    device = device.pinned(probes) if probes else device
+    process = DeviceProcess(device, model, problem.slots, problem.run.seed, listener.address)
     stack.callback(process.stop)
     return process
 
@@ -127,15 +129,14 @@ def _serve(
 
     def progress() -> None:
         nonlocal warned
-        if not warned and (warnings := ledger.pipeline.check.warnings):
+        if not warned and (warnings := misfit_warnings(ledger)):
             _log.warning("%s", warnings[0])
             warned = True
         if watcher and ledger.rounds:
-            belief = ledger.pipeline.belief
-            spread = regions.uncertainty(belief).tolist()
-            watcher(
-                Progress(ledger.rounds, ledger.problem.run.rounds, belief.estimate.tolist(), spread)
-            )
+            belief, spent = ledger.pipeline.belief, ledger.pipeline.loop.spent
+            known = belief.estimate.tolist(), regions.uncertainty(belief).tolist()
+            last = ledger.problem.run.last_round
+            watcher(Progress(ledger.rounds, last, *known, spent.uses, spent.duration))
 
     try:
         with one_thread():

@@ -8,9 +8,12 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.plan import Node, Plan
-from metroloop.controller.inference.posterior import likelihoods
+from metroloop.controller.inference.observation import likelihoods
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.loop import Loop
+
+#: An outcome less likely than this gets no branch.
+_POSSIBLE = 1e-9
 
 
 def check_size(outcomes: int, gates: int, rounds: int) -> None:
@@ -29,9 +32,12 @@ def make_plan(
 ) -> Plan:
     """The tree below the compiled first round, for the noise of the problem's device."""
     check_size(len(first.estimates), len(first.circuit.gates), rounds)
-    capabilities = problem.device.capabilities(problem.model, problem.slots)
+    capabilities = problem.capabilities()
     apparatus = Apparatus(problem, capabilities.changed(accepts="circuits"))
-    root = Loop(problem, integrate_prior(problem.model, rounds * problem.slots.copies).belief)
+    # No quadrature rule that is fixed beforehand could follow the fringes of many repeats.
+    repeats = problem.strategy.allowed_repeats[-1] > 1
+    uses = rounds * problem.slots.copies
+    root = Loop(problem, None if repeats else integrate_prior(problem.model, uses).belief)
     root.use(apparatus, thorough=True)
     nodes: list[Node] = []
 
@@ -44,14 +50,17 @@ def make_plan(
         children = [-1] * 2 ** len(experiment.logical.measured)
         if loop.rounds + 1 < rounds:
             belief, outcomes = loop.posterior.belief, range(len(children))
-            table = likelihoods(belief, experiment.likelihood, experiment.time, outcomes)
+            table = likelihoods(belief, experiment.likelihood, experiment.setting, outcomes)
             for outcome, chance in enumerate(table @ belief.weights):
-                if chance > 1e-9:
-                    child = loop.branch(experiment, {outcome: 1})
+                if (
+                    chance > _POSSIBLE
+                    and not (child := loop.branch(experiment, {outcome: 1})).is_spent
+                ):
                     children[outcome] = grow(child, child.decide())
         nodes[number] = nodes[number]._replace(children=tuple(children))
         return number
 
-    fits = first.qubits <= len(apparatus.target.layout)
-    grow(root, apparatus.of_circuit(first.circuit, first.time) if fits else root.decide())
+    fits = first.qubits <= len(apparatus.target.layout) and not repeats
+    solved = apparatus.of_circuit(first.circuit, first.time) if fits else None
+    grow(root, solved if solved and root.shots_for(solved) else root.decide())
     return Plan.of(problem, rounds, nodes)

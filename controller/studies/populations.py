@@ -1,5 +1,6 @@
 """The truths that reach a node of the outcome tree: all of the prior, or a sample from it."""
 
+import copy
 import itertools
 from collections import Counter
 from collections.abc import Iterator
@@ -12,13 +13,13 @@ from scipy.special import gammaln
 from metroloop.backends.adapter import Adapter, Job, LostShot
 from metroloop.backends.devices.simulator import Simulator
 from metroloop.compiler import limits
-from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError, in_words
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import drifted
+from metroloop.compiler.problem.nuisance import DRIFT, READOUT
 from metroloop.controller.design.apparatus import Experiment
-from metroloop.controller.inference.posterior import likelihoods
+from metroloop.controller.inference.observation import likelihoods
 from metroloop.controller.problem import Problem
 
 Counts = dict[int, int]
@@ -35,19 +36,19 @@ class Laboratory:
         return {"problem": self.problem, "_simulator": None}
 
     def counts(self, job: Job, truths: Array, rng: np.random.Generator) -> Array:
-        """(truths, outcomes)."""
+        """(truths, outcomes), for whole points."""
         if self._simulator is not None:
             return self._simulator.run_each(job, truths, rng)
         problem, counts = self.problem, np.zeros((len(truths), job.outcomes), dtype=int)
         for row, truth in zip(counts, truths, strict=True):
-            device = problem.device.replace(truth=truth)
-            adapter = device.open(
-                problem.model, problem.slots, int(rng.spawn(1)[0].integers(2**62))
-            )
-            if isinstance(adapter, Simulator):
+            device, model = problem.world(0, truth)
+            steady = {"drift": None} if "drift" in device.keyed() else {}
+            device = device.replace(truth=truth[: model.size], **steady)
+            adapter = device.open(model, problem.slots, int(rng.spawn(1)[0].integers(2**62)))
+            if isinstance(adapter, Simulator) and not problem.model.columns:
                 self._simulator = adapter
                 return adapter.run_each(job, truths, rng)
-            # A plug-in takes its truth only when it is opened.
+            # A plug-in's truth, and any device's nuisances, are set only when it is opened.
             with closing(adapter):
                 found = _insist(adapter, job)
             row[list(found)] = list(found.values())
@@ -76,16 +77,18 @@ class Sample:
 
     def tally(self, estimate: Array) -> Array:
         """The weight, the mean of the cost, and the sum of its squared deviations."""
-        values = self.laboratory.problem.cost.value(self.truths, estimate)
+        values = self.laboratory.problem.cost.value(self.truths[:, : len(estimate)], estimate)
         return np.array([len(values), values.mean(), values.var() * len(values)])
 
     def split(
-        self, experiment: Experiment, round_: int, rng: np.random.Generator
+        self, experiment: Experiment, round_: int, shots: int, rng: np.random.Generator
     ) -> Iterator[tuple[Counts, "Sample"]]:
         problem, truths = self.laboratory.problem, self.truths
-        if round_ > 1 and (drift := getattr(problem.device, "drift", None)):
-            truths = drifted(problem.model, truths, rng.normal(0, drift, truths.shape))
-        job = experiment.job("study", 1, round_, problem.run.shots)
+        drift, column = getattr(problem.device, "drift", None), problem.model.columns.get(DRIFT)
+        if round_ > 1 and (drift or column):
+            steps = rng.normal(0, drift or truths[:, column], (len(truths), problem.model.size))
+            truths = drifted(problem.model, truths, steps)
+        job = experiment.job("study", 1, round_, shots)
         counts = self.laboratory.counts(job, truths, rng)
         order = np.lexsort(counts.T)
         starts = np.flatnonzero(np.diff(counts[order], axis=0).any(axis=1)) + 1
@@ -99,26 +102,28 @@ class Mass:
     """The joint probability of one history and each of the prior's nodes."""
 
     nodes: Belief
-    shots: int
     mass: Array
 
     def tally(self, estimate: Array) -> Array:
-        values = self.nodes.model.cost.value(self.nodes.points, estimate)
+        values = self.nodes.model.cost.value(self.nodes.theta, estimate)
         return np.array([self.mass.sum(), self.mass @ values / self.mass.sum(), 0])
 
     def split(
-        self, experiment: Experiment, round_: int, rng: np.random.Generator
+        self, experiment: Experiment, round_: int, shots: int, rng: np.random.Generator
     ) -> Iterator[tuple[Counts, "Mass"]]:
         """By what the device really does, which the controller may choose to ignore."""
         apparatus, tester = experiment.apparatus, experiment.likelihood
-        if experiment.circuit and apparatus.noise is None and not apparatus.target.noise.is_absent:
-            noise = apparatus.target.noise
-            tester = noisy_tester(experiment.circuit, apparatus.slots, noise, experiment.time)
-        logs = np.log(likelihoods(self.nodes, tester, experiment.time, range(tester.outcomes)))
-        for shots in itertools.combinations_with_replacement(range(len(logs)), self.shots):
-            counts = dict(Counter(shots))
+        setting, noise = experiment.setting, apparatus.target.noise
+        is_learned = READOUT in self.nodes.model.columns
+        if experiment.circuit and apparatus.noise is None and not (noise.is_absent or is_learned):
+            real = copy.copy(apparatus)
+            real.noise = noise
+            tester, setting = real.of_job(experiment).likelihood, real.of_job(experiment).setting
+        logs = np.log(likelihoods(self.nodes, tester, setting))
+        for outcomes in itertools.combinations_with_replacement(range(len(logs)), shots):
+            counts = dict(Counter(outcomes))
             repeats = np.array(list(counts.values()))
-            orders = gammaln(self.shots + 1) - gammaln(repeats + 1).sum()
+            orders = gammaln(shots + 1) - gammaln(repeats + 1).sum()
             mass = self.mass * np.exp(orders + repeats @ logs[list(counts)])
             if mass.sum() > 1e-12:
-                yield counts, Mass(self.nodes, self.shots, mass)
+                yield counts, Mass(self.nodes, mass)

@@ -19,6 +19,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.loop import Loop
 from metroloop.controller.studies.campaign import Campaign, piece_key
@@ -62,9 +63,10 @@ class _Branch(NamedTuple):
 
 
 class _Walk:
-    def __init__(self, rounds: int, most_nodes: float) -> None:
-        #: For each round: the weight, the mean score, and the sum of squared deviations.
-        self.moments = np.zeros((rounds, 3))
+    def __init__(self, most_nodes: float) -> None:
+        #: For each round, of the runs that had it and of those whose budget ended with it: the
+        #: weight, the mean score, and the sum of squared deviations.
+        self.moments: list[Array] = []
         self.solved = self.qubits = self.two_qubit_gates = 0
         self._most_nodes = most_nodes
 
@@ -81,14 +83,17 @@ class _Walk:
         rng = np.random.default_rng([loop.problem.run.seed, *history])
         return [
             _Branch(loop, experiment, counts, part, _extended(history, counts))
-            for counts, part in population.split(experiment, loop.rounds + 1, rng)
+            for counts, part in population.split(
+                experiment, loop.rounds + 1, loop.shots_for(experiment), rng
+            )
         ]
 
     def follow(self, branch: _Branch) -> list[_Branch]:
         loop = branch.loop.branch(branch.experiment, branch.counts)
-        row = self.moments[loop.rounds - 1]
-        row[:] = _pooled(row, branch.population.tally(loop.posterior.belief.estimate))
-        finished = loop.rounds == len(self.moments)
+        self.moments += [np.zeros((2, 3)) for _ in range(len(self.moments), loop.rounds)]
+        finished = loop.rounds == loop.problem.run.last_round or loop.is_spent
+        rows = self.moments[loop.rounds - 1][: 1 + finished]
+        rows[:] = _pooled(rows, branch.population.tally(loop.posterior.belief.estimate))
         return [] if finished else self.fork(loop, branch.population, branch.history)
 
     def summary(self) -> dict[str, Any]:
@@ -107,19 +112,40 @@ def _pooled(a: Array, b: Array) -> Array:
     return np.stack([weight, a[..., 1] + shift * share, squares], axis=-1)
 
 
-def _walk_below(branches: list[_Branch], rounds: int, most_nodes: float) -> dict[str, Any]:
-    walk, stack = _Walk(rounds, most_nodes), list(branches)
+def _by_round(parts: list[list[Array]]) -> Array:
+    """The moments of all runs after each round. One that has ended keeps its last score."""
+    moments = np.zeros((max(map(len, parts)), 2, 3))
+    for part in filter(None, parts):
+        moments[: len(part)] = _pooled(moments[: len(part)], np.array(part))
+    ended = np.zeros(3)
+    for row in moments:
+        row[0], ended = _pooled(row[0], ended), _pooled(ended, row[1])
+    return moments[:, 0]
+
+
+def _walk_below(branches: list[_Branch], most_nodes: float) -> dict[str, Any]:
+    walk, stack = _Walk(most_nodes), list(branches)
     while stack:
         stack += walk.follow(stack.pop())
     return walk.summary()
 
 
+def _most_rounds(problem: Problem) -> int:
+    run, strategy = problem.run, problem.strategy
+    uses, time = (
+        strategy.copies * strategy.allowed_repeats[0],
+        min(problem.channel.times, key=lambda t: t or 0),
+    )
+    affordable = Budget(problem).shots_left(Spent(), time, uses) / run.shots
+    return math.ceil(min(run.last_round, float(affordable)))
+
+
 def _check_size(problem: Problem, outcomes: int) -> None:
     branches = math.comb(problem.run.shots + outcomes - 1, outcomes - 1)
     fits = int(math.log(limits.STUDY_NODES, max(branches, 2)))
-    if problem.run.rounds > fits:
+    if (rounds := _most_rounds(problem)) > fits:
         raise NotEnumerable(
-            f"the outcome tree of {problem.run.rounds} rounds, with {branches:,} or more branches "
+            f"the outcome tree of {rounds} rounds, with {branches:,} or more branches "
             f"each, is above the limit of {limits.STUDY_NODES:,} leaves for --exact; use "
             f"--trajectories N, or at most {fits} rounds (--set run.rounds={fits})"
         )
@@ -127,10 +153,10 @@ def _check_size(problem: Problem, outcomes: int) -> None:
 
 def device_capabilities(problem: Problem) -> Capabilities:
     """Those of the problem's device when a truth is played into its slot."""
-    device = problem.device
+    device, model = problem.world(problem.run.seed)
     if device.is_simulated:
         device = device.replace(truth=problem.prior.example())
-    return device.capabilities(problem.model, problem.slots)
+    return device.capabilities(model, problem.slots)
 
 
 def run_study(
@@ -148,7 +174,7 @@ def run_study(
         raise InputError("device: a study needs a simulated device, such as aer or ideal")
     if trajectories is None:
         _check_size(problem, 2)
-        if run.drift or getattr(problem.device, "drift", None):
+        if problem.drifts or getattr(problem.device, "drift", None):
             raise NotEnumerable("--exact cannot follow a drift; use --trajectories N")
     elif not 2 <= trajectories <= limits.TRAJECTORIES:
         raise InputError(
@@ -157,32 +183,37 @@ def run_study(
     with one_thread():
         offer = capabilities or device_capabilities(problem)
         apparatus = Apparatus(problem, offer)
+        if apparatus.target.noise.of_qubit(apparatus.target.layout[0]).photons:
+            raise InputError("device.photons: a study follows outcomes that are bits; use `run`")
         if trajectories is None:
-            quadrature = integrate_prior(model, run.rounds * run.shots * problem.slots.copies)
+            # The test integrands of n uses have fringes like those of √n uses in a row.
+            row = min(problem.strategy.allowed_repeats[-1], run.uses or limits.REPEATS) ** 2
+            uses = _most_rounds(problem) * run.shots * problem.slots.copies * row
+            quadrature = integrate_prior(model, uses)
             warnings += quadrature.warnings
             loop = Loop(problem, quadrature.belief)
-            population = Mass(quadrature.belief, run.shots, quadrature.belief.weights)
+            population = Mass(quadrature.belief, quadrature.belief.weights)
         else:
             loop = Loop(problem)
-            truths = model.prior.draw(trajectories, np.random.default_rng([run.seed, 7]))
+            truths = model.joint.draw(trajectories, np.random.default_rng([run.seed, 7]))
             population = Sample(Laboratory(problem), truths)
         loop.use(apparatus, thorough=True)
         most_nodes = limits.STUDY_NODES if trajectories is None else math.inf
-        top, prior_score = _Walk(run.rounds, most_nodes), loop.posterior.belief.score
+        top, prior_score = _Walk(most_nodes), loop.posterior.belief.score
         frontier = top.fork(loop, population, b"")
         for depth in range(1, _DEEPEST_CUT):
             if 0 < len(frontier) < _PIECES // 2:
                 campaign.report(f"round {depth + 1}")
                 frontier = [child for branch in frontier for child in top.follow(branch)]
-    name = piece_key(problem, "study", trajectories, offer.model_dump_json())
+    name = piece_key(
+        problem, "study", trajectories, problem.fingerprint("nuisance"), offer.model_dump_json()
+    )
     tasks = [
-        (f"{name}-{n}", partial(_walk_below, frontier[n::_PIECES], run.rounds, most_nodes))
+        (f"{name}-{n}", partial(_walk_below, frontier[n::_PIECES], most_nodes))
         for n in range(min(_PIECES, len(frontier)))
     ]
     parts = [top.summary(), *campaign.map(tasks)]
-    moments = top.moments
-    for part in parts[1:]:
-        moments = _pooled(moments, part["moments"])
+    moments = _by_round([part["moments"] for part in parts])
     count = trajectories or 2
     return Study(
         scores=moments[:, 1].tolist(),

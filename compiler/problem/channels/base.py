@@ -1,20 +1,22 @@
 """Channels with unknown parameters: what all of them share."""
 
+import copy
 from abc import abstractmethod
-from functools import lru_cache
-from typing import Annotated, ClassVar
+from collections.abc import Collection
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from metroloop.compiler import limits
-from metroloop.compiler.conventions import PAULI, Array, kraus_from_choi
+from metroloop.compiler.conventions import Array, kraus_from_choi
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.schema.keys import Positives, Probability, each
 from metroloop.compiler.schema.section import Section
 
 Times = Annotated[Positives, each(float, most=limits.TIMES)]
+Relaxation = Literal["t1", "t2"] | None
 
 
 class Channel(Section):
@@ -50,21 +52,30 @@ class Channel(Section):
     def _encode(self, points: Array, time: float | None) -> Expansion:
         """The encoding alone, at (count, parameters) points."""
 
-    def expand(self, points: Array, time: float | None) -> Expansion:
-        """The Choi matrices of the whole channel at (count, parameters) points."""
-        encoding = self._encode(points, time)
-        if not (self.damping or self.dephasing or self.depolarizing):
+    def relaxation(self, unknown: Collection[str]) -> Relaxation:
+        """Which of a qubit's lifetimes is being measured, if these keys are unknown too."""
+        return "t2" if "t2" in unknown else None
+
+    def expand(self, points: Array, time: float | None, **keys: Array) -> Expansion:
+        """The Choi matrices of the whole channel at (count, parameters) points.
+
+        `keys` gives numeric keys a value for each point, so `_encode` must let them broadcast.
+        """
+        channel = copy.copy(self) if keys else self
+        vars(channel).update(keys)
+        encoding = channel._encode(points, time)
+        noise = channel.damping, channel.dephasing, channel.depolarizing
+        varies = any(isinstance(strength, np.ndarray) for strength in noise)
+        if not (varies or any(noise)):
             return encoding
         if (output_dim := self.dimensions(points[0])[1]) != 2:
             raise InputError(
                 "channel: damping, dephasing and depolarizing need a qubit output, "
                 f"but this channel's has dimension {output_dim}"
             )
-        noise = _qubit_noise(self.damping, self.dephasing, self.depolarizing)
-        terms, dim, _ = encoding.basis.shape
-        basis = encoding.basis.reshape(terms, dim // 2, 2, dim // 2, 2)
-        noisy = np.einsum("miajb,abcd->micjd", basis, noise, order="C")
-        return Expansion(encoding.coefficients, noisy.reshape(terms, dim, dim))
+        if varies:
+            return Expansion.of(_with_noise(encoding.chois(), *noise))
+        return Expansion(encoding.coefficients, _with_noise(encoding.basis, *noise))
 
     def choi(self, theta: ArrayLike, time: float | None = None) -> Array:
         """The Choi matrix (input ⊗ output) at one θ; `time` defaults to the first listed."""
@@ -80,19 +91,14 @@ class Channel(Section):
         return kraus_from_choi(self.choi(point, time), self.dimensions(point)[0])
 
 
-@lru_cache(maxsize=64)
-def _qubit_noise(damping: float, dephasing: float, depolarizing: float) -> Array:
-    """N[a, b, c, d] = <c| noise(|a><b|) |d>."""
-    identity, x, y, z = PAULI.values()
-    steps = [
-        [np.diag([1, np.sqrt(1 - damping)]), np.array([[0, np.sqrt(damping)], [0, 0]])],
-        [np.sqrt(1 - dephasing) * identity, np.sqrt(dephasing) * z],
-        [np.sqrt(1 - 0.75 * depolarizing) * identity]
-        + [np.sqrt(depolarizing / 4) * pauli for pauli in (x, y, z)],
-    ]
-    kraus = np.array([c @ b @ a for a in steps[0] for b in steps[1] for c in steps[2]])
-    noise: Array = np.einsum("kca,kdb->abcd", kraus, kraus.conj())
-    return noise
+def _with_noise(chois: Array, *strengths: ArrayLike) -> Array:
+    """Each of (count, d, d) Choi matrices after damping, dephasing and depolarizing of a qubit."""
+    damping, dephasing, depolarizing = (np.reshape(s, (-1, 1, 1)) for s in strengths)
+    coherence = np.sqrt(1 - damping) * (1 - 2 * dephasing) * (1 - depolarizing)
+    noisy, total = chois * coherence, chois[:, ::2, ::2] + chois[:, 1::2, 1::2]
+    excited = (1 - damping) * (1 - depolarizing) * chois[:, 1::2, 1::2] + depolarizing / 2 * total
+    noisy[:, ::2, ::2], noisy[:, 1::2, 1::2] = total - excited, excited
+    return np.ascontiguousarray(noisy)
 
 
 def entry(row: int, column: int, value: complex = 1) -> Array:

@@ -1,14 +1,15 @@
 """A channel from a master equation written in Pauli strings."""
 
 import re
-from functools import reduce
+from collections.abc import Collection
+from functools import cached_property, reduce
 from typing import Annotated, ClassVar
 
 import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, dagger
 from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem.channels.base import Channel, Times
+from metroloop.compiler.problem.channels.base import Channel, Relaxation, Times
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.schema.keys import each, read_text, table_of
 from metroloop.compiler.schema.text import parse_number
@@ -92,29 +93,38 @@ class Lindblad(Channel):
         hint = f"; {expected_names(words[0], self.parameters)}" if words else ""
         raise InputError(f'{term!r} is not linear in the parameters, as "1 + 0.5 * omega" is{hint}')
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
-        from scipy.linalg import expm
+    def relaxation(self, unknown: Collection[str]) -> Relaxation:
+        """Unknown rates of decay alone measure T1, and any other unknown rate T2."""
+        rates = {s.strip() for s, term in self.jumps.items() if self._linear_form(term)[1:].any()}
+        return None if not rates else "t1" if rates <= {"-", "+"} else "t2"
 
-        dim, _ = self.dimensions(points[0])
-        one = np.eye(dim)
-        generator = np.zeros((len(points), dim**2, dim**2), dtype=complex)
+    @cached_property
+    def _terms(self) -> tuple[Array, Array]:
+        """Each term's linear form, and its generator as a transfer matrix. The jumps come last."""
+        from metroloop.compiler.problem.transfer import of_superoperator
+
+        forms, generators = [], []
         for table in (self.hamiltonian, self.jumps):
             for string, term in table.items():
-                form = self._linear_form(term)
-                values = form[0] + points @ form[1:]
-                action: Array
                 operator: Array = reduce(np.kron, [_LETTERS[c] for c in string.strip().upper()])
-                if table is self.hamiltonian:
-                    action = -1j * (np.kron(operator, one) - np.kron(one, operator.T))
-                elif values.min() < 0:
-                    raise InputError(
-                        f"channel.jumps: the rate of '{string}' is {values.min():g} at θ = "
-                        f"{points[values.argmin()].tolist()}, so the map is not completely positive"
-                    )
-                else:
-                    decay = dagger(operator) @ operator
+                one, decay = np.eye(len(operator)), dagger(operator) @ operator
+                action: Array = -1j * (np.kron(operator, one) - np.kron(one, operator.T))
+                if table is self.jumps:
                     action = np.kron(operator, operator.conj())
                     action = action - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
-                generator += values[:, None, None] * action
-        propagator = expm(generator * time).reshape(-1, dim, dim, dim, dim)
-        return Expansion.of(propagator.transpose(0, 3, 1, 4, 2).reshape(-1, dim**2, dim**2))
+                forms.append(self._linear_form(term))
+                generators.append(of_superoperator(action))
+        return np.array(forms), np.array(generators)
+
+    def _encode(self, points: Array, time: float | None) -> Expansion:
+        from metroloop.compiler.problem.transfer import exponential
+
+        forms, generators = self._terms
+        values = forms[:, :1] + forms[:, 1:] @ points.T
+        for string, rates in zip(self.jumps, values[len(self.hamiltonian) :], strict=True):
+            if rates.min() < 0:
+                raise InputError(
+                    f"channel.jumps: the rate of '{string}' is {rates.min():g} at θ = "
+                    f"{points[rates.argmin()].tolist()}, so the map is not completely positive"
+                )
+        return exponential(values * time, generators)

@@ -1,16 +1,19 @@
 """Channels in which a qubit relaxes."""
 
+from collections.abc import Collection
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.channels.base import Channel, Times, entry
+from metroloop.compiler.problem.channels.base import Channel, Relaxation, Times, entry
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.schema.keys import Positive, choice
 
 _Bath = Literal["bosonic", "fermionic"]
+#: Stands in for a lifetime of zero.
+_TINY = 1e-100
 
 
 class Thermometry(Channel):
@@ -42,11 +45,7 @@ class Thermometry(Channel):
 
     def _encode(self, points: Array, time: float | None) -> Expansion:
         assert time is not None
-        if points.min() < 0:
-            raise InputError(
-                f"a temperature cannot be negative, but the prior or truth reaches "
-                f"{points.min():g}; set prior.low"
-            )
+        _refuse_negative(points, "temperature")
         # tanh(gap / 2θ) is 1 / (2N + 1) for bosons and 1 - 2N for fermions.
         polarisation = np.tanh(self.gap / (2 * np.maximum(points[:, 0], 1e-3 * self.gap)))
         rate = self.coupling / (polarisation if self.bath == "bosonic" else np.ones(len(points)))
@@ -54,3 +53,34 @@ class Thermometry(Channel):
         up, down = relaxed * (1 - polarisation) / 2, relaxed * (1 + polarisation) / 2
         terms = [np.ones(len(points)), up, down, np.exp(-rate * time / 2)]
         return Expansion(np.array(terms), self._BASIS)
+
+
+class T1(Channel):
+    """Amplitude damping with probability 1 - exp(-time / θ), for a lifetime θ in seconds."""
+
+    kind: ClassVar[str] = "t1"
+    unit = "s"
+
+    time: Times
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("t1",)
+
+    def relaxation(self, unknown: Collection[str]) -> Relaxation:
+        return "t1"
+
+    def _encode(self, points: Array, time: float | None) -> Expansion:
+        assert time is not None
+        _refuse_negative(points, "lifetime")
+        decay = time / np.maximum(points[:, 0], _TINY)
+        terms = [np.ones(len(points)), -np.expm1(-decay), np.exp(-decay / 2)]
+        return Expansion(np.array(terms), Thermometry._BASIS[[0, 2, 3]])
+
+
+def _refuse_negative(points: Array, what: str) -> None:
+    if points.min() < 0:
+        raise InputError(
+            f"a {what} cannot be negative, but the prior or truth reaches {points.min():g}; "
+            "set prior.low"
+        )

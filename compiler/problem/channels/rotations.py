@@ -8,7 +8,7 @@ from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus
 from metroloop.compiler.problem.channels.base import Channel, Times, entry
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.spaces import pair_products, quaternions
-from metroloop.compiler.schema.keys import Positive
+from metroloop.compiler.schema.keys import Number, Positive
 
 
 class Phase(Channel):
@@ -30,13 +30,17 @@ class Phase(Channel):
 
 
 class Ramsey(Channel):
-    """exp(-i 2π f time Z / 2) for a detuning f in Hz, with coherence exp(-time / t2)."""
+    """exp(-i 2π f time Z / 2) for a detuning f in Hz, with coherence exp(-time / t2).
+
+    f is the drive's frequency minus the qubit's. A fixed exp(-i `phase` Z / 2) follows the wait.
+    """
 
     kind: ClassVar[str] = "ramsey"
     unit = "Hz"
 
     time: Times
     t2: Positive | None = None
+    phase: Number = 0.0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -44,10 +48,13 @@ class Ramsey(Channel):
 
     def _encode(self, points: Array, time: float | None) -> Expansion:
         assert time is not None
-        rotation = Phase()._encode(2 * np.pi * points, time)
-        coherence = np.exp(-time / self.t2) if self.t2 else 1.0
-        decay = np.array([1, coherence, coherence])[:, None, None]
-        return Expansion(rotation.coefficients, rotation.basis * decay)
+        angle, coherence = 2 * np.pi * points[:, 0] * time + self.phase, _kept(time, self.t2)
+        terms = [np.ones(len(angle)), coherence * np.cos(angle), coherence * np.sin(angle)]
+        return Expansion(np.array(terms), Phase._BASIS)
+
+
+def _kept(time: float, t2: float | None) -> float:
+    return 1.0 if t2 is None else np.exp(-time / t2)
 
 
 def _su2_basis() -> Array:
@@ -77,3 +84,54 @@ class SU2(Channel):
 
     def _encode(self, points: Array, time: float | None) -> Expansion:
         return Expansion(pair_products(quaternions(points)), self._BASIS)
+
+
+class Rotation(Channel):
+    """exp(-i (angle + θ) n·σ / 2): a gate whose over-rotation is θ.
+
+    n = (cos tilt cos azimuth, cos tilt sin azimuth, sin tilt).
+    """
+
+    kind: ClassVar[str] = "rotation"
+    unit = "rad"
+
+    angle: Number
+    azimuth: Number = 0.0
+    tilt: Number = 0.0
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("over_rotation",)
+
+    def _encode(self, points: Array, time: float | None) -> Expansion:
+        half = (self.angle + points[:, 0]) / 2
+        flat = np.sin(half) * np.cos(self.tilt)
+        axis = [flat * np.cos(self.azimuth), flat * np.sin(self.azimuth)]
+        quaternion = np.array([np.cos(half), *axis, np.sin(half) * np.sin(self.tilt)])
+        return Expansion(pair_products(quaternion), SU2._BASIS)
+
+
+class Rabi(Channel):
+    """exp(-i π time (θ X + detuning Z)) for a Rabi frequency θ, both in Hz.
+
+    With `t2` the Bloch vector shrinks by exp(-time / t2).
+    """
+
+    kind: ClassVar[str] = "rabi"
+    unit = "Hz"
+    _BASIS: ClassVar[Array] = np.concatenate([SU2._BASIS, [np.eye(4) / 2]])
+
+    time: Times
+    detuning: Number = 0.0
+    t2: Positive | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("rabi_frequency",)
+
+    def _encode(self, points: Array, time: float | None) -> Expansion:
+        assert time is not None
+        zero, kept = np.zeros(len(points)), _kept(time, self.t2)
+        field = np.column_stack([points[:, 0], zero, zero + self.detuning])
+        turned = pair_products(quaternions(np.pi * time * field))
+        return Expansion(np.vstack([kept * turned, zero + 1 - kept]), self._BASIS)

@@ -38,7 +38,7 @@ def test_bad_repeated_and_lost_outcomes_do_no_harm():
     problem = starter("su2", **SMALL)
     controller = ml.Controller(problem)
     job = controller.suggest()
-    for bad in ("1", "012", 4, -1, 0.5, {"01": 2}, {"01": -1}, [[0, 1]], None):
+    for bad in ("1", "012", 4, -1, 0.5, {"01": 2}, {"01": -1}, [[0, 1, 1]], None):
         with pytest.raises(ml.InputError):
             controller.ingest(job, bad)
     with pytest.raises(ml.InputError, match="not one of this controller's"):

@@ -1,0 +1,118 @@
+"""Unknowns that are learned with θ and carry no cost."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.problem.channels.base import Channel
+from metroloop.compiler.problem.priors import Prior
+from metroloop.compiler.schema.files import Files
+from metroloop.compiler.schema.section import Section
+from metroloop.compiler.schema.text import normal_name
+
+DRIFT, READOUT = "drift", "readout"
+_EXAMPLE = '{ kind = "uniform", low = 0, high = 0.1 }'
+
+
+def _prior(key: str, value: Any, files: Files) -> Prior:
+    if isinstance(value, Prior):
+        return value
+    if not isinstance(value, Mapping):
+        raise InputError(f"nuisance.{key}: expected a prior, as in {_EXAMPLE}, got {value!r:.80}")
+    try:
+        return Prior.from_table({normal_name(str(k)): v for k, v in value.items()}, files)
+    except InputError as error:
+        raise InputError(str(error).replace(Prior.section, f"nuisance.{key}")) from None
+
+
+class Nuisance(Section):
+    """A prior for each of some numeric keys of the channel, for `drift`, and for `readout`."""
+
+    section = "nuisance"
+
+    def __init__(self, /, **keys: Any) -> None:
+        given = {normal_name(key): value for key, value in keys.items() if value is not None}
+        vars(self)["_priors"] = {key: _prior(key, given[key], Files()) for key in sorted(given)}
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], files: Files) -> Self:
+        return cls(**{key: _prior(key, v, files) for key, v in table.items() if v is not None})
+
+    def keyed(self) -> dict[str, Prior]:
+        return dict(vars(self)["_priors"])
+
+    def to_table(self) -> dict[str, Any]:
+        return {key: prior.to_table() for key, prior in self.keyed().items()}
+
+    def files(self) -> dict[str, bytes]:
+        return {n: data for prior in self.keyed().values() for n, data in prior.files().items()}
+
+    def replace(self, **keys: Any) -> Self:
+        return type(self)(**self.keyed() | keys)
+
+    def check(self, channel: Channel, parameters: int) -> None:
+        """Raise an InputError unless every value of each prior is one that its key may have."""
+        sizes = dict.fromkeys(channel.numeric_keys(), (1,)) | {READOUT: (1, 2)}
+        sizes[DRIFT] = (1, parameters)
+        for key, prior in self.keyed().items():
+            if key not in sizes:
+                raise InputError(f"nuisance.{key}: unknown key; {expected_names(key, sizes)}")
+            if prior.size not in sizes[key]:
+                raise InputError(
+                    f"nuisance.{key}: expected a prior over {sizes[key][-1]} value(s), "
+                    f"got one over {prior.size}"
+                )
+            for end in np.ravel(prior.bounds()).tolist():
+                try:
+                    if key not in (DRIFT, READOUT):
+                        channel.replace(**{key: end})
+                    elif end < 0 or (key == READOUT and end > 1):
+                        raise InputError(f"expected a {'step' if key == DRIFT else 'probability'}")
+                except InputError as error:
+                    raise InputError(
+                        f"nuisance.{key}: its prior reaches {end:g} ({error}); set low and high"
+                    ) from None
+
+
+class Joint(Prior):
+    """Independent priors side by side."""
+
+    def __init__(self, *parts: Prior) -> None:
+        vars(self)["_parts"] = parts
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Prior, slice]]:
+        parts = vars(self)["_parts"]
+        ends = np.cumsum([part.size for part in parts]).tolist()
+        return [(part, slice(end - part.size, end)) for part, end in zip(parts, ends, strict=True)]
+
+    @property
+    def is_discrete(self) -> bool:
+        return any(part.is_discrete for part, _ in self._pieces)
+
+    def bounds(self) -> tuple[Array, Array]:
+        low, high = np.hstack([part.bounds() for part, _ in self._pieces])
+        return low, high
+
+    def contains(self, points: Array) -> Array:
+        inside: Array = np.all([part.contains(points[:, c]) for part, c in self._pieces], axis=0)
+        return inside
+
+    def quadrature(self, order: int) -> tuple[Array, Array]:
+        """A product rule would be too large, so these are `order` evenly spread points."""
+        return self.particles(order, np.random.default_rng(0))
+
+    def transform(self, uniform: Array) -> Array:
+        return np.hstack([part.transform(uniform[:, columns]) for part, columns in self._pieces])
+
+    def log_density(self, points: Array) -> Array | None:
+        total = np.zeros(len(points))
+        for part, columns in self._pieces:
+            if (logs := part.log_density(points[:, columns])) is None:
+                return None
+            total += logs
+        return total

@@ -1,0 +1,166 @@
+"""Channels as real transfer matrices, in which applying one after another is a product.
+
+With G the Hermitian basis of d levels, T[a, b] = Tr(G_a Λ(G_b)). Its first row is always
+(1, 0, ...), so an expansion holds a constant term and the other rows.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array, hermitian_basis
+from metroloop.compiler.jit import inner, kernel
+from metroloop.compiler.problem.expansion import Expansion, coordinates
+from metroloop.compiler.problem.setting import Setting
+
+#: Points that are worked on together, few enough to stay in the processor's cache.
+_BLOCK = 128
+#: With this many Taylor terms, a generator of at most this norm is exponentiated to rounding.
+_TERMS, _NORM = 10, 0.12
+
+
+@cache
+def _units(dim: int) -> Array:
+    """The Choi matrix of each entry of a transfer matrix: (d⁴, d², d²)."""
+    basis = hermitian_basis(dim)
+    return np.array([np.kron(b.T, a) for a in basis for b in basis])
+
+
+@cache
+def choi_basis(dim: int) -> Array:
+    return np.concatenate([_units(dim)[:1], _units(dim)[dim * dim :]])
+
+
+def of_superoperator(matrix: Array) -> Array:
+    """From the matrix that acts on a density matrix flattened row by row."""
+    basis = hermitian_basis(round(len(matrix) ** 0.5)).reshape(len(matrix), -1)
+    return np.ascontiguousarray((basis.conj() @ matrix @ basis.T).real)
+
+
+@inner
+def _multiply(out: Array, a: Array, b: Array, n: int) -> None:
+    """All rows but the first of a·b, for (n², block) arrays with a matrix in each column."""
+    for i in range(1, n):
+        for j in range(n):
+            target = out[i * n + j]
+            if n == 4:
+                a1, a2, a3 = a[4 * i + 1], a[4 * i + 2], a[4 * i + 3]
+                b1, b2, b3 = b[4 + j], b[8 + j], b[12 + j]
+                for p in range(_BLOCK):
+                    target[p] = a1[p] * b1[p] + a2[p] * b2[p] + a3[p] * b3[p]
+            else:
+                for p in range(_BLOCK):
+                    target[p] = 0.0
+                for k in range(1, n):
+                    _add_product(target, a[i * n + k], b[k * n + j])
+        _add_product(out[i * n], a[i * n], b[0])
+
+
+@inner
+def _add_product(target: Array, left: Array, right: Array) -> None:
+    for p in range(_BLOCK):
+        target[p] += left[p] * right[p]
+
+
+@inner
+def _combine(out: Array, terms: Array, coefficients: Array, start: int, n: int) -> None:
+    for e in range(n, n * n):
+        target = out[e]
+        for p in range(_BLOCK):
+            target[p] = 0.0
+        for m in range(len(terms)):
+            if terms[m, e] != 0:
+                source, factor = coefficients[m, start : start + _BLOCK], terms[m, e]
+                for p in range(len(source)):
+                    target[p] += factor * source[p]
+
+
+@inner
+def _store(out: Array, matrices: Array, start: int, n: int) -> None:
+    for row in range(len(out)):
+        target, source = out[row, start : start + _BLOCK], matrices[n - 1 + row if row else 0]
+        for p in range(len(target)):
+            target[p] = source[p]
+
+
+@kernel
+def _powers(coefficients: Array, terms: Array, between: Array, counts: Array, out: Array) -> None:
+    """T (B T)^count for each count, by squaring."""
+    n, levels = len(between), 1
+    for count in counts:
+        while count >> levels:
+            levels += 1
+    work = np.zeros((4 + levels, n * n, _BLOCK))
+    for p in range(_BLOCK):
+        for slot in range(len(work)):
+            work[slot, 0, p] = 1.0
+        for e in range(n, n * n):
+            work[3, e, p] = between[e // n, e % n]
+    for start in range(0, coefficients.shape[1], _BLOCK):
+        _combine(work[2], terms, coefficients, start, n)
+        _multiply(work[4], work[3], work[2], n)
+        for level in range(1, levels):
+            _multiply(work[4 + level], work[3 + level], work[3 + level], n)
+        for s in range(len(counts)):
+            held = 2
+            for level in range(levels):
+                if counts[s] >> level & 1:
+                    spare = 1 if held == 0 else 0
+                    _multiply(work[spare], work[held], work[4 + level], n)
+                    held = spare
+            _store(out[s], work[held], start, n)
+
+
+@kernel
+def _exponentials(coefficients: Array, terms: Array, n: int, squarings: int, out: Array) -> None:
+    """exp(2^squarings Σ_m coefficients[m] terms[m]), by Horner's rule and squaring."""
+    work = np.zeros((3, n * n, _BLOCK))
+    for p in range(_BLOCK):
+        work[0, 0, p] = work[1, 0, p] = 1.0
+    for start in range(0, coefficients.shape[1], _BLOCK):
+        _combine(work[2], terms, coefficients, start, n)
+        for step in range(_TERMS + 1 + squarings):
+            held, fresh = work[step % 2], work[1 - step % 2]
+            _multiply(fresh, held if step > _TERMS else work[2], held, n)
+            for e in range(n, n * n if step <= _TERMS else n):
+                factor, one = 1 / (_TERMS + 1 - step) if step else 0.0, 1.0 * (e // n == e % n)
+                for p in range(_BLOCK):
+                    fresh[e, p] = one + factor * fresh[e, p]
+        _store(out, work[(_TERMS + 1 + squarings) % 2], start, n)
+
+
+def exponential(coefficients: Array, generators: Array) -> Expansion:
+    """exp(Σ_m coefficients[m] generators[m]) at each point, for (terms, d², d²) generators."""
+    n = generators.shape[1]
+    norm = np.abs(coefficients).max(axis=1) @ np.abs(generators).sum(axis=2).max(axis=1)
+    squarings = int(np.ceil(np.log2(max(norm / _NORM, 1))))
+    out = np.empty((1 + (n - 1) * n, coefficients.shape[1]))
+    terms = generators.reshape(len(generators), -1) / 2.0**squarings
+    _exponentials(np.ascontiguousarray(coefficients), terms, n, squarings, out)
+    return Expansion(out, choi_basis(round(n**0.5)))
+
+
+def in_a_row(once: Expansion, between: bytes, repeats: Array) -> Array:
+    """The coefficients in `choi_basis` of each number of uses: (repeats, terms, points)."""
+    n = once.basis.shape[1]
+    terms = coordinates(once.basis, _units(round(n**0.5)), 1)
+    out = np.empty((len(repeats), 1 + (n - 1) * n, once.coefficients.shape[1]))
+    matrix, counts = np.frombuffer(between).reshape(n, n).copy(), repeats.astype(np.int64) - 1
+    _powers(np.ascontiguousarray(once.coefficients), terms, matrix, counts, out)
+    return out
+
+
+def repeated(once: Expansion, setting: Setting) -> Expansion:
+    """The whole slot as one channel."""
+    n, count = once.basis.shape[1], once.coefficients.shape[1]
+    basis = choi_basis(round(n**0.5))
+    if setting.empty:
+        return Expansion(np.outer(np.r_[1, np.eye(n)[1:].ravel()], np.ones(count)), basis)
+    (between, times), *later = setting.links
+    total = in_a_row(once, between, np.array([1 + times]))[0]
+    for between, times in later:
+        block = in_a_row(once, between, np.array([times]))[0, 1:].reshape(n - 1, n, count)
+        earlier = np.vstack([np.eye(n, 1) * total[0], total[1:]]).reshape(n, -1)
+        earlier = (np.frombuffer(between).reshape(n, n) @ earlier).reshape(n, n, count)
+        total[1:] = np.einsum("abp,bcp->acp", block, earlier).reshape(-1, count)
+    return Expansion(total, basis)

@@ -1,0 +1,204 @@
+"""What a round is spent on: narrowing θ, ruling out a far fringe, or challenging the model.
+
+The aim is the least expected cost when the run ends. Repeats make 1 / error grow in proportion to
+what is spent, so a round is worth what it adds to that, over its price. A faint fringe of weight w
+at distance d costs w d², yet one shot moves the estimate so little that no gain sees it. So a
+round goes to such fringes whenever it would remove more of their cost, for its price, than the best
+round would remove of the variance.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.design import challenges
+from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.design.menu import Choice, Menu, Offer
+from metroloop.controller.design.policy import Option, Policy, WarmStart
+from metroloop.controller.design.screening import Errors, screened
+from metroloop.controller.problem import Problem
+
+#: Testers are solved for this many offers, if they are within this share of the best one's worth.
+_FINALISTS, _CLOSE = 3, 0.8
+#: A control must earn this much more than none, since it may have errors that nobody declared.
+_CONTROL_HANDICAP = 0.97
+#: Far fringes are left alone while they make up less than this share of the expected cost.
+_FAR_ENOUGH = 0.02
+#: How much more a cost removed from far fringes counts than one removed from the variance.
+_FAR_WORTH = 1.0
+#: A run is still growing while a round narrows the posterior by this factor.
+_GROWING = 1.04
+#: The last few rounds are sized so that the longest of them ends on the budget.
+_LAST_ROUNDS = 4
+_POWER = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """All that a decision takes over from earlier ones."""
+
+    #: For narrowing θ, and for ruling out fringes.
+    warm: WarmStart | None = None
+    far_warm: WarmStart | None = None
+    #: The last choice made to narrow θ, and whether that was still `_GROWING`.
+    last: Choice | None = None
+    growing: bool = False
+    challenges: int = 0
+
+    def to_state(self) -> list[Any]:
+        warms = [
+            warm and [warm.chosen, [*warm.points.items()]] for warm in (self.warm, self.far_warm)
+        ]
+        return [warms, self.last, self.growing, self.challenges]
+
+    @classmethod
+    def from_state(cls, state: list[Any]) -> Self:
+        warms, last, growing, made = state
+        warm, far = (w and WarmStart({tuple(k): x for k, x in w[1]}, tuple(w[0])) for w in warms)
+        control = last and tuple(Gate(name, tuple(q), tuple(p)) for name, q, p in last[2])
+        return cls(warm, far, last and Choice(last[0], last[1], control), growing, made)
+
+
+class _Ranked(NamedTuple):
+    """A choice with its price, its worth for that, and the shares that a shot and a job remove."""
+
+    worth: float
+    choice: Choice
+    price: float
+    single: float
+    removed: float
+
+
+class Designer:
+    """With `thorough`, early rounds are solved as carefully as the first: for studies and plans."""
+
+    def __init__(self, problem: Problem, apparatus: Apparatus, *, thorough: bool) -> None:
+        self._problem, self._apparatus = problem, apparatus
+        self._menu, self._budget = Menu(problem, apparatus), Budget(problem)
+        self.policy = Policy(problem, apparatus, thorough=thorough)
+
+    def choose(
+        self, belief: Belief, memory: Memory, round_: int, spent: Spent, seed: list[int]
+    ) -> tuple[Experiment, Memory]:
+        if challenge := self._challenge(belief, memory, round_, spent):
+            return challenge, replace(memory, challenges=memory.challenges + 1)
+        options, growing = [Option(Choice())], False
+        if self._problem.has_choice:
+            errors, rng = Errors(belief), np.random.default_rng([*seed, 0, 0, 0])
+            ranked = self._narrowing(errors, memory.last, round_, spent, rng)
+            if far := memory.warm and self._ruling_out(errors, ranked[0], round_, spent, rng):
+                sides, choice = far
+                experiment, _, warm = self.policy.choose(
+                    sides, [Option(choice)], memory.far_warm or memory.warm, round_, seed
+                )
+                return experiment, replace(memory, far_warm=warm)
+            close = [r for r in ranked[:_FINALISTS] if r.worth >= _CLOSE * ranked[0].worth]
+            options = [Option(r.choice, r.worth / r.single) for r in close]
+            growing = bool(_narrowed(ranked[0].removed) > _GROWING)
+        experiment, last, warm = self.policy.choose(belief, options, memory.warm, round_, seed)
+        return experiment, replace(memory, warm=warm, last=last, growing=growing)
+
+    def _ranked(
+        self,
+        offers: list[Offer],
+        shares: tuple[Array, Array],
+        merit: Array,
+        round_: int,
+        spent: Spent,
+    ) -> list[_Ranked]:
+        """The choice with the most merit for its price in each offer, the best first."""
+        ranked, start = [], 0
+        for time, repeats, control in offers:
+            prices = self._budget.prices(spent, round_ - 1, self._apparatus.times[time], repeats)
+            worths = merit[start : start + len(repeats)] / prices
+            best = int(worths.argmax())
+            worth = float(worths[best]) * (_CONTROL_HANDICAP if control else 1) + 1e-300
+            found = (float(share[start + best]) for share in shares)
+            choice = Choice(time, int(repeats[best]), control)
+            ranked.append(_Ranked(worth, choice, float(prices[best]), *found))
+            start += len(repeats)
+        return sorted(ranked, key=lambda entry: -entry.worth)
+
+    def _narrowing(
+        self,
+        errors: Errors,
+        last: Choice | None,
+        round_: int,
+        spent: Spent,
+        rng: np.random.Generator,
+    ) -> list[_Ranked]:
+        question = errors.of_theta()
+        offers = self._menu.offers(question.belief, spent, last, rng)
+        shares = screened(question, offers, self._apparatus, self._problem.run.shots)
+        ranked = self._ranked(offers, shares, _narrowed(shares[1]) - 1, round_, spent)
+        return [self._landing(entry, spent) for entry in ranked[:_FINALISTS]]
+
+    def _landing(self, entry: _Ranked, spent: Spent) -> _Ranked:
+        """Shortened so that a few ever longer rounds end on the budget, with no useless rest."""
+        (time, repeats, _), growth = entry.choice, float(_narrowed(entry.removed))
+        shots = self._budget.shots_left(spent, self._apparatus.times[time], repeats)
+        rounds, needs = (
+            shots / self._problem.run.shots,
+            np.cumsum(growth ** np.arange(_LAST_ROUNDS)),
+        )
+        if (
+            growth <= _GROWING
+            or not _LAST_ROUNDS
+            or rounds > needs[-1]
+            or self._menu.at_most(repeats * growth) == repeats
+        ):
+            return entry
+        shorter = self._menu.at_most(repeats * min(rounds / needs[needs >= rounds][0], 1) + 0.5)
+        return entry._replace(choice=entry.choice._replace(repeats=shorter))
+
+    def _ruling_out(
+        self, errors: Errors, best: _Ranked, round_: int, spent: Spent, rng: np.random.Generator
+    ) -> tuple[Belief, Choice] | None:
+        if errors.far < _FAR_ENOUGH:
+            return None
+        question = errors.near_or_far()
+        offers = self._menu.offers(question.belief, spent, None, rng)
+        shares = screened(question, offers, self._apparatus, 1)
+        # A fringe's expected weight falls by its Bhattacharyya overlap with the core in each shot.
+        removed = 1 - np.maximum(1 - shares[0], 0) ** (self._problem.run.shots / 2)
+        far = self._ranked(offers, shares, errors.far * removed, round_, spent)[0]
+        pays = _FAR_WORTH * far.worth > best.removed / best.price
+        return (question.belief, far.choice) if pays else None
+
+    def _challenge(
+        self, belief: Belief, memory: Memory, round_: int, spent: Spent
+    ) -> Experiment | None:
+        apparatus, warm, last = self._apparatus, memory.warm, memory.last
+        share = challenges.exposure_due(
+            round_, spent.shots, memory.challenges, growing=memory.growing
+        )
+        if share is None or not (warm and last) or warm.chosen[1] not in apparatus.ansatzes:
+            return None
+        if memory.growing and self._problem.run.shots == 1:
+            return None  # Ruling out fringes then makes sharp predictions already.
+        if share and not self._problem.has_choice and self._is_noiseless(belief):
+            return None  # Lopsided testers are then as good as any, and the policy prefers them.
+        last = last._replace(time=min(last.time, len(apparatus.times) - 1))
+        choice, slots = self._menu.affordable(spent, share, last), apparatus.slots
+        comb = apparatus.ansatzes[warm.chosen[1]].comb(warm.points[warm.chosen])
+        if not share and slots.layers == 1:
+            comb = challenges.from_ground(slots)
+        setting = apparatus.setting(*choice)
+        mean, flipped = belief.mean_choi(setting, slots.copies), memory.challenges % 2 == 1
+        comb = challenges.sharpest(comb, mean, flipped=flipped)
+        return apparatus.of_comb(comb, setting.time, choice.repeats, choice.control)
+
+    def _is_noiseless(self, belief: Belief) -> bool:
+        one = belief.thinned(1).expansion(self._apparatus.times[0]).chois()[0]
+        return self._apparatus.is_noiseless and np.linalg.matrix_rank(one, hermitian=True) == 1
+
+
+def _narrowed(removed: Array | float) -> Array:
+    """The factor by which the error shrinks when this share of its square is removed."""
+    factor: Array = np.maximum(1 - removed, 1e-6) ** -_POWER
+    return factor

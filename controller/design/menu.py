@@ -1,0 +1,125 @@
+"""The settings that a round chooses among: a time, a number of repeats, and a control."""
+
+import bisect
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.circuits.builder import euler_angles
+from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.circuits.repetition import Gates
+from metroloop.compiler.conventions import Array, dagger, kraus_from_choi
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.testers.tester import nearest_isometry
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.problem import Problem
+
+#: A round looks at this many numbers of repeats, from this far below the last round's to at least
+#: this far above. They are drawn anew each round, since a constant one cannot tell fringes apart.
+_RUNGS, _BELOW, _ABOVE = 12, 4.0, 2.5
+#: And at this many when it looks at all that are allowed.
+_WIDE_RUNGS = 32
+#: Repeats are tried at the last round's time, and at this many others.
+_OTHER_TIMES = 2
+#: Frame changes that make a gate's repeats add up an error of its axis rather than of its angle.
+_TURNS = (np.pi, np.pi / 2, -np.pi / 2)
+
+
+class Choice(NamedTuple):
+    """The index of one of the apparatus's times, and the uses with the gates between them."""
+
+    time: int = 0
+    repeats: int = 1
+    control: Gates = ()
+
+
+class Offer(NamedTuple):
+    """Choices that differ only in their repeats."""
+
+    time: int
+    repeats: Array
+    control: Gates
+
+
+class Menu:
+    def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
+        self._apparatus, self._budget, self._shots = apparatus, Budget(problem), problem.run.shots
+        self._allowed, self._control = problem.strategy.allowed_repeats, problem.strategy.control
+        if problem.slots.input_dim != 2:
+            self._control = "none"  # One-qubit gates cannot undo a larger probe's channel.
+        elif problem.device.slot_is_native_gate and self._control == "any":
+            self._control = "z"  # Any other control would be made of the faulty gate itself.
+
+    def at_most(self, repeats: float) -> int:
+        """The largest allowed number that is no more than this, or else the smallest."""
+        return self._allowed[max(bisect.bisect_right(self._allowed, repeats) - 1, 0)]
+
+    def _limits(self, spent: Spent) -> dict[int, int]:
+        """The most repeats at each affordable time. If a whole job is not, one shot's."""
+        for shots, cap in ((self._shots, math.inf), (1, self._allowed[0])):
+            most = [self._budget.most_repeats(spent, t, shots) for t in self._apparatus.times]
+            found = {
+                n: self.at_most(min(k, cap)) for n, k in enumerate(most) if k >= self._allowed[0]
+            }
+            if found:
+                break
+        return found or {0: self._allowed[0]}  # A `Controller` may go on past its rounds.
+
+    def offers(
+        self, belief: Belief, spent: Spent, near: Choice | None, rng: np.random.Generator
+    ) -> list[Offer]:
+        """Affordable choices: every time, and with repeats those `near` a given choice."""
+        limits, least = self._limits(spent), self._allowed[0]
+        offers = [Offer(time, np.array([1]), ()) for time in limits if least == 1]
+        times = [time for time, most in limits.items() if most > 1]
+        if near and len(times) > 1 + _OTHER_TIMES:
+            others = rng.choice(times, _OTHER_TIMES, replace=False).tolist()
+            times = [time for time in times if time == near.time or time in others]
+        for time in times:
+            low, high, rungs = max(least, 2), float(limits[time]), _WIDE_RUNGS
+            if near:
+                same = self._alike(near, time)
+                # The more shots a round has, the more it narrows the posterior.
+                high, rungs = min(high, max(same, low) * (_ABOVE + math.sqrt(self._shots))), _RUNGS
+                low = max(low, int(min(same, high) / _BELOW))
+            steps = (np.arange(rungs) + rng.random(rungs)) / rungs
+            wanted = [low, high, *(low * (high / low) ** steps + 0.5).tolist()]
+            if near:  # A list may have wide gaps.
+                wanted.append(
+                    self._allowed[
+                        min(self._allowed.index(near.repeats) + 1, len(self._allowed) - 1)
+                    ]
+                )
+            repeats = sorted({self.at_most(min(k, limits[time])) for k in wanted} - {1})
+            for control in self._controls(belief, time, rng) if repeats else ():
+                offers.append(Offer(time, np.array(repeats), control))
+        return offers
+
+    def _alike(self, choice: Choice, time: int) -> float:
+        """The repeats at another time that last as long."""
+        times = self._apparatus.times
+        return choice.repeats * (times[choice.time] or 1) / (times[time] or 1)
+
+    def _controls(self, belief: Belief, time: int, rng: np.random.Generator) -> list[Gates]:
+        """None, and the allowed gate that best undoes a use, so that only its error adds up."""
+        if self._control == "none":
+            return [()]
+        mean = belief.mean_choi(self._apparatus.times[time], 1)
+        (a, b), (c, d) = dagger(nearest_isometry(kraus_from_choi(mean, 2)[0])).tolist()
+        if self._control == "any":
+            return [(), (Gate("u", (0,), euler_angles(a, b, c, d)),)]
+        turns = [float(np.angle(d * a.conjugate())), _TURNS[rng.integers(len(_TURNS))]]
+        return [(), *((Gate("u", (0,), (0.0, 0.0, turn)),) for turn in turns)]
+
+    def affordable(self, spent: Spent, exposure: float, like: Choice) -> Choice:
+        """The affordable choice nearest to this share of another's exposure."""
+        times, limits = self._apparatus.times, self._limits(spent)
+        choices = [
+            Choice(time, self.at_most(min(most, exposure * self._alike(like, time) + 0.5)))
+            for time, most in limits.items()
+        ]
+        wanted = max(exposure * like.repeats * (times[like.time] or 1), 1e-300)
+        best = min(choices, key=lambda c: abs(math.log(c.repeats * (times[c.time] or 1) / wanted)))
+        return best._replace(control=like.control if best.time == like.time else ())
