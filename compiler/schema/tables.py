@@ -1,78 +1,131 @@
-"""Tables of numbers as spreadsheets, NumPy, pandas and people write them."""
+"""Finds the header and the rows in tables as spreadsheets, NumPy, pandas and people write them."""
 
 import csv
 import io
-import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.schema.text import decode, normal_name, parse_number
+from metroloop.compiler.schema.sheet import NO_VALUE, UNITS, Sheet, looks_numeric
+from metroloop.compiler.schema.text import decode, normal_name
 
 _INDEX_NAMES = ("", "index", "unnamed:_0")
-_NO_VALUE = r"#(div/0!|n/a|name\?|null!|num!|ref!|value!)"
-_LIKE_A_NUMBER = _NO_VALUE + r"|n/a|[-+(']*(nan|inf|[.,]?\d[\d.,' ]*(e[-+]?\d+)?)[-)%]?"
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ '.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+_SEPARATORS = ";\t|, "
+#: Lines above a header that are searched. Instruments write long preambles, but not longer.
+_PREAMBLE_LINES = 1000
+#: Lines that one quoted cell may span, so that a stray quote cannot swallow the table.
+_CELL_LINES = 20
+
+_Line = tuple[int, str]
+_Row = tuple[int, list[str]]
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """`values` is (rows, columns). `names` is empty if the file has no header."""
-
-    names: list[str]
-    values: Array
+def is_array(data: bytes) -> bool:
+    return data.startswith(b"\x93NUMPY")
 
 
-def read_table(data: bytes, name: str) -> Table:
-    """Read a .npy array or a text table, or say what is wrong or ambiguous in it."""
-    if data.startswith(b"\x93NUMPY"):
-        return _read_array(data, name)
-    if data.startswith(b"PK\x03\x04"):
-        raise InputError(f"{name} is a workbook or archive; save the table as CSV or .npy")
+def read_array(data: bytes, name: str) -> Array:
+    """The content of a .npy file."""
     try:
-        return _read_text(unicodedata.normalize("NFKC", decode(data, name)), name)
+        array: Array = np.load(io.BytesIO(data), allow_pickle=False)
+    except Exception as error:  # A damaged header fails in NumPy's parser in many ways.
+        raise InputError(f"{name} is not a readable .npy array: {error}") from None
+    return array
+
+
+def read_sheet(data: bytes, name: str, known: Callable[[str], bool] | None = None) -> Sheet:
+    """Read a text table, or say what is wrong or ambiguous in it.
+
+    The header is the line with the most `known` names, if any has two. Otherwise it is told from
+    the rows by its lack of numbers, and may be missing.
+    """
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{name} is a workbook or archive; save the table as CSV or .npy")
+    lines = list(_lines(unicodedata.normalize("NFKC", decode(data, name)), name))
+    try:
+        return (known and _by_names(lines, known, name)) or _by_shape(lines, name)
     except csv.Error as error:
         raise InputError(f"{name} is not a table: {error}") from None
 
 
-def _read_array(data: bytes, name: str) -> Table:
-    try:
-        array = np.load(io.BytesIO(data), allow_pickle=False)
-        names = array.dtype.names or ()
-        values = np.stack([array[field] for field in names], axis=-1) if names else array
-    except Exception as error:  # A damaged header fails in NumPy's parser in many ways.
-        raise InputError(f"{name} is not a readable .npy array: {error}") from None
-    if values.dtype.kind not in "fiu" or values.ndim not in (1, 2) or not values.size:
-        raise InputError(
-            f"{name}: expected real numbers of shape (rows,) or (rows, parameters), "
-            f"got {values.dtype} of shape {values.shape}"
-        )
-    if not np.isfinite(values).all():
-        raise InputError(f"{name} holds values that are not finite")
-    return Table([normal_name(n) for n in names], values.astype(float).reshape(len(values), -1))
+def _lines(text: str, name: str) -> Iterator[_Line]:
+    """The lines that hold anything. A quoted cell with line breaks stays in one."""
+    lines, taken = text.split("\n"), 0
+    for number, line in enumerate(lines, 1):
+        if number <= taken:
+            continue
+        if (
+            line.count('"') % 2
+            and re.search(r'(^|[,;\t|])"([^"]|"")*$', line)
+            and not _is_comment(line)
+        ):
+            following = lines[number : number + _CELL_LINES]
+            ends = (count for count, rest in enumerate(following, 1) if rest.count('"') % 2)
+            if (count := next(ends, None)) is None:
+                raise InputError(
+                    f"{name}, line {number}: a quote is not closed; close or remove it"
+                )
+            line, taken = " ".join([line, *following[:count]]), number + count
+        if line.strip(' \t,;|"') and not line.lower().lstrip('"').startswith("sep="):
+            yield number, line
 
 
-def _read_text(text: str, name: str) -> Table:
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not line.lower().startswith("sep=")
+def _by_names(lines: list[_Line], known: Callable[[str], bool], name: str) -> Sheet | None:
+    best, found = (1, False, False), None
+    for place, (_, line) in enumerate(lines[:_PREAMBLE_LINES]):
+        for separator in _SEPARATORS:
+            if separator not in line:
+                continue
+            # Brackets and a per cent sign belong to the name before them.
+            bare = re.sub(r" (?=[(\[%])", "_", line.lstrip("# ")) if separator == " " else line
+            names = [normal_name(cell) for cell in _split(bare.lstrip("#"), separator)]
+            # A title or a comment may use the same words, but is not followed by its separator.
+            fits = any(separator in below for _, below in lines[-2:]) and separator != " "
+            rank = len({n for n in names if known(n)}), fits, not _is_comment(line)
+            # Of equals, the later one wins only if no row lies between them.
+            if rank[0] > 1 and (rank > best or (rank == best and found and found[0] == place - 1)):
+                best, found = rank, (place, separator, names)
+    if found is None:
+        return None
+    place, separator, names = found
+    header = lines[place]
+    rows = [
+        (number, _split(line if '"' in line else line.partition(" # ")[0], separator))
+        for number, line in lines[place + 1 :]
+        if not _is_comment(line) and line != header[1] and line.strip("-=|:+ \t")
     ]
+    if rows and _are_units(units := rows[0][1]) and len(units) <= len(names):
+        for column, unit in enumerate(units):
+            if unit := normal_name(unit.strip("()[]-")):
+                names[column] += f"_({unit})"
+        del rows[0]
+    if not rows:
+        raise InputError(f"{name} has no rows of numbers below its header in line {header[0]}")
+    return _sheet(name, names, rows, separator, header[0])
+
+
+def _are_units(cells: list[str]) -> bool:
+    units = {cell.strip("()[]").lower() for cell in cells}
+    return not any(map(looks_numeric, cells)) and any(units & u.keys() for u in UNITS.values())
+
+
+def _by_shape(lines: list[_Line], name: str) -> Sheet:
     data_lines = [line for _, line in lines if not _is_comment(line)]
     if not data_lines:
         raise InputError(f"{name} has no rows of numbers")
     separator = _separator(data_lines)
     last_width = len(_split(data_lines[-1], separator))
-    above: list[tuple[int, str]] = []
-    rows: list[tuple[int, list[str]]] = []
-    for number, line in lines:
-        comment = _is_comment(line)
-        cells = [] if comment else _split(line.partition(" # ")[0], separator)
-        if cells and (rows or _is_data(cells, last_width)):
+    above: list[_Line] = []
+    rows: list[_Row] = []
+    for place, (number, line) in enumerate(lines):
+        cells = [] if _is_comment(line) else _split(line.partition(" # ")[0], separator)
+        if cells and (
+            rows or _is_data(cells, last_width) or _under_a_header(lines, place, separator)
+        ):
             rows.append((number, cells))
         elif not rows:
             above.append((number, line))
@@ -85,27 +138,38 @@ def _read_text(text: str, name: str) -> Table:
     ):
         rows = _one_column_with_commas(rows, above, name)
     names = _header(above, rows, separator, name)
-    width = len(names) or len(rows[0][1])
-    if not names and rows[0][1] == [str(column) for column in range(width)]:
+    if not names and rows[0][1] == [str(column) for column in range(len(rows[0][1]))]:
         _refuse_numbered_header(rows, name)
+    return _sheet(name, names, rows, separator, above[-1][0] if names else None)
+
+
+def _sheet(
+    name: str, names: list[str], rows: list[_Row], separator: str, line: int | None
+) -> Sheet:
+    width = len(names) or len(rows[0][1])
     for number, cells in rows:
-        if len(cells) != width:
-            raise InputError(f"{name}, line {number}: expected {width} values, got {len(cells)}")
+        # Only a header and a real separator tell which cells of a short row are the empty ones.
+        if len(cells) > width or (len(cells) < width and (separator == " " or not names)):
+            fix = f"; put quotes round a value that holds '{separator}'" * (len(cells) > width)
+            raise InputError(
+                f"{name}, line {number}: expected {width} values, got {len(cells)}{fix}"
+            )
+        cells += [""] * (width - len(cells))
+    columns = list(zip(*(cells for _, cells in rows), strict=True))
     # pandas and R write the row labels under an empty name; spreadsheets leave empty columns.
     keep = [
         column
         for column in range(width)
         if not (names and names[column] in _INDEX_NAMES and (column == 0 or names[column]))
-        and any(cells[column] for _, cells in rows)
+        and any(columns[column])
     ]
-    mark = _decimal_mark([cells[column] for _, cells in rows for column in keep], separator, name)
-    values = [[_number(cells[c], mark, name, number) for c in keep] for number, cells in rows]
-    return Table([names[column] for column in keep] if names else [], np.array(values))
+    kept = [names[column] for column in keep] if names else []
+    return Sheet(name, kept, [columns[c] for c in keep], [n for n, _ in rows], separator, line)
 
 
 def _is_comment(line: str) -> bool:
     """Spreadsheets' error values start with the same sign."""
-    return line.lstrip().startswith("#") and not re.match(_NO_VALUE, line.lstrip().lower())
+    return line.lstrip().startswith("#") and not re.match(NO_VALUE, line.lstrip().lower())
 
 
 def _separator(lines: list[str]) -> str:
@@ -113,8 +177,10 @@ def _separator(lines: list[str]) -> str:
     unquoted = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[-50:]]
     tail = [line for line in unquoted if not re.search("[a-df-hj-oq-z]", line.lower())] or unquoted
     for separator in ";\t|":
-        if any(separator in line.strip("\t") for line in tail):
+        if 2 * sum(separator in line.strip("\t") for line in tail) >= len(tail):
             return separator
+    if all("," in line for line in tail) and re.search("[a-df-z],|, ?[a-df-z]", tail[-1].lower()):
+        return ","
     spaced = any(re.search(r"[\d.i] +[-+]?[\d.p]", line) for line in tail)
     return " " if spaced and not any(re.search(r", | ,|\..*,|,.*\.", x) for x in tail) else ","
 
@@ -136,21 +202,20 @@ def _is_data(cells: list[str], width: int) -> bool:
     """A row of the table's width with any number in it is data, so a damaged one is not skipped."""
     if not cells[0] and cells[1:] == [str(column) for column in range(len(cells) - 1)]:
         return False
-    numeric = [_looks_numeric(cell) for cell in cells]
+    numeric = [looks_numeric(cell) for cell in cells]
     return all(numeric) or (any(numeric) and len(cells) == width)
 
 
-def _looks_numeric(cell: str) -> bool:
-    try:
-        parse_number(cell)
-    except InputError:
-        return bool(re.fullmatch(_LIKE_A_NUMBER, cell.lower()))
-    return True
+def _under_a_header(lines: list[_Line], place: int, separator: str) -> bool:
+    """Whether this is the first of rows that differ in width, as when only some have a note."""
+    if separator == " " or not 0 < place < len(lines) - 1:
+        return False
+    header, row, following = (_split(line, separator) for _, line in lines[place - 1 : place + 2])
+    has_numbers = [any(map(looks_numeric, cells)) for cells in (header, row, following)]
+    return has_numbers == [False, True, True] and len(header) >= max(len(row), len(following))
 
 
-def _one_column_with_commas(
-    rows: list[tuple[int, list[str]]], above: list[tuple[int, str]], name: str
-) -> list[tuple[int, list[str]]]:
+def _one_column_with_commas(rows: list[_Row], above: list[_Line], name: str) -> list[_Row]:
     """Rows such as 1,5 are one number with a decimal comma or two whole numbers."""
     if all(len(cells) == 1 for _, cells in rows) or (above and "," in above[-1][1]):
         return rows
@@ -163,12 +228,14 @@ def _one_column_with_commas(
     return [(number, [".".join(cells)]) for number, cells in rows]
 
 
-def _header(
-    above: list[tuple[int, str]], rows: list[tuple[int, list[str]]], separator: str, name: str
-) -> list[str]:
+def _header(above: list[_Line], rows: list[_Row], separator: str, name: str) -> list[str]:
     """The names in the nearest line above the data that has one for each column."""
     width = len(rows[0][1])
     candidates = []
+    if above and separator != " " and not _is_comment(above[-1][1]):
+        # A last column of notes may be empty in the first rows.
+        named = len(_split(above[-1][1], separator))
+        width = named if any(len(cells) == named > width for _, cells in rows) else width
     for _, line in reversed(above):
         bare = line.lstrip("# ") if _is_comment(line) else line
         for mark in (separator, ",", " "):
@@ -191,7 +258,7 @@ def _header(
     return next(iter(weighted or candidates), [])
 
 
-def _refuse_numbered_header(rows: list[tuple[int, list[str]]], name: str) -> None:
+def _refuse_numbered_header(rows: list[_Row], name: str) -> None:
     """pandas names unnamed columns 0, 1, 2, which looks like data."""
     if len(rows[0][1]) > 1 and any("." in cell for _, cells in rows for cell in cells):
         del rows[0]
@@ -200,37 +267,3 @@ def _refuse_numbered_header(rows: list[tuple[int, list[str]]], name: str) -> Non
             f"{name}, line {rows[0][0]}: '0' is ambiguous: a sample, or pandas' column name? "
             "Write 0.0 for a sample, or name the column"
         )
-
-
-def _decimal_mark(cells: list[str], separator: str, name: str) -> str:
-    """The mark that the cells agree on. "1,234" alone settles nothing."""
-    marks, unclear = set(), None
-    for cell in cells:
-        if "," in cell or "." in cell:
-            if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
-                unclear = cell if "," in cell else unclear
-            elif (grouped := _GROUPED.fullmatch(cell)) is None or grouped[3]:
-                marks.add("," if cell.rfind(",") > cell.rfind(".") else ".")
-    if len(marks) > 1:
-        raise InputError(f"{name} mixes decimal points and decimal commas; use one of them")
-    if not marks and unclear and separator != ";":
-        raise InputError(f"{name}: '{unclear}' is ambiguous: is the comma a decimal mark?")
-    return marks.pop() if marks else "," if unclear else "."
-
-
-def _number(cell: str, mark: str, name: str, line: int) -> float:
-    cell = cell.removeprefix("'")
-    if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != mark:
-        cell = cell.replace(grouped[1], "")
-    text = cell.replace(mark, ".")
-    if re.fullmatch(r"\([\d.]+\)", text):
-        raise InputError(f"{name}, line {line}: '{cell}' is ambiguous; write a minus sign, or none")
-    try:
-        if math.isfinite(value := float(text)):
-            return value
-    except ValueError:
-        pass
-    try:
-        return parse_number(text)
-    except InputError as error:
-        raise InputError(f"{name}, line {line}: {error}") from None

@@ -1,6 +1,7 @@
 import contextlib
 import io
 import math
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from fuzzing import damaged, quick
 from hypothesis import given
 
 import metroloop as ml
+from metroloop.compiler.schema.files import Files
 
 POINTS = np.array([[0.25, 1.5], [1.75, -0.5], [2.5, 0.125]])
 WEIGHTS = np.array([0.5, 0.25, 0.25])
@@ -100,10 +102,44 @@ def test_an_unclear_table_is_refused_with_its_cause(content, words):
         samples(content)
 
 
-def test_columns_in_another_order_are_refused():
-    Path("s.csv").write_text("theta_y,theta_x,theta_z\n0.1,0.2,0.3\n")
-    with pytest.raises(ml.InputError, match="in the order"):
+@pytest.mark.parametrize(
+    "content",
+    [
+        "theta_y,theta_x,theta_z\n0.2,0.1,0.3\n0.5,0.4,0.6\n",
+        "note,Theta Z,theta_x (rad),chi2,theta_y\nrun 1 2,0.3,0.1,7,0.2\n3,0.6,0.4,nan,0.5\n",
+        "theta_z;theta_x;theta_y;note\n0,3;0,1;0,2;\n0,6;0,4;0,5;cold, v1.2\n",
+        "theta_z,theta_x,theta_y,note\n0.3,0.1,0.2,a; b\n0.6,0.4,0.5,\n",
+        "day,a,b,c\n2026-11-12,0.1,0.2,0.3\n2026-11-13,0.4,0.5,0.6\n",
+    ],
+)
+def test_columns_go_by_name_and_text_is_left_out(content):
+    Path("s.csv").write_text(content)
+    problem = ml.Problem(ml.SU2(), ml.Samples(file="s.csv"), ml.Fidelity())
+    stored = ml.Problem.from_tables(problem.to_tables(), Files(stored=problem.files()))
+    for copy in (problem, stored, pickle.loads(pickle.dumps(problem)), problem.changed({})):
+        assert copy.prior.quadrature(0)[0].tolist() == [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]]
+        assert copy.fingerprint("prior") == problem.fingerprint("prior")
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("theta_y,b,theta_z\n0.1,0.2,0.3\n", "for each of"),
+        ("theta_x,theta_y,theta_z,theta_x\n0.1,0.2,0.3,0.4\n", "2 columns for theta_x"),
+        ("theta_x,theta_y,theta_z\n0.1,0.2,0.3\n0.1,oops,0.3\n", "line 3"),
+    ],
+)
+def test_names_that_do_not_settle_the_columns_are_refused(content, words):
+    Path("s.csv").write_text(content)
+    with pytest.raises(ml.InputError, match=words):
         ml.Problem(ml.SU2(), ml.Samples(file="s.csv"), ml.Fidelity())
+
+
+def test_a_unit_in_the_header_is_converted_only_to_a_known_one():
+    Path("s.csv").write_text("detuning (kHz)\n73.5\n")
+    prior = ml.Samples(file="s.csv")
+    assert prior.arranged(["detuning"], "Hz").example() == pytest.approx([73500])
+    assert prior.arranged(["detuning"]).example() == [73.5]
 
 
 @quick

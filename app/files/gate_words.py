@@ -1,0 +1,53 @@
+"""One-qubit gates as a table or an option spells them: `rz(pi/2) sx`."""
+
+import re
+from collections.abc import Callable
+from math import pi
+
+from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.schema.text import parse_number
+
+#: Qiskit's gates, each as the angles of `u` up to a global phase.
+_ANGLES: dict[str, Callable[..., tuple[float, float, float]]] = {
+    "id": lambda: (0.0, 0.0, 0.0),
+    "i": lambda: (0.0, 0.0, 0.0),
+    "x": lambda: (pi, 0.0, pi),
+    "y": lambda: (pi, pi / 2, pi / 2),
+    "z": lambda: (0.0, 0.0, pi),
+    "h": lambda: (pi / 2, 0.0, pi),
+    "s": lambda: (0.0, 0.0, pi / 2),
+    "sdg": lambda: (0.0, 0.0, -pi / 2),
+    "t": lambda: (0.0, 0.0, pi / 4),
+    "tdg": lambda: (0.0, 0.0, -pi / 4),
+    "sx": lambda: (pi / 2, -pi / 2, pi / 2),
+    "sxdg": lambda: (-pi / 2, -pi / 2, pi / 2),
+    "rx": lambda angle: (angle, -pi / 2, pi / 2),
+    "ry": lambda angle: (angle, 0.0, 0.0),
+    "rz": lambda angle: (0.0, 0.0, angle),
+    "p": lambda angle: (0.0, 0.0, angle),
+    "r": lambda angle, axis: (angle, axis - pi / 2, pi / 2 - axis),
+    "u": lambda theta, phi, lam: (theta, phi, lam),
+}
+_NO_GATE = ("", "-", "none", "nothing")
+_WORD = re.compile(r"([a-z]\w*) *(?:\(((?:[^()]|\([^()]*\))*)\))?[\s,;]*")
+
+
+def parse_gates(text: str) -> tuple[Gate, ...]:
+    """A `u` on qubit 0 for each gate, in time order. Angles are radians."""
+    words = text.strip().lower()
+    gates, place = [], len(words) if words in _NO_GATE else 0
+    while place < len(words):
+        if (match := _WORD.match(words, place)) is None:
+            raise InputError(f"expected gates such as 'rz(pi/2) sx', got {text!r:.80}")
+        name, place = match[1], match.end()
+        if name not in _ANGLES:
+            raise InputError(f"unknown gate {name!r:.40}; {expected_names(name, _ANGLES)}")
+        count, written = _ANGLES[name].__code__.co_argcount, (match[2] or "").strip()
+        # A gate of one angle leaves a comma nothing to be but a decimal mark.
+        mark = ";" if count == 1 or ";" in written else ","
+        angles = [angle.replace(",", ".") for angle in written.split(mark)] if written else []
+        if len(angles) != count:
+            raise InputError(f"{name} takes {count} angle{'s' * (count != 1)}, got {len(angles)}")
+        gates.append(Gate("u", (0,), _ANGLES[name](*map(parse_number, angles))))
+    return tuple(gates)

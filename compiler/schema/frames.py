@@ -1,0 +1,82 @@
+"""Tables in memory, turned into the cells that a file would hold."""
+
+import datetime
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.schema.sheet import Sheet
+from metroloop.compiler.schema.text import normal_name
+
+
+def sheet_of(table: Any, source: str) -> Sheet:
+    """From a data frame, a dict of columns, a list of dicts or a structured array.
+
+    One value in place of a column holds for every row. Empty rows are left out.
+    """
+    named = [(_cell(name), _cells(values)) for name, values in _columns(table, source)]
+    lengths = {name: len(cells) for name, cells in named if not isinstance(cells, str)}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"{source}: expected columns of one length, but {listed}")
+    count = max(lengths.values(), default=1)
+    columns = [[cells] * count if isinstance(cells, str) else cells for _, cells in named]
+    rows = [(n, row) for n, row in enumerate(zip(*columns, strict=False), 1) if any(row)]
+    if not rows:
+        raise InputError(f"{source} has no rows")
+    names, kept = [normal_name(name) for name, _ in named], [row for _, row in rows]
+    lines = [number for number, _ in rows]
+    return Sheet(source, names, list(zip(*kept, strict=True)), lines, counted="row")
+
+
+def _columns(table: Any, source: str) -> list[tuple[object, Any]]:
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        return [(name, table[name]) for name in table.dtype.names]
+    if hasattr(table, "columns") and hasattr(
+        table, "reset_index"
+    ):  # pandas, whose index may be data
+        indexed = any(name is not None and name not in table.columns for name in table.index.names)
+        return list((table.reset_index(allow_duplicates=True) if indexed else table).items())
+    if isinstance(table, Mapping):
+        return list(table.items())
+    if hasattr(table, "column_names") or hasattr(table, "columns"):  # Arrow, Polars and the like
+        return [
+            (name, table[name]) for name in getattr(table, "column_names", None) or table.columns
+        ]
+    if isinstance(table, Iterable):
+        rows = [row._asdict() if hasattr(row, "_asdict") else row for row in table]
+        if all(isinstance(row, Mapping) for row in rows):
+            names = dict.fromkeys(name for row in rows for name in row)
+            return [(name, [row.get(name) for row in rows]) for name in names]
+    raise InputError(
+        f"{source}: expected a path, a data frame, a dict of columns, a list of dicts or a "
+        f"structured array, got {table!r:.80}"
+    )
+
+
+def _cells(values: Any) -> str | list[str]:
+    if isinstance(values, Mapping):  # as from DataFrame.to_dict()
+        values = values.values()
+    elif hasattr(values, "__array__"):
+        array = np.asanyarray(values)
+        # As Python's objects, durations in nanoseconds would turn into bare numbers.
+        values = array[()] if array.dtype.kind in "mM" else array.tolist()
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        return _cell(values)
+    return [_cell(value) for value in values]
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return "" if value != value else repr(float(value)).removesuffix(".0")
+    if isinstance(value, np.timedelta64):
+        return "" if np.isnat(value) else f"{_cell(value / np.timedelta64(1, 's'))} s"
+    if isinstance(value, datetime.timedelta):
+        return f"{_cell(value / datetime.timedelta(seconds=1))} s"
+    if isinstance(value, list | tuple):
+        return " ".join(map(_cell, value)) or "-"
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return "" if value is None or text == "<NA>" else unicodedata.normalize("NFKC", text).strip()

@@ -1,0 +1,147 @@
+import contextlib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from fuzzing import damaged, quick
+from hypothesis import given
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.quantum_info import Operator
+
+import metroloop as ml
+from metroloop.backends.readings import Photons
+from metroloop.files.gate_words import parse_gates
+from metroloop.files.scans import read_scan
+
+CLEAN = "time (us),ones,shots\n0,1000,1000\n0.5,706,1000\n12.25,345,2000\n"
+EXPECTED = [(0, {1: 1000}), (0.5e-6, {0: 294, 1: 706}), (12.25e-6, {0: 1655, 1: 345})]
+COLUMNS = {"wait_ns": [0, 500, 12250], "ones": [1000, 706, 345], "shots": [1000, 1000, 2000]}
+FRAME = pd.DataFrame(COLUMNS)
+
+
+def scan(data, kind="ramsey", **gates):
+    if isinstance(data, str | bytes):
+        Path("scan.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
+        data = "scan.csv"
+    return read_scan(data, channel_kind=kind, **gates)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN,
+        *(CLEAN.replace("us", "µs").encode(e) for e in ("utf-8-sig", "utf-16", "cp1252", "cp850")),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", ";").replace(".", ",").replace("1000", "1.000"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n\r\n"),
+        "# " + CLEAN.replace(",", "  "),
+        "Ramsey: time, ones and shots\nqubit,3\nshots,1000\n,,\n" + CLEAN,
+        CLEAN.replace("time (us),ones,shots", "Delay,Ones,Shots\n[us],,"),
+        CLEAN.replace("\n0.5", "\ntime (us),ones,shots\n0.5"),
+        'delay/ns,ones,shots\n0,"1,000","1,000"\n500,706,"1,000"\n"12,250",345,"2,000"\n',
+        'shots,zeros,time,note\n1000,0,0\n1000,294,500 ns,"a,\nb; c"\n2000,1655,1.225e-5,5" wafer',
+        "time;probability (%);shots\n0;100;1000\n5e-7;70,6 %;1000\n1,225e-5;17,25;2000\n",
+        "time,wait_us,zeros,ones\n9:01,0,0,1000\n9:02,0.5,294,706\n9:03,12.25,1655,345\n",
+        FRAME.to_csv(),
+        FRAME,
+        FRAME.astype(float).assign(note=["a", None, "1,5"], probability=[1, 0.71, 0.17]),
+        FRAME.set_index("wait_ns"),
+        FRAME.assign(wait_ns=pd.to_timedelta(FRAME.wait_ns, unit="ns")),
+        FRAME.to_dict(),
+        FRAME.to_dict("records"),
+        FRAME.to_records(),
+        COLUMNS | {"repeats": 1, "measure": "sx"},
+    ],
+    ids=lambda _: "",
+)
+def test_a_scan_as_people_keep_it(data):
+    rows = scan(data)
+    assert [(row.time, row.reading) for row in rows] == EXPECTED
+    assert [row.shots for row in rows] == [1000, 1000, 2000]
+    assert {(row.repeats, row.prepare, row.measure) for row in rows} == {
+        (1, parse_gates("sx"), parse_gates("sx"))
+    }
+
+
+def test_lines_gates_repeats_and_photons():
+    text = "A title\n\nrepeats,measure,photons,shots\n3,rz(pi/2) sx,612,20000\n\n,,0,5\n"
+    first, second = scan(text, "rotation", prepare="h")
+    assert first == (4, None, 3, parse_gates("h"), parse_gates("rz(pi/2) sx"), 20000, Photons(612))
+    assert second == (6, None, 1, parse_gates("h"), (), 5, Photons(0))
+    assert scan(FRAME, "t1")[2][:5] == (3, 12.25e-6, 1, parse_gates("x"), ())
+    assert scan(FRAME, "t1", prepare="")[0].prepare == ()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "id",
+        "x",
+        "y",
+        "z",
+        "h",
+        "s",
+        "sdg",
+        "t",
+        "tdg",
+        "sx",
+        "sxdg",
+        "rx",
+        "ry",
+        "rz",
+        "p",
+        "r",
+        "u",
+    ],
+)
+def test_gate_words_mean_what_they_do_in_qiskit(name):
+    standard = get_standard_gate_name_mapping()[name]
+    angles = [0.3, -1.1, 2.5][: len(standard.params)]
+    (gate,) = parse_gates(f"{name.upper()}({', '.join(map(str, angles))})" if angles else name)
+    assert Operator(gate.matrix()).equiv(Operator(standard.base_class(*angles)))
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        ("time,ones,shots\n0,5,10\n1,11,10\n", "line 3: ones is 11, but .* more than"),
+        ("time,ones,shots\n0,0.5,10\n", "line 2: .*whole number"),
+        ("time,ones,shots\n0,,10\n1,2,10\n", "line 2: .*missing"),
+        ("time,ones,shots\n0,5,3,10\n", "line 2: expected 3 values"),
+        ("time,ones,shots\n-1,5,10\n", "line 2: .*negative"),
+        ("time,ones,shots\n2026-11-12,5,10\n", "line 2: .*date"),
+        ("time,ones,shots\n1,0,0\n", "line 2: shots"),
+        ('time,ones,shots\n1,2,"3\n1,2,3\n', "line 2: a quote"),
+        ("time,ones,zeros,shots\n1,5,6,10\n", "line 2: .*add up"),
+        ("time,ones,probability,shots\n1,2,0.8,10\n", "line 2: .*counts give another"),
+        ("time,probability,shots\n1,50,100\n", "line 2: .*per cent"),
+        ("time,probability (0),shots\n1,0.5,100\n", "line 1: .*outcome 1"),
+        ("time,photons/shot,shots\n1,2,100\n", "line 1: .*plain count"),
+        ("time,ones,photons,shots\n1,2,3,10\n", "line 1: .*keep one"),
+        ("time (dt),ones,shots\n1,5,10\n", "line 1: .*unknown unit 'dt'"),
+        ("time,delay_ns,ones,shots\n1,2,5,10\n", "line 1: .*ambiguous"),
+        ("tau_us,ones,shots\n1,5,10\n", "line 1: .*name it time"),
+        ("time;ones;shots\n500;5;10\n1.500;5;10\n", "line 3: '1.500' is ambiguous"),
+        ("time;ones;shots\n0,5;5;10\n1.5;5;10\n", "line 3: .*mixes"),
+        ("time,ones\n1,5\n", "line 1: .*named shots"),
+        ("0.5,5,10\n1.5,5,10\n", "no header"),
+        ("ones,shots,measure\n5,10,sx\n5,10,\n", "line 3: an empty measure"),
+        ("ones,shots,measure\n5,10,cx\n", "line 2: .*unknown gate"),
+        ("ones,shots,measure\n5,10,rz\n", "line 2: .*takes 1 angle"),
+        ({"ones": [1, 2], "shots": [3]}, "one length"),
+        ({"ones": [1, np.nan], "shots": 3}, "row 2: .*missing"),
+        (np.ones((2, 3)), "structured array"),
+        ([], "no rows"),
+    ],
+)
+def test_an_unclear_scan_is_refused_with_its_line(data, words):
+    with pytest.raises(ml.InputError, match=words):
+        scan(data)
+
+
+@quick
+@given(damaged([CLEAN.encode(), b'ones;shots;measure\n5;10;"rz(0,5) sx"\n']))
+def test_a_damaged_scan_gives_only_clean_errors(content):
+    with contextlib.suppress(ml.InputError):
+        assert all(sum(row.reading.values()) == row.shots > 0 for row in scan(content))
