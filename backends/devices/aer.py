@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices import density
-from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
+from metroloop.backends.devices.simulator import PhotonMeans, SimulatedDevice, Simulator
 from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate
 from metroloop.compiler.conventions import Array, choi_from_kraus, kraus_from_choi, qubits_for
 from metroloop.compiler.errors import MetroloopError
@@ -28,6 +28,7 @@ def _as_pair(errors: tuple[float, ...]) -> tuple[float, float]:
 class AerDevice(SimulatedDevice):
     """`readout_error` is (P(read 1 given 0), P(read 0 given 1)) on each qubit, and
     `two_qubit_error` the depolarizing probability after each CX. `qubits` limits a circuit's.
+    With `photons`, the mean count a shot given 0 and given 1, it has one qubit and returns light.
     """
 
     kind: ClassVar[str] = "aer"
@@ -35,6 +36,7 @@ class AerDevice(SimulatedDevice):
     readout_error: Annotated[Numbers, each(within(0, 1), most=2), _as_pair] = (0.0, 0.0)
     two_qubit_error: Probability = 0.0
     qubits: Annotated[Count, within(1, 64)] | None = None
+    photons: PhotonMeans | None = None
 
     def open(self, model: Model, slots: Slots, seed: int) -> "AerAdapter":
         return AerAdapter(self, model, slots, seed)
@@ -42,12 +44,17 @@ class AerDevice(SimulatedDevice):
     def capabilities(self, model: Model, slots: Slots) -> "Capabilities":
         from metroloop.compiler.circuits import hardware
 
+        light: dict[str, Any] = {"photons": self.photons} if self.photons else {}
         calibration = hardware.Calibration(
-            qubits=(hardware.QubitNoise(readout=_as_pair(self.readout_error)),),
+            qubits=(hardware.QubitNoise(readout=_as_pair(self.readout_error), **light),),
             gates=(hardware.GateNoise(name="cx", error=0.75 * self.two_qubit_error),),
         )
         return hardware.Capabilities(
-            name="aer", qubits=self.qubits, calibration=calibration, repeat=True, reset=True
+            name="aer",
+            qubits=1 if light else self.qubits,
+            calibration=calibration,
+            repeat=True,
+            reset=True,
         )
 
 
@@ -56,7 +63,7 @@ class AerAdapter(Simulator):
         from qiskit_aer import AerSimulator, noise
 
         super().__init__(device, model, slots, seed)
-        self._device = device
+        self._device, self.photons = device, device.photons
         errors = noise.NoiseModel()
         up, down = device.readout_error
         if up or down:
@@ -114,7 +121,7 @@ class AerAdapter(Simulator):
             lambda target, qubits: target.append(next(waiting), qubits, copy=False)
         )
 
-    def run(self, job: Job) -> dict[int, int]:
+    def _bits(self, job: Job) -> dict[int, int]:
         circuit, method = circuit_of(job), "automatic"
         if circuit.uses <= min(self.slots.copies, _DILATED_USES) and RESET not in circuit.names:
             filled = self._with_environments(job)

@@ -1,8 +1,11 @@
 """IBM Quantum through qiskit-ibm-runtime's Sampler, with the user's saved account."""
 
 import logging
+import math
+import re
 import time
 from contextlib import suppress
+from http import HTTPStatus
 from typing import Annotated, Any, ClassVar
 
 from metroloop.backends.adapter import Job, Outcomes
@@ -15,6 +18,12 @@ from metroloop.compiler.testers.strategy import Slots
 
 _log = logging.getLogger(__name__)
 _FAILED = ("ERROR", "CANCELLED")
+#: A job that ran and failed may have been paid for, so it gets one more chance and no third.
+_SUBMISSIONS = 2
+#: The service counts submissions by the minute, so no longer pause helps.
+_LONGEST_PAUSE = 60
+#: What `Session.status` says once a session takes no more jobs.
+_SESSION_OVER = ("Closed", "In progress, not accepting new jobs")
 
 
 class IBMDevice(QiskitDevice):
@@ -22,6 +31,7 @@ class IBMDevice(QiskitDevice):
 
     `account` names a saved account other than the default. A `session` is used if the plan has
     them. Each job is waited for `timeout` seconds, and a failed call is tried `retries` more times.
+    A run or a resumption opens one session, which IBM closes after `max_time` seconds.
     """
 
     kind: ClassVar[str] = "ibm"
@@ -30,6 +40,7 @@ class IBMDevice(QiskitDevice):
     session: Flag = True
     timeout: Positive = 3600.0
     retries: Annotated[Count, within(0, 100)] = 3
+    max_time: Positive = 600.0
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IBMAdapter":
         from metroloop.backends.devices.qiskit_target import find_fake_backend
@@ -50,6 +61,17 @@ class IBMDevice(QiskitDevice):
         return IBMAdapter(self, backend, model, slots, seed)
 
 
+def _http_status(error: BaseException | None) -> int:
+    """0 if there is none. The runtime wraps the error that has it, or keeps only its words."""
+    while error is not None:
+        if (status := getattr(error, "status_code", None) or 0) > 0:
+            return int(status)
+        if found := re.search(r"\b(4\d\d) (Client Error|Too Many|error responses)", str(error)):
+            return int(found[1])
+        error = error.__context__
+    return 0
+
+
 class IBMAdapter(QiskitAdapter):
     """Every submission is tagged with its run and job, so none is paid for twice.
 
@@ -65,52 +87,119 @@ class IBMAdapter(QiskitAdapter):
         self.service = getattr(backend, "service", None)
         self._session: Any = None
         self._wants_session = device.session
-        self._may_be_submitted = True
+        self._may_be_submitted, self._announced = True, False
 
-    def run(self, job: Job) -> Outcomes:
+    def _bits(self, job: Job) -> Outcomes:
         from qiskit.providers import JobTimeoutError
 
-        tag, submitted = f"metroloop-{job.run}-{job.id}", None
-        circuit = self.to_qiskit(job)
-        for attempt in range(self._settings.retries + 1):
+        tag, settings = f"metroloop-{job.run}-{job.id}", self._settings
+        circuit, submitted = self.to_qiskit(job), None
+        submissions, failures, paused = 0, 0, 0.0
+        self._announce(job)
+        while True:
             try:
-                submitted = self._find(tag, submitted) or self._submit(circuit, job, tag)
-                wait = {"timeout": self._settings.timeout} if self.service else {}
+                if (submitted := self._find(tag, submitted)) is None:
+                    submitted = self._submit(circuit, job, tag)
+                    submissions += 1
+                wait = {"timeout": settings.timeout} if self.service else {}
                 counts: dict[str, int] = submitted.result(**wait)[0].data.c.get_counts()
+                self._may_be_submitted = False
+                return counts
             except JobTimeoutError as error:
                 raise MetroloopError(
                     f"IBM job {submitted and submitted.job_id()} did not finish within "
-                    f"{self._settings.timeout:g} s; it stays queued, and `resume` picks it up"
+                    f"{settings.timeout:g} s; it stays queued, and `resume` picks it up"
                 ) from error
             except Exception as error:
-                if attempt == self._settings.retries:
-                    raise MetroloopError(f"IBM job failed {attempt + 1} times: {error}") from error
-                _log.warning("IBM job %s: %s; trying again", tag, error)
-                time.sleep(min(0.25 * 4**attempt, 60))
-            else:
-                self._may_be_submitted = False
-                break
-        return counts
+                if _http_status(error) == HTTPStatus.TOO_MANY_REQUESTS:
+                    if paused >= settings.timeout:
+                        raise MetroloopError(
+                            f"IBM's rate limit held for {paused:g} s: {error}"
+                        ) from error
+                    pause = min(1 + paused, _LONGEST_PAUSE)
+                    paused += pause
+                    _log.warning("IBM's rate limit is reached; waiting %g s", pause)
+                else:
+                    self._stop_if_hopeless(error, submitted, submissions)
+                    if (failures := failures + 1) > settings.retries:
+                        raise MetroloopError(f"IBM job failed {failures} times: {error}") from error
+                    pause = min(4**failures / 16, _LONGEST_PAUSE)
+                    _log.warning("IBM job %s: %s; trying again", tag, error)
+                time.sleep(pause)
+
+    def _announce(self, job: Job) -> None:
+        """A warning, since that is shown even where nobody has set up logging."""
+        if self._announced:
+            return
+        self._announced, settings = True, self._settings
+        if self.service is None:
+            cost = "in local mode, which costs nothing"
+        elif settings.session:
+            cost = (
+                f"in a session, billed by wall-clock time for up to {settings.max_time:g} s "
+                "(device.max_time; device.session = false pays for each job's own time instead)"
+            )
+        else:
+            cost = "as single jobs, each billed by its time on the processor"
+        account = f" with the account '{settings.account}'" if settings.account else ""
+        _log.warning(
+            "IBM: submitting %d shot(s) a job to %s%s %s",
+            job.shots,
+            self.backend.name,
+            account,
+            cost,
+        )
+
+    def _stop_if_hopeless(self, error: Exception, submitted: Any, submissions: int) -> None:
+        """Raise if trying again would cost money for nothing, or go against the user's wish."""
+        from qiskit_ibm_runtime import exceptions
+
+        state = over = None
+        with suppress(Exception):  # The same fault may keep these from answering.
+            state = submitted and submitted.status()
+        if isinstance(error, exceptions.RuntimeInvalidStateError):
+            state = "CANCELLED"
+        elif isinstance(error, exceptions.RuntimeJobFailureError):
+            state = "ERROR"
+        with suppress(Exception):
+            over = self._session and self._session.status() in _SESSION_OVER
+        refused = 400 <= _http_status(error) < 500 or isinstance(error, ValueError)
+        if over and (submitted is None or state in _FAILED):
+            words = (
+                f"the IBM session has ended; device.max_time is {self._settings.max_time:g} s. "
+                "`resume` opens another"
+            )
+        elif state == "CANCELLED":
+            words = f"IBM job {submitted.job_id()} was cancelled; only `resume` submits it again"
+        elif isinstance(error, exceptions.RuntimeJobMaxTimeoutError):
+            words = f"IBM job {submitted.job_id()} ran out of time, so lower run.shots: {error}"
+        elif state == "ERROR" and submissions >= _SUBMISSIONS:
+            words = f"IBM job failed {submissions} times, and is not submitted again: {error}"
+        elif submitted is None and refused and _http_status(error) != HTTPStatus.REQUEST_TIMEOUT:
+            words = f"IBM refused the job: {error}"
+        else:
+            return
+        raise MetroloopError(words) from error
 
     def _find(self, tag: str, submitted: Any) -> Any:
-        """The live submission of this job, if there is one."""
+        """The live submission of this job, if there is one. One that was seen live is kept."""
         if self.service is None or not self._may_be_submitted:
             return None
-        known = [self.service.job(submitted.job_id())] if submitted else []
-        if not known or known[0].status() in _FAILED:
-            known = self.service.jobs(job_tags=[tag])
-        found = next((job for job in known if job.status() not in _FAILED), None)
-        if found is None and submitted is not None:
-            self.close()  # The failure may be an expired session.
-        return found
+        if submitted and (known := self.service.job(submitted.job_id())).status() != "ERROR":
+            return known
+        tagged = self.service.jobs(job_tags=[tag])
+        return next((job for job in tagged if job.status() not in _FAILED), None)
 
     def _submit(self, circuit: Any, job: Job, tag: str) -> Any:
         from qiskit_ibm_runtime import Sampler, Session
 
         if self._wants_session and self._session is None:
             try:
-                self._session = Session(backend=self.backend)
+                seconds = math.ceil(self._settings.max_time)
+                self._session = Session(backend=self.backend, max_time=seconds)
             except Exception as error:
+                if _http_status(error) == HTTPStatus.TOO_MANY_REQUESTS:
+                    raise
                 _log.warning("no session is available (%s); submitting single jobs", error)
                 self._wants_session = False
         sampler = Sampler(mode=self._session or self.backend)
@@ -118,11 +207,7 @@ class IBMAdapter(QiskitAdapter):
         if self.service is None:
             sampler.options.simulator.seed_simulator = self.seed(job) % 2**31
         self._may_be_submitted = True
-        try:
-            return sampler.run([circuit], shots=job.shots)
-        except Exception:
-            self.close()
-            raise
+        return sampler.run([circuit], shots=job.shots)
 
     def close(self) -> None:
         session, self._session = self._session, None

@@ -6,7 +6,7 @@ import numpy as np
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices import density
-from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
+from metroloop.backends.devices.simulator import PhotonMeans, SimulatedDevice, Simulator
 from metroloop.compiler.conventions import Array, choi_from_kraus
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
@@ -16,25 +16,38 @@ if TYPE_CHECKING:
 
 
 class IdealDevice(SimulatedDevice):
-    """Draws outcomes from Tr(T_i J^⊗k), or from the state at the end of a circuit."""
+    """Draws outcomes from Tr(T_i J^⊗k), or from the state at the end of a circuit.
+
+    With `photons`, the mean count a shot given 0 and given 1, it has one qubit and returns light.
+    """
 
     kind: ClassVar[str] = "ideal"
     runs_circuits = False
+
+    photons: PhotonMeans | None = None
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IdealAdapter":
         return IdealAdapter(self, model, slots, seed)
 
 
 class IdealAdapter(Simulator):
+    def __init__(self, device: IdealDevice, model: Model, slots: Slots, seed: int) -> None:
+        super().__init__(device, model, slots, seed)
+        self.photons = device.photons
+
     def capabilities(self) -> "Capabilities":
         from metroloop.compiler.circuits.hardware import Capabilities
 
-        return Capabilities(name="ideal", accepts="testers", repeat=True, reset=True)
+        offer = Capabilities(name="ideal", accepts="testers", repeat=True, reset=True)
+        if self.photons is None:
+            return offer
+        calibration = {"qubits": [{"photons": self.photons}]}
+        return offer.changed(accepts="circuits", qubits=1, calibration=calibration)
 
     def _of_circuit(self, job: Job, chois: Array) -> Array:
         return density.chances(circuit_of(job), density.slot_channels(chois, self.slots))
 
-    def run(self, job: Job) -> dict[int, int]:
+    def _bits(self, job: Job) -> dict[int, int]:
         choi, tester = choi_from_kraus(self.kraus(job)), job.tester
         chances = tester.probabilities(choi) if tester else self._of_circuit(job, choi[None])[0]
         rng = np.random.default_rng(self.seed(job))

@@ -172,7 +172,7 @@ class QiskitAdapter(Simulator):
         width = self.backend.num_qubits
         return circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True, play=self._play)
 
-    def run(self, job: Job) -> Outcomes:
+    def _bits(self, job: Job) -> Outcomes:
         circuit = self.to_qiskit(job)
         options: dict[str, Any] = {"shots": job.shots}
         if hasattr(self.backend.options, "seed_simulator"):

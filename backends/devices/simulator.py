@@ -1,21 +1,34 @@
 """What all simulated devices share: a true θ, which may drift, and a seed for every job."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
 from metroloop.backends.adapter import Job, Outcomes
 from metroloop.backends.devices.base import Device
+from metroloop.backends.readings import Photons
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.drift import Drift, check_drift, drifted
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.schema.keys import Numbers, each, within
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
 
-_TRUTH, _DRIFT, _SHOTS = 101, 102, 103
+_TRUTH, _DRIFT, _SHOTS, _LIGHT = 101, 102, 103, 104
+
+
+def _two_means(means: tuple[float, ...]) -> tuple[float, ...]:
+    if len(means) != 2 or means[0] == means[1]:
+        raise InputError("expected two different means: photons a shot given 0, and given 1")
+    return means
+
+
+#: The key `photons` of a device whose one qubit is read by its light.
+PhotonMeans = Annotated[Numbers, each(within(0, 1e9)), _two_means]
 
 
 def drawn_truth(model: Model, seed: int) -> Array:
@@ -41,6 +54,9 @@ class SimulatedDevice(Device):
 
 class Simulator(ABC):
     """An adapter whose outcomes depend only on the seed and the job, so a restart changes none."""
+
+    #: With these means, a job's result is the light of all its shots and not their bits.
+    photons: tuple[float, ...] | None = None
 
     def __init__(self, device: SimulatedDevice, model: Model, slots: Slots, seed: int) -> None:
         self.model, self.slots, self._drift = model, slots, device.drift
@@ -79,15 +95,32 @@ class Simulator(ABC):
     def capabilities(self) -> "Capabilities": ...
 
     @abstractmethod
-    def run(self, job: Job) -> Outcomes: ...
+    def _bits(self, job: Job) -> Outcomes:
+        """The state in which each shot ends."""
+
+    def run(self, job: Job) -> Outcomes:
+        if self.photons is None:
+            return self._bits(job)
+        if job.outcomes != 2:
+            raise InputError(f"device.photons: a job may read one qubit, and this reads {job.bits}")
+        counts = job.count(self._bits(job))
+        rng = np.random.default_rng([self._seed, _LIGHT, job.id])
+        return Photons(int(self.light(np.array([counts.get(0, 0), counts.get(1, 0)]), rng)))
+
+    def light(self, counts: Array, rng: "np.random.Generator") -> Array:
+        """The photons of jobs whose shots ended in 0 and in 1 so often: (..., 2) -> (...)."""
+        return np.asarray(rng.poisson(counts @ np.array(self.photons)))
 
     def run_each(self, job: Job, truths: Array, rng: "np.random.Generator") -> Array:
-        """The job's counts for each of many truths, without drift: (truths, outcomes)."""
+        """The job's counts for each of many truths, without drift: (truths, outcomes).
+
+        With `photons` these are hidden from the controller, which sees only their `light`.
+        """
         counts = np.zeros((len(truths), job.outcomes), dtype=np.int32)
         self._drift = None
         for row, truth in zip(counts, truths, strict=True):
             self._restart(truth, int(rng.integers(2**62)))
-            for outcome, count in job.count(self.run(job)).items():
+            for outcome, count in job.count(self._bits(job)).items():
                 row[outcome] = count
         return counts
 

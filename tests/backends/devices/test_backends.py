@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import drive, starter
+from harness import drive, losses, starter
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, library
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -127,7 +127,8 @@ def test_a_vendors_own_gates_are_known_by_their_matrices():
 def test_foreign_gates_give_an_honest_error_bar():
     problem = on(generic(["rx", "ry", "cz"]), run__rounds=6, run__shots=1000)
     result = drive(problem)
-    assert result.region.contains(problem.device.truth) and not result.warnings
+    true, claimed = losses(problem, result)
+    assert true < 7 * claimed and not result.warnings  # χ² of three angles, at 1e-4.
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """Hand-made jobs with repeats and resets, on every bundled device."""
 
+import itertools
+
 import numpy as np
 import pytest
-from harness import starter
+from harness import ROOT, starter
 from qiskit.quantum_info import DensityMatrix, Kraus
 from scipy.stats import chisquare
 from systems import born, random_kraus
@@ -90,3 +92,30 @@ def test_a_placed_circuit_with_resets_has_qiskits_probabilities(t1):
     placed = Circuit.from_data(target.place(circuit, None).to_data())
     found = born(noisy_tester(placed, slots, target.noise, None).elements, kraus, 2)
     assert np.allclose(found, by_qiskit(circuit, kraus), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["qiskit", "ibm"])
+def test_a_native_gate_is_repeated_with_its_coherent_error(kind):
+    backend = f"{ROOT / 'examples/miscalibrated_backend.py'}:manila"
+    keys = {"kind": kind, "backend": backend, "slot": "gate", "gate": "sx", "truth": None}
+    problem = starter("su2", **{f"device__{key}": value for key, value in keys.items()})
+    assert problem.device.slot_is_native_gate and not starter("su2").device.slot_is_native_gate
+    device, frame = ml.open_device(problem), Gate("rz", (0,), (np.pi,))
+    target = Target(device.capabilities(), 1)
+    (probe,) = target.layout[:1]
+    kept = 1 - 2 * target.noise.of_gate("sense", (probe,)).error
+    # Turning the frame by π after each gate undoes every second one, error and all.
+    for block, times, angle in [([SENSE], 41, 41 * (np.pi / 2 + 0.02)), ([SENSE, frame], 40, 0)]:
+        job = Job("r", 1, 1, 20_000, None, target.place(Circuit(tuple(block * times), (0,)), None))
+        played = [item.name for item in device.to_qiskit(job).data if item.name != "rz"]
+        assert ("sx", "sx") not in itertools.pairwise(played)
+        assert played.count("sx") == times
+        one = (1 - kept**times * np.cos(angle)) / 2
+        read = target.noise.confusion((probe,)) @ [1 - one, one]
+        assert job.count(device.run(job))[1] / job.shots == pytest.approx(read[1], abs=0.012)
+
+
+def test_several_times_are_refused_for_a_native_gate():
+    keys = {"kind": "qiskit", "backend": "fake_manila", "slot": "gate", "gate": "sx", "truth": None}
+    with pytest.raises(ml.InputError, match=r"strategy\.repeats"):
+        starter("phase", channel__time=[1, 2], **{f"device__{k}": v for k, v in keys.items()})
