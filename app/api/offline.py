@@ -1,20 +1,27 @@
 """The offline stage: one round solved, and compiled."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
-from metroloop.compiler.circuits.export import Compiled, compile_solution, write_protocol
+from metroloop.compiler.circuits.export import Compiled, write_protocol
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
-from metroloop.compiler.problem.costs import FormCost
 from metroloop.compiler.testers.comb import NO_CIRCUIT
 from metroloop.compiler.testers.fisher import Fisher, fisher_of
-from metroloop.compiler.testers.solve import Solution, silent, solve_model
+from metroloop.compiler.testers.solve import Solution, silent
 from metroloop.controller.design.plan import check_plannable
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike, make_folder
 from metroloop.controller.record.journal import JOURNAL_FILE
 from metroloop.controller.record.plan_file import save_plan
+from metroloop.controller.studies.one_round import (
+    bench_of,
+    compile_round,
+    solve_round,
+    solve_to_compile,
+    tune_round,
+)
 from metroloop.controller.studies.plan_growth import check_size, make_plan
 
 
@@ -29,7 +36,17 @@ def solve(
     (0.5, 0.5, 4)
     """
     require_problem(problem)
-    return solve_model(problem.model, problem.strategy, bound=bound, report=progress or silent)
+    return _of_single_uses(solve_round(problem, bound=bound, report=progress or silent), problem)
+
+
+def _of_single_uses(solution: Solution, problem: Problem) -> Solution:
+    if problem.strategy.allowed_repeats[-1] == 1:
+        return solution
+    warning = (
+        "this describes one use for each copy: strategy.repeats are chosen by `run`, and in a plan "
+        "from `compile --rounds`"
+    )
+    return replace(solution, warnings=(*solution.warnings, warning))
 
 
 def compile(
@@ -38,10 +55,12 @@ def compile(
     out: PathLike | None = None,
     rounds: int | None = None,
     progress: Callable[[str], None] | None = None,
+    tune: bool = False,
 ) -> Compiled:
     """The first round's circuit. With `out`, it is written to `circuit.qasm` and `protocol.json`.
 
-    `rounds` adds the greedy decision tree to that depth, for `run(plan=out)`.
+    `rounds` adds the greedy decision tree to that depth, for `run(plan=out)`. With `tune`, the
+    circuit itself is optimised for the problem's device, and has a `noisy_score` there.
 
     >>> import metroloop as ml
     >>> compiled = ml.compile(ml.Problem(ml.Phase(), ml.Uniform(low=0, high="2*pi"), ml.Cosine()))
@@ -54,20 +73,26 @@ def compile(
     if rounds is not None:
         if rounds < 1 or out is None:
             raise InputError("a plan needs rounds of 1 or more, and a folder `out` to go in")
+        problem.slots.refuse_long("a plan")
         check_plannable(problem)
         check_size(2, 1, rounds)
+    bench = bench_of(problem, problem.capabilities()) if tune else None
     folder = None if out is None else Path(out)
     if folder is not None:
         if (folder / JOURNAL_FILE).exists():
             raise InputError(f"{folder} holds a run; compile into another folder")
         make_folder(folder)
-    # The bound's programme also guides the search, so it is left out only where it is slow.
-    small = problem.slots.dim * (problem.prior.size + 1) <= 128
-    solution = solve(problem, bound=small and isinstance(problem.cost, FormCost), progress=progress)
-    (progress or silent)("compiling and checking the circuit")
+    report = progress or silent
+    if bench:
+        tuning = tune_round(problem, bench, report)
+        compiled, first = tuning.compiled, replace(tuning.compiled, circuit=tuning.logical)
+    else:
+        compiled = first = compile_round(problem, solve_to_compile(problem, report), report)
+        compiled = _noting_gates(compiled, problem)
     with one_thread():
-        compiled = compile_solution(solution)
-        tree = make_plan(problem, compiled, rounds, progress or silent) if rounds else None
+        tree = make_plan(problem, first, rounds, report) if rounds else None
+    if not rounds:
+        compiled = replace(compiled, solution=_of_single_uses(compiled.solution, problem))
     if folder is not None:
         try:
             write_protocol(compiled, folder, problem.to_tables())
@@ -76,6 +101,14 @@ def compile(
         if tree:
             save_plan(tree, folder)
     return compiled
+
+
+def _noting_gates(compiled: Compiled, problem: Problem) -> Compiled:
+    most, solution = problem.strategy.gates, compiled.solution
+    if most is None or compiled.two_qubit_gates <= most:
+        return compiled
+    warning = f"strategy.gates = {most} limits only a tuned circuit; use `compile --tune`"
+    return replace(compiled, solution=replace(solution, warnings=(*solution.warnings, warning)))
 
 
 def fisher(problem: Problem) -> Fisher:

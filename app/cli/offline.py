@@ -15,7 +15,7 @@ from metroloop.cli.terminal import finish, working
 def init(name: str, as_json: bool) -> None:
     """Print a commented problem file.
 
-    NAME is su2, noisy-su2, phase, thermometry or ramsey.
+    NAME is su2, noisy-su2, phase, thermometry, ramsey, gate, rabi or t1.
     """
     text = metroloop.template(name)
     finish(as_json, {"text": text}, [], [text.rstrip()])
@@ -69,16 +69,22 @@ def solve(
 @click.option(
     "--rounds", type=int, metavar="N", help="Add the greedy decision tree, N rounds deep."
 )
+@click.option(
+    "--tune",
+    is_flag=True,
+    help="Optimise the circuit itself, under the noise of the file's device.",
+)
 @problem_options
 @json_option
 def compile(
-    file: Path, settings: tuple[str, ...], out: Path, rounds: int | None, as_json: bool
+    file: Path, settings: tuple[str, ...], out: Path, rounds: int | None, tune: bool, as_json: bool
 ) -> None:
     """Write the first round as circuit.qasm and protocol.json."""
     with working() as show:
         problem = read_problem(file, settings)
-        compiled = metroloop.compile(problem, out=out, rounds=rounds, progress=show)
-    data = {key: getattr(compiled, key) for key in ("score", "qubits", "two_qubit_gates", "depth")}
+        compiled = metroloop.compile(problem, out=out, rounds=rounds, progress=show, tune=tune)
+    keys = ["score", *["noisy_score"] * tune, "qubits", "two_qubit_gates", "depth"]
+    data = {key: getattr(compiled, key) for key in keys}
     rows = [(key.replace("_", " ").capitalize(), f"{value:.10g}") for key, value in data.items()]
     written = "circuit.qasm, protocol.json" + (f" and a plan of {rounds} rounds" if rounds else "")
     data |= {"time": compiled.time, "path": out, "warnings": compiled.solution.warnings}

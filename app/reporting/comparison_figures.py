@@ -11,6 +11,7 @@ from metroloop.reporting.style import (
     BLUE,
     GREY,
     ORANGE,
+    PURPLE,
     STRATEGY_STYLES,
     VERMILION,
     label,
@@ -19,6 +20,8 @@ from metroloop.reporting.style import (
 from metroloop.reporting.wording import score_name
 
 _KEY_UNITS = {"channel.time": "the channel's unit of time", "strategy.copies": "channel uses"}
+#: The axis of gates is linear up to here, and then logarithmic.
+_EVEN_GATES, _GATE_TICKS = 10, (0, 1, 2, 4, 6, 10, 30, 100, 300, 1000, 3000, 10_000)
 _PROBABILITIES = ("damping", "dephasing", "depolarizing", "two_qubit_error")
 
 
@@ -33,7 +36,7 @@ def comparison_figure(comparison: Comparison) -> Figure:
 
 
 def _single(comparison: Comparison, name: str) -> Figure:
-    figure, (panel,) = new_figure(height=4)
+    figure, (panel, *others) = new_figure(columns=1 + any(comparison.fronts), height=4)
     rows, places = comparison.rows, np.arange(len(comparison.rows))
     series: dict[str, dict[str, Any]] = {
         "bound": {"marker": "_", "ms": 30, "color": GREY, "label": "proven bound"},
@@ -45,14 +48,68 @@ def _single(comparison: Comparison, name: str) -> Figure:
             "label": label(f"on {comparison.device}"),
         },
     }
+    if others:
+        series["tuned_score"] = {"marker": "*", "ms": 9, "color": PURPLE, "label": "tuned"}
     for column, style in series.items():
         panel.plot(places, _column(rows, column), linestyle="none", mew=1.6, **style)
-    panel.set_xticks(places, [row.strategy + "\n(best on the device)" * row.best for row in rows])
+    mark = "\n(best untuned)" if others else "\n(best on the device)"
+    panel.set_xticks(places, [row.strategy + mark * row.best for row in rows])
     panel.set(
         xlabel=f"strategy, {rows[0].uses} channel uses", ylabel=name, xlim=(-0.5, len(rows) - 0.5)
     )
-    figure.legend(loc="outside upper center", ncols=4)
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    if others:
+        _by_gates(others[0], comparison, None, name)
     return figure
+
+
+def _by_gates(panel: Any, comparison: Comparison, value: float | None, name: str) -> None:
+    """At one value of the sweep: the best circuit found for each number of two-qubit gates."""
+    most = 1
+    for row, front in zip(comparison.rows, comparison.fronts, strict=True):
+        if row.value != value:
+            continue
+        style = STRATEGY_STYLES[row.strategy]
+        if row.strategy == "greedy" and row.noisy_score is not None:
+            panel.axhline(row.noisy_score, color=style["color"], label="greedy")
+        if not front:
+            continue
+        gates, scores = np.array(front).T
+        tuned = style | {"linestyle": "-", "drawstyle": "steps-post", "ms": 4}
+        panel.plot(gates, scores, label=f"{row.strategy}, tuned", **tuned)
+        most = max(most, gates[-1], row.two_qubit_gates or 0)
+        if row.noisy_score is not None:
+            exact = style | {"linestyle": "none", "mfc": "none", "ms": 9}
+            panel.plot(row.two_qubit_gates, row.noisy_score, label="exact", **exact)
+        if row.bound is not None:
+            line = {"color": style["color"], "linestyle": style["linestyle"], "lw": 1}
+            panel.axhline(row.bound, label="bound", **line)
+    panel.set_xscale("symlog", linthresh=_EVEN_GATES, linscale=1.5)
+    ticks = [tick for tick in _GATE_TICKS if tick <= 1.3 * most]
+    panel.set_xticks(ticks, map(str, ticks))
+    where = f", {comparison.key} = {value:.4g}" if comparison.key else ""
+    panel.set(xlabel="two-qubit gates", ylabel=name, xlim=(-0.4, 1.3 * most))
+    panel.set_title(label(f"on {comparison.device}{where}"))
+    panel.legend(fontsize="small")
+
+
+def _telling_value(comparison: Comparison) -> float | None:
+    """The value of the sweep at which tuning gains most over the exact circuit."""
+    pairs = zip(comparison.rows, comparison.fronts, strict=True)
+    tuned = [row for row, front in pairs if front]
+    gains = np.abs(_column(tuned, "tuned_score") - _column(tuned, "noisy_score"))
+    return tuned[int(np.nan_to_num(gains).argmax())].value
+
+
+def _two_by_two() -> tuple[Figure, list[Any]]:
+    """Four panels that share no axis."""
+    figure, _ = new_figure(columns=2, height=7.5)
+    figure.clear()
+    axes = list(figure.subplots(2, 2).ravel())
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
 
 
 def _sweep(comparison: Comparison, name: str) -> Figure:
@@ -64,7 +121,12 @@ def _sweep(comparison: Comparison, name: str) -> Figure:
     noisy, compiled = (_column(comparison.rows, c) for c in ("noisy_score", "compiled_score"))
     has_noise = not np.allclose(noisy, compiled, rtol=1e-5, atol=0, equal_nan=True)
     classes = [s for s in STRATEGIES[2:] if s in groups]
-    figure, axes = new_figure(columns=1 + (len(classes) > 1) + has_noise, height=4)
+    count, by_gates = 1 + (len(classes) > 1) + has_noise, has_noise and any(comparison.fronts)
+    if by_gates and count == 3:
+        figure, axes = _two_by_two()
+    else:
+        figure, axes = new_figure(columns=count + by_gates, height=4)
+    last = axes.pop() if by_gates else None
     for strategy, rows in groups.items():
         style, values = STRATEGY_STYLES[strategy] | {"mfc": "none"}, _column(rows, "value")
         axes[0].plot(values, _column(rows, "score"), label=strategy, **style)
@@ -77,6 +139,11 @@ def _sweep(comparison: Comparison, name: str) -> Figure:
             )
         if has_noise:
             axes[-1].plot(values, _column(rows, "noisy_score"), **style)
+        if last and strategy in ("parallel", "sequential"):
+            filled = STRATEGY_STYLES[strategy] | {"linestyle": "-", "ms": 4}
+            axes[-1].plot(
+                values, _column(rows, "tuned_score"), label=f"{strategy}, tuned", **filled
+            )
     axes[0].set(title="ideal", ylabel=name)
     if len(classes) > 1:
         axes[1].set(title="between the classes", ylabel=f"score minus the {classes[0]} score")
@@ -90,5 +157,7 @@ def _sweep(comparison: Comparison, name: str) -> Figure:
     )
     for panel in axes:
         panel.set_xlabel(label(comparison.key, unit))
-    figure.legend(loc="outside upper center", ncols=6)
+    figure.legend(loc="outside upper center", ncols=4 if last else 6)
+    if last:
+        _by_gates(last, comparison, _telling_value(comparison), name)
     return figure

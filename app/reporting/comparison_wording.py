@@ -2,8 +2,11 @@
 
 from typing import Any
 
-from metroloop.controller.studies.comparison import Comparison
+from metroloop.controller.studies.comparison import Comparison, Row
 from metroloop.reporting.wording import precise
+
+#: Scores that differ by less than this share of the loss are equal, and the smaller circuit wins.
+_TIE = 1e-5
 
 
 def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
@@ -17,6 +20,8 @@ def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]
         "noisy_score": "on device",
         "qubits": "qubits",
         "two_qubit_gates": "2q gates",
+        "tuned_score": "tuned",
+        "tuned_two_qubit_gates": "its 2q gates",
         "qfi": "QFI",
         "van_trees": "van Trees MSE",
     }
@@ -40,7 +45,46 @@ def comparison_verdicts(comparison: Comparison) -> list[str]:
     verdicts = [
         f"Best on {comparison.device}: {strategy}"
         + (f", at {comparison.key} = {', '.join(values)}" if comparison.key else "")
+        + " (before tuning)" * any(row.tuned_score is not None for row in comparison.rows)
         for strategy, values in winners.items()
     ]
     notes = dict.fromkeys(f"{row.strategy}: {row.note}" for row in comparison.rows if row.note)
-    return [*verdicts, *notes]
+    return [*_advice(comparison), *verdicts, *notes]
+
+
+def _what_to_run(rows: list[Row], maximize: bool) -> tuple[str, str] | None:
+    """Of the circuits at one value of the sweep: the best in words, and its figures."""
+    options = []
+    for row in rows:
+        settings = f'strategy.kind = "{row.strategy}", strategy.copies = {row.uses}'
+        words = f"the exact {row.strategy} circuit from `compile` ({settings})"
+        if row.strategy in ("fixed", "greedy"):
+            settings = f'strategy.copies = 1, run.policy = "{row.strategy}"'
+            words = f"one use a round with `run` ({settings})"
+        if row.noisy_score is not None:
+            options.append((row.noisy_score, row.two_qubit_gates or 0, words))
+        if row.tuned_score is not None:
+            words = f"the tuned {row.strategy} circuit from `compile --tune` ({settings})"
+            options.append((row.tuned_score, row.tuned_two_qubit_gates or 0, words))
+    if not options:
+        return None
+    top = (max if maximize else min)(score for score, _, _ in options)
+    margin = _TIE * (min(abs(top), abs(1 - top)) if maximize else abs(top))
+    equals = [option for option in options if abs(option[0] - top) <= margin]
+    score, gates, words = min(equals, key=lambda option: option[1])
+    return words, f"it scores {precise(score)} with {gates} two-qubit gate{'s' * (gates != 1)}"
+
+
+def _advice(comparison: Comparison) -> list[str]:
+    """A sentence that says what to run, or one for each stretch of a sweep."""
+    sentences: dict[str, list[str]] = {}
+    for value in dict.fromkeys(row.value for row in comparison.rows):
+        rows = [row for row in comparison.rows if row.value == value]
+        if best := _what_to_run(rows, comparison.maximize):
+            if not comparison.key:
+                return [f"On {comparison.device}, run {best[0]}: {best[1]}."]
+            sentences.setdefault(best[0], []).append(f"{value:.4g}")
+    return [
+        f"On {comparison.device} at {comparison.key} = {', '.join(values)}, run {words}."
+        for words, values in sentences.items()
+    ]

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
-from metroloop.compiler.conventions import bit_string
+from metroloop.compiler.conventions import Array, bit_string, qubits_for
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.solve import Solution, objective_of
 
@@ -17,13 +19,17 @@ PROTOCOL_FORMAT = 1
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A circuit with its own score, and the estimate for every bit string of its register."""
+    """A circuit with its own score, and the estimate for every bit string of its register.
+
+    A tuned circuit is as the device plays it, and has the `noisy_score` of these estimates there.
+    """
 
     score: float
     time: float | None
     circuit: Circuit = field(repr=False)
     estimates: dict[str, list[float]] = field(repr=False)
     solution: Solution = field(repr=False)
+    noisy_score: float | None = None
 
     @property
     def qubits(self) -> int:
@@ -38,20 +44,25 @@ class Compiled:
         return self.circuit.depth
 
 
+def by_bit_string(estimates: Array) -> dict[str, list[float]]:
+    """From a row for every outcome of a register."""
+    bits = qubits_for(len(estimates))
+    return {bit_string(n, bits): row for n, row in enumerate(estimates.tolist())}
+
+
 def compile_solution(solution: Solution) -> Compiled:
     """Compile, check the circuit against the solved tester, and score the circuit itself."""
     with one_thread():
         circuit = compile_comb(solution.comb)
+        assert solution.tester is not None
         made = verified_tester(circuit, solution.tester)
         objective = objective_of(solution, solution.time)
         response = objective.respond(made)
     # A string that an ideal circuit never gives has no estimate of its own.
     occurs = objective.chances(made) > 1e-13
-    blind = objective.belief.estimate
-    estimates = {
-        bit_string(n, len(circuit.measured)): (estimate if occurs[n] else blind).tolist()
-        for n, estimate in enumerate(response.estimates)
-    }
+    estimates = by_bit_string(
+        np.where(occurs[:, None], response.estimates, objective.belief.estimate)
+    )
     return Compiled(objective.score(response.gain), solution.time, circuit, estimates, solution)
 
 
@@ -70,5 +81,7 @@ def write_protocol(compiled: Compiled, folder: Path, problem: Mapping[str, Any])
         "estimates": compiled.estimates,
         "problem": problem,
     }
+    if compiled.noisy_score is not None:
+        protocol["noisy_score"] = compiled.noisy_score
     (folder / "circuit.qasm").write_text(qasm, encoding="utf-8")
     (folder / "protocol.json").write_text(json.dumps(protocol, indent=1), encoding="utf-8")

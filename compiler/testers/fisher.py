@@ -51,7 +51,7 @@ def fisher_of(model: Model, slots: Slots) -> Fisher:
     if (prior_information := model.prior.information()) is None:
         return Fisher(qfi, None, None)
     if abs(information(mean + 0.73 * width) - qfi) > 1e-4 * qfi:
-        nodes, shares = _gauss_rule((points[:, 0] - mean) / width, weights)
+        nodes, shares = gauss_rule((points[:, 0] - mean) / width, weights)
         average = float(shares @ [information(mean + width * node) for node in nodes])
     return Fisher(qfi, prior_information, 1 / (prior_information + average))
 
@@ -71,7 +71,7 @@ def _information(
     return float(max(gain, 0) / (np.ptp(points) / 2) ** 4)
 
 
-def _gauss_rule(x: Array, weights: Array) -> tuple[Array, Array]:
+def gauss_rule(x: Array, weights: Array) -> tuple[Array, Array]:
     """A short Gauss rule for a weighted set, from its orthogonal polynomials (Golub-Welsch)."""
     basis = np.linalg.qr(np.sqrt(weights)[:, None] * np.vander(x, _NODES, increasing=True))[0]
     nodes, vectors = np.linalg.eigh(basis.T @ (x[:, None] * basis))

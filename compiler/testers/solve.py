@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
@@ -34,6 +35,7 @@ class Solution:
     """A tester with its estimates, (outcomes, parameters), and what is proven about it.
 
     `gain` is |score - prior_score| and `gap` is |bound - score|, each with all its digits.
+    A long comb has no `tester`, whose matrices would be too large.
     """
 
     score: float
@@ -44,17 +46,20 @@ class Solution:
     time: float | None
     seconds: float
     warnings: tuple[str, ...]
-    tester: Tester = field(repr=False)
+    tester: Tester | None = field(repr=False)
     estimates: Array = field(repr=False)
     _nodes: Belief = field(repr=False)
+    _teeth: object = field(default=None, repr=False)
 
     @property
     def outcomes(self) -> int:
-        return self.tester.outcomes
+        return len(self.estimates)
 
     @cached_property
     def comb(self) -> Comb:
         """The probe state, the channels between uses, and the POVM. A general tester has none."""
+        if self.tester is None:
+            raise InputError("so long a comb has no matrices; `compile` gives its circuit")
         return realise(self.tester)
 
 
@@ -119,6 +124,7 @@ def solve_model(
 
 def objective_of(solution: Solution, time: float | None) -> Objective:
     """What the solution was scored with, for a slot that really lasts `time`."""
+    assert solution.tester is not None
     return objective_for(solution._nodes, solution.tester.slots.copies, time)
 
 

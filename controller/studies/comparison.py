@@ -1,23 +1,35 @@
 """Strategies side by side for one budget of channel uses: ideal, compiled, and under noise."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from metroloop.compiler.circuits.export import compile_solution
+from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.fisher import fisher_of
-from metroloop.compiler.testers.solve import objective_of, solve_model
+from metroloop.compiler.testers.solve import objective_of
+from metroloop.compiler.tuning.shallow.wiring import Bench
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem
 from metroloop.controller.studies.campaign import Campaign, piece_key
+from metroloop.controller.studies.one_round import (
+    bench_of,
+    compile_round,
+    score_on,
+    solve_round,
+    tune_round,
+)
 from metroloop.controller.studies.tree import NotEnumerable, device_capabilities, run_study
 
 STRATEGIES = ("fixed", "greedy", "parallel", "sequential", "general")
 #: Each policy is a special case of a class, whose bound therefore holds for it.
 _POLICY_CLASS = {"fixed": "parallel", "greedy": "sequential"}
+#: Shares of the work of `compile --tune`. Without noise it could only save gates, not add score.
+_EFFORT, _QUIET_EFFORT = 0.2, 0.015
+
+_Front = list[tuple[int, float]]
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,7 @@ class Row:
 
     `score` is ideal, `compiled_score` that of the noiseless circuit, and `noisy_score` that on the
     device with estimates that know its noise. `best` marks the best of those on this device.
+    `tuned_score` is that of a circuit optimised for the device, as by a brief `compile --tune`.
     """
 
     strategy: str
@@ -41,17 +54,23 @@ class Row:
     van_trees: float | None = None
     best: bool = False
     note: str = ""
+    tuned_score: float | None = None
+    tuned_two_qubit_gates: int | None = None
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """`key` is the swept key, if any, and `problem` the tables of the problem that was compared."""
+    """`key` is the swept key, if any, and `problem` the tables of the problem that was compared.
+
+    `fronts` holds, for each row, the [two-qubit gates, score] of ever better tuned circuits.
+    """
 
     rows: list[Row]
     key: str | None
     maximize: bool
     device: str
     problem: dict[str, dict[str, Any]]
+    fronts: list[list[list[float]]] = field(default_factory=list)
 
 
 def compare_strategies(
@@ -80,23 +99,35 @@ def compare_strategies(
         point = problem.changed({"strategy.kind": "parallel", "strategy.copies": 1} | changes)
         device = device_capabilities(point).changed(accepts="circuits")
         for strategy in strategies:
-            name = piece_key(point, "compare", strategy, copies, value, device.model_dump_json())
+            name = piece_key(
+                point,
+                "tuned",
+                point.fingerprint("nuisance"),
+                strategy,
+                copies,
+                value,
+                device.model_dump_json(),
+            )
             tasks.append((name, partial(_row, point, device, Row(strategy, copies, value))))
-    found = [Row(**row) for row in campaign.map(tasks)]
+    pieces = campaign.map(tasks)
+    found, fronts = [Row(**row) for row, _ in pieces], [[*map(list, front)] for _, front in pieces]
     groups = [found[n : n + len(strategies)] for n in range(0, len(found), len(strategies))]
     rows = [row for group in groups for row in _judged(group, problem.cost.maximize)]
-    return Comparison(rows, key, problem.cost.maximize, device.name, problem.to_tables())
+    return Comparison(rows, key, problem.cost.maximize, device.name, problem.to_tables(), fronts)
 
 
-def _row(problem: Problem, device: Capabilities, row: Row) -> dict[str, Any]:
+def _row(problem: Problem, device: Capabilities, row: Row) -> tuple[dict[str, Any], _Front]:
     problem = problem.changed({"run.likelihood": "calibrated", "run.shots": 1})
-    fill = _policy_row if row.strategy in _POLICY_CLASS else _class_row
-    return asdict(fill(problem, device, row))
+    if row.strategy in _POLICY_CLASS:
+        return asdict(_policy_row(problem, device, row)), []
+    row, front = _class_row(problem, device, row)
+    return asdict(row), front
 
 
 def _policy_row(problem: Problem, device: Capabilities, row: Row) -> Row:
     """One use a round, by exact enumeration."""
     problem = problem.changed({"run.policy": row.strategy, "run.rounds": row.uses})
+    problem = problem.changed({"strategy.gates": None})
     study = partial(run_study, problem, None, Campaign(workers=1))
     try:
         ideal, compiled = study(Capabilities(accepts="testers")), study(Capabilities())
@@ -113,7 +144,7 @@ def _policy_row(problem: Problem, device: Capabilities, row: Row) -> Row:
     )
 
 
-def _class_row(problem: Problem, device: Capabilities, row: Row) -> Row:
+def _class_row(problem: Problem, device: Capabilities, row: Row) -> tuple[Row, _Front]:
     """All uses in one round."""
     changes: dict[str, Any] = {"strategy.kind": row.strategy, "strategy.copies": row.uses}
     if row.strategy == "general":
@@ -121,17 +152,17 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> Row:
     try:
         problem = problem.changed(changes)
     except InputError as error:
-        return replace(row, note=str(error))
-    solution = solve_model(problem.model, problem.strategy)
+        return replace(row, note=str(error)), []
+    solution, long = solve_round(problem), problem.slots.is_long
     row = replace(
         row, score=solution.score, bound=solution.bound, note="; ".join(solution.warnings)
     )
-    if problem.prior.size == 1 and problem.prior.information() is not None:
+    if problem.prior.size == 1 and problem.prior.information() is not None and not long:
         fisher = fisher_of(problem.model, problem.slots)
         row = replace(row, qfi=fisher.qfi, van_trees=fisher.van_trees)
     if problem.slots.kind == "general":
-        return replace(row, note="no known circuit")
-    compiled = compile_solution(solution)
+        return replace(row, note="no known circuit"), []
+    compiled = compile_round(problem, solution)
     row = replace(
         row,
         compiled_score=compiled.score,
@@ -139,13 +170,30 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> Row:
         two_qubit_gates=compiled.two_qubit_gates,
     )
     try:
-        experiment = Apparatus(problem, device).of_circuit(compiled.circuit, compiled.time)
-        objective = objective_of(solution, experiment.time)
-        noisy_score = objective.score(objective.gain(experiment.likelihood))
+        bench = bench_of(problem, device)
     except InputError as error:
-        return replace(row, note=str(error))
+        return replace(row, note=str(error)), []
+    try:
+        noisy_score, gates = _on_device(problem, device, bench, compiled)
+        row = replace(row, noisy_score=noisy_score, two_qubit_gates=gates)
+    except InputError as error:
+        row = replace(row, note=str(error))
+    effort = _QUIET_EFFORT if bench.noise.is_absent else _EFFORT
+    tuning = tune_round(problem, bench, exact=compiled, effort=effort)
+    score, gates = tuning.compiled.noisy_score, tuning.compiled.two_qubit_gates
+    return replace(row, tuned_score=score, tuned_two_qubit_gates=gates), tuning.front
+
+
+def _on_device(
+    problem: Problem, device: Capabilities, bench: Bench, compiled: Compiled
+) -> tuple[float, int]:
+    """The exact circuit's score and two-qubit gates."""
+    if problem.slots.is_long:
+        return score_on(bench, problem, compiled)
+    experiment = Apparatus(problem, device).of_circuit(compiled.circuit, compiled.time)
+    objective = objective_of(compiled.solution, experiment.time)
     assert experiment.circuit is not None
-    return replace(row, noisy_score=noisy_score, two_qubit_gates=experiment.circuit.two_qubit_gates)
+    return objective.score(objective.gain(experiment.expected)), experiment.circuit.two_qubit_gates
 
 
 def _judged(rows: list[Row], maximize: bool) -> list[Row]:

@@ -1,0 +1,148 @@
+"""The engine: a circuit's gain under a belief, its gradient, and the climb along it.
+
+A circuit is simulated at a few nodes and never forms a tester, so a step takes time linear in the
+copies. The best estimates are found anew at every step, and drop out of the gradient.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.optimize
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.quadrature import Quadrature, integrate_prior
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.tuning.nodes import Channels, find_nodes
+from metroloop.compiler.tuning.payoff import Answer, payoff_for
+
+#: Nodes beyond which a climb makes do with a sample of the belief. A sample is scored on all the
+#: points afterwards, this many at a time.
+_MOST_NODES, _CHUNK = 500, 128
+#: The steps whose curvature L-BFGS remembers, and those over which a climb's pace is taken.
+_MEMORY, _WINDOW = 20, 12
+
+#: The probabilities of the outcomes, (outcomes, nodes), with each of these channels in the slots.
+Simulation = Callable[[Channels], Array]
+#: What is taken off the gain at x, with its gradient.
+Penalty = Callable[[Array], tuple[float, Array]]
+
+
+class Family(Protocol):
+    """Circuits that depend smoothly on a real vector x."""
+
+    def run(
+        self, x: Array, channels: Channels, features: Array
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """The probabilities times (nodes, count) `features`, and the chain rule back to x."""
+
+    def work(self, nodes: int, features: int) -> float:
+        """About the seconds that a run and its gradient take on a common processor."""
+
+
+class Point(NamedTuple):
+    x: Array
+    gain: float
+
+
+@dataclass(frozen=True)
+class Pace:
+    """A climb ends after `steps`, or when `_WINDOW` steps add less than `tolerance` of the gain.
+
+    It also gives up when `hope` more windows at the present pace would not reach `target`, and is
+    content with `enough`.
+    """
+
+    steps: int
+    tolerance: float
+    target: float = -np.inf
+    hope: float = 10
+    enough: float = np.inf
+
+
+def prior_for(model: Model, slots: Slots) -> Quadrature:
+    """The test integrands of n uses have fringes like those of √n uses in a row."""
+    return integrate_prior(model, slots.copies ** (1 + slots.is_long))
+
+
+class Engine:
+    """For one belief and interrogation time. `spent` counts the work of all climbs."""
+
+    def __init__(self, belief: Belief, slots: Slots, time: float | None) -> None:
+        self.belief, self.slots, self.time, self.spent = belief, slots, time, 0.0
+        self.nodes = find_nodes(belief, slots, time, _MOST_NODES)
+        if self.nodes is None:
+            sample = belief.thinned(_MOST_NODES)
+            self.channels = Channels(sample.expansion(time), slots)
+            self.payoff = payoff_for(sample, np.diag(sample.weights), 0.0)
+        else:
+            self.channels = self.nodes.channels
+            self.payoff = payoff_for(belief, self.nodes.spread, self.nodes.error)
+
+    def score(self, gain: float) -> float:
+        return self.belief.score + (gain if self.belief.model.cost.maximize else -gain)
+
+    def joint(self, simulate: Simulation) -> Array:
+        """The probability of each outcome together with each of the belief's points."""
+        weights = self.belief.weights
+        joint: Array
+        if self.nodes is None:
+            channels = Channels(self.belief.expansion(self.time), self.slots)
+            chunks = np.array_split(np.arange(len(weights)), -(-len(weights) // _CHUNK))
+            joint = np.hstack([simulate(channels.select(chunk)) for chunk in chunks]) * weights
+        else:
+            joint = simulate(self.channels) @ self.nodes.spread
+        return joint
+
+    def answer(self, simulate: Simulation) -> Answer:
+        """The best estimates and their exact gain."""
+        return self.payoff.answer(self.belief, self.joint(simulate))
+
+    def value(self, family: Family, x: Array) -> tuple[float, Array]:
+        """The gain and its gradient."""
+        features = self.payoff.features
+        moments, back = family.run(x, self.channels, features)
+        gain, payoffs = self.payoff.best(moments)
+        self.spent += family.work(*features.shape)
+        return gain, back(payoffs)
+
+    def climb(
+        self,
+        family: Family,
+        x: Array,
+        pace: Pace,
+        penalty: Penalty | None = None,
+        watch: Callable[[float], None] | None = None,
+    ) -> Point:
+        """By L-BFGS. `watch` is shown the gain after each step."""
+        best, path, scale = Point(x, -np.inf), [], 0.0
+
+        def loss(x: Array) -> tuple[float, Array]:
+            nonlocal best, scale
+            gain, slope = self.value(family, x)
+            scale = scale or max(gain, self.payoff.floor)
+            if penalty:
+                cost, rise = penalty(x)
+                gain, slope = gain - cost, slope - rise
+            if gain > best.gain:
+                best = Point(x.copy(), gain)
+            return -gain / scale, slope / -scale
+
+        def judge(_: Array) -> None:
+            path.append(best.gain)
+            if watch:
+                watch(best.gain)
+            rise = best.gain - path[-_WINDOW - 1] if len(path) > _WINDOW else np.inf
+            stalled = rise <= pace.tolerance * abs(best.gain) + self.payoff.floor
+            if stalled or best.gain + pace.hope * rise < pace.target or best.gain >= pace.enough:
+                raise StopIteration
+
+        options = {"maxiter": pace.steps, "maxfun": 2 * pace.steps, "maxcor": _MEMORY}
+        options |= {"ftol": 0, "gtol": 0}
+        scipy.optimize.minimize(
+            loss, x, jac=True, method="L-BFGS-B", callback=judge, options=options
+        )
+        return best

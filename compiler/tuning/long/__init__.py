@@ -1,0 +1,1 @@
+"""Sequential combs of many copies on a small register."""

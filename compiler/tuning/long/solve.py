@@ -1,0 +1,170 @@
+"""Solving and compiling a sequential comb that is too long to be held as a tester."""
+
+import time as clock
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.circuits.circuit import RESET, SENSE
+from metroloop.compiler.circuits.compilation import TOLERANCE
+from metroloop.compiler.circuits.export import Compiled, by_bit_string
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.circuits.noise import Noise
+from metroloop.compiler.errors import MetroloopError
+from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.testers.solve import Report, Solution, silent
+from metroloop.compiler.testers.strategy import Slots, Strategy
+from metroloop.compiler.tuning.chain import simulation_of
+from metroloop.compiler.tuning.engine import Engine, Pace, prior_for
+from metroloop.compiler.tuning.long.bound import bound_on_score, closed_form
+from metroloop.compiler.tuning.long.teeth import Around, Teeth
+from metroloop.compiler.tuning.nodes import Channels
+
+#: The engine's seconds for a search: at most, and for as many steps as is usually enough.
+_MOST_WORK, _STEPS = 70.0, 8000
+#: A climb is centred anew after a leg, and has ended if that adds less than this share of the gain.
+_LEG, _SETTLED = Pace(200, 1e-10), 2e-7
+#: How many combs are still in the race at each stage, and the stage's share of the work.
+_RACE = (8, 0.3), (3, 0.25), (1, 0.45)
+#: How far from the identity the teeth between uses start, in radians; the outer ones are random.
+_NEAR, _FAR = 0.2, 3.0
+#: Interrogation times that are searched in full.
+_FINALISTS = 2
+#: Values of θ at which a compiled circuit is checked.
+_CHECKED = 4
+
+
+class _Comb(NamedTuple):
+    teeth: Teeth
+    gain: float = -np.inf
+    settled: bool = False
+
+
+def _start(slots: Slots, qubits: int, every: int, rng: np.random.Generator) -> _Comb:
+    """With a reset after `every` so many uses, or with none if that is 0."""
+    between: list[str] = []
+    for use in range(1, slots.copies + 1):
+        between += [SENSE] + [RESET] * bool(every and use % every == 0 and use < slots.copies)
+    identities = np.array([np.eye(2**qubits, dtype=complex)] * (len(between) + 1))
+    x = rng.normal(size=identities.shape) / 2 ** (qubits / 2)
+    x[1:-1] *= _NEAR / _FAR
+    still = Teeth(identities, tuple(between), slots.probe_qubits)
+    return _Comb(Around(still).teeth(_FAR * x.ravel()))
+
+
+class _Race:
+    """Combs with different patterns of resets, for one interrogation time."""
+
+    def __init__(self, engine: Engine, qubits: int, resets: bool, report: Report) -> None:
+        self.engine, self._report = engine, report
+        slots, rng = engine.slots, np.random.default_rng(0)
+        best = closed_form(engine.belief.model, slots.copies, engine.time)
+        self._enough = np.inf if best is None else (best - engine.belief.score) * (1 - 1e-9)
+        # A channel without noise leaves nothing in the memory to be cleared away.
+        chois = engine.channels.expansion.chois()
+        noisy = np.linalg.matrix_rank(chois, 1e-9, hermitian=True).max() > 1
+        periods = (0, 1, 2, 1, 0, 1, 3) if resets and noisy and qubits > slots.probe_qubits else ()
+        self.field = [_start(slots, qubits, every, rng) for every in periods or (0,) * 4]
+        self.step = Around(self.field[-1].teeth).work(len(engine.channels), 0)
+
+    @property
+    def best(self) -> _Comb:
+        return max(self.field, key=lambda comb: comb.gain)
+
+    def _leg(self, comb: _Comb, work: float) -> _Comb:
+        engine, family = self.engine, Around(comb.teeth)
+        steps = int(np.clip(work / family.work(len(engine.channels), 0), 5, _LEG.steps))
+
+        def watch(gain: float) -> None:
+            self._report(f"searching: score {engine.score(max(gain, self.best.gain)):.8g}")
+
+        pace = Pace(steps, _LEG.tolerance, enough=self._enough)
+        x, gain = engine.climb(family, family.x, pace, watch=watch)
+        teeth, settled = family.teeth(x), gain - comb.gain <= _SETTLED * gain + engine.payoff.floor
+        if engine.payoff.is_table:
+            engine.payoff.learn(engine.answer(teeth.chances).estimates)
+        return _Comb(teeth, gain, settled)
+
+    def stage(self, size: int, work: float) -> None:
+        """Share the work among the best `size` combs."""
+        self.field = sorted(self.field, key=lambda comb: -comb.gain)[:size]
+        for number in range(len(self.field)):
+            end = self.engine.spent + work / len(self.field)
+            while self.engine.spent < end and self.best.gain < self._enough:
+                if self.field[number].settled:
+                    break
+                self.field[number] = self._leg(self.field[number], end - self.engine.spent)
+
+
+def solve_long(
+    model: Model,
+    strategy: Strategy,
+    *,
+    bound: bool = True,
+    report: Report = silent,
+    resets: bool = True,
+) -> Solution:
+    """The best comb that is found. Only a bound can show that there is no better."""
+    slots, started = strategy.slots(model.dimensions), clock.perf_counter()
+    qubits, times = slots.probe_qubits + (strategy.ancillas or 0), model.channel.times
+    with one_thread():
+        report("integrating the prior")
+        quadrature = prior_for(model, slots)
+        belief, warnings = quadrature.belief, quadrature.warnings
+        races = [_Race(Engine(belief, slots, time), qubits, resets, report) for time in times]
+        work = min(_MOST_WORK, _STEPS * max(race.step for race in races))
+
+        def worth(race: _Race) -> float:
+            return race.best.gain / strategy.price(race.engine.time)
+
+        if len(races) > _FINALISTS:
+            for race in races:
+                race.field, rest = race.field[:2], race.field[2:]
+                race.stage(2, work / len(races))
+                race.field += rest
+        for size, share in _RACE:
+            races = sorted(races, key=worth, reverse=True)[: min(size, _FINALISTS)]
+            for race in races:
+                race.stage(size, share * work)
+        engine, teeth = races[0].engine, races[0].best.teeth
+        gain, estimates = engine.answer(teeth.chances)
+        score, limit = engine.score(gain := max(gain, 0.0)), None
+        if bound:
+            report(f"score {score:.8g}; looking for a bound")
+            limit = bound_on_score(
+                belief, slots, times if strategy.per == "shot" else [engine.time]
+            )
+    if bound and limit is None:
+        warnings += ("no bound is known for so long a comb: this one may not be the best",)
+    elif limit is not None and abs(limit - score) < 1e-12:
+        limit = score
+    return Solution(
+        score=score,
+        bound=limit,
+        gap=None if limit is None else (limit - score) * (1 if model.cost.maximize else -1),
+        prior_score=belief.score,
+        gain=gain,
+        time=engine.time,
+        seconds=clock.perf_counter() - started,
+        warnings=warnings,
+        tester=None,
+        estimates=estimates,
+        _nodes=belief,
+        _teeth=teeth,
+    )
+
+
+def compile_long(solution: Solution, slots: Slots) -> Compiled:
+    """The circuit of a long solution, once it is seen to give the comb's probabilities."""
+    teeth = solution._teeth
+    assert isinstance(teeth, Teeth)
+    with one_thread():
+        circuit = teeth.circuit()
+        channels = Channels(solution._nodes.thinned(_CHECKED).expansion(solution.time), slots)
+        made = simulation_of(circuit, Noise(Capabilities()), solution.time)(channels)
+        error = np.abs(made - teeth.chances(channels)).max()
+    if not error <= TOLERANCE * slots.copies:
+        raise MetroloopError(f"a compiled circuit differs from its comb by {error:.1e}")
+    estimates = by_bit_string(solution.estimates)
+    return Compiled(solution.score, solution.time, circuit, estimates, solution)

@@ -1,0 +1,241 @@
+"""The search over circuits' structures, for the best one at each number of two-qubit gates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.circuits.circuit import RESET
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.tuning.engine import Engine, Pace, Penalty, Point
+from metroloop.compiler.tuning.shallow.moves import Moves, places_of, sparsity, tightened, without
+from metroloop.compiler.tuning.shallow.seeds import one_use, stacked
+from metroloop.compiler.tuning.shallow.sketch import LINK, Sketch, links, width
+from metroloop.compiler.tuning.shallow.template import Template
+from metroloop.compiler.tuning.shallow.wiring import Wiring
+
+#: The share of the gain that a gate has to earn, and by which an optimal circuit may fall short.
+WORTH_A_GATE = 1e-6
+#: A circuit this near to the optimum, as a share of the gain, is climbed to the end.
+_NEARLY = 1e-3
+_TRIAL, _LOOSE, _FINE = Pace(400, 3e-5), Pace(250, 3e-4), Pace(3000, 1e-9)
+#: The shares of the work for products of one-use circuits, for random starts, for each stage of
+#: their race, and for thinning the winner out.
+_PRODUCTS, _STARTS, _STAGE, _THINNING = 0.08, 0.22, 0.16, 0.06
+#: The largest share for a single climb, unless that is less than so many seconds of work.
+_CLIMB, _SHORT_CLIMB = 0.05, 0.1
+#: How many circuits are still in the race at each stage.
+_RACE = 10, 5, 2, 1
+#: More starts, and more changes to a circuit for each gate and qubit, find nothing new.
+_MOST_STARTS, _PATIENCE = 30, 10
+#: Free gates in a start, for each qubit and layer; and a low price for one, as a share of the gain.
+_DEPTH, _LOW_PRICE = (0.7, 3.5), 3e-4
+#: How often a change frees all angles, which is slow; and how many removals of a gate are tried.
+_LOOSENING, _REMOVALS = 0.12, 12
+
+
+class Found(NamedTuple):
+    sketch: Sketch
+    gain: float
+
+    @property
+    def gates(self) -> int:
+        return links(self.sketch)
+
+
+class Tuner:
+    """`front` holds the best circuit at each number of gates up to `most`.
+
+    `work` is in the engine's seconds, which are counted and not measured, so a search repeats.
+    No circuit gains more than `limit`.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        wiring: Wiring,
+        rng: np.random.Generator,
+        work: float,
+        *,
+        most: int | None = None,
+        limit: float = np.inf,
+        report: Callable[[str], None] | None = None,
+    ) -> None:
+        self.engine, self.wiring, self.slots, self._rng = engine, wiring, engine.slots, rng
+        self.most = 0 if not wiring.links else np.inf if most is None else most
+        self._work, self._limit, self._report = work, limit, report
+        self._moves, self._error = Moves(wiring, self.slots, rng), wiring.link_error
+        self.front: dict[int, Found] = {}
+
+    def merit(self, found: Found) -> float:
+        """Any optimal circuit beats all others, and of equals the smallest wins."""
+        extras = width(found.sketch, self.slots) + len(places_of(found.sketch, RESET))
+        gain = 2 * self._limit if self._is_optimal(found) else found.gain
+        return gain - abs(gain) * WORTH_A_GATE * (found.gates + extras / 10)
+
+    @property
+    def best(self) -> Found:
+        return max(self.front.values(), key=self.merit)
+
+    def _is_optimal(self, found: Found) -> bool:
+        return found.gain >= self._limit * (1 - WORTH_A_GATE)
+
+    def _climb(
+        self, template: Template, x: Array, pace: Pace, penalty: Penalty | None = None
+    ) -> Point:
+        allowed = max(_CLIMB * self._work, _SHORT_CLIMB)
+        affordable = allowed / template.work(*self.engine.payoff.features.shape)
+        pace = replace(pace, steps=int(np.clip(affordable, 1, pace.steps)))
+        return self.engine.climb(template, x, pace, penalty)
+
+    def fit(self, sketch: Sketch, pace: Pace = _TRIAL) -> Found:
+        """Climb with the structure as it is."""
+        template = Template(sketch, self.wiring, self.slots)
+        x, gain = self._climb(template, template.x, pace)
+        found = Found(template.sketch(x), gain)
+        held = self.front.get(found.gates)
+        rank = self.merit(found), gain
+        if found.gates <= self.most and (held is None or rank > (self.merit(held), held.gain)):
+            self.front[found.gates] = found
+        if self._report and self.front:
+            best, done = self.best, min(self.engine.spent / self._work, 1)
+            self._report(
+                f"tuning, {done:.0%}: score {self.engine.score(best.gain):.7g} "
+                f"with {best.gates} two-qubit gates"
+            )
+        return found
+
+    def _challenge(self, sketch: Sketch, target: float = -np.inf) -> Found:
+        """Climb only while the circuit may reach `target`, and to the end if it may be optimal."""
+        aim = self._limit * (1 - WORTH_A_GATE / 2)
+        found = self.fit(sketch, replace(_TRIAL, target=min(target, aim * (1 - _NEARLY))))
+        if aim * (1 - _NEARLY) < found.gain < aim:
+            found = self.fit(found.sketch, replace(_FINE, target=min(target, aim), enough=aim))
+        return found
+
+    def admitted(self, sketch: Sketch) -> Found:
+        """A climb from this circuit, after which it loses any gates that are too many."""
+        found = self._challenge(sketch)
+        while (excess := found.gates - self.most) > 2:
+            dropped = self._rng.permutation(places_of(found.sketch, LINK))[: int(excess) // 2]
+            found = self._challenge(without(found.sketch, *dropped))
+        while found.gates > self.most:
+            found = self._thinned(found)
+        return found
+
+    def _relaxed(self, sketch: Sketch, scale: float) -> Sketch:
+        """Climb with free angles and a price on them, which drives most to 0 or π."""
+        template, rng = Template(sketch, self.wiring, self.slots), self._rng
+        share = self._error * rng.uniform(0.3, 1.5)
+        if self._error < _LOW_PRICE or self.most < np.inf:
+            share = max(share, _LOW_PRICE * 10 ** rng.uniform(-1.5, 1.5))
+
+        def penalty(x: Array) -> tuple[float, Array]:
+            slope = np.zeros(len(x))
+            cost, slope[template.angles] = sparsity(x[template.angles])
+            return share * scale * cost, share * scale * slope
+
+        x = self._climb(template, template.x, replace(_LOOSE, steps=30)).x
+        return tightened(template.sketch(self._climb(template, x, _LOOSE, penalty).x))
+
+    def _thinned(self, found: Found) -> Found:
+        """With one gate less: the better of the two removals that hurt least at first."""
+        places = self._rng.permutation(places_of(found.sketch, LINK))[:_REMOVALS]
+        options = [self._moves.shaken(without(found.sketch, place), 0.02) for place in places]
+        brief = sorted((self.fit(sketch, Pace(8, 0)) for sketch in options), key=self.merit)
+        return max((self._challenge(option.sketch) for option in brief[-2:]), key=self.merit)
+
+    def plain(self, tries: int) -> Found:
+        """The best circuit with no two-qubit gate."""
+        starts = [self._moves.random(self.slots.probe_qubits, 0, loose=False) for _ in range(tries)]
+        return max(map(self._challenge, starts), key=self.merit)
+
+    def start(self, qubits: int) -> Found:
+        """A climb from a random circuit."""
+        gates = round(qubits * (self.slots.layers + 1) * self._rng.uniform(*_DEPTH))
+        if gates > 3 * self.most and self._rng.random() < 0.7:
+            return self._challenge(self._moves.random(qubits, int(self.most), loose=False))
+        sketch = self._moves.random(qubits, int(min(gates, 3 * self.most)), loose=True)
+        return self.admitted(self._relaxed(sketch, self.best.gain))
+
+    def _starts(self, work: float) -> list[Found]:
+        """Each number of qubits gets an equal share of the work, so the costly ones few tries."""
+        widths = range(max(self.slots.probe_qubits, 2), self.wiring.qubits + 1)
+        spent = dict.fromkeys(widths, 0.0)
+        field: list[Found] = []
+        while sum(spent.values()) < work and len(field) < _MOST_STARTS * len(widths):
+            qubits, before = min(widths, key=spent.__getitem__), self.engine.spent
+            field.append(self.start(qubits))
+            spent[qubits] += self.engine.spent - before
+        return field
+
+    def single(self) -> "Tuner":
+        """A search for one use, on a probe and as many ancillas."""
+        engine = Engine(self.engine.belief, one_use(self.slots), self.engine.time)
+        wiring = self.wiring.narrowed(2 * self.slots.qubits_per_use)
+        return Tuner(engine, wiring, self._rng, self._work, most=int(min(self.most, 1e9)))
+
+    def echo(self, wide: bool) -> Found:
+        """For one use: a climb from the shape that its best circuits have."""
+        rounds = [int(self._rng.integers(1, 3) * wide) for _ in range(2)]
+        return max((self.fit(self._moves.echo(n)) for n in rounds), key=self.merit)
+
+    def products(self, work: float, single: "Tuner") -> list[Found]:
+        """Climbs from circuits for one use each, which are what several uses have to beat."""
+        slots, rng, engine = self.slots, self._rng, self.engine
+        room = min(slots.copies, self.wiring.qubits // slots.qubits_per_use - slots.copies)
+        field: list[Found] = []
+        end = engine.spent + work
+        for number in range(_MOST_STARTS * (room >= 0)):
+            if engine.spent >= end:
+                break
+            before, count = single.engine.spent, room if number % 2 == 0 else rng.integers(room + 1)
+            parts = [single.echo(use < count).sketch for use in rng.permutation(slots.copies)]
+            engine.spent += single.engine.spent - before
+            if sketch := stacked(parts, slots, self.wiring):
+                field.append(self.admitted(self._moves.shaken(sketch, 0.05)))
+        return field
+
+    def evolved(self, found: Found, work: float) -> Found:
+        """Try small changes to the structure, and keep those that help."""
+        end, failures = self.engine.spent + work, 0
+        patience = _PATIENCE * (found.gates + self.wiring.qubits) * bool(self.most)
+        while self.engine.spent < end and failures < patience:
+            failures += 1
+            if self._rng.random() < _LOOSENING:
+                sketch = self._relaxed(self._moves.loosened(found.sketch), found.gain)
+            else:
+                grow = found.gates < self.most and not self._is_optimal(found)
+                sketch = self._moves.changed(found.sketch, grow=grow)
+            if links(sketch) <= (found.gates if self._is_optimal(found) else self.most):
+                rival = self._challenge(sketch, found.gain)
+                failures *= self.merit(rival) <= self.merit(found) * (1 + WORTH_A_GATE / 2)
+                found = max(found, rival, key=self.merit)
+        return found
+
+    def search(self, seeds: Sequence[Sketch] = ()) -> Found:
+        """Race the `seeds` and fresh starts, halving the field as each is given more changes."""
+        engine, work, field = self.engine, self._work, [self.plain(6)]
+        if self.most and not self._is_optimal(field[0]):
+            field += map(self.admitted, seeds)
+            field += self.products(_PRODUCTS * work, self.single()) + self._starts(_STARTS * work)
+            for size in _RACE:
+                field = self._distinct(field)[:size]
+                field = [self.evolved(found, _STAGE * work / len(field)) for found in field]
+            found, end = self.best, engine.spent + _THINNING * work
+            while found.gates > 1 and engine.spent < end:
+                found = self.front[self._thinned(found).gates]
+        self.fit(self.best.sketch, _FINE)
+        return self.best
+
+    def _distinct(self, field: list[Found]) -> list[Found]:
+        """Best first, without those that have reached the same point."""
+        kept: list[Found] = []
+        for found in sorted(field, key=self.merit, reverse=True):
+            if not any(
+                other.gates == found.gates and other.gain - found.gain < 1e-4 * found.gain
+                for other in kept
+            ):
+                kept.append(found)
+        return kept

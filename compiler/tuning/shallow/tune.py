@@ -1,0 +1,170 @@
+"""The best circuit for one round on a device, under the prior."""
+
+import time as clock
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler import limits
+from metroloop.compiler.circuits.circuit import RESET, Circuit
+from metroloop.compiler.circuits.export import Compiled, by_bit_string
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.circuits.noise import Noise
+from metroloop.compiler.circuits.simulation import ideal_tester
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.testers.solve import Report, Solution
+from metroloop.compiler.testers.strategy import Slots, Strategy
+from metroloop.compiler.tuning.chain import simulation_of
+from metroloop.compiler.tuning.engine import Engine, Pace, prior_for
+from metroloop.compiler.tuning.shallow.search import WORTH_A_GATE, Found, Tuner
+from metroloop.compiler.tuning.shallow.sketch import circuit_of, sketch_of
+from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
+
+#: The engine's seconds for a whole search, by the copies: one, two, and more.
+_WORK = 4.0, 25.0, 65.0
+#: An exact circuit with more two-qubit gates than this is too slow to climb from.
+_SEED_GATES = 160
+#: Interrogation times that get a brief search, and the share of the work for all of those.
+_FINALISTS, _SCREENING = 5, 0.15
+#: Rounds of better estimates and a further climb, for a user's cost.
+_REFINEMENTS = 4
+_QUIET = Noise(Capabilities())
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """`logical` is the circuit before it was fitted to the device.
+
+    `front` is the best score found for each number of two-qubit gates that beats all smaller ones.
+    """
+
+    compiled: Compiled
+    logical: Circuit
+    front: list[tuple[int, float]] = field(repr=False)
+
+
+class _Played(NamedTuple):
+    logical: Circuit
+    placed: Circuit
+    gain: float
+    estimates: Array
+
+
+def most_qubits(slots: Slots, strategy: Strategy, bench: Bench) -> int:
+    """An ancilla for each use's probe is all that has been seen to help, or two for one use."""
+    useful = max(2 * slots.copies, 3) * slots.qubits_per_use
+    allowed = useful if strategy.ancillas is None else slots.probe_qubits + strategy.ancillas
+    room = min(useful, allowed, len(bench.target.layout), limits.NOISY_QUBITS)
+    return max(room, slots.probe_qubits)
+
+
+def promising_time(
+    belief: Belief, slots: Slots, wirings: list[Wiring], prices: list[float], work: float
+) -> int:
+    """The index of the best interrogation time, after a brief search at the likely ones."""
+    if len(wirings) == 1:
+        return 0
+    rng, tuners, worths = np.random.default_rng(0), [], []
+    for wiring, price in zip(wirings, prices, strict=True):
+        tuners.append(Tuner(Engine(belief, slots, wiring.time), wiring, rng, work))
+        worths.append(tuners[-1].plain(2).gain / price)
+    finalists = np.argsort(worths)[::-1][:_FINALISTS].tolist()
+    for tuner in (tuners[number] for number in finalists):
+        tuner.products(work / _FINALISTS / 2, tuner.single())
+        tuner.evolved(tuner.best, work / _FINALISTS / 2)
+    return int(max(finalists, key=lambda number: tuners[number].best.gain / prices[number]))
+
+
+def tune(
+    model: Model,
+    strategy: Strategy,
+    bench: Bench,
+    exact: Compiled | None,
+    report: Report,
+    effort: float = 1.0,
+) -> Tuning:
+    """`exact` is the ideal optimum's circuit, if that is at hand. The result is never worse."""
+    slots, target, started = strategy.slots(model.dimensions), bench.target, clock.perf_counter()
+    quadrature = prior_for(model, slots)
+    belief = quadrature.belief
+    work, qubits = effort * _WORK[min(slots.copies, 3) - 1], most_qubits(slots, strategy, bench)
+    times = list(dict.fromkeys(map(target.realised, model.channel.times)))
+    if exact and bench.noise.is_absent:
+        times = [target.realised(exact.time)]
+    wirings, prices = [Wiring(bench, qubits, t) for t in times], list(map(strategy.price, times))
+    report("tuning")
+    wiring = wirings[promising_time(belief, slots, wirings, prices, _SCREENING * work)]
+    engine, limit, seeds = Engine(belief, slots, wiring.time), np.inf, []
+
+    def played(logical: Circuit) -> _Played:
+        placed = target.place(logical, wiring.time)
+        simulation = simulation_of(placed, bench.noise, wiring.time, bench.blur)
+        return _Played(logical, placed, *engine.answer(simulation))
+
+    if exact and exact.time == wiring.time and not slots.is_long:
+        limit = exact.solution.gain if belief.frame else np.inf
+    if exact and exact.two_qubit_gates <= _SEED_GATES and _fits(exact.circuit, bench):
+        seeds = [s for s in [sketch_of(exact.circuit, slots)] if wiring.carries(s)]
+    rng = np.random.default_rng(0)
+    tuner = Tuner(engine, wiring, rng, work, most=strategy.gates, limit=limit, report=report)
+    found = tuner.search(seeds)
+    best = played(circuit_of(found.sketch, slots))
+    for _ in range(_REFINEMENTS * engine.payoff.is_table):
+        engine.payoff.learn(best.estimates)
+        found = tuner.fit(found.sketch, Pace(300, 1e-8))
+        best = max(best, played(circuit_of(found.sketch, slots)), key=lambda p: p.gain)
+    if exact and _fits(exact.circuit, bench) and _may_win(exact, best, wiring, tuner.most):
+        report("scoring the exact circuit on the device")
+        rival = played(exact.circuit)
+        wins = rival.gain > best.gain * (1 + 1.5 * WORTH_A_GATE) + engine.payoff.floor
+        best = rival if wins and rival.placed.two_qubit_gates <= tuner.most else best
+    compiled = _compiled(best, engine, quadrature.warnings, started)
+    return Tuning(compiled, best.logical, _front(tuner, found, best))
+
+
+def _fits(circuit: Circuit, bench: Bench) -> bool:
+    narrow = len(circuit.qubits) <= min(len(bench.target.layout), limits.NOISY_QUBITS)
+    return narrow and (RESET not in circuit.names or bench.target.capabilities.reset)
+
+
+def _may_win(exact: Compiled, best: _Played, wiring: Wiring, most: float) -> bool:
+    """A circuit that all but surely has an error is not worth a slow simulation."""
+    gates = exact.two_qubit_gates
+    return best.gain < exact.solution.gain and gates <= most and gates * wiring.link_error < 3
+
+
+def _front(tuner: Tuner, found: Found, best: _Played) -> list[tuple[int, float]]:
+    top = best.placed.two_qubit_gates, best.gain
+    # A device may play each link as several of its own gates.
+    each = top[0] / max(best.logical.two_qubit_gates, 1) if found.gates else 1
+    points = [(round(each * gates), held.gain) for gates, held in sorted(tuner.front.items())]
+    front: list[tuple[int, float]] = []
+    for gates, gain in points:
+        if gates < top[0] and gain < top[1] and (not front or gain > front[-1][1]):
+            front.append((gates, gain))
+    return [(gates, tuner.engine.score(gain)) for gates, gain in (*front, top)]
+
+
+def _compiled(best: _Played, engine: Engine, warnings: tuple[str, ...], started: float) -> Compiled:
+    """Its `score` is that of the same estimates when the gates make no errors."""
+    belief, slots, cost = engine.belief, engine.slots, engine.belief.model.cost
+    joint = engine.joint(simulation_of(best.placed, _QUIET, engine.time))
+    score = float(np.vdot(joint, [cost.value(belief.theta, row) for row in best.estimates]))
+    solution = Solution(
+        score=score,
+        bound=None,
+        gap=None,
+        prior_score=belief.score,
+        gain=(score - belief.score) * (1 if cost.maximize else -1),
+        time=engine.time,
+        seconds=clock.perf_counter() - started,
+        warnings=warnings,
+        tester=None if slots.is_long else ideal_tester(best.placed, slots),
+        estimates=best.estimates,
+        _nodes=belief,
+    )
+    estimates = by_bit_string(best.estimates)
+    return Compiled(score, engine.time, best.placed, estimates, solution, engine.score(best.gain))
