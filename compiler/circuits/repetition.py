@@ -52,7 +52,9 @@ def lengthened(circuit: Circuit, repeats: int, control: Gates | None = None) -> 
 
 def placed(target: Target, circuit: Circuit, time: float | None) -> Circuit:
     """`Target.place` for uses with the same control between, in a time that does not grow."""
-    return lengthened(target.place(lengthened(circuit, 2), time), circuit.uses)
+    twice = lengthened(circuit, 2)
+    fitted = target.place(twice, time)
+    return circuit if fitted is twice else lengthened(fitted, circuit.uses)
 
 
 def folded(

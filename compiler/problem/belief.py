@@ -24,8 +24,9 @@ def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
     """The places at `count` even steps of the cumulated weights, and each one's share of them."""
     upto = np.cumsum(weights)
     steps = (np.arange(count) + 0.5) / count * upto[-1]
-    picks, repeats = np.unique(np.searchsorted(upto[:-1], steps), return_counts=True)
-    return picks, repeats / count
+    picks = np.searchsorted(upto[:-1], steps)
+    starts = np.flatnonzero(np.diff(picks, prepend=-1))
+    return picks[starts], np.diff(starts, append=count) / count
 
 
 @dataclass(frozen=True, eq=False)

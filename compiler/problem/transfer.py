@@ -4,7 +4,7 @@ With G the Hermitian basis of d levels, T[a, b] = Tr(G_a Λ(G_b)). Its first row
 (1, 0, ...), so an expansion holds a constant term and the other rows.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from metroloop.compiler.problem.expansion import Expansion, coordinates
 from metroloop.compiler.problem.setting import Setting
 
 #: Points that are worked on together, few enough to stay in the processor's cache.
-_BLOCK = 128
+_BLOCK = 32
+#: Entries of a basis below this are rounding errors, and skipping them saves most of the work.
+_DUST = 1e-15
 #: With this many Taylor terms, a generator of at most this norm is exponentiated to rounding.
 _TERMS, _NORM = 10, 0.12
 
@@ -39,38 +41,36 @@ def of_superoperator(matrix: Array) -> Array:
 
 @inner
 def _multiply(out: Array, a: Array, b: Array, n: int) -> None:
-    """All rows but the first of a·b, for (n², block) arrays with a matrix in each column."""
-    for i in range(1, n):
-        for j in range(n):
-            target = out[i * n + j]
-            if n == 4:
-                a1, a2, a3 = a[4 * i + 1], a[4 * i + 2], a[4 * i + 3]
-                b1, b2, b3 = b[4 + j], b[8 + j], b[12 + j]
-                for p in range(_BLOCK):
-                    target[p] = a1[p] * b1[p] + a2[p] * b2[p] + a3[p] * b3[p]
-            else:
-                for p in range(_BLOCK):
-                    target[p] = 0.0
-                for k in range(1, n):
-                    _add_product(target, a[i * n + k], b[k * n + j])
-        _add_product(out[i * n], a[i * n], b[0])
-
-
-@inner
-def _add_product(target: Array, left: Array, right: Array) -> None:
-    for p in range(_BLOCK):
-        target[p] += left[p] * right[p]
+    """All rows but the first of a·b. Entry e of point p's matrix is at e · _BLOCK + p."""
+    if n == 4:  # Only with fixed offsets does a qubit's product become vector instructions.
+        for i in range(1, 4):
+            target, row, s = out[4 * i * _BLOCK :], a[4 * i * _BLOCK :], _BLOCK
+            for p in range(s):
+                x, y, z = row[s + p], row[2 * s + p], row[3 * s + p]
+                target[p] = x * b[4 * s + p] + y * b[8 * s + p] + z * b[12 * s + p] + row[p]
+                target[s + p] = x * b[5 * s + p] + y * b[9 * s + p] + z * b[13 * s + p]
+                target[2 * s + p] = x * b[6 * s + p] + y * b[10 * s + p] + z * b[14 * s + p]
+                target[3 * s + p] = x * b[7 * s + p] + y * b[11 * s + p] + z * b[15 * s + p]
+        return
+    for e in range(n, n * n):
+        target = out[e * _BLOCK :]
+        for p in range(_BLOCK):
+            target[p] = 0.0
+        for k in range(n):
+            left, right = a[(e - e % n + k) * _BLOCK :], b[(k * n + e % n) * _BLOCK :]
+            for p in range(_BLOCK):
+                target[p] += left[p] * right[p]
 
 
 @inner
 def _combine(out: Array, terms: Array, coefficients: Array, start: int, n: int) -> None:
-    for e in range(n, n * n):
-        target = out[e]
-        for p in range(_BLOCK):
-            target[p] = 0.0
-        for m in range(len(terms)):
+    for place in range(n * _BLOCK, n * n * _BLOCK):
+        out[np.uint64(place)] = 0.0
+    for m in range(len(terms)):
+        source = coefficients[m, start : start + _BLOCK]
+        for e in range(n, n * n):
             if terms[m, e] != 0:
-                source, factor = coefficients[m, start : start + _BLOCK], terms[m, e]
+                target, factor = out[e * _BLOCK :], terms[m, e]
                 for p in range(len(source)):
                     target[p] += factor * source[p]
 
@@ -78,7 +78,8 @@ def _combine(out: Array, terms: Array, coefficients: Array, start: int, n: int) 
 @inner
 def _store(out: Array, matrices: Array, start: int, n: int) -> None:
     for row in range(len(out)):
-        target, source = out[row, start : start + _BLOCK], matrices[n - 1 + row if row else 0]
+        target = out[row, start : start + _BLOCK]
+        source = matrices[(n - 1 + row if row else 0) * _BLOCK :]
         for p in range(len(target)):
             target[p] = source[p]
 
@@ -90,12 +91,12 @@ def _powers(coefficients: Array, terms: Array, between: Array, counts: Array, ou
     for count in counts:
         while count >> levels:
             levels += 1
-    work = np.zeros((4 + levels, n * n, _BLOCK))
+    work = np.zeros((4 + levels, n * n * _BLOCK))
     for p in range(_BLOCK):
         for slot in range(len(work)):
-            work[slot, 0, p] = 1.0
+            work[slot, p] = 1.0
         for e in range(n, n * n):
-            work[3, e, p] = between[e // n, e % n]
+            work[3, e * _BLOCK + p] = between[e // n, e % n]
     for start in range(0, coefficients.shape[1], _BLOCK):
         _combine(work[2], terms, coefficients, start, n)
         _multiply(work[4], work[3], work[2], n)
@@ -114,9 +115,9 @@ def _powers(coefficients: Array, terms: Array, between: Array, counts: Array, ou
 @kernel
 def _exponentials(coefficients: Array, terms: Array, n: int, squarings: int, out: Array) -> None:
     """exp(2^squarings Σ_m coefficients[m] terms[m]), by Horner's rule and squaring."""
-    work = np.zeros((3, n * n, _BLOCK))
+    work = np.zeros((3, n * n * _BLOCK))
     for p in range(_BLOCK):
-        work[0, 0, p] = work[1, 0, p] = 1.0
+        work[0, p] = work[1, p] = 1.0
     for start in range(0, coefficients.shape[1], _BLOCK):
         _combine(work[2], terms, coefficients, start, n)
         for step in range(_TERMS + 1 + squarings):
@@ -124,8 +125,9 @@ def _exponentials(coefficients: Array, terms: Array, n: int, squarings: int, out
             _multiply(fresh, held if step > _TERMS else work[2], held, n)
             for e in range(n, n * n if step <= _TERMS else n):
                 factor, one = 1 / (_TERMS + 1 - step) if step else 0.0, 1.0 * (e // n == e % n)
+                entries = fresh[e * _BLOCK :]
                 for p in range(_BLOCK):
-                    fresh[e, p] = one + factor * fresh[e, p]
+                    entries[p] = one + factor * entries[p]
         _store(out, work[(_TERMS + 1 + squarings) % 2], start, n)
 
 
@@ -140,10 +142,16 @@ def exponential(coefficients: Array, generators: Array) -> Expansion:
     return Expansion(out, choi_basis(round(n**0.5)))
 
 
+@lru_cache(maxsize=64)
+def _transfers(chois: bytes, n: int) -> Array:
+    terms = coordinates(np.frombuffer(chois, complex).reshape(-1, n, n), _units(round(n**0.5)), 1)
+    return np.where(np.abs(terms) < _DUST, 0, terms)
+
+
 def in_a_row(once: Expansion, between: bytes, repeats: Array) -> Array:
     """The coefficients in `choi_basis` of each number of uses: (repeats, terms, points)."""
     n = once.basis.shape[1]
-    terms = coordinates(once.basis, _units(round(n**0.5)), 1)
+    terms = _transfers(np.ascontiguousarray(once.basis, dtype=complex).tobytes(), n)
     out = np.empty((len(repeats), 1 + (n - 1) * n, once.coefficients.shape[1]))
     matrix, counts = np.frombuffer(between).reshape(n, n).copy(), repeats.astype(np.int64) - 1
     _powers(np.ascontiguousarray(once.coefficients), terms, matrix, counts, out)

@@ -33,6 +33,8 @@ from metroloop.controller.problem import Problem
 
 #: About how many CX a round's circuit has, by its number of qubits.
 _TYPICAL_CX = (0, 0, 3, 20, 100, 400, 1700)
+#: Room for the link of every time, and for the controls of recent rounds.
+_LINKS_KEPT = 2 * limits.TIMES
 _QUIET = Noise(Capabilities())
 
 
@@ -134,7 +136,7 @@ class Apparatus:
         declared = (self.noise or _QUIET).of_qubit(self.target.layout[0]).readout
         #: Of the probe's readout.
         self.contrast = max(abs((1 - sum(declared)) * (1 - sum(self._errors))), 1e-6)
-        self._idle: dict[float | None, bytes] = {}
+        self._links: dict[tuple[Gates, float | None], bytes] = {}
         self.times = tuple(dict.fromkeys(map(self.target.realised, problem.channel.times)))
         self.ansatzes = {} if self.slots.kind == "general" else self._affordable(problem)
         self._confusions: dict[int, Array] = {}
@@ -191,14 +193,14 @@ class Apparatus:
 
     def between(self, control: Gates, time: float | None) -> bytes:
         """A link's transfer matrix: the slot's own noise, then the control as it is played."""
-        if control or time not in self._idle:
+        if (control, time) not in self._links:
+            if len(self._links) > _LINKS_KEPT:
+                self._links.clear()
             use = Gate(SENSE, tuple(range(self.slots.qubits_per_use)))
             twice = self.target.place(Circuit((use, *control, use), use.qubits), time)
-            between = folded(twice, self.slots, self.noise or _QUIET, time)[1].links[0].between
-            if control:
-                return between
-            self._idle[time] = between
-        return self._idle[time]
+            _, setting = folded(twice, self.slots, self.noise or _QUIET, time)
+            self._links[control, time] = setting.links[0].between
+        return self._links[control, time]
 
     def after_slot(self, chois: Array, time: float | None) -> Array:
         """(count, d, d) matrices on input ⊗ output, after the slot's own noise."""

@@ -27,6 +27,8 @@ from metroloop.controller.problem import Problem
 _FINALISTS, _CLOSE = 3, 0.8
 #: A control must earn this much more than none, since it may have errors that nobody declared.
 _CONTROL_HANDICAP = 0.97
+#: Single shots, which leave little time, try other controls once in this many rounds.
+_CURIOUS = 4
 #: Far fringes are left alone while they make up less than this share of the expected cost.
 _FAR_ENOUGH = 0.02
 #: How much more a cost removed from far fringes counts than one removed from the variance.
@@ -98,7 +100,9 @@ class Designer:
                 )
                 return experiment, replace(memory, far_warm=warm)
             close = [r for r in ranked[:_FINALISTS] if r.worth >= _CLOSE * ranked[0].worth]
-            options = [Option(r.choice, r.worth / r.single) for r in close]
+            # The screening ranks controls well enough, and times less so.
+            best = {(r.choice.time, r.choice.repeats > 1): r for r in reversed(close)}
+            options = [Option(r.choice, r.worth / r.single) for r in best.values()]
             growing = bool(_narrowed(ranked[0].removed) > _GROWING)
         experiment, last, warm = self.policy.choose(belief, options, memory.warm, round_, seed)
         return experiment, replace(memory, warm=warm, last=last, growing=growing)
@@ -133,7 +137,10 @@ class Designer:
         rng: np.random.Generator,
     ) -> list[_Ranked]:
         question = errors.of_theta()
-        offers = self._menu.offers(question.belief, spent, last, rng)
+        curious = (
+            self._problem.run.shots > 1 or round_ % _CURIOUS == 0 or not last or last.repeats == 1
+        )
+        offers = self._menu.offers(question.belief, spent, last, rng, curious=curious)
         shares = screened(question, offers, self._apparatus, self._problem.run.shots)
         ranked = self._ranked(offers, shares, _narrowed(shares[1]) - 1, round_, spent)
         return [self._landing(entry, spent) for entry in ranked[:_FINALISTS]]
@@ -162,7 +169,7 @@ class Designer:
         if errors.far < _FAR_ENOUGH:
             return None
         question = errors.near_or_far()
-        offers = self._menu.offers(question.belief, spent, None, rng)
+        offers = self._menu.offers(question.belief, spent, best.choice, rng, wide=True)
         shares = screened(question, offers, self._apparatus, 1)
         # A fringe's expected weight falls by its Bhattacharyya overlap with the core in each shot.
         removed = 1 - np.maximum(1 - shares[0], 0) ** (self._problem.run.shots / 2)

@@ -18,9 +18,11 @@ from metroloop.controller.problem import Problem
 
 #: A round looks at this many numbers of repeats, from this far below the last round's to at least
 #: this far above. They are drawn anew each round, since a constant one cannot tell fringes apart.
-_RUNGS, _BELOW, _ABOVE = 12, 4.0, 2.5
+_RUNGS, _BELOW, _ABOVE = 8, 2.5, 1.2
 #: And at this many when it looks at all that are allowed.
-_WIDE_RUNGS = 32
+_WIDE_RUNGS = 20
+#: No fringe that is far needs more repeats than this many times those that narrow θ.
+_BEYOND = 1.5
 #: Repeats are tried at the last round's time, and at this many others.
 _OTHER_TIMES = 2
 #: Frame changes that make a gate's repeats add up an error of its axis rather than of its angle.
@@ -68,9 +70,19 @@ class Menu:
         return found or {0: self._allowed[0]}  # A `Controller` may go on past its rounds.
 
     def offers(
-        self, belief: Belief, spent: Spent, near: Choice | None, rng: np.random.Generator
+        self,
+        belief: Belief,
+        spent: Spent,
+        near: Choice | None,
+        rng: np.random.Generator,
+        *,
+        wide: bool = False,
+        curious: bool = False,
     ) -> list[Offer]:
-        """Affordable choices: every time, and with repeats those `near` a given choice."""
+        """Affordable choices: every time, and repeats `near` a choice with its kind of control.
+
+        If `wide`, they are any repeats with its very control. If `curious`, all controls are tried.
+        """
         limits, least = self._limits(spent), self._allowed[0]
         offers = [Offer(time, np.array([1]), ()) for time in limits if least == 1]
         times = [time for time, most in limits.items() if most > 1]
@@ -79,21 +91,29 @@ class Menu:
             times = [time for time in times if time == near.time or time in others]
         for time in times:
             low, high, rungs = max(least, 2), float(limits[time]), _WIDE_RUNGS
-            if near:
+            if near and wide:
+                high = min(high, max(self._alike(near, time), low) * _BEYOND)
+            elif near:
                 same = self._alike(near, time)
                 # The more shots a round has, the more it narrows the posterior.
                 high, rungs = min(high, max(same, low) * (_ABOVE + math.sqrt(self._shots))), _RUNGS
                 low = max(low, int(min(same, high) / _BELOW))
             steps = (np.arange(rungs) + rng.random(rungs)) / rungs
             wanted = [low, high, *(low * (high / low) ** steps + 0.5).tolist()]
-            if near:  # A list may have wide gaps.
+            if near and isinstance(self._allowed, tuple):  # A list may have wide gaps.
                 wanted.append(
                     self._allowed[
                         min(self._allowed.index(near.repeats) + 1, len(self._allowed) - 1)
                     ]
                 )
             repeats = sorted({self.at_most(min(k, limits[time])) for k in wanted} - {1})
-            for control in self._controls(belief, time, rng) if repeats else ():
+            controls = [near.control] if near and near.time == time else []
+            if repeats and not (controls and (wide or not (curious or controls[0]))):
+                every = self._controls(belief, time, rng)
+                # A frame change that has served may not be drawn again.
+                held = [c for c in controls if c and self._control == "z"]
+                controls = [*(every if curious or not controls else every[1:2]), *held]
+            for control in controls if repeats else ():
                 offers.append(Offer(time, np.array(repeats), control))
         return offers
 

@@ -19,7 +19,7 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.menu import Offer
 
 #: Points that stand for a belief, and for each side of a choice between fringes.
-_POINTS, _SIDE_POINTS = 384, 96
+_POINTS, _SIDE_POINTS = 256, 48
 #: A point is far if its loss is this many times the mean loss of those that are not.
 _FAR = 16.0
 #: Added to the chance of each outcome, so that a sample's noise in rare ones earns nothing.

@@ -27,7 +27,7 @@ _EFFECTIVE_SHARE, _LEAST_BETA = 0.5, 0.35
 #: memory stay flat.
 _MOST_OBSERVATIONS = 512
 #: Sweeps end once this share of the particles has moved, within these limits.
-_MOVED, _FEWEST_SWEEPS, _MOST_SWEEPS = 0.85, 2, 8
+_MOVED, _FEWEST_SWEEPS, _MOST_SWEEPS = 0.7, 2, 8
 #: The share of its offset that a move keeps. With none, it may go to any cell.
 _KEPT = np.array([0.0, 0.0, 0.0, 0.6, 0.9, 0.99])
 #: Proposals are a little wider than the cloud, so that its tails are refilled.
@@ -150,24 +150,25 @@ class History:
         """Each move is reversible under the proposal's mixture, so only target / mixture counts."""
         (chart, mixture), count = proposal, len(points)
         offsets, moved = chart.offsets(points), np.zeros(count, dtype=bool)
-        density, shares = mixture.weigh(offsets)
+        density, cells = mixture.weigh(offsets, rng.random(count))
         prior = replace(self, summary=None, observations=None)._logs(points)[0]
         merit = prior + self.beta * fit + chart.log_volume(offsets) - density
         for sweep in range(1, _MOST_SWEEPS + 1):
             kept = _KEPT[rng.integers(len(_KEPT), size=count)]
-            odds = np.cumsum(np.where(kept > 0, shares, mixture.weights[:, None])[:-1], axis=0)
-            trial = mixture.step(offsets, (odds < rng.random(count)).sum(axis=0), kept, rng)
+            anywhere = rng.choice(len(mixture.weights), count, p=mixture.weights)
+            trial = mixture.step(offsets, np.where(kept > 0, cells, anywhere), kept, rng)
             places = chart.points(trial)
             tried = np.flatnonzero(chart.covers(trial) & self.model.joint.contains(places))
             if not len(tried):
                 continue
             trial, places = trial[tried], places[tried]
-            (prior, new_fit), (density, new_shares) = self._logs(places), mixture.weigh(trial)
+            prior, new_fit = self._logs(places)
+            density, new_cells = mixture.weigh(trial, rng.random(len(trial)))
             new_merit = prior + self.beta * new_fit + chart.log_volume(trial) - density
             won = new_merit - merit[tried] > -rng.standard_exponential(len(tried))
             taken = tried[won]
             points[taken], offsets[taken], fit[taken] = places[won], trial[won], new_fit[won]
-            merit[taken], shares[:, taken], moved[taken] = new_merit[won], new_shares[:, won], True
+            merit[taken], cells[taken], moved[taken] = new_merit[won], new_cells[won], True
             if sweep >= _FEWEST_SWEEPS and moved.mean() >= _MOVED:
                 break
         return points, fit

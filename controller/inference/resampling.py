@@ -7,28 +7,12 @@ ridges. So each cell of `cells` keeps its own weight, mean and covariance.
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import kernel
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference import mixture
 from metroloop.controller.inference.cells import find_cells
 
 #: A particle is faint below this share of the mean weight.
 _FAINT = 0.1
-
-
-@kernel
-def _shaken(
-    parents: Array, cell: Array, means: Array, pulls: Array, roots: Array, noise: Array
-) -> Array:
-    """Each parent pulled towards its cell's mean, plus noise shaped by the cell's root."""
-    points: Array = np.empty(parents.shape)
-    for j in range(len(points)):
-        c = cell[j]
-        for a in range(points.shape[1]):
-            points[j, a] = parents[j, a] + pulls[c] * (means[c, a] - parents[j, a])
-            for b in range(points.shape[1]):
-                points[j, a] += roots[c, a, b] * noise[j, b]
-    return points
 
 
 def systematic(shares: Array, count: float, rng: np.random.Generator) -> Array:
@@ -73,9 +57,8 @@ def _renewed(belief: Belief, copies: Array, rng: np.random.Generator) -> Array:
         covariances
     )
     noise, pulls = rng.standard_normal((len(family), size)), 1 - np.sqrt(1 - widths**2)
-    moved = _shaken(
-        offsets.take(family, axis=0), np.repeat(cell, copies), means, pulls, roots, noise
-    )
+    cell = np.repeat(cell, copies)
+    moved = mixture.shaken(offsets.take(family, axis=0), cell, means, pulls[cell], roots, noise)
     points = space.displaced(centre, moved)
     outside = np.flatnonzero(~model.joint.contains(points))
     points[outside] = parents[family[outside]]

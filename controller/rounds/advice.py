@@ -97,7 +97,7 @@ def _fringe_warning(belief: Belief) -> str | None:
     )
     cure = "more rounds, other repeats or a narrower prior may tell them apart"
     if fringes.wait:
-        cure = f"a wait of {fringes.wait:.3g} would tell them apart (see channel.time)"
+        cure = f"a wait of {fringes.wait:.3g} in channel.time would tell them apart"
     return f"two fringes remain, near {both}; {cure}"
 
 

@@ -17,7 +17,7 @@ def test_resuming_does_not_replay_the_whole_run(monkeypatch):
     monkeypatch.setattr(recorder, "_CHECKPOINT_ROUNDS", 20)
     drive(starter("phase", run__rounds=105, device__kind="ideal", **SMALL), out="run")
     updates, update = [], Loop.update
-    monkeypatch.setattr(Loop, "update", lambda *args: updates.append(update(*args)))
+    monkeypatch.setattr(Loop, "update", lambda *a, **k: updates.append(update(*a, **k)))
     with ml.Controller.resume("run") as controller:
         assert controller.report().rounds == 105 and len(updates) <= 20
 
