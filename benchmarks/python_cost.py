@@ -25,8 +25,16 @@ def _fidelity(theta: Any, guess: Any, lib: Any = np) -> Any:
 
 #: For each starter: its cost with NumPy, the same for numbers only, and the cost's other keys.
 COSTS: dict[str, tuple[Any, Any, dict[str, str]]] = {
-    "phase": (_cosine, lambda t, e: _cosine(t, e, math.cos), {"sense": "maximize", "space": "circle"}),
-    "ramsey": (lambda t, e: (t[0] - e[0]) ** 2, lambda t, e: float(t[0] - e[0]) ** 2, {"sense": "minimize"}),
+    "phase": (
+        _cosine,
+        lambda t, e: _cosine(t, e, math.cos),
+        {"sense": "maximize", "space": "circle"},
+    ),
+    "ramsey": (
+        lambda t, e: (t[0] - e[0]) ** 2,
+        lambda t, e: float(t[0] - e[0]) ** 2,
+        {"sense": "minimize"},
+    ),
     "su2": (_fidelity, lambda t, e: _fidelity(t, e, math), {"sense": "maximize", "space": "su2"}),
 }
 

@@ -115,7 +115,9 @@ class Problem:
         for name, section in _SECTIONS.items():
             if not isinstance(value := getattr(self, name), section):
                 raise InputError(f"{name}: expected a {section.__name__}, got {value!r:.80}")
-        object.__setattr__(self, "prior", self.prior.arranged(self.channel.names))
+        object.__setattr__(
+            self, "prior", self.prior.arranged(self.channel.names, self.channel.unit)
+        )
         self.device.check(self.model)
         check_drift("run.drift", self.run.drift, self.model)
         if self.drifts and self.prior.is_discrete:

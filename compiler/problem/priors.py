@@ -45,8 +45,8 @@ class Prior(Section):
         """Whether θ can only be one of the prior's own points."""
         return False
 
-    def arranged(self, names: tuple[str, ...] | None) -> "Prior":
-        """The prior over the parameters of these names, in their order."""
+    def arranged(self, names: tuple[str, ...] | None, unit: str = "") -> "Prior":
+        """The prior over the parameters of these names, in their order and in this unit."""
         return self
 
     def middle(self) -> Array:

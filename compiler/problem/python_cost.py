@@ -219,7 +219,10 @@ class EstimatorSearch:
         bends = np.tensordot(whitening @ whitening.T, found.bends, 2) / (2 * len(targets))
         # Each point keeps its own curvature if none is near 0, as the rest are at a kink.
         root = np.sqrt(bends) if bends.min() > _CURVED else np.ones(len(bends))
-        unit, loss = float(weights @ np.sum((targets / root) ** 2, axis=0)), self._loss(found.values)
+        unit, loss = (
+            float(weights @ np.sum((targets / root) ** 2, axis=0)),
+            self._loss(found.values),
+        )
         if not loss / _ALIKE < unit < loss * _ALIKE:
             return None
         vectors = np.vstack([root, targets / root / np.sqrt(unit)])

@@ -116,6 +116,7 @@ class Apparatus:
     """Raises an InputError if the device cannot run the problem."""
 
     def __init__(self, problem: Problem, capabilities: Capabilities) -> None:
+        problem.slots.refuse_long("a run")
         self.slots, self.capabilities = problem.slots, capabilities
         repeats = problem.strategy.allowed_repeats[-1] > 1
         self.runs_circuits = capabilities.accepts == "circuits" or repeats

@@ -15,12 +15,13 @@ import numpy as np
 from metroloop.compiler.circuits.circuit import Gate
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.design import challenges
+from metroloop.controller.design import challenges, tuned
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.menu import Choice, Menu, Offer
 from metroloop.controller.design.policy import Option, Policy, WarmStart
 from metroloop.controller.design.screening import Errors, screened
+from metroloop.controller.design.tuned import TunedPolicy
 from metroloop.controller.problem import Problem
 
 #: Testers are solved for this many offers, if they are within this share of the best one's worth.
@@ -30,14 +31,14 @@ _CONTROL_HANDICAP = 0.97
 #: Single shots, which leave little time, try other controls once in this many rounds.
 _CURIOUS = 4
 #: Far fringes are left alone while they make up less than this share of the expected cost.
-_FAR_ENOUGH = 0.02
-#: How much more a cost removed from far fringes counts than one removed from the variance.
-_FAR_WORTH = 1.0
+_FAR_ENOUGH = 0.05
+#: How much more a cost removed from far fringes counts than one removed from the variance,
+#: most of which later rounds would remove anyway. From 1 to 8, this did best on a phase.
+_FAR_WORTH = 3.0
 #: A run is still growing while a round narrows the posterior by this factor.
 _GROWING = 1.04
 #: The last few rounds are sized so that the longest of them ends on the budget.
 _LAST_ROUNDS = 4
-_POWER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +52,21 @@ class Memory:
     last: Choice | None = None
     growing: bool = False
     challenges: int = 0
+    #: The state of a `TunedPolicy`.
+    tuned: Any = None
 
     def to_state(self) -> list[Any]:
         warms = [
             warm and [warm.chosen, [*warm.points.items()]] for warm in (self.warm, self.far_warm)
         ]
-        return [warms, self.last, self.growing, self.challenges]
+        return [warms, self.last, self.growing, self.challenges, self.tuned]
 
     @classmethod
     def from_state(cls, state: list[Any]) -> Self:
-        warms, last, growing, made = state
+        warms, last, growing, made, circuits = state
         warm, far = (w and WarmStart({tuple(k): x for k, x in w[1]}, tuple(w[0])) for w in warms)
         control = last and tuple(Gate(name, tuple(q), tuple(p)) for name, q, p in last[2])
-        return cls(warm, far, last and Choice(last[0], last[1], control), growing, made)
+        return cls(warm, far, last and Choice(last[0], last[1], control), growing, made, circuits)
 
 
 class _Ranked(NamedTuple):
@@ -83,10 +86,14 @@ class Designer:
         self._problem, self._apparatus = problem, apparatus
         self._menu, self._budget = Menu(problem, apparatus), Budget(problem)
         self.policy = Policy(problem, apparatus, thorough=thorough)
+        self._tuned = TunedPolicy(problem, apparatus) if tuned.applies(problem, apparatus) else None
 
     def choose(
         self, belief: Belief, memory: Memory, round_: int, spent: Spent, seed: list[int]
     ) -> tuple[Experiment, Memory]:
+        if self._tuned:
+            experiment, state = self._tuned.choose(belief, None, memory.tuned, round_, seed)
+            return experiment, replace(memory, tuned=state)
         if challenge := self._challenge(belief, memory, round_, spent):
             return challenge, replace(memory, challenges=memory.challenges + 1)
         options, growing = [Option(Choice())], False
@@ -155,7 +162,6 @@ class Designer:
         )
         if (
             growth <= _GROWING
-            or not _LAST_ROUNDS
             or rounds > needs[-1]
             or self._menu.at_most(repeats * growth) == repeats
         ):
@@ -207,5 +213,5 @@ class Designer:
 
 def _narrowed(removed: Array | float) -> Array:
     """The factor by which the error shrinks when this share of its square is removed."""
-    factor: Array = np.maximum(1 - removed, 1e-6) ** -_POWER
+    factor: Array = np.maximum(1 - removed, 1e-6) ** -0.5
     return factor

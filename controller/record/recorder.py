@@ -46,6 +46,7 @@ class Recorder:
 
     @classmethod
     def start(cls, problem: Problem, plan: PathLike | None, out: PathLike | None) -> Self:
+        problem.slots.refuse_long("a run")
         tree = load_plan(Path(plan)) if plan else None
         if tree:
             tree.check(problem)
