@@ -6,7 +6,7 @@ import numpy as np
 
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.tuning.engine import Engine
+from metroloop.compiler.tuning.engine import Engine, Pace
 from metroloop.compiler.tuning.shallow.search import Found, Tuner
 from metroloop.compiler.tuning.shallow.sketch import circuit_of, sketch_of
 from metroloop.compiler.tuning.shallow.tune import most_qubits, promising_time
@@ -16,14 +16,17 @@ from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.problem import Problem
 
 #: The engine's seconds for a round of two copies, and the factor for each further copy.
-_WORK, _PER_COPY = 0.22, 3
-#: The first round has nothing to start from, and takes this many times as much.
-_FIRST = 16
+_WORK, _PER_COPY = 0.13, 3
+#: The first round has nothing to start from, and takes this many times as much. In the next few
+#: the belief still changes its shape, and they take somewhat more.
+_FIRST, _EARLY, _EARLY_ROUNDS = 28, 1.6, 12
 #: Points on which a circuit is designed, for a built-in cost and for a user's own. Bayes' rule
 #: still uses them all.
-_POINTS, _SLOW_POINTS = 20_000, 300
-#: The share of a round's work for fresh products of one-use circuits. The rest changes the best.
-_PRODUCTS = 0.3
+_POINTS, _SLOW_POINTS = 2500, 300
+#: Once in so many rounds, this share of the work goes to fresh products of one-use circuits.
+_CHALLENGE_CYCLE, _PRODUCTS = 2, 0.3
+#: The belief will have moved before a climb's last digits could matter.
+_PACE = Pace(80, 1e-3)
 
 
 def applies(problem: Problem, apparatus: Apparatus) -> bool:
@@ -38,8 +41,8 @@ def applies(problem: Problem, apparatus: Apparatus) -> bool:
 class TunedPolicy:
     """A state is the last circuit, before it was fitted to the device, and its time's index.
 
-    Each round it is climbed again, challenged by one-use circuits side by side, and changed a
-    little. Under a budget, a round makes a single use whenever that is worth more for its price.
+    Each round it is climbed again and changed a little, and one-use circuits side by side often
+    challenge it. Under a budget of uses, a round makes a single one if that is worth more.
     """
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
@@ -59,15 +62,15 @@ class TunedPolicy:
         """`time` is one of the apparatus's, or None to have it chosen here."""
         belief = belief.thinned(_POINTS if belief.frame else _SLOW_POINTS)
         rng, slots, times = np.random.default_rng(seed), self._slots, self._apparatus.times
-        work = self._work * (1 if state else _FIRST)
+        work = self._work * (_FIRST if not state else _EARLY if round_ <= _EARLY_ROUNDS else 1)
         numbers = [times.index(time)] if time in times else self._times(belief, state, round_, work)
         results = []
         for number in numbers:
             wiring, share = self._wirings[number], work / len(numbers)
             engine = Engine(belief, slots, wiring.time)
-            tuner = Tuner(engine, wiring, rng, share, most=self._problem.strategy.gates)
+            tuner = Tuner(engine, wiring, rng, share, most=self._problem.strategy.gates, pace=_PACE)
             single = tuner.single()
-            found = self._adjusted(tuner, single, state, share) if state else tuner.search()
+            found = self._adjusted(tuner, single, state, round_, share) if state else tuner.search()
             results.append((found.gain / self._prices[number], number, found, single))
         _, number, found, single = max(results, key=lambda result: result[0])
         logical = circuit_of(found.sketch, slots)
@@ -83,12 +86,13 @@ class TunedPolicy:
         last, count = min(state["time"], len(self._wirings) - 1), len(self._wirings)
         return sorted({last, round_ % count})
 
-    def _adjusted(self, tuner: Tuner, single: Tuner, state: Any, work: float) -> Found:
-        tuner.plain(1)
+    def _adjusted(self, tuner: Tuner, single: Tuner, state: Any, round_: int, work: float) -> Found:
         sketch = sketch_of(Circuit.from_data(state["circuit"]), self._slots)
         if tuner.wiring.carries(sketch):
             tuner.admitted(sketch)
-        tuner.products(_PRODUCTS * work, single)
+        if round_ % _CHALLENGE_CYCLE == 0 or not tuner.front:
+            tuner.plain(1)
+            tuner.products(_PRODUCTS * work, single)
         tuner.evolved(tuner.best, work - tuner.engine.spent)
         return tuner.best
 
@@ -99,7 +103,7 @@ class TunedPolicy:
         if not limited_by_uses or strategy.is_stated("per") or frame is None:
             return None
         single.plain(2)
-        single.echo(single.wiring.qubits > self._slots.qubits_per_use)
+        single.admitted(single.echo(True).sketch)
         one, together = (g / max(frame.loss - g, 1e-300) for g in (single.best.gain, found.gain))
         if self._slots.copies * one <= together:
             return None

@@ -22,6 +22,8 @@ _STEP, _MARGIN = 1e-3, 1e-4
 _RANK = 1e-12
 #: The order of the norm that stands in for the largest singular value while it is minimised.
 _SMOOTH = 200
+#: Keeps ln t where its exponential is finite.
+_LOG_RANGE = 30
 
 
 def closed_form(model: Model, copies: int, time: float | None) -> float | None:
@@ -88,25 +90,25 @@ def information_bound(
 ) -> float:
     """The most Fisher information of `slots.copies` uses with any control and any ancillas.
 
-    Each use takes F / 4 to at most F / 4 + ‖α‖ + ‖β‖ √F, where α = Σ dK† dK and β = Σ dK† K, for
-    any Kraus operators (Kurdziałek, Górecki, Albarelli and Demkowicz-Dobrzański, 2023). So the
-    bound holds however well the search for the best operators does.
+    With α = Σ dK† dK and β = Σ dK† K, a use adds ⟨α⟩ + √(F ⟨β β†⟩) at most to F / 4 (after
+    Kurdziałek, Górecki, Albarelli and Demkowicz-Dobrzański, 2023), and so no more than
+    t F / 4 + ‖α + β β† / t‖. That holds for any Kraus operators and any t > 0, so the bound is
+    valid however well the search for the best ones does.
     """
     kraus, slopes = _kraus_and_slopes(model, slots, time, theta, step)
     scale = float(np.linalg.norm(slopes)) or 1.0
     tall = kraus.reshape(-1, slots.input_dim)
     turns = np.tensordot(-1j * hermitian_basis(len(kraus)), kraus, 1).reshape(-1, *tall.shape)
 
-    def added(h: Array, root: float, order: float) -> float:
-        moved = slopes.reshape(tall.shape) / scale + np.tensordot(h, turns, 1)
-        pair = np.linalg.svd([dagger(moved) @ moved, dagger(moved) @ tall], compute_uv=False)
-        tops = pair[:, :1] + 1e-300
-        alpha, beta = tops[:, 0] * np.linalg.norm(pair / tops, order, axis=1)
-        return float(alpha + 2 * beta * root)
+    def added(x: Array, quarter: float, order: float) -> float:
+        moved = slopes.reshape(tall.shape) / scale + np.tensordot(x[1:], turns, 1)
+        beta, t = dagger(moved) @ tall, math.exp(np.clip(x[0], -_LOG_RANGE, _LOG_RANGE))
+        values = np.linalg.eigvalsh(dagger(moved) @ moved + beta @ dagger(beta) / t) + 1e-300
+        return float(t * quarter + values[-1] * np.linalg.norm(values / values[-1], order))
 
-    quarter, h = 0.0, np.zeros(len(turns))
-    for _ in range(slots.copies):
-        root = math.sqrt(quarter)
-        h = scipy.optimize.minimize(added, h, (root, _SMOOTH), options={"maxiter": 40}).x
-        quarter += added(h, root, np.inf)
+    quarter, x = 0.0, np.zeros(1 + len(turns))
+    for use in range(slots.copies):
+        x[0] = x[0] if use > 1 else 0
+        x = scipy.optimize.minimize(added, x, (quarter, _SMOOTH), options={"maxiter": 40}).x
+        quarter += added(x, quarter, np.inf)
     return 4 * quarter * scale**2

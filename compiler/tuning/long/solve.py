@@ -60,7 +60,7 @@ class _Race:
         self.engine, self._report = engine, report
         slots, rng = engine.slots, np.random.default_rng(0)
         best = closed_form(engine.belief.model, slots.copies, engine.time)
-        self._enough = np.inf if best is None else (best - engine.belief.score) * (1 - 1e-9)
+        self._enough = np.inf if best is None else (best - engine.belief.score) * (1 - _SETTLED / 2)
         # A channel without noise leaves nothing in the memory to be cleared away.
         chois = engine.channels.expansion.chois()
         noisy = np.linalg.matrix_rank(chois, 1e-9, hermitian=True).max() > 1

@@ -19,12 +19,15 @@ from metroloop.compiler.tuning.shallow.wiring import Wiring
 WORTH_A_GATE = 1e-6
 #: A circuit this near to the optimum, as a share of the gain, is climbed to the end.
 _NEARLY = 1e-3
-_TRIAL, _LOOSE, _FINE = Pace(400, 3e-5), Pace(250, 3e-4), Pace(3000, 1e-9)
+#: Climbs: an ordinary one, one with free angles, one of a part to build with, and the last.
+_TRIAL, _LOOSE, _PART, _FINE = Pace(400, 3e-5), Pace(250, 3e-4), Pace(30, 1e-2), Pace(3000, 1e-9)
 #: The shares of the work for products of one-use circuits, for random starts, for each stage of
 #: their race, and for thinning the winner out.
 _PRODUCTS, _STARTS, _STAGE, _THINNING = 0.08, 0.22, 0.16, 0.06
 #: The largest share for a single climb, unless that is less than so many seconds of work.
 _CLIMB, _SHORT_CLIMB = 0.05, 0.1
+#: A search with less work than this has no time to free a circuit's angles.
+_BRIEF = 1.0
 #: How many circuits are still in the race at each stage.
 _RACE = 10, 5, 2, 1
 #: More starts, and more changes to a circuit for each gate and qubit, find nothing new.
@@ -32,7 +35,7 @@ _MOST_STARTS, _PATIENCE = 30, 10
 #: Free gates in a start, for each qubit and layer; and a low price for one, as a share of the gain.
 _DEPTH, _LOW_PRICE = (0.7, 3.5), 3e-4
 #: How often a change frees all angles, which is slow; and how many removals of a gate are tried.
-_LOOSENING, _REMOVALS = 0.12, 12
+_LOOSENING, _REMOVALS = 0.08, 12
 
 
 class Found(NamedTuple):
@@ -48,7 +51,7 @@ class Tuner:
     """`front` holds the best circuit at each number of gates up to `most`.
 
     `work` is in the engine's seconds, which are counted and not measured, so a search repeats.
-    No circuit gains more than `limit`.
+    No circuit gains more than `limit`. `pace` is that of an ordinary climb.
     """
 
     def __init__(
@@ -61,10 +64,12 @@ class Tuner:
         most: int | None = None,
         limit: float = np.inf,
         report: Callable[[str], None] | None = None,
+        pace: Pace = _TRIAL,
     ) -> None:
         self.engine, self.wiring, self.slots, self._rng = engine, wiring, engine.slots, rng
+        self._most = most
         self.most = 0 if not wiring.links else np.inf if most is None else most
-        self._work, self._limit, self._report = work, limit, report
+        self._work, self._limit, self._report, self._pace = work, limit, report, pace
         self._moves, self._error = Moves(wiring, self.slots, rng), wiring.link_error
         self.front: dict[int, Found] = {}
 
@@ -89,7 +94,7 @@ class Tuner:
         pace = replace(pace, steps=int(np.clip(affordable, 1, pace.steps)))
         return self.engine.climb(template, x, pace, penalty)
 
-    def fit(self, sketch: Sketch, pace: Pace = _TRIAL) -> Found:
+    def fit(self, sketch: Sketch, pace: Pace) -> Found:
         """Climb with the structure as it is."""
         template = Template(sketch, self.wiring, self.slots)
         x, gain = self._climb(template, template.x, pace)
@@ -109,7 +114,7 @@ class Tuner:
     def _challenge(self, sketch: Sketch, target: float = -np.inf) -> Found:
         """Climb only while the circuit may reach `target`, and to the end if it may be optimal."""
         aim = self._limit * (1 - WORTH_A_GATE / 2)
-        found = self.fit(sketch, replace(_TRIAL, target=min(target, aim * (1 - _NEARLY))))
+        found = self.fit(sketch, replace(self._pace, target=min(target, aim * (1 - _NEARLY))))
         if aim * (1 - _NEARLY) < found.gain < aim:
             found = self.fit(found.sketch, replace(_FINE, target=min(target, aim), enough=aim))
         return found
@@ -174,12 +179,12 @@ class Tuner:
         """A search for one use, on a probe and as many ancillas."""
         engine = Engine(self.engine.belief, one_use(self.slots), self.engine.time)
         wiring = self.wiring.narrowed(2 * self.slots.qubits_per_use)
-        return Tuner(engine, wiring, self._rng, self._work, most=int(min(self.most, 1e9)))
+        return Tuner(engine, wiring, self._rng, self._work, most=self._most, pace=self._pace)
 
     def echo(self, wide: bool) -> Found:
         """For one use: a climb from the shape that its best circuits have."""
         rounds = [int(self._rng.integers(1, 3) * wide) for _ in range(2)]
-        return max((self.fit(self._moves.echo(n)) for n in rounds), key=self.merit)
+        return max((self.fit(self._moves.echo(n), _PART) for n in rounds), key=self.merit)
 
     def products(self, work: float, single: "Tuner") -> list[Found]:
         """Climbs from circuits for one use each, which are what several uses have to beat."""
@@ -203,7 +208,7 @@ class Tuner:
         patience = _PATIENCE * (found.gates + self.wiring.qubits) * bool(self.most)
         while self.engine.spent < end and failures < patience:
             failures += 1
-            if self._rng.random() < _LOOSENING:
+            if self._rng.random() < _LOOSENING and self._work > _BRIEF:
                 sketch = self._relaxed(self._moves.loosened(found.sketch), found.gain)
             else:
                 grow = found.gates < self.most and not self._is_optimal(found)
