@@ -4,6 +4,7 @@ from .api.devices import serve_device as serve_device
 from .api.offline import compile as compile
 from .api.offline import fisher as fisher
 from .api.offline import solve as solve
+from .api.scans import analyse as analyse
 from .api.studies import compare as compare
 from .api.studies import study as study
 from .backends.adapter import Adapter as Adapter

@@ -1,4 +1,4 @@
-"""Commands with a device in the loop: run and resume."""
+"""Commands that make a run folder: run, resume and analyse."""
 
 import os
 import time
@@ -19,6 +19,15 @@ from metroloop.cli.options import (
     read_problem,
 )
 from metroloop.cli.terminal import finish, working
+from metroloop.compiler import limits
+
+_out_option = click.option(
+    "--out", type=path, metavar="DIR", help="The run folder. Default: a new one in runs/."
+)
+
+
+def _new_folder(file: Path) -> Path:
+    return Path("runs", f"{file.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
 
 
 def _watcher(show: Callable[[str], None]) -> "Callable[[metroloop.Progress], None]":
@@ -26,7 +35,8 @@ def _watcher(show: Callable[[str], None]) -> "Callable[[metroloop.Progress], Non
 
     def watch(progress: "metroloop.Progress") -> None:
         values = ", ".join(map(with_error, progress.estimate, progress.uncertainty))
-        show(f"round {progress.rounds}/{progress.total_rounds}  θ = {values}")
+        end = f"/{progress.total_rounds}" if progress.total_rounds < limits.ROUNDS else ""
+        show(f"round {progress.rounds}{end}, {progress.uses} uses  θ = {values}")
 
     return watch
 
@@ -40,9 +50,7 @@ def _summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_j
 
 
 @click.command()
-@click.option(
-    "--out", type=path, metavar="DIR", help="The run folder. Default: a new one in runs/."
-)
+@_out_option
 @click.option("--plan", type=path, metavar="DIR", help="Follow a plan from `compile --rounds`.")
 @listen_option
 @keys_option
@@ -60,7 +68,7 @@ def run(
     as_json: bool,
 ) -> None:
     """Run the adaptive loop. Without --listen, the file's device is started for it."""
-    out = out or Path("runs", f"{file.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
+    out = out or _new_folder(file)
     with working() as show:
         problem = read_problem(file, settings)
         show("starting")
@@ -109,4 +117,30 @@ def resume(
             progress=_watcher(show),
         )
         problem = stored_problem(folder)
+    _summarise(result, problem, as_json)
+
+
+@click.command()
+@_out_option
+@click.option("--prepare", metavar="GATES", help='Played on |0> before the slot, such as "sx".')
+@click.option("--measure", metavar="GATES", help='Played after it, such as "rz(pi/2) sx".')
+@problem_options
+@click.argument("data", type=Path)
+@json_option
+def analyse(
+    file: Path,
+    settings: tuple[str, ...],
+    data: Path,
+    out: Path | None,
+    prepare: str | None,
+    measure: str | None,
+    as_json: bool,
+) -> None:
+    """Estimate from a recorded scan.
+
+    DATA is a table with the columns time, shots and ones, and a row for each setting.
+    """
+    with working():
+        problem, out = read_problem(file, settings), out or _new_folder(data)
+        result = metroloop.analyse(problem, data, out=out, prepare=prepare, measure=measure)
     _summarise(result, problem, as_json)

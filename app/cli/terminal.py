@@ -3,12 +3,15 @@
 import json
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 _LOG_SECONDS = 3.0
+#: On a terminal, a line that has not changed for this long gets a clock, lest it look like a hang.
+_QUIET_SECONDS = 2.0
 
 
 @contextmanager
@@ -19,16 +22,31 @@ def working() -> Iterator[Callable[[str], None]]:
     """
     live, due, width = sys.stderr.isatty(), time.monotonic() + 1, 0
 
+    last, since, ended = "working", time.monotonic(), threading.Event()
+
+    def draw(text: str) -> None:
+        nonlocal width
+        text = text[: (os.get_terminal_size(2).columns or 80) - 1]
+        print(text.ljust(width) + "\r", end="", file=sys.stderr, flush=True)
+        width = len(text)
+
+    def tick() -> None:
+        while not ended.wait(_QUIET_SECONDS / 2):
+            if (quiet := time.monotonic() - since) > _QUIET_SECONDS:
+                draw(f"{last} ({quiet:.0f} s)")
+
     def show(text: str) -> None:
-        nonlocal due, width
+        nonlocal due, last, since
         if live:
-            text = text[: (os.get_terminal_size(2).columns or 80) - 1]
-            print(text.ljust(width), end="\r", file=sys.stderr, flush=True)
-            width = len(text)
+            last, since = text, time.monotonic()
+            draw(text)
         elif time.monotonic() > due:
             print(text, file=sys.stderr, flush=True)
             due = time.monotonic() + _LOG_SECONDS
 
+    clock = threading.Thread(target=tick, daemon=True)
+    if live:
+        clock.start()
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
@@ -39,6 +57,8 @@ def working() -> Iterator[Callable[[str], None]]:
         os.dup2(saved, 1)
         os.close(saved)
         if live:
+            ended.set()
+            clock.join()
             print(" " * width, end="\r", file=sys.stderr, flush=True)
 
 

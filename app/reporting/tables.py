@@ -38,24 +38,30 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
     names = run.result.parameters
     scalars = ["job", "round", "shots", "time", "expected_score", "decision_ms", "answered_at"]
     header = [*scalars, *(f"{kind}_{n}" for kind in ("estimate", "uncertainty") for n in names)]
+    # These come last, so that the released columns keep their places.
+    later = ["repeats", "uses", "duration", "photons", "weight"]
     numbers: list[list[float | None]] = []
     outcomes: list[tuple[int, int, int]] = []
 
     def rows() -> Iterable[list[Any]]:
         for record in run.records():
-            job, shots = record.job, sum(record.counts.values())
+            job, shots = record.job, record.shots
             timing = record.decision_ms, record.answered_at
             head = job.id, job.round, shots, job.time, record.expected_score, *timing
-            numbers.append([*head, *record.estimate, *record.uncertainty])
+            first = [*head, *record.estimate, *record.uncertainty]
+            repeats = job.circuit.uses // run.problem.slots.copies if job.circuit else 1
+            last = [repeats, record.uses, record.duration, record.photons, record.weight]
+            numbers.append([*first, *last])
             outcomes.extend((job.id, int(bits, 2), n) for bits, n in record.counts.items())
-            yield [*numbers[-1], json.dumps(record.counts), record.note]
+            yield [*first, json.dumps(record.counts), record.note, *last]
 
-    written = [_write_csv(folder / "rounds.csv", [*header, "counts", "note"], rows())]
+    written = [_write_csv(folder / "rounds.csv", [*header, "counts", "note", *later], rows())]
     particles = np.column_stack([run.points, run.weights]).tolist()
     written.append(_write_csv(folder / "posterior.csv", [*names, "weight"], particles))
-    table = np.array(numbers, dtype=float).reshape(-1, len(header))
+    table = np.array(numbers, dtype=float).reshape(-1, len(header) + len(later))
     arrays: dict[str, Any] = dict(zip(scalars, table.T, strict=False))
-    arrays["estimate"], arrays["uncertainty"] = np.hsplit(table[:, len(scalars) :], 2)
+    arrays["estimate"], arrays["uncertainty"] = np.hsplit(table[:, len(scalars) : len(header)], 2)
+    arrays |= dict(zip(later, table.T[len(header) :], strict=True))
     arrays["counts"] = np.array(outcomes, dtype=int).reshape(-1, 3)
     np.savez(folder / "rounds.npz", format=TABLE_FORMAT, **arrays)
     np.savez(folder / "posterior.npz", format=TABLE_FORMAT, points=run.points, weights=run.weights)

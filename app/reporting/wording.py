@@ -64,18 +64,37 @@ def _region(region: Region, spreads: Sequence[float], unit: str) -> str:
     return f"{intervals} {unit}" + (" for each parameter alone" if len(spreads) > 1 else "")
 
 
+def _spent(result: RunResult, problem: Problem) -> str:
+    run = problem.run
+    uses = f"{result.uses}{f' of {run.uses}' if run.uses else ''} uses of the channel"
+    duration = f"{result.duration:.4g}{f' of {run.duration:g}' if run.duration else ''} s"
+    return f"{uses}, {duration}" if counts_seconds(problem) else uses
+
+
+def counts_seconds(problem: Problem) -> bool:
+    """Whether a run's duration means more than its number of uses."""
+    in_seconds = problem.channel.unit in ("Hz", "s")
+    return bool(problem.run.duration or in_seconds or len(problem.channel.times) > 1)
+
+
 def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     """(label, text) lines."""
     tables, maximize = problem.to_tables(), problem.cost.maximize
     unit, score = parameter_unit(tables), score_name(tables)
-    state = "" if result.finished else f" of {problem.run.rounds}, not finished"
-    lines = [("Rounds", f"{result.rounds}{state} ({result.shots} shots)")]
+    end = f" of {problem.run.rounds}" if problem.run.last_round == problem.run.rounds else ""
+    state = "" if result.finished else f"{end}, not finished"
+    lines = [
+        ("Rounds", f"{result.rounds}{state} ({result.shots} shots)"),
+        ("Spent", _spent(result, problem)),
+    ]
     for n, name in enumerate(result.parameters):
         truth = f"   (truth {result.truth[n]:.10g})" if result.truth else ""
         lines.append(
             (name, f"{with_error(result.estimate[n], result.uncertainty[n])} {unit}{truth}")
         )
     lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
+    for key, found in result.nuisance.items():
+        lines.append((key, ", ".join(map(with_error, found["estimate"], found["uncertainty"]))))
     lines.append((f"Expected {score}", _score(result.expected_score, maximize)))
     if result.score is not None:
         lines.append((f"True {score.replace('mean ', '')}", _score(result.score, maximize)))

@@ -1,0 +1,72 @@
+"""Data that the controller did not ask for."""
+
+from functools import cache
+from typing import Any
+
+from metroloop.backends.adapter import Job
+from metroloop.backends.devices.aer import AerDevice
+from metroloop.backends.devices.ideal import IdealDevice
+from metroloop.backends.readings import Photons
+from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.jit import one_thread
+from metroloop.controller.problem import Problem, require_problem
+from metroloop.controller.record.disk import PathLike
+from metroloop.controller.record.scan import Measured, analysed
+from metroloop.controller.rounds.result import RunResult
+from metroloop.files.scans import Row, read_scan
+
+
+def analyse(
+    problem: Problem,
+    data: Any,
+    *,
+    out: PathLike | None = None,
+    prepare: str | None = None,
+    measure: str | None = None,
+) -> RunResult:
+    """The posterior from a recorded scan: a file, a DataFrame, or a dict of columns.
+
+    `prepare` and `measure` are the gates before and after the slot, such as "rz(pi/2) sx", for rows
+    that name none. With `out` the scan becomes a run folder, which `resume` can take further.
+    """
+    require_problem(problem)
+    if problem.model.dimensions != (2, 2):
+        raise InputError("channel: a scan is of one qubit; use Controller.observe for any other")
+    if problem.drifts:
+        raise InputError("drift: a scan's rows have no order in time, so they cannot show one")
+    kind = problem.channel.to_table()["kind"]
+    rows = read_scan(data, channel_kind=kind, prepare=prepare, measure=measure)
+    times = problem.channel.times
+    if len(times) > 1 and any(row.time is None for row in rows):
+        raise InputError("the table needs a column `time`, since channel.time lists several")
+
+    @cache
+    def circuit(before: tuple[Gate, ...], repeats: int, after: tuple[Gate, ...]) -> Circuit:
+        return Circuit((*before, *[Gate(SENSE, (0,))] * repeats, *after), (0,))
+
+    def measured(row: Row) -> Measured:
+        time = times[0] if row.time is None or times[0] is None else row.time
+        job = Job("", 0, 1, row.shots, time, circuit(row.prepare, row.repeats, row.measure))
+        return Measured(row.line, job, row.reading)
+
+    with one_thread():
+        return analysed(problem, _device(problem), [*map(measured, sorted(rows, key=_order))], out)
+
+
+def _order(row: Row) -> tuple[Any, ...]:
+    """Short exposures first, as they have the widest fringes; and the same for any order of rows."""
+    time, reading = row.time or 0.0, row.reading
+    count = reading.total if isinstance(reading, Photons) else reading.get(1, 0)
+    return time * row.repeats, row.repeats, time, row.prepare, row.measure, row.shots, count
+
+
+def _device(problem: Problem) -> Capabilities:
+    """The noise that the problem file states. No hardware is opened to ask for more."""
+    if isinstance(problem.device, AerDevice | IdealDevice):
+        calibration = problem.capabilities().calibration
+    else:
+        photons = problem.device.to_table().get("photons")
+        calibration = Capabilities(calibration={"qubits": [{"photons": photons}]}).calibration
+    return Capabilities(name="recorded data", probes=(0,), calibration=calibration)
