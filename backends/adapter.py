@@ -145,7 +145,10 @@ def _is_whole(value: object) -> bool:
 
 @runtime_checkable
 class Adapter(Protocol):
-    """A device, seen from its own process. A simulator may also have an attribute `truth`."""
+    """A device, seen from its own process. A simulator may also have an attribute `truth`.
+
+    One that cannot keep to a job's `time` sets an attribute `realised_time` in every `run`.
+    """
 
     def capabilities(self) -> "Capabilities":
         """The device's qubits, gates and calibration."""
@@ -155,6 +158,12 @@ class Adapter(Protocol):
 
     def close(self) -> None:
         """Release the hardware. It is called once, however the run ends."""
+
+
+def realised_time(adapter: Adapter, job: Job) -> float | None:
+    """How long each use of the channel really lasted in the job that was just run."""
+    time = getattr(adapter, "realised_time", None)
+    return job.time if time is None or job.time is None or not job.round else float(time)
 
 
 def circuit_of(job: Job) -> Circuit:

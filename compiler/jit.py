@@ -18,12 +18,32 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Without a cache if Numba finds no folder to write to.
+
+    The shared temporary folder is no way out: a cache holds code, which others could plant there.
+    """
+    try:
+        return numba.njit(cache=True, nogil=True, **options)(function)
+    except RuntimeError:
+        _warn_of_no_cache()
+        return numba.njit(nogil=True, **options)(function)
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    _log.warning(
+        "neither the installation nor the home folder is writable, so kernels are compiled anew "
+        "each time; set NUMBA_CACHE_DIR to a folder of your own to keep them"
+    )
+
+
 def kernel(function: _Function) -> _Function:
     """Compile with Numba on first use and keep the result on disk.
 
     Numba notices edits to a kernel's own file only, so kernels call no kernel in another file.
     """
-    return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    return cast(_Function, _cached(function, _OPTIONS))
 
 
 def reordering_kernel(function: _Function) -> _Function:
@@ -32,7 +52,7 @@ def reordering_kernel(function: _Function) -> _Function:
     It must call no other compiled function: only then is its code the same fresh and cached.
     """
     options = {"fastmath": {"reassoc", "contract"}, **_OPTIONS}
-    return cast(_Function, numba.njit(cache=True, nogil=True, **options)(function))
+    return cast(_Function, _cached(function, options))
 
 
 def helper(function: _Function) -> _Function:

@@ -6,6 +6,8 @@ python examples/standalone_device.py tcp://127.0.0.1:5555
 """
 
 import sys
+import time
+from contextlib import suppress
 
 import numpy as np
 import zmq
@@ -31,20 +33,25 @@ def run(job):
     return ["".join(str(shot >> qubit & 1) for qubit in reversed(measure)) for shot in shots]
 
 
+def ask(message):
+    """Send until a reply comes. The wait doubles, so that a slow reply is heard in the end."""
+    wait = 2
+    while True:
+        socket.send_json(message)
+        deadline, wait = time.monotonic() + wait, 2 * wait
+        while (left := deadline - time.monotonic()) > 0:
+            socket.poll(1000 * left)
+            with suppress(zmq.Again):  # The reply to an older copy wakes `poll`, and is discarded.
+                return socket.recv_json(zmq.NOBLOCK)
+
+
 socket = zmq.Context().socket(zmq.REQ)
 socket.req_relaxed = socket.req_correlate = True  # These allow sending again after silence.
 socket.linger = 0
+socket.ipv6 = "[" in sys.argv[1]
 socket.connect(sys.argv[1])
 message = {"type": "hello", "version": 1, "capabilities": {"name": "bench", "qubits": 2}}
-while True:
-    socket.send_json(message)
-    try:
-        socket.poll(2000)
-        reply = socket.recv_json(zmq.NOBLOCK)
-    except zmq.Again:
-        continue
-    if reply["type"] == "done":
-        break
+while (reply := ask(message))["type"] != "done":
     if reply["type"] == "error":
         sys.exit(reply["message"])
     if (reply["run"], reply["id"]) != (message.get("run"), message.get("id")):

@@ -1,13 +1,15 @@
 """The device's side: serving one to a controller, and checking an adapter."""
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from metroloop.backends.adapter import Adapter
-from metroloop.backends.wire import access, client
+from metroloop.backends.readings import whole
+from metroloop.backends.wire import addresses, client
+from metroloop.compiler.errors import InputError
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 
@@ -33,23 +35,40 @@ def serve_device(
     A controller that is not there yet, or has stopped, is waited for `timeout` seconds. The
     adapter is closed at the end.
     """
-    address = access.full_address(connect)
+    address = addresses.full_address(connect)
     with closing(open_device(device) if isinstance(device, Problem) else device) as adapter:
         return client.serve(adapter, address, keys=Path(keys) if keys else None, timeout=timeout)
 
 
 def check_device(
-    problem: Problem, adapter: Adapter | None = None, *, shots: int = 400
+    problem: Problem,
+    adapter: Adapter | None = None,
+    *,
+    shots: int = 400,
+    listen: str | None = None,
+    keys: PathLike | None = None,
+    insecure: bool = False,
 ) -> "list[Check]":
-    """Test bit order, gate conventions, the slot and its sign, on `adapter` or the problem's own.
+    """Test the readout, the bit order, the gates, the slot and its sign.
 
-    The slot is compared with the channel at `device.truth`, so set the device to that value.
+    The device is `adapter`, one that connects to `listen`, or else the problem's own. The slot is
+    compared with the channel at `device.truth`, so set the device to that value. Each circuit gets
+    `shots` shots, or more if the readout is faint.
     """
     from metroloop.backends.conformance import check_adapter
+    from metroloop.controller.serving.listener import Listener
+    from metroloop.controller.serving.remote import RemoteDevice
 
     require_problem(problem)
+    if adapter is not None and listen is not None:
+        raise InputError("give an adapter or `listen`, not both")
+    if not whole(shots):
+        raise InputError(f"shots: expected a whole number of 1 or more, got {shots!r}")
     truth = None if problem.device.truth is None else np.array(problem.device.truth)
-    if adapter is not None:
-        return check_adapter(adapter, problem.model, problem.slots, truth, shots)
-    with closing(open_device(problem)) as opened:
-        return check_adapter(opened, problem.model, problem.slots, truth, shots)
+    with ExitStack() as stack:
+        if listen is not None or keys or insecure:
+            listener = stack.enter_context(Listener(listen, keys, insecure))
+            adapter = stack.enter_context(closing(RemoteDevice(listener, problem.run.timeout)))
+        elif adapter is None:
+            adapter = stack.enter_context(closing(open_device(problem)))
+        return check_adapter(adapter, problem.model, problem.slots, truth, int(shots))

@@ -1,40 +1,21 @@
-"""Who may connect: loopback by default, elsewhere CURVE keys with an allow-list."""
+"""CURVE keys: making them, keeping them private, and putting them on a socket."""
 
-import ipaddress
+import getpass
+import logging
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
-from typing import Any
 
 import zmq
 import zmq.auth
 
 from metroloop.compiler.errors import InputError
 
+_log = logging.getLogger(__name__)
 _CONTROLLER = "controller"
 _ALLOWED = "allowed"
-
-
-def full_address(address: str) -> str:
-    """A ZeroMQ address from itself, from "host:port", or from a bare port on loopback."""
-    address = address.strip()
-    if address.isdecimal():
-        address = f"127.0.0.1:{address}"
-    if "://" not in address:
-        address = f"tcp://{address}"
-    match = re.fullmatch(r"ipc://.+|tcp://[^/;\s]+:(\*|\d{1,5})", address)
-    if not match or (match[1] not in (None, "*") and int(match[1]) > 65535):
-        raise InputError(f"expected an address such as tcp://127.0.0.1:5555, got {address!r}")
-    return address.replace("tcp://localhost:", "tcp://127.0.0.1:")
-
-
-def is_local(address: str) -> bool:
-    """Whether only this machine can reach a full address."""
-    host = address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
-    try:
-        return address.startswith("ipc://") or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 def make_keys(folder: str | os.PathLike[str], *, name: str = "device") -> list[Path]:
@@ -53,13 +34,33 @@ def make_keys(folder: str | os.PathLike[str], *, name: str = "device") -> list[P
     try:
         (folder / _ALLOWED).mkdir(parents=True, exist_ok=True)
         if not (folder / f"{_CONTROLLER}.key_secret").exists():
-            made += map(Path, zmq.auth.create_certificates(folder, _CONTROLLER))
-        public, secret = map(Path, zmq.auth.create_certificates(folder, name))
+            made += _make_pair(folder, _CONTROLLER)
+        public, secret = _make_pair(folder, name)
         return [*made, secret, public.replace(folder / _ALLOWED / public.name)]
     except OSError as error:
         raise InputError(f"cannot write keys to {folder}: {error.strerror}") from None
     finally:
         os.umask(mask)
+
+
+def _make_pair(folder: Path, name: str) -> list[Path]:
+    """The public and the secret file. Windows ignores the umask, so there an access list is set."""
+    if sys.platform == "win32":
+        _reserve_for_user(folder / f"{name}.key_secret")
+    return [Path(path) for path in zmq.auth.create_certificates(folder, name)]
+
+
+def _reserve_for_user(path: Path) -> None:
+    """While the file is still empty, so that the secret is never open to others."""
+    path.touch()
+    # By its full path, since Windows would look in the working directory first.
+    icacls = Path(os.environ.get("SYSTEMROOT", r"C:\Windows"), "System32", "icacls.exe")
+    try:
+        user = "\\".join(filter(None, [os.environ.get("USERDOMAIN"), getpass.getuser()]))
+        command = [str(icacls), str(path.absolute()), "/inheritance:r", "/grant:r", f"{user}:F"]
+        subprocess.run(command, check=True, capture_output=True)
+    except (OSError, ImportError, subprocess.CalledProcessError) as error:
+        _log.warning("other users may be able to read %s; restrict it by hand (%s)", path, error)
 
 
 def _load(path: Path) -> tuple[bytes, bytes | None]:
@@ -72,21 +73,13 @@ def _load(path: Path) -> tuple[bytes, bytes | None]:
     return public, secret
 
 
-def secure_controller(socket: "zmq.Socket[bytes]", folder: Path) -> Any:
-    """Admit only the allowed keys, and return the authenticator to stop afterwards.
-
-    CURVE alone encrypts but admits any client; it is the authenticator that refuses.
-    """
-    from zmq.auth.thread import ThreadAuthenticator
-
+def secure_controller(socket: "zmq.Socket[bytes]", folder: Path) -> set[bytes]:
+    """Encrypt the socket, and return the public keys that a `Doorman` is to admit."""
     public, secret = _load(folder / f"{_CONTROLLER}.key_secret")
-    if not [_load(path) for path in (folder / _ALLOWED).glob("*.key")]:
+    if not (allowed := {_load(path)[0] for path in (folder / _ALLOWED).glob("*.key")}):
         raise InputError(f"{folder / _ALLOWED} lists no device's key; see `metroloop keys`")
-    authenticator = ThreadAuthenticator(socket.context)
-    authenticator.start()
-    authenticator.configure_curve(domain="*", location=folder / _ALLOWED)
     socket.curve_publickey, socket.curve_secretkey, socket.curve_server = public, secret, True
-    return authenticator
+    return allowed
 
 
 def secure_device(socket: "zmq.Socket[bytes]", keys: Path) -> None:

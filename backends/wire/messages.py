@@ -1,58 +1,75 @@
 """The messages between controller and device, in msgpack or JSON. They hold only data."""
 
 import json
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 import msgpack
 from pydantic import BeforeValidator, Field, StrictInt
 
+from metroloop.backends.adapter import Outcomes
+from metroloop.backends.readings import Photons, Soft, whole
+from metroloop.backends.wire.shapes import mended
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities, Validated
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError, expected_names
 
 VERSION = 1
 Encoding = Literal["msgpack", "json"]
 
 
-def _as_list(value: object) -> object:
-    """MATLAB and LabVIEW write a list of one as its only entry."""
-    return value if isinstance(value, list | tuple) else [value]
+def _as_integer(value: object) -> object:
+    """Languages whose numbers are all floats write them so in msgpack."""
+    return value if (number := whole(value)) is None else number
 
 
 _Words = Annotated[str, Field(max_length=10_000)]
-_Truth = Annotated[
-    tuple[float, ...], BeforeValidator(_as_list), Field(max_length=limits.PARAMETERS)
-]
+_Integer = Annotated[StrictInt, BeforeValidator(_as_integer)]
+_Truth = Annotated[tuple[float, ...], Field(max_length=limits.PARAMETERS)]
+_READINGS = ("counts", "outcomes", "soft", "photons")
 
 
 class Hello(Validated):
-    version: StrictInt
+    version: _Integer
     capabilities: Capabilities = Capabilities()
     truth: _Truth | None = None
 
 
 class Result(Validated):
-    """`counts` by bit string, or `outcomes` shot by shot."""
+    """One kind of reading, which `Job.read` checks. `time` is the job's time as it was realised."""
 
     run: _Words
-    id: StrictInt
-    counts: dict[str, StrictInt] | None = None
-    outcomes: Annotated[list[StrictInt | str], BeforeValidator(_as_list)] | None = None
+    id: _Integer
+    counts: dict[str, Any] | None = None
+    outcomes: list[Any] | None = None
     truth: _Truth | None = None
+    soft: list[list[list[Any]]] | None = None
+    photons: _Integer | None = None
+    time: Annotated[float, Field(ge=0, strict=True)] | None = None
+
+    @property
+    def reading(self) -> Outcomes:
+        if self.photons is not None:
+            return Photons(self.photons)
+        if self.soft:
+            return Soft(cast(Array, self.soft))
+        return self.counts or self.outcomes or {}
 
 
 class Lost(Validated):
     run: _Words
-    id: StrictInt
+    id: _Integer
     message: _Words = ""
 
 
 class Failure(Validated):
-    message: _Words
+    message: _Words = "an error, with no message"
+    run: _Words | None = None
+    id: _Integer | None = None
 
 
 class Bye(Validated):
-    pass
+    run: _Words | None = None
 
 
 Request = Hello | Result | Lost | Failure | Bye
@@ -99,10 +116,20 @@ def parse_request(frame: bytes) -> Request:
         raise InputError(
             f"this controller speaks version {VERSION}, not {message.get('version')!r:.40}"
         )
-    request = _REQUESTS[kind](**message)
-    if isinstance(request, Result) and (request.counts is None) == (request.outcomes is None):
-        raise InputError("a result needs either 'counts' or 'outcomes'")
-    return request
+    message = mended(message, _REQUESTS[kind])
+    offer = message.get("capabilities")
+    if isinstance(offer, dict) and whole(offer.get("qubits")) == 0:
+        offer["qubits"] = [0]  # It is no count, so it is a list of one.
+    if kind == "result":
+        given = [message[key] for key in _READINGS if key in message]
+        if not given or sum(value not in ([], {}) for value in given) > 1:
+            raise InputError("a result needs one of 'counts', 'outcomes', 'soft' and 'photons'")
+    return _REQUESTS[kind](**message)
+
+
+def refusal(words: str, *, stopped: bool) -> dict[str, Any]:
+    """The controller's `error`. Unless it has `stopped`, it waits for a better message."""
+    return {"type": "error", "message": printable(words), "stopped": stopped}
 
 
 def printable(words: str) -> str:

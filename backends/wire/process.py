@@ -7,7 +7,8 @@ import signal
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from contextlib import closing, suppress
+from typing import Any, BinaryIO
 
 from metroloop.backends.devices.base import Device
 from metroloop.compiler.errors import InputError, MetroloopError, in_words
@@ -32,18 +33,18 @@ class DeviceProcess:
                 f"the problem cannot be copied to the device's process ({error}); "
                 'name its functions as "file.py:function", or use a Controller directly'
             ) from error
-        # -P keeps a lab's own modules in the working directory from shadowing libraries. Its own
-        # session keeps Ctrl-C from it, and whatever it prints stays out of the JSON on stdout.
+        # -P keeps a lab's own modules in the working directory from shadowing libraries. Whatever
+        # the process prints stays out of the JSON on stdout.
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=2,
-            start_new_session=True,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"},
+            **_out_of_ctrl_c(),
         )
         assert self._process.stdin is not None
         self._pipe = self._process.stdin
-        with suppress(BrokenPipeError):
+        with suppress(OSError):  # A broken pipe, which Windows reports as EINVAL
             self._pipe.write(pickle.dumps((sys.path, settings)))
             self._pipe.flush()
 
@@ -54,7 +55,7 @@ class DeviceProcess:
             raise MetroloopError(f"the device's process ended with status {status}")
 
     def stop(self) -> None:
-        with suppress(BrokenPipeError):
+        with suppress(OSError):  # A broken pipe, which Windows reports as EINVAL
             self._pipe.close()
         try:
             self._process.wait(5)
@@ -66,10 +67,37 @@ class DeviceProcess:
             self._process.wait()
 
 
-def _stop_with_parent() -> None:
-    while os.read(0, 1):
-        pass
-    os.kill(os.getpid(), signal.SIGINT)
+def _out_of_ctrl_c() -> dict[str, Any]:
+    """Ctrl-C goes to the controller alone, so that a second one cannot cut `close` short."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
+
+
+def _take_pipe() -> BinaryIO:
+    """Move the controller's pipe away from standard input.
+
+    On Windows, libraries inspect standard input as they load, and wait for any read of it to end.
+    """
+    pipe = os.fdopen(os.dup(0), "rb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    return pipe
+
+
+def _interrupt_main_thread() -> None:
+    """Also if it sleeps. On Windows `os.kill` would end the process, with the hardware live."""
+    if sys.platform == "win32":
+        signal.raise_signal(signal.SIGINT)
+    else:
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+
+def _stop_with_parent(pipe: BinaryIO) -> None:
+    with suppress(OSError):
+        while os.read(pipe.fileno(), 1):
+            pass
+    _interrupt_main_thread()
     threading.Event().wait(_GRACE_SECONDS)
     print(f"device: it did not close within {_GRACE_SECONDS} s, and was ended", file=sys.stderr)
     os._exit(1)
@@ -77,13 +105,19 @@ def _stop_with_parent() -> None:
 
 def _main() -> int:
     from metroloop.backends.wire.client import serve
+    from metroloop.backends.wire.line import Line
 
+    log = logging.getLogger("metroloop")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False  # An adapter may give the root logger a handler too.
     # The controller is this process's parent, so there is no doubt that it will answer.
-    logging.getLogger(serve.__module__).setLevel(logging.ERROR)
-    path, settings = pickle.load(sys.stdin.buffer)
+    logging.getLogger(Line.__module__).setLevel(logging.ERROR)
+    pipe = _take_pipe()
+    path, settings = pickle.load(pipe)
     sys.path += [entry for entry in path if entry not in sys.path]
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    threading.Thread(target=_stop_with_parent, args=[pipe], daemon=True).start()
     device, model, slots, seed, address = pickle.loads(settings)
     try:
         adapter = device.open(model, slots, seed)
@@ -91,13 +125,13 @@ def _main() -> int:
         words = in_words(error)
         print(words if words.startswith("device") else f"device: {words}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    try:
-        serve(adapter, address, keys=None, timeout=float("inf"))
-    except MetroloopError:
-        return 1  # The controller has been told why.
-    finally:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        adapter.close()
+    with closing(adapter):
+        try:
+            serve(adapter, address, keys=None, timeout=float("inf"))
+        except MetroloopError:
+            return 1  # The controller has been told why.
+        finally:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
     return 0
 
 

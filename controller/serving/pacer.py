@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sized
 from concurrent.futures import ThreadPoolExecutor
 
 import zmq
@@ -18,8 +18,9 @@ class Pacer:
     A message found after a spell of work is dated to the start of that spell.
     """
 
-    def __init__(self, socket: "zmq.Socket[bytes]") -> None:
-        self._watched = [(socket, int(zmq.POLLIN))]
+    def __init__(self, socket: "zmq.Socket[bytes]", held: Sized = ()) -> None:
+        """`held` has the messages that were read from the socket and still wait."""
+        self._watched, self._held = [(socket, int(zmq.POLLIN))], held
         self._sent = self._looked = time.perf_counter()
         self._arrival: float | None = None
         self._turnarounds: deque[float] = deque(maxlen=5)
@@ -29,7 +30,7 @@ class Pacer:
     def poll(self, milliseconds: int = 0) -> bool:
         """Whether a message is waiting, or arrives within this time."""
         if self._arrival is None:
-            if zmq.zmq_poll(self._watched, 0):
+            if self._held or zmq.zmq_poll(self._watched, 0):
                 self._arrival = self._looked
             else:
                 arrived = milliseconds and zmq.zmq_poll(self._watched, milliseconds)

@@ -3,10 +3,8 @@
 import logging
 import time
 from collections.abc import Callable
-from typing import Any
 
-import zmq
-
+from metroloop.backends.adapter import Job
 from metroloop.backends.wire import messages
 from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler import limits
@@ -14,18 +12,15 @@ from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.pacer import Pacer
+from metroloop.controller.serving.remote import LINGER_SECONDS
 
 _log = logging.getLogger(__name__)
 _SILENCE_SECONDS = 10.0
-#: How long "done" is offered again, in case it was dropped and the device says no goodbye.
-_LINGER_SECONDS = 2.0
 _PROGRESS_SECONDS = 0.25
 #: A device this slow leaves time for Bayes' rule even while a plan is followed.
 _SLOW_DEVICE_SECONDS = 0.04
 #: About what the model check takes for a round, and how many may wait for time to spare.
 _CHECK_SECONDS, _CHECK_BACKLOG = 7e-4, 8
-#: As a plain number, since arithmetic on ZeroMQ's flags is slow.
-_MORE = int(zmq.SNDMORE)
 
 
 class Server:
@@ -39,13 +34,14 @@ class Server:
         timeout: float,
         progress: Callable[[], None],
     ) -> None:
-        self._recorder, self._ledger, self._socket = recorder, recorder.ledger, listener.socket
+        self._recorder, self._ledger, self._listener = recorder, recorder.ledger, listener
         self._process, self._timeout, self._progress = process, timeout, progress
         self._lost_in_a_row = self._refused = 0
         self._heard = self._shown = time.perf_counter()
         self._patience = _SILENCE_SECONDS
         self._hello_truth: list[float] | None = None
-        self._pacer = Pacer(listener.socket)
+        self._pacer = Pacer(listener.socket, listener.held)
+        self._encoded: tuple[tuple[int, str, bool], bytes] | None = None
         messages.Result.model_rebuild()  # Or else the first result would wait for it.
 
     def serve(self) -> None:
@@ -86,8 +82,10 @@ class Server:
         pipeline.catch_up(has_time=lambda: pacer.has_time(_CHECK_SECONDS))
 
     def _release(self) -> None:
-        deadline = time.perf_counter() + _LINGER_SECONDS
-        while (left := deadline - time.perf_counter()) > 0 and self._socket.poll(int(1000 * left)):
+        deadline = time.perf_counter() + LINGER_SECONDS
+        while (left := deadline - time.perf_counter()) > 0 and self._listener.poll(
+            int(1000 * left)
+        ):
             if self._exchange() == "bye":
                 break
 
@@ -110,16 +108,7 @@ class Server:
 
     def _exchange(self) -> str:
         """Answer one message. Returns "bye" for a goodbye, and else the reply's type."""
-        *envelope, frame = self._socket.recv_multipart()
-        encoding = messages.encoding_of(frame)
-
-        def send(message: dict[str, Any] | bytes) -> None:
-            for part in envelope:
-                self._socket.send(part, _MORE)
-            self._socket.send(
-                message if isinstance(message, bytes) else messages.encode(message, encoding)
-            )
-
+        frame, send = self._listener.receive(), self._listener.reply
         try:
             request = messages.parse_request(frame)
             counts = self._validate(request)
@@ -127,7 +116,7 @@ class Server:
             self._refused += 1
             if self._refused <= 5:
                 _log.warning("refused a message: %s", messages.printable(str(error)))
-            send({"type": "error", "message": messages.printable(str(error))})
+            send(messages.refusal(str(error), stopped=self._process is not None))
             if self._process:
                 raise
             return "error"
@@ -139,20 +128,29 @@ class Server:
             job = None if self._ledger.finished else self._recorder.job()
             self._recorder.commit()
         except MetroloopError as error:
-            send({"type": "error", "message": f"the run has stopped: {error}"})
+            send(messages.refusal(f"the run has stopped: {error}", stopped=True))
             raise
         if job is None:
             send({"type": "done", "rounds": self._ledger.rounds})
         else:
-            send(job.to_data() if encoding == "json" else self._recorder.message)
+            send(self._frame_of(job, messages.encoding_of(frame)))
         self._heard = time.perf_counter()
         return "done" if job is None else "job"
+
+    def _frame_of(self, job: Job, encoding: messages.Encoding) -> bytes:
+        """In the form that the latest hello asked for. It is kept, since a long job is slow."""
+        short = bool(self._ledger.capabilities and self._ledger.capabilities.repeat)
+        if encoding == "msgpack" and (short or job.circuit is None or job.circuit.uses < 2):
+            return self._recorder.message
+        if self._encoded is None or self._encoded[0] != (job.id, encoding, short):
+            self._encoded = (job.id, encoding, short), messages.encode(job.to_data(short), encoding)
+        return self._encoded[1]
 
     def _validate(self, request: messages.Request) -> dict[int, int]:
         """The counts in a message. An InputError from here is one that the run survives."""
         ledger = self._ledger
         truth = getattr(request, "truth", None)
-        if truth is not None and len(truth) != ledger.problem.prior.size:
+        if truth and len(truth) != ledger.problem.prior.size:
             raise InputError(
                 f"truth: expected {ledger.problem.prior.size} values, got {len(truth)}"
             )
@@ -168,7 +166,7 @@ class Server:
                 and ledger.pending
                 and request.id > ledger.answered
             ):
-                return ledger.pending.count(request.counts or request.outcomes or {})
+                return ledger.pending.count(request.reading)
         return {}
 
     def _take(self, request: messages.Request, counts: dict[int, int]) -> None:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import CancelledError, Executor, as_completed
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -86,9 +86,7 @@ class Campaign:
                 for future in as_completed(keys):
                     yield keys[future], future.result()
             except loky.BrokenProcessPool as error:
-                raise MetroloopError(
-                    f"a worker died ({error}); run the same command again to continue"
-                ) from None
+                raise MetroloopError(f"a worker died ({error}); {self._advice}") from None
 
     @contextmanager
     def _executor(self, workers: int) -> Iterator[Executor]:
@@ -101,7 +99,7 @@ class Campaign:
                 pool.shutdown(kill_workers=True)
             return
         try:
-            from distributed import Client
+            from distributed import Client, KilledWorker
         except ImportError:
             raise InputError("--scheduler needs metroloop's `dask` extra") from None
         try:
@@ -109,4 +107,20 @@ class Campaign:
         except (OSError, ValueError) as error:
             raise MetroloopError(f"no Dask scheduler at {self.scheduler}: {error}") from None
         with client:
-            yield client.get_executor(pure=False)
+            try:
+                yield client.get_executor(pure=False)
+            except KilledWorker:
+                raise MetroloopError(f"workers kept dying on one piece; {self._advice}") from None
+            except Exception as error:
+                # On losing the scheduler, Dask cancels what is out and refuses what comes later.
+                if client.status == "running" and not isinstance(error, CancelledError):
+                    raise
+                raise MetroloopError(
+                    f"lost the Dask scheduler at {self.scheduler}; {self._advice}"
+                ) from None
+
+    @property
+    def _advice(self) -> str:
+        if self.folder:
+            return "finished pieces are kept, so run the same command again to continue"
+        return "run the same command again; with --out it continues where it stopped"
