@@ -1,7 +1,7 @@
 """Every speed figure beside its baseline, measured in one run.
 
-python benchmarks/run.py            # all parts
-python benchmarks/run.py online     # or any of: online, quality, startup, solve, studies, long
+python benchmarks/run.py           # all parts
+python benchmarks/run.py online    # or any of: online, quality, cost, startup, solve, studies, long
 """
 
 import argparse
@@ -11,12 +11,14 @@ import tempfile
 
 import decisions
 import offline
+import python_cost
 import quality
 import scale
 
 PARTS = {
     "online": decisions.decisions,
     "quality": quality.quality,
+    "cost": python_cost.python_cost,
     "startup": offline.startup,
     "solve": offline.solves,
     "studies": scale.studies,

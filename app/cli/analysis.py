@@ -1,5 +1,6 @@
 """Commands about many runs or past runs: study, compare, report and export."""
 
+import os
 from dataclasses import asdict
 from pathlib import Path
 
@@ -15,6 +16,8 @@ _workers_option = click.option(
 )
 _scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
 _MOST_SWEEP_POINTS = 10_000
+#: A watcher takes only the processor time that the run and its device leave.
+_LOWEST_PRIORITY = 19
 
 
 @click.command()
@@ -131,11 +134,14 @@ def compare(
 @click.command()
 @folder_argument
 @click.option("--out", type=path, metavar="FILE", help="Default: DIR/report.html.")
+@click.option("--watch", is_flag=True, help="Keep the page current until the run is finished.")
 @json_option
-def report(folder: Path, out: Path | None, as_json: bool) -> None:
+def report(folder: Path, out: Path | None, watch: bool, as_json: bool) -> None:
     """Write one self-contained HTML page for a run or a comparison."""
+    if watch and hasattr(os, "nice"):
+        os.nice(_LOWEST_PRIORITY)
     with working():
-        path = metroloop.report(folder, out=out)
+        path = metroloop.report(folder, out=out, watch=watch)
     finish(as_json, {"path": path}, [], [f"Wrote {path}"])
 
 

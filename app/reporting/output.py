@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from metroloop.compiler.errors import InputError, MetroloopError
-from metroloop.controller.record.disk import PathLike, make_folder
+from metroloop.controller.record.disk import PathLike, make_folder, write_atomically
 from metroloop.controller.record.journal import JOURNAL_FILE
 from metroloop.controller.record.stored_run import StoredRun, load_run
 from metroloop.controller.studies.comparison import Comparison
@@ -18,15 +18,20 @@ if TYPE_CHECKING:
 _Source = StoredRun | Comparison | PathLike
 
 
-def _opened(source: _Source) -> tuple[StoredRun | Comparison, Path | None]:
-    """The run or comparison, and its folder if that is known."""
+def _folder(source: _Source) -> Path | None:
     if isinstance(source, StoredRun | Comparison):
-        return source, getattr(source, "folder", None)
+        return getattr(source, "folder", None)
+    return Path(source)
+
+
+def _opened(source: _Source) -> StoredRun | Comparison:
+    if isinstance(source, StoredRun | Comparison):
+        return source
     folder = Path(source)
     if (folder / JOURNAL_FILE).exists():
-        return load_run(folder), folder
+        return load_run(folder)
     if (folder / tables.COMPARISON_FILE).exists():
-        return tables.read_comparison(folder), folder
+        return tables.read_comparison(folder)
     raise InputError(f"{folder} holds neither a run ({JOURNAL_FILE}) nor a comparison")
 
 
@@ -46,13 +51,13 @@ def _writing(folder: Path | None) -> Iterator[Path]:
 def figures(source: _Source) -> "dict[str, Figure]":
     """Matplotlib figures by name, for a run, a comparison, or the folder of either.
 
-    A run has "estimate", "error", "posterior", "model_check" and "latency", as far as it has data
-    for them. A comparison has "comparison".
+    A run has "data", "estimate", "error", "spent", "settings", "posterior", "model_check" and
+    "latency", as far as it has data for them. A comparison has "comparison".
     """
     from metroloop.reporting.comparison_figures import comparison_figure
     from metroloop.reporting.run_figures import History, run_figures
 
-    subject, _ = _opened(source)
+    subject = _opened(source)
     if isinstance(subject, StoredRun):
         return run_figures(History.of(subject))
     return {"comparison": comparison_figure(subject)}
@@ -63,8 +68,8 @@ def export(source: _Source, *, out: PathLike | None = None) -> list[Path]:
 
     They go in the folder `out`, which defaults to the source's own.
     """
-    subject, own = _opened(source)
-    with _writing(Path(out) if out else own) as folder:
+    subject = _opened(source)
+    with _writing(Path(out) if out else _folder(source)) as folder:
         if isinstance(subject, StoredRun):
             return tables.write_run(subject, folder)
         written, figure = tables.write_comparison(subject, folder), figures(subject)["comparison"]
@@ -74,15 +79,28 @@ def export(source: _Source, *, out: PathLike | None = None) -> list[Path]:
         return written
 
 
-def report(source: _Source, *, out: PathLike | None = None) -> Path:
-    """Write one self-contained HTML page to the file `out`, or to the folder's `report.html`."""
-    from metroloop.reporting.page import comparison_page, run_page
+def report(source: _Source, *, out: PathLike | None = None, watch: bool = False) -> Path:
+    """Write one self-contained HTML page to the file `out`, or to the folder's `report.html`.
 
-    subject, own = _opened(source)
+    With `watch`, wait for a run in the folder and keep the page current until it is finished.
+    """
+    from metroloop.reporting.page import comparison_page, run_page
+    from metroloop.reporting.watch import watch_run
+
     if out and Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out: expected a file name that ends in .html, got {out}")
-    text = run_page(subject) if isinstance(subject, StoredRun) else comparison_page(subject)
-    with _writing(Path(out).parent if out else own) as folder:
-        path = Path(out) if out else folder / "report.html"
-        path.write_text(text, encoding="utf-8")
-    return path
+    own = _folder(source)
+
+    def write(text: str) -> Path:
+        with _writing(Path(out).parent if out else own) as folder:
+            path = Path(out) if out else folder / "report.html"
+            write_atomically(path, text.encode())
+        return path
+
+    if watch and own and not (own / tables.COMPARISON_FILE).exists():
+        if own.is_file():
+            raise InputError(f"{own} is a file; --watch needs the run's folder")
+        given = source.problem if isinstance(source, StoredRun) else None
+        source = watch_run(own, write, given)
+    subject = _opened(source)
+    return write(run_page(subject) if isinstance(subject, StoredRun) else comparison_page(subject))

@@ -3,13 +3,16 @@
 import base64
 import io
 import json
+import re
 from collections.abc import Mapping
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
+from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.controller.record.stored_run import Record, StoredRun
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.reporting import wording
@@ -18,13 +21,27 @@ from metroloop.reporting.comparison_wording import comparison_table, comparison_
 from metroloop.reporting.run_figures import History, run_figures
 
 _MOST_GATES_DRAWN = 150
+#: A watched page reloads itself this often, in seconds.
+RELOAD_SECONDS = 2
+#: In the page's order. A figure that is not listed comes last, under its own name.
 _CAPTIONS = {
+    "data": (
+        "Data",
+        "What was measured, beside what the fitted model predicts. The residuals should scatter "
+        "about zero with no pattern.",
+    ),
     "estimate": ("Estimate", "Each parameter's estimate and 95% credible interval, by round."),
     "error": (
         "Error",
         "The error that the posterior claims, beside the median claim of a few greedy runs "
         "simulated on a noiseless device at the same parameter value.",
     ),
+    "spent": (
+        "Error against resources",
+        "The claimed error against the uses or the time spent, N. A squared error falls as 1/N "
+        "with independent uses, and at best as 1/N².",
+    ),
+    "settings": ("Settings", "The time and the repeats that each round chose."),
     "posterior": ("Posterior", "The marginal distribution of each parameter, up to four."),
     "model_check": (
         "Model check",
@@ -36,23 +53,32 @@ _CAPTIONS = {
 }
 
 
-def _pictures(figures: Mapping[str, Figure]) -> list[tuple[str, str, str]]:
-    pictures = []
-    for name, figure in figures.items():
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
-        pictures.append((*_CAPTIONS[name], base64.b64encode(buffer.getvalue()).decode()))
-    return pictures
+def encoded(figure: Figure) -> str:
+    """As SVG in base 64, for an image that cannot run anything."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def filled(template: str, content: Mapping[str, Any]) -> str:
+    source = (files(__package__) / template).read_text(encoding="utf-8")
+    return jinja2.Environment(autoescape=True).from_string(source).render(content)
+
+
+def _pictures(figures: Mapping[str, Figure]) -> list[tuple[str, ...]]:
+    captions = _CAPTIONS | {
+        n: (n.replace("_", " ").capitalize(), "") for n in figures if n not in _CAPTIONS
+    }
+    return [(*words, encoded(figures[name])) for name, words in captions.items() if name in figures]
 
 
 def _render(tables: Mapping[str, Mapping[str, Any]], **content: Any) -> str:
-    source = (files(__package__) / "page.html").read_text(encoding="utf-8")
     problem = [
         (f"[{name}]", ", ".join(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in t.items()))
         for name, t in tables.items()
     ]
     content["provenance"] = [*problem, *content.get("provenance", [])]
-    return jinja2.Environment(autoescape=True).from_string(source).render(content)
+    return filled("page.html", content)
 
 
 def _circuit(record: Record) -> tuple[str, str]:
@@ -64,14 +90,24 @@ def _circuit(record: Record) -> tuple[str, str]:
         f"Round {job.round}: {len(circuit.qubits)} qubit(s), {circuit.two_qubit_gates} two-qubit "
         f"gates, depth {circuit.depth}. “sense” is the unknown channel."
     )
-    if len(circuit.gates) > _MOST_GATES_DRAWN:
+    once = [gate for block, _ in circuit.stretches for gate in block]
+    if len(once) > _MOST_GATES_DRAWN:
         return f"{words} It is too long to draw.", ""
-    short = [g._replace(params=tuple(float(f"{p:.3g}") for p in g.params)) for g in circuit.gates]
-    drawing = type(circuit)(tuple(short), circuit.measured).to_qiskit()
+    for block, times in circuit.stretches:
+        if times > 1:
+            words += f" The {len(block)} gate(s) from a “sense” on are drawn once,"
+            words += f" and played {times:,} times."
+    # A two-qubit unitary's entries are not shown, and rounded ones would be no unitary.
+    short = [
+        g if len(g.qubits) > 1 else g._replace(params=tuple(float(f"{p:.3g}") for p in g.params))
+        for g in once
+    ]
+    drawing = Circuit(tuple(short), circuit.measured).to_qiskit()
     return words, str(drawing.draw("text", fold=112, idle_wires=False))
 
 
-def run_page(run: StoredRun) -> str:
+def run_page(run: StoredRun, *, live: bool = False) -> str:
+    """A `live` page reloads itself."""
     history, device = History.of(run), run.capabilities
     provenance = [
         ("Started", run.created),
@@ -84,6 +120,7 @@ def run_page(run: StoredRun) -> str:
     return _render(
         run.problem.to_tables(),
         title=f"Run {run.folder.absolute().name}",
+        reload=live and RELOAD_SECONDS,
         warnings=run.result.warnings,
         summary=wording.run_summary(run.result, run.problem),
         pictures=_pictures(run_figures(history)),
@@ -91,6 +128,16 @@ def run_page(run: StoredRun) -> str:
         provenance=provenance,
         calibration=device and device.calibration.model_dump_json(indent=1, exclude_defaults=True),
     )
+
+
+def waiting_page(folder: Path) -> str:
+    title, words = f"Run {folder.absolute().name}", "No run has started in this folder yet."
+    return _render({}, title=title, verdicts=[words], reload=RELOAD_SECONDS)
+
+
+def at_rest(page: str) -> str:
+    """A live page without its reloading. Users' text has no tags, so none of it matches."""
+    return re.sub(r'<\w+ class="live".*\n', "", page)
 
 
 def comparison_page(comparison: Comparison) -> str:

@@ -178,7 +178,8 @@ class EstimatorSearch:
 
     def _moved(self, centre: Array, offsets: Array) -> Array:
         """(count, axes) offsets in standard deviations -> (count, parameters) estimates."""
-        return self._cost.geometry(centre).displaced(centre, offsets @ self._deviations)
+        moved: Array = self._cost.geometry(centre).displaced(centre, offsets @ self._deviations)
+        return moved
 
     def _parabolas(self, centre: Array, width: float) -> _Parabolas:
         """From the rewards of 1 + n (n + 3) / 2 estimates, for n axes."""
@@ -210,8 +211,9 @@ class EstimatorSearch:
             return None
         for _ in range(3):  # A lopsided cost's best estimate is far from the mean.
             found = self._parabolas(centre, _WIDE)
-            if (whitening := found.whitening(weights)) is None:
+            if (axes := found.whitening(weights)) is None:
                 return None
+            whitening: Array = axes
             targets = whitening.T @ found.slopes / 2
             if (length := np.linalg.norm(move := whitening @ (targets @ weights))) < _WIDE / 2:
                 break
@@ -272,7 +274,7 @@ class EstimatorSearch:
         return self._polished(weights, estimate, self.reward(estimate) @ weights, _NARROW, steps)
 
     def _polished(
-        self, weights: Array, estimate: Array, score: float, width: float, steps: int
+        self, weights: Array, estimate: Array, score: Any, width: float, steps: int
     ) -> Array:
         for _ in range(steps):
             before = estimate

@@ -1,11 +1,12 @@
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import cli, drive, starter
+from harness import cli, drive, start, starter, wait_until
 
 import metroloop as ml
 from metroloop.reporting.wording import with_error
@@ -58,29 +59,79 @@ def test_numbers_are_rounded_to_their_error():
     assert with_error(1.2345e-9, 2e-12) == "1.2345e-09 ± 2.0e-12"
 
 
-def test_pages_in_a_real_browser():
+@pytest.fixture
+def page():
+    """A tab of a real browser, which must end with no complaint and no use of the network."""
     from playwright.sync_api import sync_playwright
 
     names = ("chromium", "chromium-browser", "google-chrome")
     if not (browser_path := next(filter(None, map(shutil.which, names)), None)):
         pytest.skip("no Chromium or Chrome is on the PATH")
-    with unfinished_run():
-        run_page = Path(cli("report", "run", "--json")["path"])
-    ml.export(ml.compare(starter("phase"), strategies=["greedy", "parallel"], workers=1), out="c")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=browser_path)
         page, requests, complaints = browser.new_page(), [], []
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: complaints.append(message.text))
-        for path, pictures, words in [
-            (run_page, 4, [NAME, "12 of 50, not finished", "sense", "qiskit"]),
-            (ml.report("c"), 1, ["0.8535534", "Best on aer: greedy"]),
-        ]:
-            page.goto(path.absolute().as_uri())
-            widths = [image.evaluate("e => e.naturalWidth") for image in page.locator("img").all()]
-            assert len(widths) == pictures and min(widths) > 300
-            text = page.inner_text("body").lower()
-            assert [word for word in words if word.lower() not in text] == []
-            assert page.locator("script").count() == 0
+        yield page
         browser.close()
     assert all(url.startswith(("file:", "data:")) for url in requests) and not complaints
+
+
+def test_pages_in_a_real_browser(page):
+    with unfinished_run():
+        run_page = Path(cli("report", "run", "--json")["path"])
+    ml.export(ml.compare(starter("phase"), strategies=["greedy", "parallel"], workers=1), out="c")
+    for path, pictures, words in [
+        (run_page, len(ml.figures("run")), [NAME, "12 of 50, not finished", "sense", "qiskit"]),
+        (ml.report("c"), 1, ["0.8535534", "Best on aer: greedy"]),
+    ]:
+        page.goto(path.absolute().as_uri())
+        widths = [image.evaluate("e => e.naturalWidth") for image in page.locator("img").all()]
+        assert len(widths) == pictures and min(widths) > 300
+        text = page.inner_text("body").lower()
+        assert [word for word in words if word.lower() not in text] == []
+        assert page.locator("script").count() == 0
+
+
+def test_an_open_page_follows_a_run_from_before_its_start_to_its_end(page):
+    problem, path = starter("phase", run__rounds=6, run__particles=200), Path("run/report.html")
+
+    def shows(words):
+        page.get_by_text(words).wait_for(timeout=200_000)
+
+    def on_round(job, *_):
+        if job.round in (2, 4):
+            shows(f"{job.round} of 6, not finished")
+
+    with start("report", "run", "--watch", "--json") as watcher:
+        try:
+            wait_until(path.exists)
+            page.goto(path.absolute().as_uri())
+            shows("No run has started")
+            drive(problem, out="run", watch=on_round)
+            assert json.loads(watcher.communicate(timeout=200)[0]) == {"path": str(path)}
+        finally:
+            watcher.kill()
+    shows("6 (6 shots")
+    assert page.locator(".live, script").count() == 0
+    assert page.locator("img").count() == len(ml.figures("run"))
+
+
+def test_a_stopped_watcher_leaves_a_page_at_rest():
+    with start("report", "run", "--watch") as watcher:
+        try:
+            assert "Watching run" in watcher.stderr.readline()
+            assert "refresh" in Path("run/report.html").read_text()
+        finally:
+            watcher.terminate()
+    assert "refresh" not in Path("run/report.html").read_text()
+    with pytest.raises(ml.InputError, match="is a file"):
+        ml.report("run/report.html", watch=True)
+
+
+def test_a_long_circuit_is_drawn_with_its_repeated_block_once():
+    problem = starter("phase", strategy__repeats=[5000], run__rounds=1, run__particles=200)
+    drive(problem, out="run")
+    ((record,), text) = ml.load_run("run").records(), ml.report("run").read_text()
+    assert record.job.circuit.uses == 5000 and "too long" not in text
+    assert re.search("played (5,000|4,999) times", text)

@@ -1,10 +1,14 @@
 """A channel computed by the user's own function."""
 
+import logging
+import sys
+from functools import reduce
+from itertools import product
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array, choi_from_kraus, dagger
+from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus, dagger
 from metroloop.compiler.errors import InputError, in_words
 from metroloop.compiler.problem.channels.base import Channel, Times
 from metroloop.compiler.problem.expansion import Expansion
@@ -12,16 +16,23 @@ from metroloop.compiler.schema import user_code
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.keys import Count, choice, within
 
-_TOLERANCE = 1e-8
+#: A matrix that is this close to a channel is one, but for rounding.
+_ROUNDING = 1e-8
+#: ODE solvers at their usual settings miss by 1e-6 to 1e-4. A leak of 0.1% is physics.
+_SOLVER_ERROR = 3e-4
 _Returns = Literal["kraus", "choi"]
+_log = logging.getLogger(__name__)
+#: The models that this process has warned of. Not all callables can be hashed.
+_projected: list[object] = []
 
 
 class PythonChannel(Channel):
     """`model(θ)`, or `model(θ, time)` if `time` is set, with θ of shape (parameters,).
 
-    It returns Kraus matrices, one unitary, or a Qiskit channel, operator, gate or circuit. With
-    `returns="choi"` it returns a Choi matrix (input ⊗ output), whose `input_dim` is needed only
-    if it differs from the output's. Every value is checked to be a channel.
+    It returns Kraus matrices, one unitary, a Qiskit channel, operator, gate or circuit, or QuTiP's
+    operators or superoperator. With `returns="choi"` it returns a Choi matrix (input ⊗ output),
+    whose `input_dim` is needed only if it differs from the output's. Every value is checked to be
+    a channel, and one that misses by no more than an ODE solver's error is projected onto one.
     """
 
     kind: ClassVar[str] = "python"
@@ -49,7 +60,17 @@ class PythonChannel(Channel):
             if (len(choi), inputs) != (dim, input_dim):
                 raise InputError(f"channel.model changes its dimensions at θ = {point.tolist()}")
         chois = np.array([choi for choi, _ in results])
-        _check_channels(chois, input_dim, points)
+        defects = _defects(chois, input_dim, points)
+        if (inexact := defects > _ROUNDING).any():
+            chois[inexact] = _projection(chois[inexact], input_dim)
+            if self.model not in _projected:
+                _projected.append(self.model)
+                _log.warning(
+                    "channel.model misses being trace preserving and completely positive by %.1g, "
+                    "as an ODE solver's result does, and is projected back onto a channel. Tighten "
+                    "the solver's tolerances if that error matters",
+                    defects.max(),
+                )
         return Expansion.of(chois)
 
     def _evaluate(self, point: Array, time: float | None) -> tuple[Array, int]:
@@ -66,8 +87,16 @@ class PythonChannel(Channel):
 
             channel = Choi(value)
             return channel.data, channel.dim[0]
+        if isinstance(value, list | tuple) and len(value) == 1 and _is_qutip(value[0]):
+            value = value[0]
+        if _is_qutip(value) and value.issuper:
+            return _qutip_choi(value)
+        if isinstance(value, list | tuple) and any(map(_is_qutip, value)):
+            if any(_is_qutip(each) and each.issuper for each in value):
+                raise InputError("expected one superoperator, got several; return the last time's")
+            value = [each.full() if _is_qutip(each) else each for each in value]
         try:
-            matrices = np.asarray(value, dtype=complex)
+            matrices = np.asarray(value.full() if _is_qutip(value) else value, dtype=complex)
         except (TypeError, ValueError):
             raise InputError(f"expected matrices of one shape, got {value!r:.80}") from None
         shape = matrices.shape
@@ -82,17 +111,55 @@ class PythonChannel(Channel):
         return choi_from_kraus(matrices.reshape(-1, *shape[-2:])), shape[-1]
 
 
-def _check_channels(chois: Array, input_dim: int, points: Array) -> None:
+def _is_qutip(value: object) -> bool:
+    """Whoever returns a Qobj has imported QuTiP, so it need not be imported here."""
+    return isinstance(value, getattr(sys.modules.get("qutip"), "Qobj", ()))
+
+
+def _qutip_choi(superoperator: Any) -> tuple[Array, int]:
+    """QuTiP's Choi matrices are ordered input ⊗ output too."""
+    qutip = sys.modules["qutip"]
+    if superoperator.superrep == "pauli":  # QuTiP has no way back. Its basis is the transposed Paulis.
+        qubits = (superoperator.shape[0].bit_length() - 1) // 2
+        strings = product((PAULI[letter] for letter in "IXYZ"), repeat=qubits)
+        paulis = np.array([reduce(np.kron, string) for string in strings])
+        choi = np.einsum("ab,bij,apo->iojp", superoperator.full(), paulis, paulis, optimize=True)
+        return choi.reshape(4**qubits, -1) / 2**qubits, 2**qubits
+    choi = qutip.to_choi(superoperator)
+    return choi.full(), int(np.prod(choi.dims[0][0]))
+
+
+def _marginals(chois: Array, input_dim: int) -> Array:
+    blocks = chois.reshape(-1, *[input_dim, chois.shape[1] // input_dim] * 2)
+    marginals: Array = np.einsum("niojo->nij", blocks)
+    return marginals
+
+
+def _projection(chois: Array, input_dim: int) -> Array:
+    """Without the negative eigenvalues, and then rescaled on the input to preserve the trace."""
+    sizes, axes = np.linalg.eigh((chois + dagger(chois)) / 2)
+    chois = axes * np.maximum(sizes, 0)[:, None] @ dagger(axes)
+    sizes, axes = np.linalg.eigh(_marginals(chois, input_dim))
+    scale = np.kron(
+        axes / np.sqrt(sizes)[:, None] @ dagger(axes), np.eye(len(chois[0]) // input_dim)
+    )
+    projected: Array = scale @ chois @ scale
+    return projected
+
+
+def _defects(chois: Array, input_dim: int, points: Array) -> Array:
+    """How far each matrix is from a channel. Raises if no solver's error explains that."""
+    worst = np.zeros(len(chois))
+
     def refuse(defects: Array, fault: str) -> None:
-        if defects.max() > _TOLERANCE:
+        np.maximum(worst, defects, out=worst)
+        if defects.max() > _SOLVER_ERROR:
             where = points[defects.argmax()].tolist()
             raise InputError(f"channel.model at θ = {where} {fault.format(defects.max())}")
 
     refuse(np.sum(~np.isfinite(chois), axis=(1, 2)), "has entries that are not finite")
-    output_dim = chois.shape[1] // input_dim
-    marginal = np.einsum("niojo->nij", chois.reshape(-1, *[input_dim, output_dim] * 2))
     refuse(
-        np.abs(marginal - np.eye(input_dim)).max(axis=(1, 2)),
+        np.abs(_marginals(chois, input_dim) - np.eye(input_dim)).max(axis=(1, 2)),
         "is not trace preserving: Σ K†K differs from the identity by {:.3g}",
     )
     refuse(
@@ -103,3 +170,4 @@ def _check_channels(chois: Array, input_dim: int, points: Array) -> None:
         -np.linalg.eigvalsh(chois)[:, 0],
         "is not completely positive: its Choi matrix has the eigenvalue -{:.3g}",
     )
+    return worst
