@@ -114,7 +114,9 @@ def _compiled(compiled: Compiled) -> _Cell:
     return _Cell(rows, figure, "The estimate for each bit string", compiled.solution.warnings)
 
 
-def _estimates(solution: Solution, estimates: Array, outcomes: Sequence[object], axis: str) -> Figure:
+def _estimates(
+    solution: Solution, estimates: Array, outcomes: Sequence[object], axis: str
+) -> Figure:
     """Each outcome's estimate, beside the one that needs no measurement."""
     prior, step = solution._nodes, -(-len(outcomes) // _TICKS)
     figure, axes = new_figure(columns=min(_PANELS, estimates.shape[1]), height=_HEIGHT)

@@ -5,6 +5,7 @@ import io
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -123,7 +124,7 @@ def run_page(run: StoredRun, *, live: bool = False) -> str:
         reload=live and RELOAD_SECONDS,
         warnings=run.result.warnings,
         summary=wording.run_summary(run.result, run.problem),
-        pictures=_pictures(run_figures(history)),
+        pictures=_pictures(run_figures(replace(history, quick=live))),
         circuit=_circuit(history.records[-1]) if history.records else None,
         provenance=provenance,
         calibration=device and device.calibration.model_dump_json(indent=1, exclude_defaults=True),

@@ -23,6 +23,8 @@ class History:
     run: StoredRun
     records: list[Record]
     decision_ms: Array
+    #: For a page that is soon drawn again: no runs are simulated as a yardstick.
+    quick: bool = False
 
     @classmethod
     def of(cls, run: StoredRun) -> "History":
@@ -102,10 +104,11 @@ def _error(history: History) -> Figure:
     def loss(scores: Any) -> Array:
         return 1 - np.asarray(scores) if flip else np.asarray(scores)
 
-    ideal = loss(ideal_curve(problem, history.point, result.rounds))
+    ideal = loss([] if history.quick else ideal_curve(problem, history.point, result.rounds))
     steps = np.arange(1, len(ideal) + 1)
-    panel.plot(steps, ideal, "--", color=GREEN, label="ideal device (simulated)")
-    if known and len(ideal) < result.rounds:
+    if len(ideal):
+        panel.plot(steps, ideal, "--", color=GREEN, label="ideal device (simulated)")
+    if known and 0 < len(ideal) < result.rounds:
         ends = np.array([len(ideal), result.rounds])
         panel.plot(
             ends, ideal[-1] * ends[0] / ends, ":", color=GREEN, label="continued as 1 / round"
@@ -118,7 +121,7 @@ def _error(history: History) -> Figure:
     panel.set(xlabel="round", ylabel=f"1 - {name}" if flip else name, xscale="log")
     if known and claimed.min() > 0:
         panel.set_yscale("log")
-        panel.set_ylim(bottom=max(panel.get_ylim()[0], min(claimed.min(), ideal.min()) / 300))
+        panel.set_ylim(bottom=max(panel.get_ylim()[0], ideal.min(initial=claimed.min()) / 300))
     panel.legend()
     return figure
 

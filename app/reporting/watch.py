@@ -43,9 +43,9 @@ def watch_run(folder: Path, write: Callable[[str], Path], problem: Problem | Non
                 time.sleep(_POLL)
                 continue
             started = time.process_time()
-            run = load_run(folder, problem=problem) if stamp else None
+            run = load_run(folder, problem=problem).following(run) if stamp else None
             if run and run.result.finished:
-                return run
+                return run.following(None)  # Its last record needs a region.
             page = run_page(run, live=True) if run else waiting_page(folder)
             path = write(page)
             if seen is None:

@@ -113,6 +113,8 @@ def _main() -> int:
     log.propagate = False  # An adapter may give the root logger a handler too.
     # The controller is this process's parent, so there is no doubt that it will answer.
     logging.getLogger(Line.__module__).setLevel(logging.ERROR)
+    # The controller has said all there is to say about the channel.
+    logging.getLogger("metroloop.compiler.problem").setLevel(logging.ERROR)
     pipe = _take_pipe()
     path, settings = pickle.load(pipe)
     sys.path += [entry for entry in path if entry not in sys.path]

@@ -11,6 +11,7 @@ import numpy as np
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
 from metroloop.compiler.conventions import Array, bit_string, qubits_for
+from metroloop.compiler.display import Shown
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.solve import Solution, objective_of
 
@@ -18,7 +19,7 @@ PROTOCOL_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
-class Compiled:
+class Compiled(Shown):
     """A circuit with its own score, and the estimate for every bit string of its register.
 
     A tuned circuit is as the device plays it, and has the `noisy_score` of these estimates there.

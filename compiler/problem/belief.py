@@ -151,6 +151,20 @@ class Belief:
     def search(self) -> EstimatorSearch:
         return EstimatorSearch(self.model.cost, self.theta, self.weights)
 
+    @property
+    def centre(self) -> Array:
+        """The estimate, or for a user's cost a point near it that takes no search."""
+        return self.search.centre if self.frame is None else self.estimate
+
+    def for_design(self, count: int) -> "Belief":
+        """For a user's cost, `count` of the points, under its quadratic stand-in if it has one."""
+        if self.frame is not None:
+            return self
+        few = self.thinned(count)
+        if (lift := few.search.stand_in()) is None:
+            return few
+        return Belief(self.model, few.points, few.weights, few._shared | {"lift": lift})
+
     @cached_property
     def estimate(self) -> Array:
         """The estimate with the best mean cost."""

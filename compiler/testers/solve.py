@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.display import Shown
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
@@ -31,7 +32,7 @@ def silent(text: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Shown):
     """A tester with its estimates, (outcomes, parameters), and what is proven about it.
 
     `gain` is |score - prior_score| and `gap` is |bound - score|, each with all its digits.

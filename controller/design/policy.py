@@ -91,7 +91,7 @@ class Policy:
         seed: list[int],
     ) -> tuple[Experiment, Choice, WarmStart | None]:
         slots = self.apparatus.slots
-        design = belief if belief.frame is not None else belief.thinned(_DESIGN_POINTS)
+        design = belief.for_design(_DESIGN_POINTS)
         objectives = {
             option: objective_for(
                 design, slots.copies, cast(Any, self.apparatus.setting(*option.choice))

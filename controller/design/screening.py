@@ -46,7 +46,7 @@ class Errors:
     def __init__(self, belief: Belief) -> None:
         self._belief = belief
         if (frame := belief.frame) is None:
-            offsets = belief.model.space.offsets(belief.theta, belief.estimate)
+            offsets = belief.model.space.offsets(belief.theta, belief.centre)
             offsets = offsets / (np.sqrt(belief.weights @ offsets**2) + 1e-100)
             frame = belief.scored_by(MSE().lift(offsets, belief.weights)).frame
             assert frame is not None

@@ -141,7 +141,7 @@ class ModelCheck:
         if type(observation) is Observation:
             state.impossible += int(predicted[observation.outcomes].min() < _IMPOSSIBLE)
         if in_order:
-            self._add_drift(sums(self._slopes_in_theta(few, belief.estimate, table)), observation)
+            self._add_drift(sums(self._slopes_in_theta(few, belief.centre, table)), observation)
         state.rounds += 1
         if observation.shots > 1 or state.rounds % _SHOTS_AT_A_TIME == 0:
             state.peaks = np.maximum(state.peaks, self._log_factors()).tolist()

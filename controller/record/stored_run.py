@@ -1,5 +1,6 @@
 """A run read back from its folder, finished or still going."""
 
+import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ from metroloop.backends.adapter import Job
 from metroloop.backends.readings import Photons, shots_of
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array, bit_string
+from metroloop.compiler.display import Shown
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.priors import Prior
@@ -52,8 +54,17 @@ class Record:
     _observation: Observation | None = field(default=None, repr=False)
 
 
+@dataclass(eq=False)
+class _Trail:
+    """How far a replay has come, and the records that it has given if they are kept."""
+
+    ledger: Ledger
+    next_region: float = 0.0
+    kept: list[Record] = field(default_factory=list)
+
+
 @dataclass(frozen=True, eq=False)
-class StoredRun:
+class StoredRun(Shown):
     """`points` (particles, parameters) and `weights` are the posterior."""
 
     folder: Path
@@ -66,18 +77,39 @@ class StoredRun:
     weights: Array = field(repr=False)
     _jobs: int = field(repr=False)
     _belief: Belief = field(repr=False)
+    _trail: _Trail | None = field(default=None, repr=False)
+
+    def following(self, earlier: "StoredRun | None") -> "StoredRun":
+        """The same run, which keeps its records and replays only what is new since `earlier`."""
+        same = earlier and (earlier.created, earlier.problem) == (self.created, self.problem)
+        trail = earlier._trail if earlier and same else None
+        # A replay cannot be taken up between a job and the lab's experiments while it was out.
+        if (
+            trail
+            and trail.kept
+            and (out := trail.ledger.pending)
+            and trail.kept[-1].job.id > out.id
+        ):
+            trail = None
+        return replace(self, _trail=trail or _Trail(Ledger(self.problem, "", None)))
 
     def records(self) -> Iterator[Record]:
         """Every answered job in order. The posterior is recomputed along the way."""
+        if trail := self._trail:
+            trail.kept += list(self._replayed(trail, last=math.inf))
+            return (record for record in trail.kept if record.job.id <= self._jobs)
+        return self._replayed(_Trail(Ledger(self.problem, "", None)), last=self._jobs)
+
+    def _replayed(self, trail: _Trail, *, last: float) -> Iterator[Record]:
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
-            ledger, next_region = Ledger(self.problem, "", None), 0.0
+            ledger = trail.ledger
             for entry, observation in replay(ledger, journal, decide=False):
-                if entry.reading is None or entry.answered_at is None or entry.job.id > self._jobs:
+                if entry.reading is None or entry.answered_at is None or entry.job.id > last:
                     return
                 belief, region = ledger.pipeline.belief, None
-                if ledger.rounds >= next_region or entry.job.id == self._jobs:
+                if ledger.rounds >= trail.next_region or entry.job.id == self._jobs:
                     region = regions.credible_region(belief)
-                    next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
+                    trail.next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
                 counts = entry.reading if isinstance(entry.reading, dict) else {}
                 yield Record(
                     job=entry.job,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from metroloop.compiler.display import Shown
 from metroloop.controller.inference.regions import Region, credible_region, nuisances, uncertainty
 from metroloop.controller.rounds.advice import warnings_of
 from metroloop.controller.rounds.latency import Latency
@@ -13,7 +14,7 @@ from metroloop.controller.rounds.ledger import Ledger
 
 
 @dataclass(frozen=True)
-class RunResult:
+class RunResult(Shown):
     """The state of a run.
 
     `uncertainty` is the posterior's root-mean-square error of each parameter, and `expected_score`

@@ -7,6 +7,7 @@ from typing import Any
 
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.display import Shown
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.fisher import fisher_of
 from metroloop.compiler.testers.solve import objective_of
@@ -59,7 +60,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Shown):
     """`key` is the swept key, if any, and `problem` the tables of the problem that was compared.
 
     `fronts` holds, for each row, the [two-qubit gates, score] of ever better tuned circuits.

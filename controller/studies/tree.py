@@ -15,6 +15,7 @@ import numpy as np
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.display import Shown
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.quadrature import integrate_prior
@@ -34,7 +35,7 @@ class NotEnumerable(InputError):
 
 
 @dataclass(frozen=True)
-class Study:
+class Study(Shown):
     """`scores` after each round, with standard `errors` (zero if exact).
 
     `solved` counts the distinct histories that were solved. `qubits` and `two_qubit_gates` are the

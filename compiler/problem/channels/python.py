@@ -119,7 +119,9 @@ def _is_qutip(value: object) -> bool:
 def _qutip_choi(superoperator: Any) -> tuple[Array, int]:
     """QuTiP's Choi matrices are ordered input ⊗ output too."""
     qutip = sys.modules["qutip"]
-    if superoperator.superrep == "pauli":  # QuTiP has no way back. Its basis is the transposed Paulis.
+    if (
+        superoperator.superrep == "pauli"
+    ):  # QuTiP has no way back. Its basis is the transposed Paulis.
         qubits = (superoperator.shape[0].bit_length() - 1) // 2
         strings = product((PAULI[letter] for letter in "IXYZ"), repeat=qubits)
         paulis = np.array([reduce(np.kron, string) for string in strings])
