@@ -18,7 +18,7 @@ OVER_ROTATION = 0.02  # radians
 def manila(over_rotation=OVER_ROTATION):
     """The calibration that it reports knows nothing of the over-rotation."""
     backend = FakeManilaV2()
-    noise = NoiseModel.from_backend(backend)
+    noise = NoiseModel.from_backend_properties(backend.properties(), dt=backend.dt)
     turn = coherent_unitary_error(RXGate(over_rotation).to_matrix())
     # Qubit by qubit, since Aer drops an error for all qubits wherever a qubit has its own.
     for qubit in range(backend.num_qubits):

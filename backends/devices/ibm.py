@@ -9,6 +9,7 @@ from http import HTTPStatus
 from typing import Annotated, Any, ClassVar
 
 from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.devices.fakes import find_fake_backend
 from metroloop.backends.devices.qiskit import QiskitAdapter, QiskitDevice
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.problem.model import Model
@@ -43,8 +44,6 @@ class IBMDevice(QiskitDevice):
     max_time: Positive = 600.0
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IBMAdapter":
-        from metroloop.backends.devices.qiskit_target import find_fake_backend
-
         try:
             from qiskit_ibm_runtime import QiskitRuntimeService
         except ImportError:
@@ -193,16 +192,17 @@ class IBMAdapter(QiskitAdapter):
     def _submit(self, circuit: Any, job: Job, tag: str) -> Any:
         from qiskit_ibm_runtime import Sampler, Session
 
+        backend = self._fake.aer if self._fake and self.service is None else self.backend
         if self._wants_session and self._session is None:
             try:
                 seconds = math.ceil(self._settings.max_time)
-                self._session = Session(backend=self.backend, max_time=seconds)
+                self._session = Session(backend=backend, max_time=seconds)
             except Exception as error:
                 if _http_status(error) == HTTPStatus.TOO_MANY_REQUESTS:
                     raise
                 _log.warning("no session is available (%s); submitting single jobs", error)
                 self._wants_session = False
-        sampler = Sampler(mode=self._session or self.backend)
+        sampler = Sampler(mode=self._session or backend)
         sampler.options.environment.job_tags = [tag]
         if self.service is None:
             sampler.options.simulator.seed_simulator = self.seed(job) % 2**31

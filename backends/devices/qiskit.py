@@ -1,8 +1,10 @@
 """Any Qiskit BackendV2. Circuits arrive routed and in native gates, and are run as they are."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from metroloop.backends.adapter import Job, Outcomes, circuit_of
+from metroloop.backends.devices.fakes import FakeSimulator, find_fake_backend
 from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
 from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
 from metroloop.compiler.circuits.native import in_native_gates, in_u_and_cx
@@ -83,8 +85,6 @@ class QiskitDevice(SimulatedDevice):
         from qiskit.providers import BackendV2
         from qiskit_aer import AerSimulator
 
-        from metroloop.backends.devices.qiskit_target import find_fake_backend
-
         backend = self.backend
         if isinstance(backend, str) and ":" in backend:
             backend = user_code.UserCode(backend, Files())
@@ -144,6 +144,13 @@ class QiskitAdapter(Simulator):
     def capabilities(self) -> "Capabilities":
         return self._offer
 
+    @cached_property
+    def _fake(self) -> FakeSimulator | None:
+        """Only for a fake backend given by name, since a user's object may have been altered."""
+        name = self._device.backend
+        named = isinstance(name, str) and normal_name(name) == self.backend.name
+        return FakeSimulator(self.backend) if named and normal_name(name).startswith("fake") else None
+
     def _play(self, target: Any, gate: Gate) -> None:
         if gate.name in self._dialect.spellings:
             target.append(self._dialect.operation(gate), gate.qubits, copy=False)
@@ -179,7 +186,8 @@ class QiskitAdapter(Simulator):
             options["seed_simulator"] = self.seed(job) % 2**31
         if self.backend.name == "aer_simulator":
             options |= _aer_method(circuit, job.shots)
-        counts: dict[str, int] = self.backend.run(circuit, **options).result().get_counts()
+        runner = self._fake or self.backend
+        counts: dict[str, int] = runner.run(circuit, **options).result().get_counts()
         return counts
 
 

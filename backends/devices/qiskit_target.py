@@ -8,28 +8,13 @@ from metroloop.backends.devices.dialect import Dialect
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import RESET
 from metroloop.compiler.circuits.hardware import Calibration, Capabilities, GateNoise, QubitNoise
-from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.errors import InputError
 
 _log = logging.getLogger(__name__)
 #: Vendors mark what is out of order with an error of 1, and at a half a reading is a coin toss.
 _BROKEN = 0.5
 #: No sample is shorter. A backend that says so has the wrong unit, and its delays mean nothing.
 _SHORTEST_SAMPLE = 1e-15
-
-
-def find_fake_backend(name: str) -> Any | None:
-    """The fake backend of this name, or None if the name does not start with "fake"."""
-    if not name.startswith("fake"):
-        return None
-    try:
-        from qiskit_ibm_runtime import fake_provider
-    except ImportError:
-        raise InputError(f"device.backend: {name} needs metroloop's `ibm` extra") from None
-    kinds = {getattr(kind, "backend_name", ""): kind for kind in vars(fake_provider).values()}
-    kinds.pop("", None)
-    if name not in kinds:
-        raise InputError(f"device.backend: unknown name '{name}'; {expected_names(name, kinds)}")
-    return kinds[name]()
 
 
 def gate_noise(target: Any, original: str, name: str) -> list[GateNoise]:
