@@ -149,7 +149,9 @@ class QiskitAdapter(Simulator):
         """Only for a fake backend given by name, since a user's object may have been altered."""
         name = self._device.backend
         named = isinstance(name, str) and normal_name(name) == self.backend.name
-        return FakeSimulator(self.backend) if named and normal_name(name).startswith("fake") else None
+        return (
+            FakeSimulator(self.backend) if named and normal_name(name).startswith("fake") else None
+        )
 
     def _play(self, target: Any, gate: Gate) -> None:
         if gate.name in self._dialect.spellings:

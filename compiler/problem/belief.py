@@ -25,8 +25,10 @@ def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
     upto = np.cumsum(weights)
     steps = (np.arange(count) + 0.5) / count * upto[-1]
     picks = np.searchsorted(upto[:-1], steps)
-    starts = np.flatnonzero(np.diff(picks, prepend=-1))
-    return picks[starts], np.diff(starts, append=count) / count
+    changes = np.ones(count + 1, dtype=bool)
+    np.not_equal(picks[1:], picks[:-1], out=changes[1:-1])
+    starts = changes.nonzero()[0]
+    return picks[starts[:-1]], (starts[1:] - starts[:-1]) / count
 
 
 @dataclass(frozen=True, eq=False)

@@ -187,7 +187,7 @@ class Section:
     def replace(self, **keys: Any) -> Self:
         """A validated copy with some keys changed. A new `kind` keeps the keys that it shares."""
         kind, kept = type(self), {k: v for k, v in self.keyed().items() if self.is_stated(k)}
-        if "kind" in keys and "kind" not in kept:
+        if "kind" in keys and "kind" not in self._keys:
             base = next(c for c in kind.__mro__ if "section" in vars(c) and issubclass(c, Section))
             kind = base._kind_named(keys.pop("kind"))  # type: ignore[assignment]
             kept = {k: v for k, v in kept.items() if k in kind._keys.keys() - self.at_default()}

@@ -14,6 +14,7 @@ from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.problem.belief import Belief, Frame
 from metroloop.compiler.problem.costs import pair_index
 from metroloop.compiler.problem.kernels import recombine
+from metroloop.compiler.problem.setting import SettingLike, as_setting
 from metroloop.compiler.testers import kernels
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.tester import Tester, nearest_isometry
@@ -62,22 +63,23 @@ class Response:
 
 
 class Objective(ABC):
-    """`belief` and `copies` uses at one interrogation time."""
+    """`belief` and `copies` uses at one interrogation `time`, or in one setting."""
 
     #: Gains smaller than this are rounding errors.
     floor: float
     #: About the most that could be gained.
     loss: float
 
-    def __init__(self, belief: Belief, copies: int, time: float | None) -> None:
-        self.belief, self.copies, self.time = belief, copies, time
+    def __init__(self, belief: Belief, copies: int, time: SettingLike) -> None:
+        self.belief, self.copies, self.setting = belief, copies, as_setting(time)
+        self.time = self.setting.time
 
     def score(self, gain: float) -> float:
         return self.belief.score + (gain if self.belief.model.cost.maximize else -gain)
 
     def chances(self, tester: Tester) -> Array:
         """The probability of each outcome under the belief."""
-        return tester.traces(self.belief.mean_choi(self.time, self.copies)[None])[:, 0]
+        return tester.traces(self.belief.mean_choi(self.setting, self.copies)[None])[:, 0]
 
     def gain(self, tester: Tester) -> float:
         return self.respond(tester).gain
@@ -126,7 +128,7 @@ class FormObjective(Objective):
     `operators` (count, dim, dim), `index` (its layout) and `curved` make a `kernels.Landscape`.
     """
 
-    def __init__(self, belief: Belief, frame: Frame, copies: int, time: float | None) -> None:
+    def __init__(self, belief: Belief, frame: Frame, copies: int, time: SettingLike) -> None:
         super().__init__(belief, copies, time)
         lift, expansion = frame.lift, belief.expansion(time)
         self.frame, self.curved, self.floor = frame, lift.curved, 1e-15 * frame.loss
@@ -173,7 +175,7 @@ class FormObjective(Objective):
 class PointObjective(Objective):
     """For a user's cost: alternate between estimates found on the points, and the ascent."""
 
-    def __init__(self, belief: Belief, copies: int, time: float | None) -> None:
+    def __init__(self, belief: Belief, copies: int, time: SettingLike) -> None:
         super().__init__(belief, copies, time)
         self._baseline = belief.search.reward(belief.estimate)
         self.loss = float(belief.weights @ np.abs(self._baseline - self._baseline.max()))
@@ -186,7 +188,7 @@ class PointObjective(Objective):
         self, tester: Tester, starts: Array | None, confusion: Array, steps: int
     ) -> Response:
         belief, search = self.belief, self.belief.search
-        expansion = belief.expansion(self.time)
+        expansion = belief.expansion(self.setting)
         joint = expansion.probabilities(tester.elements, self.copies) * belief.weights
         joint = confusion @ joint if len(confusion) else joint
         guesses = [None] * len(joint) if starts is None else starts
@@ -218,7 +220,7 @@ class PointObjective(Objective):
         return Climb(ansatz, x, response.gain, True, start_gain)
 
 
-def objective_for(belief: Belief, copies: int, time: float | None) -> Objective:
+def objective_for(belief: Belief, copies: int, time: SettingLike) -> Objective:
     if belief.frame is None:
         return PointObjective(belief, copies, time)
     return FormObjective(belief, belief.frame, copies, time)

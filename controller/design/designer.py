@@ -39,6 +39,9 @@ _FAR_WORTH = 3.0
 _GROWING = 1.04
 #: The last few rounds are sized so that the longest of them ends on the budget.
 _LAST_ROUNDS = 4
+#: A choice among settings stands until its rounds have removed this share of the cost, which gives
+#: up about 1% of the gain, and for so many rounds at most.
+_STALE, _LONGEST_STAND = 0.1, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,8 @@ class Memory:
     #: The last choice made to narrow θ, and whether that was still `_GROWING`.
     last: Choice | None = None
     growing: bool = False
+    #: The round in which that choice is made anew.
+    stale_at: int = 0
     challenges: int = 0
     #: The state of a `TunedPolicy`.
     tuned: Any = None
@@ -59,14 +64,14 @@ class Memory:
         warms = [
             warm and [warm.chosen, [*warm.points.items()]] for warm in (self.warm, self.far_warm)
         ]
-        return [warms, self.last, self.growing, self.challenges, self.tuned]
+        return [warms, self.last, self.growing, self.stale_at, self.challenges, self.tuned]
 
     @classmethod
     def from_state(cls, state: list[Any]) -> Self:
-        warms, last, growing, made, circuits = state
+        warms, last, *rest = state
         warm, far = (w and WarmStart({tuple(k): x for k, x in w[1]}, tuple(w[0])) for w in warms)
         control = last and tuple(Gate(name, tuple(q), tuple(p)) for name, q, p in last[2])
-        return cls(warm, far, last and Choice(last[0], last[1], control), growing, made, circuits)
+        return cls(warm, far, last and Choice(last[0], last[1], control), *rest)
 
 
 class _Ranked(NamedTuple):
@@ -96,7 +101,9 @@ class Designer:
             return experiment, replace(memory, tuned=state)
         if challenge := self._challenge(belief, memory, round_, spent):
             return challenge, replace(memory, challenges=memory.challenges + 1)
-        options, growing = [Option(Choice())], False
+        if round_ < memory.stale_at and (standing := self._standing(memory, spent)):
+            return standing, memory
+        options, removed = [Option(Choice())], None
         if self._problem.has_choice:
             errors, rng = Errors(belief), np.random.default_rng([*seed, 0, 0, 0])
             ranked = self._narrowing(errors, memory.last, round_, spent, rng)
@@ -110,9 +117,26 @@ class Designer:
             # The screening ranks controls well enough, and times less so.
             best = {(r.choice.time, r.choice.repeats > 1): r for r in reversed(close)}
             options = [Option(r.choice, r.worth / r.single) for r in best.values()]
-            growing = bool(_narrowed(ranked[0].removed) > _GROWING)
+            removed = ranked[0].removed
         experiment, last, warm = self.policy.choose(belief, options, memory.warm, round_, seed)
-        return experiment, replace(memory, warm=warm, last=last, growing=growing)
+        growing = removed is not None and bool(_narrowed(removed) > _GROWING)
+        stale_at = round_ + (int(min(_STALE / removed, _LONGEST_STAND)) if removed else 0)
+        return experiment, replace(memory, warm=warm, last=last, growing=growing, stale_at=stale_at)
+
+    def _last(self, memory: Memory) -> tuple[WarmStart, Choice] | None:
+        """The last round made to narrow θ, if the present device can play it."""
+        warm, last, apparatus = memory.warm, memory.last, self._apparatus
+        if not (warm and last) or warm.chosen[1] not in apparatus.ansatzes:
+            return None
+        return warm, last._replace(time=min(last.time, len(apparatus.times) - 1))
+
+    def _standing(self, memory: Memory, spent: Spent) -> Experiment | None:
+        """The last experiment again, unless the budget is about to end."""
+        if not (found := self._last(memory)):
+            return None
+        experiment = self.policy.again(*found)
+        shots = self._budget.shots_left(spent, experiment.time, experiment.uses)
+        return experiment if shots >= 2 * self._problem.run.shots else None
 
     def _ranked(
         self,
@@ -123,16 +147,15 @@ class Designer:
         spent: Spent,
     ) -> list[_Ranked]:
         """The choice with the most merit for its price in each offer, the best first."""
-        ranked, start = [], 0
+        ranked, rows = [], iter(np.column_stack([merit, *shares]).tolist())
         for time, repeats, control in offers:
-            prices = self._budget.prices(spent, round_ - 1, self._apparatus.times[time], repeats)
-            worths = merit[start : start + len(repeats)] / prices
-            best = int(worths.argmax())
-            worth = float(worths[best]) * (_CONTROL_HANDICAP if control else 1) + 1e-300
-            found = (float(share[start + best]) for share in shares)
-            choice = Choice(time, int(repeats[best]), control)
-            ranked.append(_Ranked(worth, choice, float(prices[best]), *found))
-            start += len(repeats)
+            seconds, bonus = self._apparatus.times[time], _CONTROL_HANDICAP if control else 1
+            entries = []
+            for count, (gain, *removed) in zip(repeats.tolist(), rows, strict=False):
+                price = self._budget.price(spent, round_ - 1, seconds, count)
+                worth = bonus * gain / price + 1e-300
+                entries.append(_Ranked(worth, Choice(time, count, control), price, *removed))
+            ranked.append(max(entries, key=lambda entry: entry.worth))
         return sorted(ranked, key=lambda entry: -entry.worth)
 
     def _narrowing(
@@ -156,10 +179,8 @@ class Designer:
         """Shortened so that a few ever longer rounds end on the budget, with no useless rest."""
         (time, repeats, _), growth = entry.choice, float(_narrowed(entry.removed))
         shots = self._budget.shots_left(spent, self._apparatus.times[time], repeats)
-        rounds, needs = (
-            shots / self._problem.run.shots,
-            np.cumsum(growth ** np.arange(_LAST_ROUNDS)),
-        )
+        rounds = shots / self._problem.run.shots
+        needs = np.cumsum(growth ** np.arange(_LAST_ROUNDS))
         if (
             growth <= _GROWING
             or rounds > needs[-1]
@@ -186,17 +207,16 @@ class Designer:
     def _challenge(
         self, belief: Belief, memory: Memory, round_: int, spent: Spent
     ) -> Experiment | None:
-        apparatus, warm, last = self._apparatus, memory.warm, memory.last
         share = challenges.exposure_due(
             round_, spent.shots, memory.challenges, growing=memory.growing
         )
-        if share is None or not (warm and last) or warm.chosen[1] not in apparatus.ansatzes:
+        if share is None or not (found := self._last(memory)):
             return None
+        apparatus, (warm, last) = self._apparatus, found
         if memory.growing and self._problem.run.shots == 1:
             return None  # Ruling out fringes then makes sharp predictions already.
         if share and not self._problem.has_choice and self._is_noiseless(belief):
             return None  # Lopsided testers are then as good as any, and the policy prefers them.
-        last = last._replace(time=min(last.time, len(apparatus.times) - 1))
         choice, slots = self._menu.affordable(spent, share, last), apparatus.slots
         comb = apparatus.ansatzes[warm.chosen[1]].comb(warm.points[warm.chosen])
         if not share and slots.layers == 1:

@@ -1,7 +1,7 @@
 """The best tester and circuit for a belief on the device, among a few choices of setting."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class WarmStart:
     points: dict[_Key, Array]
     chosen: _Key
     #: The points that were compiled. Losing these changes no decision.
-    compiled: dict[_Key, Experiment] = field(default_factory=dict)
+    compiled: dict[tuple[_Key, Choice], Experiment] = field(default_factory=dict)
 
 
 class _Candidate(NamedTuple):
@@ -93,9 +93,7 @@ class Policy:
         slots = self.apparatus.slots
         design = belief.for_design(_DESIGN_POINTS)
         objectives = {
-            option: objective_for(
-                design, slots.copies, cast(Any, self.apparatus.setting(*option.choice))
-            )
+            option: objective_for(design, slots.copies, self.apparatus.setting(*option.choice))
             for option in options
         }
         if self.strategy.method == "seesaw" or slots.kind == "general":
@@ -129,13 +127,26 @@ class Policy:
         if self.fixed:
             candidates = [self._best_when_fixed(candidates)]
         compiled = {
-            key: experiment
-            for key, experiment in (warm.compiled.items() if warm else ())
-            if warm and points[key] is warm.points[key] and experiment.apparatus is self.apparatus
+            (key, choice): experiment
+            for (key, choice), experiment in (warm.compiled.items() if warm else ())
+            if warm and points[key] is warm.points[key]
         }
         chosen, experiment = self._best_on_device(candidates, compiled)
         warm = WarmStart(points | {chosen.key: chosen.climb.x}, chosen.key, compiled)
         return experiment, chosen.option.choice, warm
+
+    def again(self, warm: WarmStart, choice: Choice) -> Experiment:
+        """The last round's tester."""
+        return self._compiled(warm.compiled, warm.chosen, warm.points[warm.chosen], choice)
+
+    def _compiled(
+        self, known: dict[tuple[_Key, Choice], Experiment], key: _Key, x: Array, choice: Choice
+    ) -> Experiment:
+        apparatus, experiment = self.apparatus, known.get((key, choice))
+        if experiment is None or experiment.apparatus is not apparatus:
+            comb, time = apparatus.ansatzes[key[1]].comb(x), apparatus.times[choice.time]
+            experiment = known[key, choice] = apparatus.of_comb(comb, time, *choice[1:])
+        return experiment
 
     def _slack(self, ansatz: Ansatz, *, first: bool, careful: bool) -> float:
         """How much more the next larger circuit has to gain."""
@@ -190,7 +201,7 @@ class Policy:
         for _, _, objective, climb in equals:
             rows = climb.tester.amplitudes
             twice = Tester.of_rows(replace(climb.ansatz.slots, copies=2), np.kron(rows, rows))
-            worths.append(objective_for(objective.belief, 2, objective.time).gain(twice))
+            worths.append(objective_for(objective.belief, 2, objective.setting).gain(twice))
         return next(
             c
             for c, worth in zip(equals, worths, strict=True)
@@ -198,19 +209,15 @@ class Policy:
         )
 
     def _best_on_device(
-        self, candidates: list[_Candidate], compiled: dict[_Key, Experiment]
+        self, candidates: list[_Candidate], compiled: dict[tuple[_Key, Choice], Experiment]
     ) -> tuple[_Candidate, Experiment]:
         """Compile the most promising first, while one could still win under the noise."""
         found: list[tuple[float, _Candidate, Experiment]] = []
         for candidate in sorted(candidates, key=lambda c: c.promise, reverse=True):
-            key, ((time, repeats, control), scale), objective, climb = candidate
+            key, (choice, scale), objective, climb = candidate
             if found and candidate.promise <= max(worth for worth, _, _ in found):
                 break
-            experiment = compiled.get(key) or self.apparatus.of_comb(
-                climb.ansatz.comb(climb.x), self.apparatus.times[time], repeats, control
-            )
-            if repeats == 1:
-                compiled[key] = experiment
+            experiment = self._compiled(compiled, key, climb.x, choice)
             if self.apparatus.is_noiseless or len(candidates) == 1:
                 return candidate, experiment
             found.append((objective.gain(experiment.expected) * scale, candidate, experiment))

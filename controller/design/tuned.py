@@ -52,8 +52,7 @@ class TunedPolicy:
         qubits = self._slots.probe_qubits + max(apparatus.ansatzes)
         qubits = min(qubits, most_qubits(self._slots, problem.strategy, bench))
         self._wirings = [Wiring(bench, qubits, time) for time in apparatus.times]
-        budget, once = Budget(problem), np.ones(1)
-        self._prices = [float(budget.prices(Spent(), 0, t, once)[0]) for t in apparatus.times]
+        self._prices = [Budget(problem).price(Spent(), 0, t, 1) for t in apparatus.times]
         self._work = _WORK * _PER_COPY ** max(self._slots.copies - 2, 0)
 
     def choose(

@@ -32,6 +32,8 @@ class Renewal(NamedTuple):
 
     size: int
     on_grid: bool
+    #: Whether the run's settings leave fringes.
+    fringes: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,8 @@ class Posterior:
     def from_prior(cls, problem: Problem, rng: np.random.Generator) -> Self:
         model, prior, count = problem.model, problem.model.joint, problem.run.particles
         if prior.size == 1 and not isinstance(prior, Samples) and not problem.drifts:
-            return cls(first_grid(model, count), Renewal(count, on_grid=True), count)
+            renewal = Renewal(count, on_grid=True, fringes=problem.has_choice)
+            return cls(first_grid(model, count), renewal, count)
         belief = Belief(model, *prior.particles(count, rng))
         renew = None if prior.is_discrete else Renewal(count, on_grid=False)
         posterior = cls(belief, renew, len(belief.points))
@@ -75,7 +78,9 @@ class Posterior:
         return np.log(np.maximum(self.belief.weights, 1e-300)) if logs is None else logs
 
     def _share(self) -> float:
-        return self.belief.effective_size / self.fresh_size if self.renew else 1.0
+        """Of the fresh effective size. With a history, whose moves are exact, far fewer will do."""
+        fresh = min(self.fresh_size, _AMPLE) if self.history else self.fresh_size
+        return self.belief.effective_size / fresh if self.renew else 1.0
 
     @property
     def is_depleted(self) -> bool:
@@ -147,7 +152,10 @@ class Posterior:
             even = Belief(belief.model, points, np.full(len(points), 1 / len(points)))
             fresh = Posterior(even, self.renew, size)._with((1 - history.beta) * fit)
             return replace(fresh, fresh_size=fresh.belief.effective_size, history=history, fit=fit)
-        belief = regrid(belief, size) if self.renew.on_grid else resample(belief, size, rng)
+        if self.renew.on_grid:
+            belief = regrid(belief, size, fringes=self.renew.fringes)
+        else:
+            belief = resample(belief, size, rng)
         return Posterior(belief, self.renew, belief.effective_size)
 
     def drifted(self, step: tuple[float, ...] | Array, seed: list[int]) -> "Posterior":

@@ -17,15 +17,22 @@ def first_grid(model: Model, count: int) -> Belief:
     return Belief(model, points, np.full(count, 1 / count))
 
 
-def regrid(belief: Belief, count: int) -> Belief:
-    """Cut the mass of sorted points into about `count` new cells, each at its centre of mass."""
+def regrid(belief: Belief, count: int, *, fringes: bool) -> Belief:
+    """Cut the mass of sorted points into about `count` new cells, each at its centre of mass.
+
+    With `fringes`, cells also follow the squared error, most of which a faint far one may hold.
+    """
     x, weights = belief.points[:, 0], belief.weights
     gaps = np.diff(x)
     before, after = np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]
     # A cell beside an empty stretch does not reach into it.
     widths = np.minimum((before + after) / 2, 3 * np.minimum(before, after))
     widths = np.maximum(widths, np.spacing(np.abs(x)))
-    old = np.r_[0, np.cumsum(np.cbrt(weights * widths**2))]
+    worths = weights
+    if fringes:
+        costs = weights * belief.model.space.offsets(belief.theta, belief.centre)[:, 0] ** 2
+        worths = weights + costs / max(costs.sum(), 1e-300)
+    old = np.r_[0, np.cumsum(np.cbrt(worths * widths**2))]
     old *= count / old[-1]
     cuts = np.union1d(old, np.arange(count))
     middles, lengths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)

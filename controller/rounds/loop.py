@@ -9,6 +9,7 @@ loop.update(observation)            # 3. Bayes' rule
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,8 @@ class Loop:
             self.posterior = Posterior(nodes, None, len(nodes.points))
 
     def use(self, apparatus: Apparatus, *, thorough: bool = False) -> None:
-        self.designer, self._times = (
-            Designer(self.problem, apparatus, thorough=thorough),
-            apparatus.times,
-        )
+        self.designer = Designer(self.problem, apparatus, thorough=thorough)
+        self._times = apparatus.times
         self.first = self.first and apparatus.of_job(self.first)
 
     def decide(self) -> Experiment:
@@ -91,6 +90,7 @@ class Loop:
         if not (is_own or self.problem.drifts):
             posterior = posterior.remembering(is_prior=not self.rounds)
         self.posterior, self._prepared = posterior.updated(observation, self._seed(_UPDATE)), None
+        self._memory = self._memory if is_own else replace(self._memory, stale_at=0)
         self.rounds += 1
 
     def prepare(self) -> Posterior:

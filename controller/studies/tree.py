@@ -133,12 +133,10 @@ def _walk_below(branches: list[_Branch], most_nodes: float) -> dict[str, Any]:
 
 def _most_rounds(problem: Problem) -> int:
     run, strategy = problem.run, problem.strategy
-    uses, time = (
-        strategy.copies * strategy.allowed_repeats[0],
-        min(problem.channel.times, key=lambda t: t or 0),
-    )
+    uses = strategy.copies * strategy.allowed_repeats[0]
+    time = min(problem.channel.times, key=lambda t: t or 0)
     affordable = Budget(problem).shots_left(Spent(), time, uses) / run.shots
-    return math.ceil(min(run.last_round, float(affordable)))
+    return math.ceil(min(run.last_round, affordable))
 
 
 def _check_size(problem: Problem, outcomes: int) -> None:
