@@ -10,7 +10,6 @@ from .api.studies import study as study
 from .backends.adapter import Adapter as Adapter
 from .backends.adapter import Job as Job
 from .backends.adapter import LostShot as LostShot
-from .backends.conformance import Check as Check
 from .backends.devices.aer import AerDevice as AerDevice
 from .backends.devices.ibm import IBMDevice as IBMDevice
 from .backends.devices.ideal import IdealDevice as IdealDevice
@@ -63,6 +62,7 @@ from .controller.record.stored_run import load_run as load_run
 from .controller.rounds.latency import Latency as Latency
 from .controller.rounds.result import RunResult as RunResult
 from .controller.serving.calls import Controller as Controller
+from .controller.serving.conformance import Check as Check
 from .controller.serving.launch import Progress as Progress
 from .controller.serving.launch import resume as resume
 from .controller.serving.launch import run as run

@@ -4,8 +4,6 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from metroloop.backends.adapter import Adapter
 from metroloop.backends.readings import whole
 from metroloop.backends.wire import addresses, client
@@ -14,13 +12,14 @@ from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 
 if TYPE_CHECKING:
-    from metroloop.backends.conformance import Check
+    from metroloop.controller.serving.conformance import Check
 
 
 def open_device(problem: Problem) -> Adapter:
     """The adapter for the problem's device. Close it when done."""
     require_problem(problem)
-    return problem.device.open(problem.model, problem.slots, problem.run.seed)
+    device, model = problem.world(problem.run.seed)
+    return device.open(model, problem.slots, problem.run.seed)
 
 
 def serve_device(
@@ -49,13 +48,13 @@ def check_device(
     keys: PathLike | None = None,
     insecure: bool = False,
 ) -> "list[Check]":
-    """Test the readout, the bit order, the gates, the slot and its sign.
+    """Test the readout, the bit order, the gates, the slot, any repeats and the sign.
 
     The device is `adapter`, one that connects to `listen`, or else the problem's own. The slot is
     compared with the channel at `device.truth`, so set the device to that value. Each circuit gets
-    `shots` shots, or more if the readout is faint.
+    `shots` shots, or up to a million if the readout is faint; a check that needs more says so.
     """
-    from metroloop.backends.conformance import check_adapter
+    from metroloop.controller.serving.conformance import check_adapter
     from metroloop.controller.serving.listener import Listener
     from metroloop.controller.serving.remote import RemoteDevice
 
@@ -64,11 +63,10 @@ def check_device(
         raise InputError("give an adapter or `listen`, not both")
     if not whole(shots):
         raise InputError(f"shots: expected a whole number of 1 or more, got {shots!r}")
-    truth = None if problem.device.truth is None else np.array(problem.device.truth)
     with ExitStack() as stack:
         if listen is not None or keys or insecure:
             listener = stack.enter_context(Listener(listen, keys, insecure))
             adapter = stack.enter_context(closing(RemoteDevice(listener, problem.run.timeout)))
         elif adapter is None:
             adapter = stack.enter_context(closing(open_device(problem)))
-        return check_adapter(adapter, problem.model, problem.slots, truth, int(shots))
+        return check_adapter(adapter, problem, int(shots))

@@ -6,7 +6,14 @@ from pathlib import Path
 import click
 
 import metroloop
-from metroloop.cli.options import json_option, keys_option, problem_options, read_problem
+from metroloop.cli.options import (
+    insecure_option,
+    json_option,
+    keys_option,
+    listen_option,
+    problem_options,
+    read_problem,
+)
 from metroloop.cli.terminal import finish, working
 
 
@@ -37,20 +44,33 @@ def device(
     default=400,
     show_default=True,
     metavar="N",
-    help="Shots for each of about 20 jobs.",
+    help="Shots for each of about 20 circuits. A faint readout gets more.",
 )
+@listen_option
+@keys_option
+@insecure_option
 @problem_options
 @json_option
-def check(file: Path, settings: tuple[str, ...], shots: int, as_json: bool) -> None:
-    """Check that the file's device runs jobs as they are meant.
+def check(
+    file: Path,
+    settings: tuple[str, ...],
+    shots: int,
+    listen: str | None,
+    keys: Path | None,
+    insecure: bool,
+    as_json: bool,
+) -> None:
+    """Check that a device runs jobs as they are meant.
 
-    This covers the bit order, the gates, and the slot against device.truth.
+    This covers the readout, the bit order, the gates, and the slot against device.truth. Without
+    --listen, the device is the file's.
     """
     with working():
-        checks = metroloop.check_device(read_problem(file, settings), shots=shots)
-    passed = all(found.passed is not False for found in checks)
-    verdicts = {True: "ok", False: "FAILED", None: "skipped"}
-    rows = [(found.name, verdicts[found.passed], found.detail) for found in checks]
+        checks = metroloop.check_device(
+            read_problem(file, settings), shots=shots, listen=listen, keys=keys, insecure=insecure
+        )
+    passed = all(found.verdict in ("ok", "skipped") for found in checks)
+    rows = [(found.name, found.verdict, found.detail) for found in checks]
     finish(as_json, {"passed": passed, "checks": [vars(found) for found in checks]}, rows)
     sys.exit(0 if passed else 1)
 

@@ -5,12 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices import density
-from metroloop.backends.devices.simulator import PhotonMeans, SimulatedDevice, Simulator
+from metroloop.backends.devices.simulator import (
+    PhotonMeans,
+    ReadoutErrors,
+    SimulatedDevice,
+    Simulator,
+)
 from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate
 from metroloop.compiler.conventions import Array, choi_from_kraus, kraus_from_choi, qubits_for
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.schema.keys import Count, Numbers, Probability, each, within
+from metroloop.compiler.schema.keys import Count, Probability, within
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import nearest_isometry
 
@@ -21,10 +26,6 @@ if TYPE_CHECKING:
 _DILATED_USES = 4
 
 
-def _as_pair(errors: tuple[float, ...]) -> tuple[float, float]:
-    return errors[0], errors[-1]
-
-
 class AerDevice(SimulatedDevice):
     """`readout_error` is (P(read 1 given 0), P(read 0 given 1)) on each qubit, and
     `two_qubit_error` the depolarizing probability after each CX. `qubits` limits a circuit's.
@@ -33,7 +34,7 @@ class AerDevice(SimulatedDevice):
 
     kind: ClassVar[str] = "aer"
 
-    readout_error: Annotated[Numbers, each(within(0, 1), most=2), _as_pair] = (0.0, 0.0)
+    readout_error: ReadoutErrors = (0.0, 0.0)
     two_qubit_error: Probability = 0.0
     qubits: Annotated[Count, within(1, 64)] | None = None
     photons: PhotonMeans | None = None
@@ -44,14 +45,15 @@ class AerDevice(SimulatedDevice):
     def capabilities(self, model: Model, slots: Slots) -> "Capabilities":
         from metroloop.compiler.circuits import hardware
 
-        light: dict[str, Any] = {"photons": self.photons} if self.photons else {}
+        reading: dict[str, Any] = {"readout": self.readout_error}
+        reading |= {"photons": self.photons} if self.photons else {}
         calibration = hardware.Calibration(
-            qubits=(hardware.QubitNoise(readout=_as_pair(self.readout_error), **light),),
+            qubits=(hardware.QubitNoise(**reading),),
             gates=(hardware.GateNoise(name="cx", error=0.75 * self.two_qubit_error),),
         )
         return hardware.Capabilities(
             name="aer",
-            qubits=1 if light else self.qubits,
+            qubits=1 if self.photons else self.qubits,
             calibration=calibration,
             repeat=True,
             reset=True,

@@ -1,12 +1,18 @@
 """The Born rule itself: no noise, and it runs general testers as well as circuits."""
 
+from functools import reduce
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices import density
-from metroloop.backends.devices.simulator import PhotonMeans, SimulatedDevice, Simulator
+from metroloop.backends.devices.simulator import (
+    PhotonMeans,
+    ReadoutErrors,
+    SimulatedDevice,
+    Simulator,
+)
 from metroloop.compiler.conventions import Array, choi_from_kraus
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
@@ -19,12 +25,14 @@ class IdealDevice(SimulatedDevice):
     """Draws outcomes from Tr(T_i J^⊗k), or from the state at the end of a circuit.
 
     With `photons`, the mean count a shot given 0 and given 1, it has one qubit and returns light.
+    With that or a `readout_error`, which is as for Aer, it runs circuits only.
     """
 
     kind: ClassVar[str] = "ideal"
     runs_circuits = False
 
     photons: PhotonMeans | None = None
+    readout_error: ReadoutErrors = (0.0, 0.0)
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IdealAdapter":
         return IdealAdapter(self, model, slots, seed)
@@ -33,19 +41,26 @@ class IdealDevice(SimulatedDevice):
 class IdealAdapter(Simulator):
     def __init__(self, device: IdealDevice, model: Model, slots: Slots, seed: int) -> None:
         super().__init__(device, model, slots, seed)
-        self.photons = device.photons
+        self.photons, self._errors = device.photons, device.readout_error
 
     def capabilities(self) -> "Capabilities":
         from metroloop.compiler.circuits.hardware import Capabilities
 
         offer = Capabilities(name="ideal", accepts="testers", repeat=True, reset=True)
-        if self.photons is None:
+        if self.photons is None and not any(self._errors):
             return offer
-        calibration = {"qubits": [{"photons": self.photons}]}
-        return offer.changed(accepts="circuits", qubits=1, calibration=calibration)
+        calibration = {"qubits": [{"photons": self.photons, "readout": self._errors}]}
+        return offer.changed(accepts="circuits", qubits=self.photons and 1, calibration=calibration)
 
     def _of_circuit(self, job: Job, chois: Array) -> Array:
-        return density.chances(circuit_of(job), density.slot_channels(chois, self.slots))
+        chances = density.chances(circuit_of(job), density.slot_channels(chois, self.slots))
+        if not any(self._errors):
+            return chances
+        up, down = self._errors
+        read: Array = chances @ reduce(
+            np.kron, [np.array([[1 - up, up], [down, 1 - down]])] * job.bits
+        )
+        return read
 
     def _bits(self, job: Job) -> dict[int, int]:
         choi, tester = choi_from_kraus(self.kraus(job)), job.tester

@@ -18,7 +18,8 @@ from metroloop.compiler.testers.strategy import Slots
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
 
-_TRUTH, _DRIFT, _SHOTS, _LIGHT = 101, 102, 103, 104
+#: Each use of the seed has its own stream of random numbers. The nuisances' is 104.
+_TRUTH, _DRIFT, _SHOTS, _LIGHT = 101, 102, 103, 105
 
 
 def _two_means(means: tuple[float, ...]) -> tuple[float, ...]:
@@ -27,6 +28,12 @@ def _two_means(means: tuple[float, ...]) -> tuple[float, ...]:
     return means
 
 
+def _as_pair(errors: tuple[float, ...]) -> tuple[float, float]:
+    return errors[0], errors[-1]
+
+
+#: The key `readout_error`: (P(read 1 given 0), P(read 0 given 1)), or one figure for both.
+ReadoutErrors = Annotated[Numbers, each(within(0, 1), most=2), _as_pair]
 #: The key `photons` of a device whose one qubit is read by its light.
 PhotonMeans = Annotated[Numbers, each(within(0, 1e9)), _two_means]
 

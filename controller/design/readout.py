@@ -1,18 +1,12 @@
 """The readout measured at the start of a run, with all qubits in |0> and then in |1>."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from metroloop.backends.adapter import Job, circuit_of
-from metroloop.backends.readings import Photons, Soft, shots_of
+from metroloop.backends.readings import Photons, shots_of
 from metroloop.compiler.circuits.hardware import Capabilities, QubitNoise
 from metroloop.compiler.circuits.noise import Noise
 from metroloop.controller.design.apparatus import Apparatus
-
-#: Halvings that find a share to the last digit of a float.
-_BISECTIONS = 52
 
 
 class _Tally(NamedTuple):
@@ -51,11 +45,11 @@ class ReadoutCalibration:
                 return Job(run, job_id, 0, shots, None, apparatus.readout_circuit(bool(prepared)))
         return None
 
-    def take(self, job: Job, counts: Mapping[int, int] | Soft | Photons) -> None:
+    def take(self, job: Job, counts: dict[int, int] | Photons) -> None:
         """Jeffreys' estimates, since no error seen is not yet an error of zero."""
         circuit, light = circuit_of(job), isinstance(counts, Photons)
         prepared = int(bool(circuit.gates))
-        shots = shots_of(dict(counts) if isinstance(counts, Mapping) else counts, job.shots)
+        shots = shots_of(counts, job.shots)
         earlier = self.errors[prepared] if prepared < len(self.errors) else []
         before = {tally[0]: _Tally(*tally) for tally in earlier}
         asked = job.shots + (_Tally(*earlier[0]).asked if earlier else 0)
@@ -87,17 +81,8 @@ def _entry(own: QubitNoise, low: _Tally, high: _Tally) -> QubitNoise:
     return own.changed(qubit=low.qubit, **figures)
 
 
-def _events(reading: Mapping[int, int] | Soft | Photons, bit: int, prepared: int) -> float:
+def _events(reading: dict[int, int] | Photons, bit: int, prepared: int) -> int:
     """The photons, or the shots in which this bit was not in the prepared state."""
     if isinstance(reading, Photons):
         return reading.total
-    if not isinstance(reading, Soft):
-        return sum(n for outcome, n in reading.items() if outcome >> bit & 1 != prepared)
-    # The likeliest share of flips. A threshold would count the overlap of the readings again.
-    right, wrong = (reading.likelihoods[:, bit, state] for state in (prepared, 1 - prepared))
-    low, high = 0.0, 1.0
-    for _ in range(_BISECTIONS):
-        share = (low + high) / 2
-        rising = np.sum((wrong - right) / ((1 - share) * right + share * wrong)) > 0
-        low, high = (share, high) if rising else (low, share)
-    return low * len(right)
+    return sum(n for outcome, n in reading.items() if outcome >> bit & 1 != prepared)

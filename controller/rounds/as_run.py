@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from metroloop.backends.adapter import Job, Outcomes
-from metroloop.backends.readings import Photons, Reading, shots_of
+from metroloop.backends.readings import Photons, Reading, Soft, shots_of
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.builder import euler_angles
 from metroloop.compiler.circuits.circuit import SENSE, SIGNATURES, Circuit, Gate
@@ -85,8 +85,8 @@ def labs_own(problem: Problem, circuit: Any, time: float | None, shots: int | No
 def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: bool) -> Reading:
     """The job's reading, once it is seen to have a likelihood. Issued jobs are not `is_new`."""
     reading, problem = job.read(outcomes), ledger.problem
-    if not job.round and not isinstance(reading, dict):
-        raise InputError("a readout calibration needs bits; remove run.calibration_shots")
+    if not job.round and isinstance(reading, Soft):
+        raise InputError("soft readings need no calibration; remove run.calibration_shots")
     if isinstance(reading, Photons):
         ledger.apparatus.photons(job.circuit)
     if not (is_new and job.round and (shots := shots_of(reading, job.shots))):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Reading, shots_of
+from metroloop.backends.readings import Reading, Soft, shots_of
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.controller.design.apparatus import Apparatus, Experiment
@@ -90,7 +90,7 @@ class Ledger:
         self.truth = truth or self.truth
         experiment = pipeline.experiment if job is issued and job.round else None
         observation = self._take(job, experiment, reading, 1.0, is_own=bool(job.round))
-        if isinstance(reading, dict) and reading and not job.round:
+        if reading and not isinstance(reading, Soft) and not job.round:
             self._readout.take(job, reading)
             self.use(self.capabilities)
         elif observation:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from metroloop.backends.adapter import Job
+from metroloop.backends.readings import Reading
 from metroloop.backends.wire import messages
 from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler import limits
@@ -111,7 +112,7 @@ class Server:
         frame, send = self._listener.receive(), self._listener.reply
         try:
             request = messages.parse_request(frame)
-            counts = self._validate(request)
+            reading = self._validate(request)
         except InputError as error:
             self._refused += 1
             if self._refused <= 5:
@@ -124,7 +125,7 @@ class Server:
             send({"type": "done"})
             return "bye"
         try:
-            self._take(request, counts)
+            self._take(request, reading)
             job = None if self._ledger.finished else self._recorder.job()
             self._recorder.commit()
         except MetroloopError as error:
@@ -146,8 +147,8 @@ class Server:
             self._encoded = (job.id, encoding, short), messages.encode(job.to_data(short), encoding)
         return self._encoded[1]
 
-    def _validate(self, request: messages.Request) -> dict[int, int]:
-        """The counts in a message. An InputError from here is one that the run survives."""
+    def _validate(self, request: messages.Request) -> Reading:
+        """The reading in a message. An InputError from here is one that the run survives."""
         ledger = self._ledger
         truth = getattr(request, "truth", None)
         if truth and len(truth) != ledger.problem.prior.size:
@@ -166,10 +167,16 @@ class Server:
                 and ledger.pending
                 and request.id > ledger.answered
             ):
-                return ledger.pending.count(request.reading)
+                return self._recorder.checked(request.reading, **self._changes(request))
         return {}
 
-    def _take(self, request: messages.Request, counts: dict[int, int]) -> None:
+    def _changes(self, request: messages.Request) -> dict[str, float | None]:
+        """How the job was really run. A time means nothing to a job that has none."""
+        job = self._ledger.pending
+        is_timed = job is not None and job.time is not None
+        return {"time": request.time} if is_timed and isinstance(request, messages.Result) else {}
+
+    def _take(self, request: messages.Request, reading: Reading) -> None:
         if isinstance(request, messages.Failure):
             raise MetroloopError(f"the device reported: {messages.printable(request.message)}")
         truth = list(values) if (values := getattr(request, "truth", None)) else None
@@ -183,8 +190,10 @@ class Server:
             note = (
                 messages.printable(request.message) if isinstance(request, messages.Lost) else None
             )
-            self._recorder.answer(counts, truth or self._hello_truth, note)
-            self._lost_in_a_row = 0 if counts else self._lost_in_a_row + 1
+            self._recorder.answer(
+                reading, truth or self._hello_truth, note, **self._changes(request)
+            )
+            self._lost_in_a_row = 0 if reading else self._lost_in_a_row + 1
             if self._lost_in_a_row >= limits.LOST_JOBS:
                 self._recorder.commit()
                 raise MetroloopError(f"the device lost {self._lost_in_a_row} jobs in a row: {note}")

@@ -6,7 +6,7 @@ from harness import starter
 
 import metroloop as ml
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Photons, Soft
+from metroloop.backends.readings import Photons
 from metroloop.compiler.circuits.circuit import Circuit, Gate
 from metroloop.compiler.circuits.noise import Noise
 from metroloop.controller.design.apparatus import Apparatus
@@ -72,16 +72,8 @@ def test_a_stored_calibration_that_was_cut_short_is_complete():
         assert (qubit.readout, jobs) == ((0.05, 0.05), [])
 
 
-def test_light_and_soft_readings_are_calibrated_too():
-    problem, rng = starter("phase", device__photons=[0.03, 0.02]), np.random.default_rng(0)
+def test_light_is_calibrated_too():
+    problem = starter("phase", device__photons=[0.03, 0.02])
     device = ml.open_device(problem.changed({"device.kind": "ideal", "device.photons": [0.5, 0.2]}))
     qubit, _ = calibrated(problem, device.run, 100_000, 30_000)
     assert qubit.photons == pytest.approx((0.5, 0.2), abs=0.008)
-
-    def blobs(job):
-        states = bool(job.circuit.gates) ^ (rng.random(job.shots) < 0.05)
-        points = rng.normal(states, 0.5)
-        return Soft(np.exp(-2 * (points[:, None, None] - [0, 1]) ** 2))
-
-    qubit, _ = calibrated(starter("phase", device__qubits=1), blobs, 40_000, 30_000)
-    assert qubit.readout == pytest.approx((0.05, 0.05), abs=0.008)
