@@ -67,7 +67,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         *(offline.init, offline.solve, offline.compile),
-        *(online.run, online.resume, devices.device, devices.check, devices.keys),
+        *(online.run, online.resume, online.analyse, devices.device, devices.check, devices.keys),
         *(analysis.study, analysis.compare, analysis.report, analysis.export),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
