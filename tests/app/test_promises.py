@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -51,6 +52,7 @@ def test_the_commands_and_their_flags():
 
 def test_every_commands_json_keys():
     starter("phase", run__rounds=3)
+    Path("scan.csv").write_text("shots,ones\n10,3\n")
     few = "phase.toml --set run.rounds=3 --set run.particles=200"
     address = free_address()
     lines = {
@@ -59,6 +61,7 @@ def test_every_commands_json_keys():
         "compile": "phase.toml --out c",
         "run": f"{few} --out run",
         "resume": "run",
+        "analyse": "phase.toml scan.csv",
         "device": f"{few} --connect {address}",
         "check": "phase.toml",
         "keys": "",
