@@ -1,14 +1,14 @@
 """Data that the controller did not ask for."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 from metroloop.backends.adapter import Job
 from metroloop.backends.devices.aer import AerDevice
 from metroloop.backends.devices.ideal import IdealDevice
-from metroloop.backends.readings import Photons
-from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
-from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate, Stretch
+from metroloop.compiler.circuits.hardware import Calibration, Capabilities, QubitNoise
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.controller.problem import Problem, require_problem
@@ -25,6 +25,7 @@ def analyse(
     out: PathLike | None = None,
     prepare: str | None = None,
     measure: str | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> RunResult:
     """The posterior from a recorded scan: a file, a DataFrame, or a dict of columns.
 
@@ -41,10 +42,16 @@ def analyse(
     times = problem.channel.times
     if len(times) > 1 and any(row.time is None for row in rows):
         raise InputError("the table needs a column `time`, since channel.time lists several")
+    if times == (None,) and len({row.time for row in rows}) > 1:
+        raise InputError(
+            "the table's `time` varies, but this channel has no time; set channel.time, or rename "
+            "that column if it means something else"
+        )
 
     @cache
     def circuit(before: tuple[Gate, ...], repeats: int, after: tuple[Gate, ...]) -> Circuit:
-        return Circuit((*before, *[Gate(SENSE, (0,))] * repeats, *after), (0,))
+        stretches = Stretch(before), Stretch((Gate(SENSE, (0,)),), repeats), Stretch(after)
+        return Circuit.of_stretches(stretches, (0,))
 
     def measured(row: Row) -> Measured:
         time = times[0] if row.time is None or times[0] is None else row.time
@@ -52,14 +59,9 @@ def analyse(
         return Measured(row.line, job, row.reading)
 
     with one_thread():
-        return analysed(problem, _device(problem), [*map(measured, sorted(rows, key=_order))], out)
-
-
-def _order(row: Row) -> tuple[Any, ...]:
-    """Short exposures first, as they have the widest fringes; and the same for any order of rows."""
-    time, reading = row.time or 0.0, row.reading
-    count = reading.total if isinstance(reading, Photons) else reading.get(1, 0)
-    return time * row.repeats, row.repeats, time, row.prepare, row.measure, row.shots, count
+        return analysed(
+            problem, _device(problem), [*map(measured, rows)], out, progress or (lambda _: None)
+        )
 
 
 def _device(problem: Problem) -> Capabilities:
@@ -68,5 +70,5 @@ def _device(problem: Problem) -> Capabilities:
         calibration = problem.capabilities().calibration
     else:
         photons = problem.device.to_table().get("photons")
-        calibration = Capabilities(calibration={"qubits": [{"photons": photons}]}).calibration
+        calibration = Calibration(qubits=(QubitNoise(photons=photons),))
     return Capabilities(name="recorded data", probes=(0,), calibration=calibration)

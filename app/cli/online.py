@@ -140,7 +140,9 @@ def analyse(
 
     DATA is a table with the columns time, shots and ones, and a row for each setting.
     """
-    with working():
+    with working() as show:
         problem, out = read_problem(file, settings), out or _new_folder(data)
-        result = metroloop.analyse(problem, data, out=out, prepare=prepare, measure=measure)
+        result = metroloop.analyse(
+            problem, data, out=out, prepare=prepare, measure=measure, progress=show
+        )
     _summarise(result, problem, as_json)

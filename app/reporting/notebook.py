@@ -15,8 +15,9 @@ from metroloop.controller.studies.comparison import Comparison
 from metroloop.controller.studies.tree import Study
 from metroloop.reporting.comparison_figures import comparison_figure
 from metroloop.reporting.comparison_wording import comparison_table
+from metroloop.reporting.history import History
 from metroloop.reporting.page import encoded, filled
-from metroloop.reporting.run_figures import History, run_figures
+from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.style import BLUE, GREY, VERMILION, label, new_figure
 from metroloop.reporting.wording import precise, run_summary, with_error
 
@@ -41,7 +42,7 @@ def cell(subject: object) -> str | None:
             view = _result(subject)
         case StoredRun():
             # With no records there is no replay, and the posterior is all that is drawn.
-            figure = run_figures(History(subject, [], np.empty(0)))["posterior"]
+            figure = run_figures(History(subject))["posterior"]
             rows = run_summary(subject.result, subject.problem)
             view = _Cell(rows, figure, "The posterior", subject.result.warnings)
         case Solution():

@@ -52,10 +52,12 @@ def figures(source: _Source) -> "dict[str, Figure]":
     """Matplotlib figures by name, for a run, a comparison, or the folder of either.
 
     A run has "data", "estimate", "error", "spent", "settings", "posterior", "model_check" and
-    "latency", as far as it has data for them. A comparison has "comparison".
+    "latency", as far as it has data for them, and "later_data" if it went on from a scan. A
+    comparison has "comparison".
     """
     from metroloop.reporting.comparison_figures import comparison_figure
-    from metroloop.reporting.run_figures import History, run_figures
+    from metroloop.reporting.history import History
+    from metroloop.reporting.run_figures import run_figures
 
     subject = _opened(source)
     if isinstance(subject, StoredRun):

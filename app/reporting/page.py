@@ -5,7 +5,6 @@ import io
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,9 @@ from metroloop.controller.studies.comparison import Comparison
 from metroloop.reporting import wording
 from metroloop.reporting.comparison_figures import comparison_figure
 from metroloop.reporting.comparison_wording import comparison_table, comparison_verdicts
-from metroloop.reporting.run_figures import History, run_figures
+from metroloop.reporting.history import History
+from metroloop.reporting.resource_figures import adaptive_shots
+from metroloop.reporting.run_figures import run_figures
 
 _MOST_GATES_DRAWN = 150
 #: A watched page reloads itself this often, in seconds.
@@ -28,21 +29,22 @@ RELOAD_SECONDS = 2
 _CAPTIONS = {
     "data": (
         "Data",
-        "What was measured, beside what the fitted model predicts. The residuals should scatter "
-        "about zero with no pattern.",
+        "What was measured, beside what the fitted model predicts. Like rounds are pooled. "
+        "The residuals should scatter about zero with no pattern, mostly within the shaded 2σ.",
     ),
+    "later_data": ("Adaptive rounds", "The same for the rounds that the controller chose."),
+    "settings": ("Settings", "The time and the repeats that each round chose."),
     "estimate": ("Estimate", "Each parameter's estimate and 95% credible interval, by round."),
     "error": (
         "Error",
-        "The error that the posterior claims, beside the median claim of a few greedy runs "
-        "simulated on a noiseless device at the same parameter value.",
+        "The error that the posterior claims. The yardstick for an adaptive run is the median claim "
+        "of a few runs simulated on a noiseless device at the same parameter value.",
     ),
     "spent": (
         "Error against resources",
-        "The claimed error against the uses or the time spent, N. A squared error falls as 1/N "
-        "with independent uses, and at best as 1/N².",
+        "The claimed error against the uses or the time spent, N. The lines through its end "
+        "have the slopes 1/N of independent uses, and 1/N² of the Heisenberg limit.",
     ),
-    "settings": ("Settings", "The time and the repeats that each round chose."),
     "posterior": ("Posterior", "The marginal distribution of each parameter, up to four."),
     "model_check": (
         "Model check",
@@ -109,7 +111,7 @@ def _circuit(record: Record) -> tuple[str, str]:
 
 def run_page(run: StoredRun, *, live: bool = False) -> str:
     """A `live` page reloads itself."""
-    history, device = History.of(run), run.capabilities
+    history, device = History.of(run, quick=live), run.capabilities
     provenance = [
         ("Started", run.created),
         ("Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())),
@@ -123,8 +125,8 @@ def run_page(run: StoredRun, *, live: bool = False) -> str:
         title=f"Run {run.folder.absolute().name}",
         reload=live and RELOAD_SECONDS,
         warnings=run.result.warnings,
-        summary=wording.run_summary(run.result, run.problem),
-        pictures=_pictures(run_figures(replace(history, quick=live))),
+        summary=[*wording.run_summary(run.result, run.problem), *adaptive_shots(history)],
+        pictures=_pictures(run_figures(history)),
         circuit=_circuit(history.records[-1]) if history.records else None,
         provenance=provenance,
         calibration=device and device.calibration.model_dump_json(indent=1, exclude_defaults=True),

@@ -1,68 +1,28 @@
 """Figures of one run."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.costs import FormCost
 from metroloop.controller.inference.model_check import ALARM
-from metroloop.controller.record.stored_run import Record, StoredRun
+from metroloop.controller.record.stored_run import Record
 from metroloop.controller.studies.rehearsal import ideal_curve
-from metroloop.reporting.style import BLUE, GREEN, GREY, VERMILION, label, new_figure
-from metroloop.reporting.wording import parameter_unit, score_name
-
-
-@dataclass(frozen=True, eq=False)
-class History:
-    """The rounds of a run that have a region, and every round's decision time."""
-
-    run: StoredRun
-    records: list[Record]
-    decision_ms: Array
-    #: For a page that is soon drawn again: no runs are simulated as a yardstick.
-    quick: bool = False
-
-    @classmethod
-    def of(cls, run: StoredRun) -> "History":
-        records, times = [], []
-        for record in run.records():
-            times += [record.decision_ms] if record.decision_ms else []
-            records += [record] if record.region and record.job.round and record.counts else []
-        return cls(run, records, np.array(times))
-
-    @property
-    def rounds(self) -> list[int]:
-        return [record.job.round for record in self.records]
-
-    @property
-    def point(self) -> Array:
-        """The truth, or else the estimate, followed by the nuisances' estimates."""
-        result = self.run.result
-        others = [value for found in result.nuisance.values() for value in found["estimate"]]
-        return np.array([*(result.truth or result.estimate), *others])
-
-    def axis_label(self, parameter: int) -> str:
-        unit = parameter_unit(self.run.problem.to_tables())
-        return label(self.run.result.parameters[parameter], unit)
-
-    def near_estimate(self, points: Array) -> Array:
-        """Coordinates that do not jump at a seam next to the final estimate."""
-        space = type(self.run.problem.model.space)(np.array(self.run.result.estimate))
-        return space.canonical(points)
+from metroloop.reporting.data_figures import data_figures
+from metroloop.reporting.history import History
+from metroloop.reporting.resource_figures import resource_figures
+from metroloop.reporting.style import BLUE, GREEN, GREY, VERMILION, new_figure
 
 
 def run_figures(history: History) -> dict[str, Figure]:
-    figures = {}
+    figures = data_figures(history)
     if history.records:
-        figures = {"estimate": _estimate(history), "error": _error(history)}
+        figures |= {"estimate": _estimate(history), "error": _error(history)}
+        figures |= resource_figures(history)
     figures["posterior"] = _posterior(history)
     if history.records:
         figures["model_check"] = _model_check(history)
-    if len(history.decision_ms):
+    if history.decision_ms:
         figures["latency"] = _latency(history)
     return figures
 
@@ -96,29 +56,25 @@ def _reach(record: Record) -> Array:
 
 
 def _error(history: History) -> Figure:
-    problem, result, records = history.run.problem, history.run.result, history.records
+    problem, result, known = history.run.problem, history.run.result, history.has_loss
     figure, (panel,) = new_figure()
-    known, name = isinstance(problem.cost, FormCost), score_name(problem.to_tables())
-    flip = known and problem.cost.maximize
-
-    def loss(scores: Any) -> Array:
-        return 1 - np.asarray(scores) if flip else np.asarray(scores)
-
-    ideal = loss([] if history.quick else ideal_curve(problem, history.point, result.rounds))
+    # Rounds that the lab chose have no counterpart on an ideal device.
+    rounds = 0 if history.quick or history.recorded else result.rounds
+    point = history.point(result.truth or result.estimate)
+    ideal = history.loss(ideal_curve(problem, point, rounds))
     steps = np.arange(1, len(ideal) + 1)
     if len(ideal):
         panel.plot(steps, ideal, "--", color=GREEN, label="ideal device (simulated)")
-    if known and 0 < len(ideal) < result.rounds:
+    if known and 0 < len(ideal) < result.rounds and not problem.has_choice:
         ends = np.array([len(ideal), result.rounds])
         panel.plot(
             ends, ideal[-1] * ends[0] / ends, ":", color=GREEN, label="continued as 1 / round"
         )
-    claimed = loss([record.expected_score for record in records])
+    claimed, true = history.claimed, history.true
     panel.plot(history.rounds, claimed, color=BLUE, label="this run, claimed")
-    if all(record.truth for record in records):
-        true = [problem.cost.value(np.array([r.truth]), np.array(r.estimate))[0] for r in records]
-        panel.plot(history.rounds, loss(true), ".", ms=3, color=VERMILION, label="this run, true")
-    panel.set(xlabel="round", ylabel=f"1 - {name}" if flip else name, xscale="log")
+    if np.isfinite(true).any():
+        panel.plot(history.rounds, true, ".", ms=3, color=VERMILION, label="this run, true")
+    panel.set(xlabel="round", ylabel=history.loss_name, xscale="log")
     if known and claimed.min() > 0:
         panel.set_yscale("log")
         panel.set_ylim(bottom=max(panel.get_ylim()[0], ideal.min(initial=claimed.min()) / 300))
@@ -160,7 +116,7 @@ def _model_check(history: History) -> Figure:
 
 def _latency(history: History) -> Figure:
     figure, (panel,) = new_figure(height=2.6)
-    times = history.decision_ms
+    times = np.array(history.decision_ms)
     panel.hist(
         times, np.geomspace(times.min() * 0.9, times.max() * 1.1, 50), color=BLUE, alpha=0.75
     )

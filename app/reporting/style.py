@@ -4,6 +4,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from metroloop.controller.problem import Problem
+
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, GREY = (
     "#0072B2",
     "#E69F00",
@@ -12,6 +14,9 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, GREY = (
     "#CC79A7",
     "#555555",
 )
+#: The colour and the marker of each of a few curves.
+SERIES = ((BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PURPLE, "d"), (GREY, "v"))
+_SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 STRATEGY_STYLES: dict[str, dict[str, Any]] = {
     "fixed": {"color": GREY, "marker": "x", "linestyle": ":"},
     "greedy": {"color": GREEN, "marker": "o", "linestyle": "-"},
@@ -21,14 +26,24 @@ STRATEGY_STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def new_figure(rows: int = 1, columns: int = 1, *, height: float = 3.4) -> tuple[Figure, list[Any]]:
+def new_figure(
+    rows: int = 1, columns: int = 1, *, height: float = 3.4, **grid: Any
+) -> tuple[Figure, list[Any]]:
     """A figure that pyplot does not know of, and its axes in reading order."""
     figure = Figure(figsize=(7.2 if columns == 1 else 10, height), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, sharex=rows > 1).ravel())
+    axes = list(figure.subplots(rows, columns, squeeze=False, sharex=rows > 1, **grid).ravel())
     for panel in axes:
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def time_axis(problem: Problem, longest: float) -> tuple[float, str]:
+    """A unit that suits these times, and the axis label. Not every channel's time is seconds."""
+    if problem.channel.unit not in ("Hz", "s"):
+        return 1.0, "time"
+    name = next((name for name, unit in _SECONDS.items() if longest >= unit), "ns")
+    return _SECONDS[name], f"time ({name})"
 
 
 def label(name: str, unit: str = "") -> str:

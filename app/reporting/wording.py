@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from metroloop.compiler.problem.channels.base import Channel
+from metroloop.compiler.problem.nuisance import DRIFT
 from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.result import RunResult
 
+#: Numbers that need more decimal places than this are written with an exponent.
+_MOST_PLACES = 6
 _SCORES = {
     "fidelity": "fidelity",
     "cosine": "cos²(error / 2)",
@@ -16,6 +19,11 @@ _SCORES = {
     "relative_mse": "relative mean squared error",
     "log_mse": "mean squared error of ln θ",
 }
+
+
+_NUISANCE_UNITS = {"t2": "s", "detuning": "Hz"} | dict.fromkeys(
+    ("phase", "angle", "tilt", "azimuth"), "rad"
+)
 
 
 def score_name(tables: Mapping[str, Any]) -> str:
@@ -34,7 +42,7 @@ def rounded(value: float, error: float) -> str:
     if not error > 0:
         return f"{value:.8g}"
     places = 1 - math.floor(math.log10(error))
-    if places > 7 or abs(value) > 1e12:
+    if places > _MOST_PLACES or abs(value) > 1e12:
         digits = places + math.floor(math.log10(max(abs(value), error)))
         return f"{value:.{min(max(digits, 1), 16)}e}"
     return f"{round(value, places):.{max(places, 0)}f}"
@@ -77,6 +85,12 @@ def counts_seconds(problem: Problem) -> bool:
     return bool(problem.run.duration or in_seconds or len(problem.channel.times) > 1)
 
 
+def _verdict(warnings: str) -> str:
+    if "does not fit" in warnings:
+        return "FAILED"
+    return "more scatter than shot noise" if "scatter exceeds" in warnings else "no misfit seen"
+
+
 def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     """(label, text) lines."""
     tables, maximize = problem.to_tables(), problem.cost.maximize
@@ -94,12 +108,12 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         )
     lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
     for key, found in result.nuisance.items():
-        lines.append((key, ", ".join(map(with_error, found["estimate"], found["uncertainty"]))))
+        values = ", ".join(map(with_error, found["estimate"], found["uncertainty"]))
+        lines.append((key, f"{values} {unit if key == DRIFT else _NUISANCE_UNITS.get(key, '')}"))
     lines.append((f"Expected {score}", _score(result.expected_score, maximize)))
     if result.score is not None:
         lines.append((f"True {score.replace('mean ', '')}", _score(result.score, maximize)))
-    fits = not any("does not fit" in warning for warning in result.warnings)
-    lines.append(("Model check", "no misfit seen" if fits else "FAILED"))
+    lines.append(("Model check", _verdict(" ".join(result.warnings))))
     lines.append(("Effective particles", f"{result.effective_sample_size:.0f}"))
     if (latency := result.decision_ms).median is not None:
         lines.append(("Decision time", f"{latency.median:g} ms median, {latency.p99:g} ms p99"))

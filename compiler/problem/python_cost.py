@@ -163,7 +163,8 @@ class EstimatorSearch:
             mean: Array = self._weights @ self._points
             return mean
         points, weights = self._few._points, self._few._weights
-        space = self._cost.geometry(centre := points[weights.argmax()])
+        centre: Array = points[weights.argmax()]
+        space = self._cost.geometry(centre)
         for _ in range(3):
             centre = space.displaced(centre, (weights @ space.offsets(points, centre))[None])[0]
         return centre

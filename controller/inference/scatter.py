@@ -1,4 +1,4 @@
-"""Readings beside what a posterior that has seen them all predicts: outliers, and excess scatter."""
+"""Readings beside the prediction of a posterior that has seen them: outliers and excess scatter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from scipy import special
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.inference.observation import Observation, likelihoods
+from metroloop.controller.inference.observation import Observation, PhotonObservation, likelihoods
 
 #: Points enough for a prediction and its spread.
 _POINTS = 400
@@ -19,6 +19,13 @@ _LEVEL = 0.01
 _MEDIAN, _SUSPECT = 0.6745, 4.0
 #: A reading with more leverage than this drags its neighbours' residuals along.
 _LOW_LEVERAGE, _MOST_LEVERAGE = 0.05, 0.9
+
+
+def scale_of(observation: Observation) -> tuple[float, float]:
+    """What a shot reads on average given 0 and given 1: its bit, or its photons."""
+    if isinstance(observation, PhotonObservation):
+        return float(observation.outcomes[0]), float(observation.outcomes[1])
+    return 0.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +82,8 @@ class Residuals:
         scale = max(1.0, np.sqrt(np.sum(self.scores[usual] ** 2) / freedom))
         far: Array = apart > -scale * special.stdtrit(freedom, _LEVEL / 2 / used.sum())
         is_worst = np.arange(len(used)) == worst
-        return far & (is_worst | (self.leverages[worst] < _LOW_LEVERAGE))
+        far &= is_worst | (self.leverages[worst] < _LOW_LEVERAGE)
+        return far
 
     def excess(self, used: Array) -> float:
         """χ² per degree of freedom, or 1 if shot noise could well explain it."""

@@ -1,23 +1,24 @@
 """A recorded scan as a run: each row is a round that the lab chose."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Reading
+from metroloop.backends.readings import Photons, Reading
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import uncertainty
-from metroloop.controller.inference.scatter import Residuals
+from metroloop.controller.inference.scatter import Residuals, scale_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
+from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.rounds.loop import Loop
 from metroloop.controller.rounds.result import RunResult, result_of
@@ -26,7 +27,14 @@ from metroloop.controller.rounds.result import RunResult, result_of
 _TRIAL_PARTICLES = 300
 #: Beyond this many trial fits, or this share of the rows, it is the model that is wrong.
 _TRIALS, _MOST_LEFT_OUT = 6, 0.1
+#: A warning names this many rows, and the journal marks them all.
 _NAMED_LINES = 10
+#: This many rows from all over a long scan come first, and settle the fringe for the rest.
+_FIRST_ROWS = 256
+#: Its multiples spread evenly over the unit interval, with no period that could alias a fringe.
+_GOLDEN = (5**0.5 - 1) / 2
+#: Times this far beyond the problem file's were probably not meant as seconds.
+_OTHER_UNIT = 1000
 
 
 class Measured(NamedTuple):
@@ -37,72 +45,162 @@ class Measured(NamedTuple):
     reading: Reading
 
 
-def _fitted(problem: Problem, observations: Sequence[Observation], used: Array) -> Belief:
+def _in_order(rows: Sequence[Measured]) -> list[Measured]:
+    """An order that depends only on what the rows hold.
+
+    Short exposures lead, as they have the widest fringes.
+    """
+
+    def exposure(row: Measured) -> tuple[float, int]:
+        uses = row.job.circuit.uses if row.job.circuit else 1
+        return (row.job.time or 0.0) * uses, uses
+
+    def content(row: Measured) -> tuple[Any, ...]:
+        job, reading = row.job, row.reading
+        assert job.circuit and isinstance(reading, dict | Photons)
+        count = reading.total if isinstance(reading, Photons) else reading.get(1, 0)
+        return exposure(row), job.time or 0.0, job.circuit.stretches, job.shots, count
+
+    known = sorted(rows, key=content)
+    mixed = [known[n] for n in np.argsort(np.arange(len(known)) * _GOLDEN % 1).tolist()]
+    return sorted(mixed[:_FIRST_ROWS], key=exposure) + mixed[_FIRST_ROWS:]
+
+
+def _fitted(
+    problem: Problem, observations: Sequence[Observation], progress: Callable[[str], None]
+) -> Belief:
     particles = min(problem.run.particles, _TRIAL_PARTICLES * max(problem.model.joint.size, 5))
     loop = Loop(problem.changed({"run.particles": particles}))
-    for number in np.flatnonzero(used):
-        loop.update(observations[number], is_own=False)
+    for number, observation in enumerate(observations, 1):
+        progress(f"looking for faulty rows: {number}/{len(observations)}")
+        loop.update(observation, is_own=False)
     return loop.posterior.belief
 
 
-def _weighed(
-    problem: Problem, observations: Sequence[Observation]
-) -> tuple[Array, float, Residuals]:
-    """Which rows to use, and the χ² per degree of freedom of those."""
+def _sifted(
+    problem: Problem, observations: Sequence[Observation], progress: Callable[[str], None]
+) -> tuple[Array, Residuals]:
+    """Which rows to use, and every row's residual from the fit to those."""
     used = np.ones(len(observations), dtype=bool)
     for trial in range(1, _TRIALS + 1):
-        residuals = Residuals.of(_fitted(problem, observations, used), observations)
+        belief = _fitted(
+            problem, [o for o, u in zip(observations, used, strict=True) if u], progress
+        )
+        residuals = Residuals.of(belief, observations)
         kept = used & ~residuals.outliers(used)
-        if trial == _TRIALS or kept.sum() == used.sum() or kept.mean() < 1 - _MOST_LEFT_OUT:
+        too_many = (~kept).sum() > max(1, _MOST_LEFT_OUT * len(kept))
+        if trial == _TRIALS or kept.sum() == used.sum() or too_many:
             break
         used = kept
-    return used, residuals.excess(used), residuals
+    return used, residuals
 
 
 def analysed(
-    problem: Problem, device: Capabilities, rows: Sequence[Measured], out: PathLike | None
+    problem: Problem,
+    device: Capabilities,
+    rows: Sequence[Measured],
+    out: PathLike | None,
+    progress: Callable[[str], None],
 ) -> RunResult:
-    """Rows are taken in the order given. Outliers get the weight 0, and the others less than 1 if
-    they scatter by more than shot noise."""
-    problem = problem.changed({"run.rounds": len(rows), "run.precision": None})
+    """Outliers get the weight 0, and the others less than 1 if they scatter by more than shot
+    noise. The journal takes all the rows, or none."""
+    problem, rows = (
+        problem.changed({"run.rounds": len(rows), "run.precision": None}),
+        _in_order(rows),
+    )
     apparatus = Apparatus(problem, device)
     observations = [
         apparatus.of_job(job).observation(reading, job.shots) for _, job, reading in rows
     ]
     with closing(Recorder.start(problem, None, out)) as recorder:
-        used, excess, residuals = _weighed(problem, observations)
-        ledger = recorder.ledger
-        recorder.connect(device)
-        for (line, job, reading), weight in zip(rows, (used / excess).tolist(), strict=True):
-            job = replace(job, run=ledger.run, id=ledger.next_id, round=ledger.rounds + 1)
-            recorder.write_observed(job, reading, weight, f"line {line}")
-            ledger.observe(job, reading, weight)
-            ledger.pipeline.catch_up()
-        left_out = sorted((rows[n].line, residuals.scores[n]) for n in np.flatnonzero(~used))
-        ledger.findings = _findings(left_out, excess, ledger.pipeline.belief)
-        if recorder.journal:
-            recorder.journal.put("findings", ledger.findings)
+        ledger, journal = recorder.ledger, recorder.journal
+        try:
+            used, residuals = _sifted(problem, observations, progress)
+            excess = residuals.excess(used)
+            recorder.connect(device)
+            for (line, job, reading), weight in zip(rows, (used / excess).tolist(), strict=True):
+                job = replace(job, run=ledger.run, id=ledger.next_id, round=ledger.rounds + 1)
+                progress(f"row {job.round}/{len(rows)}")
+                recorder.write_observed(job, reading, weight, f"line {line}")
+                ledger.observe(job, reading, weight)
+                ledger.pipeline.catch_up()
+        except BaseException:
+            if journal:
+                journal.discard()
+            raise
+        belief = ledger.pipeline.belief
+        faulty = sorted(np.flatnonzero(~used).tolist(), key=lambda n: rows[n].line)
+        named = [_fault(rows[n], observations[n], residuals, n) for n in faulty[:_NAMED_LINES]]
+        found = (
+            _left_out(named, len(faulty)),
+            _scatter(excess, belief),
+            _unit(problem, rows, excess),
+        )
+        ledger.findings = [finding for finding in found if finding]
+        if journal:
+            journal.put("findings", ledger.findings)
+            journal.put("fitted", _fitted_point(belief))
         recorder.idle(final=True)
         return result_of(ledger, recorder.folder)
 
 
-def _findings(left_out: list[tuple[int, float]], excess: float, belief: Belief) -> list[str]:
-    findings = []
-    if left_out:
-        lines = [f"line {line} ({abs(score):.0f}σ off)" for line, score in left_out[:_NAMED_LINES]]
-        findings.append(
-            f"{len(left_out)} row(s) do not agree with the others, and are left out of the result: "
-            + ", ".join(lines)
-            + (", and more" if len(left_out) > _NAMED_LINES else "")
-        )
-    if excess > 1:
-        unit = belief.model.channel.unit
-        honest, naive = (
-            ", ".join(f"± {float(f'{error:.2g}'):g} {unit}".rstrip() for error in errors)
-            for errors in (uncertainty(belief), uncertainty(belief) / excess**0.5)
-        )
-        findings.append(
-            f"the scatter exceeds shot noise (χ² per degree of freedom is {excess:.1f}), so the "
-            f"error bar is widened to {honest}; shot noise alone would give {naive}"
-        )
-    return findings
+def _fitted_point(belief: Belief) -> list[float]:
+    others = (belief.weights @ belief.points)[belief.model.size :]
+    return [*belief.estimate.tolist(), *others.tolist()]
+
+
+def as_fitted(problem: Problem, journal: Journal) -> Problem:
+    """For a simulator that continues a scan: what the file leaves open is as the scan found it."""
+    if not ((point := journal.get("fitted")) and problem.device.is_simulated):
+        return problem
+    device, model = problem.world(problem.run.seed, np.array(point))
+    truth = device.truth or point[: model.size]
+    return replace(problem, channel=model.channel, device=device.replace(truth=truth))
+
+
+def _fault(row: Measured, observation: Observation, residuals: Residuals, n: int) -> str:
+    """As an experimenter would put it: the reading with its own error bar, against the fit."""
+    shots, (zero, one) = row.job.shots, scale_of(observation)
+    seen, fit = (zero + (one - zero) * p[n] for p in (residuals.seen, residuals.predicted))
+    if isinstance(row.reading, Photons):
+        words, error = "its count a shot", max(row.reading.total, 1) ** 0.5 / shots
+    else:  # Laplace's rule leaves an error bar to a row of all zeros or all ones.
+        chance = (seen * shots + 1) / (shots + 2)
+        words, error = "its probability of 1", (chance * (1 - chance) / shots) ** 0.5
+    return (
+        f"line {row.line} ({words} is {seen:.3g} ± {error:.2g}, which is "
+        f"{abs(seen - fit) / error:.0f}σ from the {fit:.3g} that the other rows predict)"
+    )
+
+
+def _left_out(named: list[str], count: int) -> str | None:
+    if not count:
+        return None
+    subject = "1 row is an outlier, and is" if count == 1 else f"{count} rows are outliers, and are"
+    more = f", and {count - len(named)} more" if count > len(named) else ""
+    return f"{subject} left out of the result: {', '.join(named)}{more}"
+
+
+def _scatter(excess: float, belief: Belief) -> str | None:
+    if excess == 1:
+        return None
+    unit = belief.model.channel.unit
+    honest, naive = (
+        ", ".join(f"± {float(f'{error:.2g}'):g} {unit}".rstrip() for error in errors)
+        for errors in (uncertainty(belief), uncertainty(belief) / excess**0.5)
+    )
+    return (
+        f"the scatter exceeds shot noise (χ² per degree of freedom is {excess:.1f}), so the error "
+        f"bar is widened to {honest}; shot noise alone would give {naive}. If the report's "
+        "residuals show a pattern, the model lacks something"
+    )
+
+
+def _unit(problem: Problem, rows: Sequence[Measured], excess: float) -> str | None:
+    longest = max(row.job.time or 0.0 for row in rows)
+    if excess == 1 or longest <= _OTHER_UNIT * max(time or 0.0 for time in problem.channel.times):
+        return None
+    return (
+        f"the table's times are read as up to {longest:g} s, far beyond channel.time; if they are "
+        "in another unit, name it in the header, as in `time (us)`"
+    )

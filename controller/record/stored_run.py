@@ -52,6 +52,7 @@ class Record:
     duration: float = 0.0
     weight: float = 1.0
     _observation: Observation | None = field(default=None, repr=False)
+    _is_own: bool = field(default=True, repr=False)
 
 
 @dataclass(eq=False)
@@ -130,6 +131,7 @@ class StoredRun(Shown):
                     duration=ledger.pipeline.loop.spent.duration,
                     weight=entry.weight,
                     _observation=observation,
+                    _is_own=not entry.origin,
                 )
 
     def reanalyse(self, prior: Prior) -> "StoredRun":

@@ -14,6 +14,7 @@ from metroloop.controller.inference import regions
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.recorder import Recorder
+from metroloop.controller.record.scan import as_fitted
 from metroloop.controller.rounds.advice import misfit_warnings
 from metroloop.controller.rounds.result import RunResult, result_of
 from metroloop.controller.serving.listener import Listener
@@ -95,7 +96,8 @@ def resume(
                 return result_of(ledger, folder)
         listener = stack.enter_context(Listener(listen, keys, insecure))
         probes = ledger.capabilities.probes if ledger.capabilities and ledger.has_own_jobs else ()
-        process = None if listen else _start_device(stack, ledger.problem, listener, probes)
+        world = as_fitted(ledger.problem, recorder.journal)
+        process = None if listen else _start_device(stack, world, listener, probes)
         timeout = ledger.problem.run.timeout if timeout is None else timeout
         return _serve(recorder, listener, process, timeout, progress)
 

@@ -1,0 +1,225 @@
+"""What was measured, beside what the fitted model predicts, with the residuals below."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import astuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from metroloop.compiler.circuits.circuit import SENSE, Gate
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.inference.observation import Observation, likelihoods
+from metroloop.controller.inference.scatter import Residuals, scale_of
+from metroloop.controller.record.stored_run import Record
+from metroloop.reporting.history import History
+from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, label, new_figure, time_axis
+
+#: Readings are pooled down to this many points; and rounds, until a point has this small an error.
+_POINTS, _POOLS, _POOLED_ERROR = 300, 60, 0.13
+#: The model's curve has this many steps, each the mean over this many points of the posterior.
+_STEPS, _PARTICLES = 800, 100
+#: Values that span more than this factor in steps that grow get a logarithmic axis.
+_WIDE = 30
+#: Residuals within this many standard deviations are shaded as usual.
+_USUAL = 2
+
+
+class _Points(NamedTuple):
+    """`sizes` are precisions as if in the middle of a fringe, so they count like shots alike."""
+
+    x: Array
+    seen: Array
+    predicted: Array
+    errors: Array
+    sizes: Array
+
+    def picked(self, places: Any) -> "_Points":
+        return _Points(*(column[places] for column in self))
+
+    def pooled(self, pools: Array) -> "_Points":
+        """The mean of each pool."""
+        pools, weights = np.unique(pools, return_inverse=True)[1], self.sizes
+        total = np.bincount(pools, weights)
+        x, seen, predicted = (np.bincount(pools, weights * column) / total for column in self[:3])
+        errors = np.sqrt(np.bincount(pools, (weights * self.errors) ** 2)) / total
+        return _Points(x, seen, predicted, errors, total)
+
+    @property
+    def scores(self) -> Array:
+        scores: Array = (self.seen - self.predicted) / self.errors
+        return scores
+
+
+def data_figures(history: History) -> dict[str, Figure]:
+    """A swept scan has a curve. Any other rounds are set against their own predictions."""
+    swept = history.recorded if _is_scan(history.recorded) else []
+    others = history.chosen if swept else [*history.recorded, *history.chosen]
+    figures = [_scan(history, swept)] if swept else []
+    figures += [_against_prediction(history, others)] if others else []
+    return dict(zip(("data", "later_data"), figures, strict=False))
+
+
+def _observation(record: Record) -> Observation:
+    assert record._observation is not None
+    return record._observation
+
+
+def _is_scan(records: Sequence[Record]) -> bool:
+    settings = {(r.job.time, _observation(r).setting.repeats) for r in records}
+    return len(settings) > 1 and all(record.job.outcomes == 2 for record in records)
+
+
+def _compared(history: History, records: Sequence[Record]) -> _Points:
+    """In photons a shot if all readings are, and else as probabilities. `x` is the exposure."""
+    observations, belief = [*map(_observation, records)], history.run._belief
+    if history.run.problem.drifts:  # The last posterior does not describe earlier rounds.
+        points = [
+            Belief(belief.model, history.point(r.estimate)[None], np.ones(1)) for r in records
+        ]
+        parts = [astuple(Residuals.of(p, [o])) for p, o in zip(points, observations, strict=True)]
+        found = Residuals(*np.hstack(parts))
+    else:
+        found = Residuals.of(belief, observations)
+    zero, one = _scale(records)
+    seen, predicted = (zero + (one - zero) * chance for chance in (found.seen, found.predicted))
+    exposures = np.array([observation.setting.exposure for observation in observations])
+    sizes = np.minimum(found.errors**-2.0, [4 * observation.shots for observation in observations])
+    return _Points(exposures, seen, predicted, abs(one - zero) * found.errors, sizes)
+
+
+def _scale(records: Sequence[Record]) -> tuple[float, float]:
+    scales = {scale_of(_observation(record)) for record in records}
+    return scales.pop() if len(scales) == 1 else (0.0, 1.0)
+
+
+def _quantity(records: Sequence[Record]) -> str:
+    if _scale(records) != (0, 1):
+        return "photons a shot"
+    is_bit = all(record.job.outcomes == 2 for record in records)
+    return "probability of 1" if is_bit else "probability of the likeliest outcome"
+
+
+def _panels() -> tuple[Figure, Any, Any]:
+    figure, (top, bottom) = new_figure(2, height=4.8, height_ratios=(5, 2))
+    bottom.axhspan(-_USUAL, _USUAL, color=GREY, alpha=0.12, lw=0)
+    bottom.axhline(0, color=GREY, lw=0.8)
+    bottom.set_ylabel("residual (σ of\nshot noise)")
+    return figure, top, bottom
+
+
+def _sequence(record: Record) -> tuple[Gate, ...]:
+    """The circuit without its uses, which is what the rows of one curve share."""
+    assert record.job.circuit is not None
+    stretches = record.job.circuit.stretches
+    return tuple(gate for block, _ in stretches for gate in block if gate.name != SENSE)
+
+
+def _scan(history: History, records: list[Record]) -> Figure:
+    times = np.array([record.job.time or 0.0 for record in records])
+    repeats = np.array([_observation(record).setting.repeats for record in records])
+    by_time = len(np.unique(times)) >= len(np.unique(repeats))
+    curves: dict[Any, list[int]] = defaultdict(list)
+    for n, record in enumerate(records):
+        curves[_sequence(record), repeats[n] if by_time else times[n]].append(n)
+    unit, name = _time_axis(history, times) if by_time else (1.0, "repeats")
+    points = _compared(history, records)._replace(x=times / unit if by_time else repeats)
+    used = np.array([record.weight > 0 for record in records])
+    figure, top, bottom = _panels()
+    # With a phase that advances from row to row, every row has a sequence of its own.
+    are_few = len(curves) <= len(SERIES)
+    series = sorted(curves.values(), key=len, reverse=True) if are_few else [[*range(len(used))]]
+    for number, (rows, (colour, marker)) in enumerate(zip(series, SERIES, strict=False), 1):
+        part = points.picked([n for n in rows if used[n]])
+        places = np.unique(part.x, return_inverse=True)[1]
+        if are_few or len(places) > _POINTS:
+            part = part.pooled(places * _POINTS // max(_POINTS, places.max(initial=0) + 1))
+        words = "measured" if len(series) == 1 else f"sequence {number}"
+        style = {"color": colour, "marker": marker, "ms": 3.5, "ls": ""}
+        top.errorbar(part.x, part.seen, part.errors, elinewidth=0.8, label=words, **style)
+        bottom.plot(part.x, part.scores, **style)
+        model = {"color": colour, "lw": 1, "alpha": 0.7, "label": "model" if number == 1 else None}
+        if by_time and are_few and not history.run.problem.drifts:
+            grid = _grid(times[rows])
+            top.plot(grid / unit, _curve(history, records[rows[0]], grid, _scale(records)), **model)
+        else:
+            order = np.argsort(part.x)
+            top.plot(part.x[order], part.predicted[order], "_-", **model)
+    if not used.all():
+        out = points.picked(~used)
+        top.plot(out.x, out.seen, "x", color=VERMILION, ms=8, label="left out")
+        bottom.set_ylim(ends := bottom.get_ylim())
+        bottom.plot(out.x, out.scores.clip(*ends), "x", color=VERMILION, ms=8, clip_on=False)
+    top.set_ylabel(_quantity(records))
+    bottom.set(xlabel=name, xscale="log" if _is_geometric(points.x) else "linear")
+    figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def _time_axis(history: History, times: Array) -> tuple[float, str]:
+    return time_axis(history.run.problem, float(times.max()))
+
+
+def _is_geometric(values: Array) -> bool:
+    values = np.unique(values)
+    is_wide = values[0] > 0 and values[-1] > _WIDE * values[0]
+    return bool(is_wide and np.median(values) < values[-1] / 5)
+
+
+def _grid(times: Array) -> Array:
+    spaced = np.geomspace if _is_geometric(times) else np.linspace
+    grid: Array = spaced(times.min(), times.max(), _STEPS)
+    return grid
+
+
+def _curve(history: History, record: Record, times: Array, scale: tuple[float, float]) -> Array:
+    """The posterior's prediction for this row's circuit at other times."""
+    seen, few = _observation(record), history.run._belief.thinned(_PARTICLES)
+    few = Belief(few.model, few.points, few.weights)  # So that only these points are evaluated.
+    settings = [seen.setting._replace(time=time) for time in times.tolist()]
+    chances = np.array([likelihoods(few, seen.tester, s, [1])[0] @ few.weights for s in settings])
+    return scale[0] + (scale[1] - scale[0]) * chances
+
+
+def _pools(points: _Points, bands: Array) -> Array:
+    """Rounds of like exposure and like prediction go together, until their error is small."""
+    information, pools = points.sizes, np.zeros(len(bands), dtype=int)
+    needed = max(_POOLED_ERROR**-2, information.sum() / _POOLS)
+    for band in np.unique(bands):
+        rows = np.flatnonzero(bands == band)
+        rows = rows[np.argsort(points.predicted[rows])]
+        upto = np.cumsum(information[rows])
+        count = max(1, upto[-1] // needed)
+        pools[rows] = pools.max() + 1 + (upto - information[rows] / 2) / upto[-1] * count
+    return pools
+
+
+def _against_prediction(history: History, records: Sequence[Record]) -> Figure:
+    points, (zero, one) = _compared(history, records), _scale(records)
+    points = points.picked([record.weight > 0 for record in records])
+    shortest = points.x[points.x > 0].min(initial=points.x.max() or 1.0)
+    points = points._replace(x=np.maximum(points.x, shortest))
+    # Each band of exposures must have data enough for a few points.
+    bands = np.clip(points.sizes.sum() * _POOLED_ERROR**2 // 2, 1, len(SERIES))
+    span = np.log(points.x / shortest)
+    points = points.pooled(_pools(points, span / (span.max() + 1e-9) * bands // 1))
+    figure, top, bottom = _panels()
+    colours: dict[str, Any] = {"color": BLUE}
+    if is_coloured := points.x.max() > 1.01 * points.x.min():
+        is_timed = any(record.job.time for record in records)
+        unit, name = _time_axis(history, points.x) if is_timed else (1.0, "repeats")
+        colours = {"c": points.x / unit, "norm": LogNorm(), "cmap": "viridis"}
+    top.errorbar(points.predicted, points.seen, points.errors, ls="", color=GREY, elinewidth=0.8)
+    dots = top.scatter(points.predicted, points.seen, 22, zorder=3, label="measured", **colours)
+    bottom.scatter(points.predicted, points.scores, 22, zorder=3, **colours)
+    if is_coloured:
+        words = f"{name} in the channel" if is_timed else name
+        figure.colorbar(dots, ax=[top, bottom], label=label(words), aspect=35)
+    top.axline((zero, zero), (one, one), color=VERMILION, lw=1, label="model")
+    top.set_ylabel(f"measured {_quantity(records)}".replace(" of the", "\nof the"))
+    bottom.set_xlabel(f"predicted {_quantity(records)}")
+    top.legend(loc="upper left")
+    return figure

@@ -1,0 +1,98 @@
+"""What figures need of a run, gathered in one replay and in bounded memory."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.costs import FormCost
+from metroloop.controller.record.stored_run import Record, StoredRun
+from metroloop.reporting.style import label
+from metroloop.reporting.wording import parameter_unit, score_name
+
+#: Of a longer run, this many evenly spread rounds are set against the model; fewer while watching.
+_ROUNDS, _QUICK_ROUNDS = 5000, 500
+#: The multiples of this pick rounds with no period that a policy could share.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """`records` are the rounds that have a region. `chosen` are the controller's own rounds, or a
+    sample of them, and `recorded` are all those that the lab chose."""
+
+    run: StoredRun
+    records: list[Record] = field(default_factory=list)
+    chosen: list[Record] = field(default_factory=list)
+    recorded: list[Record] = field(default_factory=list)
+    decision_ms: list[float] = field(default_factory=list)
+    #: For a page that is soon drawn again: no runs are simulated as a yardstick.
+    quick: bool = False
+
+    @classmethod
+    def of(cls, run: StoredRun, *, quick: bool = False) -> Self:
+        history, own = cls(run, quick=quick), 0
+        most = _QUICK_ROUNDS if quick else _ROUNDS
+        for record in run.records():
+            if record.decision_ms:
+                history.decision_ms.append(record.decision_ms)
+            if record._observation is None:
+                continue
+            if record.region:
+                history.records.append(record)
+            if not record._is_own:
+                history.recorded.append(record)
+                continue
+            if own * _GOLDEN % 1 * (run.result.rounds - len(history.recorded)) < most:
+                history.chosen.append(record)
+            own += 1
+        return history
+
+    @property
+    def rounds(self) -> list[int]:
+        return [record.job.round for record in self.records]
+
+    def point(self, theta: list[float]) -> Array:
+        """θ followed by the nuisances' final estimates."""
+        others = [v for found in self.run.result.nuisance.values() for v in found["estimate"]]
+        return np.array([*theta, *others])
+
+    def axis_label(self, parameter: int) -> str:
+        unit = parameter_unit(self.run.problem.to_tables())
+        return label(self.run.result.parameters[parameter], unit)
+
+    def near_estimate(self, points: Array) -> Array:
+        """Coordinates that do not jump at a seam next to the final estimate."""
+        space = type(self.run.problem.model.space)(np.array(self.run.result.estimate))
+        return space.canonical(points)
+
+    @property
+    def has_loss(self) -> bool:
+        """Whether the cost is known to have a perfect score, from which a loss is counted."""
+        return isinstance(self.run.problem.cost, FormCost)
+
+    @property
+    def loss_name(self) -> str:
+        name = score_name(self.run.problem.to_tables())
+        return f"1 - {name}" if self.has_loss and self.run.problem.cost.maximize else name
+
+    def loss(self, scores: Any) -> Array:
+        flip = self.has_loss and self.run.problem.cost.maximize
+        return 1 - np.asarray(scores) if flip else np.asarray(scores)
+
+    @property
+    def claimed(self) -> Array:
+        """The loss that the posterior expects, at each of `records`."""
+        return self.loss([record.expected_score for record in self.records])
+
+    @property
+    def true(self) -> Array:
+        """The real loss at each of `records`, or NaN where the truth is not known."""
+        cost = self.run.problem.cost
+        return self.loss(
+            [
+                cost.value(np.array([r.truth]), np.array(r.estimate))[0] if r.truth else np.nan
+                for r in self.records
+            ]
+        )

@@ -1,0 +1,87 @@
+"""What a run chose round by round, and what its error cost."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from metroloop.controller.studies.rehearsal import shots_to_match
+from metroloop.reporting.history import History
+from metroloop.reporting.style import BLUE, GREY, VERMILION, new_figure, time_axis
+from metroloop.reporting.wording import counts_seconds
+
+#: The axis of errors reaches this factor below the last claim, for the true errors.
+_BELOW = 100
+
+
+def resource_figures(history: History) -> dict[str, Figure]:
+    figures = {"spent": _spent(history), "settings": _settings(history)}
+    return {name: figure for name, figure in figures.items() if figure}
+
+
+def _spent(history: History) -> Figure | None:
+    problem, claimed = history.run.problem, history.claimed
+    run = problem.run
+    in_time = bool(run.duration) or (counts_seconds(problem) and not run.uses)
+    spent = np.array([r.duration if in_time else r.uses for r in history.records], dtype=float)
+    if not (shown := spent > 0).any():
+        return None
+    spent, claimed, true = spent[shown], claimed[shown], history.true[shown]
+    figure, (panel,) = new_figure()
+    panel.plot(spent, claimed, color=BLUE, label="claimed")
+    if np.isfinite(true).any():
+        panel.plot(spent, true, ".", ms=3, color=VERMILION, label="true")
+    if history.has_loss and claimed.min() > 0:
+        panel.set_yscale("log")
+        low, high = panel.get_ylim()
+        panel.set_ylim(max(low, claimed.min() / _BELOW), high)
+        for power, line, name in (1, "--", "1 / N"), (2, ":", "1 / N²"):
+            law = claimed[-1] * (spent[-1] / spent) ** power
+            panel.plot(spent, law, line, color=GREY, label=name)
+    name = time_axis(problem, 1.0)[1].replace("time", "duration") if in_time else "uses"
+    panel.set(xlabel=f"N: {name} so far", ylabel=history.loss_name, xscale="log")
+    panel.legend()
+    return figure
+
+
+def _settings(history: History) -> Figure | None:
+    problem, jobs = history.run.problem, [record.job for record in history.chosen]
+    if not jobs:
+        return None
+    times = np.array([job.time or 0.0 for job in jobs])
+    copies = problem.slots.copies
+    repeats = np.array([job.circuit.uses // copies if job.circuit else 1 for job in jobs])
+    columns = {}
+    if len(problem.channel.times) > 1 or np.ptp(times):
+        unit, name = time_axis(problem, times.max())
+        columns[name] = times / unit
+    if problem.strategy.allowed_repeats[-1] > 1 or np.ptp(repeats):
+        columns["repeats"] = repeats
+    if not columns:
+        return None
+    figure, axes = new_figure(len(columns), height=1 + 1.7 * len(columns))
+    for panel, (name, values) in zip(axes, columns.items(), strict=True):
+        panel.plot([job.round for job in jobs], values, ".", ms=4, color=BLUE)
+        panel.set(ylabel=name, yscale="log" if values.max() > 10 * values.min() > 0 else "linear")
+    axes[-1].set_xlabel("round")
+    axes[-1].locator_params(axis="x", integer=True)
+    return figure
+
+
+def adaptive_shots(history: History) -> list[tuple[str, str]]:
+    """For a run that is all recorded data: a line on what an adaptive one would have needed."""
+    run, rows = history.run, [record for record in history.recorded if record.weight]
+    if history.chosen or history.quick or not rows or run.capabilities is None:
+        return []
+    score, weight = run.result.expected_score, rows[0].weight
+    if history.has_loss:  # Scatter beyond shot noise is not simulated, so it is taken out here.
+        score = float(history.loss(weight * history.loss(score)))
+    point, jobs = history.point(run.result.estimate), [record.job for record in rows]
+    shots = shots_to_match(run.problem, run.capabilities, point, score, jobs)
+    if shots is None:
+        return []
+    rounded = f"{float(f'{shots:.2g}'):.0f}"
+    words = (
+        f"would need about {rounded} shots for the same error, where this scan took "
+        f"{run.result.shots} (simulated at the fitted values, from the same prior, choosing among "
+        "the scan's own settings)"
+    )
+    return [("An adaptive run", words)]
