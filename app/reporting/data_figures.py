@@ -181,7 +181,8 @@ def _curve(history: History, record: Record, times: Array, scale: tuple[float, f
     few = Belief(few.model, few.points, few.weights)  # So that only these points are evaluated.
     settings = [seen.setting._replace(time=time) for time in times.tolist()]
     chances = np.array([likelihoods(few, seen.tester, s, [1])[0] @ few.weights for s in settings])
-    return scale[0] + (scale[1] - scale[0]) * chances
+    curve: Array = scale[0] + (scale[1] - scale[0]) * chances
+    return curve
 
 
 def _pools(points: _Points, bands: Array) -> Array:

@@ -37,8 +37,8 @@ _CAPTIONS = {
     "estimate": ("Estimate", "Each parameter's estimate and 95% credible interval, by round."),
     "error": (
         "Error",
-        "The error that the posterior claims. The yardstick for an adaptive run is the median claim "
-        "of a few runs simulated on a noiseless device at the same parameter value.",
+        "The error that the posterior claims. The yardstick for an adaptive run is the median "
+        "claim of a few runs simulated on a noiseless device at the same parameter value.",
     ),
     "spent": (
         "Error against resources",
