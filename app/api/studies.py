@@ -20,9 +20,10 @@ _Progress = Callable[[str], None] | None
 def _campaign(
     out: PathLike | None, workers: int | None, scheduler: str | None, progress: _Progress
 ) -> Campaign:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "metroloop"
-    folder = Path(out or cache) / "pieces"
-    with nullcontext() if out else suppress(InputError):  # A study can do without the cache.
+    # A study can do without the cache, and a user without a home folder.
+    with nullcontext() if out else suppress(InputError, RuntimeError):
+        root = out or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "metroloop")
+        folder = Path(root) / "pieces"
         make_folder(folder)
         return Campaign(workers, scheduler, folder, bool(out), progress or silent)
     return Campaign(workers, scheduler, None, False, progress or silent)

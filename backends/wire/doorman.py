@@ -14,6 +14,8 @@ _log = logging.getLogger(__name__)
 _ZAP = "inproc://zeromq.zap.01"
 #: A refused device tries again for ever, and strangers must not fill the log.
 _MOST_WARNINGS = 10
+#: When only one side has keys, whichever notices first hangs up, and the other sees just this.
+_HANG_UP = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 
 
 class Doorman(threading.Thread):
@@ -30,7 +32,7 @@ class Doorman(threading.Thread):
         self._questions = socket.context.socket(zmq.REP)
         self._questions.linger = 0
         self._questions.bind(_ZAP)
-        self._failures = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
+        self._failures = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | _HANG_UP)
 
     def run(self) -> None:
         with self._questions, self._failures, suppress(zmq.ContextTerminated):
@@ -39,7 +41,8 @@ class Doorman(threading.Thread):
                 if self._questions in ready:
                     self._answer(self._questions.recv_multipart())
                 if self._failures in ready:
-                    self._explain(recv_monitor_message(self._failures)["value"])
+                    event = recv_monitor_message(self._failures)
+                    self._explain(None if event["event"] == _HANG_UP else event["value"])
 
     def _answer(self, question: list[bytes]) -> None:
         version, number, _, peer, _, mechanism, *credentials = question
@@ -53,13 +56,14 @@ class Doorman(threading.Thread):
         status = [b"200", b"OK"] if admitted else [b"400", b"not allowed"]
         self._questions.send_multipart([version, number, *status, b"", b""])
 
-    def _explain(self, failure: int) -> None:
+    def _explain(self, failure: int | None) -> None:
+        what = "a device hung up in the handshake" if failure is None else "refused a device"
         if failure == zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC:
             self._warn("refused a device: its controller.key is not this controller's")
         elif self._allowed is None:
-            self._warn("refused a device: it may use keys, and this controller has no --keys")
+            self._warn(f"{what}: it may use keys, and this controller has no --keys")
         else:
-            self._warn("refused a device: this controller needs --keys on both sides")
+            self._warn(f"{what}: this controller needs --keys on both sides")
 
     def _warn(self, words: str) -> None:
         if words not in self._said and len(self._said) < _MOST_WARNINGS:
