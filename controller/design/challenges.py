@@ -4,28 +4,46 @@ The best experiment sits in the middle of a fringe, where every contrast predict
 challenge measures where the prediction is sharpest instead, at this and at other exposures.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.strategy import Slots
 
-#: One round in this many is a challenge, which costs a ninth in variance.
-_CYCLE = 10
+#: One round in so many is a challenge, which costs a tenth in variance; and one in so many while
+#: they leave the model in doubt, which settles the matter at little cost to a sound one.
+_CYCLE, _CYCLE_IN_DOUBT = 11, 3
+#: In nats for a fault: doubt begins at the first, and by the second its cause is clear too.
+_DOUBTFUL, _SETTLED = 0.5, 30.0
+#: No more credit than this is stored up, and no one round adds more than that.
+_MOST_CREDIT, _MOST_AT_ONCE = 2.0, 4.0
 #: Before this many shots, a tenth of them could not tell any fault from chance.
 _FIRST_SHOT = 200
 #: Each challenge's share of the best exposure, in turn. Extra decay shows most at about a half, and
 #: a second line where the two are out of step. With none at all, only the readout is tested.
-_EXPOSURES = (0.0, 0.6, 0.35, 1.0, 0.5, 0.2, 0.7, 0.4, 0.55)
+_EXPOSURES = (0.0, 0.6, 0.35, 0.5, 1.0, 0.25, 0.7, 0.4, 0.55)
 #: While every round still lengthens the exposure, a long challenge would cost far more.
 _WHILE_GROWING = 0.3
 
 
-def exposure_due(round_: int, shots: int, made: int, *, growing: bool) -> float | None:
-    """The share of the best exposure at which this round challenges the model, if it does."""
-    if round_ % _CYCLE != 1 or shots < _FIRST_SHOT:
-        return None
-    return _EXPOSURES[made % len(_EXPOSURES)] * (_WHILE_GROWING if growing else 1)
+class Tally(NamedTuple):
+    """The challenges so far, the round of the last, and the doubt that they have cast."""
+
+    made: int = 0
+    last: int = 0
+    doubt: float = 0.0
+
+    def exposure_due(self, round_: int, shots: int, *, growing: bool) -> float | None:
+        """The share of the best exposure at which this round challenges the model, if it does."""
+        cycle = _CYCLE_IN_DOUBT if _DOUBTFUL < self.doubt < _SETTLED else _CYCLE
+        if round_ < self.last + cycle or shots < _FIRST_SHOT:
+            return None
+        return _EXPOSURES[self.made % len(_EXPOSURES)] * (_WHILE_GROWING if growing else 1)
+
+    def doubting(self, nats: float) -> "Tally":
+        return self._replace(doubt=max(self.doubt + min(nats, _MOST_AT_ONCE), -_MOST_CREDIT))
 
 
 def from_ground(slots: Slots) -> Comb:

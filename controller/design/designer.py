@@ -7,17 +7,17 @@ round goes to such fringes whenever it would remove more of their cost, for its 
 round would remove of the variance.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from metroloop.compiler.circuits.circuit import Gate
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design import challenges, tuned
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.design.memory import Memory
 from metroloop.controller.design.menu import Choice, Menu, Offer
 from metroloop.controller.design.policy import Option, Policy, WarmStart
 from metroloop.controller.design.screening import Errors, screened
@@ -42,36 +42,6 @@ _LAST_ROUNDS = 4
 #: A choice among settings stands until its rounds have removed this share of the cost, which gives
 #: up about 1% of the gain, and for so many rounds at most.
 _STALE, _LONGEST_STAND = 0.1, 8
-
-
-@dataclass(frozen=True, eq=False)
-class Memory:
-    """All that a decision takes over from earlier ones."""
-
-    #: For narrowing θ, and for ruling out fringes.
-    warm: WarmStart | None = None
-    far_warm: WarmStart | None = None
-    #: The last choice made to narrow θ, and whether that was still `_GROWING`.
-    last: Choice | None = None
-    growing: bool = False
-    #: The round in which that choice is made anew.
-    stale_at: int = 0
-    challenges: int = 0
-    #: The state of a `TunedPolicy`.
-    tuned: Any = None
-
-    def to_state(self) -> list[Any]:
-        warms = [
-            warm and [warm.chosen, [*warm.points.items()]] for warm in (self.warm, self.far_warm)
-        ]
-        return [warms, self.last, self.growing, self.stale_at, self.challenges, self.tuned]
-
-    @classmethod
-    def from_state(cls, state: list[Any]) -> Self:
-        warms, last, *rest = state
-        warm, far = (w and WarmStart({tuple(k): x for k, x in w[1]}, tuple(w[0])) for w in warms)
-        control = last and tuple(Gate(name, tuple(q), tuple(p)) for name, q, p in last[2])
-        return cls(warm, far, last and Choice(last[0], last[1], control), *rest)
 
 
 class _Ranked(NamedTuple):
@@ -100,7 +70,8 @@ class Designer:
             experiment, state = self._tuned.choose(belief, None, memory.tuned, round_, seed)
             return experiment, replace(memory, tuned=state)
         if challenge := self._challenge(belief, memory, round_, spent):
-            return challenge, replace(memory, challenges=memory.challenges + 1)
+            tally = memory.tally._replace(made=memory.tally.made + 1, last=round_)
+            return challenge, replace(memory, tally=tally)
         if round_ < memory.stale_at and (standing := self._standing(memory, spent)):
             return standing, memory
         options, removed = [Option(Choice())], None
@@ -207,9 +178,7 @@ class Designer:
     def _challenge(
         self, belief: Belief, memory: Memory, round_: int, spent: Spent
     ) -> Experiment | None:
-        share = challenges.exposure_due(
-            round_, spent.shots, memory.challenges, growing=memory.growing
-        )
+        share = memory.tally.exposure_due(round_, spent.shots, growing=memory.growing)
         if share is None or not (found := self._last(memory)):
             return None
         apparatus, (warm, last) = self._apparatus, found
@@ -222,13 +191,13 @@ class Designer:
         if not share and slots.layers == 1:
             comb = challenges.from_ground(slots)
         setting = apparatus.setting(*choice)
-        mean, flipped = belief.mean_choi(setting, slots.copies), memory.challenges % 2 == 1
+        mean, flipped = belief.mean_choi(setting, slots.copies), memory.tally.made % 2 == 1
         comb = challenges.sharpest(comb, mean, flipped=flipped)
         return apparatus.of_comb(comb, setting.time, choice.repeats, choice.control)
 
     def _is_noiseless(self, belief: Belief) -> bool:
-        one = belief.thinned(1).expansion(self._apparatus.times[0]).chois()[0]
-        return self._apparatus.is_noiseless and np.linalg.matrix_rank(one, hermitian=True) == 1
+        one = belief.expansion(self._apparatus.times[0]).select(belief.weights.argmax()[None])
+        return self._apparatus.is_noiseless and np.linalg.matrix_rank(one.chois()[0]) == 1
 
 
 def _narrowed(removed: Array | float) -> Array:

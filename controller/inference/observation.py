@@ -91,9 +91,16 @@ class Observation:
 
     def evidence(self, belief: Belief) -> Array:
         """The logarithm of the likelihood at each point."""
+        if type(self) is not Observation:
+            return self.fit(likelihoods(belief, self.tester, self.setting))
         logs = likelihoods(belief, self.tester, self.setting, self.outcomes.tolist())
         evidence: Array = (self.weight * self.seen).dot(np.log(logs, out=logs))
         return evidence
+
+    def fit(self, chances: Array) -> Array:
+        """The same for any (outcomes, points) chances."""
+        logs: Array = (self.weight * self.seen).dot(np.log(chances[self.outcomes]))
+        return logs
 
     def residual(self, predicted: Array) -> tuple[Array, Array]:
         """The outcomes' frequencies less their predicted chances, and the covariance of that."""
@@ -152,8 +159,7 @@ class SoftObservation(Observation):
         sums = np.column_stack([np.bincount(pool.ravel(), column) for column in rows.T])
         return cls(setting, tester, sums / seen[:, None], seen, weight)
 
-    def evidence(self, belief: Belief) -> Array:
-        chances = likelihoods(belief, self.tester, self.setting)
+    def fit(self, chances: Array) -> Array:
         evidence = np.zeros(chances.shape[1])
         for start in range(0, len(self.seen), _SOFT_LEVELS):
             rows = slice(start, start + _SOFT_LEVELS)
@@ -172,9 +178,9 @@ class SoftObservation(Observation):
 class PhotonObservation(Observation):
     """`seen[0]` shots gave `outcomes[2]` photons in all; the first two are the means a shot."""
 
-    def evidence(self, belief: Belief) -> Array:
+    def fit(self, chances: Array) -> Array:
         dark, bright, total = self.outcomes
-        shots, (zero, one) = self.shots, likelihoods(belief, self.tester, self.setting)
+        shots, (zero, one) = self.shots, chances
         evidence: Array
         if shots <= _EXACT_SHOTS:
             ones = np.arange(shots + 1)[:, None]

@@ -56,7 +56,8 @@ def _cause(ledger: Ledger, fault: Fault) -> str:
         line = _unknown(belief, DRIFT, "log_uniform", step / _ROOM, step * _ROOM)
         return f"the parameter drifts during the run; {line}"
     if fault is Fault.FADING:
-        return f"the contrast fades faster than predicted: {_noise(ledger, belief)}{axis}"
+        lines = ". Two close lines would look like that too" if channel.times[0] else ""
+        return f"the contrast fades faster than predicted: {_noise(ledger, belief)}{axis}{lines}"
     if fault is Fault.BEATS:
         return (
             "the contrast comes and goes with the exposure, as it does when there are two lines; "
@@ -81,8 +82,8 @@ def misfit_warnings(ledger: Ledger) -> list[str]:
         )
     if check.impossible:
         found.append(
-            f"the model does not fit: {check.impossible} round(s) had an outcome that it gives zero "
-            "probability"
+            f"the model does not fit: {check.impossible} round(s) had an outcome that it gives "
+            "zero probability"
             + ("" if fault else f". If the readout has errors, {_readout(ledger.pipeline.belief)}")
         )
     return found

@@ -9,7 +9,6 @@ loop.update(observation)            # 3. Bayes' rule
 
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,8 @@ from metroloop.compiler.problem.nuisance import DRIFT
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.budget import Budget, Spent
-from metroloop.controller.design.designer import Designer, Memory
+from metroloop.controller.design.designer import Designer
+from metroloop.controller.design.memory import Memory
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.problem import Problem
@@ -90,8 +90,8 @@ class Loop:
         if not (is_own or self.problem.drifts):
             posterior = posterior.remembering(is_prior=not self.rounds)
         self.posterior, self._prepared = posterior.updated(observation, self._seed(_UPDATE)), None
-        self._memory = self._memory if is_own else replace(self._memory, stale_at=0)
         self.rounds += 1
+        self._memory = self._memory.after(self.rounds, posterior.belief, observation, is_own=is_own)
 
     def prepare(self) -> Posterior:
         """The part of `update` that needs no reading, so that it can run while the device does."""

@@ -1,0 +1,116 @@
+"""Models with less contrast or a worse readout, weighed against the stated one.
+
+These faults show in outcomes that should be rare, where residuals are far from Gaussian. So each
+rival's factor is an exact ratio of the likelihoods that it and the model gave a reading.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief, evenly_picked
+from metroloop.controller.inference.observation import (
+    LIKELIHOOD_FLOOR,
+    Observation,
+    likelihoods,
+    misread,
+)
+
+#: Shares of the contrast that a rival loses. Beyond 1 the fringe is upside down.
+_LOSSES = np.array([0.0, 0.01, 0.04, 0.1, 0.2, 0.35, 0.6, 0.9, 1.3])
+#: The prior chances of those, as a loss at all exposures, and as one that beats bring to just one.
+_STEADY = np.array([0, 0.15, 0.25, 0.3, 0.15, 0.1, 0.05, 0, 0])
+_BEATING = np.array([0.7, 0, 0, 0, 0, 0.08, 0.08, 0.07, 0.07])
+#: None, and about the least that makes an error bar wrong.
+_MIDDLING = np.array([0.0, 0.25])
+#: Fading: the extra decay exponents tried, at the longest exposure that was tested.
+_EXPONENTS = np.array([0.15, 0.4, 1.0, 2.5])
+#: An exposure counts as tested once losing all contrast there changes the factor by so many nats.
+_TESTED = 0.5
+#: Further readout errors, as [P(1 given 0), P(0 given 1)].
+_MISREADINGS = np.array([(0.05, 0), (0, 0.05), (0.17, 0), (0, 0.17), (0.08, 0.08)])
+#: Exposures within a factor √2 are tested together.
+_BINS_PER_OCTAVE = 2
+#: Points that stand for the belief in a batch, which counts for no more shots than would narrow
+#: its variance by the second factor: so few points could not resolve more.
+_POINTS, _RESOLVED = 256, 4.0
+
+
+@cache
+def _misreadings(outcomes: int) -> Array:
+    """(rivals, read, true)."""
+    return np.array([misread(np.eye(outcomes), *errors) for errors in _MISREADINGS])
+
+
+def _faded(observation: Observation, table: Array, losses: Array) -> Array:
+    """(losses, outcomes, points)."""
+    slots = observation.tester.slots
+    blank = observation.tester.traces(np.eye(slots.dim)[None] / slots.output_dim**slots.copies)
+    faded: Array = np.maximum(table + losses[:, None, None] * (blank - table), LIKELIHOOD_FLOOR)
+    return faded
+
+
+def doubt(belief: Belief, observation: Observation) -> float:
+    """In nats, a rough measure of how much a reading speaks for a middling loss of contrast."""
+    mean = likelihoods(belief, observation.tester, observation.setting) @ belief.weights
+    stated, rival = observation.fit(_faded(observation, mean[:, None], _MIDDLING)[:, :, 0].T)
+    return float(rival - stated)
+
+
+def _log_mean(logs: Array, chances: Array | None = None) -> Array:
+    """Over the last axis."""
+    chances = np.full(logs.shape[-1], 1 / logs.shape[-1]) if chances is None else chances
+    mean: Array = np.logaddexp.reduce(logs[..., chances > 0] + np.log(chances[chances > 0]), -1)
+    return mean
+
+
+@dataclass
+class Rivals:
+    """Log-likelihood ratios: by exposure for each loss, then the exposure; and for the readout."""
+
+    contrast: dict[str, Array] = field(default_factory=dict)
+    readout: Array = field(default_factory=lambda: np.zeros(len(_MISREADINGS)))
+
+    def observe(self, observation: Observation, table: Array, weights: Array, news: float) -> None:
+        """For the (outcomes, points) chances, whose variance is `news` times the reading's."""
+        if observation.shots == 1:
+            table, weights = (table @ weights)[:, None], np.ones(1)
+        else:
+            share = min(1, _RESOLVED / max(news, 1e-300))
+            observation = replace(observation, weight=share * observation.weight)
+            # Picked by their weight after the reading too, in case a faint fringe was the true one.
+            logs = observation.fit(table)
+            gains = np.exp(logs - logs.max())
+            gains = 1 + gains / max(gains @ weights, 1e-300)
+            picks, shares = evenly_picked(weights * gains, _POINTS)
+            table, weights = table[:, picks], shares / gains[picks]
+        faded = _faded(observation, table, _LOSSES)
+        tables = np.concatenate([faded, _misreadings(len(table)) @ table]).swapaxes(0, 1)
+        tables = tables / tables.sum(axis=0) + LIKELIHOOD_FLOOR
+        logs = observation.fit(tables.reshape(len(table), -1)).reshape(-1, len(weights))
+        top = logs.max(axis=1)
+        logs = top + np.log(np.exp(logs - top[:, None]) @ weights + 1e-300)
+        logs, exposure = logs - logs[0], observation.setting.exposure
+        place = str(round(_BINS_PER_OCTAVE * math.log2(exposure))) if exposure else "none"
+        before = self.contrast[place][:-1] if place in self.contrast else 0
+        self.contrast[place] = np.append(before + logs[: len(_LOSSES)], exposure)
+        self.readout = self.readout + logs[len(_LOSSES) :]
+
+    def log_factors(self) -> list[float]:
+        """For a loss that is constant, that grows, that comes and goes; and for the readout."""
+        if not self.contrast:
+            return [0.0] * 4
+        rows = np.array([*self.contrast.values()])
+        logs, exposures = rows[:, :-1], rows[:, -1]
+        steady, readout = _log_mean(logs.sum(axis=0), _STEADY), _log_mean(self.readout)
+        if len(rows) == 1:
+            return [float(steady), -math.inf, -math.inf, float(readout)]
+        tested = np.abs(logs[:, -1])
+        longest = exposures[tested >= min(_TESTED, tested.max())].max() or 1.0
+        losses = -np.expm1(-np.outer(exposures, _EXPONENTS) / longest)
+        fading = sum(np.interp(at, _LOSSES, row) for at, row in zip(losses, logs, strict=True))
+        beats = _log_mean(logs, _BEATING).sum()
+        return [float(steady), float(_log_mean(np.asarray(fading))), float(beats), float(readout)]
