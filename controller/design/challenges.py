@@ -9,16 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from metroloop.compiler.conventions import Array, dagger
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.strategy import Slots
+from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.rivals import doubt
 
 #: One round in so many is a challenge, which costs a tenth in variance; and one in so many while
 #: they leave the model in doubt, which settles the matter at little cost to a sound one.
-_CYCLE, _CYCLE_IN_DOUBT = 11, 3
+_CYCLE, _CYCLE_IN_DOUBT = 11, 2
 #: In nats for a fault: doubt begins at the first, and by the second its cause is clear too.
-_DOUBTFUL, _SETTLED = 0.5, 30.0
+_DOUBTFUL, _SETTLED = 0.0, 30.0
 #: No more credit than this is stored up, and no one round adds more than that.
 _MOST_CREDIT, _MOST_AT_ONCE = 2.0, 4.0
+#: Doubt is for a fault that takes this exponent from the contrast at the best exposure, which is
+#: about the least that makes an error bar wrong, and at least this share of it anywhere.
+_FADING, _LEAST_LOSS = 0.8, 0.05
 #: Before this many shots, a tenth of them could not tell any fault from chance.
 _FIRST_SHOT = 200
 #: Each challenge's share of the best exposure, in turn. Extra decay shows most at about a half, and
@@ -29,10 +35,11 @@ _WHILE_GROWING = 0.3
 
 
 class Tally(NamedTuple):
-    """The challenges so far, the round of the last, and the doubt that they have cast."""
+    """The challenges so far, the round and the exposure of the last, and the doubt they cast."""
 
     made: int = 0
     last: int = 0
+    exposure: float = 0.0
     doubt: float = 0.0
 
     def exposure_due(self, round_: int, shots: int, *, growing: bool) -> float | None:
@@ -42,8 +49,11 @@ class Tally(NamedTuple):
             return None
         return _EXPOSURES[self.made % len(_EXPOSURES)] * (_WHILE_GROWING if growing else 1)
 
-    def doubting(self, nats: float) -> "Tally":
-        return self._replace(doubt=max(self.doubt + min(nats, _MOST_AT_ONCE), -_MOST_CREDIT))
+    def after(self, belief: Belief, observation: Observation) -> "Tally":
+        """Once the last challenge has been read, with the belief from before it."""
+        loss = max(-np.expm1(-_FADING * self.exposure), _LEAST_LOSS)
+        nats = min(doubt(belief, observation, loss), _MOST_AT_ONCE)
+        return self._replace(doubt=max(self.doubt + nats, -_MOST_CREDIT))
 
 
 def from_ground(slots: Slots) -> Comb:

@@ -69,8 +69,10 @@ class Designer:
         if self._tuned:
             experiment, state = self._tuned.choose(belief, None, memory.tuned, round_, seed)
             return experiment, replace(memory, tuned=state)
-        if challenge := self._challenge(belief, memory, round_, spent):
-            tally = memory.tally._replace(made=memory.tally.made + 1, last=round_)
+        share = memory.tally.exposure_due(round_, spent.shots, growing=memory.growing)
+        if share is not None and (challenge := self._challenge(belief, memory, share, spent)):
+            made = memory.tally.made + 1
+            tally = memory.tally._replace(made=made, last=round_, exposure=share)
             return challenge, replace(memory, tally=tally)
         if round_ < memory.stale_at and (standing := self._standing(memory, spent)):
             return standing, memory
@@ -176,10 +178,9 @@ class Designer:
         return (question.belief, far.choice) if pays else None
 
     def _challenge(
-        self, belief: Belief, memory: Memory, round_: int, spent: Spent
+        self, belief: Belief, memory: Memory, share: float, spent: Spent
     ) -> Experiment | None:
-        share = memory.tally.exposure_due(round_, spent.shots, growing=memory.growing)
-        if share is None or not (found := self._last(memory)):
+        if not (found := self._last(memory)):
             return None
         apparatus, (warm, last) = self._apparatus, found
         if memory.growing and self._problem.run.shots == 1:

@@ -9,7 +9,6 @@ from metroloop.controller.design.challenges import Tally
 from metroloop.controller.design.menu import Choice
 from metroloop.controller.design.policy import WarmStart
 from metroloop.controller.inference.observation import Observation
-from metroloop.controller.inference.rivals import doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,4 +45,4 @@ class Memory:
             return replace(self, stale_at=0)
         if self.tally.last != round_:
             return self
-        return replace(self, tally=self.tally.doubting(doubt(belief, observation)))
+        return replace(self, tally=self.tally.after(belief, observation))

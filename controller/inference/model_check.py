@@ -29,7 +29,7 @@ class Fault(Enum):
     lucky are discounted most."""
 
     NOISE = "noise", 0.5
-    FADING = "fading", 0.6
+    FADING = "fading", 0.8
     BEATS = "beats", 0.2
     READOUT = "readout", 0.1
     INVERTED = "inverted", 0.01
