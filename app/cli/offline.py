@@ -40,7 +40,9 @@ def solve(
     with working() as show:
         problem = read_problem(file, settings)
         if fisher is None:
-            fisher = bound and problem.slots.dim <= 16 and problem.prior.information() is not None
+            from metroloop.compiler.testers.fisher import has_van_trees
+
+            fisher = bound and problem.slots.dim <= 16 and has_van_trees(problem.model)
         link = metroloop.fisher(problem) if fisher else None
         found = metroloop.solve(problem, bound=bound, progress=show)
     keys = "score bound gap prior_score gain outcomes time seconds warnings"

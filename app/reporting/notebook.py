@@ -53,9 +53,8 @@ def cell(subject: object) -> str | None:
             view = _study(subject)
         case Comparison():
             headings, table = comparison_table(subject)
-            view = _Cell(
-                _few(table), comparison_figure(subject), "Each strategy's score", (), headings
-            )
+            figure, warnings = comparison_figure(subject), subject.warnings
+            view = _Cell(_few(table), figure, "Each strategy's score", warnings, headings)
         case _:
             return None
     return filled("cell.html", view._asdict() | {"svg": encoded(view.figure)})

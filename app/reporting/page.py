@@ -147,6 +147,7 @@ def comparison_page(comparison: Comparison) -> str:
     return _render(
         comparison.problem,
         title=f"Strategies compared by {wording.score_name(comparison.problem)}",
+        warnings=comparison.warnings,
         verdicts=comparison_verdicts(comparison),
         table=comparison_table(comparison),
         pictures=_pictures({"comparison": comparison_figure(comparison)}),

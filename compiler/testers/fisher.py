@@ -33,9 +33,18 @@ class Fisher:
     van_trees: float | None
 
 
+def has_van_trees(model: Model) -> bool:
+    return model.size == 1 and not model.columns and model.prior.information() is not None
+
+
 def fisher_of(model: Model, slots: Slots) -> Fisher:
     if model.prior.size != 1:
         raise InputError("the Fisher information is given for problems with one parameter")
+    if model.columns:
+        raise InputError(
+            "the Fisher information is given for problems with no [nuisance]; give "
+            f"{', '.join(model.columns)} a fixed value instead"
+        )
     slots.refuse_long("the Fisher information")
     points, weights = model.prior.quadrature(480)
     mean = float(weights @ points[:, 0])

@@ -38,23 +38,23 @@ class Chain:
     def forward(self, matrices: Array, channels: Channels, features: Array, keep: bool) -> Array:
         """The outcomes' probabilities times `features`. With `keep`, `backward` may follow."""
         state, maps, self._tapes = pauli.ground(self.qubits).copy(), channels.transfers, []
-        onward = np.ones((1, len(channels))), features, np.eye(features.shape[1])
+        onward = np.ones((1, len(channels))), features, None
         for part, moves, columns in zip(self.parts, self._moves, onward, strict=True):
             self._tapes.append(np.empty((len(moves) if keep else 1, *state.shape)))
             kernels.forward(state, self.sides[part], moves, matrices[part], maps, self._tapes[-1])
-            state = state.dot(columns)
+            state = state if columns is None else state.dot(columns)
         moments: Array = self.reading.dot(state)
         return moments
 
     def backward(self, matrices: Array, channels: Channels, features: Array, pull: Array) -> Array:
         """The gradient in `matrices`, from that in the last result of `forward`."""
         effect, slopes = self.reading.T.dot(pull), np.zeros_like(matrices)
-        for n, columns in (2, features.T), (1, np.ones((len(channels), 1))), (0, np.eye(1)):
+        for n, columns in (2, features.T), (1, np.ones((len(channels), 1))), (0, None):
             part, moves, maps = self.parts[n], self._moves[n], channels.transfers
             kernels.backward(
                 effect, self.sides[part], moves, matrices[part], maps, self._tapes[n], slopes[part]
             )
-            effect = effect.dot(columns)
+            effect = effect if columns is None else effect.dot(columns)
         return slopes
 
 

@@ -9,7 +9,7 @@ from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.display import Shown
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.testers.fisher import fisher_of
+from metroloop.compiler.testers.fisher import fisher_of, has_van_trees
 from metroloop.compiler.testers.solve import objective_of
 from metroloop.compiler.tuning.shallow.wiring import Bench
 from metroloop.controller.design.apparatus import Apparatus
@@ -27,8 +27,9 @@ from metroloop.controller.studies.tree import NotEnumerable, device_capabilities
 STRATEGIES = ("fixed", "greedy", "parallel", "sequential", "general")
 #: Each policy is a special case of a class, whose bound therefore holds for it.
 _POLICY_CLASS = {"fixed": "parallel", "greedy": "sequential"}
-#: Shares of the work of `compile --tune`. Without noise it could only save gates, not add score.
-_EFFORT, _QUIET_EFFORT = 0.2, 0.015
+#: Shares of the work of `compile --tune`: at each value of a sweep, and without noise, where tuning
+#: could only save gates and not add score.
+_SWEEP_EFFORT, _QUIET_EFFORT = 0.2, 0.01
 
 _Front = list[tuple[int, float]]
 
@@ -39,7 +40,7 @@ class Row:
 
     `score` is ideal, `compiled_score` that of the noiseless circuit, and `noisy_score` that on the
     device with estimates that know its noise. `best` marks the best of those on this device.
-    `tuned_score` is that of a circuit optimised for the device, as by a brief `compile --tune`.
+    `tuned_score` is that of a circuit optimised for the device, as by `compile --tune`.
     """
 
     strategy: str
@@ -64,6 +65,7 @@ class Comparison(Shown):
     """`key` is the swept key, if any, and `problem` the tables of the problem that was compared.
 
     `fronts` holds, for each row, the [two-qubit gates, score] of ever better tuned circuits.
+    `warnings` name the problem's keys that have no part in the comparison.
     """
 
     rows: list[Row]
@@ -72,6 +74,7 @@ class Comparison(Shown):
     device: str
     problem: dict[str, dict[str, Any]]
     fronts: list[list[list[float]]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def compare_strategies(
@@ -90,9 +93,9 @@ def compare_strategies(
         value and value >= 1 and value % 1 == 0 for value in values
     ):
         raise InputError(f"--sweep: {key} must be whole numbers from 1 on, got {list(values)}")
-    if key and key.startswith("run.") and key != "run.seed":
+    if key == "strategy.repeats" or (key and key.startswith("run.") and key != "run.seed"):
         raise InputError(f"--sweep: {key} has no part in a comparison; try strategy.copies")
-    tasks = []
+    tables, (problem, warnings), tasks = problem.to_tables(), _single_uses(problem), []
     for value in values:
         # Each class is checked against its own size limit later, in its row.
         copies = round(value) if key == "strategy.copies" and value else budget
@@ -114,7 +117,19 @@ def compare_strategies(
     found, fronts = [Row(**row) for row, _ in pieces], [[*map(list, front)] for _, front in pieces]
     groups = [found[n : n + len(strategies)] for n in range(0, len(found), len(strategies))]
     rows = [row for group in groups for row in _judged(group, problem.cost.maximize)]
-    return Comparison(rows, key, problem.cost.maximize, device.name, problem.to_tables(), fronts)
+    return Comparison(rows, key, problem.cost.maximize, device.name, tables, fronts, warnings)
+
+
+def _single_uses(problem: Problem) -> tuple[Problem, list[str]]:
+    """Without repeats and budgets, which would give the strategies different numbers of uses."""
+    neutral = {"strategy.repeats": 1, "run.uses": None, "run.duration": None}
+    given = problem.strategy.allowed_repeats[-1] > 1, problem.run.uses, problem.run.duration
+    changes = {key: value for (key, value), on in zip(neutral.items(), given, strict=True) if on}
+    warning = (
+        f"compared with one use for each copy and no budget, so without {' and '.join(changes)}; "
+        "`run` and `study` take those into account"
+    )
+    return problem.changed(changes), [warning] * bool(changes)
 
 
 def _row(problem: Problem, device: Capabilities, row: Row) -> tuple[dict[str, Any], _Front]:
@@ -158,7 +173,7 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> tuple[Row, _
     row = replace(
         row, score=solution.score, bound=solution.bound, note="; ".join(solution.warnings)
     )
-    if problem.prior.size == 1 and problem.prior.information() is not None and not long:
+    if has_van_trees(problem.model) and not long:
         fisher = fisher_of(problem.model, problem.slots)
         row = replace(row, qfi=fisher.qfi, van_trees=fisher.van_trees)
     if problem.slots.kind == "general":
@@ -179,7 +194,7 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> tuple[Row, _
         row = replace(row, noisy_score=noisy_score, two_qubit_gates=gates)
     except InputError as error:
         row = replace(row, note=str(error))
-    effort = _QUIET_EFFORT if bench.noise.is_absent else _EFFORT
+    effort = _QUIET_EFFORT if bench.is_ideal else 1.0 if row.value is None else _SWEEP_EFFORT
     tuning = tune_round(problem, bench, exact=compiled, effort=effort)
     score, gates = tuning.compiled.noisy_score, tuning.compiled.two_qubit_gates
     return replace(row, tuned_score=score, tuned_two_qubit_gates=gates), tuning.front

@@ -8,7 +8,7 @@ import numpy as np
 from metroloop.compiler.circuits.circuit import RESET, Gate
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.testers.strategy import Slots
-from metroloop.compiler.tuning.shallow.sketch import LAYER, LINK, LOOSE, TURN, Sketch, turn, width
+from metroloop.compiler.tuning.shallow.sketch import LAYER, LINK, LOOSE, STILL, TURN, Sketch, turn, width
 from metroloop.compiler.tuning.shallow.wiring import Wiring
 
 #: A free angle this near to 0 or π, in radians, is rounded to it.
@@ -66,9 +66,10 @@ class Moves:
         vector[0] += 1 / size
         return Gate(TURN, (qubit,), tuple(vector / np.linalg.norm(vector)))
 
-    def _pair(self, qubits: int) -> tuple[int, ...]:
-        """A link among the first qubits, if they have one."""
+    def _pair(self, qubits: int, last: tuple[int, ...] = ()) -> tuple[int, ...]:
+        """A link among the first qubits, if they have one, and other than the `last`."""
         links = [pair for pair in self._wiring.links if pair[1] < qubits] or self._wiring.links
+        links = [pair for pair in links if pair != last] or links
         return links[self._rng.integers(len(links))]
 
     def random(self, qubits: int, gates: int, *, loose: bool) -> Sketch:
@@ -82,8 +83,9 @@ class Moves:
             sketch += [Gate(LAYER, ())] * (number > 0) + [
                 self._turn(q, size) for q in range(qubits)
             ]
+            pair: tuple[int, ...] = ()
             for _ in range(count if self._wiring.links else 0):
-                pair, angle = self._pair(qubits), rng.uniform(-np.pi, np.pi) * min(size, 1)
+                pair, angle = self._pair(qubits, pair), rng.uniform(-np.pi, np.pi) * min(size, 1)
                 sketch.append(Gate(LOOSE, pair, (angle,)) if loose else Gate(LINK, pair))
                 sketch += [self._turn(qubit, size) for qubit in pair]
         return tuple(sketch)
@@ -119,6 +121,16 @@ class Moves:
         back = [axis._replace(params=(-axis.params[0], *axis.params[1:])) for axis in axes]
         gate = Gate(name, pair, (rng.normal(0, 0.3),) * (name == LOOSE))
         return (*sketch[:place], *axes, gate, *back, *sketch[place:])
+
+    def padded(self, sketch: Sketch, pairs: int) -> Sketch:
+        """With so many more pairs of gates, which all but cancel as yet."""
+        for _ in range(pairs):
+            place = int(self._rng.integers(len(sketch) + 1))
+            sketch = self._inserted(sketch, LINK, self._wiring.qubits, place)
+            link = sketch[place + 2]
+            turns = [Gate(TURN, (qubit,), STILL) for qubit in link.qubits]
+            sketch = (*sketch[: place + 3], *turns, link, *sketch[place + 3 :])
+        return self.shaken(sketch, 0.05)
 
     def _room(self, sketch: Sketch) -> int:
         """Now and then a move may bring in one more qubit."""

@@ -36,6 +36,15 @@ _MOST_STARTS, _PATIENCE = 30, 10
 _DEPTH, _LOW_PRICE = (0.7, 3.5), 3e-4
 #: How often a change frees all angles, which is slow; and how many removals of a gate are tried.
 _LOOSENING, _REMOVALS = 0.08, 12
+#: Where gates make next to no errors: the further share of the work for growing a circuit to the
+#: optimum and cutting it down, and the shares of its gates that it gains, and first tries to lose,
+#: at a time.
+_DESCENT, _GROWTH, _STRIDE = 0.7, 0.3, 0.12
+#: The share of the gain that a gate is then taken to cost in the race. Without it, large circuits
+#: that are nearly optimal would crowd out the small ones whose structure can be exactly so.
+_TOLL = 3e-3
+#: More gates than this are too slow to climb with.
+MOST_GATES = 160
 
 
 class Found(NamedTuple):
@@ -51,7 +60,7 @@ class Tuner:
     """`front` holds the best circuit at each number of gates up to `most`.
 
     `work` is in the engine's seconds, which are counted and not measured, so a search repeats.
-    No circuit gains more than `limit`. `pace` is that of an ordinary climb.
+    `limit` is the optimal gain, if some circuit can reach it. `pace` is that of an ordinary climb.
     """
 
     def __init__(
@@ -71,12 +80,14 @@ class Tuner:
         self.most = 0 if not wiring.links else np.inf if most is None else most
         self._work, self._limit, self._report, self._pace = work, limit, report, pace
         self._moves, self._error = Moves(wiring, self.slots, rng), wiring.link_error
+        self._gates_are_free, self._toll = self._error < _LOW_PRICE, 0.0
         self.front: dict[int, Found] = {}
 
     def merit(self, found: Found) -> float:
         """Any optimal circuit beats all others, and of equals the smallest wins."""
         extras = width(found.sketch, self.slots) + len(places_of(found.sketch, RESET))
-        gain = 2 * self._limit if self._is_optimal(found) else found.gain
+        gain = found.gain * (1 - self._toll * found.gates)
+        gain = 2 * self._limit if self._is_optimal(found) else gain
         return gain - abs(gain) * WORTH_A_GATE * (found.gates + extras / 10)
 
     @property
@@ -104,7 +115,8 @@ class Tuner:
         if found.gates <= self.most and (held is None or rank > (self.merit(held), held.gain)):
             self.front[found.gates] = found
         if self._report and self.front:
-            best, done = self.best, min(self.engine.spent / self._work, 1)
+            total = self._work * (1 + _DESCENT * self._gates_are_free)
+            best, done = self.best, min(self.engine.spent / total, 1)
             self._report(
                 f"tuning, {done:.0%}: score {self.engine.score(best.gain):.7g} "
                 f"with {best.gates} two-qubit gates"
@@ -132,8 +144,8 @@ class Tuner:
     def _relaxed(self, sketch: Sketch, scale: float) -> Sketch:
         """Climb with free angles and a price on them, which drives most to 0 or π."""
         template, rng = Template(sketch, self.wiring, self.slots), self._rng
-        share = self._error * rng.uniform(0.3, 1.5)
-        if self._error < _LOW_PRICE or self.most < np.inf:
+        share = (error := self._error + self._toll) * rng.uniform(0.3, 1.5)
+        if error < _LOW_PRICE or self.most < np.inf:
             share = max(share, _LOW_PRICE * 10 ** rng.uniform(-1.5, 1.5))
 
         def penalty(x: Array) -> tuple[float, Array]:
@@ -144,12 +156,15 @@ class Tuner:
         x = self._climb(template, template.x, replace(_LOOSE, steps=30)).x
         return tightened(template.sketch(self._climb(template, x, _LOOSE, penalty).x))
 
-    def _thinned(self, found: Found) -> Found:
+    def _thinned(self, found: Found, target: float = -np.inf) -> Found:
         """With one gate less: the better of the two removals that hurt least at first."""
         places = self._rng.permutation(places_of(found.sketch, LINK))[:_REMOVALS]
         options = [self._moves.shaken(without(found.sketch, place), 0.02) for place in places]
         brief = sorted((self.fit(sketch, Pace(8, 0)) for sketch in options), key=self.merit)
-        return max((self._challenge(option.sketch) for option in brief[-2:]), key=self.merit)
+        best = self._challenge(brief[-1].sketch, target)
+        if self._is_optimal(best) or len(brief) == 1:
+            return best
+        return max(best, self._challenge(brief[-2].sketch, target), key=self.merit)
 
     def plain(self, tries: int) -> Found:
         """The best circuit with no two-qubit gate."""
@@ -174,6 +189,40 @@ class Tuner:
             field.append(self.start(qubits))
             spent[qubits] += self.engine.spent - before
         return field
+
+    def _descent(self, found: Found, seeds: Sequence[Sketch], work: float) -> None:
+        """Grow a circuit until it is optimal, and cut it down while it stays so.
+
+        With enough gates a climb meets no local optimum, and unlike an exactly synthesised circuit,
+        which is the last resort, the result can make up for a lost gate with all the others.
+        """
+        engine = self.engine
+        halfway, end = engine.spent + work / 2, engine.spent + work
+        while not self._is_optimal(found) and engine.spent < halfway:  
+            pairs = 1 + int(_GROWTH * found.gates / 2)
+            if found.gates + 2 * pairs > min(self.most, MOST_GATES):
+                break
+            lacking = self._limit - found.gain
+            found = self._challenge(self._moves.padded(found.sketch, pairs), self._limit)
+            if self._limit - found.gain > lacking / 2:  # It is held in a local optimum.
+                fresh = self._moves.random(self.wiring.qubits, found.gates, loose=False)
+                found = max(found, self._challenge(fresh, self._limit), key=self.merit)
+        for seed in seeds:
+            if not self._is_optimal(self.best) or links(seed) < self.best.gates:
+                self.admitted(seed)
+        found, failures = self.best, 0
+        stride = int(_STRIDE * found.gates)
+        while self._is_optimal(found) and failures < found.gates and self.engine.spent < end:
+            if stride > 1:
+                dropped = self._rng.permutation(places_of(found.sketch, LINK))[:stride]
+                rival = self._challenge(without(found.sketch, *dropped), self._limit)
+            else:
+                rival = self._thinned(found, self._limit)
+            if self._is_optimal(rival):
+                found, failures = rival, 0
+            else:
+                stride, failures = stride // 2, failures + 1
+        self.evolved(self.best, end - self.engine.spent)
 
     def single(self) -> "Tuner":
         """A search for one use, on a probe and as many ancillas."""
@@ -214,7 +263,8 @@ class Tuner:
                 grow = found.gates < self.most and not self._is_optimal(found)
                 sketch = self._moves.changed(found.sketch, grow=grow)
             if links(sketch) <= (found.gates if self._is_optimal(found) else self.most):
-                rival = self._challenge(sketch, found.gain)
+                toll = self._toll * (links(sketch) - found.gates) * (not self._is_optimal(found))
+                rival = self._challenge(sketch, found.gain * (1 + toll))
                 failures *= self.merit(rival) <= self.merit(found) * (1 + WORTH_A_GATE / 2)
                 found = max(found, rival, key=self.merit)
         return found
@@ -223,11 +273,18 @@ class Tuner:
         """Race the `seeds` and fresh starts, halving the field as each is given more changes."""
         engine, work, field = self.engine, self._work, [self.plain(6)]
         if self.most and not self._is_optimal(field[0]):
-            field += map(self.admitted, seeds)
+            reachable = self._limit < np.inf
+            self._toll = _TOLL * (self._gates_are_free and self.most == np.inf)
+            field += [] if reachable else map(self.admitted, seeds)
             field += self.products(_PRODUCTS * work, self.single()) + self._starts(_STARTS * work)
             for size in _RACE:
                 field = self._distinct(field)[:size]
                 field = [self.evolved(found, _STAGE * work / len(field)) for found in field]
+            self._toll = 0.0
+            if reachable:
+                self._descent(field[0], seeds, _DESCENT * work)
+            elif self._gates_are_free:
+                self.evolved(self.best, _DESCENT * work)
             found, end = self.best, engine.spent + _THINNING * work
             while found.gates > 1 and engine.spent < end:
                 found = self.front[self._thinned(found).gates]

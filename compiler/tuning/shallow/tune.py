@@ -19,14 +19,14 @@ from metroloop.compiler.testers.solve import Report, Solution
 from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.compiler.tuning.chain import simulation_of
 from metroloop.compiler.tuning.engine import Engine, Pace, prior_for
-from metroloop.compiler.tuning.shallow.search import WORTH_A_GATE, Found, Tuner
+from metroloop.compiler.tuning.shallow.search import MOST_GATES, WORTH_A_GATE, Found, Tuner
 from metroloop.compiler.tuning.shallow.sketch import circuit_of, sketch_of
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 
 #: The engine's seconds for a whole search, by the copies: one, two, and more.
-_WORK = 4.0, 25.0, 65.0
-#: An exact circuit with more two-qubit gates than this is too slow to climb from.
-_SEED_GATES = 160
+_WORK = 4.0, 30.0, 65.0
+#: A gate error below which the exact circuit of the ideal optimum is worth climbing from.
+FAINT = 3e-4
 #: Interrogation times that get a brief search, and the share of the work for all of those.
 _FINALISTS, _SCREENING = 5, 0.15
 #: Rounds of better estimates and a further climb, for a user's cost.
@@ -94,6 +94,7 @@ def tune(
     times = list(dict.fromkeys(map(target.realised, model.channel.times)))
     if exact and bench.noise.is_absent:
         times = [target.realised(exact.time)]
+        qubits = max(qubits, exact.qubits * _fits(exact.circuit, bench))
     wirings, prices = [Wiring(bench, qubits, t) for t in times], list(map(strategy.price, times))
     report("tuning")
     wiring = wirings[promising_time(belief, slots, wirings, prices, _SCREENING * work)]
@@ -104,9 +105,9 @@ def tune(
         simulation = simulation_of(placed, bench.noise, wiring.time, bench.blur)
         return _Played(logical, placed, *engine.answer(simulation))
 
-    if exact and exact.time == wiring.time and not slots.is_long:
-        limit = exact.solution.gain if belief.frame else np.inf
-    if exact and exact.two_qubit_gates <= _SEED_GATES and _fits(exact.circuit, bench):
+    if exact and bench.is_ideal and exact.time == wiring.time and belief.frame:
+        limit = exact.solution.gain
+    if exact and wiring.link_error < FAINT and exact.two_qubit_gates <= MOST_GATES:
         seeds = [s for s in [sketch_of(exact.circuit, slots)] if wiring.carries(s)]
     rng = np.random.default_rng(0)
     tuner = Tuner(engine, wiring, rng, work, most=strategy.gates, limit=limit, report=report)

@@ -34,6 +34,10 @@ class Bench:
     ) -> None:
         self.target, self.noise, self.blur = target, noise or Noise(Capabilities()), blur
 
+    @property
+    def is_ideal(self) -> bool:
+        return self.noise.is_absent and np.array_equal(self.blur(2), np.eye(2))
+
 
 class Wiring:
     """The first `qubits` of a target's layout. Matrices are in the Pauli transfer picture.
