@@ -48,7 +48,7 @@ def _settings(history: History) -> Figure | None:
         return None
     times = np.array([job.time or 0.0 for job in jobs])
     copies = problem.slots.copies
-    repeats = np.array([job.circuit.uses // copies if job.circuit else 1 for job in jobs])
+    repeats = np.array([-(-job.circuit.uses // copies) if job.circuit else 1 for job in jobs])
     columns = {}
     if len(problem.channel.times) > 1 or np.ptp(times):
         unit, name = time_axis(problem, times.max())

@@ -49,7 +49,7 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
             timing = record.decision_ms, record.answered_at
             head = job.id, job.round, shots, job.time, record.expected_score, *timing
             first = [*head, *record.estimate, *record.uncertainty]
-            repeats = job.circuit.uses // run.problem.slots.copies if job.circuit else 1
+            repeats = -(-job.circuit.uses // run.problem.slots.copies) if job.circuit else 1
             last = [repeats, record.uses, record.duration, record.photons, record.weight]
             numbers.append([*first, *last])
             outcomes.extend((job.id, int(bits, 2), n) for bits, n in record.counts.items())

@@ -67,8 +67,7 @@ class Designer:
         self, belief: Belief, memory: Memory, round_: int, spent: Spent, seed: list[int]
     ) -> tuple[Experiment, Memory]:
         if self._tuned:
-            experiment, state = self._tuned.choose(belief, None, memory.tuned, round_, seed)
-            return experiment, replace(memory, tuned=state)
+            return self._tuned_round(self._tuned, belief, memory, round_, spent, seed)
         share = memory.tally.exposure_due(round_, spent.shots, growing=memory.growing)
         if share is not None and (challenge := self._challenge(belief, memory, share, spent)):
             made = memory.tally.made + 1
@@ -95,6 +94,28 @@ class Designer:
         growing = removed is not None and bool(_narrowed(removed) > _GROWING)
         stale_at = round_ + (int(min(_STALE / removed, _LONGEST_STAND)) if removed else 0)
         return experiment, replace(memory, warm=warm, last=last, growing=growing, stale_at=stale_at)
+
+    def _tuned_round(
+        self,
+        policy: TunedPolicy,
+        belief: Belief,
+        memory: Memory,
+        round_: int,
+        spent: Spent,
+        seed: list[int],
+    ) -> tuple[Experiment, Memory]:
+        """At the best of the times that the screening, which is of one use, puts first."""
+        times = [min((memory.last or Choice()).time, len(self._apparatus.times) - 1)]
+        if self._problem.has_choice and not policy.is_ending(spent):
+            errors, rng = Errors(belief), np.random.default_rng([*seed, 0, 0, 0])
+            ranked = self._narrowing(errors, memory.last, round_, spent, rng)
+            if far := memory.tuned and self._ruling_out(errors, ranked[0], round_, spent, rng):
+                sides, times = far[0], [far[1].time]
+                return policy.choose(sides, times, memory.tuned, round_, spent, seed)[0], memory
+            times = list(dict.fromkeys(entry.choice.time for entry in ranked))
+        experiment, state = policy.choose(belief, times, memory.tuned, round_, spent, seed)
+        last = Choice(self._apparatus.times.index(experiment.time))
+        return experiment, replace(memory, last=last, tuned=state)
 
     def _last(self, memory: Memory) -> tuple[WarmStart, Choice] | None:
         """The last round made to narrow θ, if the present device can play it."""

@@ -52,9 +52,9 @@ class Plan:
         check_plannable(problem)
         copies = problem.slots.copies
         for node in self.nodes:
-            if (
-                uses := node.circuit.uses
-            ) % copies or uses // copies not in problem.strategy.allowed_repeats:
+            # Under a budget of uses, a tuned round may make just one.
+            uses = copies if node.circuit.uses == 1 else node.circuit.uses
+            if uses % copies or uses // copies not in problem.strategy.allowed_repeats:
                 raise InputError("the plan is damaged: a circuit has the wrong number of slots")
 
 

@@ -1,6 +1,7 @@
 """Rounds of several uses on a noisy device: the last round's circuit, tuned to the new belief."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,8 +9,10 @@ from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.tuning.engine import Engine, Pace
 from metroloop.compiler.tuning.shallow.search import Found, Tuner
-from metroloop.compiler.tuning.shallow.sketch import circuit_of, sketch_of
-from metroloop.compiler.tuning.shallow.tune import most_qubits, promising_time
+from metroloop.compiler.tuning.shallow.seeds import one_use, stacked
+from metroloop.compiler.tuning.shallow.sketch import Sketch, circuit_of, sketch_of
+from metroloop.compiler.tuning.shallow.template import Template
+from metroloop.compiler.tuning.shallow.tune import most_qubits
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.budget import Budget, Spent
@@ -19,14 +22,17 @@ from metroloop.controller.problem import Problem
 _WORK, _PER_COPY = 0.13, 3
 #: The first round has nothing to start from, and takes this many times as much. In the next few
 #: the belief still changes its shape, and they take somewhat more.
-_FIRST, _EARLY, _EARLY_ROUNDS = 28, 1.6, 12
+_FIRST, _EARLY, _EARLY_ROUNDS = 20, 1.6, 12
 #: Points on which a circuit is designed, for a built-in cost and for a user's own. Bayes' rule
 #: still uses them all.
 _POINTS, _SLOW_POINTS = 2500, 300
-#: Once in so many rounds, this share of the work goes to fresh products of one-use circuits.
+#: Once in so many rounds, this share of the work goes to products of fresh one-use circuits.
 _CHALLENGE_CYCLE, _PRODUCTS = 2, 0.3
 #: The belief will have moved before a climb's last digits could matter.
 _PACE = Pace(80, 1e-3)
+#: Once a use removes less than this share of the loss, the next one hardly gains by knowing its
+#: outcome. An outcome rarer than `_RARE` is not followed.
+_SLIGHT, _RARE = 0.08, 1e-4
 
 
 def applies(problem: Problem, apparatus: Apparatus) -> bool:
@@ -38,11 +44,27 @@ def applies(problem: Problem, apparatus: Apparatus) -> bool:
     return plain and (limited or (noisy and problem.slots.copies > 1))
 
 
-class TunedPolicy:
-    """A state is the last circuit, before it was fitted to the device, and its time's index.
+def may_split(problem: Problem, apparatus: Apparatus) -> bool:
+    """Whether a round may make a single use of its copies, since only uses are counted."""
+    run, strategy = problem.run, problem.strategy
+    counts_uses = bool(run.uses) and not run.duration and not run.is_stated("rounds")
+    counts_uses &= strategy.per == "use" or not strategy.is_stated("per")
+    return counts_uses and strategy.copies > 1 and applies(problem, apparatus)
 
-    Each round it is climbed again and changed a little, and one-use circuits side by side often
-    challenge it. Under a budget of uses, a round makes a single one if that is worth more.
+
+class _Best(NamedTuple):
+    """At one time: the circuit for all copies, and that for one use."""
+
+    time: int
+    together: Found
+    alone: Found
+
+
+class TunedPolicy:
+    """A state is the last circuits for all copies and for one, before they met the device.
+
+    Each round both are climbed again, and the first is changed a little and challenged by copies
+    of the second. Under a budget of uses, a round makes a single one if that is worth more.
     """
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
@@ -52,59 +74,100 @@ class TunedPolicy:
         qubits = self._slots.probe_qubits + max(apparatus.ansatzes)
         qubits = min(qubits, most_qubits(self._slots, problem.strategy, bench))
         self._wirings = [Wiring(bench, qubits, time) for time in apparatus.times]
-        self._prices = [Budget(problem).price(Spent(), 0, t, 1) for t in apparatus.times]
+        self._one = one_use(self._slots)
+        narrow = min(2 * self._one.probe_qubits, most_qubits(self._one, problem.strategy, bench))
+        self._narrow = [wiring.narrowed(narrow) for wiring in self._wirings]
+        self._budget, self._may_split = Budget(problem), may_split(problem, apparatus)
         self._work = _WORK * _PER_COPY ** max(self._slots.copies - 2, 0)
 
+    def is_ending(self, spent: Spent) -> bool:
+        """Whether what is left of the budget pays only for single uses."""
+        return self._may_split and self._budget.shots_left(spent, None, self._slots.copies) < 1
+
     def choose(
-        self, belief: Belief, time: float | None, state: Any, round_: int, seed: list[int]
+        self,
+        belief: Belief,
+        times: Sequence[int],
+        state: Any,
+        round_: int,
+        spent: Spent,
+        seed: list[int],
     ) -> tuple[Experiment, Any]:
-        """`time` is one of the apparatus's, or None to have it chosen here."""
-        belief = belief.thinned(_POINTS if belief.frame else _SLOW_POINTS)
-        rng, slots, times = np.random.default_rng(seed), self._slots, self._apparatus.times
+        """At the best of these indices of the apparatus's times."""
+        belief = belief.thinned(_POINTS) if belief.frame else belief.for_design(_SLOW_POINTS)
+        rng, seconds = np.random.default_rng(seed), self._apparatus.times
         work = self._work * (_FIRST if not state else _EARLY if round_ <= _EARLY_ROUNDS else 1)
-        numbers = [times.index(time)] if time in times else self._times(belief, state, round_, work)
-        results = []
-        for number in numbers:
-            wiring, share = self._wirings[number], work / len(numbers)
-            engine = Engine(belief, slots, wiring.time)
-            tuner = Tuner(engine, wiring, rng, share, most=self._problem.strategy.gates, pace=_PACE)
-            single = tuner.single()
-            found = self._adjusted(tuner, single, state, round_, share) if state else tuner.search()
-            results.append((found.gain / self._prices[number], number, found, single))
-        _, number, found, single = max(results, key=lambda result: result[0])
-        logical = circuit_of(found.sketch, slots)
-        state = {"circuit": logical.to_data(), "time": number}
-        if alone := self._better_alone(belief, found, single):
-            logical = alone
-        return self._apparatus.of_circuit(logical, times[number]), state
+        time, together, alone = max(
+            (self._best_at(time, belief, state, round_, work / len(times), rng) for time in times),
+            key=lambda best: (
+                best.together.gain / self._budget.price(spent, round_ - 1, seconds[best.time], 1)
+            ),
+        )
+        circuits = circuit_of(together.sketch, self._slots), circuit_of(alone.sketch, self._one)
+        split = self.is_ending(spent) or (
+            self._may_split
+            and self._in_turn(belief, time, alone, self._slots.copies, rng) > together.gain
+        )
+        state = [circuit.to_data() for circuit in circuits]
+        return self._apparatus.of_circuit(circuits[split], seconds[time]), state
 
-    def _times(self, belief: Belief, state: Any, round_: int, work: float) -> list[int]:
-        """The last time, and each of the others in its turn."""
+    def _best_at(
+        self,
+        time: int,
+        belief: Belief,
+        state: Any,
+        round_: int,
+        work: float,
+        rng: np.random.Generator,
+    ) -> _Best:
+        slots, wiring, last = self._slots, self._wirings[time], state or ()
+        sketches = [
+            sketch_of(Circuit.from_data(data), shape)
+            for data, shape in zip(last, (slots, self._one), strict=False)
+        ]
+        single = self._single(belief, time, sketches[1:], rng)
+        product = stacked([single.best.sketch] * slots.copies, slots, wiring)
+        seeds = [s for s in (*sketches[:1], product) if s and wiring.carries(s)]
+        engine = Engine(belief, slots, wiring.time)
+        tuner = Tuner(engine, wiring, rng, work, most=self._problem.strategy.gates, pace=_PACE)
         if not state:
-            return [promising_time(belief, self._slots, self._wirings, self._prices, work)]
-        last, count = min(state["time"], len(self._wirings) - 1), len(self._wirings)
-        return sorted({last, round_ % count})
-
-    def _adjusted(self, tuner: Tuner, single: Tuner, state: Any, round_: int, work: float) -> Found:
-        sketch = sketch_of(Circuit.from_data(state["circuit"]), self._slots)
-        if tuner.wiring.carries(sketch):
+            return _Best(time, tuner.search(seeds), single.best)
+        for sketch in seeds:
             tuner.admitted(sketch)
-        if round_ % _CHALLENGE_CYCLE == 0 or not tuner.front:
+        if round_ % _CHALLENGE_CYCLE == 0 or not product:
             tuner.plain(1)
             tuner.products(_PRODUCTS * work, single)
-        tuner.evolved(tuner.best, work - tuner.engine.spent)
-        return tuner.best
+        tuner.evolved(tuner.best, work - engine.spent)
+        return _Best(time, tuner.best, single.best)
 
-    def _better_alone(self, belief: Belief, found: Found, single: Tuner) -> Circuit | None:
-        """The circuit of one use, if as many of those would add more to 1 / loss than `found`."""
-        run, strategy, frame = self._problem.run, self._problem.strategy, belief.frame
-        limited_by_uses = run.uses and not run.duration and not run.is_stated("rounds")
-        if not limited_by_uses or strategy.is_stated("per") or frame is None:
-            return None
-        single.plain(2)
-        single.admitted(single.echo(True).sketch)
-        one, together = (g / max(frame.loss - g, 1e-300) for g in (single.best.gain, found.gain))
-        if self._slots.copies * one <= together:
-            return None
-        logical = circuit_of(single.best.sketch, single.slots)
-        return logical if len(logical.qubits) <= self._wirings[0].qubits else None
+    def _single(
+        self, belief: Belief, time: int, seeds: Sequence[Sketch], rng: np.random.Generator
+    ) -> Tuner:
+        """A finished search for one use."""
+        wiring, most = self._narrow[time], self._problem.strategy.gates
+        engine = Engine(belief, self._one, wiring.time)
+        single = Tuner(engine, wiring, rng, _WORK, most=most, pace=_PACE)
+        single.plain(1 if seeds else 3)
+        fresh = [single.echo(True).sketch for _ in range(1 if seeds else 3)]
+        for sketch in filter(wiring.carries, (*seeds, *fresh)):
+            single.admitted(sketch)
+        return single
+
+    def _in_turn(
+        self, belief: Belief, time: int, first: Found, uses: int, rng: np.random.Generator
+    ) -> float:
+        """The gain of so many single uses, each chosen in the light of the last one's outcome."""
+        if uses == 1:
+            return first.gain
+        if belief.frame and (
+            self._problem.run.shots > 1 or first.gain < _SLIGHT * belief.frame.loss
+        ):  # Each then adds as much to 1 / loss.
+            return uses * first.gain / (1 + (uses - 1) * first.gain / belief.frame.loss)
+        wiring, gain = self._narrow[time], first.gain
+        template = Template(first.sketch, wiring, self._one)
+        for joint in Engine(belief, self._one, wiring.time).joint(template.chances).clip(0):
+            if (chance := float(joint.sum())) > _RARE:
+                after = belief.reweighted(joint / chance)
+                best = self._single(after, time, [first.sketch], rng).best
+                gain += chance * self._in_turn(after, time, best, uses - 1, rng)
+        return gain

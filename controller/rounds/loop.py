@@ -21,6 +21,7 @@ from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.designer import Designer
 from metroloop.controller.design.memory import Memory
+from metroloop.controller.design.tuned import may_split
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.problem import Problem
@@ -41,6 +42,7 @@ class Loop:
         self.rounds = 0
         self.first: Experiment | None = None
         self._memory, self._times = Memory(), problem.channel.times
+        self._fewest_uses = problem.strategy.copies * problem.strategy.allowed_repeats[0]
         self._prepared: Posterior | None = None
         if nodes is None:
             rng = np.random.default_rng(self._seed(_PRIOR))
@@ -51,6 +53,7 @@ class Loop:
     def use(self, apparatus: Apparatus, *, thorough: bool = False) -> None:
         self.designer = Designer(self.problem, apparatus, thorough=thorough)
         self._times = apparatus.times
+        self._fewest_uses = 1 if may_split(self.problem, apparatus) else self._fewest_uses
         self.first = self.first and apparatus.of_job(self.first)
 
     def decide(self) -> Experiment:
@@ -77,7 +80,7 @@ class Loop:
         problem = self.problem
         if self.first is not None and problem.run.policy == "fixed":
             return not self.shots_for(self.first)
-        uses = problem.strategy.copies * problem.strategy.allowed_repeats[0]
+        uses = self._fewest_uses
         return not any(self.budget.shots_for(self.spent, time, uses, 1) for time in self._times)
 
     def charge(self, experiment: Experiment, shots: int, *, is_own: bool = True) -> None:

@@ -9,6 +9,7 @@ from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.display import Shown
 from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.testers.fisher import fisher_of, has_van_trees
 from metroloop.compiler.testers.solve import objective_of
 from metroloop.compiler.tuning.shallow.wiring import Bench
@@ -144,10 +145,13 @@ def _policy_row(problem: Problem, device: Capabilities, row: Row) -> Row:
     """One use a round, by exact enumeration."""
     problem = problem.changed({"run.policy": row.strategy, "run.rounds": row.uses})
     problem = problem.changed({"strategy.gates": None})
-    study = partial(run_study, problem, None, Campaign(workers=1))
+    study = partial(run_study, trajectories=None, campaign=Campaign(workers=1))
+    # An unknown readout error is the device's fault like a known one.
+    clear = problem.changed({f"nuisance.{READOUT}": None})
     try:
-        ideal, compiled = study(Capabilities(accepts="testers")), study(Capabilities())
-        noisy = study(device)
+        ideal = study(clear, capabilities=Capabilities(accepts="testers"))
+        compiled = study(clear, capabilities=Capabilities())
+        noisy = study(problem, capabilities=device)
     except NotEnumerable:
         return replace(row, note="its outcome tree cannot be enumerated; use `study`")
     return replace(

@@ -6,6 +6,7 @@ from metroloop.compiler import limits
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.quadrature import integrate_prior
+from metroloop.controller.design import tuned
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.plan import Node, Plan
 from metroloop.controller.inference.observation import likelihoods
@@ -31,9 +32,12 @@ def make_plan(
     problem: Problem, first: Compiled, rounds: int, report: Callable[[str], None]
 ) -> Plan:
     """The tree below the compiled first round, for the noise of the problem's device."""
-    check_size(len(first.estimates), len(first.circuit.gates), rounds)
     capabilities = problem.capabilities()
     apparatus = Apparatus(problem, capabilities.changed(accepts="circuits"))
+    # An exact circuit is no way to start a run that tunes its circuits.
+    retuned = tuned.applies(problem, apparatus) and first.noisy_score is None
+    retuned |= tuned.may_split(problem, apparatus)
+    check_size(len(first.estimates), len(first.circuit.gates), rounds)
     # No quadrature rule that is fixed beforehand could follow the fringes of many repeats.
     repeats = problem.strategy.allowed_repeats[-1] > 1
     uses = rounds * problem.slots.copies
@@ -60,7 +64,7 @@ def make_plan(
         nodes[number] = nodes[number]._replace(children=tuple(children))
         return number
 
-    fits = first.qubits <= len(apparatus.target.layout) and not repeats
+    fits = first.qubits <= len(apparatus.target.layout) and not (repeats or retuned)
     solved = apparatus.of_circuit(first.circuit, first.time) if fits else None
     grow(root, solved if solved and root.shots_for(solved) else root.decide())
     return Plan.of(problem, rounds, nodes)

@@ -8,7 +8,16 @@ import numpy as np
 from metroloop.compiler.circuits.circuit import RESET, Gate
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.testers.strategy import Slots
-from metroloop.compiler.tuning.shallow.sketch import LAYER, LINK, LOOSE, STILL, TURN, Sketch, turn, width
+from metroloop.compiler.tuning.shallow.sketch import (
+    LAYER,
+    LINK,
+    LOOSE,
+    STILL,
+    TURN,
+    Sketch,
+    turn,
+    width,
+)
 from metroloop.compiler.tuning.shallow.wiring import Wiring
 
 #: A free angle this near to 0 or π, in radians, is rounded to it.

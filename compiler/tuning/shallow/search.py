@@ -198,7 +198,7 @@ class Tuner:
         """
         engine = self.engine
         halfway, end = engine.spent + work / 2, engine.spent + work
-        while not self._is_optimal(found) and engine.spent < halfway:  
+        while not self._is_optimal(found) and engine.spent < halfway:
             pairs = 1 + int(_GROWTH * found.gates / 2)
             if found.gates + 2 * pairs > min(self.most, MOST_GATES):
                 break

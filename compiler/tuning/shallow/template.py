@@ -134,6 +134,10 @@ class Template:
 
         return chain.forward(matrices, channels, features, True), back
 
+    def chances(self, channels: Channels) -> Array:
+        """(outcomes, nodes), at the sketch's own point."""
+        return self.run(self.x, channels, np.eye(len(channels)))[0]
+
     def work(self, nodes: int, features: int) -> float:
         counts = [len(self._steps[part]) for part in self._chain.parts]
         entries = 4**self._qubits * (counts[0] + counts[1] * nodes + counts[2] * features)

@@ -61,7 +61,7 @@ def most_qubits(slots: Slots, strategy: Strategy, bench: Bench) -> int:
     return max(room, slots.probe_qubits)
 
 
-def promising_time(
+def _promising_time(
     belief: Belief, slots: Slots, wirings: list[Wiring], prices: list[float], work: float
 ) -> int:
     """The index of the best interrogation time, after a brief search at the likely ones."""
@@ -97,7 +97,7 @@ def tune(
         qubits = max(qubits, exact.qubits * _fits(exact.circuit, bench))
     wirings, prices = [Wiring(bench, qubits, t) for t in times], list(map(strategy.price, times))
     report("tuning")
-    wiring = wirings[promising_time(belief, slots, wirings, prices, _SCREENING * work)]
+    wiring = wirings[_promising_time(belief, slots, wirings, prices, _SCREENING * work)]
     engine, limit, seeds = Engine(belief, slots, wiring.time), np.inf, []
 
     def played(logical: Circuit) -> _Played:
