@@ -14,11 +14,13 @@ import offline
 import python_cost
 import quality
 import scale
+import scans
 
 PARTS = {
     "online": decisions.decisions,
     "quality": quality.quality,
     "cost": python_cost.python_cost,
+    "scans": scans.scans,
     "startup": offline.startup,
     "solve": offline.solves,
     "studies": scale.studies,

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,11 @@ from matplotlib.figure import Figure
 
 from metroloop.compiler.circuits.circuit import SENSE, Gate
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.observation import Observation, likelihoods
 from metroloop.controller.inference.scatter import Residuals, scale_of
 from metroloop.controller.record.stored_run import Record
 from metroloop.reporting.history import History
-from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, label, new_figure, time_axis
+from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, new_figure, time_axis
 
 #: Readings are pooled down to this many points; and rounds, until a point has this small an error.
 _POINTS, _POOLS, _POOLED_ERROR = 300, 60, 0.13
@@ -77,11 +76,9 @@ def _compared(history: History, records: Sequence[Record]) -> _Points:
     """In photons a shot if all readings are, and else as probabilities. `x` is the exposure."""
     observations, belief = [*map(_observation, records)], history.run._belief
     if history.run.problem.drifts:  # The last posterior does not describe earlier rounds.
-        points = [
-            Belief(belief.model, history.point(r.estimate)[None], np.ones(1)) for r in records
-        ]
-        parts = [astuple(Residuals.of(p, [o])) for p, o in zip(points, observations, strict=True)]
-        found = Residuals(*np.hstack(parts))
+        parts = [Residuals.of(r._before or belief, [_observation(r)]) for r in records]
+        found = Residuals(*np.hstack([astuple(part) for part in parts]))
+        found = replace(found, errors=found.errors * np.sqrt(1 + found.leverages))
     else:
         found = Residuals.of(belief, observations)
     zero, one = _scale(records)
@@ -100,7 +97,7 @@ def _quantity(records: Sequence[Record]) -> str:
     if _scale(records) != (0, 1):
         return "photons a shot"
     is_bit = all(record.job.outcomes == 2 for record in records)
-    return "probability of 1" if is_bit else "probability of the likeliest outcome"
+    return "probability of 1" if is_bit else "probability of an outcome"
 
 
 def _panels() -> tuple[Figure, Any, Any]:
@@ -116,6 +113,11 @@ def _sequence(record: Record) -> tuple[Gate, ...]:
     assert record.job.circuit is not None
     stretches = record.job.circuit.stretches
     return tuple(gate for block, _ in stretches for gate in block if gate.name != SENSE)
+
+
+def _name(record: Record) -> str:
+    """A row of a table has its line as its note."""
+    return record.note or f"round {record.job.round}"
 
 
 def _scan(history: History, records: list[Record]) -> Figure:
@@ -137,7 +139,7 @@ def _scan(history: History, records: list[Record]) -> Figure:
         places = np.unique(part.x, return_inverse=True)[1]
         if are_few or len(places) > _POINTS:
             part = part.pooled(places * _POINTS // max(_POINTS, places.max(initial=0) + 1))
-        words = "measured" if len(series) == 1 else f"sequence {number}"
+        words = "measured" if len(series) == 1 else f"like {_name(records[rows[0]])}"
         style = {"color": colour, "marker": marker, "ms": 3.5, "ls": ""}
         top.errorbar(part.x, part.seen, part.errors, elinewidth=0.8, label=words, **style)
         bottom.plot(part.x, part.scores, **style)
@@ -177,8 +179,7 @@ def _grid(times: Array) -> Array:
 
 def _curve(history: History, record: Record, times: Array, scale: tuple[float, float]) -> Array:
     """The posterior's prediction for this row's circuit at other times."""
-    seen, few = _observation(record), history.run._belief.thinned(_PARTICLES)
-    few = Belief(few.model, few.points, few.weights)  # So that only these points are evaluated.
+    seen, few = _observation(record), history.run._belief.sampled(_PARTICLES)
     settings = [seen.setting._replace(time=time) for time in times.tolist()]
     chances = np.array([likelihoods(few, seen.tester, s, [1])[0] @ few.weights for s in settings])
     curve: Array = scale[0] + (scale[1] - scale[0]) * chances
@@ -210,17 +211,17 @@ def _against_prediction(history: History, records: Sequence[Record]) -> Figure:
     figure, top, bottom = _panels()
     colours: dict[str, Any] = {"color": BLUE}
     if is_coloured := points.x.max() > 1.01 * points.x.min():
-        is_timed = any(record.job.time for record in records)
-        unit, name = _time_axis(history, points.x) if is_timed else (1.0, "repeats")
+        times = {record.job.time for record in records}
+        unit, name = _time_axis(history, points.x)
+        unit, name = (unit, f"total {name}") if len(times) > 1 else (times.pop() or 1.0, "repeats")
         colours = {"c": points.x / unit, "norm": LogNorm(), "cmap": "viridis"}
     top.errorbar(points.predicted, points.seen, points.errors, ls="", color=GREY, elinewidth=0.8)
     dots = top.scatter(points.predicted, points.seen, 22, zorder=3, label="measured", **colours)
     bottom.scatter(points.predicted, points.scores, 22, zorder=3, **colours)
     if is_coloured:
-        words = f"{name} in the channel" if is_timed else name
-        figure.colorbar(dots, ax=[top, bottom], label=label(words), aspect=35)
+        figure.colorbar(dots, ax=[top, bottom], label=name, aspect=35)
     top.axline((zero, zero), (one, one), color=VERMILION, lw=1, label="model")
-    top.set_ylabel(f"measured {_quantity(records)}".replace(" of the", "\nof the"))
+    top.set_ylabel(f"measured {_quantity(records)}")
     bottom.set_xlabel(f"predicted {_quantity(records)}")
     top.legend(loc="upper left")
     return figure

@@ -29,7 +29,8 @@ RELOAD_SECONDS = 2
 _CAPTIONS = {
     "data": (
         "Data",
-        "What was measured, beside what the fitted model predicts. Like rounds are pooled. "
+        "What was measured, beside what the fitted model predicts. Like rounds are pooled, and "
+        "of more than two outcomes the likeliest is shown. "
         "The residuals should scatter about zero with no pattern, mostly within the shaded 2σ.",
     ),
     "later_data": ("Adaptive rounds", "The same for the rounds that the controller chose."),

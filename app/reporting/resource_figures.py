@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from metroloop.controller.studies.rehearsal import shots_to_match
 from metroloop.reporting.history import History
-from metroloop.reporting.style import BLUE, GREY, VERMILION, new_figure, time_axis
+from metroloop.reporting.style import BLUE, GREY, VERMILION, ending, new_figure, time_axis
 from metroloop.reporting.wording import counts_seconds
 
 #: The axis of errors reaches this factor below the last claim, for the true errors.
@@ -26,7 +26,7 @@ def _spent(history: History) -> Figure | None:
         return None
     spent, claimed, true = spent[shown], claimed[shown], history.true[shown]
     figure, (panel,) = new_figure()
-    panel.plot(spent, claimed, color=BLUE, label="claimed")
+    panel.plot(spent, claimed, **ending(BLUE), label="claimed")
     if np.isfinite(true).any():
         panel.plot(spent, true, ".", ms=3, color=VERMILION, label="true")
     if history.has_loss and claimed.min() > 0:

@@ -11,7 +11,7 @@ from metroloop.controller.studies.rehearsal import ideal_curve
 from metroloop.reporting.data_figures import data_figures
 from metroloop.reporting.history import History
 from metroloop.reporting.resource_figures import resource_figures
-from metroloop.reporting.style import BLUE, GREEN, GREY, VERMILION, new_figure
+from metroloop.reporting.style import BLUE, GREEN, GREY, VERMILION, ending, new_figure
 
 
 def run_figures(history: History) -> dict[str, Figure]:
@@ -71,7 +71,7 @@ def _error(history: History) -> Figure:
             ends, ideal[-1] * ends[0] / ends, ":", color=GREEN, label="continued as 1 / round"
         )
     claimed, true = history.claimed, history.true
-    panel.plot(history.rounds, claimed, color=BLUE, label="this run, claimed")
+    panel.plot(history.rounds, claimed, **ending(BLUE), label="this run, claimed")
     if np.isfinite(true).any():
         panel.plot(history.rounds, true, ".", ms=3, color=VERMILION, label="this run, true")
     panel.set(xlabel="round", ylabel=history.loss_name, xscale="log")

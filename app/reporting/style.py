@@ -38,6 +38,11 @@ def new_figure(
     return figure, axes
 
 
+def ending(colour: str) -> dict[str, Any]:
+    """A line that ends in a dot, so that a single round shows too."""
+    return {"color": colour, "marker": "o", "ms": 4, "markevery": [-1]}
+
+
 def time_axis(problem: Problem, longest: float) -> tuple[float, str]:
     """A unit that suits these times, and the axis label. Not every channel's time is seconds."""
     if problem.channel.unit not in ("Hz", "s"):

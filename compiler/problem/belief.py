@@ -112,6 +112,11 @@ class Belief:
             return self
         return self.part(*evenly_picked(self.weights, count))
 
+    def sampled(self, count: int) -> "Belief":
+        """As `thinned`, but the other points are neither kept nor evaluated."""
+        picks, shares = evenly_picked(self.weights, count)
+        return Belief(self.model, self.points[picks], shares)
+
     def mean_choi(self, setting: SettingLike, copies: int) -> Array:
         """The mean of J^⊗copies."""
         if (key := (as_setting(setting), copies)) not in self._means:

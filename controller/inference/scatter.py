@@ -15,10 +15,14 @@ from metroloop.controller.inference.observation import Observation, PhotonObserv
 _POINTS = 400
 #: Sound data show an outlier, or excess scatter, with this probability.
 _LEVEL = 0.01
-#: The median of |z| for a unit Gaussian, and the multiple of it beyond which a residual is suspect.
-_MEDIAN, _SUSPECT = 0.6745, 4.0
-#: A reading with more leverage than this drags its neighbours' residuals along.
-_LOW_LEVERAGE, _MOST_LEVERAGE = 0.05, 0.9
+#: The median of |z| for a unit Gaussian, and the widths beyond which a residual sets no scale.
+_MEDIAN, _WILD = 0.6745, 4.0
+#: A leverage is estimated from particles, so one near 1 cannot be divided out.
+_MOST_LEVERAGE = 0.9
+#: With fewer degrees of freedom, no reading can be told to be the faulty one.
+_LEAST_FREEDOM = 2
+#: The worst few readings are suspected together, but no more than this share of the freedom.
+_SUSPECTS, _SUSPECT_SHARE = 3, 0.1
 
 
 def scale_of(observation: Observation) -> tuple[float, float]:
@@ -45,7 +49,7 @@ class Residuals:
 
     @classmethod
     def of(cls, belief: Belief, observations: Sequence[Observation]) -> Self:
-        few, rows = belief.thinned(_POINTS), []
+        few, rows = belief.sampled(_POINTS), []
         for observation in observations:
             table = likelihoods(few, observation.tester, observation.setting)
             predicted = table @ few.weights
@@ -62,7 +66,7 @@ class Residuals:
         squares = np.minimum(
             np.where(counted, 2 * counted * deviance, np.inf), excess**2 / variance
         )
-        leverages = np.minimum(spreads / variance, _MOST_LEVERAGE)
+        leverages = spreads / variance
         return cls(chance + excess, chance, np.sqrt(variance), leverages, np.sqrt(np.abs(squares)))
 
     @property
@@ -70,23 +74,38 @@ class Residuals:
         scores: Array = (self.seen - self.predicted) / self.errors
         return scores
 
+    def _apart(self, used: Array) -> Array:
+        """Each reading's deviation from the fit to the `used` others, with that fit's own error."""
+        inside = 1 - np.minimum(self.leverages, _MOST_LEVERAGE)
+        apart: Array = self.deviations / np.sqrt(np.where(used, inside, 1 + self.leverages))
+        return apart
+
+    def _freedom(self, used: Array) -> int:
+        """The readings less the unknowns that they determine."""
+        return round(float(np.sum(1 - np.minimum(self.leverages[used], 1))))
+
     def outliers(self, used: Array) -> Array:
-        """Which of the `used` readings lie too far out even for the scatter of the others."""
-        # Each reading's deviation from the fit that would have been made without it.
-        apart = np.where(used, self.deviations / np.sqrt(1 - self.leverages), 0)
-        usual = used & (apart < _SUSPECT * max(1, np.median(apart[used]) / _MEDIAN))
-        usual[worst := apart.argmax()] = False
-        freedom = usual.sum() - self.leverages[usual].sum()
-        if freedom < 2:
+        """Which readings lie too far out even for the scatter of the others."""
+        apart, freedom = self._apart(used), self._freedom(used) - 1
+        if freedom < _LEAST_FREEDOM:
             return np.zeros(len(used), dtype=bool)
-        scale = max(1.0, np.sqrt(np.sum(self.scores[usual] ** 2) / freedom))
-        far: Array = apart > -scale * special.stdtrit(freedom, _LEVEL / 2 / used.sum())
-        is_worst = np.arange(len(used)) == worst
-        far &= is_worst | (self.leverages[worst] < _LOW_LEVERAGE)
+        usual = apart < _WILD * max(1, np.median(apart) / _MEDIAN)
+        squares = np.where(usual, apart**2, 0)
+        scales = np.sqrt(np.maximum(1, (squares.sum() - squares) / (usual.sum() - usual)))
+        far: Array = apart > -scales * special.stdtrit(freedom, _LEVEL / 2 / len(used))
         return far
+
+    def suspects(self, used: Array) -> Array:
+        """The `used` readings to try a fit without, since an outlier can drag a fit to itself."""
+        apart = np.where(used, self._apart(used), 0)
+        count = int(np.clip(self._freedom(used) * _SUSPECT_SHARE, 1, _SUSPECTS))
+        worst = apart >= np.sort(apart)[-count]
+        beyond_noise = apart > -special.ndtri(_LEVEL / 2 / len(used))
+        suspects: Array = used & beyond_noise & (worst | self.outliers(used))
+        return suspects
 
     def excess(self, used: Array) -> float:
         """χ² per degree of freedom, or 1 if shot noise could well explain it."""
-        total, freedom = np.sum(self.scores[used] ** 2), used.sum() - self.leverages[used].sum()
+        total, freedom = np.sum(self.scores[used] ** 2), self._freedom(used)
         is_real = freedom >= 1 and special.chdtrc(freedom, total) < _LEVEL
         return float(total / freedom) if is_real else 1.0

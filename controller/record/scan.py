@@ -10,7 +10,6 @@ import numpy as np
 from metroloop.backends.adapter import Job
 from metroloop.backends.readings import Photons, Reading
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.inference.observation import Observation
@@ -20,17 +19,11 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.recorder import Recorder
-from metroloop.controller.rounds.loop import Loop
 from metroloop.controller.rounds.result import RunResult, result_of
+from metroloop.controller.rounds.sifting import FIRST_ROWS, sifted
 
-#: Fits that only look for outliers need no more particles than this for each unknown.
-_TRIAL_PARTICLES = 300
-#: Beyond this many trial fits, or this share of the rows, it is the model that is wrong.
-_TRIALS, _MOST_LEFT_OUT = 6, 0.1
 #: A warning names this many rows, and the journal marks them all.
 _NAMED_LINES = 10
-#: This many rows from all over a long scan come first, and settle the fringe for the rest.
-_FIRST_ROWS = 256
 #: Its multiples spread evenly over the unit interval, with no period that could alias a fringe.
 _GOLDEN = (5**0.5 - 1) / 2
 #: Times this far beyond the problem file's were probably not meant as seconds.
@@ -63,36 +56,7 @@ def _in_order(rows: Sequence[Measured]) -> list[Measured]:
 
     known = sorted(rows, key=content)
     mixed = [known[n] for n in np.argsort(np.arange(len(known)) * _GOLDEN % 1).tolist()]
-    return sorted(mixed[:_FIRST_ROWS], key=exposure) + mixed[_FIRST_ROWS:]
-
-
-def _fitted(
-    problem: Problem, observations: Sequence[Observation], progress: Callable[[str], None]
-) -> Belief:
-    particles = min(problem.run.particles, _TRIAL_PARTICLES * max(problem.model.joint.size, 5))
-    loop = Loop(problem.changed({"run.particles": particles}))
-    for number, observation in enumerate(observations, 1):
-        progress(f"looking for faulty rows: {number}/{len(observations)}")
-        loop.update(observation, is_own=False)
-    return loop.posterior.belief
-
-
-def _sifted(
-    problem: Problem, observations: Sequence[Observation], progress: Callable[[str], None]
-) -> tuple[Array, Residuals]:
-    """Which rows to use, and every row's residual from the fit to those."""
-    used = np.ones(len(observations), dtype=bool)
-    for trial in range(1, _TRIALS + 1):
-        belief = _fitted(
-            problem, [o for o, u in zip(observations, used, strict=True) if u], progress
-        )
-        residuals = Residuals.of(belief, observations)
-        kept = used & ~residuals.outliers(used)
-        too_many = (~kept).sum() > max(1, _MOST_LEFT_OUT * len(kept))
-        if trial == _TRIALS or kept.sum() == used.sum() or too_many:
-            break
-        used = kept
-    return used, residuals
+    return sorted(mixed[:FIRST_ROWS], key=exposure) + mixed[FIRST_ROWS:]
 
 
 def analysed(
@@ -115,7 +79,7 @@ def analysed(
     with closing(Recorder.start(problem, None, out)) as recorder:
         ledger, journal = recorder.ledger, recorder.journal
         try:
-            used, residuals = _sifted(problem, observations, progress)
+            used, residuals = sifted(problem, observations, progress)
             excess = residuals.excess(used)
             recorder.connect(device)
             for (line, job, reading), weight in zip(rows, (used / excess).tolist(), strict=True):

@@ -23,6 +23,9 @@ from metroloop.controller.record.replay import replay, restored
 from metroloop.controller.rounds.ledger import Ledger
 from metroloop.controller.rounds.result import RunResult, result_of
 
+#: Points enough to predict one round's outcome for a picture.
+_FEW = 24
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -53,6 +56,8 @@ class Record:
     weight: float = 1.0
     _observation: Observation | None = field(default=None, repr=False)
     _is_own: bool = field(default=True, repr=False)
+    #: For a θ that drifts, a few points of the posterior before this round.
+    _before: Belief | None = field(default=None, repr=False)
 
 
 @dataclass(eq=False)
@@ -104,9 +109,11 @@ class StoredRun(Shown):
     def _replayed(self, trail: _Trail, *, last: float) -> Iterator[Record]:
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             ledger = trail.ledger
+            belief = ledger.pipeline.belief
             for entry, observation in replay(ledger, journal, decide=False):
                 if entry.reading is None or entry.answered_at is None or entry.job.id > last:
                     return
+                before = belief.sampled(_FEW) if self.problem.drifts else None
                 belief, region = ledger.pipeline.belief, None
                 if ledger.rounds >= trail.next_region or entry.job.id == self._jobs:
                     region = regions.credible_region(belief)
@@ -132,6 +139,7 @@ class StoredRun(Shown):
                     weight=entry.weight,
                     _observation=observation,
                     _is_own=not entry.origin,
+                    _before=before,
                 )
 
     def reanalyse(self, prior: Prior) -> "StoredRun":

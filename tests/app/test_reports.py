@@ -9,6 +9,8 @@ import pytest
 from harness import cli, drive, start, starter, wait_until
 
 import metroloop as ml
+from metroloop.reporting.history import History
+from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.wording import with_error
 
 NAME = "<script>alert(1)</script> $x^"
@@ -42,9 +44,70 @@ def test_export_holds_the_rounds_and_the_posterior():
 def test_figures_have_labelled_axes_with_units():
     drive(starter("ramsey", run__rounds=10, run__particles=300), out="run")
     figures = ml.figures("run")
-    assert all(f.axes[-1].get_xlabel() and f.axes[0].get_ylabel() for f in figures.values())
+    for figure in figures.values():
+        assert any(a.get_xlabel() for a in figure.axes) and figure.axes[0].get_ylabel()
     assert figures["estimate"].axes[0].get_ylabel() == "detuning (Hz)"
     assert figures["error"].axes[0].get_ylabel() == "mean squared error (Hz²)"
+
+
+def residuals(figure):
+    """(pools, 2): each one's prediction, and its residual in standard deviations."""
+    return np.array(figure.axes[1].collections[0].get_offsets())
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("su2", {"run__shots": 5}),
+        ("gate", {}),
+        ("ramsey", {"run__shots": 20, "run__drift": 100, "device__drift": 100}),
+        ("ramsey", {"run__shots": 20_000, "device__photons": [0.03, 0.02]}),
+    ],
+)
+def test_a_sound_runs_residuals_are_shot_noise(name, changes):
+    drive(starter(name, run__rounds=60, run__particles=1000, **changes), out="run")
+    figures = run_figures(History.of(ml.load_run("run"), quick=True))
+    predicted, scores = residuals(figures["data"]).T
+    assert next(iter(figures)) == "data" and len(scores) > 10
+    assert 0.55 < np.sqrt(np.mean(scores**2)) < 1.35
+    assert abs(np.corrcoef(predicted, scores)[0, 1]) < 3 / len(scores) ** 0.5
+
+
+def test_lost_contrast_shows_in_the_residuals():
+    problem = starter("gate", run__rounds=60, run__particles=1000)
+    drive(problem, {"device.readout_error": 0.15}, out="run")
+    predicted, scores = residuals(run_figures(History.of(ml.load_run("run"), quick=True))["data"]).T
+    sharp = abs(predicted - 0.5) > 0.35
+    assert sharp.sum() > 2 and np.mean((scores * np.sign(0.5 - predicted))[sharp]) > 3
+
+
+def test_soft_readings_are_drawn_as_the_bits_behind_them():
+    problem, rng = starter("t1", run__shots=200, run__particles=300), np.random.default_rng(0)
+    device = ml.open_device(problem)
+    with ml.Controller(problem, out="run") as controller:
+        for _ in range(30):
+            counts = (job := controller.suggest()).count(device.run(job))
+            volts = rng.normal(np.repeat([*counts], [*counts.values()]), 0.5)[:, None, None]
+            controller.ingest(job, ml.Soft(np.exp(-2 * (volts - [0, 1]) ** 2)))
+    scores = residuals(run_figures(History.of(ml.load_run("run"), quick=True))["data"])[:, 1]
+    assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.4
+
+
+@pytest.mark.parametrize(
+    ("name", "budget", "setting"),
+    [("gate", {"run__uses": 40_000}, "repeats"), ("t1", {"run__duration": 0.03}, "time (µs)")],
+)
+def test_what_was_chosen_and_what_was_spent(name, budget, setting):
+    result = drive(starter(name, run__particles=300, **budget), out="run")
+    figures, jobs = ml.figures("run"), [record.job for record in ml.load_run("run").records()]
+    (panel,), is_gate = figures["settings"].axes, name == "gate"
+    chosen = [job.circuit.uses if is_gate else 1e6 * job.time for job in jobs]
+    assert panel.get_ylabel() == setting and np.allclose(panel.lines[0].get_ydata(), chosen)
+    lines = {line.get_label(): np.log(line.get_xydata()) for line in figures["spent"].axes[0].lines}
+    end = np.log([result.uses if is_gate else result.duration, result.expected_score])
+    assert all(np.allclose(line[-1], end) for line in lines.values())
+    slopes = [np.polyfit(*lines[law].T, 1)[0] for law in ("1 / N", "1 / N²")]
+    assert np.allclose(slopes, [-1, -2])
 
 
 def test_a_run_with_no_rounds_has_a_page_and_tables():
