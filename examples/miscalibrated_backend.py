@@ -1,5 +1,7 @@
 """A fake IBM backend whose `sx` turns too far, on top of its usual noise. Needs the `ibm` extra.
 
+Take `metroloop init gate`, remove `depolarizing`, which the backend reports itself, and put:
+
 [device]
 kind = "qiskit"
 backend = "miscalibrated_backend.py:manila"

@@ -115,6 +115,17 @@ def test_a_native_gate_is_repeated_with_its_coherent_error(kind):
         assert job.count(device.run(job))[1] / job.shots == pytest.approx(read[1], abs=0.012)
 
 
+@pytest.mark.slow
+def test_the_gate_starter_finds_the_over_rotation_of_a_fake_backends_sx():
+    backend = f"{ROOT / 'examples/miscalibrated_backend.py'}:manila"
+    device = ml.QiskitDevice(backend=backend, slot="gate", gate="sx")
+    result = ml.run(starter("gate", channel__depolarizing=0).changed({"device": device}))
+    print(f"{result.estimate[0]:.5f} ± {result.uncertainty[0]:.5f} rad after {result.uses} uses")
+    # With one use a shot, these 10,000 shots could not do better than 0.01.
+    assert abs(result.estimate[0] - 0.02) < 3 * result.uncertainty[0] < 1e-3
+    assert not result.warnings
+
+
 def test_several_times_are_refused_for_a_native_gate():
     keys = {"kind": "qiskit", "backend": "fake_manila", "slot": "gate", "gate": "sx", "truth": None}
     with pytest.raises(ml.InputError, match=r"strategy\.repeats"):
