@@ -46,6 +46,16 @@ def test_the_lab_page():
     assert ml.Job.from_data(json.loads(blocks("wire.md", "json")[0])).bits == 2
 
 
+def test_the_data_page():
+    shutil.copytree(ROOT / "examples", "examples")
+    first, _, later = map(metroloop, "".join(blocks("data.md", "sh")).splitlines())
+    assert re.search(r"detuning +411\d+ ± 6\d0 Hz", first) and "60 (30000 shots)" in later
+    assert "line 19" in ml.load_run("scan").result.warnings[0]
+    names = {}
+    exec("\n".join(blocks("data.md", "python")), names)
+    assert (names["result"].rounds, names["result"].shots) == (3, 604)
+
+
 def test_the_python_page():
     names = {}
     exec("\n".join(blocks("python.md", "python")), names)

@@ -75,7 +75,7 @@ def test_a_sound_runs_residuals_are_shot_noise(name, changes):
 
 def test_lost_contrast_shows_in_the_residuals():
     problem = starter("gate", run__rounds=60, run__particles=1000)
-    drive(problem, {"device.readout_error": 0.15}, out="run")
+    drive(problem, {"channel.depolarizing": 0.01}, out="run")
     predicted, scores = residuals(run_figures(History.of(ml.load_run("run"), quick=True))["data"]).T
     sharp = abs(predicted - 0.5) > 0.35
     assert sharp.sum() > 2 and np.mean((scores * np.sign(0.5 - predicted))[sharp]) > 3
