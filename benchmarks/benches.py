@@ -1,6 +1,5 @@
 """A simulated qubit that shares no code with the controller, and many runs against it."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,8 @@ from scipy.spatial.transform import Rotation
 import metroloop as ml
 
 PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+#: That of the `ramsey` starter.
+T2 = 200e-6
 #: Reported figures use seeds from here on; the constants were tuned on those below.
 FIRST_SEED = 10_000
 
@@ -65,6 +66,22 @@ def _bloch(gate: np.ndarray) -> np.ndarray:
     return np.einsum("aij,bji->ab", PAULIS, gate @ PAULIS @ gate.conj().T).real / 2
 
 
+def ramsey(truth, seed, *, t2=T2, lines=(0.0,), slide=0.0, **readout):
+    """The truth is the middle of the lines, at the end of the run."""
+
+    def slot(job):
+        now, kept = truth[0] + slide * (job.round - 100) / 100, np.exp(-job.time / t2)
+        return [turn((0, 0, 1), 2 * np.pi * (now + f) * job.time, [kept, kept, 1]) for f in lines]
+
+    return Qubit(slot, seed, **readout)
+
+
+def gate(truth, seed, *, depolarizing=3e-4, tilt=0.0, azimuth=0.0, readout=(0.01, 0.01)):
+    axis = np.cos(tilt) * np.cos(azimuth), np.cos(tilt) * np.sin(azimuth), np.sin(tilt)
+    use = turn(axis, np.pi / 2 + truth[0], 1 - depolarizing)
+    return Qubit(lambda job: [use], seed, readout, (0.01, 0.01))
+
+
 def truth_of(problem: ml.Problem, seed: int) -> np.ndarray:
     return problem.prior.draw(1, np.random.default_rng([seed, 99]))[0]
 
@@ -100,10 +117,3 @@ def over_seeds(run: Callable[[int], Any], count: int) -> np.ndarray:
 
 def mean_and_error(values: np.ndarray) -> str:
     return f"{values.mean():.2f} ± {values.std(ddof=1) / len(values) ** 0.5:.2f}"
-
-
-def cpu_ms(work: Callable[[], int]) -> float:
-    """Processor time for each of the rounds that `work` says it made."""
-    started = time.process_time()
-    rounds = work()
-    return 1000 * (time.process_time() - started) / rounds

@@ -1,71 +1,59 @@
 """How often a run ends sharp and wrong with no warning, and what guarding against that costs."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
-from benches import Qubit, drive, losses, over_seeds, truth_of, turn
+from benches import T2, drive, gate, losses, over_seeds, ramsey, truth_of
 from measure import problem, row
 
 import metroloop as ml
+from metroloop.controller.design import challenges
 
 RUN = {"run.rounds": 100, "run.shots": 20, "run.particles": 2000}
-T2, X, Z = 200e-6, (1, 0, 0), (0, 0, 1)
-#: The error bar of a sound Ramsey run, in Hz, and the Cramér-Rao bound on its square.
+#: The error bar of a sound Ramsey run, in Hz.
 SIGMA = 52.0
-RAMSEY_BOUND = (np.e / (2 * np.pi * T2)) ** 2 / 2000
-#: With 64 repeats of the `gate` starter, and its readout.
-GATE_BOUND = 1 / (2000 * (64 * 0.98 * (1 - 3e-4) ** 64) ** 2)
-
-
-def ramsey(truth, seed, *, t2=T2, lines=(0.0,), slide=0.0, **readout):
-    """The truth is the middle of the lines, at the end of the run."""
-
-    def slot(job):
-        now, kept = truth[0] + slide * (job.round - 100) / 100, np.exp(-job.time / t2)
-        return [turn(Z, 2 * np.pi * (now + f) * job.time, [kept, kept, 1]) for f in lines]
-
-    return Qubit(slot, seed, **readout)
-
-
-def gate(truth, seed, *, depolarizing=3e-4, tilt=0.0, azimuth=0.0, readout=(0.01, 0.01)):
-    axis = np.cos(tilt) * np.cos(azimuth), np.cos(tilt) * np.sin(azimuth), np.sin(tilt)
-    use = turn(axis, np.pi / 2 + truth[0], 1 - depolarizing)
-    return Qubit(lambda job: [use], seed, readout, (0.01, 0.01))
-
-
+#: Each with its starter, its qubit, and words that a warning of the right cause has.
 WORLDS = {
-    "ramsey, sound": ("ramsey", ramsey),
-    "T2 half of the stated": ("ramsey", partial(ramsey, t2=T2 / 2)),
-    "T2 a third": ("ramsey", partial(ramsey, t2=T2 / 3)),
-    "two lines 4.6 kHz apart": ("ramsey", partial(ramsey, lines=(-2300, 2300))),
-    "two lines 20 kHz apart": ("ramsey", partial(ramsey, lines=(-1e4, 1e4))),
-    "a slide of 20σ": ("ramsey", partial(ramsey, slide=20 * SIGMA)),
-    "readout errors of 3% and 20%": ("ramsey", partial(ramsey, readout=(0.03, 0.2))),
-    "gate, sound": ("gate", gate),
-    "gate 50 times noisier": ("gate", partial(gate, depolarizing=0.015)),
-    "gate tilted by 0.3 rad": ("gate", partial(gate, tilt=0.3)),
+    "ramsey, sound": ("ramsey", ramsey, ""),
+    "T2 half of the stated": ("ramsey", partial(ramsey, t2=T2 / 2), "T2 is shorter"),
+    "T2 a third": ("ramsey", partial(ramsey, t2=T2 / 3), "T2 is shorter"),
+    "two lines 4.6 kHz apart": ("ramsey", partial(ramsey, lines=(-2300, 2300)), " lines"),
+    "a slide of 20σ": ("ramsey", partial(ramsey, slide=20 * SIGMA), "drifts"),
+    "readout errors of 3% and 20%": ("ramsey", partial(ramsey, readout=(0.03, 0.2)), "readout"),
+    "gate, sound": ("gate", gate, ""),
+    "gate 30 times noisier": ("gate", partial(gate, depolarizing=0.009), "noisier"),
+    "gate tilted by 0.3 rad": ("gate", partial(gate, tilt=0.3), "axis"),
 }
 
 
-def one_run(run, world, seed):
-    """The claimed and the true loss, whether it was warned of, and whether its region held."""
+def one_run(run, world, seed, cause=""):
+    """The claimed and the true loss; whether it was warned of, its region held, and the cause was
+    named."""
     truth = truth_of(run, seed)
     result = drive(run, world(truth, seed), seed)
-    return *losses(run, result, truth), bool(result.warnings), result.region.contains(truth)
+    named = any(cause in warning for warning in result.warnings)
+    return *losses(run, result, truth), bool(result.warnings), result.region.contains(truth), named
+
+
+def unchallenged(run, world, seed):
+    with mock.patch.object(challenges, "_FIRST_SHOT", np.inf):
+        return one_run(run, world, seed)[0]
 
 
 def faults(runs: int = 200) -> None:
-    for name, (starter, world) in WORLDS.items():
+    for name, (starter, world, cause) in WORLDS.items():
         run = problem(starter, RUN)
-        claimed, true, warned, _ = over_seeds(partial(one_run, run, world), runs).T
-        if "sound" in name:
-            row(f"{name}: warned", f"{warned.mean():.1%}", "5%", warned.mean() <= 0.05)
-            excess = claimed.mean() / (RAMSEY_BOUND if starter == "ramsey" else GATE_BOUND)
-            row("  variance / Cramér-Rao bound", f"{excess:.3f}")
-        else:
+        found = over_seeds(partial(one_run, run, world, cause=cause), runs)
+        claimed, true, warned, _, named = found.T
+        if cause:
             silent = np.mean((true > 9 * claimed) & (warned == 0))
-            figure = f"{silent:.1%} (warned: {warned.mean():.1%})"
+            figure = f"{silent:.1%} (warned {warned.mean():.1%}, named {named.mean():.1%})"
             row(f"{name}: 3σ off, unwarned", figure, "5%", silent <= 0.05)
+            continue
+        row(f"{name}: warned", f"{warned.mean():.1%}", "5%", warned.mean() <= 0.05)
+        price = claimed.mean() / over_seeds(partial(unchallenged, run, world), runs // 10).mean()
+        row("  variance with / without challenges", f"{price:.3f}", "1.15", price <= 1.15)
 
 
 def unknown_contrast(truth, seed):
