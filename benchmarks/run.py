@@ -1,7 +1,7 @@
-"""Every speed figure beside its baseline, measured in one run.
+"""Every figure beside its baseline, measured in one run.
 
-python benchmarks/run.py           # all parts
-python benchmarks/run.py online    # or any of: online, quality, cost, startup, solve, studies, long
+python benchmarks/run.py           # all parts, which takes hours
+python benchmarks/run.py online    # or any of those named in PARTS
 """
 
 import argparse
@@ -10,6 +10,9 @@ import platform
 import tempfile
 
 import decisions
+import frequency
+import heisenberg
+import honesty
 import offline
 import python_cost
 import quality
@@ -17,6 +20,15 @@ import scale
 import scans
 
 PARTS = {
+    "phase": heisenberg.phase,
+    "su2": heisenberg.su2,
+    "sx": heisenberg.sx,
+    "levelling": heisenberg.levelling,
+    "frequency": frequency.errors,
+    "faults": honesty.faults,
+    "coverage": honesty.coverage,
+    "repeats": heisenberg.decisions,
+    "processor": frequency.processor,
     "online": decisions.decisions,
     "quality": quality.quality,
     "cost": python_cost.python_cost,

@@ -28,8 +28,8 @@ from metroloop.controller.problem import Problem
 _FINALISTS, _CLOSE = 3, 0.8
 #: A control must earn this much more than none, since it may have errors that nobody declared.
 _CONTROL_HANDICAP = 0.97
-#: Single shots, which leave little time, try other controls once in this many rounds.
-_CURIOUS = 4
+#: Single shots, which leave little time, try all times and controls in this share of the rounds.
+_THOROUGH = 0.25
 #: Far fringes are left alone while they make up less than this share of the expected cost.
 _FAR_ENOUGH = 0.05
 #: How much more a cost removed from far fringes counts than one removed from the variance,
@@ -161,10 +161,8 @@ class Designer:
         rng: np.random.Generator,
     ) -> list[_Ranked]:
         question = errors.of_theta()
-        curious = (
-            self._problem.run.shots > 1 or round_ % _CURIOUS == 0 or not last or last.repeats == 1
-        )
-        offers = self._menu.offers(question.belief, spent, last, rng, curious=curious)
+        thorough = self._problem.run.shots > 1 or rng.random() < _THOROUGH
+        offers = self._menu.offers(question.belief, spent, last, rng, thorough=thorough)
         shares = screened(question, offers, self._apparatus, self._problem.run.shots)
         ranked = self._ranked(offers, shares, _narrowed(shares[1]) - 1, round_, spent)
         return [self._landing(entry, spent) for entry in ranked[:_FINALISTS]]

@@ -23,6 +23,8 @@ _RUNGS, _BELOW, _ABOVE = 8, 2.5, 1.2
 _WIDE_RUNGS = 20
 #: No fringe that is far needs more repeats than this many times those that narrow θ.
 _BEYOND = 1.5
+#: Single shots, which leave little time, mostly look at times within this factor of the last.
+_NEAR = 2.8
 #: Repeats are tried at the last round's time, and at this many others.
 _OTHER_TIMES = 2
 #: Frame changes that make a gate's repeats add up an error of its axis rather than of its angle.
@@ -77,14 +79,18 @@ class Menu:
         rng: np.random.Generator,
         *,
         wide: bool = False,
-        curious: bool = False,
+        thorough: bool = False,
     ) -> list[Offer]:
-        """Affordable choices: every time, and repeats `near` a choice with its kind of control.
+        """Affordable choices `near` another, with its kind of control.
 
-        If `wide`, they are any repeats with its very control. If `curious`, all controls are tried.
+        If `wide`, shorter ones too, with its very control. If `thorough`, every time and control.
         """
+        curious = thorough or not near or near.repeats == 1
         limits, least = self._limits(spent), self._allowed[0]
-        offers = [Offer(time, np.array([1]), ()) for time in limits if least == 1]
+        once = [time for time in limits if least == 1]
+        if near and self._shots == 1 and not thorough:
+            once = [time for time in once if self._is_near(near, time, wide=wide)] or once
+        offers = [Offer(time, np.array([1]), ()) for time in once]
         times = [time for time, most in limits.items() if most > 1]
         if near and len(times) > 1 + _OTHER_TIMES:
             others = rng.choice(times, _OTHER_TIMES, replace=False).tolist()
@@ -116,6 +122,11 @@ class Menu:
             for control in controls if repeats else ():
                 offers.append(Offer(time, np.array(repeats), control))
         return offers
+
+    def _is_near(self, choice: Choice, time: int, *, wide: bool) -> bool:
+        """Whether one use for this time lasts about as long, or if `wide` no longer."""
+        same = self._alike(choice, time)
+        return same * _NEAR >= 1 and (wide or same <= _NEAR)
 
     def _alike(self, choice: Choice, time: int) -> float:
         """The repeats at another time that last as long."""

@@ -6,17 +6,18 @@ over its size. If the model is right, a factor passes K by chance at most about 
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
-from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array, hermitian_basis
-from metroloop.compiler.problem.belief import Belief, evenly_picked
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
+from metroloop.controller.inference.forecast import Forecast
 from metroloop.controller.inference.observation import Observation, likelihoods
 from metroloop.controller.inference.rivals import Rivals
 
@@ -53,8 +54,9 @@ _BLOCK_SHARE, _SHOTS_AT_A_TIME = 0.15, 16
 #: Inversion is tested by outcomes that are this sure at so many points all over the prior.
 _SURE, _PRIOR_POINTS = 0.75, 32
 _IMPOSSIBLE = 1e-9
-#: Points enough for the slope of a prediction.
-_FEW = 400
+#: Single shots of one experiment are weighed together, up to so many, while they narrow the
+#: variance by less than this share in all.
+_MOST_POOLED, _POOLED_NARROWING = 8, 0.15
 
 
 def _log_factor(sums: Array, covariance: Array) -> float:
@@ -85,55 +87,81 @@ class _Sums:
     block_end: int = 0
 
 
+class _Pool(NamedTuple):
+    """Single shots that wait to be weighed: the first, its forecast, and the outcomes so far."""
+
+    first: Observation
+    forecast: Forecast
+    room: int
+    outcomes: list[int]
+
+
 class ModelCheck:
     def __init__(self, model: Model) -> None:
-        self._basis = hermitian_basis(math.prod(model.dimensions))
         few = model.joint.particles(_PRIOR_POINTS, np.random.default_rng(0))
         self._prior = Belief(model, *few).thinned(_PRIOR_POINTS)
-        sizes = len(self._basis), model.size, model.size
+        sizes = math.prod(model.dimensions) ** 2, model.size, model.size
         choi, shift, trend = (np.zeros((size + 1, size)) for size in sizes)
         dated, covariance = np.zeros(model.size), np.zeros((model.size, model.size))
         self._state = _Sums(choi, shift, trend, dated, covariance, [], [0.0] * len(Fault))
         self._rivals = Rivals()
+        self._pool: _Pool | None = None
 
     def observe(self, belief: Belief, observation: Observation, *, in_order: bool = True) -> None:
         """Take in one round, with the belief from before it. Only rounds that come `in_order` of
         time can show a drift."""
         if not observation.weight:
             return
-        state, tester, setting = self._state, observation.tester, observation.setting
-        table = likelihoods(belief, tester, setting)
-        predicted, (picks, shares) = table @ belief.weights, evenly_picked(belief.weights, _FEW)
-        few = table[:, picks]
-        few -= (few @ shares)[:, None]
+        pool, outcome = self._pool, observation.outcome if in_order else None
+        if pool and (outcome is None or pool.first.experiment != observation.experiment):
+            self._drain()
+            pool = None
+        forecast = pool.forecast if pool else Forecast.of(belief, observation)
+        if type(observation) is Observation:
+            rarest = forecast.chances[observation.outcomes].min()
+            self._state.impossible += int(rarest < _IMPOSSIBLE)
+        if outcome is None:
+            self._weigh(forecast, observation, 1, in_order=in_order)
+            return
+        if not pool:
+            room = min(_POOLED_NARROWING / max(forecast.narrowing, 1e-300), _MOST_POOLED)
+            pool = self._pool = _Pool(observation, forecast, int(room), [])
+        pool.outcomes.append(outcome)
+        if len(pool.outcomes) >= pool.room:
+            self._drain()
+
+    def _drain(self) -> None:
+        assert self._pool is not None
+        (first, forecast, _, outcomes), self._pool = self._pool, None
+        pooled = Observation.of(first.setting, first.tester, Counter(outcomes), 1.0)
+        self._weigh(forecast, pooled, len(outcomes), in_order=True)
+
+    def _weigh(
+        self, forecast: Forecast, observation: Observation, rounds: int, *, in_order: bool
+    ) -> None:
+        state, predicted, is_batch = self._state, forecast.chances, observation.shots > rounds
         residual, covariance = observation.residual(predicted)
         noise, news = covariance / observation.weight, 0.0
-        if observation.shots > 1:
-            spread = table - predicted[:, None]
-            unsure = (1 - 1 / observation.shots) * (spread * belief.weights) @ spread.T
+        if is_batch:
+            unsure = (1 - 1 / observation.shots) * forecast.spread
             noise, news = noise + unsure, float(np.trace(np.linalg.solve(noise, unsure)))
         precision = np.linalg.inv(noise)
         most = (math.sqrt(len(predicted) - 1) + _MOST_SIGMAS) ** 2
         capped = residual * math.sqrt(most / max(residual @ precision @ residual, most))
 
         def sums(slopes: Array) -> Array:
-            weighed: Array = np.vstack([capped, slopes.T]) @ precision @ slopes
+            weighed: Array = np.concatenate([capped[None], slopes.T]) @ precision @ slopes
             return weighed
 
-        changes, slots = self._basis, tester.slots
-        if slots.copies > 1:
-            mean = belief.mean_choi(setting, 1)
-            changes = np.array([_derivative(mean, change, slots.copies) for change in changes])
-        state.choi = state.choi + sums(tester.traces(changes))
-        self._rivals.observe(observation, table, belief.weights, news)
+        state.choi = state.choi + sums(forecast.choi_slopes)
+        self._rivals.observe(observation, forecast.table, forecast.weights, news)
         if predicted.max() > _SURE:
             self._test_inversion(observation, predicted, residual)
-        if type(observation) is Observation:
-            state.impossible += int(predicted[observation.outcomes].min() < _IMPOSSIBLE)
         if in_order:
-            self._add_drift(sums(self._slopes_in_theta(belief, picks, shares, few)), observation)
-        state.rounds += 1
-        if observation.shots > 1 or state.rounds % _SHOTS_AT_A_TIME == 0:
+            state.covariance = forecast.covariance
+            self._add_drift(sums(forecast.theta_slopes), is_batch=is_batch)
+        state.rounds += rounds
+        if is_batch or state.rounds % _SHOTS_AT_A_TIME < rounds:
             state.peaks = (np.maximum(state.peaks, self._log_factors()) * _REMEMBERED).tolist()
 
     def _test_inversion(self, observation: Observation, predicted: Array, residual: Array) -> None:
@@ -147,27 +175,17 @@ class ModelCheck:
             shots = observation.shots if is_sharp else 1
             self._state.inverted += float(seen[opposite] - seen[sure]) * shots * odds
 
-    def _slopes_in_theta(self, belief: Belief, picks: Array, shares: Array, table: Array) -> Array:
-        """By regression of the outcomes' chances on θ, at some of the points."""
-        offsets = belief.model.space.offsets(belief.theta[picks], belief.centre)
-        offsets = offsets - shares @ offsets
-        weighted = offsets.T * shares
-        self._state.covariance = covariance = weighted @ offsets
-        ridge = np.diag(1e-9 * np.diag(covariance) + 1e-200)
-        slopes: Array = np.linalg.solve(covariance + ridge, weighted @ table.T).T
-        return slopes
-
-    def _add_drift(self, shift: Array, observation: Observation) -> None:
+    def _add_drift(self, shift: Array, *, is_batch: bool) -> None:
         """Under a steady slide, the estimate lags by the time since its information came."""
         state = self._state
         if state.rounds >= state.block_end:
             state.jumps, state.block = max(0.0, self._jumps()), [state.shift, state.covariance]
-            least = _SHOTS_AT_A_TIME if observation.shots == 1 else 2
+            least = 2 if is_batch else _SHOTS_AT_A_TIME
             state.block_end = state.rounds + max(least, int(_BLOCK_SHARE * state.rounds))
-        known = np.diag(state.shift[1:])
-        lag = np.where(known > 0, state.rounds - state.dated / np.maximum(known, 1e-300), 0)
-        state.trend = state.trend + shift * lag * np.r_[1, lag][:, None]
-        state.dated = state.dated + state.rounds * np.diag(shift[1:])
+        known = state.shift[1:].diagonal()
+        lag = (state.rounds * known - state.dated) / np.maximum(known, 1e-300)
+        state.trend = state.trend + shift * lag * np.append(1, lag)[:, None]
+        state.dated = state.dated + state.rounds * shift[1:].diagonal()
         state.shift = state.shift + shift
 
     def _jumps(self) -> float:
@@ -182,7 +200,7 @@ class ModelCheck:
         state = self._state
         speed = _TREND_WIDTHS / max(state.rounds, 1)
         drifts = _log_factor(state.trend, speed**2 * state.covariance), self._jumps()
-        other = _log_factor(state.choi, _ANY_SCALE**2 * np.eye(len(self._basis)))
+        other = _log_factor(state.choi, _ANY_SCALE**2 * np.eye(len(state.choi) - 1))
         logs = [*self._rivals.log_factors(), state.inverted, *drifts, other]
         factors: Array = _ODDS + logs
         return factors
@@ -207,14 +225,10 @@ class ModelCheck:
         return self._state.impossible
 
     def to_state(self) -> dict[str, Any]:
-        return {"sums": vars(self._state), "rivals": vars(self._rivals)}
+        pool = self._pool and [self._pool.first.to_state(), *self._pool[1:]]
+        return {"sums": vars(self._state), "rivals": vars(self._rivals), "pool": pool}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._state, self._rivals = _Sums(**state["sums"]), Rivals(**state["rivals"])
-
-
-def _derivative(choi: Array, change: Array, copies: int) -> Array:
-    """Of J^⊗copies, along `change`."""
-    terms = [[choi] * use + [change] + [choi] * (copies - use - 1) for use in range(copies)]
-    total: Array = np.sum([reduce(np.kron, term) for term in terms], axis=0)
-    return total
+        if pool := state["pool"]:
+            self._pool = _Pool(Observation.from_state(pool[0]), Forecast(*pool[1]), *pool[2:])

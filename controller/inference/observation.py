@@ -36,15 +36,14 @@ def likelihoods(
     expansion, copies = belief.expansion(setting), tester.slots.copies
     readout = belief.model.columns.get(READOUT)
 
-    def of(outcome: int) -> Array:
-        if copies == 1 and tester.slots.dim <= _SMALL_DIMENSION:
-            amplitudes, shares = np.ascontiguousarray(tester.amplitudes), tester.shares(outcome)
-            return chances_of(amplitudes, shares, expansion.basis, expansion.coefficients)
-        row: Array = expansion.probabilities(tester.element(outcome)[None], copies)[0]
-        return row
-
     wanted = list(range(tester.outcomes) if outcomes is None else outcomes)
-    chances = np.array([of(outcome) for outcome in (range(tester.outcomes) if readout else wanted)])
+    if len(wanted) == 1 == copies and not readout and tester.slots.dim <= _SMALL_DIMENSION:
+        amplitudes, shares = np.ascontiguousarray(tester.amplitudes), tester.shares(wanted[0])
+        chances = chances_of(amplitudes, shares, expansion.basis, expansion.coefficients)[None]
+    elif readout or outcomes is None:
+        chances = expansion.probabilities(tester.elements, copies)
+    else:
+        chances = expansion.probabilities(np.array([*map(tester.element, wanted)]), copies)
     if readout:
         errors = belief.points[:, readout]
         chances = misread(chances, errors[:, 0], errors[:, -1])[wanted]

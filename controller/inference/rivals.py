@@ -75,9 +75,7 @@ class Rivals:
 
     def observe(self, observation: Observation, table: Array, weights: Array, news: float) -> None:
         """For the (outcomes, points) chances, whose variance is `news` times the reading's."""
-        if observation.shots == 1:
-            table, weights = (table @ weights)[:, None], np.ones(1)
-        else:
+        if len(weights) > 1:
             share = min(1, _RESOLVED / max(news, 1e-300))
             observation = replace(observation, weight=share * observation.weight)
             # Picked by their weight after the reading too, in case a faint fringe was the true one.
