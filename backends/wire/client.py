@@ -10,6 +10,7 @@ from metroloop.backends import readings
 from metroloop.backends.adapter import Adapter, Job, LostShot, realised_time
 from metroloop.backends.wire import addresses, messages
 from metroloop.backends.wire.line import Line
+from metroloop.compiler import limits
 from metroloop.compiler.conventions import bit_string
 from metroloop.compiler.errors import MetroloopError, in_words
 
@@ -57,7 +58,14 @@ def _run(adapter: Adapter, job: Job) -> dict[str, Any]:
         result["time"] = time
     if isinstance(reading, dict):
         return result | {"counts": {bit_string(k, job.bits): n for k, n in reading.items()}}
-    return result | readings.to_data(reading)
+    result |= readings.to_data(reading)
+    # ZeroMQ would drop a much larger message with no word, however often it was sent.
+    if (size := len(messages.encode(result))) > limits.MESSAGE_BYTES:
+        raise MetroloopError(
+            f"these readings take {size} bytes, above a message's limit of "
+            f"{limits.MESSAGE_BYTES}; lower run.shots"
+        )
+    return result
 
 
 def _truth(adapter: Adapter) -> dict[str, Any]:

@@ -65,6 +65,16 @@ def test_soft_readings_arrive_whole():
     assert result.shots == 600 and 600**-0.5 < result.uncertainty[0] < 0.1
 
 
+def test_more_soft_readings_than_a_message_holds_stop_the_run_in_words():
+    problem = starter("phase", run__shots=250_000, device__kind="ideal", device__readout_error=0.01)
+    lab = Wrapped(problem)
+    lab.run = lambda job: ml.Soft(np.ones((job.shots, job.bits, 2)))
+    with served(problem) as (running, _, address):
+        with pytest.raises(ml.MetroloopError, match=r"lower run\.shots"):
+            ml.serve_device(lab, connect=address, timeout=60)
+        assert "lower run.shots" in str(running.exception())
+
+
 @pytest.mark.parametrize("calibration", [0, 400_000])
 def test_photons_arrive_and_their_levels_can_be_measured(calibration):
     keys = {"run__rounds": 8, "run__shots": 20_000, "run__calibration_shots": calibration}
