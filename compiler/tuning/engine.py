@@ -64,8 +64,8 @@ class Pace:
 
 
 def prior_for(model: Model, slots: Slots) -> Quadrature:
-    """The test integrands of n uses have fringes like those of √n uses in a row."""
-    return integrate_prior(model, slots.copies ** (1 + slots.is_long))
+    """The test integrands of n uses have fringes like those of 2√n uses in a row, or finer."""
+    return integrate_prior(model, max(slots.copies, slots.copies**2 // 4))
 
 
 class Engine:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from metroloop.compiler.circuits.circuit import Circuit
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.tuning.engine import Engine, Pace
 from metroloop.compiler.tuning.shallow.search import Found, Tuner
@@ -33,6 +34,8 @@ _PACE = Pace(80, 1e-3)
 #: Once a use removes less than this share of the loss, the next one hardly gains by knowing its
 #: outcome. An outcome rarer than `_RARE` is not followed.
 _SLIGHT, _RARE = 0.08, 1e-4
+#: Where rounds are counted, a job keeps the shape that was asked for unless that loses this much.
+_CLEARLY = 1.03
 
 
 def applies(problem: Problem, apparatus: Apparatus) -> bool:
@@ -52,6 +55,14 @@ def may_split(problem: Problem, apparatus: Apparatus) -> bool:
     return counts_uses and strategy.copies > 1 and applies(problem, apparatus)
 
 
+def shots_wanted(problem: Problem, experiment: Experiment) -> int:
+    """Where rounds are counted, one that falls back on single uses makes a shot for each copy."""
+    apparatus, shots, copies = experiment.apparatus, problem.run.shots, problem.strategy.copies
+    if copies == 1 or experiment.uses != 1 or may_split(problem, apparatus):
+        return shots
+    return min(shots * copies, apparatus.capabilities.max_shots)
+
+
 class _Best(NamedTuple):
     """At one time: the circuit for all copies, and that for one use."""
 
@@ -64,7 +75,8 @@ class TunedPolicy:
     """A state is the last circuits for all copies and for one, before they met the device.
 
     Each round both are climbed again, and the first is changed a little and challenged by copies
-    of the second. Under a budget of uses, a round makes a single one if that is worth more.
+    of the second. Where single uses are worth more, as on a device with too few qubits or links to
+    hold them side by side, the second is played.
     """
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
@@ -78,6 +90,9 @@ class TunedPolicy:
         narrow = min(2 * self._one.probe_qubits, most_qubits(self._one, problem.strategy, bench))
         self._narrow = [wiring.narrowed(narrow) for wiring in self._wirings]
         self._budget, self._may_split = Budget(problem), may_split(problem, apparatus)
+        fits = problem.run.shots * self._slots.copies <= apparatus.capabilities.max_shots
+        untimed = not problem.run.duration and problem.strategy.per != "time"
+        self._may_repeat = self._slots.copies > 1 and fits and untimed
         self._work = _WORK * _PER_COPY ** max(self._slots.copies - 2, 0)
 
     def is_ending(self, spent: Spent) -> bool:
@@ -104,10 +119,13 @@ class TunedPolicy:
             ),
         )
         circuits = circuit_of(together.sketch, self._slots), circuit_of(alone.sketch, self._one)
-        split = self.is_ending(spent) or (
-            self._may_split
-            and self._in_turn(belief, time, alone, self._slots.copies, rng) > together.gain
-        )
+        if self._may_split:
+            in_turn = self._in_turn(belief, time, alone, self._slots.copies, rng)
+            split = self.is_ending(spent) or in_turn > together.gain
+        else:
+            split = (
+                self._may_repeat and self._repeated(belief, time, alone) > _CLEARLY * together.gain
+            )
         state = [circuit.to_data() for circuit in circuits]
         return self._apparatus.of_circuit(circuits[split], seconds[time]), state
 
@@ -153,6 +171,19 @@ class TunedPolicy:
             single.admitted(sketch)
         return single
 
+    def _joint(self, belief: Belief, time: int, alone: Found) -> tuple[Engine, Array]:
+        engine = Engine(belief, self._one, self._narrow[time].time)
+        template = Template(alone.sketch, self._narrow[time], self._one)
+        return engine, engine.joint(template.chances).clip(0)
+
+    def _repeated(self, belief: Belief, time: int, alone: Found) -> float:
+        """The gain of a shot of this circuit for each copy."""
+        engine, joint = self._joint(belief, time, alone)
+        chances = joint / np.maximum(joint.sum(axis=0), np.finfo(float).tiny)
+        for _ in range(self._slots.copies - 1):
+            joint = (joint[:, None] * chances).reshape(-1, joint.shape[1])
+        return engine.payoff.answer(belief, joint).gain
+
     def _in_turn(
         self, belief: Belief, time: int, first: Found, uses: int, rng: np.random.Generator
     ) -> float:
@@ -163,9 +194,8 @@ class TunedPolicy:
             self._problem.run.shots > 1 or first.gain < _SLIGHT * belief.frame.loss
         ):  # Each then adds as much to 1 / loss.
             return uses * first.gain / (1 + (uses - 1) * first.gain / belief.frame.loss)
-        wiring, gain = self._narrow[time], first.gain
-        template = Template(first.sketch, wiring, self._one)
-        for joint in Engine(belief, self._one, wiring.time).joint(template.chances).clip(0):
+        gain = first.gain
+        for joint in self._joint(belief, time, first)[1]:
             if (chance := float(joint.sum())) > _RARE:
                 after = belief.reweighted(joint / chance)
                 best = self._single(after, time, [first.sketch], rng).best

@@ -21,7 +21,7 @@ from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.designer import Designer
 from metroloop.controller.design.memory import Memory
-from metroloop.controller.design.tuned import may_split
+from metroloop.controller.design.tuned import may_split, shots_wanted
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.problem import Problem
@@ -71,7 +71,7 @@ class Loop:
 
     def shots_for(self, experiment: Experiment) -> int:
         """`run.shots`, or as many as the budget still pays for."""
-        wanted = self.problem.run.shots
+        wanted = shots_wanted(self.problem, experiment)
         return self.budget.shots_for(self.spent, experiment.time, experiment.uses, wanted)
 
     @property

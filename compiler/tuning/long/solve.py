@@ -1,6 +1,7 @@
 """Solving and compiling a sequential comb that is too long to be held as a tester."""
 
 import time as clock
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from metroloop.compiler.circuits.compilation import TOLERANCE
 from metroloop.compiler.circuits.export import Compiled, by_bit_string
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.circuits.noise import Noise
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.model import Model
@@ -23,6 +25,9 @@ from metroloop.compiler.tuning.nodes import Channels
 
 #: The engine's seconds for a search: at most, and for as many steps as is usually enough.
 _MOST_WORK, _STEPS = 70.0, 8000
+#: With fewer steps than the first a search is unsure, and with fewer than the second it is lost.
+#: A comb of one of these lengths, which discards the other uses, then takes part too.
+_AMPLE, _HOPELESS, _LENGTHS = 1200, 250, (1, 2, 3, 4, 5, 6, 8, 12, 16, 24)
 #: A climb is centred anew after a leg, and has ended if that adds less than this share of the gain.
 _LEG, _SETTLED = Pace(200, 1e-10), 2e-7
 #: How many combs are still in the race at each stage, and the stage's share of the work.
@@ -39,6 +44,14 @@ class _Comb(NamedTuple):
     teeth: Teeth
     gain: float = -np.inf
     settled: bool = False
+
+
+class _Winner(NamedTuple):
+    engine: Engine
+    teeth: Teeth
+    gain: float
+    estimates: Array
+    warnings: tuple[str, ...]
 
 
 def _start(slots: Slots, qubits: int, every: int, rng: np.random.Generator) -> _Comb:
@@ -97,6 +110,54 @@ class _Race:
                 self.field[number] = self._leg(self.field[number], end - self.engine.spent)
 
 
+class _Contest:
+    """The races at all interrogation times, for combs of one length."""
+
+    def __init__(
+        self, model: Model, strategy: Strategy, slots: Slots, resets: bool, report: Report
+    ) -> None:
+        self._strategy, self.quadrature = strategy, prior_for(model, slots)
+        qubits, belief = slots.probe_qubits + (strategy.ancillas or 0), self.quadrature.belief
+        engines = [Engine(belief, slots, time) for time in model.channel.times]
+        self._races = [_Race(engine, qubits, resets, report) for engine in engines]
+        self._step = max(race.step for race in self._races)
+        #: How many steps the most work pays for, and whether it is enough to rely on.
+        self.steps = _MOST_WORK / self._step
+        self.is_easy = self.steps >= _AMPLE and all(engine.nodes for engine in engines)
+
+    def _worth(self, race: _Race) -> float:
+        return race.best.gain / self._strategy.price(race.engine.time)
+
+    def winner(self) -> _Winner:
+        races, work = self._races, min(_MOST_WORK, _STEPS * self._step)
+        if len(races) > _FINALISTS:
+            for race in races:
+                race.field, rest = race.field[:2], race.field[2:]
+                race.stage(2, work / len(races))
+                race.field += rest
+        for size, share in _RACE:
+            races = sorted(races, key=self._worth, reverse=True)[: min(size, _FINALISTS)]
+            for race in races:
+                race.stage(size, share * work)
+        engine, teeth = races[0].engine, races[0].best.teeth
+        return _Winner(engine, teeth, *engine.answer(teeth.chances), self.quadrature.warnings)
+
+
+def _contests(model: Model, strategy: Strategy, resets: bool, report: Report) -> list[_Contest]:
+    """A comb too costly to search well is challenged by the longest that is not."""
+    slots = strategy.slots(model.dimensions)
+    whole = _Contest(model, strategy, slots, resets, report)
+    if whole.is_easy or not resets:
+        return [whole]
+    shorter: list[_Contest] = []
+    for copies in (copies for copies in _LENGTHS if copies < slots.copies):
+        contest = _Contest(model, strategy, replace(slots, copies=copies), resets, report)
+        if shorter and not contest.is_easy:
+            break
+        shorter = [contest]
+    return shorter + [whole] * (whole.steps >= _HOPELESS or not shorter)
+
+
 def solve_long(
     model: Model,
     strategy: Strategy,
@@ -107,29 +168,20 @@ def solve_long(
 ) -> Solution:
     """The best comb that is found. Only a bound can show that there is no better."""
     slots, started = strategy.slots(model.dimensions), clock.perf_counter()
-    qubits, times = slots.probe_qubits + (strategy.ancillas or 0), model.channel.times
+    times = model.channel.times
     with one_thread():
         report("integrating the prior")
-        quadrature = prior_for(model, slots)
-        belief, warnings = quadrature.belief, quadrature.warnings
-        races = [_Race(Engine(belief, slots, time), qubits, resets, report) for time in times]
-        work = min(_MOST_WORK, _STEPS * max(race.step for race in races))
-
-        def worth(race: _Race) -> float:
-            return race.best.gain / strategy.price(race.engine.time)
-
-        if len(races) > _FINALISTS:
-            for race in races:
-                race.field, rest = race.field[:2], race.field[2:]
-                race.stage(2, work / len(races))
-                race.field += rest
-        for size, share in _RACE:
-            races = sorted(races, key=worth, reverse=True)[: min(size, _FINALISTS)]
-            for race in races:
-                race.stage(size, share * work)
-        engine, teeth = races[0].engine, races[0].best.teeth
-        gain, estimates = engine.answer(teeth.chances)
-        score, limit = engine.score(gain := max(gain, 0.0)), None
+        engine, teeth, gain, estimates, warnings = max(
+            (contest.winner() for contest in _contests(model, strategy, resets, report)),
+            key=lambda winner: winner.gain / strategy.price(winner.engine.time),
+        )
+        if wasted := slots.copies - engine.slots.copies:
+            teeth = replace(teeth, wasted=wasted)
+            warnings += (
+                f"the search found no use for more than {engine.slots.copies} of the "
+                f"{slots.copies} copies, and the comb discards what the others do",
+            )
+        belief, score, limit = engine.belief, engine.score(gain := max(gain, 0.0)), None
         if bound:
             report(f"score {score:.8g}; looking for a bound")
             limit = bound_on_score(

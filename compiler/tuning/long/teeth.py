@@ -20,12 +20,14 @@ class Teeth:
     """`unitaries` act on the probe's qubits and, above them, the ancillas.
 
     `between[n]` follows unitary n: a use of the channel, or a reset of the highest qubit. The
-    register starts in |0...0> and is measured after the last unitary.
+    register starts in |0...0> and is measured after the last unitary. Before all that, the probe
+    meets `wasted` uses and is reset.
     """
 
     unitaries: Array
     between: tuple[str, ...]
     probe_qubits: int
+    wasted: int = 0
 
     @property
     def qubits(self) -> int:
@@ -73,12 +75,16 @@ class Teeth:
 
     def circuit(self) -> Circuit:
         builder, register = Builder(), range(self.qubits)
-        columns = 1
+        columns, probe = 1, tuple(range(self.probe_qubits))
+        for _ in range(self.wasted):
+            builder.add(Gate(SENSE, probe))
+        for qubit in probe * bool(self.wasted):
+            builder.add(Gate(RESET, (qubit,)))
         for unitary, name in zip(self.unitaries, (*self.between, None), strict=True):
             add_isometry(builder, unitary[:, :columns], register, measured=name is None)
             if name == SENSE:
                 builder.flush()
-                builder.add(Gate(SENSE, tuple(range(self.probe_qubits))))
+                builder.add(Gate(SENSE, probe))
             elif name == RESET:
                 builder.add(Gate(RESET, (register[-1],)))
             columns = len(unitary) // (2 if name == RESET else 1)
