@@ -123,9 +123,8 @@ class TunedPolicy:
             in_turn = self._in_turn(belief, time, alone, self._slots.copies, rng)
             split = self.is_ending(spent) or in_turn > together.gain
         else:
-            split = (
-                self._may_repeat and self._repeated(belief, time, alone) > _CLEARLY * together.gain
-            )
+            repeated = self._repeated(belief, time, alone) if self._may_repeat else -np.inf
+            split = repeated > _CLEARLY * together.gain
         state = [circuit.to_data() for circuit in circuits]
         return self._apparatus.of_circuit(circuits[split], seconds[time]), state
 
