@@ -18,6 +18,7 @@ import python_cost
 import quality
 import scale
 import scans
+import tuning
 
 PARTS = {
     "phase": heisenberg.phase,
@@ -33,6 +34,10 @@ PARTS = {
     "quality": quality.quality,
     "cost": python_cost.python_cost,
     "scans": scans.scans,
+    "circuits": tuning.circuits,
+    "tuned": tuning.rounds,
+    "combs": tuning.combs,
+    "fisher": tuning.fisher,
     "startup": offline.startup,
     "solve": offline.solves,
     "studies": scale.studies,

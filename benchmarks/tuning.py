@@ -1,0 +1,153 @@
+"""Tuned circuits and long combs, against reference scores, one use at a time, and QMetro++."""
+
+import os
+import statistics
+import time
+from typing import Any
+
+import numpy as np
+from measure import command, problem, ratio, row
+
+import metroloop as ml
+from metroloop.compiler.jit import one_thread
+from metroloop.compiler.tuning.engine import Engine, prior_for
+from metroloop.compiler.tuning.long.teeth import Around, Teeth
+
+#: Starter, damping, copies, error of a CX, and the score of an independent search over circuits.
+_CIRCUITS = (
+    ("su2", 0.5, 2, 0.001, 0.4981),
+    ("su2", 0.5, 2, 0.003, 0.4904),
+    ("su2", 0.5, 2, 0.01, 0.4789),
+    ("su2", 0, 2, 0.003, 0.6225),
+    ("su2", 0, 2, 0.01, 0.6162),
+    ("phase", 0.3, 2, 0.003, 0.8100),
+    ("phase", 0.3, 2, 0.01, 0.8031),
+    ("phase", 0.3, 3, 0.003, 0.8548),
+    ("phase", 0.3, 3, 0.01, 0.8443),
+    ("phase", 0, 3, 0, 0.90451),
+    ("phase", 0, 3, 0.003, 0.9021),
+)
+#: For a phase: damping, copies, ancillas, and the score to reach. The last is only timed.
+_COMBS = (0, 7, 2, 0.969846), (0, 15, 3, 0.991486), (0.1, 8, 2, 0.944304), (0, 32, 3, 0)
+#: With one ancilla: damping, copies, and the best Fisher information that other searches found.
+_FISHER = (0.25, 10, 39.82), (0.25, 20, 59.82), (0.1, 12, 91.04)
+#: The width of a prior on which 1 / score - 1 / width² is the Fisher information.
+_SHARP = 1e-3
+#: Runs that are compared with single uses: the problems, their uses, and the seeds.
+_RUNS, _USES, _SEEDS = (("su2", 0.5, 0.003), ("phase", 0.3, 0.01)), 40, range(100, 112)
+
+
+def _keys(damping: float, copies: int, kind: str) -> dict[str, Any]:
+    return {"channel.damping": damping, "strategy.copies": copies, "strategy.kind": kind}
+
+
+def _timed(verb: str, name: str, keys: dict[str, Any], *flags: str) -> tuple[dict[str, Any], str]:
+    """A command's JSON, and its times in words."""
+    before = sum(os.times()[2:4])
+    found = command(verb, name, keys, *flags)
+    return found, f"{sum(os.times()[2:4]) - before:.0f} s CPU, {found['wall']:.0f} s wall"
+
+
+def circuits() -> None:
+    _timed("compile", "phase", {}, "--tune", "--out", "tuned")  # Compiles the kernels.
+    for name, damping, copies, error, aim in _CIRCUITS:
+        for kind in ("sequential", "parallel")[: 4 - copies]:
+            keys = _keys(damping, copies, kind) | {"device.two_qubit_error": error}
+            found, times = _timed("compile", name, keys, "--tune", "--out", "tuned")
+            score, seconds = found["noisy_score"], 120 if copies == 2 else 300
+            row(
+                f"{name}, damping {damping}, {copies} {kind}, p {error}",
+                f"{score:.5f}, {found['two_qubit_gates']} CX, {times}",
+                f"{aim}, {seconds} s",
+                score >= aim - 5e-4 and found["wall"] < seconds,
+            )
+
+
+def _run(case: ml.Problem, seed: int) -> tuple[float, list[float]]:
+    """The expected loss at the end, and each round's CPU seconds less the device's."""
+    truth = case.prior.draw(1, np.random.default_rng(seed))[0]
+    case = case.changed({"run.seed": seed, "device.truth": truth})
+    controller, device, seconds = ml.Controller(case), ml.open_device(case), []
+    while not controller.finished:
+        started = time.process_time()
+        job = controller.suggest()
+        seconds.append(time.process_time() - started)
+        controller.ingest(job, device.run(job))
+    return 1 - controller.report().expected_score, seconds
+
+
+def rounds() -> None:
+    for name, damping, error in _RUNS:
+        losses = []
+        for copies in 1, 2:
+            keys = {"device.two_qubit_error": error, "run.rounds": _USES // copies}
+            case = problem(name, _keys(damping, copies, "parallel") | keys)
+            found, seconds = zip(*(_run(case, seed) for seed in _SEEDS), strict=True)
+            losses.append((statistics.mean(found), statistics.stdev(found) / len(found) ** 0.5))
+        first, later = np.median(np.array(seconds)[:, 0]), np.array(seconds)[:, 1:]
+        figure = f"median {np.median(later):.2f} s, most {later.max():.2f} s, first {first:.1f} s"
+        row(f"{name}, damping {damping}, p {error}: a round", figure, "1 s", later.max() < 1)
+        (alone, alone_error), (together, error_of_it) = losses
+        row(
+            f"  loss after {_USES} uses, in pairs and singly",
+            f"{together:.4f} ± {error_of_it:.4f}, {alone:.4f} ± {alone_error:.4f}",
+            "no worse",
+            together <= alone + 2 * np.hypot(alone_error, error_of_it),
+        )
+
+
+def _step_ms(copies: int) -> float:
+    """A gain and its gradient on a sharp prior, whose nodes hardly grow with the copies."""
+    case = _sharp(0.1, copies, 3)
+    engine = Engine(prior_for(case.model, case.slots).belief, case.slots, case.channel.times[0])
+    matrices = np.random.default_rng(0).normal(size=(copies + 1, 16, 16, 2)) @ [1, 1j]
+    family, seconds = Around(Teeth(np.linalg.qr(matrices).Q, ("sense",) * copies, 1)), []
+    with one_thread():
+        for _ in range(50):
+            started = time.process_time()
+            engine.value(family, family.x)
+            seconds.append(time.process_time() - started)
+    return 1000 * statistics.median(seconds) / len(engine.channels)
+
+
+def _sharp(damping: float, copies: int, ancillas: int) -> ml.Problem:
+    strategy = ml.Strategy(kind="sequential", copies=copies, ancillas=ancillas)
+    prior = ml.Gaussian(mean=1, std=_SHARP)
+    return ml.Problem(ml.Phase(damping=damping), prior, ml.MSE(), strategy=strategy)
+
+
+def combs() -> None:
+    ratio("a step at a node, 32 copies / 8 copies", _step_ms(32), _step_ms(8), most=5)
+    for damping, copies, ancillas, aim in _COMBS:
+        keys = _keys(damping, copies, "sequential") | {"strategy.ancillas": ancillas}
+        found, times = _timed("compile", "phase", keys, "--out", "long")
+        row(
+            f"phase, damping {damping}, {copies} copies, {ancillas} ancillas",
+            f"{found['score']:.7f}, {times}, {found['peak_mb']:.0f} MB",
+            f"{aim}, 2 GB" if aim else "2 GB",
+            found["score"] >= aim and found["peak_mb"] < 2048,
+        )
+
+
+def fisher() -> None:
+    try:
+        import qmetro
+    except ImportError:
+        row("QMetro++", "not installed; it is in the `bench` extra")
+        return
+    for damping, copies, aim in _FISHER:
+        started = time.process_time()
+        solution = ml.solve(_sharp(damping, copies, 1))
+        ours, started = time.process_time() - started, time.process_time()
+        np.random.seed(0)  # noqa: NPY002  (its random starts come from there)
+        with one_thread():
+            rival = qmetro.iss_tnet_adaptive_qfi(qmetro.par_amp_damping(1 - damping), copies, 2)[0]
+        theirs = time.process_time() - started
+        found, bound = (1 / score - _SHARP**-2 for score in (solution.score, solution.bound))
+        row(
+            f"Fisher information, damping {damping}, {copies} copies",
+            f"{found:.2f} (QMetro++ {rival:.2f}, bound {bound:.2f})",
+            f"at least {aim}",
+            found >= max(aim, rival),
+        )
+        ratio("  CPU time, QMetro++ / metroloop", theirs, ours, least=1, unit="s")
