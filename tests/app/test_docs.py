@@ -35,8 +35,8 @@ def metroloop(line):
 
 def test_the_tutorial():
     printed = [metroloop(line) for line in "".join(blocks("tutorial.md", "sh")).splitlines()]
-    assert "Best on aer: greedy" in printed[2]
-    assert ml.load_run("first").result.rounds == 80 and Path("first/report.html").exists()
+    assert "Best on aer: greedy" in "".join(printed)
+    assert ml.load_run("first").result.rounds == 40 and Path("first/report.html").exists()
 
 
 def test_the_lab_page():

@@ -118,7 +118,10 @@ def test_online_testers_get_nearly_all_of_the_provable_gain():
         ("noisy-su2", {"device__readout_error": [0.02, 0.08], "run__calibration_shots": 500}),
         ("su2", {"run__policy": "fixed", "run__shots": 30}),
         ("su2", {"run__drift": 0.01, "device__drift": 0.01, "device__kind": "ideal"}),
-        ("ramsey", {}),
+        ("ramsey", {"run__shots": 20, "channel__t2": 20e-6}),
+        ("ramsey", {"nuisance__t2": {"kind": "uniform", "low": 5e-6, "high": 9e-6}}),
+        ("su2", {"strategy__repeats": 50, "run__uses": 400}),
+        ("t1", {"run__shots": 1, "device__kind": "ideal"}),
         ("phase", {"plan": 4}),
     ],
 )
