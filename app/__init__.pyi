@@ -55,12 +55,12 @@ from .compiler.testers.strategy import Strategy as Strategy
 from .compiler.testers.tester import Tester as Tester
 from .controller.inference.regions import Region as Region
 from .controller.problem import Problem as Problem
-from .controller.problem import RunSettings as RunSettings
 from .controller.record.stored_run import Record as Record
 from .controller.record.stored_run import StoredRun as StoredRun
 from .controller.record.stored_run import load_run as load_run
 from .controller.rounds.latency import Latency as Latency
 from .controller.rounds.result import RunResult as RunResult
+from .controller.run_settings import RunSettings as RunSettings
 from .controller.serving.calls import Controller as Controller
 from .controller.serving.conformance import Check as Check
 from .controller.serving.launch import Progress as Progress

@@ -5,14 +5,13 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from metroloop.backends.devices.aer import AerDevice
 from metroloop.backends.devices.base import Device
 from metroloop.backends.devices.registry import device_from
-from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError, expected_names
 
@@ -21,68 +20,18 @@ from metroloop.compiler.problem import python_cost, samples  # noqa: F401
 from metroloop.compiler.problem.channels import lindblad, python, relaxation, rotations  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
-from metroloop.compiler.problem.drift import Drift, check_drift
+from metroloop.compiler.problem.drift import check_drift
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Nuisance
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.schema.files import Files
-from metroloop.compiler.schema.keys import Count, Positive, choice, within
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.schema.user_code import UserCode
 from metroloop.compiler.testers.strategy import Slots, Strategy
+from metroloop.controller.run_settings import RunSettings
 
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
-
-_Policy = Literal["greedy", "fixed"]
-_Likelihood = Literal["calibrated", "ideal"]
-
-
-class RunSettings(Section):
-    """The online loop.
-
-    It stops after `rounds`, or once the posterior's root-mean-square error is at most `precision`,
-    or when the budget of `uses` of the channel or of `duration` in seconds is spent.
-    `drift` is the step per round of the random walk that θ is assumed to take. With
-    `calibration_shots`, two jobs at the start measure the readout errors. A silent device is
-    waited for `timeout` seconds.
-    """
-
-    section = "run"
-    yielding = ("rounds",)
-
-    rounds: Annotated[Count, within(1, limits.ROUNDS)] = 100
-    shots: Annotated[Count, within(1, limits.SHOTS)] = 1
-    particles: Annotated[Count, within(10, limits.PARTICLES)] = 8000
-    seed: Annotated[Count, within(0, 2**63 - 1)] = 1
-    policy: Annotated[_Policy, choice(_Policy)] = "greedy"
-    likelihood: Annotated[_Likelihood, choice(_Likelihood)] = "calibrated"
-    precision: Positive | None = None
-    drift: Drift | None = None
-    calibration_shots: Annotated[Count, within(0, limits.SHOTS)] = 0
-    timeout: Positive = 3600.0
-    uses: Annotated[Count, within(1)] | None = None
-    duration: Positive | None = None
-
-    def _check(self) -> None:
-        if self.calibration_shots and self.likelihood == "ideal":
-            raise InputError(
-                'likelihood = "ideal" would ignore what calibration_shots measure; remove one'
-            )
-
-    @property
-    def has_budget(self) -> bool:
-        return bool(self.uses or self.duration)
-
-    @property
-    def last_round(self) -> int:
-        """A budget lifts the default limit on rounds."""
-        return limits.ROUNDS if self.has_budget and not self.is_stated("rounds") else self.rounds
-
-    def to_table(self) -> dict[str, Any]:
-        lifted = self.last_round != self.rounds
-        return {k: value for k, value in super().to_table().items() if k != "rounds" or not lifted}
-
 
 _SECTIONS: dict[str, type[Section]] = {
     section.section: section

@@ -27,8 +27,8 @@ def _repeats(value: object) -> int | tuple[int, ...]:
 class Strategy(Section):
     """The class of testers, the channel uses per round, and how to choose among them.
 
-    `ancillas` caps the qubits besides the probes. Each copy may apply the channel `repeats` times
-    in a row, with a `control` gate between. `per` is what a round economises on: the "shot", the
+    `ancillas` caps the qubits besides the probes. A single copy may apply the channel `repeats`
+    times in a row, with a `control` between. `per` is what a round economises on: the "shot", the
     "use", or "time", where a shot lasts `overhead` plus `time` for each use in a row. Unless it is
     given, it follows the run's budget. `gates` caps the two-qubit gates of a tuned circuit.
     """

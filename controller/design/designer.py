@@ -216,7 +216,9 @@ class Designer:
         return apparatus.of_comb(comb, setting.time, choice.repeats, choice.control)
 
     def _is_noiseless(self, belief: Belief) -> bool:
-        one = belief.expansion(self._apparatus.times[0]).select(belief.weights.argmax()[None])
+        one = belief.expansion(self._apparatus.times[0]).select(
+            belief.weights.argmax(keepdims=True)
+        )
         return self._apparatus.is_noiseless and np.linalg.matrix_rank(one.chois()[0]) == 1
 
 

@@ -23,7 +23,8 @@ from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.inference.observation import likelihoods
-from metroloop.controller.problem import Problem, RunSettings
+from metroloop.controller.problem import Problem
+from metroloop.controller.run_settings import RunSettings
 from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations, marginals
 
 #: Room for noise that the device does not report, as a difference of populations.
