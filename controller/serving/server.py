@@ -65,9 +65,11 @@ class Server:
 
     def _work_meanwhile(self) -> None:
         """While the job is out: what must be done, then what will be needed, then what may be."""
-        pipeline, pacer, run = self._ledger.pipeline, self._pacer, self._ledger.problem.run
+        pipeline, pacer, problem = self._ledger.pipeline, self._pacer, self._ledger.problem
         # Batches and drift move the particles, so each waiting round would hold a set of its own.
-        self._recorder.idle(backlog=0 if run.shots > 1 or run.drift else _CHECK_BACKLOG)
+        self._recorder.idle(
+            backlog=0 if problem.run.shots > 1 or problem.drifts else _CHECK_BACKLOG
+        )
         if pipeline.loop.must_resample:
             pacer.watch_during(pipeline.loop.prepare)
         elif time.perf_counter() - self._shown > _PROGRESS_SECONDS:
