@@ -7,7 +7,7 @@ import numpy as np
 
 #: The repeats of qiskit-experiments' FineSXAmplitude.
 FINE_SX = (0, 1, 2, 3, 5, 7, 9, 11, 13, 15, 17, 21, 23, 25)
-#: Feedback phases that adaptive doubling chooses among.
+#: Feedback phases that adaptive doubling chooses among, counted from the best guess so far.
 _FEEDBACK = np.exp(1j * np.pi * np.arange(64) / 64)[:, None]
 
 
@@ -30,10 +30,11 @@ def doubling(levels: int, each: int, rng: np.random.Generator) -> float:
     for level in reversed(range(levels)):
         for _ in range(each):
             up, down = np.r_[0, series[:-1]], np.r_[series[1:], 0]
-            fringes = (up / _FEEDBACK + down * _FEEDBACK) / 2
+            feedback = _FEEDBACK * np.exp(-0.5j * np.angle(series[middle + 2]))
+            fringes = (up / feedback + down * feedback) / 2
             sharpness = sum(abs(series[middle + 1] + s * fringes[:, middle + 1]) for s in (1, -1))
             best = int((sharpness + 1e-14 * rng.random(len(sharpness))).argmax())
-            chance = (1 + np.cos(2**level * truth - np.angle(_FEEDBACK[best, 0]))) / 2
+            chance = (1 + np.cos(2**level * truth - np.angle(feedback[best, 0]))) / 2
             series = series + (1 if rng.random() < chance else -1) * fringes[best]
             series /= series[middle].real
         if level:
