@@ -14,6 +14,8 @@ from metroloop.compiler.schema.sheet import NO_VALUE, UNITS, Sheet, looks_numeri
 from metroloop.compiler.schema.text import decode, normal_name
 
 _INDEX_NAMES = ("", "index", "unnamed:_0")
+#: Excel's hint at the separator, and the fence round a table that was copied from Markdown.
+_NO_ROW = ("sep=", "```")
 _SEPARATORS = ";\t|, "
 #: Lines above a header that are searched. Instruments write long preambles, but not longer.
 _PREAMBLE_LINES = 1000
@@ -70,7 +72,7 @@ def _lines(text: str, name: str) -> Iterator[_Line]:
                     f"{name}, line {number}: a quote is not closed; close or remove it"
                 )
             line, taken = " ".join([line, *following[:count]]), number + count
-        if line.strip(' \t,;|"') and not line.lower().lstrip('"').startswith("sep="):
+        if line.strip(' \t,;|"') and not line.lower().lstrip('"').startswith(_NO_ROW):
             yield number, line
 
 
@@ -96,7 +98,7 @@ def _by_names(lines: list[_Line], known: Callable[[str], bool], name: str) -> Sh
     rows = [
         (number, _split(line if '"' in line else line.partition(" # ")[0], separator))
         for number, line in lines[place + 1 :]
-        if not _is_comment(line) and line != header[1] and line.strip("-=|:+ \t")
+        if not _is_comment(line) and line != header[1] and line.strip("-=|:+,;[] \t")
     ]
     if rows and _are_units(units := rows[0][1]) and len(units) <= len(names):
         for column, unit in enumerate(units):
@@ -137,6 +139,10 @@ def _by_shape(lines: list[_Line], name: str) -> Sheet:
         if number >= rows[0][0]
     ):
         rows = _one_column_with_commas(rows, above, name)
+    first = next(line for number, line in lines if number == rows[0][0])
+    if above and separator != " " and first.count(separator) == above[-1][1].count(separator):
+        # The header's last columns may be empty throughout.
+        rows[0][1].extend([""] * (len(_split(above[-1][1], separator)) - len(rows[0][1])))
     names = _header(above, rows, separator, name)
     if not names and rows[0][1] == [str(column) for column in range(len(rows[0][1]))]:
         _refuse_numbered_header(rows, name)

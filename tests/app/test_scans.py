@@ -35,6 +35,8 @@ def scan(data, kind="ramsey", **gates):
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace(",", ";").replace(".", ",").replace("1000", "1.000"),
         CLEAN.replace(",", "\t").replace("\n", "\r\n\r\n"),
+        CLEAN.replace("shots\n", "shots\n-,-,-\n"),
+        f"```csv\n{CLEAN}```\n",
         "# " + CLEAN.replace(",", "  "),
         "Ramsey: time, ones and shots\nqubit,3\nshots,1000\n,,\n" + CLEAN,
         CLEAN.replace("time (us),ones,shots", "Delay,Ones,Shots\n[us],,"),

@@ -109,6 +109,7 @@ def test_an_unclear_table_is_refused_with_its_cause(content, words):
         "note,Theta Z,theta_x (rad),chi2,theta_y\nrun 1 2,0.3,0.1,7,0.2\n3,0.6,0.4,nan,0.5\n",
         "theta_z;theta_x;theta_y;note\n0,3;0,1;0,2;\n0,6;0,4;0,5;cold, v1.2\n",
         "theta_z,theta_x,theta_y,note\n0.3,0.1,0.2,a; b\n0.6,0.4,0.5,\n",
+        "theta_z,theta_x,theta_y,note\n0.3,0.1,0.2,\n0.6,0.4,0.5,\n",
         "day,a,b,c\n2026-11-12,0.1,0.2,0.3\n2026-11-13,0.4,0.5,0.6\n",
     ],
 )
