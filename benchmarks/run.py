@@ -9,6 +9,7 @@ import os
 import platform
 import tempfile
 
+import cold_start
 import decisions
 import frequency
 import heisenberg
@@ -38,6 +39,7 @@ PARTS = {
     "tuned": tuning.rounds,
     "combs": tuning.combs,
     "fisher": tuning.fisher,
+    "cold": cold_start.cold_start,
     "startup": offline.startup,
     "solve": offline.solves,
     "studies": scale.studies,

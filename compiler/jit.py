@@ -55,6 +55,19 @@ def reordering_kernel(function: _Function) -> _Function:
     return cast(_Function, _cached(function, options))
 
 
+def in_place_kernel(function: _Function) -> _Function:
+    """A kernel that neither makes nor returns an array, and so counts no references, as `inner`."""
+    return cast(_Function, _cached(function, {"_nrt": False, **_OPTIONS}))
+
+
+def pasted(function: _Function) -> _Function:
+    """A large part of a kernel with a single caller, into whose body it is copied.
+
+    Each level of calls is optimised and turned into machine code again, with all that is below it.
+    """
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def helper(function: _Function) -> _Function:
     """For a function that only kernels call, which compiles faster with no way in from Python."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)(function))
@@ -73,7 +86,7 @@ class _FirstCompilation(numba.core.event.Listener):  # type: ignore[misc]
 
     def on_start(self, event: Any) -> None:
         if not self.said:
-            _log.info("compiling numerical kernels: up to a minute, once after installing")
+            _log.info("compiling numerical kernels: some seconds, once after installing")
         self.said = True
 
     def on_end(self, event: Any) -> None:

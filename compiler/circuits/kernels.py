@@ -8,7 +8,7 @@ import cmath
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import helper, kernel
+from metroloop.compiler.jit import in_place_kernel, inner, kernel
 
 #: The row of `fixed` that must hold the CX.
 _CX = 0
@@ -36,7 +36,7 @@ def apply(states: Array, matrix: Array, places: Array) -> None:
                         row[b] += entry * held[j, b]
 
 
-@helper
+@inner
 def _rotate(
     states: Array, a: complex, b: complex, c: complex, d: complex, control: int, bit: int
 ) -> None:
@@ -54,7 +54,8 @@ def run_gates(states: Array, table: Array, fixed: Array) -> None:
 
     The code is -1 for `u`, -2 for `rz`, and else the row of `fixed` that starts with the matrix.
     """
-    matrix, places = np.empty((4, 4), np.complex128), np.zeros(4, np.int64)
+    matrix, places = np.empty((4, 4), np.complex128), np.empty(4, np.int64)
+    places[0] = 0
     for row in table:
         code, size = int(row[0]), 2 if row[1] == row[2] else 4
         places[1], places[2] = 1 << int(row[1]), 1 << int(row[2])
@@ -69,17 +70,24 @@ def run_gates(states: Array, table: Array, fixed: Array) -> None:
             matrix[0, 0], matrix[0, 1] = cosine, -before * sine
             matrix[1, 0], matrix[1, 1] = after * sine, after * before * cosine
         if size == 2:
-            _rotate(states, matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1], 0, places[1])
+            _rotate(
+                states, matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1], places[0], places[1]
+            )
         elif code == _CX:
             _rotate(states, 0j, 1 + 0j, 1 + 0j, 0j, places[1], places[2])
         else:
             apply(states, matrix, places)
 
 
-@kernel
 def open_slot(states: Array, places: Array, input_dim: int, output_dim: int) -> Array:
     """Move the probe's level into a new input index, and put a new output index in its place."""
     opened = np.zeros((len(states), states.shape[1] * input_dim * output_dim), np.complex128)
+    fill_slot(opened, states, places, input_dim, output_dim)
+    return opened
+
+
+@in_place_kernel
+def fill_slot(opened: Array, states: Array, places: Array, input_dim: int, output_dim: int) -> None:
     for base in range(len(states)):
         if base & places[-1]:
             continue
@@ -88,17 +96,19 @@ def open_slot(states: Array, places: Array, input_dim: int, output_dim: int) -> 
                 for o in range(output_dim):
                     column = (b * input_dim + i) * output_dim + o
                     opened[base + places[o], column] = states[base + places[i], b]
-    return opened
 
 
-@kernel
 def mismatch(made: Array, readings: Array, wanted: Array) -> float:
     """The largest error in the amplitudes of any reading, whose phase is free.
 
     Of the basis states that give one reading, only the one with its idle qubits in |0> is reached.
     Readings past the wanted ones must never occur.
     """
-    rows = np.zeros(made.shape, np.complex128)
+    return worst_error(np.zeros(made.shape, np.complex128), made, readings, wanted)
+
+
+@in_place_kernel
+def worst_error(rows: Array, made: Array, readings: Array, wanted: Array) -> float:
     for r in range(len(made)):
         for x in range(made.shape[1]):
             rows[readings[r], x] += made[r, x]

@@ -12,15 +12,28 @@ from qiskit.synthesis import TwoQubitWeylDecomposition
 from metroloop.compiler.circuits.builder import euler_angles
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import kernel
+from metroloop.compiler.jit import inner, kernel
 from metroloop.compiler.testers.comb import Comb
 
 _CX, _SLOT = Gate("cx", (0, 1)), Gate(SENSE, (0,))
 _GENERIC = 1e-10
 
 
+@inner
+def _determinant(u: Array) -> complex:
+    """By Laplace's expansion in pairs of rows, which compiles far faster than a call to LAPACK."""
+    total = 0j
+    for a in range(1, 4):
+        b, c = a % 3 + 1, (a + 1) % 3 + 1
+        for top in range(0, 4, 2):
+            low = 2 - top
+            first = u[top, 0] * u[top + 1, a] - u[top, a] * u[top + 1, 0]
+            total += first * (u[low, b] * u[low + 1, c] - u[low, c] * u[low + 1, b])
+    return total
+
+
 @kernel
-def _rephased(first: Array, last: Array) -> tuple[Array, float, float, float]:
+def rephased(first: Array, last: Array) -> tuple[Array, float, float, float]:
     """The measurement once the state is u(θ, φ, 0) on the probe after cos α |00> + sin α |11>.
 
     Returns it with the row phases that save a CX, then α, θ and φ.
@@ -42,11 +55,11 @@ def _rephased(first: Array, last: Array) -> tuple[Array, float, float, float]:
             unitary[r, o] = last[r, o] * top + last[r, 2 + o] * bottom
             other = last[r, 2 + o] * top.conjugate() - last[r, o] * bottom.conjugate()
             unitary[r, 2 + o] = phase * other
-    # The diagonal of U YY Uᵀ YY / √det U is (outer, inner, inner, outer).
-    u, root = unitary, cmath.sqrt(np.linalg.det(unitary))
+    # The diagonal of U YY Uᵀ YY / √det U is (outer, middle, middle, outer).
+    u, root = unitary, cmath.sqrt(_determinant(unitary))
     outer = (u[0, 0] * u[3, 3] + u[0, 3] * u[3, 0] - u[0, 1] * u[3, 2] - u[0, 2] * u[3, 1]) / root
-    inner = (u[1, 1] * u[2, 2] + u[1, 2] * u[2, 1] - u[1, 0] * u[2, 3] - u[1, 3] * u[2, 0]) / root
-    saving = -math.atan2((outer + inner).imag, (outer - inner).real) / 2
+    middle = (u[1, 1] * u[2, 2] + u[1, 2] * u[2, 1] - u[1, 0] * u[2, 3] - u[1, 3] * u[2, 0]) / root
+    saving = -math.atan2((outer + middle).imag, (outer - middle).real) / 2
     for r in range(4):
         for s in range(4):
             unitary[r, s] *= cmath.rect(1.0, saving if r % 3 == 0 else -saving)
@@ -62,7 +75,7 @@ def compile_pair(comb: Comb) -> Circuit | None:
     shape = slots.copies, slots.input_dim, slots.output_dim, len(first), len(last)
     if shape != (1, 2, 2, 4, 4):
         return None
-    unitary, alpha, theta, phi = _rephased(first.astype(complex), last.astype(complex, order="C"))
+    unitary, alpha, theta, phi = rephased(first.astype(complex), last.astype(complex, order="C"))
     weyl = TwoQubitWeylDecomposition(unitary, fidelity=None)
     if alpha < _GENERIC or abs(weyl.c) > _GENERIC or weyl.a < _GENERIC:
         return None

@@ -143,7 +143,7 @@ class Belief:
         if (lift := self.lift) is None:
             return None
         forward, backward, loss = kernels.centre(
-            lift.products, self.weights, pair_index(lift.size), lift.curved
+            lift.products.dot(self.weights), pair_index(lift.size), lift.curved
         )
         return Frame(lift, forward, backward, lift.unit * loss)
 

@@ -1,22 +1,28 @@
-"""Compiled passes over a belief's points: the part of a round that grows with their number."""
+"""Compiled passes over a belief's points: the part of a round that grows with their number.
+
+Arrays are made and multiplied outside the kernels, since Numba is slow to compile that.
+"""
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import kernel, reordering_kernel
+from metroloop.compiler.jit import in_place_kernel, reordering_kernel
 
 #: Points that are worked on together, few enough to stay in the processor's cache.
 _BLOCK = 512
 
 
-@reordering_kernel
 def weighted_products(left: Array, weights: Array, right: Array) -> Array:
-    """Σ_j left[a, j] weights[j] right[m, j], which BLAS is slow at for so few rows.
+    """Σ_j left[a, j] weights[j] right[m, j], which BLAS is slow at for so few rows."""
+    sums = np.zeros((len(left) + 1, len(right) + 4))
+    add_products(sums, left, weights, right)
+    return sums[:-1, :-4].copy()
 
-    Two rows of `left` meet five of `right` at a time, so that the ten sums stay in registers.
-    """
+
+@reordering_kernel
+def add_products(sums: Array, left: Array, weights: Array, right: Array) -> None:
+    """Two rows of `left` meet five of `right` at a time, so that the ten sums stay in registers."""
     rows, columns = len(left), len(right)
-    sums = np.zeros((rows + 1, columns + 4))
     for start in range(0, len(weights), _BLOCK):
         block = slice(start, start + _BLOCK)
         w = weights[block]
@@ -38,21 +44,25 @@ def weighted_products(left: Array, weights: Array, right: Array) -> Array:
                     v3, v4 = v3 + v * r3[j], v4 + v * r4[j]
                 for n, total in enumerate((u0, u1, u2, u3, u4, v0, v1, v2, v3, v4)):
                     sums[a + n // 5, m + n % 5] += total
-    return sums[:rows, :columns].copy()
 
 
-@kernel
 def chances_of(amplitudes: Array, shares: Array, basis: Array, coefficients: Array) -> Array:
     """Tr(T J_j) at each point, for T = Σ_r shares[r] L_r† L_r and the expansion of one use."""
-    form, dim = np.zeros(len(basis)), amplitudes.shape[1]
+    form = np.zeros(len(basis))
+    add_form(form, amplitudes, shares, basis)
+    chances: Array = form.dot(coefficients)
+    return chances
+
+
+@in_place_kernel
+def add_form(form: Array, amplitudes: Array, shares: Array, basis: Array) -> None:
+    dim = amplitudes.shape[1]
     for r in range(len(shares)):
         for m in range(len(basis) if shares[r] else 0):
             for i in range(dim):
                 for k in range(dim):
                     term = amplitudes[r, i] * basis[m, i, k] * amplitudes[r, k].conjugate()
                     form[m] += shares[r] * term.real
-    chances: Array = np.dot(form, coefficients)
-    return chances
 
 
 @reordering_kernel
@@ -67,37 +77,30 @@ def multiply_weights(chances: Array, floor: float, weights: Array) -> None:
         chances[j] *= scale
 
 
-@kernel
-def centre(
-    products: Array, weights: Array, index: Array, curved: bool
-) -> tuple[Array, Array, float]:
+def centre(sums: Array, index: Array, curved: bool) -> tuple[Array, Array, float]:
     """A `Frame`'s `forward` and `backward`, and its loss in the lift's unit."""
-    size, sums = len(index), np.dot(products, weights)
-    moments, forward, backward = np.empty((size, size)), np.eye(size), np.eye(size)
-    for a in range(size):
-        for b in range(size):
-            moments[a, b] = sums[index[a, b]]
+    moments = sums[index]
     if curved:
-        axes = np.linalg.eigh(moments)[1]
-        for a in range(size):
-            for b in range(size):
-                forward[a, b] = backward[b, a] = axes[b, size - 1 - a]
+        backward = np.linalg.eigh(moments)[1][:, ::-1].copy()
+        forward = backward.T.copy()
     else:
-        for a in range(1, size):
-            backward[a, 0] = moments[0, a] / moments[0, 0]
-            forward[a, 0] = -backward[a, 0]
-    loss = 0.0
-    for a in range(1, size):
-        for b in range(size):
-            for c in range(size):
-                loss += forward[a, b] * moments[b, c] * forward[a, c]
-    return forward, backward, max(loss, 0.0)
+        forward, backward = np.eye(len(index)), np.eye(len(index))
+        backward[1:, 0] = moments[0, 1:] / moments[0, 0]
+        forward[1:, 0] = -backward[1:, 0]
+    return forward, backward, max(float(np.vdot(forward[1:].dot(moments), forward[1:])), 0.0)
 
 
-@kernel
 def recombine(recipe: Array, forward: Array, index: Array, unit: float, moments: Array) -> Array:
     """Rows of moments M[a, b] of the lift, as the combinations `recipe` of those of the frame."""
-    size, mixing = len(index), np.zeros((len(recipe), len(moments)))
+    mixing = np.zeros((len(recipe), len(moments)))
+    add_mixing(mixing, recipe, forward, index, unit)
+    combined: Array = mixing.dot(moments)
+    return combined
+
+
+@in_place_kernel
+def add_mixing(mixing: Array, recipe: Array, forward: Array, index: Array, unit: float) -> None:
+    size = len(index)
     for n in range(len(recipe)):
         for a in range(size):
             for b in range(size):
@@ -105,5 +108,3 @@ def recombine(recipe: Array, forward: Array, index: Array, unit: float, moments:
                     for d in range(size):
                         share = recipe[n, a, b] * forward[a, c] * forward[b, d]
                         mixing[n, index[c, d]] += unit * share
-    combined: Array = np.dot(mixing, moments)
-    return combined

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import helper, inner, kernel
+from metroloop.compiler.jit import helper, in_place_kernel, inner, kernel, pasted
 
 _HISTORY = 16
 #: The products AB, A†B and AB†. As NumPy integers they do not compile a function once each.
@@ -69,22 +69,16 @@ class _Room(NamedTuple):
     squares: Array
 
 
-@helper
 def _new_room(shapes: Array, order: Array, landscape: Landscape) -> _Room:
-    sizes, size, most = np.empty(len(shapes), np.int64), 1, 0
-    for s in range(len(shapes)):
-        entries = shapes[s, 1] * shapes[s, 2]
-        sizes[s] = size = entries * size // (shapes[s, 3] * shapes[s, 3])
-        most = max(most, size, entries)
-    rows, count, dim, n = shapes[-1, 1], len(landscape.operators), len(order), len(landscape.layout)
-    operators = np.empty(dim * count * dim, np.complex128)
-    for i in range(dim):
-        for a in range(count):
-            for j in range(dim):
-                operators[(i * count + a) * dim + j] = landscape.operators[a, order[i], order[j]]
+    sizes, size, most = [], 1, 0
+    for _, rows, columns, memory in shapes.tolist():
+        sizes.append(size := rows * columns * size // memory**2)
+        most = max(most, size, rows * columns)
+    count, dim, n = len(landscape.operators), len(order), len(landscape.layout)
+    operators = landscape.operators.swapaxes(0, 1).take(order, 0).take(order, 2)
     return _Room(
-        operators,
-        sizes,
+        operators.astype(complex, copy=False).ravel(),
+        np.array(sizes),
         np.empty((len(shapes), most), np.complex128),
         np.empty((2, most), np.complex128),
         np.empty(rows * count * dim, np.complex128),
@@ -278,7 +272,7 @@ def _mix(out: Array, confusion: Array, form: int, values: Array) -> None:
             out[j, a] = total
 
 
-@inner
+@pasted
 def _gain_and_pull(amplitudes: Array, landscape: Landscape, room: _Room, pull: Array) -> float:
     """The gain, with its gradient in the amplitudes; the estimates drop out, being optimal."""
     moments, mixed, payoffs = room.tables[0], room.tables[1], room.tables[2]
@@ -312,7 +306,7 @@ def _gain_and_pull(amplitudes: Array, landscape: Landscape, room: _Room, pull: A
     return gain
 
 
-@inner
+@pasted
 def _evaluate(
     x: Array, shapes: Array, frozen: int, landscape: Landscape, room: _Room, slope: Array
 ) -> float:
@@ -376,7 +370,6 @@ def _remember(history: History, step: Array, change: Array) -> None:
         history.stored[0] += 1
 
 
-@kernel
 def ascend(
     start: Array,
     shapes: Array,
@@ -393,9 +386,29 @@ def ascend(
 
     It ends at `target`, or when three steps together add less than tolerance · gain + floor.
     """
-    room, recent = _new_room(shapes, order, landscape), np.full(3, -np.inf)
-    x, trial, direction = start.copy(), start.copy(), start.copy()
-    slope, new_slope = start.copy(), start.copy()
+    room, points = _new_room(shapes, order, landscape), np.empty((5, len(start)), complex)
+    points[:] = start
+    stop = iterations, tolerance, target, floor
+    place, gain, ended, first = _climb(points, shapes, frozen, landscape, room, history, *stop)
+    return points[place], gain, ended, first
+
+
+@in_place_kernel
+def _climb(
+    points: Array,
+    shapes: Array,
+    frozen: int,
+    landscape: Landscape,
+    room: _Room,
+    history: History,
+    iterations: int,
+    tolerance: float,
+    target: float,
+    floor: float,
+) -> tuple[int, float, bool, float]:
+    """The first two rows of `points` take turns as the best point, whose `place` is returned."""
+    x, trial, direction, slope, new_slope = points[0], points[1], points[2], points[3], points[4]
+    place, recent = 0, (-np.inf, -np.inf, -np.inf)
     gain, first, promise, length, taken = -np.inf, 0.0, 0.0, 1.0, 0
     while True:
         new_gain = _evaluate(trial, shapes, frozen, landscape, room, new_slope)
@@ -407,11 +420,12 @@ def ascend(
             else:
                 first = new_gain
             x, trial, slope, new_slope, gain = trial, x, new_slope, slope, new_gain
-            stalled = gain - recent[taken % 3] <= tolerance * abs(gain) + floor
+            place = 1 - place
+            stalled = gain - recent[0] <= tolerance * abs(gain) + floor
             ended = gain >= target or stalled or not _dot(slope, slope) > 1e-200
             if ended or taken == iterations:
-                return x, gain, ended, first
-            recent[taken % 3] = gain
+                return place, gain, ended, first
+            recent = recent[1], recent[2], gain
             taken += 1
             length = 0.0
         elif length > 1e-6:
@@ -419,7 +433,7 @@ def ascend(
         elif history.stored[0]:
             history.stored[0], length = 0, 0.0
         else:
-            return x, gain, True, first
+            return place, gain, True, first
         if length == 0:
             _find_direction(direction, slope, shapes, history)
             _project(x, shapes, frozen, direction, room.spare)
@@ -427,3 +441,11 @@ def ascend(
             length = min(1.0, 2 * np.sqrt(shapes[-1, 2] / _dot(direction, direction)))
         _add(trial, x, length, direction)
         _orthonormalise(trial, shapes, frozen, room.spare[0])
+
+
+def compile_ascent() -> None:
+    """Climb the smallest landscape, so that the kernels are compiled."""
+    point, shapes, none = np.ones(1, complex), np.array([[0, 1, 1, 1]]), np.empty((0, 0))
+    landscape = Landscape(point.reshape(1, 1, 1), np.zeros((1, 1), np.int64), False, none, none)
+    retract(point, shapes, 0)
+    ascend(point, shapes, 0, np.arange(1), landscape, new_history(1), 0, 0.0, 0.0, 0.0)

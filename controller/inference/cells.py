@@ -8,15 +8,19 @@ and flat stretches come apart.
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import helper, kernel
+from metroloop.compiler.jit import in_place_kernel, inner
 
 _BINS = 32
+#: The most cells, with all those that they were cut from.
+_NODES = 512
 #: In nats a point. Halving a flat density changes nothing, and halving a Gaussian costs 0.19.
 _FAVOUR_CUTS = 0.06
 
 
-@helper
-def _best_cut(values: Array, copies: Array) -> tuple[float, float, float]:
+@inner
+def _best_cut(
+    values: Array, copies: Array, mass: Array, moment: Array
+) -> tuple[float, float, float]:
     """Where to cut along one axis, how clear that cut is, and the variance.
 
     The cut is at an empty stretch wider than the spread, or else at Otsu's threshold. The share of
@@ -27,7 +31,8 @@ def _best_cut(values: Array, copies: Array) -> tuple[float, float, float]:
         low, high = values[j] if values[j] < low else low, values[j] if values[j] > high else high
     if not high > low:
         return 0.0, 0.0, 0.0
-    mass, moment = np.zeros(_BINS), np.zeros(_BINS)
+    for place in range(_BINS):
+        mass[place] = moment[place] = 0.0
     total, first, second, scale = 0.0, 0.0, 0.0, _BINS / (high - low)
     for j in range(len(values)):
         x = values[j] - low
@@ -51,7 +56,7 @@ def _best_cut(values: Array, copies: Array) -> tuple[float, float, float]:
     return cut, between / variance, variance
 
 
-@helper
+@inner
 def _describe(
     points: Array, copies: Array, start: int, end: int, mean: Array, covariance: Array
 ) -> float:
@@ -72,7 +77,7 @@ def _describe(
     return weight
 
 
-@helper
+@inner
 def _pool(cell: int, first: int, weights: Array, means: Array, covariances: Array) -> None:
     """Describe a cell from its two halves, `first` and the next."""
     weights[cell] = weights[first] + weights[first + 1]
@@ -87,10 +92,13 @@ def _pool(cell: int, first: int, weights: Array, means: Array, covariances: Arra
             covariances[cell, a, b] = within + p * q * apart
 
 
-@helper
-def _entropy(covariance: Array) -> float:
+@inner
+def _entropy(covariance: Array, work: Array) -> float:
     """Half the log determinant, by elimination, with a floor for flat or constant directions."""
-    work, total = covariance.copy(), 0.0
+    total = 0.0
+    for a in range(len(work)):
+        for b in range(len(work)):
+            work[a, b] = covariance[a, b]
     for a in range(len(work)):
         pivot = max(work[a, a], 1e-10 * covariance[a, a], 1e-200)
         total += np.log(pivot) / 2
@@ -100,12 +108,14 @@ def _entropy(covariance: Array) -> float:
     return total
 
 
-@helper
-def _halve(points: Array, copies: Array, order: Array, start: int, end: int, scales: Array) -> int:
+@inner
+def _halve(points: Array, copies: Array, order: Array, start: int, end: int, spare: Array) -> int:
     """Put a cell's points on either side of its best cut, and return where the second starts."""
-    axis, cut, merit = 0, -np.inf, 0.0
+    axis, cut, merit, scales = 0, -np.inf, 0.0, spare[0]
     for a in range(len(points)):
-        threshold, clarity, variance = _best_cut(points[a, start:end], copies[start:end])
+        threshold, clarity, variance = _best_cut(
+            points[a, start:end], copies[start:end], spare[1], spare[2]
+        )
         scales[a] = max(scales[a], variance)
         # Of equally clear cuts, prefer the axis that has been cut least.
         if variance > 0 and clarity * (variance / scales[a]) ** 0.05 > merit:
@@ -121,60 +131,77 @@ def _halve(points: Array, copies: Array, order: Array, start: int, end: int, sca
     return middle
 
 
-@kernel
 def find_cells(points: Array, copies: Array) -> tuple[Array, Array, Array, Array]:
     """Sort (parameters, count) points and their weights `copies` into cells, in place.
 
     Returns the points' earlier places, each point's cell, and the cells' means and covariances.
     """
     size, count = points.shape
-    smallest, few = max(12 * size, count // 48), 2 * size + 1
-    room = 512
-    starts, ends, child = np.zeros(room, np.int64), np.full(room, count), np.zeros(room, np.int64)
-    means, covariances = np.zeros((room, size)), np.zeros((room, size, size))
-    weights, order, scales, nodes = np.zeros(room), np.arange(count), np.zeros(size), 1
-    for n in range(room):
-        if n < nodes:
-            start, end = starts[n], ends[n]
-            if end - start >= smallest and nodes + 2 <= room:
-                middle = _halve(points, copies, order, start, end, scales)
-                if start < middle < end:
-                    child[n], starts[nodes], ends[nodes] = nodes, start, middle
-                    starts[nodes + 1], ends[nodes + 1] = middle, end
-                    nodes += 2
-    # A cell of a few points knows too little of its own shape, and borrows a heavy neighbour's.
-    whole, best, shape_of = np.zeros(nodes), np.zeros(nodes), np.arange(nodes)
-    kept = np.zeros(nodes, np.bool_)
-    for n in range(nodes - 1, -1, -1):
+    order, bounds = np.arange(count), np.zeros((3, _NODES), np.int64)
+    nodes = cut_up(points, copies, order, bounds, np.zeros((3, max(_BINS, size))))
+    means, covariances = np.zeros((nodes, size)), np.zeros((nodes + 1, size, size))
+    shape_of, kept = np.arange(nodes), np.zeros(nodes, bool)
+    judge_cuts(points, copies, bounds, means, covariances, np.zeros((2, nodes + 1)), shape_of, kept)
+    (starts, ends, child), reached = bounds, [0]
+    for n in reached:
+        reached += [child[n], child[n] + 1] if kept[n] else []
+    cells = np.sort([n for n in reached if not kept[n]])
+    along = np.argsort(starts[cells])
+    cell = np.repeat(along, (ends - starts)[cells[along]])
+    return order, cell, means[cells], covariances[shape_of[cells]]
+
+
+@in_place_kernel
+def cut_up(points: Array, copies: Array, order: Array, bounds: Array, spare: Array) -> int:
+    """Fill `bounds` with each node's start, end and first half, and return the number of nodes."""
+    (size, count), starts, ends, child = points.shape, bounds[0], bounds[1], bounds[2]
+    smallest, ends[0], nodes, n = max(12 * size, count // 48), count, 1, 0
+    while n < nodes:
+        start, end = starts[n], ends[n]
+        if end - start >= smallest and nodes + 2 <= _NODES:
+            middle = _halve(points, copies, order, start, end, spare)
+            if start < middle < end:
+                child[n], starts[nodes], ends[nodes] = nodes, start, middle
+                starts[nodes + 1], ends[nodes + 1] = middle, end
+                nodes += 2
+        n += 1
+    return nodes
+
+
+@in_place_kernel
+def judge_cuts(
+    points: Array,
+    copies: Array,
+    bounds: Array,
+    means: Array,
+    covariances: Array,
+    spare: Array,
+    shape_of: Array,
+    kept: Array,
+) -> None:
+    """Describe each node, from the leaves up, and say whether its cut is `kept`.
+
+    A cell of a few points knows too little of its own shape, and takes the `shape_of` a heavy
+    neighbour. The last covariance is working space.
+    """
+    size, starts, ends, child = len(points), bounds[0], bounds[1], bounds[2]
+    weights, best, work, few = spare[0], spare[1], covariances[-1], 2 * size + 1
+    for n in range(len(means) - 1, -1, -1):
         if child[n]:
             _pool(n, child[n], weights, means, covariances)
         else:
             weights[n] = _describe(points, copies, starts[n], ends[n], means[n], covariances[n])
-        whole[n] = weights[n] * (_entropy(covariances[n]) - np.log(weights[n]))
-        whole[n] += weights[n] / (ends[n] - starts[n]) * (size + 1) * (size + 2)
-        best[n], heavy = whole[n], child[n] + (weights[child[n] + 1] > weights[child[n]])
+        whole = weights[n] * (_entropy(covariances[n], work) - np.log(weights[n]))
+        whole += weights[n] / (ends[n] - starts[n]) * (size + 1) * (size + 2)
+        best[n], heavy = whole, child[n] + (weights[child[n] + 1] > weights[child[n]])
         if child[n]:
             light = 2 * child[n] + 1 - heavy
             if ends[heavy] - starts[heavy] <= few:
                 heavy, light = light, heavy
             if ends[light] - starts[light] <= few:
                 shape_of[light] = shape_of[heavy]
-                best[light] = weights[light] * (_entropy(covariances[shape_of[light]]) + size + 4)
+                entropy = _entropy(covariances[shape_of[light]], work)
+                best[light] = weights[light] * (entropy + size + 4)
             split = best[light] + best[heavy]
-            best[n], kept[n] = min(whole[n], split), split < whole[n] + _FAVOUR_CUTS * weights[n]
+            best[n], kept[n] = min(whole, split), split < whole + _FAVOUR_CUTS * weights[n]
             shape_of[n] = shape_of[heavy] if kept[n] else n
-    cell, reached = np.zeros(count, np.int64), np.zeros(nodes, np.bool_)
-    reached[0], cells = True, 0
-    cell_means, cell_covariances = np.empty((nodes, size)), np.empty((nodes, size, size))
-    for n in range(nodes):
-        if reached[n] and kept[n]:
-            reached[child[n]] = reached[child[n] + 1] = True
-        elif reached[n]:
-            for j in range(starts[n], ends[n]):
-                cell[j] = cells
-            for a in range(size):
-                cell_means[cells, a] = means[n, a]
-                for b in range(size):
-                    cell_covariances[cells, a, b] = covariances[shape_of[n], a, b]
-            cells += 1
-    return order, cell, cell_means[:cells], cell_covariances[:cells]

@@ -17,6 +17,7 @@ from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.record.scan import as_fitted
 from metroloop.controller.rounds.advice import misfit_warnings
 from metroloop.controller.rounds.result import RunResult, result_of
+from metroloop.controller.serving.cold_start import compile_ahead
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.server import Server
 
@@ -58,6 +59,7 @@ def run(
         process = None if listen else _start_device(stack, problem, listener, ())
         recorder = Recorder.start(problem, plan, out)
         stack.callback(recorder.close)
+        compile_ahead()
         try:
             return _serve(recorder, listener, process, problem.run.timeout, progress)
         except InputError:

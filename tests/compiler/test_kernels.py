@@ -82,6 +82,31 @@ def test_no_round_waits_for_a_kernel(name, changes):
     assert done.returncode == 0, done.stderr
 
 
+COMPILED_AHEAD = """
+import gc, numba
+import metroloop as ml
+from metroloop.compiler.testers.kernels import compile_ascent
+from metroloop.controller.serving.cold_start import SIGNATURES
+
+def loaded():
+    kernels = [o for o in gc.get_objects() if type(o) is numba.core.registry.CPUDispatcher]
+    return {(k, s) for k in kernels for s in k.signatures if k.stats.cache_path}
+
+compile_ascent()
+for kernel, signature in SIGNATURES.items():
+    kernel.compile(signature)
+before = loaded()
+ml.run(ml.load_problem("su2.toml", {"run.rounds": 30}))
+assert len(before) > len(SIGNATURES) and loaded() == before, loaded() - before
+"""
+
+
+def test_the_readmes_run_needs_no_kernel_but_those_compiled_ahead():
+    starter("su2")
+    done = subprocess.run([sys.executable, "-c", COMPILED_AHEAD], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 def run_on_own_cache():
     starter("noisy-su2")
     environment = os.environ | {"NUMBA_CACHE_DIR": str(Path("kernels").absolute())}
