@@ -37,6 +37,8 @@ _APART = 10
 _GUESSES, _FEW = 1024, 8
 #: Numbers of repeats to choose from, and how near the best a shorter slot has to come.
 _RUNGS, _NEARLY = 12, 0.8
+#: Channels that are closer than this are the same.
+_ROUNDING = 1e-9
 _FLIP = (np.pi, 0.0, 0.0)
 #: Rotations that take |0> to the z, x and y axes, and their inverses.
 _AXES = [(0.0, 0.0, 0.0), (np.pi / 2, 0.0, 0.0), (np.pi / 2, np.pi / 2, 0.0)]
@@ -227,23 +229,29 @@ class _Bench:
             detail = f"outcomes{uses} differ from the model at the truth by at most {miss:.2f}"
             yield _verdict(name, passed, detail, seen)
             everything += [found._replace(lacking=lacking) for found in seen]
-        yield self._sign([beliefs[0], *(beliefs[rival] for rival in rivals)], everything)
+        yield self._sign(beliefs, rivals, everything)
 
-    def _sign(self, beliefs: list[Belief], seen: list[Populations]) -> Check:
-        if len(beliefs) == 1:
-            return Check("sign", None, "θ and -θ look alike here; try another truth")
+    def _sign(self, beliefs: list[Belief], rivals: Array, seen: list[Populations]) -> Check:
+        """`rivals` are the places of those beliefs that can be told from the first, the truth."""
+        alike = Check("sign", None, "θ and -θ look alike here; try another truth")
+        if not len(rivals):
+            return alike
         values, errors = _stacked(seen)
         predicted = self._predicted(beliefs, [found.experiment for found in seen])
         misfits = (((predicted - values) / errors) ** 2).sum(axis=2).min(axis=1)
-        rival = 1 + int(misfits[1:].argmin())
+        rival = rivals[misfits[rivals].argmin()]
         # A χ² that even the better one leaves unexplained could as well favour the other.
-        margin = SIGMAS**2 + max(0, misfits.min() - len(values))
+        margin = SIGMAS**2 + max(0, min(misfits[[0, rival]]) - len(values))
         if misfits[0] > misfits[rival] + margin:
             better = beliefs[rival].theta[0].tolist()
             return Check("sign", False, f"the sign is wrong: the outcomes fit θ = {better} better")
         if misfits[rival] < misfits[0] + margin and not any(found.lacking for found in seen):
             return Check("sign", None, "could not tell: the outcomes fit θ and -θ about as well")
-        return _verdict("sign", True, "the outcomes fit θ better than -θ", seen)
+        untold = [b.theta[0].tolist() for n, b in enumerate(beliefs) if n and n not in rivals]
+        if (-beliefs[0].theta[0]).tolist() in untold:
+            return alike
+        rest = "".join(f"; θ = {theta} is too near to tell" for theta in untold)
+        return _verdict("sign", True, f"the outcomes fit θ better than -θ{rest}", seen)
 
     def _candidates(self, truth: Array) -> list[Belief]:
         """The truth, then each change of sign that the channel allows, with guessed nuisances."""
@@ -264,20 +272,32 @@ class _Bench:
         return beliefs
 
     def _telling(self, beliefs: list[Belief], ladder: list[int]) -> tuple[float | None, int]:
-        """The shortest slot that shows the sign, and a miscounted use, nearly as well as any."""
-        few = [belief.thinned(_FEW) for belief in beliefs]
-        times, scores = self.apparatus.times, {}
-        for index, repeats in itertools.product(range(len(times)), ladder):
-            setting = self.apparatus.setting(index, repeats, ())
-            own, *others = [belief.expansion(setting).chois() for belief in few]
-            for fewer in (1, repeats - 1) if repeats > 1 else ():
-                others.append(few[0].expansion(self.apparatus.setting(index, fewer, ())).chois())
-            score = sum(np.linalg.norm(other - own) for other in others)
-            scores[setting.exposure, index, repeats] = score
-        good = [key for key, score in scores.items() if score >= _NEARLY * max(scores.values())]
-        # With no sign to show, a slot should last long enough for something to happen in it.
-        _, index, repeats = min(good) if max(scores.values()) else sorted(good)[len(good) // 2]
-        return times[index], repeats
+        """The shortest slot that shows the sign, and then a miscount, nearly as well as any."""
+        truth, *rivals = [belief.thinned(_FEW) for belief in beliefs]
+
+        def chois(belief: Belief, time: int, repeats: int) -> Array:
+            return belief.expansion(self.apparatus.setting(time, repeats, ())).chois()
+
+        def sign(time: int, repeats: int) -> list[Array]:
+            return [chois(rival, time, repeats) for rival in rivals]
+
+        def miscount(time: int, repeats: int) -> list[Array]:
+            return [chois(truth, time, fewer) for fewer in (1, max(1, repeats - 1))]
+
+        slots = list(itertools.product(range(len(self.apparatus.times)), ladder))
+        slots.sort(key=lambda slot: self.apparatus.setting(*slot, ()).exposure)
+        has_signal = False
+        for mistakes in (sign, miscount):
+            gaps = [
+                sum(np.linalg.norm(wrong - chois(truth, *slot)) for wrong in mistakes(*slot))
+                for slot in slots
+            ]
+            if max(gaps) > _ROUNDING:
+                best = [gap >= _NEARLY * max(gaps) for gap in gaps]
+                slots, has_signal = list(itertools.compress(slots, best)), True
+        # With nothing to show, a slot should still last long enough for something to happen in it.
+        time, repeats = slots[0 if has_signal else len(slots) // 2]
+        return self.apparatus.times[time], repeats
 
     def _experiments(
         self, time: float | None, repeats: int, control: Gates = ()

@@ -74,6 +74,15 @@ def test_a_sound_device_passes_and_a_reversed_sign_does_not(name, changes):
     assert "sign is wrong" in faults(problem, reversed_sign(problem))["sign"]
 
 
+def test_a_sign_that_cannot_be_seen_is_not_passed():
+    """A half turn is its own inverse, though each of its three signs alone can be seen."""
+    problem = starter("su2", device__truth=[np.pi / 2 / 3**0.5] * 3)
+    assert ml.check_device(problem)[-1].verdict == "skipped"
+    faint = ml.check_device(starter("su2", device__truth=[0.3, 0.001, 0.8]))[-1]
+    assert faint.passed and "[0.3, -0.001, 0.8] is too near to tell" in faint.detail
+    assert ml.check_device(starter("gate", device__truth=0.004))[-1].passed
+
+
 def test_too_faint_a_readout_is_undecided_until_it_gets_the_shots_that_it_asks_for():
     keys = {"device__kind": "ideal", "device__readout_error": [0.9815, 0.015]}
     problem = starter("ramsey", **keys)
