@@ -1,6 +1,7 @@
 """IBM's fake backends by name, and a simulator that does what their calibration says."""
 
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 from metroloop.compiler.errors import InputError, expected_names
@@ -32,11 +33,35 @@ class FakeSimulator:
         from qiskit_aer import AerSimulator, noise
 
         self._target = backend.target
-        model = noise.NoiseModel.from_backend(backend)
-        for qubits, error in noise.device.basic_device_readout_errors(backend.properties()):
-            model.add_readout_error(error, qubits, warnings=False)
-        self.aer = AerSimulator.from_backend(backend, noise_model=model)
-        self._relaxation = cache(self._relaxed)
+        self._readout = noise.device.basic_device_readout_errors(backend.properties())
+        self.aer = AerSimulator.from_backend(backend, noise_model=noise.NoiseModel())
+        self._relaxation, self._noise = cache(self._relaxed), cache(self._noise_of)
+
+    def narrow_to(self, circuit: Any) -> None:
+        """Give `aer` the noise of this circuit's qubits. A large chip's takes seconds a job."""
+        qubits = {circuit.find_bit(qubit).index for item in circuit.data for qubit in item.qubits}
+        self.aer.set_options(noise_model=self._noise(frozenset(qubits)))
+
+    def _noise_of(self, qubits: frozenset[int]) -> Any:
+        from qiskit.transpiler import Target
+        from qiskit_aer.noise import NoiseModel
+
+        whole = self._target
+        part = Target(
+            num_qubits=whole.num_qubits, dt=whole.dt, qubit_properties=whole.qubit_properties
+        )
+        for name, entries in whole.items():
+            if own := {at: known for at, known in entries.items() if at and qubits.issuperset(at)}:
+                part.add_instruction(whole.operation_from_name(name), own, name)
+        # All that Aer reads of a backend.
+        names = list(whole.operation_names)
+        model = NoiseModel.from_backend(
+            SimpleNamespace(version=2, target=part, operation_names=names, dt=whole.dt)
+        )
+        for at, error in self._readout:
+            if qubits.issuperset(at):
+                model.add_readout_error(error, at, warnings=False)
+        return model
 
     def _relaxed(self, qubit: int, samples: int) -> Any:
         from qiskit_aer.noise import thermal_relaxation_error
@@ -49,6 +74,7 @@ class FakeSimulator:
 
     def run(self, circuit: Any, **options: Any) -> Any:
         """As `BackendV2.run`, with each kind of delay turned into its relaxation only once."""
+        self.narrow_to(circuit)
         played = circuit.copy()
         for number, item in enumerate(circuit.data):
             if item.name == "delay":

@@ -192,7 +192,10 @@ class IBMAdapter(QiskitAdapter):
     def _submit(self, circuit: Any, job: Job, tag: str) -> Any:
         from qiskit_ibm_runtime import Sampler, Session
 
-        backend = self._fake.aer if self._fake and self.service is None else self.backend
+        backend = self.backend
+        if self._fake and self.service is None:
+            self._fake.narrow_to(circuit)
+            backend = self._fake.aer
         if self._wants_session and self._session is None:
             try:
                 seconds = math.ceil(self._settings.max_time)

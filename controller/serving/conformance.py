@@ -285,7 +285,7 @@ class _Bench:
             return [chois(truth, time, fewer) for fewer in (1, max(1, repeats - 1))]
 
         slots = list(itertools.product(range(len(self.apparatus.times)), ladder))
-        slots.sort(key=lambda slot: self.apparatus.setting(*slot, ()).exposure)
+        slots.sort(key=lambda slot: self.apparatus.setting(slot[0], slot[1], ()).exposure)
         has_signal = False
         for mistakes in (sign, miscount):
             gaps = [

@@ -157,6 +157,18 @@ def test_only_gates_that_the_backend_has_are_sent():
     assert flip.count(device.run(flip))[1] > 90
 
 
+@pytest.mark.parametrize("kind", ["qiskit", "ibm"])
+def test_each_job_on_a_fake_backend_meets_the_noise_of_its_own_qubits(kind):
+    device = ml.open_device(starter("phase", device__kind=kind, device__backend="fake_manila"))
+    for qubit in (2, 4):
+        known, wait = device.backend.properties().qubit_property(qubit), 2**18 * device.backend.dt
+        gates = Gate("x", (qubit,)), Gate("delay", (qubit,), (wait,))
+        job = Job("r", qubit, 0, 20_000, None, Circuit(gates, (qubit,)))
+        one = np.exp(-wait / known["T1"][0])
+        read = one * (1 - known["prob_meas0_prep1"][0]) + (1 - one) * known["prob_meas1_prep0"][0]
+        assert job.count(device.run(job))[1] / job.shots == pytest.approx(read, abs=0.012)
+
+
 FAKES = sorted({getattr(kind, "backend_name", "") for kind in vars(fake_provider).values()} - {""})
 
 
@@ -180,7 +192,7 @@ def test_every_fake_backend_is_sent_only_what_it_has_in_working_order(name):
             if item.name not in ("barrier", "delay", "reset"):
                 where = tuple(submitted.find_bit(qubit).index for qubit in item.qubits)
                 assert device.backend.target[item.name][where].error < 0.5
-        if not noisy and device.backend.num_qubits < 30:  # Larger noise models take 10 s to build.
+        if not noisy:
             job = Job("r", 1, 1, 20_000, None, job.circuit)
             counts = job.count(device.run(job))
             tester = noisy_tester(job.circuit, problem.slots, target.noise, None)
