@@ -23,10 +23,12 @@ COMMAND = [sys.executable, "-m", "metroloop"]
 
 
 def starter(name, **changes):
-    """A starter problem. In `changes`, run__rounds stands for run.rounds."""
+    """A starter problem. In `changes`, run__rounds stands for run.rounds, and run for [run]."""
     path = Path(f"{name}.toml")
     path.write_text(ml.template(name))
-    return ml.load_problem(path, {key.replace("__", "."): v for key, v in changes.items()})
+    sections = {key: changes.pop(key) for key in list(changes) if "__" not in key}
+    problem = ml.load_problem(path, {key.replace("__", "."): v for key, v in changes.items()})
+    return problem.changed(sections) if sections else problem
 
 
 def at_random_truth(problem, seed):

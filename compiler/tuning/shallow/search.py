@@ -1,6 +1,6 @@
 """The search over circuits' structures, for the best one at each number of two-qubit gates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,20 +20,36 @@ WORTH_A_GATE = 1e-6
 #: A circuit this near to the optimum, as a share of the gain, is climbed to the end.
 _NEARLY = 1e-3
 #: Climbs: an ordinary one, one with free angles, one of a part to build with, and the last.
-_TRIAL, _LOOSE, _PART, _FINE = Pace(400, 3e-5), Pace(250, 3e-4), Pace(30, 1e-2), Pace(3000, 1e-9)
-#: The shares of the work for products of one-use circuits, for random starts, for each stage of
-#: their race, and for thinning the winner out.
-_PRODUCTS, _STARTS, _STAGE, _THINNING = 0.08, 0.22, 0.16, 0.06
+_TRIAL, _LOOSE, _PART, _FINE = (
+    Pace(400, 3e-5, hope=5),
+    Pace(250, 3e-4),
+    Pace(30, 1e-2),
+    Pace(3000, 1e-9),
+)
+#: Enough to tell how much a gate is missed.
+_GLANCE = Pace(8, 0)
+#: The shares of the work for products of one-use circuits, for random starts, for pruning those,
+#: and for thinning the winner out. The rest is for their race.
+_PRODUCTS, _STARTS, _PRUNING, _THINNING = 0.05, 0.25, 0.25, 0.04
+#: A large start scores badly until it is pruned, which removes about this share of its gates. So
+#: many are pruned, each until so many removals in a row have failed.
+_SPARE, _PRUNED, _MISSES = 0.5, 6, 4
+#: The number of qubits that has done best so far gets this many times the starts' work of another.
+_FAVOUR = 5
 #: The largest share for a single climb, unless that is less than so many seconds of work.
 _CLIMB, _SHORT_CLIMB = 0.05, 0.1
 #: A search with less work than this has no time to free a circuit's angles.
 _BRIEF = 1.0
 #: How many circuits are still in the race at each stage.
-_RACE = 10, 5, 2, 1
+_RACE = 6, 4, 2, 1
+#: Circuits of one size whose gains differ by less than this share are taken for the same.
+_ALIKE = 1e-3
 #: More starts, and more changes to a circuit for each gate and qubit, find nothing new.
-_MOST_STARTS, _PATIENCE = 30, 10
+_MOST_STARTS, _PATIENCE = 30, 20
+#: What a change may lose on average and yet be kept, as a share of what a gate's error costs.
+_HEAT = 0.7
 #: Free gates in a start, for each qubit and layer; and a low price for one, as a share of the gain.
-_DEPTH, _LOW_PRICE = (0.7, 3.5), 3e-4
+_DEPTH, _LOW_PRICE = (0.7, 2.1), 3e-4
 #: How often a change frees all angles, which is slow; and how many removals of a gate are tried.
 _LOOSENING, _REMOVALS = 0.08, 12
 #: Where gates make next to no errors: the further share of the work for growing a circuit to the
@@ -160,7 +176,7 @@ class Tuner:
         """With one gate less: the better of the two removals that hurt least at first."""
         places = self._rng.permutation(places_of(found.sketch, LINK))[:_REMOVALS]
         options = [self._moves.shaken(without(found.sketch, place), 0.02) for place in places]
-        brief = sorted((self.fit(sketch, Pace(8, 0)) for sketch in options), key=self.merit)
+        brief = sorted((self.fit(sketch, _GLANCE) for sketch in options), key=self.merit)
         best = self._challenge(brief[-1].sketch, target)
         if self._is_optimal(best) or len(brief) == 1:
             return best
@@ -173,19 +189,47 @@ class Tuner:
 
     def start(self, qubits: int) -> Found:
         """A climb from a random circuit."""
-        gates = round(qubits * (self.slots.layers + 1) * self._rng.uniform(*_DEPTH))
+        gates = round(qubits * (self.slots.layers + 2) * self._rng.uniform(*_DEPTH))
         if gates > 3 * self.most and self._rng.random() < 0.7:
             return self._challenge(self._moves.random(qubits, int(self.most), loose=False))
         sketch = self._moves.random(qubits, int(min(gates, 3 * self.most)), loose=True)
         return self.admitted(self._relaxed(sketch, self.best.gain))
 
+    def _promise(self, found: Found) -> float:
+        return self.merit(found) * (1 + _SPARE * (self._error + self._toll) * found.gates)
+
+    def _pruned(self, found: Found, end: float) -> Found:
+        """Without the gates that cost more than they earn, tried in the order of a first glance."""
+
+        def less(sketch: Sketch, numbers: Iterable[int]) -> Sketch:
+            places = places_of(sketch, LINK)
+            return self._moves.shaken(without(sketch, *(places[n] for n in numbers)), 0.02)
+
+        while self.engine.spent < end:
+            pairs = [gate.qubits for gate in found.sketch if gate.name == LINK]
+            left, misses = list(range(len(pairs))), 0
+            options = [{n} for n in left]
+            options += [{n - 1, n} for n in left[1:] if pairs[n] == pairs[n - 1]]
+            options.sort(key=lambda option: -self.fit(less(found.sketch, option), _GLANCE).gain)
+            for option in options:
+                if option.issubset(left) and misses < _MISSES and self.engine.spent < end:
+                    sketch = less(found.sketch, map(left.index, option))
+                    rival = self._challenge(sketch, found.gain * (1 - self._toll * len(option)))
+                    misses += 1
+                    if self.merit(rival) > self.merit(found):
+                        found, left, misses = rival, [n for n in left if n not in option], 0
+            if len(left) == len(pairs):
+                break
+        return found
+
     def _starts(self, work: float) -> list[Found]:
-        """Each number of qubits gets an equal share of the work, so the costly ones few tries."""
+        """The numbers of qubits share the work, so the costly ones get few tries."""
         widths = range(max(self.slots.probe_qubits, 2), self.wiring.qubits + 1)
         spent = dict.fromkeys(widths, 0.0)
         field: list[Found] = []
         while sum(spent.values()) < work and len(field) < _MOST_STARTS * len(widths):
-            qubits, before = min(widths, key=spent.__getitem__), self.engine.spent
+            best, before = width(self.best.sketch, self.slots), self.engine.spent
+            qubits = min(widths, key=lambda n: spent[n] / (_FAVOUR if n == best else 1))
             field.append(self.start(qubits))
             spent[qubits] += self.engine.spent - before
         return field
@@ -252,22 +296,25 @@ class Tuner:
         return field
 
     def evolved(self, found: Found, work: float) -> Found:
-        """Try small changes to the structure, and keep those that help."""
-        end, failures = self.engine.spent + work, 0
+        """The best circuit on a walk of small changes, which may lose a little to gain later."""
+        end, failures, best = self.engine.spent + work, 0, found
         patience = _PATIENCE * (found.gates + self.wiring.qubits) * bool(self.most)
+        heat = _HEAT * (self._error + self._toll) * (self._work > _BRIEF)
         while self.engine.spent < end and failures < patience:
-            failures += 1
+            failures, optimal = failures + 1, self._is_optimal(found)
             if self._rng.random() < _LOOSENING and self._work > _BRIEF:
                 sketch = self._relaxed(self._moves.loosened(found.sketch), found.gain)
             else:
-                grow = found.gates < self.most and not self._is_optimal(found)
+                grow = found.gates < self.most and not optimal
                 sketch = self._moves.changed(found.sketch, grow=grow)
-            if links(sketch) <= (found.gates if self._is_optimal(found) else self.most):
-                toll = self._toll * (links(sketch) - found.gates) * (not self._is_optimal(found))
-                rival = self._challenge(sketch, found.gain * (1 + toll))
-                failures *= self.merit(rival) <= self.merit(found) * (1 + WORTH_A_GATE / 2)
-                found = max(found, rival, key=self.merit)
-        return found
+            if links(sketch) <= (found.gates if optimal else self.most):
+                slack = 0.0 if optimal else heat * self._rng.exponential()
+                toll = 0.0 if optimal else self._toll * (links(sketch) - found.gates)
+                rival = self._challenge(sketch, found.gain * (1 + toll - slack))
+                failures *= self.merit(rival) <= self.merit(best) * (1 + WORTH_A_GATE / 2)
+                found = rival if self.merit(rival) > self.merit(found) * (1 - slack) else found
+                best = max(best, found, key=self.merit)
+        return best
 
     def search(self, seeds: Sequence[Sketch] = ()) -> Found:
         """Race the `seeds` and fresh starts, halving the field as each is given more changes."""
@@ -277,12 +324,15 @@ class Tuner:
             self._toll = _TOLL * (self._gates_are_free and self.most == np.inf)
             field += [] if reachable else map(self.admitted, seeds)
             field += self.products(_PRODUCTS * work, self.single()) + self._starts(_STARTS * work)
-            for size in _RACE:
-                field = self._distinct(field)[:size]
-                field = [self.evolved(found, _STAGE * work / len(field)) for found in field]
-            self._toll = 0.0
+            field.sort(key=self._promise, reverse=True)
+            end = engine.spent + _PRUNING * work
+            field[:_PRUNED] = [
+                self._pruned(found, (engine.spent + end) / 2) for found in field[:_PRUNED]
+            ]
+            self._race(field, (1 - _THINNING) * work)
+            winner, self._toll = self.best, 0.0
             if reachable:
-                self._descent(field[0], seeds, _DESCENT * work)
+                self._descent(winner, seeds, _DESCENT * work)
             elif self._gates_are_free:
                 self.evolved(self.best, _DESCENT * work)
             found, end = self.best, engine.spent + _THINNING * work
@@ -291,12 +341,23 @@ class Tuner:
         self.fit(self.best.sketch, _FINE)
         return self.best
 
+    def _race(self, field: list[Found], end: float) -> None:
+        """A circuit that no change has helped for long leaves its place to the next."""
+        engine = self.engine
+        for stage, size in enumerate(_RACE):
+            share = (end - engine.spent) / (len(_RACE) - stage) / size
+            field = self._distinct(field)
+            runners, field = field[:size], field[size:]
+            for found in runners:
+                before, found = engine.spent, self.evolved(found, share)
+                field += [found] * (engine.spent - before >= share)
+
     def _distinct(self, field: list[Found]) -> list[Found]:
         """Best first, without those that have reached the same point."""
         kept: list[Found] = []
         for found in sorted(field, key=self.merit, reverse=True):
             if not any(
-                other.gates == found.gates and other.gain - found.gain < 1e-4 * found.gain
+                other.gates == found.gates and other.gain - found.gain < _ALIKE * found.gain
                 for other in kept
             ):
                 kept.append(found)

@@ -24,7 +24,7 @@ from metroloop.compiler.tuning.shallow.sketch import circuit_of, sketch_of
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 
 #: The engine's seconds for a whole search, by the copies: one, two, and more.
-_WORK = 4.0, 30.0, 65.0
+_WORK = 4.0, 40.0, 65.0
 #: A gate error below which the exact circuit of the ideal optimum is worth climbing from.
 FAINT = 3e-4
 #: Interrogation times that get a brief search, and the share of the work for all of those.

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+from harness import drive, losses, starter
+from qiskit.quantum_info import DensityMatrix, Kraus, Operator
+from qiskit_aer import noise
+
+import metroloop as ml
+from metroloop.controller.record import recorder
+
+pytestmark = pytest.mark.usefixtures("brief_tuning")
+
+
+def noisy(name="phase", copies=2, **changes):
+    keys = {"device__two_qubit_error": 0.01, "run__particles": 600, "channel__damping": 0.3}
+    problem = starter(name, **keys | changes)
+    budgeted = problem.run.has_budget and "run__rounds" not in changes
+    run = ml.RunSettings(**{k: v for k, v in problem.run.to_table().items() if k != "rounds"})
+    return problem.changed({"strategy.copies": copies} | ({"run": run} if budgeted else {}))
+
+
+def jobs_of(problem, **options):
+    jobs = []
+    return drive(problem, watch=lambda job, *_: jobs.append(job), **options), jobs
+
+
+def chances(job, kraus, error):
+    """By Qiskit's density matrices."""
+    circuit = job.circuit.to_qiskit()
+    state = DensityMatrix.from_int(0, 2**circuit.num_qubits)
+    for item in circuit.data:
+        qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
+        if item.name != "measure":
+            gate = Kraus(list(kraus)) if item.name == "sense" else Operator(item.operation)
+            state = state.evolve(gate, qubits)
+        if item.name == "cx":
+            state = state.evolve(noise.depolarizing_error(error, 2).to_quantumchannel(), qubits)
+    return state.probabilities(list(job.circuit.measured))
+
+
+def test_rounds_play_shallow_circuits_and_the_likelihood_is_theirs():
+    problem = noisy(strategy__kind="sequential", run__rounds=5)
+    result, jobs = jobs_of(problem, out="run")
+    assert max(job.circuit.two_qubit_gates for job in jobs) < 15
+    assert len({job.circuit for job in jobs}) == 5 and result.uses == 10
+    # The posterior is a trigonometric polynomial of degree 10.
+    angles, weights = np.linspace(0, 2 * np.pi, 12, endpoint=False), np.ones(12)
+    for record in ml.load_run("run").records():
+        table = np.array([chances(record.job, problem.channel.kraus([a]), 0.01) for a in angles])
+        for bits, count in record.counts.items():
+            weights *= table[:, int(bits, 2)] ** count
+    mean = weights @ np.exp(1j * angles) / weights.sum()
+    assert np.exp(1j * result.estimate[0]) == pytest.approx(mean / abs(mean), abs=0.02)
+    assert result.expected_score == pytest.approx((1 + abs(mean)) / 2, abs=0.003)
+
+
+@pytest.mark.parametrize("uses", [2, 3])
+def test_a_budget_is_spent_no_worse_than_one_use_at_a_time(uses):
+    """With no ancilla, two uses at once lose to two in turn."""
+    single, paired = (
+        ml.study(noisy(copies=copies, strategy__ancillas=0, run__uses=uses), workers=1).scores[-1]
+        for copies in (1, 2)
+    )
+    assert paired > single - 2e-4
+
+
+def test_a_narrow_device_gets_single_uses_for_all_copies():
+    """Two qubits hold a Bell pair for one use, or two bare probes, which learn far less."""
+    prior = ml.Gaussian(mean=[0.3, -0.5, 0.8], std=[0.05] * 3)
+    problem = noisy("su2", prior=prior, channel__damping=0, device__qubits=2, run__rounds=3)
+    result, jobs = jobs_of(problem)
+    assert [(job.circuit.uses, job.shots) for job in jobs] == [(1, 2)] * 3 and result.uses == 6
+
+
+def test_stopping_anywhere_changes_nothing_and_a_budget_ends_on_its_last_use(monkeypatch):
+    monkeypatch.setattr(recorder, "_CHECKPOINT_ROUNDS", 2)
+    problem = noisy(run__uses=7)
+    device, controller = ml.open_device(problem), ml.Controller(problem, out="run")
+    while not controller.finished:
+        job = controller.suggest()
+        controller.ingest(job, device.run(job))
+        controller.close()
+        controller = ml.Controller.resume("run")
+    with controller:
+        assert controller.report().estimate == drive(problem).estimate
+        assert controller.report().uses == 7
+
+
+def test_a_plan_starts_with_a_tuned_circuit():
+    problem = noisy(strategy__ancillas=0, run__rounds=3)
+    for tune in False, True:
+        compiled = ml.compile(problem, out="plan", rounds=2, tune=tune)
+        result, jobs = jobs_of(problem, plan="plan")
+        assert (jobs[0].circuit == compiled.circuit) == tune and result.rounds == 3
+        assert jobs[0].circuit.two_qubit_gates <= 2
+
+
+def test_times_are_chosen_within_a_duration():
+    keys = {"run__duration": 0.01, "run__shots": 20, "strategy__overhead": 2e-5}
+    problem = starter("ramsey", strategy__copies=2, device__two_qubit_error=0.01, **keys)
+    result, jobs = jobs_of(problem.changed({"run.particles": 1000}))
+    assert 0.0099 < result.duration <= 0.01 and max(job.time for job in jobs) >= 30e-6
+    true, claimed = losses(problem, result)
+    assert true < 16 * claimed < 16 * 1000**2
+
+
+def test_gates_limit_the_rounds_of_one_copy():
+    _, jobs = jobs_of(starter("su2", strategy__gates=1, run__rounds=3, run__particles=500))
+    assert max(job.circuit.two_qubit_gates for job in jobs) <= 1
