@@ -20,12 +20,8 @@ WORTH_A_GATE = 1e-6
 #: A circuit this near to the optimum, as a share of the gain, is climbed to the end.
 _NEARLY = 1e-3
 #: Climbs: an ordinary one, one with free angles, one of a part to build with, and the last.
-_TRIAL, _LOOSE, _PART, _FINE = (
-    Pace(400, 3e-5, hope=5),
-    Pace(250, 3e-4),
-    Pace(30, 1e-2),
-    Pace(3000, 1e-9),
-)
+_TRIAL, _LOOSE = Pace(400, 3e-5, hope=5), Pace(250, 3e-4)
+_PART, _FINE = Pace(30, 1e-2), Pace(3000, 1e-9)
 #: Enough to tell how much a gate is missed.
 _GLANCE = Pace(8, 0)
 #: The shares of the work for products of one-use circuits, for random starts, for pruning those,

@@ -11,7 +11,6 @@ from metroloop.compiler.tuning import kernels, pauli
 from metroloop.compiler.tuning.chain import Chain, Step
 from metroloop.compiler.tuning.nodes import Channels
 from metroloop.compiler.tuning.shallow.sketch import (
-    LAYER,
     LINK,
     LOOSE,
     STILL,
@@ -60,12 +59,13 @@ class Template:
             self._pending[qubits[0]] = product(gate.params, self._pending.get(qubits[0], STILL))
             return
         if name == LINK:
-            self._step(qubits, wiring.link(qubits, self._wait(qubits, "cx")))
+            self._step(qubits, wiring.link(qubits, self._wait(qubits, self._lasts("cx", qubits))))
         elif name == LOOSE:
             self._loose.append(len(self._steps))
             self._step(qubits, np.eye(16))
         elif name == RESET:
-            self._step(qubits, wiring.turn(qubits[0], *self._wait(qubits, RESET), True))
+            (idle,) = self._wait(qubits, self._lasts(RESET, qubits))
+            self._step(qubits, wiring.turn(qubits[0], idle, True))
         else:
             self._add_layer()
         self._outline.append((gate, -1))
@@ -74,8 +74,8 @@ class Template:
         wiring, probes = self._wiring, self._slots.probe_qubits
         # Unless it decays meanwhile, an ancilla's rotation may as well come after the slot.
         present = tuple(q for q in range(self._qubits) if q < probes or q in self._clock)
-        idle = self._wait(present, LAYER)
         lasting = max(map(wiring.slot_duration, range(probes))) * wiring.waits
+        idle = self._wait(present, lasting)
         for qubit, seconds in zip(present, idle, strict=True):
             self._step((qubit,), wiring.turn(qubit, seconds + lasting * (qubit >= probes)))
         for probe in uses(self._slots):
@@ -86,14 +86,17 @@ class Template:
                 self._steps.append(((qubit,), matrix))
                 self._starts.append(-1)
 
-    def _wait(self, qubits: tuple[int, ...], name: str) -> tuple[float, ...]:
+    def _lasts(self, name: str, qubits: tuple[int, ...]) -> float:
+        return self._wiring.duration(name, qubits) if self._wiring.waits else 0.0
+
+    def _wait(self, qubits: tuple[int, ...], lasting: float) -> tuple[float, ...]:
         """How long each qubit is idle between its rotation and this step, as `Target` plans it."""
         wiring, clock = self._wiring, self._clock
         if not wiring.waits:
             return (0.0,) * len(qubits)
         ready = [clock.get(qubit, 0.0) + wiring.duration("u", (qubit,)) for qubit in qubits]
         start = max(ready)
-        clock |= dict.fromkeys(qubits, start + (name != LAYER and wiring.duration(name, qubits)))
+        clock |= dict.fromkeys(qubits, start + lasting)
         return tuple(round(start - moment, 12) for moment in ready)
 
     def _step(self, qubits: tuple[int, ...], matrix: Array) -> None:

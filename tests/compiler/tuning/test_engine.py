@@ -22,10 +22,21 @@ NOISY = {"device__two_qubit_error": 0.02, "device__readout_error": [0.01, 0.05]}
 CASES = {
     "su2": lambda: starter("su2", channel__damping=0.3, strategy__copies=2, **NOISY),
     "thermometry": lambda: starter("thermometry", **SEQUENTIAL, **NOISY),
-    "a line with lifetimes": lambda: starter(
-        "phase", **SEQUENTIAL, device=ml.QiskitDevice(backend="fake_manila")
-    ),
+    "a line with lifetimes": lambda: starter("phase", **SEQUENTIAL),
 }
+LINE = ml.Capabilities(
+    coupling=((1, 0), (1, 2)),
+    one_qubit_gates="rz_sx",
+    two_qubit_gate="ecr",
+    delay_step=1e-9,
+    calibration=ml.Calibration(
+        qubits=[ml.QubitNoise(t1=20e-6, t2=15e-6, readout=(0.01, 0.04))],
+        gates=[
+            ml.GateNoise(name="ecr", error=0.03, duration=4e-7),
+            ml.GateNoise(name="sense", duration=1e-6),
+        ],
+    ),
+)
 
 
 def engine_of(problem):
@@ -33,8 +44,8 @@ def engine_of(problem):
     return Engine(belief, problem.slots, problem.channel.times[0])
 
 
-def parts_of(problem, *, loose):
-    bench, engine = bench_of(problem, problem.capabilities()), engine_of(problem)
+def parts_of(problem, device=None, *, loose):
+    bench, engine = bench_of(problem, device or problem.capabilities()), engine_of(problem)
     wiring = Wiring(bench, 3, engine.time)
     sketch = Moves(wiring, problem.slots, np.random.default_rng(1)).random(3, 6, loose=loose)
     return bench, engine, wiring, sketch
@@ -55,7 +66,7 @@ def random_teeth(between, qubits, probe_qubits=1):
 @pytest.mark.parametrize("case", CASES)
 def test_the_gradient_of_a_noisy_circuit(case):
     problem = CASES[case]()
-    _, engine, wiring, sketch = parts_of(problem, loose=True)
+    _, engine, wiring, sketch = parts_of(problem, LINE if "line" in case else None, loose=True)
     template = Template((*sketch[:9], Gate(RESET, (1,)), *sketch[9:]), wiring, problem.slots)
     check_gradient(lambda x: engine.value(template, x), template.x)
 
@@ -71,13 +82,11 @@ def test_the_gradient_of_a_long_comb_and_of_the_price_of_gates():
 @pytest.mark.parametrize("case", CASES)
 def test_the_search_sees_the_circuit_that_the_device_plays(case):
     problem = CASES[case]()
-    bench, engine, wiring, sketch = parts_of(problem, loose=False)
+    bench, engine, wiring, sketch = parts_of(problem, LINE if "line" in case else None, loose=False)
     template = Template(sketch, wiring, problem.slots)
-    placed = bench.target.place(circuit_of(sketch, problem.slots), engine.time)
+    placed = bench.target.place(circuit_of(template.sketch(template.x), problem.slots), engine.time)
     played = simulation_of(placed, bench.noise, engine.time)(engine.channels)
-    # The search puts the errors of a rotation's native gates after the whole rotation.
-    slack = 1e-3 if "lifetimes" in case else 1e-12
-    assert template.chances(engine.channels) == pytest.approx(played, abs=slack)
+    assert template.chances(engine.channels) == pytest.approx(played, abs=1e-12)
 
 
 def test_free_angles_become_gates_that_do_the_same():

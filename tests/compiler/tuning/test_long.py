@@ -42,10 +42,10 @@ def test_32_noiseless_copies_meet_the_heisenberg_limit(brief):
     assert information(solution.bound) == pytest.approx(32**2, rel=1e-2) and solution.gap >= 0
 
 
-def test_resets_pass_what_unitary_teeth_can_reach(brief):
+def test_resets_pass_what_unitary_teeth_can_reach():
     """QMetro++ found 39.82 with a bound of 52.08, and unitary teeth reach 30.87."""
     solution = ml.solve(sharp(10, 1, channel__damping=0.25))
-    assert 38 < information(solution.score) < 52.08 < information(solution.bound) < 52.2
+    assert 39.82 < information(solution.score) < 52.08 < information(solution.bound) < 52.2
 
 
 def test_the_bound_on_information_holds_where_the_optimum_is_known():

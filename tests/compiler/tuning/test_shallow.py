@@ -39,14 +39,16 @@ def test_on_a_backend_it_is_native_and_earns_its_score_under_aers_model():
     from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
     device, backend = ml.QiskitDevice(backend="fake_manila"), FakeManilaV2()
-    problem = starter("phase", channel__damping=0.3, strategy__copies=2, device=device)
+    problem = starter("phase", strategy__copies=3, strategy__kind="sequential", device=device)
     compiled = ml.compile(problem, out="c", tune=True)
     circuit = qasm3.load("c/circuit.qasm")
     for item in circuit.data:
         qubits = tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
         assert item.name == "sense" or backend.target.instruction_supported(item.name, qubits)
     model = noise.NoiseModel.from_backend(backend)
-    score = earned("c", 0.3, model, shots=50_000)
+    for qubits, error in noise.device.basic_device_readout_errors(backend.properties()):
+        model.add_readout_error(error, qubits, warnings=False)  # Aer's own are symmetric.
+    score = earned("c", 0, model, shots=50_000)
     assert compiled.two_qubit_gates and compiled.score > compiled.noisy_score + 0.01
     assert score == pytest.approx(compiled.noisy_score, abs=2e-3)
 

@@ -64,9 +64,9 @@ def test_a_budget_is_spent_no_worse_than_one_use_at_a_time(uses):
 
 
 def test_a_narrow_device_gets_single_uses_for_all_copies():
-    """Two qubits hold a Bell pair for one use, or two bare probes, which learn far less."""
-    prior = ml.Gaussian(mean=[0.3, -0.5, 0.8], std=[0.05] * 3)
-    problem = noisy("su2", prior=prior, channel__damping=0, device__qubits=2, run__rounds=3)
+    """On one qubit, two uses in a row have a Fisher information of 4 × 0.1², and two shots 0.2."""
+    keys = {"channel__damping": 0.9, "device__qubits": 1, "strategy__kind": "sequential"}
+    problem = noisy(prior=ml.Gaussian(mean=2, std=0.1), run__rounds=3, **keys)
     result, jobs = jobs_of(problem)
     assert [(job.circuit.uses, job.shots) for job in jobs] == [(1, 2)] * 3 and result.uses == 6
 
