@@ -18,7 +18,7 @@ class RunSettings(Section):
     It stops after `rounds`, or once the posterior's root-mean-square error is at most `precision`,
     or when the budget of `uses` of the channel or of `duration` in seconds is spent.
     `drift` is the step per round of the random walk that θ is assumed to take. With
-    `calibration_shots`, two jobs at the start measure the readout errors. A silent device is
+    `calibration_shots`, jobs at the start measure the readout errors. A silent device is
     waited for `timeout` seconds.
     """
 
