@@ -4,6 +4,7 @@ Arrays are made and multiplied outside the kernels, since Numba is slow to compi
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import in_place_kernel, reordering_kernel
@@ -79,15 +80,29 @@ def multiply_weights(chances: Array, floor: float, weights: Array) -> None:
 
 def centre(sums: Array, index: Array, curved: bool) -> tuple[Array, Array, float]:
     """A `Frame`'s `forward` and `backward`, and its loss in the lift's unit."""
-    moments = sums[index]
-    if curved:
-        backward = np.linalg.eigh(moments)[1][:, ::-1].copy()
-        forward = backward.T.copy()
-    else:
-        forward, backward = np.eye(len(index)), np.eye(len(index))
-        backward[1:, 0] = moments[0, 1:] / moments[0, 0]
-        forward[1:, 0] = -backward[1:, 0]
-    return forward, backward, max(float(np.vdot(forward[1:].dot(moments), forward[1:])), 0.0)
+    moments, frames = sums[index], np.zeros((2, *index.shape))
+    axes = lapack.dsyevd(moments, lower=1)[1].T if curved else moments
+    return frames[0], frames[1], fill_frames(frames, moments, axes, curved)
+
+
+@in_place_kernel
+def fill_frames(frames: Array, moments: Array, axes: Array, curved: bool) -> float:
+    """If `curved`, the rows of `axes` are the moments' eigenvectors, in rising order."""
+    size, forward, backward = len(moments), frames[0], frames[1]
+    for a in range(size):
+        if curved:
+            for b in range(size):
+                forward[a, b] = backward[b, a] = axes[size - 1 - a, b]
+        else:
+            backward[a, 0] = moments[0, a] / moments[0, 0]
+            forward[a, 0] = -backward[a, 0]
+            forward[a, a] = backward[a, a] = 1.0
+    loss = 0.0
+    for a in range(1, size):
+        for b in range(size):
+            for c in range(size):
+                loss += forward[a, b] * moments[b, c] * forward[a, c]
+    return max(loss, 0.0)
 
 
 def recombine(recipe: Array, forward: Array, index: Array, unit: float, moments: Array) -> Array:

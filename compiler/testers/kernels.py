@@ -5,6 +5,8 @@ columns, memory) of isometry s, whose columns are ordered output ⊗ memory. Wit
 tester's amplitudes are a plain product of reshaped matrices. The first `frozen` do not move.
 """
 
+import threading
+from functools import lru_cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -53,7 +55,7 @@ def new_history(size: int) -> History:
 
 
 class _Room(NamedTuple):
-    """Working arrays, made once for a whole climb.
+    """Working arrays, which carry nothing from one climb to the next.
 
     Row s of `flows` starts with the product of the isometries up to s, of `sizes[s]` entries.
     `operators` are the landscape's, side by side and with their factors in the amplitudes' order.
@@ -69,17 +71,17 @@ class _Room(NamedTuple):
     squares: Array
 
 
-def _new_room(shapes: Array, order: Array, landscape: Landscape) -> _Room:
+@lru_cache(maxsize=8)
+def _room(shapes: bytes, count: int, dim: int, n: int, thread: int) -> _Room:
+    """For `count` operators of side `dim` and a layout of side `n`. Threads must not share one."""
     sizes, size, most = [], 1, 0
-    for _, rows, columns, memory in shapes.tolist():
+    for _, rows, columns, memory in np.frombuffer(shapes, np.int64).reshape(-1, 4).tolist():
         sizes.append(size := rows * columns * size // memory**2)
         most = max(most, size, rows * columns)
-    count, dim, n = len(landscape.operators), len(order), len(landscape.layout)
-    operators = landscape.operators.swapaxes(0, 1).take(order, 0).take(order, 2)
     return _Room(
-        operators.astype(complex, copy=False).ravel(),
+        np.empty(dim * count * dim, np.complex128),
         np.array(sizes),
-        np.empty((len(shapes), most), np.complex128),
+        np.empty((len(sizes), most), np.complex128),
         np.empty((2, most), np.complex128),
         np.empty(rows * count * dim, np.complex128),
         np.empty((3, rows, count)),
@@ -386,10 +388,14 @@ def ascend(
 
     It ends at `target`, or when three steps together add less than tolerance · gain + floor.
     """
-    room, points = _new_room(shapes, order, landscape), np.empty((5, len(start)), complex)
+    sides = len(landscape.operators), len(order), len(landscape.layout)
+    room = _room(shapes.tobytes(), *sides, threading.get_ident())
+    points = np.empty((5, len(start)), complex)
     points[:] = start
     stop = iterations, tolerance, target, floor
-    place, gain, ended, first = _climb(points, shapes, frozen, landscape, room, history, *stop)
+    place, gain, ended, first = _climb(
+        points, shapes, frozen, order, landscape, room, history, *stop
+    )
     return points[place], gain, ended, first
 
 
@@ -398,6 +404,7 @@ def _climb(
     points: Array,
     shapes: Array,
     frozen: int,
+    order: Array,
     landscape: Landscape,
     room: _Room,
     history: History,
@@ -407,6 +414,12 @@ def _climb(
     floor: float,
 ) -> tuple[int, float, bool, float]:
     """The first two rows of `points` take turns as the best point, whose `place` is returned."""
+    count, dim = len(landscape.operators), len(order)
+    for i in range(dim):
+        for a in range(count):
+            for j in range(dim):
+                entry = landscape.operators[a, order[i], order[j]]
+                room.operators[(i * count + a) * dim + j] = entry
     x, trial, direction, slope, new_slope = points[0], points[1], points[2], points[3], points[4]
     place, recent = 0, (-np.inf, -np.inf, -np.inf)
     gain, first, promise, length, taken = -np.inf, 0.0, 0.0, 1.0, 0

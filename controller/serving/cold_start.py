@@ -27,6 +27,7 @@ _C2, _C3 = complex128[:, ::1], complex128[:, :, ::1]
 SIGNATURES: dict[Any, tuple[Any, ...]] = {
     points.multiply_weights: (_F1, float64, _F1),
     points.add_products: (_F2, _F2, _F1, _F2),
+    points.fill_frames: (_F3, _F2, _F2, boolean),
     points.add_mixing: (_F2, _F3, _F2, _I2, float64),
     points.add_form: (_F1, _C2, _F1, _C3),
     circuits.run_gates: (_C2, _F2, _C2),
