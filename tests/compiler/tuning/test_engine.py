@@ -29,6 +29,7 @@ LINE = ml.Capabilities(
     one_qubit_gates="rz_sx",
     two_qubit_gate="ecr",
     delay_step=1e-9,
+    reset=True,
     calibration=ml.Calibration(
         qubits=[ml.QubitNoise(t1=20e-6, t2=15e-6, readout=(0.01, 0.04))],
         gates=[

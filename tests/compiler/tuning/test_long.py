@@ -1,7 +1,10 @@
+import re
+import runpy
+
 import numpy as np
 import pytest
 from exported import earned
-from harness import starter
+from harness import ROOT, starter
 
 import metroloop as ml
 from metroloop.compiler.tuning.long import solve
@@ -100,3 +103,11 @@ def test_the_reference_scores():
     assert ml.solve(comb(8, 2, channel__damping=0.1)).score > 0.944304
     for damping, copies, known in (0.25, 10, 39.82), (0.25, 20, 59.82), (0.1, 12, 91.04):
         assert information(ml.solve(sharp(copies, 1, channel__damping=damping)).score) > known
+
+
+@pytest.mark.slow
+def test_the_papers_study_goes_past_four_copies(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["", "--uses", "5"])
+    runpy.run_path(ROOT / "examples/paper/phase_by_uses.py")
+    comb, shots = map(float, re.findall(r"0\.\d+", capsys.readouterr().out))
+    assert comb > shots + 1e-4

@@ -1,11 +1,12 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from exported import earned
-from harness import starter
+from harness import ROOT, starter
 from qiskit import qasm3
 from qiskit_aer import noise
 
@@ -104,3 +105,13 @@ def test_su2_with_the_whole_search(damping, error, score, gates, monkeypatch):
     )
     compiled = ml.compile(problem, tune=True)
     assert compiled.noisy_score > score and compiled.two_qubit_gates <= gates
+
+
+def test_the_manuals_circuit_runs_in_qiskit():
+    page = (ROOT / "docs/circuits.md").read_text()
+    starter("phase")
+    (command,) = re.findall(r"^metroloop (compile .*)", page, re.MULTILINE)
+    assert CliRunner().invoke(app, command.split()).exit_code == 0
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert 0 <= names["estimate"][0] <= 2 * np.pi

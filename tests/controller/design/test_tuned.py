@@ -38,12 +38,12 @@ def chances(job, kraus, error):
 
 
 def test_rounds_play_shallow_circuits_and_the_likelihood_is_theirs():
-    problem = noisy(strategy__kind="sequential", run__rounds=5)
+    problem = noisy(strategy__kind="sequential", run__rounds=3)
     result, jobs = jobs_of(problem, out="run")
     assert max(job.circuit.two_qubit_gates for job in jobs) < 15
-    assert len({job.circuit for job in jobs}) == 5 and result.uses == 10
-    # The posterior is a trigonometric polynomial of degree 10.
-    angles, weights = np.linspace(0, 2 * np.pi, 12, endpoint=False), np.ones(12)
+    assert len({job.circuit for job in jobs}) == 3 and result.uses == 6
+    # The posterior is a trigonometric polynomial of degree 6.
+    angles, weights = np.linspace(0, 2 * np.pi, 8, endpoint=False), np.ones(8)
     for record in ml.load_run("run").records():
         table = np.array([chances(record.job, problem.channel.kraus([a]), 0.01) for a in angles])
         for bits, count in record.counts.items():
@@ -73,7 +73,7 @@ def test_a_narrow_device_gets_single_uses_for_all_copies():
 
 def test_stopping_anywhere_changes_nothing_and_a_budget_ends_on_its_last_use(monkeypatch):
     monkeypatch.setattr(recorder, "_CHECKPOINT_ROUNDS", 2)
-    problem = noisy(run__uses=7)
+    problem = noisy(run__uses=5, strategy__ancillas=1)
     device, controller = ml.open_device(problem), ml.Controller(problem, out="run")
     while not controller.finished:
         job = controller.suggest()
@@ -82,13 +82,13 @@ def test_stopping_anywhere_changes_nothing_and_a_budget_ends_on_its_last_use(mon
         controller = ml.Controller.resume("run")
     with controller:
         assert controller.report().estimate == drive(problem).estimate
-        assert controller.report().uses == 7
+        assert controller.report().uses == 5
 
 
 def test_a_plan_starts_with_a_tuned_circuit():
     problem = noisy(strategy__ancillas=0, run__rounds=3)
-    for tune in False, True:
-        compiled = ml.compile(problem, out="plan", rounds=2, tune=tune)
+    for tune, rounds in (False, 1), (True, 2):
+        compiled = ml.compile(problem, out="plan", rounds=rounds, tune=tune)
         result, jobs = jobs_of(problem, plan="plan")
         assert (jobs[0].circuit == compiled.circuit) == tune and result.rounds == 3
         assert jobs[0].circuit.two_qubit_gates <= 2

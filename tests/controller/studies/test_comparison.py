@@ -26,9 +26,10 @@ def test_tuning_wins_back_what_noise_takes_and_the_page_says_so():
 
 
 def test_repeats_and_budgets_are_set_aside_with_a_warning():
-    problem = starter("gate", run__uses=1, run__duration=1, strategy__overhead=1e-3)
+    plain = starter("gate", strategy__repeats=1, strategy__overhead=1e-3, device__readout_error=0)
+    problem = plain.changed({"strategy.repeats": 64, "run.uses": 1, "run.duration": 1})
     comparison = ml.compare(problem, **BOTH)
-    assert comparison.rows == ml.compare(starter("gate", strategy__repeats=1), **BOTH).rows
+    assert comparison.rows == ml.compare(plain, **BOTH).rows
     assert "without strategy.repeats and run.uses and run.duration" in comparison.warnings[0]
     ml.export(comparison, out="c")
     assert "without strategy.repeats" in ml.report("c").read_text()
