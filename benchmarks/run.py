@@ -20,6 +20,7 @@ import quality
 import scale
 import scans
 import tuning
+import watching
 
 PARTS = {
     "phase": heisenberg.phase,
@@ -40,6 +41,7 @@ PARTS = {
     "combs": tuning.combs,
     "fisher": tuning.fisher,
     "cold": cold_start.cold_start,
+    "watch": watching.watching,
     "startup": offline.startup,
     "solve": offline.solves,
     "studies": scale.studies,

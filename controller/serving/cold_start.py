@@ -60,10 +60,14 @@ def compile_ahead() -> None:
         return
     same_modules = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    # Linux shares a busy processor out by sessions, so within ours it would only slow us down.
     with (
         suppress(OSError, subprocess.TimeoutExpired),
         subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__], env=os.environ | same_modules, **quiet
+            [sys.executable, "-P", "-m", __name__],
+            env=os.environ | same_modules,
+            start_new_session=True,
+            **quiet,
         ) as process,
     ):
         try:
