@@ -17,6 +17,7 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.controller.inference.forecast import Forecast
 from metroloop.controller.inference.observation import Observation, likelihoods
 from metroloop.controller.inference.rivals import Rivals
@@ -40,6 +41,8 @@ class Fault(Enum):
 
 
 _ODDS = np.log([fault.value[1] for fault in Fault])
+#: A readout that is being learned is this much less likely to be at fault.
+_LEARNED = 0.01
 #: The size of a trend is relative to the run so far, so each round tests another one, and their
 #: best would be lucky too often. A real one only grows, so it is judged as it stands.
 _REMEMBERED = np.array([fault is not Fault.TREND for fault in Fault])
@@ -104,7 +107,8 @@ class ModelCheck:
         choi, shift, trend = (np.zeros((size + 1, size)) for size in sizes)
         dated, covariance = np.zeros(model.size), np.zeros((model.size, model.size))
         self._state = _Sums(choi, shift, trend, dated, covariance, [], [0.0] * len(Fault))
-        self._rivals = Rivals()
+        learned = [fault is Fault.READOUT and READOUT in model.columns for fault in Fault]
+        self._odds, self._rivals = _ODDS + np.log(_LEARNED) * np.array(learned), Rivals()
         self._pool: _Pool | None = None
 
     def observe(self, belief: Belief, observation: Observation, *, in_order: bool = True) -> None:
@@ -202,7 +206,7 @@ class ModelCheck:
         drifts = _log_factor(state.trend, speed**2 * state.covariance), self._jumps()
         other = _log_factor(state.choi, _ANY_SCALE**2 * np.eye(len(state.choi) - 1))
         logs = [*self._rivals.log_factors(), state.inverted, *drifts, other]
-        factors: Array = _ODDS + logs
+        factors: Array = self._odds + logs
         return factors
 
     @property
