@@ -156,7 +156,8 @@ def _scatter(excess: float, belief: Belief) -> str | None:
     return (
         f"the scatter exceeds shot noise (χ² per degree of freedom is {excess:.1f}), so the error "
         f"bar is widened to {honest}; shot noise alone would give {naive}. If the report's "
-        "residuals show a pattern, the model lacks something"
+        "residuals show a pattern, the model lacks something: widen the prior, or put what is not "
+        "known, such as `t2`, `phase` or `readout`, under [nuisance]"
     )
 
 
