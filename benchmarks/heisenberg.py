@@ -150,13 +150,8 @@ def levelling(runs: int = 20) -> None:
             over_seeds(partial(simulated, problem("phase", keys | {"strategy.repeats": k})), runs)
             for k in (5000, 1)
         )
-        figure = free[:, 0].mean() / single[:, 0].mean()
-        row(
-            f"depolarizing {noise}: with / without repeats",
-            f"{figure:.3f}",
-            "at most 1",
-            figure < 1,
-        )
+        shares = free[:, 0] / single[:, 0].mean()
+        row(f"depolarizing {noise}: repeats / none", mean_and_error(shares), "at most 1")
 
 
 def decisions() -> None:

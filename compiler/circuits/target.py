@@ -14,6 +14,8 @@ _MOST_QUBITS = 16
 _LOOKAHEAD = 8
 #: The error counted for a figure that a qubit lacks and others have: worse than any that works.
 _UNKNOWN = 0.5
+#: The error counted for a probe with no ancilla beside it: less than for a broken qubit.
+_CRAMPED = 0.2
 #: About how many one-qubit and two-qubit gates a qubit meets in a round.
 _TURNS, _LINKS = 2, 3
 #: Times that a repeated block is fitted in full. The second is like all but the first and last.
@@ -72,16 +74,26 @@ class Target:
         def neighbours(qubit: int, among: Sequence[int]) -> list[int]:
             return [q for q in among if q != qubit and self.coupled(q, qubit)]
 
+        def cost(qubit: int, beside: Sequence[int]) -> float:
+            """With several probes, each should have an ancilla of its own next to it."""
+            turn, cramped = len(layout) - probe_qubits, False
+            if probe_qubits > 1 and turn < 0:
+                free = [q for q in neighbours(qubit, usable) if q not in layout]
+                cramped = len(free) < 1 + (turn < -1)
+            elif probe_qubits > 1 and turn < probe_qubits:
+                cramped = not self.coupled(qubit, layout[turn])
+            return self.error(qubit, beside) + _CRAMPED * cramped
+
         usable = sorted(set(self.capabilities.usable))[:1024]
         layout = list(self.capabilities.probes[:probe_qubits])
         if not layout:
             linked = [q for q in usable if neighbours(q, usable)] or usable
-            layout = [min(linked, key=lambda q: self.error(q, neighbours(q, usable)[:8]))]
+            layout = [min(linked, key=lambda q: cost(q, neighbours(q, usable)[:8]))]
         while len(layout) < _MOST_QUBITS:
             options = [q for q in usable if q not in layout and neighbours(q, layout)]
             if not options:
                 break
-            layout.append(min(options, key=lambda q: self.error(q, neighbours(q, layout))))
+            layout.append(min(options, key=lambda q: cost(q, neighbours(q, layout))))
         return tuple(layout)
 
     def realised(self, time: float | None) -> float | None:

@@ -22,9 +22,6 @@ _CYCLE, _CYCLE_IN_DOUBT = 11, 2
 _DOUBTFUL, _SETTLED = 0.0, 30.0
 #: No more credit than this is stored up, and no one round adds more than that.
 _MOST_CREDIT, _MOST_AT_ONCE = 2.0, 4.0
-#: Doubt is for a fault that takes this exponent from the contrast at the best exposure, which is
-#: about the least that makes an error bar wrong, and at least this share of it anywhere.
-_FADING, _LEAST_LOSS = 0.8, 0.05
 #: Before this many shots, a tenth of them could not tell any fault from chance.
 _FIRST_SHOT = 200
 #: Each challenge's share of the best exposure, in turn. Extra decay shows most at about a half, and
@@ -35,11 +32,10 @@ _WHILE_GROWING = 0.3
 
 
 class Tally(NamedTuple):
-    """The challenges so far, the round and the exposure of the last, and the doubt they cast."""
+    """The challenges so far, the round of the last, and the doubt that they have cast."""
 
     made: int = 0
     last: int = 0
-    exposure: float = 0.0
     doubt: float = 0.0
 
     def exposure_due(self, round_: int, shots: int, *, growing: bool) -> float | None:
@@ -51,8 +47,7 @@ class Tally(NamedTuple):
 
     def after(self, belief: Belief, observation: Observation) -> "Tally":
         """Once the last challenge has been read, with the belief from before it."""
-        loss = max(-np.expm1(-_FADING * self.exposure), _LEAST_LOSS)
-        nats = min(doubt(belief, observation, loss), _MOST_AT_ONCE)
+        nats = min(doubt(belief, observation), _MOST_AT_ONCE)
         return self._replace(doubt=max(self.doubt + nats, -_MOST_CREDIT))
 
 

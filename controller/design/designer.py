@@ -70,8 +70,7 @@ class Designer:
             return self._tuned_round(self._tuned, belief, memory, round_, spent, seed)
         share = memory.tally.exposure_due(round_, spent.shots, growing=memory.growing)
         if share is not None and (challenge := self._challenge(belief, memory, share, spent)):
-            made = memory.tally.made + 1
-            tally = memory.tally._replace(made=made, last=round_, exposure=share)
+            tally = memory.tally._replace(made=memory.tally.made + 1, last=round_)
             return challenge, replace(memory, tally=tally)
         if round_ < memory.stale_at and (standing := self._standing(memory, spent)):
             return standing, memory
@@ -216,9 +215,7 @@ class Designer:
         return apparatus.of_comb(comb, setting.time, choice.repeats, choice.control)
 
     def _is_noiseless(self, belief: Belief) -> bool:
-        one = belief.expansion(self._apparatus.times[0]).select(
-            belief.weights.argmax(keepdims=True)
-        )
+        one = belief.expansion(self._apparatus.times[0]).select(np.array([belief.weights.argmax()]))
         return self._apparatus.is_noiseless and np.linalg.matrix_rank(one.chois()[0]) == 1
 
 

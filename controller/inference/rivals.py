@@ -24,6 +24,9 @@ _LOSSES = np.array([0.0, 0.01, 0.04, 0.1, 0.2, 0.35, 0.6, 0.9, 1.3])
 #: The prior chances of those, as a loss at all exposures, and as one that beats bring to just one.
 _STEADY = np.array([0, 0.15, 0.25, 0.3, 0.15, 0.1, 0.05, 0, 0])
 _BEATING = np.array([0.7, 0, 0, 0, 0, 0.08, 0.08, 0.07, 0.07])
+#: Doubt is for a fault that adds this share to the decay exponent of a prediction, about the least
+#: that makes an error bar wrong, and that takes at least the second share of its contrast.
+_MORE_DECAY, _LEAST_LOSS = 0.8, 0.08
 #: Fading: the extra decay exponents tried, at the longest exposure that was tested.
 _EXPONENTS = np.array([0.15, 0.4, 1.0, 2.5])
 #: An exposure counts as tested once losing all contrast there changes the factor by so many nats.
@@ -51,9 +54,11 @@ def _faded(observation: Observation, table: Array, losses: Array) -> Array:
     return faded
 
 
-def doubt(belief: Belief, observation: Observation, loss: float) -> float:
-    """In nats, a rough measure of how much a reading speaks for this loss of contrast."""
+def doubt(belief: Belief, observation: Observation) -> float:
+    """In nats, a rough measure of how much a sharply predicted reading speaks for less contrast."""
     mean = likelihoods(belief, observation.tester, observation.setting) @ belief.weights
+    contrast = max(len(mean) * mean.max() - 1, 0) / max(len(mean) - 1, 1)
+    loss = max(1 - contrast**_MORE_DECAY, _LEAST_LOSS)
     both = _faded(observation, mean[:, None], np.array([0, loss]))
     stated, rival = observation.fit(both[:, :, 0].T)
     return float(rival - stated)

@@ -1,7 +1,9 @@
-"""What the first release stored, in `data/format-1`, opens in this one."""
+"""What releases stored, in `data/format-*`, opens in this one."""
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -55,3 +57,27 @@ def test_a_plan_is_accepted(later_release):
 
 def test_a_comparison_opens():
     assert "Best on aer: greedy" in ml.report("old/comparison").read_text()
+
+
+def test_the_first_format_is_read_unchanged_and_migrated_whole_when_written_to():
+    def stored():
+        with closing(sqlite3.connect("old/run/run.sqlite")) as db:
+            rows = db.execute("SELECT id, job, counts, answered_at FROM jobs").fetchall()
+            return db.execute("PRAGMA user_version").fetchone()[0], rows
+
+    ml.report("old/run")
+    version, before = stored()
+    with ml.Controller.resume("old/run") as controller:
+        controller.observe(ml.Circuit((ml.Gate("sense", (0,)),) * 3, (0,)), [1])
+    migrated, after = stored()
+    assert (version, migrated) == (1, 2) and after[:-1] == before
+    assert ml.load_run("old/run").result.uses == 15
+
+
+def test_the_second_format_with_repeats_a_budget_and_the_labs_own_readings(later_release):
+    shutil.copytree(DATA / "format-2", "two")
+    then, now = json.loads(Path("two/result.json").read_text()), ml.load_run("two/run").result
+    assert (now.rounds, now.shots, now.uses) == (then["rounds"], then["shots"], then["uses"])
+    assert now.estimate == pytest.approx(then["estimate"], abs=0.3 * now.uncertainty[0])
+    assert ml.resume("two/run").uses == 600
+    assert drive(ml.load_problem("two/problem.toml"), plan="two/plan").uses == 600
