@@ -53,6 +53,10 @@ class Ledger:
     def has_issued(self, run: str, job_id: int) -> bool:
         return run == self.run and 0 < job_id < self.next_id
 
+    def awaits(self, job_id: int) -> bool:
+        """The lab's own experiments may have taken higher ids since that job was issued."""
+        return self.pending is not None and self.pending.id == job_id
+
     @property
     def finished(self) -> bool:
         return is_finished(self.pipeline, self.rounds)

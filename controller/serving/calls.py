@@ -82,7 +82,7 @@ class Controller:
         ledger = self._recorder.ledger
         if not ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
-        if ledger.pending and job.id == ledger.pending.id:
+        if ledger.awaits(job.id):
             changes = {key: getattr(job, key) for key in ("time", "circuit", "shots")}
             self._recorder.answer(self._recorder.checked(outcomes, **changes), **changes)
         self._recorder.commit()

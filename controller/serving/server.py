@@ -50,9 +50,9 @@ class Server:
         finished = self._ledger.finished
         while not finished:
             self._wait()
-            before = self._ledger.answered
+            out = self._ledger.pending
             finished = self._exchange() == "done"
-            answered = self._ledger.answered > before
+            answered = out is not None and self._ledger.pending is not out
             seconds = self._pacer.replied(to_result=answered)
             if answered:
                 self._recorder.decision_ms = 1000 * seconds
@@ -164,11 +164,7 @@ class Server:
                 raise InputError(
                     f"job {request.id} of run {request.run!r:.40} was never issued here"
                 )
-            if (
-                isinstance(request, messages.Result)
-                and ledger.pending
-                and request.id > ledger.answered
-            ):
+            if isinstance(request, messages.Result) and ledger.awaits(request.id):
                 return self._recorder.checked(request.reading, **self._changes(request))
         return {}
 
@@ -181,14 +177,12 @@ class Server:
     def _take(self, request: messages.Request, reading: Reading) -> None:
         if isinstance(request, messages.Failure):
             raise MetroloopError(f"the device reported: {messages.printable(request.message)}")
+        ledger = self._ledger
         truth = list(values) if (values := getattr(request, "truth", None)) else None
         if isinstance(request, messages.Hello):
             self._recorder.connect(request.capabilities)
             self._hello_truth = truth
-        elif (
-            isinstance(request, messages.Result | messages.Lost)
-            and request.id > self._ledger.answered
-        ):
+        elif isinstance(request, messages.Result | messages.Lost) and ledger.awaits(request.id):
             note = (
                 messages.printable(request.message) if isinstance(request, messages.Lost) else None
             )
