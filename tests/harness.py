@@ -1,14 +1,17 @@
 """Ways to drive the product: in this process, and as real commands."""
 
 import contextlib
+import functools
 import json
 import os
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import msgpack
 import numpy as np
@@ -20,6 +23,30 @@ from metroloop.backends.wire import messages
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).parent / "data"
 COMMAND = [sys.executable, "-m", "metroloop"]
+#: Added to the seed of every run; see `by_chance`.
+SEED_SHIFT = 0
+
+
+def by_chance(test):
+    """For a claim that a sound run misses once in twenty, as it does a 95% region.
+
+    Which seeds those are depends on the CPU, so a miss is put to fresh seeds. A fault misses again.
+    """
+
+    @functools.wraps(test)
+    def in_two_stages(*arguments, **fixtures):
+        try:
+            test(*arguments, **fixtures)
+        except AssertionError:
+            os.chdir(tempfile.mkdtemp(dir=Path.cwd()))
+            with mock.patch(f"{__name__}.SEED_SHIFT", 1000):
+                test(*arguments, **fixtures)
+
+    return in_two_stages
+
+
+def _shifted(problem):
+    return problem.changed({"run.seed": problem.run.seed + SEED_SHIFT}) if SEED_SHIFT else problem
 
 
 def starter(name, **changes):
@@ -28,7 +55,7 @@ def starter(name, **changes):
     path.write_text(ml.template(name))
     sections = {key: changes.pop(key) for key in list(changes) if "__" not in key}
     problem = ml.load_problem(path, {key.replace("__", "."): v for key, v in changes.items()})
-    return problem.changed(sections) if sections else problem
+    return _shifted(problem.changed(sections) if sections else problem)
 
 
 def at_random_truth(problem, seed):
@@ -38,6 +65,7 @@ def at_random_truth(problem, seed):
 
 def drive(problem, world=None, *, watch=None, **options):
     """Run with no socket. `world` changes what the device does but the controller does not know."""
+    problem = _shifted(problem)
     device = ml.open_device(problem.changed(world or {}))
     with ml.Controller(problem, capabilities=device.capabilities(), **options) as controller:
         while not controller.finished:

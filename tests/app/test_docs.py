@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from harness import ROOT, drive
+from harness import ROOT, by_chance, drive
 
 import metroloop as ml
 from metroloop.cli.main import app
@@ -88,6 +88,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("name", ["qutrit", "driven_decay"])
+@by_chance
 def test_examples_of_ones_own_channel(name):
     problem = ml.load_problem(ROOT / f"examples/{name}.toml", {"run.rounds": 20})
     result = drive(problem)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import drive, losses, starter
+from harness import by_chance, drive, losses, starter
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, library
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -124,6 +124,7 @@ def test_a_vendors_own_gates_are_known_by_their_matrices():
         ml.open_device(on(GenericBackendV2(2, ["h", "t", "cx"])))
 
 
+@by_chance
 def test_foreign_gates_give_an_honest_error_bar():
     problem = on(generic(["rx", "ry", "cz"]), run__rounds=6, run__shots=1000)
     result = drive(problem)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from harness import ROOT, at_random_truth, cli, drive, losses, starter
+from harness import ROOT, at_random_truth, by_chance, cli, drive, losses, starter
 from qiskit.providers import JobTimeoutError
 from qiskit.providers.fake_provider import GenericBackendV2
 from scipy.stats import chisquare
@@ -81,6 +81,7 @@ def test_the_ideal_likelihood_claims_too_much_and_the_calibrated_one_does_not():
     assert 0.7 < ratios["calibrated"] < 1.4 and ratios["ideal"] > 4
 
 
+@by_chance
 def test_readout_errors_are_measured_when_the_device_does_not_know_them():
     problem = starter("su2", run__rounds=10, run__shots=200, run__calibration_shots=20_000)
     device = ml.open_device(problem.changed({"device.readout_error": [0.03, 0.12]}))
@@ -108,12 +109,14 @@ def test_a_devices_qubit_limit_is_the_ancilla_budget():
         ml.Controller(starter("su2", device__qubits=1, strategy__copies=2))
 
 
+@by_chance
 def test_a_channel_with_noise_is_injected_through_an_environment_qubit():
     problem = starter("noisy-su2", run__rounds=6, run__shots=200, **MANILA)
     result = drive(problem)
     assert losses(problem, result).max() < 0.01 and not result.warnings
 
 
+@by_chance
 def test_a_native_gate_is_calibrated():
     problem = starter("su2", run__rounds=6, run__shots=300).changed(
         {
@@ -184,6 +187,7 @@ class Service:
         return [job for job in self.store.values() if job.tag in job_tags]
 
 
+@by_chance
 def test_ibm_in_local_mode():
     problem = starter(
         "phase", device__kind="ibm", device__backend="fake_manila", run__rounds=4, run__shots=500

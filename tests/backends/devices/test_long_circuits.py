@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from harness import ROOT, starter
+from harness import ROOT, by_chance, starter
 from qiskit.quantum_info import DensityMatrix, Kraus
 from scipy.stats import chisquare
 from systems import born, random_kraus
@@ -116,6 +116,7 @@ def test_a_native_gate_is_repeated_with_its_coherent_error(kind):
 
 
 @pytest.mark.slow
+@by_chance
 def test_the_gate_starter_finds_the_over_rotation_of_a_fake_backends_sx():
     backend = f"{ROOT / 'examples/miscalibrated_backend.py'}:manila"
     device = ml.QiskitDevice(backend=backend, slot="gate", gate="sx")

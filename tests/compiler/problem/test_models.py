@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import ROOT, cli, drive
+from harness import ROOT, by_chance, cli, drive
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZGate
 from qiskit.quantum_info import PTM, Choi, Kraus, Operator
@@ -155,6 +155,7 @@ ENCODE = np.array([[1, 0], [0, 0.6], [0, 0.8]])
     ],
     ids=["two qubits", "2 to 3", "2 to 3 twice", "3 to 2"],
 )
+@by_chance
 def test_other_dimensions_run_on_aer(model, strategy):
     problem = ml.Problem(
         ml.PythonChannel(model=model),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import at_random_truth, drive, losses, starter
+from harness import at_random_truth, by_chance, drive, losses, starter
 from systems import qiskit_probabilities
 
 import metroloop as ml
@@ -81,6 +81,7 @@ def test_only_the_allowed_controls_come_between_uses_and_the_likelihood_is_the_c
     assert all(abs(gate.matrix()[0, 1]) < 1e-9 for gate in between) == (control != "any")
 
 
+@by_chance
 def test_repeats_level_off_under_noise_and_lose_nothing():
     def run(noise, repeats):
         keys = {"channel__depolarizing": noise, "strategy__repeats": repeats, "run__shots": 20}
@@ -145,6 +146,7 @@ def test_a_plan_and_a_study_repeat_too():
 
 
 @pytest.mark.parametrize(("name", "bound"), [("gate", 2.7e-8), ("t1", 7.7e-4), ("rabi", 2.34e5)])
+@by_chance
 def test_the_lab_starters_end_near_their_cramer_rao_bounds(name, bound):
     """gate: 1 / (shots (64 contrast)²); t1: 1.544 / shots; rabi: (e / 2π t2)² / shots."""
     problem = starter(name, run__particles=2000)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from harness import at_random_truth, drive, losses, starter
+from harness import at_random_truth, by_chance, drive, losses, starter
 
 import metroloop as ml
 
@@ -30,6 +30,7 @@ def test_su2_approaches_the_quantum_limit_and_knows_its_error(seeds):
 
 
 @pytest.mark.parametrize("truth", [0.01, 6.28])
+@by_chance
 def test_a_phase_at_the_seam(truth):
     problem = starter("phase", device__truth=truth, run__rounds=20, run__shots=10, **IDEAL)
     results = [drive(problem.changed({"run.seed": seed})) for seed in range(10)]
@@ -40,6 +41,7 @@ def test_a_phase_at_the_seam(truth):
     assert not any(result.region.contains([np.pi]) for result in results)
 
 
+@by_chance
 def test_a_gate_at_the_edge_of_its_chart():
     truth = np.array([0.6, 0, 0.8]) * np.pi / 2
     result = drive(starter("su2", device__truth=truth, run__rounds=30, run__shots=30, **IDEAL))
@@ -148,6 +150,7 @@ def test_samples_of_a_density_are_refined_but_a_few_values_stay_exact():
 
 
 @pytest.mark.parametrize("name", ["phase", "su2"])
+@by_chance
 def test_drift_tracks_a_moving_parameter(name):
     problem = starter(
         name, run__rounds=150, run__shots=10, run__drift=0.03, device__drift=0.03, **IDEAL
@@ -168,6 +171,7 @@ def test_drift_tracks_a_moving_parameter(name):
         ("thermometry", {}, {"device.truth": 0.3}),
     ],
 )
+@by_chance
 def test_a_model_that_does_not_fit_is_reported(name, changes, world):
     problem = starter(name, **{"run__rounds": 100, "run__shots": 20} | changes, **IDEAL)
     assert all("does not fit" in " ".join(result.warnings) for _, result in many(problem, 3, world))

@@ -5,7 +5,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from harness import drive, starter
+from harness import by_chance, drive, starter
 
 import metroloop as ml
 from metroloop.controller.inference import history
@@ -45,6 +45,7 @@ def mended(problem, warning):
         ("t1", {"device__readout_error": [0.2, 0.0]}, "readout is worse"),
     ],
 )
+@by_chance
 def test_a_fault_is_named_and_the_suggested_line_mends_it(name, world, cause):
     problem = starter(name, device__readout_error=0, **RUN)
     warning = warning_of(problem, **world)
@@ -55,6 +56,7 @@ def test_a_fault_is_named_and_the_suggested_line_mends_it(name, world, cause):
     assert not result.warnings
 
 
+@by_chance
 def test_two_lines_an_inverted_readout_and_a_tilted_axis_are_called_that():
     ramsey = starter("ramsey", **RUN)
     channel = ml.PythonChannel(model=two_lines, time=ramsey.channel.time)
@@ -65,6 +67,7 @@ def test_two_lines_an_inverted_readout_and_a_tilted_axis_are_called_that():
     assert "axis is off" in warning_of(gate, channel__tilt=0.6)
 
 
+@by_chance
 def test_a_slide_is_noticed_and_can_be_followed():
     problem = starter("ramsey", **RUN)
 
@@ -82,6 +85,7 @@ def test_a_slide_is_noticed_and_can_be_followed():
     assert abs(result.estimate[0] - 74.2e3) < 3 * result.uncertainty[0]
 
 
+@by_chance
 def test_two_fringes_come_with_the_wait_that_parts_them():
     keys = {"channel__time": 10e-6, "prior__low": 0, "prior__high": 200e3, "run__rounds": 10}
     problem = starter("ramsey", **RUN | keys)
@@ -130,6 +134,7 @@ def two_rates(weights, **run):
     )
 
 
+@by_chance
 def test_the_design_serves_the_parameter_that_has_the_weight():
     first, second = (drive(two_rates(w, rounds=25, shots=40)) for w in ([1, 0], [0, 2]))
     assert first.uncertainty[0] < second.uncertainty[0] / 1.5

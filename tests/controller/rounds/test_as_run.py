@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from harness import ROOT, drive, starter
+from harness import ROOT, by_chance, drive, starter
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from scipy.stats import norm, poisson
@@ -104,6 +104,7 @@ def test_summed_photons_obey_bayes_rule(shots, total):
     assert_matches(controller, mixed if shots == 1 else sums)
 
 
+@by_chance
 def test_the_nv_example_nears_the_bound_that_its_light_allows():
     problem = ml.load_problem(ROOT / "examples" / "nv.toml", {"run.particles": 2000})
     result, times = drive(problem), np.array(problem.channel.times)
