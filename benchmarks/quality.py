@@ -21,7 +21,9 @@ def posteriors(seed: int, rounds: set[int]) -> Iterator[tuple[Objective, ml.Test
     belief = integrate_prior(run.model, 1).belief
     for number in range(1, max(rounds) + 1):
         job = controller.suggest()
-        if number in rounds and job.tester:
+        # A challenge to the model is not meant to gain anything.
+        is_challenge = controller._recorder.ledger.pipeline.loop._memory.tally.last == number
+        if number in rounds and job.tester and not is_challenge:
             yield objective_for(belief, 1, None), job.tester
         controller.ingest(job, device.run(job))
         belief = controller._recorder.ledger.pipeline.belief
