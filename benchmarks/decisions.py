@@ -91,7 +91,9 @@ def decisions() -> None:
 
     ml.compile(problem("noisy-su2"), out="plan", rounds=5)
     planned, _ = latency({"run.rounds": 5}, "--plan", "plan", seeds=7)
-    ratio("plan round / (round trip + journal write)", planned, sum(floor_ms()), most=2)
+    floor = sum(floor_ms())
+    ratio("decision / (round trip + journal write)", median, floor)
+    ratio("plan round / the same", planned, floor, most=2)
     for kind in ("parallel", "sequential"):
         two, worst = latency({"run.rounds": 200, "strategy.copies": 2, "strategy.kind": kind})
         row(f"two {kind} copies", f"{two} ms (p99 {worst} ms)", "under 100 ms", two < 100)
