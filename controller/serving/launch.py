@@ -22,6 +22,8 @@ from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.server import Server
 
 _log = logging.getLogger(__name__)
+#: log10 of the odds at which a run warns before its end. Looking so often invites false alarms.
+_LIVE_EVIDENCE = 2.5
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,8 @@ def _serve(
 
     def progress() -> None:
         nonlocal warned
-        if not warned and (warnings := misfit_warnings(ledger)):
+        is_plain = ledger.pipeline.check.evidence > _LIVE_EVIDENCE
+        if not warned and is_plain and (warnings := misfit_warnings(ledger)):
             _log.warning("%s", warnings[0])
             warned = True
         if watcher and ledger.rounds:
