@@ -84,7 +84,7 @@ class Problem:
                 "strategy.repeats: repeats gain what copies do, with no entangling gate, and the "
                 "two cannot be combined; set strategy.copies = 1"
             )
-        uses = strategy.copies * strategy.allowed_repeats[0]
+        uses = strategy.fewest_uses
         if run.uses and run.uses < uses:
             raise InputError(f"run.uses: the smallest shot takes {uses} uses")
         shot = strategy.overhead + uses * time

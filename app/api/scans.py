@@ -11,6 +11,7 @@ from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate, Stretch
 from metroloop.compiler.circuits.hardware import Calibration, Capabilities, QubitNoise
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
+from metroloop.compiler.testers.solve import silent
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.scan import Measured, analysed
@@ -59,9 +60,7 @@ def analyse(
         return Measured(row.line, job, row.reading)
 
     with one_thread():
-        return analysed(
-            problem, _device(problem), [*map(measured, rows)], out, progress or (lambda _: None)
-        )
+        return analysed(problem, _device(problem), [*map(measured, rows)], out, progress or silent)
 
 
 def _device(problem: Problem) -> Capabilities:

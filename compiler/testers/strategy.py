@@ -51,6 +51,11 @@ class Strategy(Section):
         """In rising order."""
         return self.repeats if isinstance(self.repeats, tuple) else range(1, self.repeats + 1)
 
+    @property
+    def fewest_uses(self) -> int:
+        """Those of the smallest shot."""
+        return self.copies * self.allowed_repeats[0]
+
     def _check(self) -> None:
         if self.ancillas is not None and self.kind == "general" and self.copies > 1:
             raise InputError("ancillas cannot limit a general tester, which has no circuit")

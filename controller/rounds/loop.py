@@ -42,7 +42,7 @@ class Loop:
         self.rounds = 0
         self.first: Experiment | None = None
         self._memory, self._times = Memory(), problem.channel.times
-        self._fewest_uses = problem.strategy.copies * problem.strategy.allowed_repeats[0]
+        self._fewest_uses = problem.strategy.fewest_uses
         self._prepared: Posterior | None = None
         if nodes is None:
             rng = np.random.default_rng(self._seed(_PRIOR))

@@ -135,8 +135,8 @@ def _serve(
 
     def progress() -> None:
         nonlocal warned
-        is_plain = ledger.pipeline.check.evidence > _LIVE_EVIDENCE
-        if not warned and is_plain and (warnings := misfit_warnings(ledger)):
+        is_news = not warned and ledger.pipeline.check.evidence > _LIVE_EVIDENCE
+        if is_news and (warnings := misfit_warnings(ledger)):
             _log.warning("%s", warnings[0])
             warned = True
         if watcher and ledger.rounds:

@@ -132,8 +132,7 @@ def _walk_below(branches: list[_Branch], most_nodes: float) -> dict[str, Any]:
 
 
 def _most_rounds(problem: Problem) -> int:
-    run, strategy = problem.run, problem.strategy
-    uses = strategy.copies * strategy.allowed_repeats[0]
+    run, uses = problem.run, problem.strategy.fewest_uses
     time = min(problem.channel.times, key=lambda t: t or 0)
     affordable = Budget(problem).shots_left(Spent(), time, uses) / run.shots
     return math.ceil(min(run.last_round, affordable))
