@@ -3,9 +3,11 @@
 import os
 import statistics
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
+from benches import over_seeds, truth_of
 from measure import command, problem, ratio, row
 
 import metroloop as ml
@@ -33,8 +35,15 @@ _COMBS = (0, 7, 2, 0.969846), (0, 15, 3, 0.991486), (0.1, 8, 2, 0.944304), (0, 3
 _FISHER = (0.25, 10, 39.82), (0.25, 20, 59.82), (0.1, 12, 91.04)
 #: The width of a prior on which 1 / score - 1 / width² is the Fisher information.
 _SHARP = 1e-3
-#: Runs that are compared with single uses: the problems, their uses, and the seeds.
-_RUNS, _USES, _SEEDS = (("su2", 0.5, 0.003), ("phase", 0.3, 0.01)), 40, range(100, 112)
+#: Runs that are compared with single uses: starter, damping, error of a CX, copies and class.
+_RUNS = (
+    ("su2", 0.5, 0.003, 2, "parallel"),
+    ("su2", 0, 0.05, 2, "parallel"),
+    ("phase", 0.3, 0.01, 2, "parallel"),
+    ("phase", 0.3, 0.1, 2, "sequential"),
+    ("phase", 0.3, 0.01, 3, "parallel"),
+)
+_USES, _SEEDS = 24, 24
 
 
 def _keys(damping: float, copies: int, kind: str) -> dict[str, Any]:
@@ -51,7 +60,7 @@ def _timed(verb: str, name: str, keys: dict[str, Any], *flags: str) -> tuple[dic
 def circuits() -> None:
     _timed("compile", "phase", {}, "--tune", "--out", "tuned")  # Compiles the kernels.
     for name, damping, copies, error, aim in _CIRCUITS:
-        for kind in ("sequential", "parallel")[: 4 - copies]:
+        for kind in ("sequential", "parallel"):
             keys = _keys(damping, copies, kind) | {"device.two_qubit_error": error}
             found, times = _timed("compile", name, keys, "--tune", "--out", "tuned")
             score, seconds = found["noisy_score"], 120 if copies == 2 else 300
@@ -63,36 +72,41 @@ def circuits() -> None:
             )
 
 
-def _run(case: ml.Problem, seed: int) -> tuple[float, list[float]]:
-    """The expected loss at the end, and each round's CPU seconds less the device's."""
-    truth = case.prior.draw(1, np.random.default_rng(seed))[0]
-    case = case.changed({"run.seed": seed, "device.truth": truth})
-    controller, device, seconds = ml.Controller(case), ml.open_device(case), []
+def _run(case: ml.Problem, seed: int) -> list[float]:
+    """The expected loss at the end; and the CPU seconds of the first round, and of the median and
+    the longest of the others."""
+    case = case.changed({"run.seed": seed, "device.truth": truth_of(case, seed)})
+    controller, device, seconds = ml.Controller(case), ml.open_device(case), np.zeros(_USES + 1)
     while not controller.finished:
         started = time.process_time()
         job = controller.suggest()
-        seconds.append(time.process_time() - started)
+        seconds[job.round] += time.process_time() - started
         controller.ingest(job, device.run(job))
-    return 1 - controller.report().expected_score, seconds
+    later = seconds[2 : case.run.rounds + 1]
+    return [1 - controller.report().expected_score, seconds[1], np.median(later), later.max()]
 
 
 def rounds() -> None:
-    for name, damping, error in _RUNS:
-        losses = []
-        for copies in 1, 2:
-            keys = {"device.two_qubit_error": error, "run.rounds": _USES // copies}
-            case = problem(name, _keys(damping, copies, "parallel") | keys)
-            found, seconds = zip(*(_run(case, seed) for seed in _SEEDS), strict=True)
-            losses.append((statistics.mean(found), statistics.stdev(found) / len(found) ** 0.5))
-        first, later = np.median(np.array(seconds)[:, 0]), np.array(seconds)[:, 1:]
-        figure = f"median {np.median(later):.2f} s, most {later.max():.2f} s, first {first:.1f} s"
-        row(f"{name}, damping {damping}, p {error}: a round", figure, "1 s", later.max() < 1)
-        (alone, alone_error), (together, error_of_it) = losses
+    for name, damping, error, copies, kind in _RUNS:
+        found = []
+        for n in 1, copies:
+            keys = {"device.two_qubit_error": error, "run.rounds": _USES // n}
+            found.append(
+                over_seeds(partial(_run, problem(name, _keys(damping, n, kind) | keys)), _SEEDS)
+            )
+        first, usual, most = np.median(found[1][:, 1:], axis=0)
         row(
-            f"  loss after {_USES} uses, in pairs and singly",
-            f"{together:.4f} ± {error_of_it:.4f}, {alone:.4f} ± {alone_error:.4f}",
+            f"{name}, damping {damping}, p {error}, {copies} {kind}: a round",
+            f"median {usual:.2f} s, longest {most:.2f} s, first {first:.1f} s",
+            *(("1 s", most < 1) if copies == 2 else ()),
+        )
+        ratios = found[1][:, 0] / found[0][:, 0].mean(), found[0][:, 0] / found[0][:, 0].mean()
+        error_of_it = np.hypot(*(r.std(ddof=1) for r in ratios)) / _SEEDS**0.5
+        row(
+            f"  loss after {_USES} uses / that of single uses",
+            f"{ratios[0].mean():.2f} ± {error_of_it:.2f}",
             "no worse",
-            together <= alone + 2 * np.hypot(alone_error, error_of_it),
+            ratios[0].mean() <= 1 + 2 * error_of_it,
         )
 
 

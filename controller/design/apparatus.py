@@ -54,6 +54,10 @@ class Experiment:
     def uses(self) -> int:
         return self.circuit.uses if self.circuit else self.apparatus.slots.copies
 
+    @property
+    def two_qubit_gates(self) -> int:
+        return self.circuit.two_qubit_gates if self.circuit else 0
+
     @cached_property
     def _folded(self) -> tuple[Circuit | None, Slots, Setting]:
         """The circuit with a single slot in place of any repeats, or of none."""

@@ -50,16 +50,21 @@ class Budget:
         uses = repeats * self._strategy.copies
         return repeats - (repeats > 0 and self.shots_for(spent, time, uses, shots) < shots)
 
-    def price(self, spent: Spent, rounds: int, time: float | None, repeats: int) -> float:
-        """Of a round, in any one unit.
+    def price(
+        self, spent: Spent, rounds: int, time: float | None, repeats: int, *, singly: bool = False
+    ) -> float:
+        """Of a round, in any one unit; with `singly`, of one that has a job for each copy.
 
         Unless `per` says otherwise, that is its share of what the run will first run out of.
         """
         run, strategy = self._run, self._strategy
+        jobs = strategy.copies if singly else 1
         if self._follows_budget:
-            shots = max(self.shots_left(spent, time, repeats * strategy.copies), 1e-9)
-            return max(run.shots / shots, 1 / max(self._last_round - rounds, 1))
+            shots = max(self.shots_left(spent, time, repeats * strategy.copies // jobs), 1e-9)
+            return max(jobs * run.shots / shots, 1 / max(self._last_round - rounds, 1))
         if strategy.per == "use":
             return repeats
+        if singly and strategy.per == "time" and time is not None:
+            return jobs * (strategy.overhead + time)
         fixed = strategy.price(time and 0.0)
         return fixed + (strategy.price(time) - fixed) * repeats

@@ -14,12 +14,14 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.testers.comb import Comb
 from metroloop.controller.design import challenges, tuned
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.design.clock import Turn
 from metroloop.controller.design.memory import Memory
 from metroloop.controller.design.menu import Choice, Menu, Offer
-from metroloop.controller.design.policy import Option, Policy, WarmStart
+from metroloop.controller.design.policy import Option, Policy
 from metroloop.controller.design.screening import Errors, screened
 from metroloop.controller.design.tuned import TunedPolicy
 from metroloop.controller.problem import Problem
@@ -63,81 +65,60 @@ class Designer:
         self.policy = Policy(problem, apparatus, thorough=thorough)
         self._tuned = TunedPolicy(problem, apparatus) if tuned.applies(problem, apparatus) else None
 
-    def choose(
-        self, belief: Belief, memory: Memory, round_: int, spent: Spent, seed: list[int]
-    ) -> tuple[Experiment, Memory]:
-        if self._tuned:
-            return self._tuned_round(self._tuned, belief, memory, round_, spent, seed)
-        share = memory.tally.exposure_due(round_, spent.shots, growing=memory.growing)
+    def choose(self, belief: Belief, memory: Memory, turn: Turn) -> tuple[Experiment, Memory]:
+        number, spent = turn.number, turn.spent
+        share = memory.tally.exposure_due(number, spent.shots, growing=memory.growing)
         if share is not None and (challenge := self._challenge(belief, memory, share, spent)):
-            tally = memory.tally._replace(made=memory.tally.made + 1, last=round_)
+            tally = memory.tally._replace(made=memory.tally.made + 1, last=number)
             return challenge, replace(memory, tally=tally)
-        if round_ < memory.stale_at and (standing := self._standing(memory, spent)):
+        if number < memory.stale_at and (standing := self._standing(memory, spent)):
             return standing, memory
         options, removed = [Option(Choice())], None
         if self._problem.has_choice:
-            errors, rng = Errors(belief), np.random.default_rng([*seed, 0, 0, 0])
-            ranked = self._narrowing(errors, memory.last, round_, spent, rng)
-            if far := memory.warm and self._ruling_out(errors, ranked[0], round_, spent, rng):
-                sides, choice = far
-                experiment, _, warm = self.policy.choose(
-                    sides, [Option(choice)], memory.far_warm or memory.warm, round_, seed
-                )
-                return experiment, replace(memory, far_warm=warm)
+            errors, rng = Errors(belief), np.random.default_rng([*turn.seed, 0, 0, 0])
+            ranked = self._narrowing(errors, memory.last, turn, rng)
+            has_solved = memory.warm or memory.tuned
+            if far := has_solved and self._ruling_out(errors, ranked[0], turn, rng):
+                start = replace(memory, warm=memory.far_warm or memory.warm)
+                experiment, after = self._solved(far[0], [Option(far[1])], start, turn)
+                return experiment, replace(memory, far_warm=after.warm)
             close = [r for r in ranked[:_FINALISTS] if r.worth >= _CLOSE * ranked[0].worth]
             # The screening ranks controls well enough, and times less so.
             best = {(r.choice.time, r.choice.repeats > 1): r for r in reversed(close)}
-            options = [Option(r.choice, r.worth / r.single) for r in best.values()]
+            options = [Option(r.choice, r.worth / r.single) for r in reversed(best.values())]
             removed = ranked[0].removed
-        experiment, last, warm = self.policy.choose(belief, options, memory.warm, round_, seed)
+        experiment, memory = self._solved(belief, options, memory, turn)
         growing = removed is not None and bool(_narrowed(removed) > _GROWING)
-        stale_at = round_ + (int(min(_STALE / removed, _LONGEST_STAND)) if removed else 0)
-        return experiment, replace(memory, warm=warm, last=last, growing=growing, stale_at=stale_at)
+        stale_at = number + (int(min(_STALE / removed, _LONGEST_STAND)) if removed else 0)
+        return experiment, replace(memory, growing=growing, stale_at=stale_at)
 
-    def _tuned_round(
-        self,
-        policy: TunedPolicy,
-        belief: Belief,
-        memory: Memory,
-        round_: int,
-        spent: Spent,
-        seed: list[int],
+    def _solved(
+        self, belief: Belief, options: list[Option], memory: Memory, turn: Turn
     ) -> tuple[Experiment, Memory]:
-        """At the best of the times that the screening, which is of one use, puts first."""
-        times = [min((memory.last or Choice()).time, len(self._apparatus.times) - 1)]
-        if self._problem.has_choice and not policy.is_ending(spent):
-            errors, rng = Errors(belief), np.random.default_rng([*seed, 0, 0, 0])
-            ranked = self._narrowing(errors, memory.last, round_, spent, rng)
-            if far := memory.tuned and self._ruling_out(errors, ranked[0], round_, spent, rng):
-                sides, times = far[0], [far[1].time]
-                return policy.choose(sides, times, memory.tuned, round_, spent, seed)[0], memory
-            times = list(dict.fromkeys(entry.choice.time for entry in ranked))
-        experiment, state = policy.choose(belief, times, memory.tuned, round_, spent, seed)
-        last = Choice(self._apparatus.times.index(experiment.time))
-        return experiment, replace(memory, last=last, tuned=state)
+        if self._tuned:
+            experiment, last, state = self._tuned.choose(belief, options, memory.tuned, turn)
+            return experiment, replace(memory, last=last, warm=None, tuned=state)
+        experiment, last, warm = self.policy.choose(belief, options, memory.warm, turn)
+        return experiment, replace(memory, last=last, warm=warm, tuned=None)
 
-    def _last(self, memory: Memory) -> tuple[WarmStart, Choice] | None:
-        """The last round made to narrow θ, if the present device can play it."""
+    def _last(self, memory: Memory) -> Choice | None:
+        """The last choice made to narrow θ, if the present device can play its circuit."""
         warm, last, apparatus = memory.warm, memory.last, self._apparatus
-        if not (warm and last) or warm.chosen[1] not in apparatus.ansatzes:
-            return None
-        return warm, last._replace(time=min(last.time, len(apparatus.times) - 1))
+        fits = memory.tuned if self._tuned else warm and warm.chosen[1] in apparatus.ansatzes
+        return (
+            last._replace(time=min(last.time, len(apparatus.times) - 1)) if fits and last else None
+        )
 
     def _standing(self, memory: Memory, spent: Spent) -> Experiment | None:
         """The last experiment again, unless the budget is about to end."""
-        if not (found := self._last(memory)):
+        if not (memory.warm and (last := self._last(memory))):
             return None
-        experiment = self.policy.again(*found)
+        experiment = self.policy.again(memory.warm, last)
         shots = self._budget.shots_left(spent, experiment.time, experiment.uses)
         return experiment if shots >= 2 * self._problem.run.shots else None
 
     def _ranked(
-        self,
-        offers: list[Offer],
-        shares: tuple[Array, Array],
-        merit: Array,
-        round_: int,
-        spent: Spent,
+        self, offers: list[Offer], shares: tuple[Array, Array], merit: Array, turn: Turn
     ) -> list[_Ranked]:
         """The choice with the most merit for its price in each offer, the best first."""
         ranked, rows = [], iter(np.column_stack([merit, *shares]).tolist())
@@ -145,26 +126,21 @@ class Designer:
             seconds, bonus = self._apparatus.times[time], _CONTROL_HANDICAP if control else 1
             entries = []
             for count, (gain, *removed) in zip(repeats.tolist(), rows, strict=False):
-                price = self._budget.price(spent, round_ - 1, seconds, count)
+                price = self._budget.price(turn.spent, turn.clock.rounds, seconds, count)
                 worth = bonus * gain / price + 1e-300
                 entries.append(_Ranked(worth, Choice(time, count, control), price, *removed))
             ranked.append(max(entries, key=lambda entry: entry.worth))
         return sorted(ranked, key=lambda entry: -entry.worth)
 
     def _narrowing(
-        self,
-        errors: Errors,
-        last: Choice | None,
-        round_: int,
-        spent: Spent,
-        rng: np.random.Generator,
+        self, errors: Errors, last: Choice | None, turn: Turn, rng: np.random.Generator
     ) -> list[_Ranked]:
         question = errors.of_theta()
         thorough = self._problem.run.shots > 1 or rng.random() < _THOROUGH
-        offers = self._menu.offers(question.belief, spent, last, rng, thorough=thorough)
+        offers = self._menu.offers(question.belief, turn.spent, last, rng, thorough=thorough)
         shares = screened(question, offers, self._apparatus, self._problem.run.shots)
-        ranked = self._ranked(offers, shares, _narrowed(shares[1]) - 1, round_, spent)
-        return [self._landing(entry, spent) for entry in ranked[:_FINALISTS]]
+        ranked = self._ranked(offers, shares, _narrowed(shares[1]) - 1, turn)
+        return [self._landing(entry, turn.spent) for entry in ranked[:_FINALISTS]]
 
     def _landing(self, entry: _Ranked, spent: Spent) -> _Ranked:
         """Shortened so that a few ever longer rounds end on the budget, with no useless rest."""
@@ -182,37 +158,44 @@ class Designer:
         return entry._replace(choice=entry.choice._replace(repeats=shorter))
 
     def _ruling_out(
-        self, errors: Errors, best: _Ranked, round_: int, spent: Spent, rng: np.random.Generator
+        self, errors: Errors, best: _Ranked, turn: Turn, rng: np.random.Generator
     ) -> tuple[Belief, Choice] | None:
         if errors.far < _FAR_ENOUGH:
             return None
         question = errors.near_or_far()
-        offers = self._menu.offers(question.belief, spent, best.choice, rng, wide=True)
+        offers = self._menu.offers(question.belief, turn.spent, best.choice, rng, wide=True)
         shares = screened(question, offers, self._apparatus, 1)
         # A fringe's expected weight falls by its Bhattacharyya overlap with the core in each shot.
         removed = 1 - np.maximum(1 - shares[0], 0) ** (self._problem.run.shots / 2)
-        far = self._ranked(offers, shares, errors.far * removed, round_, spent)[0]
+        far = self._ranked(offers, shares, errors.far * removed, turn)[0]
         pays = _FAR_WORTH * far.worth > best.removed / best.price
         return (question.belief, far.choice) if pays else None
 
     def _challenge(
         self, belief: Belief, memory: Memory, share: float, spent: Spent
     ) -> Experiment | None:
-        if not (found := self._last(memory)):
+        if not (last := self._last(memory)):
             return None
-        apparatus, (warm, last) = self._apparatus, found
         if memory.growing and self._problem.run.shots == 1:
             return None  # Ruling out fringes then makes sharp predictions already.
-        if share and not self._problem.has_choice and self._is_noiseless(belief):
+        if share and not (self._problem.has_choice or self._tuned) and self._is_noiseless(belief):
             return None  # Lopsided testers are then as good as any, and the policy prefers them.
-        choice, slots = self._menu.affordable(spent, share, last), apparatus.slots
-        comb = apparatus.ansatzes[warm.chosen[1]].comb(warm.points[warm.chosen])
-        if not share and slots.layers == 1:
-            comb = challenges.from_ground(slots)
-        setting = apparatus.setting(*choice)
+        apparatus, choice = self._apparatus, self._menu.affordable(spent, share, last)
+        comb = self._tuned.probe(memory.tuned) if self._tuned else self.policy.probe(memory.warm)
+        setting, slots = apparatus.setting(*choice), comb.slots
+        if not self._budget.shots_for(spent, setting.time, slots.copies * choice.repeats, 1):
+            return None
         mean, flipped = belief.mean_choi(setting, slots.copies), memory.tally.made % 2 == 1
-        comb = challenges.sharpest(comb, mean, flipped=flipped)
-        return apparatus.of_comb(comb, setting.time, choice.repeats, choice.control)
+
+        def sharpest(probe: Comb) -> Experiment:
+            sharp = challenges.sharpest(probe, mean, flipped=flipped)
+            return apparatus.of_comb(sharp, setting.time, choice.repeats, choice.control)
+
+        if share or slots.layers > 1:
+            experiment, most = sharpest(comb), self._problem.strategy.gates
+            if not (self._tuned and most is not None and experiment.two_qubit_gates > most):
+                return experiment
+        return sharpest(challenges.from_ground(slots))
 
     def _is_noiseless(self, belief: Belief) -> bool:
         one = belief.expansion(self._apparatus.times[0]).select(np.array([belief.weights.argmax()]))

@@ -52,7 +52,7 @@ class Plan:
         check_plannable(problem)
         copies = problem.slots.copies
         for node in self.nodes:
-            # Under a budget of uses, a tuned round may make just one.
+            # A tuned round may make its uses one at a time.
             uses = copies if node.circuit.uses == 1 else node.circuit.uses
             if uses % copies or uses // copies not in problem.strategy.allowed_repeats:
                 raise InputError("the plan is damaged: a circuit has the wrong number of slots")

@@ -9,6 +9,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import FormCost
 from metroloop.compiler.testers.ansatz import Ansatz
+from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.objective import Climb, Objective, objective_for
 from metroloop.compiler.testers.search import Search
 from metroloop.compiler.testers.seesaw import Seesaw
@@ -16,6 +17,7 @@ from metroloop.compiler.testers.solve import compacted, silent
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.climber import Climber
+from metroloop.controller.design.clock import Turn
 from metroloop.controller.design.menu import Choice
 from metroloop.controller.problem import Problem
 
@@ -83,14 +85,9 @@ class Policy:
         self._small = solves and problem.slots.dim <= _SMALL and isinstance(problem.cost, FormCost)
 
     def choose(
-        self,
-        belief: Belief,
-        options: list[Option],
-        warm: WarmStart | None,
-        round_: int,
-        seed: list[int],
+        self, belief: Belief, options: list[Option], warm: WarmStart | None, turn: Turn
     ) -> tuple[Experiment, Choice, WarmStart | None]:
-        slots = self.apparatus.slots
+        slots, round_, seed = self.apparatus.slots, turn.number, turn.seed
         design = belief.for_design(_DESIGN_POINTS)
         objectives = {
             option: objective_for(design, slots.copies, self.apparatus.setting(*option.choice))
@@ -138,6 +135,11 @@ class Policy:
     def again(self, warm: WarmStart, choice: Choice) -> Experiment:
         """The last round's tester."""
         return self._compiled(warm.compiled, warm.chosen, warm.points[warm.chosen], choice)
+
+    def probe(self, warm: WarmStart | None) -> Comb:
+        """The last round's comb, as a challenge to the model starts from it."""
+        assert warm is not None
+        return self.apparatus.ansatzes[warm.chosen[1]].comb(warm.points[warm.chosen])
 
     def _compiled(
         self, known: dict[tuple[_Key, Choice], Experiment], key: _Key, x: Array, choice: Choice

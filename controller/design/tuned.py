@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from metroloop.compiler.circuits.circuit import Circuit
+from metroloop.compiler.circuits.simulation import ideal_tester
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.testers.comb import Comb, realise
 from metroloop.compiler.tuning.engine import Engine, Pace
 from metroloop.compiler.tuning.shallow.search import Found, Tuner
 from metroloop.compiler.tuning.shallow.seeds import one_use, stacked
@@ -16,7 +18,10 @@ from metroloop.compiler.tuning.shallow.template import Template
 from metroloop.compiler.tuning.shallow.tune import most_qubits
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.design.budget import Budget
+from metroloop.controller.design.clock import Turn
+from metroloop.controller.design.menu import Choice
+from metroloop.controller.design.policy import Option
 from metroloop.controller.problem import Problem
 
 #: The engine's seconds for a round of two copies, and the factor for each further copy.
@@ -34,8 +39,8 @@ _PACE = Pace(80, 1e-3)
 #: Once a use removes less than this share of the loss, the next one hardly gains by knowing its
 #: outcome. An outcome rarer than `_RARE` is not followed.
 _SLIGHT, _RARE = 0.08, 1e-4
-#: Where rounds are counted, a job keeps the shape that was asked for unless that loses this much.
-_CLEARLY = 1.03
+#: Gains within this factor are a tie, in which a round stays one job.
+_TIE = 1.0005
 
 
 def applies(problem: Problem, apparatus: Apparatus) -> bool:
@@ -48,19 +53,9 @@ def applies(problem: Problem, apparatus: Apparatus) -> bool:
 
 
 def may_split(problem: Problem, apparatus: Apparatus) -> bool:
-    """Whether a round may make a single use of its copies, since only uses are counted."""
-    run, strategy = problem.run, problem.strategy
-    counts_uses = bool(run.uses) and not run.duration and not run.is_stated("rounds")
-    counts_uses &= strategy.per == "use" or not strategy.is_stated("per")
-    return counts_uses and strategy.copies > 1 and applies(problem, apparatus)
-
-
-def shots_wanted(problem: Problem, experiment: Experiment) -> int:
-    """Where rounds are counted, one that falls back on single uses makes a shot for each copy."""
-    apparatus, shots, copies = experiment.apparatus, problem.run.shots, problem.strategy.copies
-    if copies == 1 or experiment.uses != 1 or may_split(problem, apparatus):
-        return shots
-    return min(shots * copies, apparatus.capabilities.max_shots)
+    """Whether a round may spend its copies one at a time."""
+    adapts = problem.run.policy == "greedy"
+    return adapts and problem.slots.copies > 1 and applies(problem, apparatus)
 
 
 class _Best(NamedTuple):
@@ -75,8 +70,8 @@ class TunedPolicy:
     """A state is the last circuits for all copies and for one, before they met the device.
 
     Each round both are climbed again, and the first is changed a little and challenged by copies
-    of the second. Where single uses are worth more, as on a device with too few qubits or links to
-    hold them side by side, the second is played.
+    of the second. Where single uses are worth more, the round is a job for each, chosen in the
+    light of the one before.
     """
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
@@ -90,68 +85,89 @@ class TunedPolicy:
         narrow = min(2 * self._one.probe_qubits, most_qubits(self._one, problem.strategy, bench))
         self._narrow = [wiring.narrowed(narrow) for wiring in self._wirings]
         self._budget, self._may_split = Budget(problem), may_split(problem, apparatus)
-        fits = problem.run.shots * self._slots.copies <= apparatus.capabilities.max_shots
-        untimed = not problem.run.duration and problem.strategy.per != "time"
-        self._may_repeat = self._slots.copies > 1 and fits and untimed
         self._work = _WORK * _PER_COPY ** max(self._slots.copies - 2, 0)
 
-    def is_ending(self, spent: Spent) -> bool:
-        """Whether what is left of the budget pays only for single uses."""
-        return self._may_split and self._budget.shots_left(spent, None, self._slots.copies) < 1
-
     def choose(
-        self,
-        belief: Belief,
-        times: Sequence[int],
-        state: Any,
-        round_: int,
-        spent: Spent,
-        seed: list[int],
-    ) -> tuple[Experiment, Any]:
-        """At the best of these indices of the apparatus's times."""
+        self, belief: Belief, options: Sequence[Option], state: Any, turn: Turn
+    ) -> tuple[Experiment, Choice, Any]:
+        """At the best of the options' times."""
         belief = belief.thinned(_POINTS) if belief.frame else belief.for_design(_SLOW_POINTS)
-        rng, seconds = np.random.default_rng(seed), self._apparatus.times
-        work = self._work * (_FIRST if not state else _EARLY if round_ <= _EARLY_ROUNDS else 1)
-        time, together, alone = max(
-            (self._best_at(time, belief, state, round_, work / len(times), rng) for time in times),
-            key=lambda best: (
-                best.together.gain / self._budget.price(spent, round_ - 1, seconds[best.time], 1)
-            ),
-        )
-        circuits = circuit_of(together.sketch, self._slots), circuit_of(alone.sketch, self._one)
-        if self._may_split:
-            in_turn = self._in_turn(belief, time, alone, self._slots.copies, rng)
-            split = self.is_ending(spent) or in_turn > together.gain
+        rng, times = np.random.default_rng(turn.seed), [option.choice.time for option in options]
+        sketches = self._sketches(state)
+        whole = self._affordable(times, self._slots.copies, turn)
+        if self._may_split and (turn.clock.owed or not whole):
+            seconds = self._apparatus.times
+            shortest = min(range(len(seconds)), key=lambda time: seconds[time] or 0)
+            time = next(iter(self._affordable(times, 1, turn)), shortest)
+            alone = self._single(belief, time, sketches[1:], rng).best
+            circuits = [circuit_of(alone.sketch, self._one)]
+            state = state and [state[0], circuits[0].to_data()]
         else:
-            repeated = self._repeated(belief, time, alone) if self._may_repeat else -np.inf
-            split = repeated > _CLEARLY * together.gain
-        state = [circuit.to_data() for circuit in circuits]
-        return self._apparatus.of_circuit(circuits[split], seconds[time]), state
+            times, early = whole or times, turn.number <= _EARLY_ROUNDS
+            work = self._work * (_FIRST if not state else _EARLY if early else 1) / len(times)
+            time, together, alone = max(
+                (self._best_at(time, belief, sketches, turn, work, rng) for time in times),
+                key=lambda best: best.together.gain / self._price(best.time, turn),
+            )
+            circuits = [
+                circuit_of(together.sketch, self._slots),
+                circuit_of(alone.sketch, self._one),
+            ]
+            state = [circuit.to_data() for circuit in circuits]
+            if self._may_split and self._loses(belief, _Best(time, together, alone), turn, rng):
+                circuits.reverse()
+        experiment = self._apparatus.of_circuit(circuits[0], self._apparatus.times[time])
+        return experiment, Choice(time), state
+
+    def probe(self, state: Any) -> Comb:
+        """The last circuit for one use, as a challenge to the model starts from it."""
+        return realise(ideal_tester(Circuit.from_data(state[1]), self._one))
+
+    def _sketches(self, state: Any) -> list[Sketch]:
+        shapes = zip(state or (), (self._slots, self._one), strict=False)
+        return [sketch_of(Circuit.from_data(data), slots) for data, slots in shapes]
+
+    def _affordable(self, times: Sequence[int], uses: int, turn: Turn) -> list[int]:
+        seconds = self._apparatus.times
+        return [t for t in times if self._budget.shots_for(turn.spent, seconds[t], uses, 1)]
+
+    def _price(self, time: int, turn: Turn, *, singly: bool = False) -> float:
+        seconds = self._apparatus.times[time]
+        return self._budget.price(turn.spent, turn.clock.rounds, seconds, 1, singly=singly)
+
+    def _loses(self, belief: Belief, best: _Best, turn: Turn, rng: np.random.Generator) -> bool:
+        """Whether single uses add more to 1 / loss for their price than all the copies at once."""
+        gains = np.array(
+            [
+                self._in_turn(belief, best.time, best.alone, self._slots.copies, rng),
+                best.together.gain,
+            ]
+        )
+        if belief.frame:
+            gains /= np.maximum(belief.frame.loss - gains, _RARE * belief.frame.loss + 1e-300)
+        singly, together = gains / [self._price(best.time, turn, singly=s) for s in (True, False)]
+        return bool(singly > _TIE * together)
 
     def _best_at(
         self,
         time: int,
         belief: Belief,
-        state: Any,
-        round_: int,
+        sketches: list[Sketch],
+        turn: Turn,
         work: float,
         rng: np.random.Generator,
     ) -> _Best:
-        slots, wiring, last = self._slots, self._wirings[time], state or ()
-        sketches = [
-            sketch_of(Circuit.from_data(data), shape)
-            for data, shape in zip(last, (slots, self._one), strict=False)
-        ]
+        slots, wiring = self._slots, self._wirings[time]
         single = self._single(belief, time, sketches[1:], rng)
         product = stacked([single.best.sketch] * slots.copies, slots, wiring)
         seeds = [s for s in (*sketches[:1], product) if s and wiring.carries(s)]
         engine = Engine(belief, slots, wiring.time)
         tuner = Tuner(engine, wiring, rng, work, most=self._problem.strategy.gates, pace=_PACE)
-        if not state:
+        if not sketches:
             return _Best(time, tuner.search(seeds), single.best)
         for sketch in seeds:
             tuner.admitted(sketch)
-        if round_ % _CHALLENGE_CYCLE == 0 or not product:
+        if turn.clock.rounds % _CHALLENGE_CYCLE or not product:
             tuner.plain(1)
             tuner.products(_PRODUCTS * work, single)
         tuner.evolved(tuner.best, work - engine.spent)
@@ -170,18 +186,9 @@ class TunedPolicy:
             single.admitted(sketch)
         return single
 
-    def _joint(self, belief: Belief, time: int, alone: Found) -> tuple[Engine, Array]:
-        engine = Engine(belief, self._one, self._narrow[time].time)
+    def _joint(self, belief: Belief, time: int, alone: Found) -> Array:
         template = Template(alone.sketch, self._narrow[time], self._one)
-        return engine, engine.joint(template.chances).clip(0)
-
-    def _repeated(self, belief: Belief, time: int, alone: Found) -> float:
-        """The gain of a shot of this circuit for each copy."""
-        engine, joint = self._joint(belief, time, alone)
-        chances = joint / np.maximum(joint.sum(axis=0), np.finfo(float).tiny)
-        for _ in range(self._slots.copies - 1):
-            joint = (joint[:, None] * chances).reshape(-1, joint.shape[1])
-        return engine.payoff.answer(belief, joint).gain
+        return Engine(belief, self._one, self._narrow[time].time).joint(template.chances).clip(0)
 
     def _in_turn(
         self, belief: Belief, time: int, first: Found, uses: int, rng: np.random.Generator
@@ -194,7 +201,7 @@ class TunedPolicy:
         ):  # Each then adds as much to 1 / loss.
             return uses * first.gain / (1 + (uses - 1) * first.gain / belief.frame.loss)
         gain = first.gain
-        for joint in self._joint(belief, time, first)[1]:
+        for joint in self._joint(belief, time, first):
             if (chance := float(joint.sum())) > _RARE:
                 after = belief.reweighted(joint / chance)
                 best = self._single(after, time, [first.sketch], rng).best

@@ -83,6 +83,11 @@ class Observation:
         return int(self.seen.sum())
 
     @property
+    def uses(self) -> int:
+        """Of the channel, in each shot."""
+        return self.tester.slots.copies * self.setting.repeats
+
+    @property
     def outcome(self) -> int | None:
         """That of a single, sharply read shot."""
         is_single = type(self) is Observation and self.shots == 1 == self.weight

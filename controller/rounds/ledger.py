@@ -12,6 +12,7 @@ from metroloop.backends.readings import Reading, Soft, shots_of
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.clock import Clock
 from metroloop.controller.design.plan import Plan, PlanWalk
 from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.inference.observation import Observation
@@ -20,7 +21,7 @@ from metroloop.controller.rounds.latency import LatencyLog
 from metroloop.controller.rounds.pipeline import Pipeline
 from metroloop.controller.rounds.stopping import is_finished
 
-_TALLIES = ("answered", "rounds", "shots", "lost", "truth", "is_open", "has_own_jobs")
+_TALLIES = ("answered", "shots", "lost", "truth", "is_open", "has_own_jobs")
 
 
 class Ledger:
@@ -32,7 +33,9 @@ class Ledger:
         self._readout = ReadoutCalibration(problem.run.calibration_shots)
         self.capabilities: Capabilities | None = None
         self.pending: Job | None = None
-        self.answered = self.rounds = self.shots = self.lost = 0
+        self.answered = self.shots = self.lost = 0
+        #: Ahead of the loop's while Bayes' rule is put off.
+        self.clock = Clock()
         #: Whether the round's experiment is chosen but not measured; whether any job was issued.
         self.is_open = self.has_own_jobs = False
         #: What was found out about recorded data.
@@ -47,6 +50,10 @@ class Ledger:
         self.pipeline.use(self.apparatus)
 
     @property
+    def rounds(self) -> int:
+        return self.clock.rounds
+
+    @property
     def next_id(self) -> int:
         return 1 + max(self.answered, self.pending.id if self.pending else 0)
 
@@ -59,7 +66,7 @@ class Ledger:
 
     @property
     def finished(self) -> bool:
-        return is_finished(self.pipeline, self.rounds)
+        return is_finished(self.pipeline, self.clock)
 
     def choose(self) -> Experiment:
         """The round's experiment: the plan's while that lasts and is affordable, or a new one."""
@@ -81,9 +88,8 @@ class Ledger:
             experiment = self.pipeline.experiment or self.choose()
             if loop.first is None:
                 loop.posterior.load_kernels(experiment.likelihood, experiment.setting)
-            job = experiment.job(
-                self.run, self.next_id, self.rounds + 1, loop.shots_for(experiment)
-            )
+            round_ = self.clock.after(loop.parts(experiment.uses)).rounds
+            job = experiment.job(self.run, self.next_id, round_, loop.shots_for(experiment))
         self.pending, self.has_own_jobs = job, True
         return job
 
@@ -123,7 +129,8 @@ class Ledger:
         observation = None
         if shots and job.round:
             observation = experiment.observation(reading, shots, weight)
-            self.rounds, self.shots = self.rounds + 1, self.shots + shots
+            parts = self.pipeline.loop.parts(observation.uses, is_own=is_own)
+            self.clock, self.shots = self.clock.after(parts), self.shots + shots
         self.pipeline.take(experiment, job.shots, observation, is_own=is_own)
         self.answered, self.lost = max(self.answered, job.id), self.lost + job.shots - shots
         return observation
@@ -144,3 +151,4 @@ class Ledger:
         self.latency.counts = state["latency"]
         self.pipeline.loop.restore(state["loop"])
         self.pipeline.check.restore(state["check"])
+        self.clock = self.pipeline.loop.clock

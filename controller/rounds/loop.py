@@ -19,9 +19,10 @@ from metroloop.compiler.problem.nuisance import DRIFT
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.design.clock import Clock, Turn
 from metroloop.controller.design.designer import Designer
 from metroloop.controller.design.memory import Memory
-from metroloop.controller.design.tuned import may_split, shots_wanted
+from metroloop.controller.design.tuned import may_split
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.problem import Problem
@@ -39,7 +40,7 @@ class Loop:
 
     def __init__(self, problem: Problem, nodes: Belief | None = None) -> None:
         self.problem, self.budget, self.spent = problem, Budget(problem), Spent()
-        self.rounds = 0
+        self.clock = Clock()
         self.first: Experiment | None = None
         self._memory, self._times = Memory(), problem.channel.times
         self._fewest_uses = problem.strategy.fewest_uses
@@ -60,19 +61,22 @@ class Loop:
         problem, belief = self.problem, self.posterior.belief
         if self.first is not None and problem.run.policy == "fixed":
             return self.first
-        if not self.rounds and self.posterior.renew and not problem.has_choice:
+        if not self.clock.jobs and self.posterior.renew and not problem.has_choice:
             # Unlike particles, a quadrature rule keeps the prior's symmetries.
             uses = 2 * problem.slots.copies
             belief = integrate_prior(problem.model, uses, most=_FIRST_NODES).belief
-        experiment, self._memory = self.designer.choose(
-            belief, self._memory, self.rounds + 1, self.spent, self._seed(_DECIDE)
-        )
+        turn = Turn(self.clock, self.spent, self._seed(_DECIDE))
+        experiment, self._memory = self.designer.choose(belief, self._memory, turn)
         return experiment
 
     def shots_for(self, experiment: Experiment) -> int:
         """`run.shots`, or as many as the budget still pays for."""
-        wanted = shots_wanted(self.problem, experiment)
+        wanted = self.problem.run.shots
         return self.budget.shots_for(self.spent, experiment.time, experiment.uses, wanted)
+
+    def parts(self, uses: int, *, is_own: bool = True) -> int:
+        """How many jobs with this many uses a shot make a round."""
+        return self.problem.slots.copies if is_own and uses == 1 else 1
 
     @property
     def is_spent(self) -> bool:
@@ -91,18 +95,20 @@ class Loop:
         """An experiment that is not the loop's own may have fringes that none of those has."""
         posterior = self.prepare()
         if not (is_own or self.problem.drifts):
-            posterior = posterior.remembering(is_prior=not self.rounds)
+            posterior = posterior.remembering(is_prior=not self.clock.jobs)
         self.posterior, self._prepared = posterior.updated(observation, self._seed(_UPDATE)), None
-        self.rounds += 1
-        self._memory = self._memory.after(self.rounds, posterior.belief, observation, is_own=is_own)
+        self.clock = self.clock.after(self.parts(observation.uses, is_own=is_own))
+        self._memory = self._memory.after(
+            self.clock.jobs, posterior.belief, observation, is_own=is_own
+        )
 
     def prepare(self) -> Posterior:
         """The part of `update` that needs no reading, so that it can run while the device does."""
         if self._prepared is None:
             posterior, run = self.posterior, self.problem.run
             if posterior.is_depleted:
-                posterior = posterior.resampled([run.seed, _UPDATE, self.rounds - 1, 0])
-            if self.rounds and self.problem.drifts:
+                posterior = posterior.resampled([run.seed, _UPDATE, self.clock.jobs - 1, 0])
+            if self.clock.jobs and self.problem.drifts and not self.clock.owed:
                 step = run.drift or posterior.belief.points[:, self.problem.model.columns[DRIFT]]
                 posterior = posterior.drifted(step, self._seed(_DRIFT))
             self._prepared = posterior
@@ -115,7 +121,7 @@ class Loop:
     @property
     def next_effort(self) -> int | None:
         """`Policy.effort` for the round after the one that is being measured."""
-        return self.designer.policy.effort(self._memory.warm, self.rounds + 2)
+        return self.designer.policy.effort(self._memory.warm, self.clock.jobs + 2)
 
     def branch(self, experiment: Experiment, reading: Reading) -> "Loop":
         """A copy that has seen this reading of all the round's shots; this loop stays as it is."""
@@ -126,14 +132,14 @@ class Loop:
         return child
 
     def _seed(self, purpose: int) -> list[int]:
-        return [self.problem.run.seed, purpose, self.rounds]
+        return [self.problem.run.seed, purpose, self.clock.jobs]
 
     def to_state(self) -> dict[str, Any]:
         """All but `first`, which a journal already holds."""
         parts = {"posterior": self.posterior.to_state(), "memory": self._memory.to_state()}
-        return {**parts, "rounds": self.rounds, "spent": self.spent}
+        return {**parts, "clock": self.clock, "spent": self.spent}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self.rounds, self.spent = state["rounds"], Spent(*state["spent"])
+        self.clock, self.spent = Clock(*state["clock"]), Spent(*state["spent"])
         self.posterior = self.posterior.restored(state["posterior"])
         self._memory = Memory.from_state(state["memory"])

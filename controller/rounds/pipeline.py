@@ -94,7 +94,9 @@ class Pipeline:
         """(size, step) to decide the next round for each outcome of a shot, the likeliest first."""
         _ = self.belief
         experiment, run, size = self.experiment, self.loop.problem.run, self.loop.next_effort
-        if not (experiment and size and run.shots == 1 and self.loop.rounds + 1 < run.last_round):
+        if not (
+            experiment and size and run.shots == 1 and self.loop.clock.rounds + 1 < run.last_round
+        ):
             return
 
         def solve(outcome: int) -> None:

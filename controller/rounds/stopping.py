@@ -3,6 +3,7 @@
 import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.design.clock import Clock
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.rounds.pipeline import Pipeline
 
@@ -13,9 +14,9 @@ def precision(belief: Belief) -> float:
     return float(np.linalg.norm(uncertainty(belief) * counted))
 
 
-def is_finished(pipeline: Pipeline, rounds: int) -> bool:
+def is_finished(pipeline: Pipeline, clock: Clock) -> bool:
     """The belief is asked for only by a rule that needs it, since Bayes' rule may be put off."""
     run = pipeline.loop.problem.run
-    if rounds >= run.last_round or (run.has_budget and pipeline.loop.is_spent):
+    if clock.has_reached(run.last_round) or (run.has_budget and pipeline.loop.is_spent):
         return True
-    return bool(run.precision and rounds and precision(pipeline.belief) <= run.precision)
+    return bool(run.precision and clock.jobs and precision(pipeline.belief) <= run.precision)

@@ -36,7 +36,6 @@ def make_plan(
     apparatus = Apparatus(problem, capabilities.changed(accepts="circuits"))
     # An exact circuit is no way to start a run that tunes its circuits.
     retuned = tuned.applies(problem, apparatus) and first.noisy_score is None
-    retuned |= tuned.may_split(problem, apparatus)
     check_size(len(first.estimates), len(first.circuit.gates), rounds)
     # No quadrature rule that is fixed beforehand could follow the fringes of many repeats.
     repeats = problem.strategy.allowed_repeats[-1] > 1
@@ -52,7 +51,7 @@ def make_plan(
         nodes.append(Node(experiment.time, experiment.logical, ()))
         report(f"planned {len(nodes)} circuits")
         children = [-1] * 2 ** len(experiment.logical.measured)
-        if loop.rounds + 1 < rounds:
+        if loop.clock.jobs + 1 < rounds:
             belief, outcomes = loop.posterior.belief, range(len(children))
             table = likelihoods(belief, experiment.likelihood, experiment.setting, outcomes)
             for outcome, chance in enumerate(table @ belief.weights):

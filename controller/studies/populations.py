@@ -80,15 +80,19 @@ class Sample:
         values = self.laboratory.problem.cost.value(self.truths[:, : len(estimate)], estimate)
         return np.array([len(values), values.mean(), values.var() * len(values)])
 
+    def drifted(self, rng: np.random.Generator) -> "Sample":
+        """One round later."""
+        problem, truths = self.laboratory.problem, self.truths
+        drift, column = getattr(problem.device, "drift", None), problem.model.columns.get(DRIFT)
+        if not (drift or column):
+            return self
+        steps = rng.normal(0, drift or truths[:, column], (len(truths), problem.model.size))
+        return Sample(self.laboratory, drifted(problem.model, truths, steps))
+
     def split(
         self, experiment: Experiment, round_: int, shots: int, rng: np.random.Generator
     ) -> Iterator[tuple[Counts, "Sample"]]:
-        problem, truths = self.laboratory.problem, self.truths
-        drift, column = getattr(problem.device, "drift", None), problem.model.columns.get(DRIFT)
-        if round_ > 1 and (drift or column):
-            steps = rng.normal(0, drift or truths[:, column], (len(truths), problem.model.size))
-            truths = drifted(problem.model, truths, steps)
-        job = experiment.job("study", 1, round_, shots)
+        job, truths = experiment.job("study", 1, round_, shots), self.truths
         counts = self.laboratory.counts(job, truths, rng)
         order = np.lexsort(counts.T)
         starts = np.flatnonzero(np.diff(counts[order], axis=0).any(axis=1)) + 1
@@ -107,6 +111,10 @@ class Mass:
     def tally(self, estimate: Array) -> Array:
         values = self.nodes.model.cost.value(self.nodes.theta, estimate)
         return np.array([self.mass.sum(), self.mass @ values / self.mass.sum(), 0])
+
+    def drifted(self, rng: np.random.Generator) -> "Mass":
+        """An exact study has no drift."""
+        return self
 
     def split(
         self, experiment: Experiment, round_: int, shots: int, rng: np.random.Generator

@@ -76,25 +76,30 @@ class _Walk:
         self.solved += 1
         if self.solved > self._most_nodes:
             raise NotEnumerable("the outcome tree is too large for --exact; use --trajectories N")
-        if not loop.rounds and isinstance(population, Mass):
+        if not loop.clock.jobs and isinstance(population, Mass):
             _check_size(loop.problem, experiment.likelihood.outcomes)
         if experiment.circuit:
             self.qubits = max(self.qubits, len(experiment.circuit.qubits))
-            self.two_qubit_gates = max(self.two_qubit_gates, experiment.circuit.two_qubit_gates)
-        rng = np.random.default_rng([loop.problem.run.seed, *history])
+            self.two_qubit_gates = max(self.two_qubit_gates, experiment.two_qubit_gates)
+        rng, clock = np.random.default_rng([loop.problem.run.seed, *history]), loop.clock
+        if clock.jobs and not clock.owed:
+            population = population.drifted(rng)
+        round_ = clock.after(loop.parts(experiment.uses)).rounds
         return [
             _Branch(loop, experiment, counts, part, _extended(history, counts))
             for counts, part in population.split(
-                experiment, loop.rounds + 1, loop.shots_for(experiment), rng
+                experiment, round_, loop.shots_for(experiment), rng
             )
         ]
 
     def follow(self, branch: _Branch) -> list[_Branch]:
         loop = branch.loop.branch(branch.experiment, branch.counts)
-        self.moments += [np.zeros((2, 3)) for _ in range(len(self.moments), loop.rounds)]
-        finished = loop.rounds == loop.problem.run.last_round or loop.is_spent
-        rows = self.moments[loop.rounds - 1][: 1 + finished]
-        rows[:] = _pooled(rows, branch.population.tally(loop.posterior.belief.estimate))
+        clock = loop.clock
+        finished = clock.has_reached(loop.problem.run.last_round) or loop.is_spent
+        if finished or not clock.owed:
+            self.moments += [np.zeros((2, 3)) for _ in range(len(self.moments), clock.rounds)]
+            rows = self.moments[clock.rounds - 1][: 1 + finished]
+            rows[:] = _pooled(rows, branch.population.tally(loop.posterior.belief.estimate))
         return [] if finished else self.fork(loop, branch.population, branch.history)
 
     def summary(self) -> dict[str, Any]:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from harness import drive, losses, starter
@@ -41,7 +43,8 @@ def test_rounds_play_shallow_circuits_and_the_likelihood_is_theirs():
     problem = noisy(strategy__kind="sequential", run__rounds=3)
     result, jobs = jobs_of(problem, out="run")
     assert max(job.circuit.two_qubit_gates for job in jobs) < 15
-    assert len({job.circuit for job in jobs}) == 3 and result.uses == 6
+    assert len({job.circuit for job in jobs}) == len(jobs) and result.uses == 6
+    assert any(job.circuit.uses == 2 for job in jobs)
     # The posterior is a trigonometric polynomial of degree 6.
     angles, weights = np.linspace(0, 2 * np.pi, 8, endpoint=False), np.ones(8)
     for record in ml.load_run("run").records():
@@ -53,27 +56,60 @@ def test_rounds_play_shallow_circuits_and_the_likelihood_is_theirs():
     assert result.expected_score == pytest.approx((1 + abs(mean)) / 2, abs=0.003)
 
 
-@pytest.mark.parametrize("uses", [2, 3])
-def test_a_budget_is_spent_no_worse_than_one_use_at_a_time(uses):
+@pytest.mark.parametrize(
+    ("alone", "paired"),
+    [
+        ({"run__uses": 2}, {"run__uses": 2}),
+        ({"run__uses": 3}, {"run__uses": 3}),
+        ({"run__uses": 3}, {"run__uses": 3, "run__rounds": 300}),
+        ({"run__rounds": 2}, {"run__rounds": 1}),
+        ({"run__duration": 3.0}, {"run__duration": 3.0}),
+    ],
+)
+def test_copies_are_spent_no_worse_than_one_use_at_a_time(alone, paired):
     """With no ancilla, two uses at once lose to two in turn."""
-    single, paired = (
-        ml.study(noisy(copies=copies, strategy__ancillas=0, run__uses=uses), workers=1).scores[-1]
-        for copies in (1, 2)
+    single, double = (
+        ml.study(noisy(copies=copies, strategy__ancillas=0, **limit), workers=1).scores
+        for copies, limit in ((1, alone), (2, paired))
     )
-    assert paired > single - 2e-4
+    assert double[-1] > single[-1] - 2e-4 and len(double) == (len(single) + 1) // 2
 
 
-def test_a_narrow_device_gets_single_uses_for_all_copies():
+def narrow(**keys):
     """On one qubit, two uses in a row have a Fisher information of 4 × 0.1², and two shots 0.2."""
-    keys = {"channel__damping": 0.9, "device__qubits": 1, "strategy__kind": "sequential"}
-    problem = noisy(prior=ml.Gaussian(mean=2, std=0.1), run__rounds=3, **keys)
-    result, jobs = jobs_of(problem)
-    assert [(job.circuit.uses, job.shots) for job in jobs] == [(1, 2)] * 3 and result.uses == 6
+    keys |= {"channel__damping": 0.9, "device__qubits": 1, "strategy__kind": "sequential"}
+    return noisy(prior=ml.Gaussian(mean=2, std=0.1), **keys)
 
 
-def test_stopping_anywhere_changes_nothing_and_a_budget_ends_on_its_last_use(monkeypatch):
-    monkeypatch.setattr(recorder, "_CHECKPOINT_ROUNDS", 2)
-    problem = noisy(run__uses=5, strategy__ancillas=1)
+def test_a_round_of_single_uses_is_a_job_for_each_copy():
+    result, jobs = jobs_of(narrow(run__rounds=3), out="run")
+    assert [job.round for job in jobs] == [1, 1, 2, 2, 3, 3]
+    assert {(job.circuit.uses, job.shots) for job in jobs} == {(1, 1)}
+    assert (result.rounds, result.uses, result.finished) == (3, 6, True)
+    stored = ml.load_run("run")
+    assert stored.reanalyse(stored.problem.prior).result.rounds == 3
+    assert [record.uses for record in stored.records()] == [1, 2, 3, 4, 5, 6]
+
+
+def test_a_lost_job_keeps_its_place_in_the_round():
+    problem = narrow(run__rounds=1)
+    device, controller, rounds = ml.open_device(problem), ml.Controller(problem), []
+    while not controller.finished:
+        job = controller.suggest()
+        controller.ingest(job, device.run(job) if job.id % 2 == 0 else {})
+        rounds.append(job.round)
+    assert rounds == [1] * 4 and controller.report().shots == 2
+
+
+def test_an_overhead_for_each_shot_keeps_the_copies_together():
+    keys = {"strategy__ancillas": 0, "strategy__overhead": 100.0, "run__duration": 350.0}
+    assert {job.circuit.uses for job in jobs_of(noisy(**keys))[1]} == {2}
+
+
+@pytest.mark.parametrize("make", [partial(noisy, strategy__ancillas=1), narrow])
+def test_stopping_anywhere_changes_nothing_and_a_budget_ends_on_its_last_use(monkeypatch, make):
+    monkeypatch.setattr(recorder, "_CHECKPOINT_ROUNDS", 3)
+    problem = make(run__uses=5)
     device, controller = ml.open_device(problem), ml.Controller(problem, out="run")
     while not controller.finished:
         job = controller.suggest()
@@ -82,7 +118,23 @@ def test_stopping_anywhere_changes_nothing_and_a_budget_ends_on_its_last_use(mon
         controller = ml.Controller.resume("run")
     with controller:
         assert controller.report().estimate == drive(problem).estimate
-        assert controller.report().uses == 5
+        assert (controller.report().uses, controller.report().rounds) == (5, 3)
+
+
+@pytest.mark.parametrize("gates", [0, None])
+def test_tuned_runs_challenge_the_model(gates):
+    """In the middle of a fringe, the lost contrast would not show."""
+    keys = {"run__rounds": 23, "run__shots": 400, "channel__damping": 0, "strategy__gates": gates}
+    problem = noisy(prior=ml.Gaussian(mean=2, std=0.01), strategy__ancillas=1, **keys)
+    device = ml.open_device(problem.changed({"channel.dephasing": 0.2}))
+    controller, jobs = ml.Controller(problem, capabilities=device.capabilities()), []
+    while not controller.finished:
+        jobs.append(controller.suggest())
+        controller.ingest(jobs[-1], device.run(jobs[-1]))
+    assert any("does not fit" in warning for warning in controller.report().warnings)
+    right, opposite = (chances(jobs[21], problem.channel.kraus([a]), 0) for a in (2, 2 + np.pi))
+    assert right.max() > 0.9 and opposite[right.argmax()] < 0.1
+    assert gates is None or not any(job.circuit.two_qubit_gates for job in jobs)
 
 
 def test_a_plan_starts_with_a_tuned_circuit():
