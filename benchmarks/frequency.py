@@ -125,6 +125,7 @@ def processor() -> None:
     for name, keys in (("T2 known", {}), ("T2 unknown", UNKNOWN_T2)):
         for seconds in (0.02, 0.2):
             run = problem("ramsey", BUDGET | keys | {"run.duration": seconds})
-            mine = np.median([our_ms(run, seed) for seed in range(5)])
-            other = np.median([theirs(run, seed, timed=True) for seed in range(5)])
+            # In turns, so that a busy spell of the machine meets both.
+            pairs = [[our_ms(run, seed), *theirs(run, seed, timed=True)] for seed in range(15)]
+            mine, other = np.median(pairs, axis=0)
             ratio(f"{name}, {1000 * seconds:g} ms: ours / stand-in", mine, other, most=1)

@@ -1,8 +1,8 @@
 """Compilation and thread settings for the numerical hot paths."""
 
 import logging
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -100,10 +100,21 @@ def announce_compilation() -> None:
 
 
 @cache
-def _thread_pools() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+def _thread_pools() -> list[Any]:
+    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def one_thread() -> AbstractContextManager[Any]:
-    """Pin BLAS to one thread: faster on small matrices, and the same sums on any core count."""
-    return cast(AbstractContextManager[Any], _thread_pools().limit(limits=1))
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Pin BLAS to one thread: faster on small matrices, and the same sums on any core count.
+
+    The pools are set directly, since threadpoolctl's own context takes as long as a quick round.
+    """
+    wider = [(pool, count) for pool in _thread_pools() if (count := pool.get_num_threads()) != 1]
+    try:
+        for pool, _ in wider:
+            pool.set_num_threads(1)
+        yield
+    finally:
+        for pool, count in wider:
+            pool.set_num_threads(count)

@@ -1,6 +1,6 @@
-"""The control loop's usual circuit, straight to its gate list: a qubit, an ancilla, four outcomes.
+"""The control loop's usual circuits, straight to their gates: a qubit alone, or with an ancilla.
 
-It makes the same three CX as `synthesis`, several times faster, and declines all special cases.
+They have the same gates as from `synthesis`, several times faster. All special cases are declined.
 """
 
 import cmath
@@ -73,6 +73,11 @@ def _u(qubit: int, a: complex, b: complex, c: complex, d: complex) -> Gate:
 def compile_pair(comb: Comb) -> Circuit | None:
     slots, first, last = comb.slots, comb.isometries[0], comb.isometries[-1]
     shape = slots.copies, slots.input_dim, slots.output_dim, len(first), len(last)
+    if shape == (1, 2, 2, 2, 2):
+        a, b = first[:, 0].tolist()
+        turns = _u(0, a, -b.conjugate(), b, a.conjugate()), _u(0, *last.ravel().tolist())
+        is_generic = min(turn.params[0] for turn in turns) > _GENERIC
+        return Circuit((turns[0], _SLOT, turns[1]), (0,)) if is_generic else None
     if shape != (1, 2, 2, 4, 4):
         return None
     unitary, alpha, theta, phi = rephased(first.astype(complex), last.astype(complex, order="C"))

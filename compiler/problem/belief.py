@@ -1,5 +1,6 @@
 """Weighted points that stand for a belief about θ, and the best estimate under it."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, cast
@@ -10,6 +11,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem import kernels
 from metroloop.compiler.problem.costs import FormCost, Lift, pair_index
 from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.kernels import evenly_picked
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.python_cost import EstimatorSearch
 from metroloop.compiler.problem.setting import Setting, SettingLike, as_setting
@@ -18,17 +20,8 @@ from metroloop.compiler.problem.transfer import repeated
 #: Expansions kept besides those of the channel's own times: enough for a round's finalists and
 #: for the rounds that still wait for the model check.
 _RECENT_SETTINGS = 16
-
-
-def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
-    """The places at `count` even steps of the cumulated weights, and each one's share of them."""
-    upto = np.cumsum(weights)
-    steps = (np.arange(count) + 0.5) / count * upto[-1]
-    picks = np.searchsorted(upto[:-1], steps)
-    changes = np.ones(count + 1, dtype=bool)
-    np.not_equal(picks[1:], picks[:-1], out=changes[1:-1])
-    starts = changes.nonzero()[0]
-    return picks[starts[:-1]], (starts[1:] - starts[:-1]) / count
+#: Other arrays kept: for the job that is out, and the rounds that wait for the model check.
+_RECENT_ARRAYS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +80,16 @@ class Belief:
                 del known[next(iter(known))]
         known[setting] = expansion
         return cast(Expansion, expansion)
+
+    def kept(self, key: Hashable, make: Callable[[], Array]) -> Array:
+        """An array that depends on the points alone. The last few are kept; none may be changed."""
+        known: dict[Hashable, Array] = self._shared.setdefault("arrays", {})
+        if (array := known.pop(key, None)) is None:
+            array = make()
+            if len(known) >= _RECENT_ARRAYS:
+                del known[next(iter(known))]
+        known[key] = array
+        return array
 
     def part(self, picks: Array, weights: Array) -> "Belief":
         """Some of the points, with weights of their own. The channel is not evaluated again."""

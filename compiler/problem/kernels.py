@@ -47,35 +47,49 @@ def add_products(sums: Array, left: Array, weights: Array, right: Array) -> None
                     sums[a + n // 5, m + n % 5] += total
 
 
-def chances_of(amplitudes: Array, shares: Array, basis: Array, coefficients: Array) -> Array:
-    """Tr(T J_j) at each point, for T = Σ_r shares[r] L_r† L_r and the expansion of one use."""
-    form = np.zeros(len(basis))
-    add_form(form, amplitudes, shares, basis)
-    chances: Array = form.dot(coefficients)
-    return chances
-
-
 @in_place_kernel
-def add_form(form: Array, amplitudes: Array, shares: Array, basis: Array) -> None:
+def add_traces(traces: Array, amplitudes: Array, labels: Array, operators: Array) -> None:
+    """traces[i, m] = Σ L_r operators[m] L_r† over the rows r of `amplitudes` with the label i."""
     dim = amplitudes.shape[1]
-    for r in range(len(shares)):
-        for m in range(len(basis) if shares[r] else 0):
-            for i in range(dim):
-                for k in range(dim):
-                    term = amplitudes[r, i] * basis[m, i, k] * amplitudes[r, k].conjugate()
-                    form[m] += shares[r] * term.real
+    for m in range(len(operators)):
+        for i in range(dim):
+            for k in range(dim):
+                for r in range(len(labels) if operators[m, i, k] != 0 else 0):
+                    term = amplitudes[r, i] * operators[m, i, k] * amplitudes[r, k].conjugate()
+                    traces[labels[r], m] += term.real
 
 
 @reordering_kernel
-def multiply_weights(chances: Array, floor: float, weights: Array) -> None:
-    """Bayes' rule, with the new weights left in `chances`."""
+def multiply_weights(out: Array, chances: Array, weights: Array) -> None:
+    """Bayes' rule."""
     total = 0.0
     for j in range(len(weights)):
-        chances[j] = (chances[j] if chances[j] > floor else floor) * weights[j]
-        total += chances[j]
+        total += chances[j] * weights[j]
     scale = 1 / total
     for j in range(len(weights)):
-        chances[j] *= scale
+        out[j] = chances[j] * weights[j] * scale
+
+
+def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
+    """The places at `count` even steps of the cumulated weights, and each one's share of them."""
+    picks, shares = np.empty(count, np.int64), np.empty(count)
+    found = fill_picks(picks, shares, np.ascontiguousarray(weights, dtype=float))
+    return picks[:found], shares[:found]
+
+
+@reordering_kernel
+def fill_picks(picks: Array, shares: Array, weights: Array) -> int:
+    total, count = 0.0, len(picks)
+    for j in range(len(weights)):
+        total += weights[j]
+    scale, upto, taken, found = count / total, 0.5, 0, 0
+    for j in range(len(weights)):
+        upto += scale * weights[j]
+        if upto >= taken + 1 and taken < count:
+            reached = min(int(upto), count)
+            picks[found], shares[found] = j, (reached - taken) / count
+            taken, found = reached, found + 1
+    return found
 
 
 def centre(sums: Array, index: Array, curved: bool) -> tuple[Array, Array, float]:

@@ -25,15 +25,22 @@ def pair_products(vectors: Array) -> Array:
     return products
 
 
+def fill_turns(angle: Array, cosine: Array, sine: Array) -> None:
+    """From one tangent, which NumPy works out many times faster than a sine and a cosine."""
+    np.tan(np.multiply(angle, 0.5, out=sine), out=sine)
+    np.multiply(sine, sine, out=cosine)
+    cosine += 1
+    np.divide(2, cosine, out=cosine)
+    sine *= cosine
+    cosine -= 1
+
+
 def quaternions(points: Array) -> Array:
     """q with exp(-i θ·σ) = q_0 - i q·σ. (points, 3) -> (4, points)."""
     angle = np.sqrt(squared_lengths(points))
-    # One tangent gives both the sine and the cosine, in half their time.
-    tangent = np.tan(angle / 2)
-    half = 2 / (1 + tangent * tangent)
-    result = np.empty((4, len(points)))
-    np.subtract(half, 1, out=result[0])
-    np.multiply(points.T, half * tangent / np.maximum(angle, 1e-300), out=result[1:])
+    result, sine = np.empty((4, len(points))), np.empty(len(points))
+    fill_turns(angle, result[0], sine)
+    np.multiply(points.T, sine / np.maximum(angle, 1e-300), out=result[1:])
     return result
 
 

@@ -38,7 +38,7 @@ class Tester:
 
     @cached_property
     def outcomes(self) -> int:
-        return int(self.labels.max()) + 1
+        return int(max(self.labels.tolist())) + 1
 
     @cached_property
     def elements(self) -> Array:

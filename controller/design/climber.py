@@ -37,8 +37,11 @@ class Climber:
         climbs = [self._climb(start, effort) for start in (*starts, x) if start is not None]
         return max(climbs, key=lambda climb: climb.gain)
 
-    def follow(self, x: Array, fresh: int, seed: list[int], *, patient: bool) -> Climb:
-        """A short climb from the last round's point, challenged from `fresh` random points.
+    def follow(
+        self, x: Array, fresh: int, seed: list[int], *, patient: bool, enough: float
+    ) -> Climb:
+        """A short climb from the last round's point. Unless that removes `enough` of the loss, it
+        is challenged from `fresh` random points.
 
         A `patient` climb does not stop on a plateau, and nor does a challenged one.
 
@@ -51,6 +54,8 @@ class Climber:
         if not fresh:
             kept = held.start_gain >= held.gain * (1 - _KEEP)
             return Climb(held.ansatz, x, held.start_gain, True, held.start_gain) if kept else held
+        if held.gain >= enough * self._objective.loss:
+            return held
         target = np.inf
         if held.gain < _SHARP * self._objective.loss * self._ansatz.slots.copies**2:
             target = held.gain * (1 - (_VARIETY_AT_EDGE if is_at_edge(belief) else _VARIETY))

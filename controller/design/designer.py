@@ -26,12 +26,10 @@ from metroloop.controller.design.screening import Errors, screened
 from metroloop.controller.design.tuned import TunedPolicy
 from metroloop.controller.problem import Problem
 
-#: Testers are solved for this many offers, if they are within this share of the best one's worth.
-_FINALISTS, _CLOSE = 3, 0.8
+#: Testers are solved for offers within this share of the best one's worth.
+_CLOSE = 0.8
 #: A control must earn this much more than none, since it may have errors that nobody declared.
 _CONTROL_HANDICAP = 0.97
-#: Single shots, which leave little time, try all times and controls in this share of the rounds.
-_THOROUGH = 0.25
 #: Far fringes are left alone while they make up less than this share of the expected cost.
 _FAR_ENOUGH = 0.05
 #: How much more a cost removed from far fringes counts than one removed from the variance,
@@ -41,9 +39,28 @@ _FAR_WORTH = 3.0
 _GROWING = 1.04
 #: The last few rounds are sized so that the longest of them ends on the budget.
 _LAST_ROUNDS = 4
-#: A choice among settings stands until its rounds have removed this share of the cost, which gives
-#: up about 1% of the gain, and for so many rounds at most.
-_STALE, _LONGEST_STAND = 0.1, 8
+
+
+class _Care(NamedTuple):
+    """How much work goes into choosing among settings."""
+
+    #: The offers that testers may be solved for, and the points on which offers are screened.
+    finalists: int
+    points: int
+    #: All times and controls are tried once in so many choices.
+    thorough: int
+    #: A choice stands until its rounds have removed this share of the cost, or for so many rounds.
+    stale: float
+    longest: int
+    #: A tester with this share of the gain that the screening promised needs no rival.
+    enough: float
+
+
+#: A batch leaves time to think. Single shots with repeats leave little, but each may be costly.
+#: Single uses are so cheap that haste, which costs a Ramsey run about 1% in variance, pays.
+_BATCHES = _Care(finalists=3, points=256, thorough=1, stale=0.1, longest=8, enough=np.inf)
+_SHOTS = _BATCHES._replace(thorough=4)
+_SINGLE_USES = _Care(finalists=1, points=128, thorough=4, stale=0.25, longest=16, enough=0.9)
 
 
 class _Ranked(NamedTuple):
@@ -63,6 +80,10 @@ class Designer:
         self._problem, self._apparatus = problem, apparatus
         self._menu, self._budget = Menu(problem, apparatus), Budget(problem)
         self.policy = Policy(problem, apparatus, thorough=thorough)
+        is_light = (
+            problem.strategy.allowed_repeats[-1] == problem.slots.copies == 1 and not thorough
+        )
+        self._care = _BATCHES if problem.run.shots > 1 else _SINGLE_USES if is_light else _SHOTS
         self._tuned = TunedPolicy(problem, apparatus) if tuned.applies(problem, apparatus) else None
 
     def choose(self, belief: Belief, memory: Memory, turn: Turn) -> tuple[Experiment, Memory]:
@@ -75,22 +96,29 @@ class Designer:
             return standing, memory
         options, removed = [Option(Choice())], None
         if self._problem.has_choice:
-            errors, rng = Errors(belief), np.random.default_rng([*turn.seed, 0, 0, 0])
-            ranked = self._narrowing(errors, memory.last, turn, rng)
+            errors = Errors(belief)
+            ranked = self._narrowing(errors, memory, turn)
             has_solved = memory.warm or memory.tuned
-            if far := has_solved and self._ruling_out(errors, ranked[0], turn, rng):
+            if far := has_solved and self._ruling_out(errors, ranked[0], turn):
                 start = replace(memory, warm=memory.far_warm or memory.warm)
-                experiment, after = self._solved(far[0], [Option(far[1])], start, turn)
+                experiment, after = self._solved(far[0], [self._option(far[1])], start, turn)
                 return experiment, replace(memory, far_warm=after.warm)
-            close = [r for r in ranked[:_FINALISTS] if r.worth >= _CLOSE * ranked[0].worth]
+            close = [r for r in ranked if r.worth >= _CLOSE * ranked[0].worth]
             # The screening ranks controls well enough, and times less so.
             best = {(r.choice.time, r.choice.repeats > 1): r for r in reversed(close)}
-            options = [Option(r.choice, r.worth / r.single) for r in reversed(best.values())]
+            options = [self._option(r) for r in reversed(best.values())]
             removed = ranked[0].removed
         experiment, memory = self._solved(belief, options, memory, turn)
         growing = removed is not None and bool(_narrowed(removed) > _GROWING)
-        stale_at = number + (int(min(_STALE / removed, _LONGEST_STAND)) if removed else 0)
-        return experiment, replace(memory, growing=growing, stale_at=stale_at)
+        stale_at = number + (
+            int(min(self._care.stale / removed, self._care.longest)) if removed else 0
+        )
+        return experiment, replace(
+            memory, growing=growing, stale_at=stale_at, choices=memory.choices + 1
+        )
+
+    def _option(self, entry: _Ranked) -> Option:
+        return Option(entry.choice, entry.worth / entry.single, self._care.enough * entry.single)
 
     def _solved(
         self, belief: Belief, options: list[Option], memory: Memory, turn: Turn
@@ -98,7 +126,9 @@ class Designer:
         if self._tuned:
             experiment, last, state = self._tuned.choose(belief, options, memory.tuned, turn)
             return experiment, replace(memory, last=last, warm=None, tuned=state)
-        experiment, last, warm = self.policy.choose(belief, options, memory.warm, turn)
+        experiment, last, warm = self.policy.choose(
+            belief, options, memory.warm, memory.choices + 1, turn.seed
+        )
         return experiment, replace(memory, last=last, warm=warm, tuned=None)
 
     def _last(self, memory: Memory) -> Choice | None:
@@ -120,30 +150,35 @@ class Designer:
     def _ranked(
         self, offers: list[Offer], shares: tuple[Array, Array], merit: Array, turn: Turn
     ) -> list[_Ranked]:
-        """The choice with the most merit for its price in each offer, the best first."""
-        ranked, rows = [], iter(np.column_stack([merit, *shares]).tolist())
+        """The choice with the most merit for its price in each of the best offers, in order."""
+        ranked, rows = [], zip(merit.tolist(), shares[0].tolist(), shares[1].tolist(), strict=True)
         for time, repeats, control in offers:
             seconds, bonus = self._apparatus.times[time], _CONTROL_HANDICAP if control else 1
             entries = []
-            for count, (gain, *removed) in zip(repeats.tolist(), rows, strict=False):
+            for count, (gain, single, removed) in zip(repeats, rows, strict=False):
                 price = self._budget.price(turn.spent, turn.clock.rounds, seconds, count)
-                worth = bonus * gain / price + 1e-300
-                entries.append(_Ranked(worth, Choice(time, count, control), price, *removed))
-            ranked.append(max(entries, key=lambda entry: entry.worth))
-        return sorted(ranked, key=lambda entry: -entry.worth)
+                entries.append((bonus * gain / price + 1e-300, -count, price, single, removed))
+            ranked.append((max(entries), time, control))
+        ranked.sort(key=lambda entry: -entry[0][0])
+        return [
+            _Ranked(worth, Choice(time, -count, control), *rest)
+            for (worth, count, *rest), time, control in ranked[: self._care.finalists]
+        ]
 
-    def _narrowing(
-        self, errors: Errors, last: Choice | None, turn: Turn, rng: np.random.Generator
-    ) -> list[_Ranked]:
-        question = errors.of_theta()
-        thorough = self._problem.run.shots > 1 or rng.random() < _THOROUGH
-        offers = self._menu.offers(question.belief, turn.spent, last, rng, thorough=thorough)
+    def _narrowing(self, errors: Errors, memory: Memory, turn: Turn) -> list[_Ranked]:
+        question = errors.of_theta(self._care.points)
+        thorough = memory.choices % self._care.thorough == 0
+        offers = self._menu.offers(
+            lambda: question.belief, turn.spent, memory.last, turn.seed, thorough=thorough
+        )
         shares = screened(question, offers, self._apparatus, self._problem.run.shots)
         ranked = self._ranked(offers, shares, _narrowed(shares[1]) - 1, turn)
-        return [self._landing(entry, turn.spent) for entry in ranked[:_FINALISTS]]
+        return [self._landing(entry, turn.spent) for entry in ranked]
 
     def _landing(self, entry: _Ranked, spent: Spent) -> _Ranked:
         """Shortened so that a few ever longer rounds end on the budget, with no useless rest."""
+        if entry.choice.repeats == 1:
+            return entry
         (time, repeats, _), growth = entry.choice, float(_narrowed(entry.removed))
         shots = self._budget.shots_left(spent, self._apparatus.times[time], repeats)
         rounds = shots / self._problem.run.shots
@@ -158,18 +193,20 @@ class Designer:
         return entry._replace(choice=entry.choice._replace(repeats=shorter))
 
     def _ruling_out(
-        self, errors: Errors, best: _Ranked, turn: Turn, rng: np.random.Generator
-    ) -> tuple[Belief, Choice] | None:
+        self, errors: Errors, best: _Ranked, turn: Turn
+    ) -> tuple[Belief, _Ranked] | None:
         if errors.far < _FAR_ENOUGH:
             return None
         question = errors.near_or_far()
-        offers = self._menu.offers(question.belief, turn.spent, best.choice, rng, wide=True)
+        offers = self._menu.offers(
+            lambda: question.belief, turn.spent, best.choice, turn.seed, wide=True
+        )
         shares = screened(question, offers, self._apparatus, 1)
         # A fringe's expected weight falls by its Bhattacharyya overlap with the core in each shot.
         removed = 1 - np.maximum(1 - shares[0], 0) ** (self._problem.run.shots / 2)
         far = self._ranked(offers, shares, errors.far * removed, turn)[0]
         pays = _FAR_WORTH * far.worth > best.removed / best.price
-        return (question.belief, far.choice) if pays else None
+        return (question.scored, far) if pays else None
 
     def _challenge(
         self, belief: Belief, memory: Memory, share: float, spent: Spent

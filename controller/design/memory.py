@@ -21,6 +21,8 @@ class Memory:
     growing: bool = False
     #: The round in which that choice is made anew.
     stale_at: int = 0
+    #: How many such choices were made. Work that is done in turns counts these, and not rounds.
+    choices: int = 0
     tally: Tally = field(default_factory=Tally)
     #: The state of a `TunedPolicy`.
     tuned: Any = None
@@ -29,15 +31,15 @@ class Memory:
         warms = [
             warm and [warm.chosen, [*warm.points.items()]] for warm in (self.warm, self.far_warm)
         ]
-        return [warms, self.last, self.growing, self.stale_at, self.tally, self.tuned]
+        return [warms, self.last, self.growing, self.stale_at, self.choices, self.tally, self.tuned]
 
     @classmethod
     def from_state(cls, state: list[Any]) -> Self:
-        warms, last, growing, stale_at, tally, circuits = state
+        warms, last, growing, stale_at, choices, tally, circuits = state
         warm, far = (w and WarmStart({tuple(k): x for k, x in w[1]}, tuple(w[0])) for w in warms)
         control = last and tuple(Gate(name, tuple(q), tuple(p)) for name, q, p in last[2])
         choice = last and Choice(last[0], last[1], control)
-        return cls(warm, far, choice, growing, stale_at, Tally(*tally), circuits)
+        return cls(warm, far, choice, growing, stale_at, choices, Tally(*tally), circuits)
 
     def after(self, round_: int, belief: Belief, observation: Observation, *, is_own: bool) -> Self:
         """Once a round has been read, with the belief from before it."""

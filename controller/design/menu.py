@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from metroloop.compiler.circuits.builder import euler_angles
 from metroloop.compiler.circuits.circuit import Gate
 from metroloop.compiler.circuits.repetition import Gates
-from metroloop.compiler.conventions import Array, dagger, kraus_from_choi
+from metroloop.compiler.conventions import dagger, kraus_from_choi
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.testers.tester import nearest_isometry
 from metroloop.controller.design.apparatus import Apparatus
@@ -43,7 +44,7 @@ class Offer(NamedTuple):
     """Choices that differ only in their repeats."""
 
     time: int
-    repeats: Array
+    repeats: Sequence[int]
     control: Gates
 
 
@@ -51,6 +52,9 @@ class Menu:
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
         self._apparatus, self._budget, self._shots = apparatus, Budget(problem), problem.run.shots
         self._allowed, self._control = problem.strategy.allowed_repeats, problem.strategy.control
+        self._longest = max(apparatus.times, key=lambda time: time or 0)
+        self._unlimited = dict.fromkeys(range(len(apparatus.times)), self._allowed[-1])
+        self._lengths = [time or 1 for time in apparatus.times]
         if problem.slots.input_dim != 2:
             self._control = "none"  # One-qubit gates cannot undo a larger probe's channel.
         elif problem.device.slot_is_native_gate and self._control == "any":
@@ -62,10 +66,13 @@ class Menu:
 
     def _limits(self, spent: Spent) -> dict[int, int]:
         """The most repeats at each affordable time. If a whole job is not, one shot's."""
+        longest, most = self._longest, self._allowed[-1]
+        if self._budget.most_repeats(spent, longest, self._shots) >= most:
+            return self._unlimited
         for shots, cap in ((self._shots, math.inf), (1, self._allowed[0])):
-            most = [self._budget.most_repeats(spent, t, shots) for t in self._apparatus.times]
+            each = [self._budget.most_repeats(spent, t, shots) for t in self._apparatus.times]
             found = {
-                n: self.at_most(min(k, cap)) for n, k in enumerate(most) if k >= self._allowed[0]
+                n: self.at_most(min(k, cap)) for n, k in enumerate(each) if k >= self._allowed[0]
             }
             if found:
                 break
@@ -73,10 +80,10 @@ class Menu:
 
     def offers(
         self,
-        belief: Belief,
+        question: Callable[[], Belief],
         spent: Spent,
         near: Choice | None,
-        rng: np.random.Generator,
+        seed: list[int],
         *,
         wide: bool = False,
         thorough: bool = False,
@@ -89,9 +96,12 @@ class Menu:
         limits, least = self._limits(spent), self._allowed[0]
         once = [time for time in limits if least == 1]
         if near and self._shots == 1 and not thorough:
-            once = [time for time in once if self._is_near(near, time, wide=wide)] or once
-        offers = [Offer(time, np.array([1]), ()) for time in once]
+            once = self._near(near, once, wide=wide) or once
+        offers = [Offer(time, (1,), ()) for time in once]
         times = [time for time, most in limits.items() if most > 1]
+        if not times:
+            return offers
+        rng = np.random.default_rng([*seed, 0, 0, wide])
         if near and len(times) > 1 + _OTHER_TIMES:
             others = rng.choice(times, _OTHER_TIMES, replace=False).tolist()
             times = [time for time in times if time == near.time or time in others]
@@ -115,23 +125,23 @@ class Menu:
             repeats = sorted({self.at_most(min(k, limits[time])) for k in wanted} - {1})
             controls = [near.control] if near and near.time == time else []
             if repeats and not (controls and (wide or not (curious or controls[0]))):
-                every = self._controls(belief, time, rng)
+                every = self._controls(question(), time, rng)
                 # A frame change that has served may not be drawn again.
                 held = [c for c in controls if c and self._control == "z"]
                 controls = [*(every if curious or not controls else every[1:2]), *held]
             for control in controls if repeats else ():
-                offers.append(Offer(time, np.array(repeats), control))
+                offers.append(Offer(time, repeats, control))
         return offers
 
-    def _is_near(self, choice: Choice, time: int, *, wide: bool) -> bool:
-        """Whether one use for this time lasts about as long, or if `wide` no longer."""
-        same = self._alike(choice, time)
-        return same * _NEAR >= 1 and (wide or same <= _NEAR)
+    def _near(self, choice: Choice, times: list[int], *, wide: bool) -> list[int]:
+        """The times for which one use lasts about as long, or if `wide` no longer."""
+        exposure, lengths = choice.repeats * self._lengths[choice.time], self._lengths
+        low, high = 0 if wide else exposure / _NEAR, exposure * _NEAR
+        return [time for time in times if low <= lengths[time] <= high]
 
     def _alike(self, choice: Choice, time: int) -> float:
         """The repeats at another time that last as long."""
-        times = self._apparatus.times
-        return choice.repeats * (times[choice.time] or 1) / (times[time] or 1)
+        return choice.repeats * self._lengths[choice.time] / self._lengths[time]
 
     def _controls(self, belief: Belief, time: int, rng: np.random.Generator) -> list[Gates]:
         """None, and the allowed gate that best undoes a use, so that only its error adds up."""

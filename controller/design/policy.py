@@ -17,7 +17,6 @@ from metroloop.compiler.testers.solve import compacted, silent
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.design.climber import Climber
-from metroloop.controller.design.clock import Turn
 from metroloop.controller.design.menu import Choice
 from metroloop.controller.problem import Problem
 
@@ -48,10 +47,14 @@ _Key = tuple[int, int]
 
 
 class Option(NamedTuple):
-    """A choice of setting, and what a unit of one shot's gain is worth there."""
+    """A choice of setting, and what a unit of one shot's gain is worth there.
+
+    A climb that removes the share `enough` of the loss needs no rival from a random start.
+    """
 
     choice: Choice
     scale: float = 1.0
+    enough: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +88,15 @@ class Policy:
         self._small = solves and problem.slots.dim <= _SMALL and isinstance(problem.cost, FormCost)
 
     def choose(
-        self, belief: Belief, options: list[Option], warm: WarmStart | None, turn: Turn
+        self,
+        belief: Belief,
+        options: list[Option],
+        warm: WarmStart | None,
+        round_: int,
+        seed: list[int],
     ) -> tuple[Experiment, Choice, WarmStart | None]:
-        slots, round_, seed = self.apparatus.slots, turn.number, turn.seed
+        """`round_` counts only the rounds that were solved."""
+        slots = self.apparatus.slots
         design = belief.for_design(_DESIGN_POINTS)
         objectives = {
             option: objective_for(design, slots.copies, self.apparatus.setting(*option.choice))
@@ -106,15 +115,14 @@ class Policy:
                 # Noise would break the ties among which a fixed tester is chosen.
                 confusion = np.empty((0, 0)) if self.fixed else self.apparatus.confusion(ansatz)
                 climber = Climber(objective, ansatz, confusion)
-                if careful or key not in points:
-                    climb = climber.search(points.get(key), [*seed, time, ancillas])
+                start = points.get(key)
+                if start is None and warm and option.enough < np.inf:
+                    start = points.get((warm.chosen[0], ancillas))
+                if careful or start is None:
+                    climb = climber.search(start, [*seed, time, ancillas])
                 else:
                     is_last = warm is not None and key == warm.chosen
-                    # At another setting the last point may be a poor start.
-                    moved = self._has_choice and (repeats > 1 or not is_last)
-                    fresh = max(self._fresh_starts(round_) if is_last else 0, moved)
-                    patient = round_ <= _PATIENT_ROUNDS
-                    climb = climber.follow(points[key], fresh, seed, patient=patient)
+                    climb = self._followed(climber, start, option, round_, seed, is_last=is_last)
                 points[key] = climb.x
                 # A larger circuit has to earn its qubits, which a fixed one may do later.
                 if climb.gain > enough or self.fixed:
@@ -131,6 +139,24 @@ class Policy:
         chosen, experiment = self._best_on_device(candidates, compiled)
         warm = WarmStart(points | {chosen.key: chosen.climb.x}, chosen.key, compiled)
         return experiment, chosen.option.choice, warm
+
+    def _followed(
+        self,
+        climber: Climber,
+        x: Array,
+        option: Option,
+        round_: int,
+        seed: list[int],
+        *,
+        is_last: bool,
+    ) -> Climb:
+        fresh, enough = self._fresh_starts(round_) if is_last else 0, option.enough
+        if fresh and round_ > _EARLY_ROUNDS:
+            enough = np.inf  # Rivals then bring variety too.
+        # At another setting the last point may be a poor start.
+        moved = self._has_choice and (option.choice.repeats > 1 or not is_last)
+        fresh = max(fresh, moved, option.enough < np.inf)
+        return climber.follow(x, fresh, seed, patient=round_ <= _PATIENT_ROUNDS, enough=enough)
 
     def again(self, warm: WarmStart, choice: Choice) -> Experiment:
         """The last round's tester."""
@@ -216,7 +242,7 @@ class Policy:
         """Compile the most promising first, while one could still win under the noise."""
         found: list[tuple[float, _Candidate, Experiment]] = []
         for candidate in sorted(candidates, key=lambda c: c.promise, reverse=True):
-            key, (choice, scale), objective, climb = candidate
+            key, (choice, scale, _), objective, climb = candidate
             if found and candidate.promise <= max(worth for worth, _, _ in found):
                 break
             experiment = self._compiled(compiled, key, climb.x, choice)
@@ -229,7 +255,7 @@ class Policy:
         self, objectives: dict[Option, Objective], rng: np.random.Generator
     ) -> tuple[Experiment, Choice]:
         found = []
-        for (choice, scale), objective in objectives.items():
+        for (choice, scale, _), objective in objectives.items():
             if self.strategy.method == "seesaw":
                 # Built anew, since CVXPY keeps state that a checkpoint would not hold.
                 seesaw = Seesaw(self.apparatus.slots)

@@ -11,26 +11,41 @@ from typing import NamedTuple
 import numpy as np
 
 from metroloop.compiler.conventions import Array, dagger
-from metroloop.compiler.problem.belief import Belief, evenly_picked
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import MSE, pair_index
 from metroloop.compiler.problem.expansion import coordinates
+from metroloop.compiler.problem.kernels import evenly_picked
 from metroloop.compiler.problem.transfer import choi_basis, in_a_row
+from metroloop.controller.design import kernels
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.menu import Offer
 
-#: Points that stand for a belief, and for each side of a choice between fringes.
-_POINTS, _SIDE_POINTS = 256, 48
+#: Points that stand for each side of a choice between fringes.
+_SIDE_POINTS = 48
 #: A point is far if its loss is this many times the mean loss of those that are not.
 _FAR = 16.0
 #: Added to the chance of each outcome, so that a sample's noise in rare ones earns nothing.
 _RAREST = 1e-7
+#: For states larger than a qubit's with its ancilla, LAPACK is the quicker.
+_SMALL_SIDE = 4
 
 
 class Question(NamedTuple):
-    """A few points, with the (count, points) features that are to be estimated."""
+    """A few of a belief's points with new weights, and the (count, points) features to estimate."""
 
-    belief: Belief
+    source: Belief
+    picks: Array
+    weights: Array
     features: Array
+
+    @property
+    def belief(self) -> Belief:
+        return self.source.part(self.picks, self.weights)
+
+    @property
+    def scored(self) -> Belief:
+        """The belief, with the features in the place of θ."""
+        return self.belief.scored_by(MSE().lift(self.features.T, self.weights))
 
 
 @cache
@@ -52,68 +67,72 @@ class Errors:
             assert frame is not None
         pairs, first, rest = _pairs(frame.lift.size), frame.forward[0], frame.forward[1:]
         self._products = frame.lift.products
-        self._mixing = rest @ np.tensordot(first, pairs, 1)
-        losses = np.maximum(np.tensordot(rest.T @ rest, pairs, 2) @ self._products, 0)
-        self._unit = max(float(belief.weights @ losses), 1e-300)
-        self._losses = losses / self._unit
-        self._costs, core = belief.weights * self._losses, 1.0
-        for _ in range(3):
-            self._is_far = self._losses > _FAR * core
-            #: The share of the expected cost that comes from far points.
-            self.far = float(self._costs @ self._is_far)
-            core = 1 - self.far
+        self._mixing = rest.dot(first.dot(pairs))
+        form = rest.T.dot(rest).ravel().dot(pairs.reshape(-1, len(self._products)))
+        self._losses = form.dot(self._products)
+        #: `far` is the share of the expected cost that comes from far points.
+        self._unit, self._limit, self.far = kernels.split_costs(self._losses, belief.weights, _FAR)
 
-    def of_theta(self) -> Question:
+    def of_theta(self, count: int) -> Question:
         """Points are picked by their cost as well as their weight, so that the tails are seen."""
-        picks, shares = evenly_picked(self._belief.weights + self._costs, _POINTS)
-        weights = shares / (1 + self._losses[picks])
-        features = self._mixing @ self._products[:, picks] / np.sqrt(self._unit)
-        return Question(self._belief.part(picks, weights / weights.sum()), features)
+        boosts = 1 + self._losses
+        picks, shares = evenly_picked(self._belief.weights * boosts, count)
+        weights = shares / boosts.take(picks)
+        features = (self._mixing / self._unit**0.5).dot(self._products.take(picks, axis=1))
+        return Question(self._belief, picks, weights / weights.sum(), features)
 
     def near_or_far(self) -> Question:
         """Whether the truth is near the estimate, or at the far points that cost the most."""
-        near, near_shares = evenly_picked(self._belief.weights * ~self._is_far, _SIDE_POINTS)
-        far, far_shares = evenly_picked(self._costs * self._is_far, _SIDE_POINTS)
-        part = self._belief.part(np.r_[near, far], np.r_[near_shares, far_shares] / 2)
-        sides = np.repeat([-1.0, 1.0], [len(near), len(far)])
-        return Question(part.scored_by(MSE().lift(sides[:, None], part.weights)), sides[None])
+        weights = self._belief.weights
+        beyond = weights * (self._losses > self._limit)
+        near, near_shares = evenly_picked(weights - beyond, _SIDE_POINTS)
+        far, far_shares = evenly_picked(beyond * self._losses, _SIDE_POINTS)
+        sides = np.ones((1, len(near) + len(far)))
+        sides[0, : len(near)] = -1
+        shares = np.concatenate([near_shares, far_shares]) / 2
+        return Question(self._belief, np.concatenate([near, far]), shares, sides)
+
+
+def _spectra(states: Array) -> tuple[Array, Array]:
+    count, _, side, _ = states.shape
+    if side > _SMALL_SIDE:
+        return np.linalg.eigh(states[:, 0])
+    chances, axes = np.empty((count, side)), np.empty((count, side, side), complex)
+    kernels.diagonalise(states, chances, axes)
+    return chances, axes
 
 
 def screened(
     question: Question, offers: list[Offer], apparatus: Apparatus, shots: int
 ) -> tuple[Array, Array]:
     """The share of the features' variance that one shot and `shots` remove, for every choice."""
-    belief, dim = question.belief, apparatus.slots.input_dim
-    features = question.features - (question.features @ belief.weights)[:, None]
-    features /= np.sqrt(np.sum(features**2 @ belief.weights)) + 1e-100
-    weighted = (np.vstack([np.ones(len(belief.weights)), features]) * belief.weights).T.copy()
-    groups, moments = [], []
-    for offer in offers:
-        time = apparatus.times[offer.time]
-        once = belief.expansion(time)
-        terms, basis = once.coefficients[None], once.basis
-        if offer.repeats[-1] > 1:
-            terms = in_a_row(once, apparatus.between(offer.control, time), offer.repeats)
-            basis = choi_basis(dim)
-        basis = apparatus.after_slot(basis, time) / dim
-        groups.append((terms, basis))
-        moments.append((terms @ weighted).swapaxes(1, 2) @ basis.reshape(len(basis), -1))
-    states = np.concatenate(moments).reshape(-1, 1 + len(features), *basis.shape[1:])
-    chances, axes = np.linalg.eigh(states[:, :1])
-    slopes = dagger(axes) @ states[:, 1:] @ axes
-    observables = (
-        2 * slopes / (np.abs(chances[..., None]) + np.abs(chances[..., None, :]) + _RAREST)
-    )
-    gains = np.einsum("sfab,sfab->sf", observables, slopes.conj()).real + 1e-300
+    (source, picks, weights, features), dim = question, apparatus.slots.input_dim
+    weighted = np.empty((1 + len(features), len(picks)))
+    kernels.fill_weighted(weighted, features, weights)
+    side, count = dim * apparatus.slots.output_dim, sum(len(offer.repeats) for offer in offers)
+    states, groups, start = np.zeros((count, len(weighted), side, side), complex), [], 0
+    for index, repeats, control in offers:
+        time, rows = apparatus.times[index], slice(start, start := start + len(repeats))
+        once = source.expansion(time)
+        terms, places, basis = once.coefficients[None], picks, once.basis
+        if repeats[-1] > 1:
+            terms = in_a_row(
+                once.select(picks), apparatus.between(control, time), np.array(repeats)
+            )
+            places, basis = np.arange(len(picks)), choi_basis(dim)
+        basis = np.ascontiguousarray(apparatus.after_slot(basis, time))
+        kernels.add_states(states[rows], np.ascontiguousarray(terms), places, weighted, basis)
+        groups.append((rows, terms, places, basis))
+    states /= dim
+    (chances, axes), gains = _spectra(states), np.empty((count, len(features)))
+    kernels.solve_personick(states, chances, axes, _RAREST, gains)
     single = apparatus.contrast**2 * gains.sum(axis=1)
     if shots == 1:
         return single, single
-    observables, spreads, start = axes @ observables @ dagger(axes), [], 0
-    for terms, basis in groups:
-        own = observables[start : start + len(terms)].reshape(-1, *basis.shape[1:])
-        values = coordinates(own, basis, 1).reshape(len(terms), len(features), -1) @ terms
-        spreads.append(values**2 @ belief.weights)
-        start += len(terms)
-    spread = np.minimum(np.concatenate(spreads), gains)
+    observables, spread = axes[:, None] @ states[:, 1:] @ dagger(axes[:, None]), gains.copy()
+    for rows, terms, places, basis in groups:
+        forms = coordinates(observables[rows].reshape(-1, side, side), basis, 1) / dim
+        values = forms.reshape(len(terms), len(features), -1) @ terms.take(places, axis=2)
+        spread[rows] = np.minimum(values**2 @ weights, gains[rows])
     noise = (gains / apparatus.contrast**2 - spread) / shots
     return single, np.sum(gains * (gains / (spread + noise + 1e-300)), axis=1)

@@ -6,11 +6,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from metroloop.compiler.conventions import Array, hermitian_basis
-from metroloop.compiler.problem.belief import Belief, evenly_picked
-from metroloop.controller.inference.observation import Observation, likelihoods
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.kernels import evenly_picked
+from metroloop.compiler.problem.spaces import Space
+from metroloop.controller.inference import kernels
+from metroloop.controller.inference.observation import Observation, table_of, traces
 
 #: Points enough for the slope of a prediction.
 _FEW = 256
+_ONE = np.ones(1)
 
 
 class Forecast(NamedTuple):
@@ -29,25 +33,25 @@ class Forecast(NamedTuple):
     @classmethod
     def of(cls, belief: Belief, observation: Observation) -> Self:
         tester, setting, slots = observation.tester, observation.setting, observation.tester.slots
-        table, weights = likelihoods(belief, tester, setting), belief.weights
+        table, weights = table_of(belief, tester, setting), belief.weights
         picks, shares = evenly_picked(weights, _FEW)
-        offsets = belief.model.space.offsets(belief.theta[picks], belief.centre)
-        offsets = offsets - shares @ offsets
-        weighted = offsets.T * shares
-        covariance = weighted @ offsets
-        ridge = np.diag(1e-9 * covariance.diagonal() + 1e-200)
-        theta_slopes = np.linalg.solve(covariance + ridge, weighted @ table[:, picks].T).T
+        space, theta = belief.model.space, belief.theta.take(picks, axis=0)
+        # In flat space any centre will do.
+        offsets = space.offsets(theta, theta[0] if type(space) is Space else belief.centre)
+        size = theta.shape[1]
+        theta_slopes, spreads = np.empty((len(table), size)), np.empty((2, size, size))
+        kernels.regress(theta_slopes, spreads, offsets, shares, table, picks)
         changes = hermitian_basis(slots.input_dim * slots.output_dim)
         if slots.copies > 1:
             mean = belief.mean_choi(setting, 1)
             changes = np.array([_derivative(mean, change, slots.copies) for change in changes])
         if observation.shots == 1:
-            table, weights = (table @ weights)[:, None], np.ones(1)
-        return cls(table, weights, tester.traces(changes), theta_slopes, covariance)
+            table, weights = table.dot(weights)[:, None], _ONE
+        return cls(table, weights, traces(tester, changes), theta_slopes, spreads[0])
 
     @property
     def chances(self) -> Array:
-        mean: Array = self.table @ self.weights
+        mean: Array = self.table.dot(self.weights)
         return mean
 
     @property
@@ -61,7 +65,7 @@ class Forecast(NamedTuple):
     def narrowing(self) -> float:
         """The share of θ's variance that one shot removes, summed over the parameters."""
         slopes = self.theta_slopes
-        return float(np.vdot(slopes @ self.covariance, slopes / self.chances[:, None]))
+        return float(np.vdot(slopes.dot(self.covariance), slopes / self.chances[:, None]))
 
 
 def _derivative(choi: Array, change: Array, copies: int) -> Array:

@@ -28,6 +28,8 @@ _EFFECTIVE_SHARE, _LEAST_BETA = 0.5, 0.35
 _MOST_OBSERVATIONS = 512
 #: Sweeps end once this share of the particles has moved, within these limits.
 _MOVED, _FEWEST_SWEEPS, _MOST_SWEEPS = 0.7, 2, 8
+#: One sweep will do if so many particles took moves that keep nothing of where they were.
+_FRESH = 2500
 #: The share of its offset that a move keeps. With none, it may go to any cell.
 _KEPT = np.array([0.0, 0.0, 0.0, 0.6, 0.9, 0.99])
 #: Proposals are a little wider than the cloud, so that its tails are refilled.
@@ -114,15 +116,17 @@ class History:
             observation = same.joined(observation)
         return replace(self, observations=known | {observation.experiment: observation})
 
+    def _log_prior(self, points: Array) -> Array:
+        if self.start:
+            return self.start.log_density(points)
+        density = self.model.joint.log_density(points)
+        assert density is not None
+        logs: Array = density - _Chart(self.model, points).log_volume(points)
+        return logs
+
     def _logs(self, points: Array) -> tuple[Array, Array]:
         """Of the prior and of the likelihood, at points that the prior contains."""
-        model, fit = self.model, np.zeros(len(points))
-        if self.start:
-            prior = self.start.log_density(points)
-        else:
-            density = model.joint.log_density(points)
-            assert density is not None
-            prior = density - _Chart(model, points).log_volume(points)
+        model, prior, fit = self.model, self._log_prior(points), np.zeros(len(points))
         if self.summary:
             fit += (self.summary.log_density(points) - prior) / self.beta
         belief = Belief(model, points, fit)
@@ -151,17 +155,20 @@ class History:
         (chart, mixture), count = proposal, len(points)
         offsets, moved = chart.offsets(points), np.zeros(count, dtype=bool)
         density, cells = mixture.weigh(offsets, rng.random(count))
-        prior = replace(self, summary=None, observations=None)._logs(points)[0]
+        prior = self._log_prior(points)
         merit = prior + self.beta * fit + chart.log_volume(offsets) - density
+        cells_in_order = np.arange(len(mixture.weights))
         for sweep in range(1, _MOST_SWEEPS + 1):
             kept = _KEPT[rng.integers(len(_KEPT), size=count)]
-            anywhere = rng.choice(len(mixture.weights), count, p=mixture.weights)
+            anywhere = rng.permutation(
+                np.repeat(cells_in_order, rng.multinomial(count, mixture.weights))
+            )
             trial = mixture.step(offsets, np.where(kept > 0, cells, anywhere), kept, rng)
             places = chart.points(trial)
             tried = np.flatnonzero(chart.covers(trial) & self.model.joint.contains(places))
             if not len(tried):
                 continue
-            trial, places = trial[tried], places[tried]
+            trial, places = trial.take(tried, axis=0), places.take(tried, axis=0)
             prior, new_fit = self._logs(places)
             density, new_cells = mixture.weigh(trial, rng.random(len(trial)))
             new_merit = prior + self.beta * new_fit + chart.log_volume(trial) - density
@@ -169,7 +176,8 @@ class History:
             taken = tried[won]
             points[taken], offsets[taken], fit[taken] = places[won], trial[won], new_fit[won]
             merit[taken], cells[taken], moved[taken] = new_merit[won], new_cells[won], True
-            if sweep >= _FEWEST_SWEEPS and moved.mean() >= _MOVED:
+            is_mixed = sweep >= _FEWEST_SWEEPS or np.count_nonzero(kept[taken] == 0) >= _FRESH
+            if is_mixed and moved.mean() >= _MOVED:
                 break
         return points, fit
 

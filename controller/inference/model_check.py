@@ -18,6 +18,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.nuisance import READOUT
+from metroloop.controller.inference import kernels
 from metroloop.controller.inference.forecast import Forecast
 from metroloop.controller.inference.observation import Observation, likelihoods
 from metroloop.controller.inference.rivals import Rivals
@@ -122,8 +123,8 @@ class ModelCheck:
             pool = None
         forecast = pool.forecast if pool else Forecast.of(belief, observation)
         if type(observation) is Observation:
-            rarest = forecast.chances[observation.outcomes].min()
-            self._state.impossible += int(rarest < _IMPOSSIBLE)
+            rarest = min(forecast.chances.take(observation.outcomes).tolist())
+            self._state.impossible += rarest < _IMPOSSIBLE
         if outcome is None:
             self._weigh(forecast, observation, 1, in_order=in_order)
             return
@@ -137,8 +138,9 @@ class ModelCheck:
     def _drain(self) -> None:
         assert self._pool is not None
         (first, forecast, _, outcomes), self._pool = self._pool, None
-        pooled = Observation.of(first.setting, first.tester, Counter(outcomes), 1.0)
-        self._weigh(forecast, pooled, len(outcomes), in_order=True)
+        if len(outcomes) > 1:
+            first = Observation.of(first.setting, first.tester, Counter(outcomes), 1.0)
+        self._weigh(forecast, first, len(outcomes), in_order=True)
 
     def _weigh(
         self, forecast: Forecast, observation: Observation, rounds: int, *, in_order: bool
@@ -149,21 +151,15 @@ class ModelCheck:
         if is_batch:
             unsure = (1 - 1 / observation.shots) * forecast.spread
             noise, news = noise + unsure, float(np.trace(np.linalg.solve(noise, unsure)))
-        precision = np.linalg.inv(noise)
-        most = (math.sqrt(len(predicted) - 1) + _MOST_SIGMAS) ** 2
-        capped = residual * math.sqrt(most / max(residual @ precision @ residual, most))
-
-        def sums(slopes: Array) -> Array:
-            weighed: Array = np.concatenate([capped[None], slopes.T]) @ precision @ slopes
-            return weighed
-
-        state.choi = state.choi + sums(forecast.choi_slopes)
+        rows = np.vstack([residual, forecast.choi_slopes.T, forecast.theta_slopes.T])
+        shift, most = np.zeros(state.shift.shape), math.sqrt(len(predicted) - 1) + _MOST_SIGMAS
+        kernels.add_residual(state.choi, shift, noise, np.ascontiguousarray(rows), most)
         self._rivals.observe(observation, forecast.table, forecast.weights, news)
-        if predicted.max() > _SURE:
+        if max(predicted.tolist()) > _SURE:
             self._test_inversion(observation, predicted, residual)
         if in_order:
             state.covariance = forecast.covariance
-            self._add_drift(sums(forecast.theta_slopes), is_batch=is_batch)
+            self._add_drift(shift, is_batch=is_batch)
         state.rounds += rounds
         if is_batch or state.rounds % _SHOTS_AT_A_TIME < rounds:
             state.peaks = (np.maximum(state.peaks, self._log_factors()) * _REMEMBERED).tolist()
@@ -180,17 +176,13 @@ class ModelCheck:
             self._state.inverted += float(seen[opposite] - seen[sure]) * shots * odds
 
     def _add_drift(self, shift: Array, *, is_batch: bool) -> None:
-        """Under a steady slide, the estimate lags by the time since its information came."""
         state = self._state
         if state.rounds >= state.block_end:
-            state.jumps, state.block = max(0.0, self._jumps()), [state.shift, state.covariance]
+            state.jumps = max(0.0, self._jumps())
+            state.block = [state.shift.copy(), state.covariance]
             least = 2 if is_batch else _SHOTS_AT_A_TIME
             state.block_end = state.rounds + max(least, int(_BLOCK_SHARE * state.rounds))
-        known = state.shift[1:].diagonal()
-        lag = (state.rounds * known - state.dated) / np.maximum(known, 1e-300)
-        state.trend = state.trend + shift * lag * np.append(1, lag)[:, None]
-        state.dated = state.dated + state.rounds * shift[1:].diagonal()
-        state.shift = state.shift + shift
+        kernels.add_drift(state.shift, state.trend, state.dated, shift, state.rounds)
 
     def _jumps(self) -> float:
         """The blocks' evidence for a jump, in a sum that never falls below zero."""

@@ -11,7 +11,7 @@ from scipy.special import gammaln, logsumexp, xlogy
 
 from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.kernels import chances_of
+from metroloop.compiler.problem.kernels import add_traces
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.problem.setting import Link, Setting, SettingLike
 from metroloop.compiler.testers.strategy import Slots
@@ -19,8 +19,10 @@ from metroloop.compiler.testers.tester import Tester
 
 #: No outcome counts as less likely than this, so an impossible one leaves the weights finite.
 LIKELIHOOD_FLOOR = 1e-13
-#: Up to a qutrit's size, a compiled loop finds an outcome's chances faster than NumPy.
+#: Up to a qutrit's size, a compiled loop finds a tester's traces faster than NumPy.
 _SMALL_DIMENSION = 9
+#: The likelihoods of so many outcomes take hardly longer than those of one.
+_FEW_OUTCOMES = 4
 #: Added to each probability where residuals are weighed, so that one rare outcome raises no alarm.
 _CUSHION = 0.015
 #: More soft readings than this are pooled with those that agree to one part in this many.
@@ -29,26 +31,51 @@ _SOFT_LEVELS = 128
 _EXACT_SHOTS = 64
 
 
+def traces(tester: Tester, operators: Array) -> Array:
+    """`Tester.traces`, for the hot path: a tester by itself must not need Numba."""
+    if operators.shape[1] > _SMALL_DIMENSION:
+        return tester.traces(operators)
+    found = np.zeros((tester.outcomes, len(operators)))
+    amplitudes, operators = (
+        np.ascontiguousarray(a, complex) for a in (tester.amplitudes, operators)
+    )
+    add_traces(found, amplitudes, tester.labels, operators)
+    return found if tester.confusion is None else tester.confusion.dot(found)
+
+
 def likelihoods(
     belief: Belief, tester: Tester, setting: SettingLike, outcomes: Iterable[int] | None = None
 ) -> Array:
     """P(outcome | point) for these outcomes, or for all: (outcomes, points)."""
     expansion, copies = belief.expansion(setting), tester.slots.copies
     readout = belief.model.columns.get(READOUT)
-
-    wanted = list(range(tester.outcomes) if outcomes is None else outcomes)
-    if len(wanted) == 1 == copies and not readout and tester.slots.dim <= _SMALL_DIMENSION:
-        amplitudes, shares = np.ascontiguousarray(tester.amplitudes), tester.shares(wanted[0])
-        chances = chances_of(amplitudes, shares, expansion.basis, expansion.coefficients)[None]
-    elif readout or outcomes is None:
-        chances = expansion.probabilities(tester.elements, copies)
+    wanted = None if outcomes is None else list(outcomes)
+    needed = None if readout else wanted
+    if copies == 1:
+        forms = traces(tester, expansion.basis)
+        chances = (forms.take(needed, axis=0) if needed else forms).dot(expansion.coefficients)
     else:
-        chances = expansion.probabilities(np.array([*map(tester.element, wanted)]), copies)
+        elements = np.array([*map(tester.element, needed)]) if needed else tester.elements
+        chances = expansion.probabilities(elements, copies)
     if readout:
         errors = belief.points[:, readout]
-        chances = misread(chances, errors[:, 0], errors[:, -1])[wanted]
+        chances = misread(chances, errors[:, 0], errors[:, -1])[wanted or slice(None)]
     floored: Array = np.maximum(chances, LIKELIHOOD_FLOOR, out=chances)
     return floored
+
+
+def table_of(belief: Belief, tester: Tester, setting: Setting) -> Array:
+    """The likelihoods of all outcomes, worked out once for as long as an experiment stands."""
+    return belief.kept((tester, setting), lambda: likelihoods(belief, tester, setting))
+
+
+def chances_of(belief: Belief, tester: Tester, setting: Setting, outcome: int) -> Array:
+    """One outcome's likelihood, which must not be changed."""
+    if tester.slots.copies == 1 and tester.outcomes <= _FEW_OUTCOMES:
+        chances: Array = table_of(belief, tester, setting)[outcome]
+    else:
+        (chances,) = likelihoods(belief, tester, setting, [outcome])
+    return chances
 
 
 def misread(chances: Array, up: Array | float, down: Array | float) -> Array:
@@ -75,19 +102,21 @@ class Observation:
     weight: float = 1.0
 
     @classmethod
-    def of(cls, setting: Setting, tester: Tester, counts: Mapping[int, int], weight: float) -> Self:
+    def of(
+        cls, setting: Setting, tester: Tester, counts: Mapping[int, float], weight: float
+    ) -> Self:
         return cls(setting, tester, np.array([*counts]), np.array([*counts.values()]), weight)
 
     @cached_property
     def shots(self) -> int:
-        return int(self.seen.sum())
+        return int(sum(self.seen.tolist()))
 
     @property
     def uses(self) -> int:
         """Of the channel, in each shot."""
         return self.tester.slots.copies * self.setting.repeats
 
-    @property
+    @cached_property
     def outcome(self) -> int | None:
         """That of a single, sharply read shot."""
         is_single = type(self) is Observation and self.shots == 1 == self.weight
@@ -98,7 +127,10 @@ class Observation:
         if type(self) is not Observation:
             return self.fit(likelihoods(belief, self.tester, self.setting))
         logs = likelihoods(belief, self.tester, self.setting, self.outcomes.tolist())
-        evidence: Array = (self.weight * self.seen).dot(np.log(logs, out=logs))
+        np.log(logs, out=logs)
+        evidence: Array = (
+            logs[0] if self.outcome is not None else (self.weight * self.seen).dot(logs)
+        )
         return evidence
 
     def fit(self, chances: Array) -> Array:
@@ -114,8 +146,9 @@ class Observation:
 
     def _shot_noise(self, predicted: Array) -> Array:
         cushion = _CUSHION * min(1, 4 / len(predicted)) / math.sqrt(self.shots)
-        noise: Array = np.diag(predicted + cushion) - predicted[:, None] * predicted
-        return noise / self.shots
+        noise: Array = predicted[:, None] * (predicted / -self.shots)
+        noise.flat[:: len(predicted) + 1] += (predicted + cushion) / self.shots
+        return noise
 
     @cached_property
     def experiment(self) -> tuple[Any, ...]:
@@ -129,9 +162,11 @@ class Observation:
         """One observation with the evidence of both."""
         if type(self) is not Observation:
             return replace(self, weight=self.weight + other.weight)
-        outcomes, places = np.unique(np.r_[self.outcomes, other.outcomes], return_inverse=True)
-        seen = np.bincount(places, np.r_[self.weight * self.seen, other.weight * other.seen])
-        return replace(self, outcomes=outcomes, seen=seen, weight=1.0)
+        counts: dict[int, float] = {}
+        for part in self, other:
+            for outcome, seen in zip(part.outcomes.tolist(), part.seen.tolist(), strict=True):
+                counts[outcome] = counts.get(outcome, 0) + part.weight * seen
+        return self.of(self.setting, self.tester, counts, 1.0)
 
     def to_state(self) -> list[Any]:
         tester = self.tester

@@ -14,7 +14,7 @@ from metroloop.compiler.problem.samples import Samples
 from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.inference.history import History
-from metroloop.controller.inference.observation import LIKELIHOOD_FLOOR, Observation, likelihoods
+from metroloop.controller.inference.observation import Observation, chances_of
 from metroloop.controller.inference.regridding import first_grid, regrid
 from metroloop.controller.inference.resampling import resample
 from metroloop.controller.problem import Problem
@@ -23,8 +23,8 @@ from metroloop.controller.problem import Problem
 _RESAMPLE_BELOW, _TEMPER_BELOW = 0.5, 0.25
 _MAX_TEMPERING_STEPS = 300
 #: Effective sizes after a single shot: it is let in whole if it leaves the first, and may go
-#: without resampling if it leaves the second.
-_ENOUGH, _AMPLE = 600, 2000
+#: without resampling if it leaves the second, or on a grid, which has no noise, the third.
+_ENOUGH, _AMPLE, _AMPLE_CELLS = 600, 2000, 1000
 
 
 class Renewal(NamedTuple):
@@ -85,23 +85,17 @@ class Posterior:
     @property
     def is_depleted(self) -> bool:
         """Whether it should be resampled before it is updated again."""
-        if self.renew and not self.renew.on_grid and self.exact_logs is None:
+        if self.renew and self.exact_logs is None:
             # Single shots wear particles down slowly, so plenty of them can be used for longer.
             ample = max(_TEMPER_BELOW * self.fresh_size, _AMPLE)
+            ample = _AMPLE_CELLS if self.renew.on_grid else ample
             return self.belief.effective_size < min(_RESAMPLE_BELOW * self.fresh_size, ample)
         return self._share() < _RESAMPLE_BELOW
 
     def updated(self, observation: Observation, seed: list[int]) -> "Posterior":
         """Bayes' rule. A batch that would leave few particles is let in by fractions."""
-        if self.renew and not self.history and (outcome := observation.outcome) is not None:
-            # One shot cannot underflow a particle that resampling would keep, so it needs no logs.
-            (weights,) = likelihoods(
-                self.belief, observation.tester, observation.setting, [outcome]
-            )
-            multiply_weights(weights, LIKELIHOOD_FLOOR, self.belief.weights)
-            belief = self.belief.reweighted(weights)
-            if belief.effective_size >= min(_TEMPER_BELOW * self.fresh_size, _ENOUGH):
-                return Posterior(belief, self.renew, self.fresh_size)
+        if self.renew and (quickly := self._after_shot(observation)):
+            return quickly
         posterior, remaining = self, 1.0
         for step in range(1, _MAX_TEMPERING_STEPS + 1):
             evidence = remaining * observation.evidence(posterior.belief)
@@ -114,15 +108,34 @@ class Posterior:
             remaining *= 1 - fraction
         return after._noted(replace(observation, weight=remaining * observation.weight))
 
+    def _after_shot(self, observation: Observation) -> "Posterior | None":
+        """For a single shot that leaves enough particles. Its likelihood cannot underflow."""
+        if (outcome := observation.outcome) is None:
+            return None
+        chances = chances_of(self.belief, observation.tester, observation.setting, outcome)
+        multiply_weights(weights := np.empty(len(chances)), chances, self.belief.weights)
+        belief, logs, fit = self.belief.reweighted(weights), None, None
+        if belief.effective_size < min(_TEMPER_BELOW * self.fresh_size, _ENOUGH):
+            return None
+        if self.fit is not None:
+            evidence = np.log(chances)
+            logs, fit = self.log_weights + evidence, self.fit + evidence
+        history = self.history and self.history.added(observation)
+        return Posterior(belief, self.renew, self.fresh_size, logs, history, fit)
+
     def _noted(self, observation: Observation) -> "Posterior":
         return replace(self, history=self.history.added(observation)) if self.history else self
 
     def load_kernels(self, tester: Tester, setting: Setting) -> None:
         """Use all that an update may need on a few points, so that no later round waits for it."""
         few = self.belief.thinned(16)
-        multiply_weights(likelihoods(few, tester, setting, [0])[0], LIKELIHOOD_FLOOR, few.weights)
+        multiply_weights(
+            np.empty(len(few.weights)), chances_of(few, tester, setting, 0), few.weights
+        )
         if self.renew and not self.renew.on_grid:
             resample(few, 16, np.random.default_rng(0))
+        elif self.renew:
+            regrid(first_grid(few.model, 16), 16, fringes=False)
 
     def _with(self, evidence: Array) -> "Posterior":
         logs = self.log_weights + evidence

@@ -11,12 +11,16 @@ from functools import cache
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.belief import Belief, evenly_picked
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.kernels import evenly_picked
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.controller.inference import kernels
 from metroloop.controller.inference.observation import (
     LIKELIHOOD_FLOOR,
     Observation,
     likelihoods,
     misread,
+    traces,
 )
 
 #: Shares of the contrast that a rival loses. Beyond 1 the fringe is upside down.
@@ -46,12 +50,20 @@ def _misreadings(outcomes: int) -> Array:
     return np.array([misread(np.eye(outcomes), *errors) for errors in _MISREADINGS])
 
 
-def _faded(observation: Observation, table: Array, losses: Array) -> Array:
-    """(losses, outcomes, points)."""
-    slots = observation.tester.slots
-    blank = observation.tester.traces(np.eye(slots.dim)[None] / slots.output_dim**slots.copies)
-    faded: Array = np.maximum(table + losses[:, None, None] * (blank - table), LIKELIHOOD_FLOOR)
-    return faded
+@cache
+def _forgetful(slots: Slots) -> Array:
+    """The Choi matrix of uses that leave nothing of their input, as a stack of one."""
+    choi: Array = np.eye(slots.dim, dtype=complex)[None] / slots.output_dim**slots.copies
+    return choi
+
+
+def _rival_fits(observation: Observation, table: Array, losses: Array) -> Array:
+    """The log-likelihood under each loss and then each misreading: (rivals, points)."""
+    tester, (outcomes, points) = observation.tester, table.shape
+    blank = traces(tester, _forgetful(tester.slots)).ravel()
+    tables = np.empty((outcomes, len(losses) + len(_MISREADINGS), points))
+    kernels.fill_rivals(tables, table, blank, losses, _misreadings(outcomes), LIKELIHOOD_FLOOR)
+    return observation.fit(tables.reshape(outcomes, -1)).reshape(-1, points)
 
 
 def doubt(belief: Belief, observation: Observation) -> float:
@@ -59,8 +71,7 @@ def doubt(belief: Belief, observation: Observation) -> float:
     mean = likelihoods(belief, observation.tester, observation.setting) @ belief.weights
     contrast = max(len(mean) * mean.max() - 1, 0) / max(len(mean) - 1, 1)
     loss = max(1 - contrast**_MORE_DECAY, _LEAST_LOSS)
-    both = _faded(observation, mean[:, None], np.array([0, loss]))
-    stated, rival = observation.fit(both[:, :, 0].T)
+    stated, rival = _rival_fits(observation, mean[:, None], np.array([0, loss]))[:2, 0]
     return float(rival - stated)
 
 
@@ -88,18 +99,19 @@ class Rivals:
             gains = np.exp(logs - logs.max())
             gains = 1 + gains / max(gains @ weights, 1e-300)
             picks, shares = evenly_picked(weights * gains, _POINTS)
-            table, weights = table[:, picks], shares / gains[picks]
-        faded = _faded(observation, table, _LOSSES)
-        tables = np.concatenate([faded, _misreadings(len(table)) @ table]).swapaxes(0, 1)
-        tables = tables / tables.sum(axis=0) + LIKELIHOOD_FLOOR
-        logs = observation.fit(tables.reshape(len(table), -1)).reshape(-1, len(weights))
-        top = logs.max(axis=1)
-        logs = top + np.log(np.exp(logs - top[:, None]) @ weights + 1e-300)
+            table, weights = table.take(picks, axis=1), shares / gains[picks]
+        fits = _rival_fits(observation, table, _LOSSES)
+        logs = fits[:, 0]
+        if len(weights) > 1:
+            top = fits.max(axis=1)
+            logs = top + np.log(np.exp(fits - top[:, None]) @ weights + 1e-300)
         logs, exposure = logs - logs[0], observation.setting.exposure
         place = str(round(_BINS_PER_OCTAVE * math.log2(exposure))) if exposure else "none"
-        before = self.contrast[place][:-1] if place in self.contrast else 0
-        self.contrast[place] = np.append(before + logs[: len(_LOSSES)], exposure)
-        self.readout = self.readout + logs[len(_LOSSES) :]
+        if (row := self.contrast.get(place)) is None:
+            row = self.contrast[place] = np.zeros(len(_LOSSES) + 1)
+        row[:-1] += logs[: len(_LOSSES)]
+        row[-1] = exposure
+        self.readout += logs[len(_LOSSES) :]
 
     def log_factors(self) -> list[float]:
         """For a loss that is constant, that grows, that comes and goes; and for the readout."""

@@ -38,8 +38,7 @@ class Recorder:
 
     def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
         self.ledger, self.journal = ledger, journal
-        #: The pending job in msgpack, in the short form.
-        self.message = _packed(ledger.pending) if ledger.pending else b""
+        self._message: bytes | None = None
         #: How long the device waited for the pending job.
         self.decision_ms: float | None = None
         self._saved, self._unsaved_seconds, self._slow = ledger.answered, 0.0, False
@@ -89,6 +88,13 @@ class Recorder:
         return self.journal.folder if self.journal else None
 
     @property
+    def message(self) -> bytes:
+        """The pending job in msgpack, in the short form."""
+        assert self.ledger.pending is not None
+        self._message = self._message or _packed(self.ledger.pending)
+        return self._message
+
+    @property
     def awaits_device(self) -> bool:
         """Whether the run holds only a table of recorded data, which no device has joined yet."""
         recorded = self.journal and self.journal.get("findings") is not None
@@ -120,8 +126,7 @@ class Recorder:
         try:
             if self.ledger.pending is None:
                 started = time.perf_counter()
-                job = self.ledger.issue()
-                self.message = _packed(job)
+                job, self._message = self.ledger.issue(), None
                 if self.journal:
                     self.journal.add_job(job, self.message)
                 seconds = time.perf_counter() - started
@@ -185,9 +190,9 @@ class Recorder:
         if self.journal:
             self.journal.commit()
 
-    def idle(self, *, final: bool = False, backlog: int = 0) -> None:
+    def idle(self, *, final: bool = False, in_bursts: bool = True) -> None:
         """Do the work that no decision waits for. A job is out, or with `final` none will be."""
-        self.ledger.pipeline.catch_up(backlog=backlog)
+        self.ledger.pipeline.keep_up(in_bursts=in_bursts)
         unsaved = self.ledger.answered - self._saved
         due = final or unsaved >= _CHECKPOINT_ROUNDS or self._unsaved_seconds > _CHECKPOINT_SECONDS
         # Replay takes up a pending job from its start, so nothing since may be in the checkpoint.

@@ -121,7 +121,7 @@ class Loop:
     @property
     def next_effort(self) -> int | None:
         """`Policy.effort` for the round after the one that is being measured."""
-        return self.designer.policy.effort(self._memory.warm, self.clock.jobs + 2)
+        return self.designer.policy.effort(self._memory.warm, self._memory.choices + 1)
 
     def branch(self, experiment: Experiment, reading: Reading) -> "Loop":
         """A copy that has seen this reading of all the round's shots; this loop stays as it is."""

@@ -16,9 +16,12 @@ from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus, Experiment
 from metroloop.controller.inference.model_check import ModelCheck
-from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.observation import Observation, table_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.loop import Loop
+
+#: Single shots that may wait for the model check.
+_BACKLOG = 8
 
 
 class _Ahead(NamedTuple):
@@ -76,19 +79,29 @@ class Pipeline:
             self._unchecked.append((before, *self._unapplied.popleft()))
         return self.loop.posterior.belief
 
-    def catch_up(self, *, backlog: int = 0, has_time: Callable[[], bool] = lambda: True) -> None:
-        """Run the model check until at most `backlog` rounds wait for it, or time is up."""
+    def catch_up(self, *, has_time: Callable[[], bool] = lambda: True) -> None:
+        """Run the model check until no round waits for it, or time is up."""
         _ = self.belief
-        while len(self._unchecked) > backlog and has_time():
+        while self._unchecked and has_time():
             belief, observation, is_own = self._unchecked.popleft()
             self.check.observe(belief, observation, in_order=is_own)
+
+    def keep_up(self, *, in_bursts: bool) -> None:
+        """Run the model check so that only a few rounds wait. Bursts take half the time in all."""
+        _, problem = self.belief, self.loop.problem
+        # Batches and drift move the particles, so each waiting round would hold a set of its own.
+        most = 0 if problem.run.shots > 1 or problem.drifts else _BACKLOG
+        if len(self._unchecked) > most:
+            self.catch_up(has_time=lambda: in_bursts or len(self._unchecked) > most)
 
     def preparations(self) -> Iterator[Callable[[], object]]:
         """Steps of the next round that need no outcome. Any of them may be left for later."""
         present, belief = self.belief, self.loop.prepare().belief
-        if self.experiment is not None and belief is not present:
-            yield partial(belief.expansion, self.experiment.setting)
+        if (experiment := self.experiment) and belief is not present:
+            yield partial(belief.expansion, experiment.setting)
             yield lambda: belief.lift
+        if experiment and experiment.likelihood.slots.copies == 1:
+            yield partial(table_of, belief, experiment.likelihood, experiment.setting)
 
     def branches(self) -> Iterator[tuple[int, Callable[[], None]]]:
         """(size, step) to decide the next round for each outcome of a shot, the likeliest first."""

@@ -17,6 +17,7 @@ from metroloop.compiler.circuits import kernels as circuits
 from metroloop.compiler.circuits.pair import rephased
 from metroloop.compiler.problem import kernels as points
 from metroloop.compiler.testers.kernels import compile_ascent
+from metroloop.controller.inference import kernels as checks
 from metroloop.controller.inference.cells import cut_up, judge_cuts
 from metroloop.controller.inference.mixture import shaken
 
@@ -25,11 +26,16 @@ _F1, _F2, _F3 = float64[::1], float64[:, ::1], float64[:, :, ::1]
 _C2, _C3 = complex128[:, ::1], complex128[:, :, ::1]
 #: The other kernels of a usual run, with their arguments' types. The first is the quickest.
 SIGNATURES: dict[Any, tuple[Any, ...]] = {
-    points.multiply_weights: (_F1, float64, _F1),
+    points.multiply_weights: (_F1, _F1, _F1),
     points.add_products: (_F2, _F2, _F1, _F2),
+    points.fill_picks: (_I1, _F1, _F1),
     points.fill_frames: (_F3, _F2, _F2, boolean),
     points.add_mixing: (_F2, _F3, _F2, _I2, float64),
-    points.add_form: (_F1, _C2, _F1, _C3),
+    points.add_traces: (_F2, _C2, _I1, _C3),
+    checks.regress: (_F2, _F3, _F2, _F1, _F2, _I1),
+    checks.add_residual: (_F2, _F2, _F2, _F2, float64),
+    checks.add_drift: (_F2, _F2, _F1, _F2, int64),
+    checks.fill_rivals: (_F3, _F2, _F1, _F1, _F3, float64),
     circuits.run_gates: (_C2, _F2, _C2),
     circuits.fill_slot: (_C2, _C2, _I1, int64, int64),
     circuits.worst_error: (_C2, _C2, _I1, _C2),

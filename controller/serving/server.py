@@ -20,8 +20,8 @@ _SILENCE_SECONDS = 10.0
 _PROGRESS_SECONDS = 0.25
 #: A device this slow leaves time for Bayes' rule even while a plan is followed.
 _SLOW_DEVICE_SECONDS = 0.04
-#: About what the model check takes for a round, and how many may wait for time to spare.
-_CHECK_SECONDS, _CHECK_BACKLOG = 7e-4, 8
+#: About what the model check takes for a round.
+_CHECK_SECONDS = 3e-4
 
 
 class Server:
@@ -65,11 +65,8 @@ class Server:
 
     def _work_meanwhile(self) -> None:
         """While the job is out: what must be done, then what will be needed, then what may be."""
-        pipeline, pacer, problem = self._ledger.pipeline, self._pacer, self._ledger.problem
-        # Batches and drift move the particles, so each waiting round would hold a set of its own.
-        self._recorder.idle(
-            backlog=0 if problem.run.shots > 1 or problem.drifts else _CHECK_BACKLOG
-        )
+        pipeline, pacer = self._ledger.pipeline, self._pacer
+        self._recorder.idle(in_bursts=False)
         if pipeline.loop.must_resample:
             pacer.watch_during(pipeline.loop.prepare)
         elif time.perf_counter() - self._shown > _PROGRESS_SECONDS:

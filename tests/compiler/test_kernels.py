@@ -33,14 +33,16 @@ def test_weighted_products_of_any_shape(shape):
 @pytest.mark.parametrize("dim", [2, 4, 6])
 def test_one_shot_is_bayes_rule(dim):
     rng, basis = np.random.default_rng(dim), hermitian_basis(dim)
-    amplitudes, shares = rng.normal(size=(3, dim, 2)) @ [1, 1j], np.array([0.3, 0, 1])
+    amplitudes, shares = rng.normal(size=(3, dim, 2)) @ [1, 1j], np.array([1, 0, 1])
     coefficients, weights = rng.normal(size=(len(basis), 37)), rng.dirichlet(np.ones(37))
     element = amplitudes.conj().T @ np.diag(shares) @ amplitudes
     expected = np.einsum("ab,mba,mj->j", element, basis, coefficients).real
-    found = kernels.chances_of(amplitudes, shares, basis, coefficients)
+    forms = np.zeros((2, len(basis)))
+    kernels.add_traces(forms, amplitudes, shares, basis)
+    found = forms[1] @ coefficients
     assert found == pytest.approx(expected)
-    expected = np.maximum(expected, 0.01) * weights
-    kernels.multiply_weights(found, 0.01, weights)
+    expected = np.abs(expected) * weights
+    kernels.multiply_weights(found, np.abs(found), weights)
     assert found == pytest.approx(expected / expected.sum())
 
 

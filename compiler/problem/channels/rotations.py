@@ -7,7 +7,7 @@ import numpy as np
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus
 from metroloop.compiler.problem.channels.base import Channel, Times, entry
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.spaces import pair_products, quaternions
+from metroloop.compiler.problem.spaces import fill_turns, pair_products, quaternions
 from metroloop.compiler.schema.keys import Number, Positive
 
 
@@ -25,8 +25,7 @@ class Phase(Channel):
         return ("theta",)
 
     def _encode(self, points: Array, time: float | None) -> Expansion:
-        angle = points[:, 0] * time
-        return Expansion(np.array([np.ones(len(angle)), np.cos(angle), np.sin(angle)]), self._BASIS)
+        return Expansion(_fringe(points[:, 0] * time), self._BASIS)
 
 
 class Ramsey(Channel):
@@ -48,9 +47,17 @@ class Ramsey(Channel):
 
     def _encode(self, points: Array, time: float | None) -> Expansion:
         assert time is not None
-        angle, coherence = 2 * np.pi * points[:, 0] * time + self.phase, _kept(time, self.t2)
-        terms = [np.ones(len(angle)), coherence * np.cos(angle), coherence * np.sin(angle)]
-        return Expansion(np.array(terms), Phase._BASIS)
+        terms = _fringe(points[:, 0] * (2 * np.pi * time) + self.phase)
+        terms[1:] *= _kept(time, self.t2)
+        return Expansion(terms, Phase._BASIS)
+
+
+def _fringe(angle: Array) -> Array:
+    """1, cos and sin."""
+    terms = np.empty((3, len(angle)))
+    terms[0] = 1
+    fill_turns(angle, terms[1], terms[2])
+    return terms
 
 
 def _kept(time: float, t2: float | None) -> float:
