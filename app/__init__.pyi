@@ -62,10 +62,10 @@ from .controller.rounds.latency import Latency as Latency
 from .controller.rounds.result import RunResult as RunResult
 from .controller.run_settings import RunSettings as RunSettings
 from .controller.serving.calls import Controller as Controller
-from .controller.serving.conformance import Check as Check
 from .controller.serving.launch import Progress as Progress
 from .controller.serving.launch import resume as resume
 from .controller.serving.launch import run as run
+from .controller.serving.verdicts import Check as Check
 from .controller.studies.comparison import Comparison as Comparison
 from .controller.studies.comparison import Row as Row
 from .controller.studies.tree import Study as Study

@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+#: Its multiples spread evenly over the unit interval, with no period that anything could share.
+GOLDEN = (5**0.5 - 1) / 2
+
 PAULI: dict[str, Array] = {
     "I": np.eye(2, dtype=complex),
     "X": np.array([[0, 1], [1, 0]], dtype=complex),

@@ -103,20 +103,30 @@ class Problem:
         """Whether a round has more than one setting to choose from, or a repeated one."""
         return len(self.channel.times) > 1 or self.strategy.allowed_repeats[-1] > 1
 
-    def world(self, seed: int, point: Array | None = None) -> tuple[Device, Model]:
+    def world(
+        self, seed: int, point: Array | None = None, room: Array | None = None
+    ) -> tuple[Device, Model]:
         """What a simulated device is: each nuisance has its stated value, or else a drawn one.
 
-        `point` holds the drawn values, if they were drawn elsewhere.
+        `point` holds the drawn values, if they were drawn elsewhere. A stated value that is
+        further from there than `room` gives way.
         """
         device, channel = self.device, self.channel
         rng = np.random.default_rng([seed, _NUISANCE_STREAM])
         for key, prior in self.nuisance.keyed().items():
-            value = prior.draw(1, rng)[0] if point is None else point[self.model.columns[key]]
-            own = _DEVICE_KEYS.get(key)
-            if own is None and not channel.is_stated(key):
-                channel = channel.replace(**{key: value[0]})
-            elif own in device.keyed() and not device.is_stated(own) and device.is_simulated:
+            own, column = _DEVICE_KEYS.get(key), self.model.columns[key]
+            value = prior.draw(1, rng)[0] if point is None else point[column]
+            if own and not (own in device.keyed() and device.is_simulated):
+                continue
+            section, name = (device, own) if own else (channel, key)
+            if section.is_stated(name) and (
+                room is None or np.all(np.abs(getattr(section, name) - value) <= room[column])
+            ):
+                continue
+            if own:
                 device = device.replace(**{own: value})
+            else:
+                channel = channel.replace(**{key: value[0]})
         return device, Model(channel, self.prior, self.cost) if self.model.columns else self.model
 
     def capabilities(self) -> "Capabilities":

@@ -12,7 +12,7 @@ from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 
 if TYPE_CHECKING:
-    from metroloop.controller.serving.conformance import Check
+    from metroloop.controller.serving.verdicts import Check
 
 
 def open_device(problem: Problem) -> Adapter:

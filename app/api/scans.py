@@ -14,7 +14,8 @@ from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.solve import silent
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
-from metroloop.controller.record.scan import Measured, analysed
+from metroloop.controller.record.findings import Measured
+from metroloop.controller.record.scan import analysed
 from metroloop.controller.rounds.result import RunResult
 from metroloop.files.scans import Row, read_scan
 

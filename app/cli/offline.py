@@ -15,7 +15,7 @@ from metroloop.cli.terminal import finish, working
 def init(name: str, as_json: bool) -> None:
     """Print a commented problem file.
 
-    NAME is su2, noisy-su2, phase, thermometry, ramsey, gate, rabi or t1.
+    NAME is gate, ramsey, rabi, t1, scan, su2, noisy-su2, phase, thermometry or lindblad.
     """
     text = metroloop.template(name)
     finish(as_json, {"text": text}, [], [text.rstrip()])

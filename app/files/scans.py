@@ -23,6 +23,13 @@ _TIMES = ("time", "delay", "wait", "delay_time", "wait_time")
 #: What each name in a header stands for.
 _ROLES = {name: name for name in (*_COUNTS, "probability", "prepare", "measure")}
 _ROLES |= dict.fromkeys(_TIMES, "time")
+#: Other programs' names for a reading, which count only where the table has none of ours.
+_ALIASES = {
+    f"{stem}{joint}{bit}": role
+    for bit, role in enumerate(("zeros", "ones"))
+    for stem in ("n", "count", "counts")
+    for joint in ("", "_")
+} | dict.fromkeys(("p1", "p_1", "prob_1"), "probability")
 #: Names that would leave a column unread, and its default silently in its place.
 _NEAR_MISSES = {
     "repeats": ("repeat", "repetitions", "reps", "n_repeats", "num_repeats"),
@@ -75,7 +82,15 @@ def _sheet(data: Any) -> Sheet:
     name, content = str(data), read_bytes(Path(data), max_bytes=limits.SAMPLES_FILE_BYTES)
     if is_array(content):
         return sheet_of(read_array(content, name), name)
-    return read_sheet(content, name, lambda heading: name_and_unit(heading)[0] in _ROLES)
+    return read_sheet(content, name, lambda heading: _heading(heading)[0] in _ROLES)
+
+
+def _heading(text: str) -> tuple[str, str]:
+    """Our name for a column, and its unit."""
+    name, unit = name_and_unit(text)
+    if name + unit in _ALIASES:  # As in P(1).
+        return _ALIASES[name + unit], ""
+    return _ALIASES.get(name, name), unit
 
 
 class _Scan:
@@ -83,6 +98,8 @@ class _Scan:
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet, self._headings = sheet, [name_and_unit(name) for name in sheet.names]
+        if not any(name in _READINGS for name, _ in self._headings):
+            self._headings = [*map(_heading, sheet.names)]
         self._at: dict[str, int] = {}
         for role in dict.fromkeys(_ROLES.values()):
             self._find(role)
@@ -111,7 +128,8 @@ class _Scan:
         for column, (name, unit) in headings.items():
             timed = role == "time" and (unit in UNITS["s"] or name.split("_")[0] in _TIMES)
             if name in _NEAR_MISSES.get(role, ()) or (timed and not sheet.is_text(column)):
-                words = f"'{sheet.names[column]}' is ambiguous: if it gives {role}, name it {role}"
+                own = f"{role}_{unit}" if unit in UNITS["s"] else role
+                words = f"'{sheet.names[column]}' is ambiguous: if it gives {role}, name it {own}"
                 raise sheet.fault(None, f"{words}; if not, add a column {role}, or remove it")
 
     def _refuse(self, wrong: Array, role: str, words: str) -> None:

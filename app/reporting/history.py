@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array
+from metroloop.compiler.conventions import GOLDEN, Array
 from metroloop.compiler.problem.costs import FormCost
 from metroloop.controller.record.stored_run import Record, StoredRun
 from metroloop.reporting.style import label
@@ -13,8 +13,6 @@ from metroloop.reporting.wording import parameter_unit, score_name
 
 #: Of a longer run, this many evenly spread rounds are set against the model; fewer while watching.
 _ROUNDS, _QUICK_ROUNDS = 5000, 500
-#: The multiples of this pick rounds with no period that a policy could share.
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,7 @@ class History:
             if not record._is_own:
                 history.recorded.append(record)
                 continue
-            if own * _GOLDEN % 1 * (run.result.rounds - len(history.recorded)) < most:
+            if own * GOLDEN % 1 * (run.result.rounds - len(history.recorded)) < most:
                 history.chosen.append(record)
             own += 1
         return history

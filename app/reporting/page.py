@@ -38,7 +38,7 @@ _CAPTIONS = {
     "estimate": ("Estimate", "Each parameter's estimate and 95% credible interval, by round."),
     "error": (
         "Error",
-        "The error that the posterior claims. The yardstick for an adaptive run is the median "
+        "The error that the posterior claims. An adaptive run has a yardstick: the median "
         "claim of a few runs simulated on a noiseless device at the same parameter value.",
     ),
     "spent": (

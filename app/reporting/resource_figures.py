@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from metroloop.controller.studies.rehearsal import shots_to_match
 from metroloop.reporting.history import History
 from metroloop.reporting.style import BLUE, GREY, VERMILION, ending, new_figure, time_axis
+from metroloop.reporting.tables import repeats_of
 from metroloop.reporting.wording import counts_seconds
 
 #: The axis of errors reaches this factor below the last claim, for the true errors.
@@ -47,8 +48,7 @@ def _settings(history: History) -> Figure | None:
     if not jobs:
         return None
     times = np.array([job.time or 0.0 for job in jobs])
-    copies = problem.slots.copies
-    repeats = np.array([-(-job.circuit.uses // copies) if job.circuit else 1 for job in jobs])
+    repeats = np.array([repeats_of(job, problem.slots.copies) for job in jobs])
     columns = {}
     if len(problem.channel.times) > 1 or np.ptp(times):
         unit, name = time_axis(problem, times.max())

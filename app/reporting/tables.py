@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from metroloop.backends.adapter import Job
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.text import read_bytes
@@ -33,6 +34,11 @@ def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]])
     return path
 
 
+def repeats_of(job: Job, copies: int) -> int:
+    """A job that makes one use of a round's copies has one repeat too."""
+    return -(-job.circuit.uses // copies) if job.circuit else 1
+
+
 def write_run(run: StoredRun, folder: Path) -> list[Path]:
     """`posterior.csv` can be used as a `samples` prior."""
     names = run.result.parameters
@@ -49,7 +55,7 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
             timing = record.decision_ms, record.answered_at
             head = job.id, job.round, shots, job.time, record.expected_score, *timing
             first = [*head, *record.estimate, *record.uncertainty]
-            repeats = -(-job.circuit.uses // run.problem.slots.copies) if job.circuit else 1
+            repeats = repeats_of(job, run.problem.slots.copies)
             last = [repeats, record.uses, record.duration, record.photons, record.weight]
             numbers.append([*first, *last])
             outcomes.extend((job.id, int(bits, 2), n) for bits, n in record.counts.items())

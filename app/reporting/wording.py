@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from metroloop.compiler.problem.channels.base import Channel
-from metroloop.compiler.problem.nuisance import DRIFT
+from metroloop.compiler.problem.nuisance import DRIFT, READOUT
 from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.advice import MISFIT, SCATTER
 from metroloop.controller.rounds.result import RunResult
 
-#: Numbers that need more decimal places than this are written with an exponent.
-_MOST_PLACES = 6
+#: A number that needs more decimal places than this has an exponent if it is this small.
+_MOST_PLACES, _SMALL = 6, 0.1
 _SCORES = {
     "fidelity": "fidelity",
     "cosine": "cos²(error / 2)",
@@ -42,10 +43,10 @@ def rounded(value: float, error: float) -> str:
     if not error > 0:
         return f"{value:.8g}"
     places = 1 - math.floor(math.log10(error))
-    if places > _MOST_PLACES or abs(value) > 1e12:
+    if (places > _MOST_PLACES and abs(value) < _SMALL) or abs(value) > 1e12:
         digits = places + math.floor(math.log10(max(abs(value), error)))
         return f"{value:.{min(max(digits, 1), 16)}e}"
-    return f"{round(value, places):.{max(places, 0)}f}"
+    return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
 
 
 def with_error(value: float, error: float) -> str:
@@ -85,10 +86,10 @@ def counts_seconds(problem: Problem) -> bool:
     return bool(problem.run.duration or in_seconds or len(problem.channel.times) > 1)
 
 
-def _verdict(warnings: str) -> str:
-    if "does not fit" in warnings:
-        return "FAILED"
-    return "more scatter than shot noise" if "scatter exceeds" in warnings else "no misfit seen"
+def _verdict(warnings: Sequence[str]) -> str:
+    verdicts = {MISFIT: "FAILED", SCATTER: "more scatter than shot noise"}
+    found = (words for start, words in verdicts.items() for w in warnings if w.startswith(start))
+    return next(found, "no misfit seen")
 
 
 def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
@@ -109,11 +110,13 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
     for key, found in result.nuisance.items():
         values = ", ".join(map(with_error, found["estimate"], found["uncertainty"]))
-        lines.append((key, f"{values} {unit if key == DRIFT else _NUISANCE_UNITS.get(key, '')}"))
+        after = unit if key == DRIFT else _NUISANCE_UNITS.get(key, "")
+        after = "(1 read for 0, 0 read for 1)" if key == READOUT and ", " in values else after
+        lines.append((key, f"{values} {after}"))
     lines.append((f"Expected {score}", _score(result.expected_score, maximize)))
     if result.score is not None:
         lines.append((f"True {score.replace('mean ', '')}", _score(result.score, maximize)))
-    lines.append(("Model check", _verdict(" ".join(result.warnings))))
+    lines.append(("Model check", _verdict(result.warnings)))
     lines.append(("Effective particles", f"{result.effective_sample_size:.0f}"))
     if (latency := result.decision_ms).median is not None:
         lines.append(("Decision time", f"{latency.median:g} ms median, {latency.p99:g} ms p99"))

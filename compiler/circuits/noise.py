@@ -145,3 +145,5 @@ class Noise:
 
 
 _QUIET_QUBIT, _QUIET_GATE = QubitNoise(), GateNoise(name="")
+#: Of a device that makes no errors.
+QUIET = Noise(Capabilities())

@@ -120,9 +120,10 @@ class _Parabolas(NamedTuple):
 
 
 def _even_picks(weights: Array, count: int) -> tuple[Array, Array]:
-    steps = (np.arange(count) + 0.5) / count
-    picks, repeats = np.unique(np.searchsorted(np.cumsum(weights)[:-1], steps), return_counts=True)
-    return picks, repeats / count
+    """Numba must not be loaded while a problem file is read."""
+    from metroloop.compiler.problem.kernels import evenly_picked
+
+    return evenly_picked(weights, count)
 
 
 class EstimatorSearch:

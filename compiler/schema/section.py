@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Mapping
 from dataclasses import FrozenInstanceError
 from pathlib import PurePath
-from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args, get_origin
+from typing import Annotated, Any, ClassVar, NamedTuple, Never, Self, get_args, get_origin
 
 import numpy as np
 
@@ -77,7 +77,11 @@ class Section:
             [inspect.Parameter(name, by_name, default=k.default) for name, k in cls._keys.items()]
         )
 
-    def __init__(self, /, **keys: Any) -> None:
+    def __init__(self, /, *unnamed: Never, **keys: Any) -> None:
+        if unnamed:
+            raise TypeError(
+                f"{type(self).__name__} takes its keys by name: {', '.join(self._keys)}"
+            )
         keys = {
             k: value for k, value in keys.items() if value is not None or k not in self.yielding
         }

@@ -25,7 +25,7 @@ class UserCode:
         if reference.startswith(IN_CODE):
             raise InputError(
                 f"the problem has a function that was defined in code ({reference}); "
-                "open it from Python and pass the same problem as `problem=`"
+                "in Python, pass the same problem to `load_run` or `resume` as `problem=`"
             )
         file, _, name = (part.strip() for part in reference.rpartition(":"))
         if not file or not name.isidentifier():

@@ -104,7 +104,7 @@ class Objective(ABC):
 
 
 @cache
-def _form_layout(size: int, curved: bool) -> tuple[Array, Array]:
+def form_layout(size: int, curved: bool) -> tuple[Array, Array]:
     """Which operator each H[a, b] is, and each operator as a combination of moments M[a, b].
 
     Centred on the belief's estimate, z gains z·H z with H[0, 0] = 0 and H[0, a] = M[0, a].
@@ -133,7 +133,7 @@ class FormObjective(Objective):
         lift, expansion = frame.lift, belief.expansion(time)
         self.frame, self.curved, self.floor = frame, lift.curved, 1e-15 * frame.loss
         self.loss = frame.loss
-        self.index, recipe = _form_layout(lift.size, lift.curved)
+        self.index, recipe = form_layout(lift.size, lift.curved)
         moments = belief.moments(lift.products, time, copies)
         moments = recombine(recipe, frame.forward, pair_index(lift.size), lift.unit, moments)
         self.operators = expansion.operators(moments, copies)
@@ -205,7 +205,7 @@ class PointObjective(Objective):
         return Response(float(np.sum(joint * rewards)), estimates, payoffs, operators)
 
     def climb(self, ansatz: Ansatz, x: Array, effort: Effort, confusion: Array = _NONE) -> Climb:
-        index, _ = _form_layout(2, False)
+        index, _ = form_layout(2, False)
         response = self._respond(ansatz.tester(x), None, confusion, 3)
         start_gain = response.gain
         for _ in range(min(60, 1 + effort.iterations // 20)):

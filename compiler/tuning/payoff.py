@@ -10,7 +10,7 @@ from metroloop.compiler.problem.belief import Belief, Frame
 from metroloop.compiler.problem.costs import pair_index
 from metroloop.compiler.problem.kernels import recombine
 from metroloop.compiler.testers.kernels import best_response
-from metroloop.compiler.testers.objective import _form_layout
+from metroloop.compiler.testers.objective import form_layout
 
 #: An outcome less likely than this has no estimate of its own.
 _NEVER = 1e-13
@@ -50,7 +50,7 @@ class FormPayoff(Payoff):
 
     def __init__(self, frame: Frame, spread: Array, error: float) -> None:
         lift = frame.lift
-        self._index, self._curved = _form_layout(lift.size, lift.curved)[0], lift.curved
+        self._index, self._curved = form_layout(lift.size, lift.curved)[0], lift.curved
         self._margin = 0.0 if lift.curved else lift.unit * max(error, _NEVER / 10)
         self.features = np.ascontiguousarray(_centred(frame, lift.products @ spread.T).T)
         self.floor = 1e-15 * frame.loss + 1e-300
@@ -73,7 +73,7 @@ class FormPayoff(Payoff):
 
 def _centred(frame: Frame, moments: Array) -> Array:
     lift = frame.lift
-    recipe = _form_layout(lift.size, lift.curved)[1]
+    recipe = form_layout(lift.size, lift.curved)[1]
     return recombine(recipe, frame.forward, pair_index(lift.size), lift.unit, moments)
 
 

@@ -11,7 +11,7 @@ from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.circuits.noise import Noise
+from metroloop.compiler.circuits.noise import QUIET, Noise
 from metroloop.compiler.circuits.repetition import Gates, folded, lengthened, placed
 from metroloop.compiler.circuits.simulation import ideal_tester, noise_is_tractable, noisy_tester
 from metroloop.compiler.circuits.target import Target
@@ -35,7 +35,6 @@ from metroloop.controller.problem import Problem
 _TYPICAL_CX = (0, 0, 3, 20, 100, 400, 1700)
 #: Room for the link of every time, and for the controls of recent rounds.
 _LINKS_KEPT = 2 * limits.TIMES
-_QUIET = Noise(Capabilities())
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ class Experiment:
             slot = Gate(SENSE, self.apparatus.target.layout[: slots.probe_qubits])
             circuit = Circuit((slot, *circuit.gates), circuit.measured)
             return circuit, slots, Setting(self.time, empty=True)
-        circuit, setting = folded(circuit, slots, self.apparatus.noise or _QUIET, self.time)
+        circuit, setting = folded(circuit, slots, self.apparatus.noise or QUIET, self.time)
         return circuit, slots, setting
 
     @property
@@ -138,7 +137,7 @@ class Apparatus:
         self.noise = _noise_of(self._modelled)
         self._errors = design_readout(problem, self.target)
         self.is_noiseless = self.noise is None and not any(self._errors)
-        declared = (self.noise or _QUIET).of_qubit(self.target.layout[0]).readout
+        declared = (self.noise or QUIET).of_qubit(self.target.layout[0]).readout
         #: Of the probe's readout.
         self.contrast = max(abs((1 - sum(declared)) * (1 - sum(self._errors))), 1e-6)
         self._links: dict[tuple[Gates, float | None], bytes] = {}
@@ -203,7 +202,7 @@ class Apparatus:
                 self._links.clear()
             use = Gate(SENSE, tuple(range(self.slots.qubits_per_use)))
             twice = self.target.place(Circuit((use, *control, use), use.qubits), time)
-            _, setting = folded(twice, self.slots, self.noise or _QUIET, time)
+            _, setting = folded(twice, self.slots, self.noise or QUIET, time)
             self._links[control, time] = setting.links[0].between
         return self._links[control, time]
 

@@ -52,17 +52,22 @@ class Climber:
         tolerance = _TOLERANCE / 100 if fresh or patient else _TOLERANCE
         held, belief = self._climb(x, Effort(self._steps, tolerance)), self._objective.belief
         if not fresh:
-            kept = held.start_gain >= held.gain * (1 - _KEEP)
+            lost = 1 - held.start_gain / max(held.gain, 1e-300)
+            kept = lost <= _KEEP or (lost <= _VARIETY_AT_EDGE and is_at_edge(belief))
             return Climb(held.ansatz, x, held.start_gain, True, held.start_gain) if kept else held
         if held.gain >= enough * self._objective.loss:
             return held
-        target = np.inf
+        target, at_edge = np.inf, False
         if held.gain < _SHARP * self._objective.loss * self._ansatz.slots.copies**2:
-            target = held.gain * (1 - (_VARIETY_AT_EDGE if is_at_edge(belief) else _VARIETY))
+            at_edge = is_at_edge(belief)
+            target = held.gain * (1 - (_VARIETY_AT_EDGE if at_edge else _VARIETY))
         rng, effort = np.random.default_rng(seed), Effort(self._steps, _TOLERANCE, target)
         tries = fresh if np.isfinite(target) and belief.frame is not None else 1
         rivals = [self._climb(self._ansatz.random(rng), effort) for _ in range(tries)]
         good = [rival for rival in rivals if rival.gain >= min(target, held.gain)]
         if len(good) < 2:
             return good[0] if good else held
-        return min(good, key=lambda rival: np.prod(self._objective.chances(rival.tester) + 0.02))
+        preferred = max if at_edge else min  # There the lopsided ones have the mirror.
+        return preferred(
+            good, key=lambda rival: np.prod(self._objective.chances(rival.tester) + 0.02)
+        )

@@ -17,8 +17,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.testers.comb import Comb
 from metroloop.controller.design import challenges, tuned
 from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.design.budget import Budget, Spent
-from metroloop.controller.design.clock import Turn
+from metroloop.controller.design.budget import Budget, Spent, Turn
 from metroloop.controller.design.memory import Memory
 from metroloop.controller.design.menu import Choice, Menu, Offer
 from metroloop.controller.design.policy import Option, Policy

@@ -18,8 +18,7 @@ from metroloop.compiler.tuning.shallow.template import Template
 from metroloop.compiler.tuning.shallow.tune import most_qubits
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.design.budget import Budget
-from metroloop.controller.design.clock import Turn
+from metroloop.controller.design.budget import Budget, Turn
 from metroloop.controller.design.menu import Choice
 from metroloop.controller.design.policy import Option
 from metroloop.controller.problem import Problem

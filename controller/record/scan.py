@@ -1,41 +1,30 @@
 """A recorded scan as a run: each row is a round that the lab chose."""
 
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Photons, Reading
+from metroloop.backends.readings import Photons
 from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.conventions import GOLDEN
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.inference.observation import Observation
-from metroloop.controller.inference.regions import uncertainty
-from metroloop.controller.inference.scatter import Residuals, scale_of
+from metroloop.controller.inference.regions import nuisances, uncertainty
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
+from metroloop.controller.record.findings import Measured, findings
 from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.rounds.result import RunResult, result_of
 from metroloop.controller.rounds.sifting import FIRST_ROWS, sifted
 
-#: A warning names this many rows, and the journal marks them all.
-_NAMED_LINES = 10
-#: Its multiples spread evenly over the unit interval, with no period that could alias a fringe.
-_GOLDEN = (5**0.5 - 1) / 2
-#: Times this far beyond the problem file's were probably not meant as seconds.
-_OTHER_UNIT = 1000
-
-
-class Measured(NamedTuple):
-    """One row: its line in the table, its job and what that gave."""
-
-    line: int
-    job: Job
-    reading: Reading
+_log = logging.getLogger(__name__)
+#: A true value in the problem file that is more widths than this from the fit is not the scan's.
+_WIDTHS = 5
 
 
 def _in_order(rows: Sequence[Measured]) -> list[Measured]:
@@ -55,7 +44,7 @@ def _in_order(rows: Sequence[Measured]) -> list[Measured]:
         return exposure(row), job.time or 0.0, job.circuit.stretches, job.shots, count
 
     known = sorted(rows, key=content)
-    mixed = [known[n] for n in np.argsort(np.arange(len(known)) * _GOLDEN % 1).tolist()]
+    mixed = [known[n] for n in np.argsort(np.arange(len(known)) * GOLDEN % 1).tolist()]
     return sorted(mixed[:FIRST_ROWS], key=exposure) + mixed[FIRST_ROWS:]
 
 
@@ -93,79 +82,38 @@ def analysed(
                 journal.discard()
             raise
         belief = ledger.pipeline.belief
-        faulty = sorted(np.flatnonzero(~used).tolist(), key=lambda n: rows[n].line)
-        named = [_fault(rows[n], observations[n], residuals, n) for n in faulty[:_NAMED_LINES]]
-        found = (
-            _left_out(named, len(faulty)),
-            _scatter(excess, belief),
-            _unit(problem, rows, excess),
-        )
-        ledger.findings = [finding for finding in found if finding]
+        ledger.findings = findings(rows, observations, used, residuals, belief)
         if journal:
             journal.put("findings", ledger.findings)
-            journal.put("fitted", _fitted_point(belief))
+            for key, values in zip(("fitted", "fitted_errors"), _fit(belief), strict=True):
+                journal.put(key, values)
         recorder.idle(final=True)
         return result_of(ledger, recorder.folder)
 
 
-def _fitted_point(belief: Belief) -> list[float]:
-    others = (belief.weights @ belief.points)[belief.model.size :]
-    return [*belief.estimate.tolist(), *others.tolist()]
+def _fit(belief: Belief) -> tuple[list[float], list[float]]:
+    """The whole point, and its errors."""
+    point, errors = belief.estimate.tolist(), uncertainty(belief).tolist()
+    for found in nuisances(belief).values():
+        point, errors = point + found["estimate"], errors + found["uncertainty"]
+    return point, errors
 
 
 def as_fitted(problem: Problem, journal: Journal) -> Problem:
-    """For a simulator that continues a scan: what the file leaves open is as the scan found it."""
+    """For a simulator that continues a scan: it plays what the scan found, but for those true
+    values in the file that agree with that."""
     if not ((point := journal.get("fitted")) and problem.device.is_simulated):
         return problem
-    device, model = problem.world(problem.run.seed, np.array(point))
-    truth = device.truth or point[: model.size]
+    point, size = np.array(point), problem.model.size
+    room = _WIDTHS * np.array(journal.get("fitted_errors") or [np.inf] * len(point))
+    device, model = problem.world(problem.run.seed, point, room)
+    truth, note = np.array(device.truth or point[:size]), ""
+    if np.any(np.abs(model.space.offsets(truth[None], point[:size])) > room[:size]):
+        truth, note = point[:size], ", since the scan rules out device.truth"
+    _log.warning(
+        "the new rounds are simulated, at θ = %s%s. They show what an adaptive run would gain, "
+        "and say nothing about your qubit",
+        ", ".join(f"{value:.6g}" for value in truth),
+        note,
+    )
     return replace(problem, channel=model.channel, device=device.replace(truth=truth))
-
-
-def _fault(row: Measured, observation: Observation, residuals: Residuals, n: int) -> str:
-    """As an experimenter would put it: the reading with its own error bar, against the fit."""
-    shots, (zero, one) = row.job.shots, scale_of(observation)
-    seen, fit = (zero + (one - zero) * p[n] for p in (residuals.seen, residuals.predicted))
-    if isinstance(row.reading, Photons):
-        words, error = "its count a shot", max(row.reading.total, 1) ** 0.5 / shots
-    else:  # Laplace's rule leaves an error bar to a row of all zeros or all ones.
-        chance = (seen * shots + 1) / (shots + 2)
-        words, error = "its probability of 1", (chance * (1 - chance) / shots) ** 0.5
-    return (
-        f"line {row.line} ({words} is {seen:.3g} ± {error:.2g}, which is "
-        f"{abs(seen - fit) / error:.0f}σ from the {fit:.3g} that the other rows predict)"
-    )
-
-
-def _left_out(named: list[str], count: int) -> str | None:
-    if not count:
-        return None
-    subject = "1 row is an outlier, and is" if count == 1 else f"{count} rows are outliers, and are"
-    more = f", and {count - len(named)} more" if count > len(named) else ""
-    return f"{subject} left out of the result: {', '.join(named)}{more}"
-
-
-def _scatter(excess: float, belief: Belief) -> str | None:
-    if excess == 1:
-        return None
-    unit = belief.model.channel.unit
-    honest, naive = (
-        ", ".join(f"± {float(f'{error:.2g}'):g} {unit}".rstrip() for error in errors)
-        for errors in (uncertainty(belief), uncertainty(belief) / excess**0.5)
-    )
-    return (
-        f"the scatter exceeds shot noise (χ² per degree of freedom is {excess:.1f}), so the error "
-        f"bar is widened to {honest}; shot noise alone would give {naive}. If the report's "
-        "residuals show a pattern, the model lacks something: widen the prior, or put what is not "
-        "known, such as `t2`, `phase` or `readout`, under [nuisance]"
-    )
-
-
-def _unit(problem: Problem, rows: Sequence[Measured], excess: float) -> str | None:
-    longest = max(row.job.time or 0.0 for row in rows)
-    if excess == 1 or longest <= _OTHER_UNIT * max(time or 0.0 for time in problem.channel.times):
-        return None
-    return (
-        f"the table's times are read as up to {longest:g} s, far beyond channel.time; if they are "
-        "in another unit, name it in the header, as in `time (us)`"
-    )

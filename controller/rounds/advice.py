@@ -1,18 +1,24 @@
 """A run's warnings: what is wrong, its likely cause, and what to change in the problem file."""
 
+import numpy as np
+
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import DRIFT, READOUT
 from metroloop.controller.design.known_noise import double_counting
-from metroloop.controller.inference.fringes import two_fringes
+from metroloop.controller.inference.fringes import Fringes, two_fringes
 from metroloop.controller.inference.model_check import Fault
 from metroloop.controller.inference.regions import is_at_edge, uncertainty
 from metroloop.controller.rounds.ledger import Ledger
 from metroloop.controller.rounds.stopping import precision
 
+#: How the warnings begin that decide a summary's verdict on the model.
+MISFIT, SCATTER = "the model does not fit", "the scatter exceeds shot noise"
 #: Particles for each unknown. A batch of so many shots can leave many narrow modes, and needs more.
 _PARTICLES, _BATCH_PARTICLES, _BATCH = 100, 600, 100
 #: A suggested prior reaches this factor beyond the stated or the guessed value.
 _ROOM = 10
+#: Two fringes are mirror images if their sum is below this share of their distance.
+_MIRRORED = 0.02
 
 
 def _unknown(belief: Belief, key: str, kind: str, low: object, high: object) -> str:
@@ -61,7 +67,8 @@ def _cause(ledger: Ledger, fault: Fault) -> str:
     if fault is Fault.BEATS:
         return (
             "the contrast comes and goes with the exposure, as it does when there are two lines; "
-            f'describe both in a channel of kind = "python". Or {_noise(ledger, belief)}{axis}'
+            'describe both in a channel of kind = "python". Or the truth lies outside the prior, '
+            f"and this is another of its fringes. Or {_noise(ledger, belief)}{axis}"
         )
     if fault is Fault.OTHER and not axis:
         return f"the channel is not of the stated form, or the readout is off; {_readout(belief)}"
@@ -77,19 +84,30 @@ def misfit_warnings(ledger: Ledger) -> list[str]:
     check, found = ledger.pipeline.check, []
     if fault := check.fault:
         found.append(
-            f"the model does not fit the outcomes (odds of 10^{check.evidence:.1f} against it), so "
+            f"{MISFIT} the outcomes (odds of 10^{check.evidence:.1f} against it), so "
             f"do not trust the error bar. Most likely {_cause(ledger, fault)}"
         )
     if check.impossible:
         found.append(
-            f"the model does not fit: {check.impossible} round(s) had an outcome that it gives "
+            f"{MISFIT}: {check.impossible} round(s) had an outcome that it gives "
             "zero probability"
             + ("" if fault else f". If the readout has errors, {_readout(ledger.pipeline.belief)}")
         )
     return found
 
 
-def _fringe_warning(belief: Belief) -> str | None:
+def _row_to_add(fringes: Fringes, size: int) -> str:
+    first, second = fringes.points[:, :size]
+    if np.linalg.norm(first + second) < _MIRRORED * np.linalg.norm(first - second):
+        return (
+            "these rows cannot tell the sign. If you know it, set prior.low = 0 or prior.high = 0; "
+            "else add rows with another last gate, such as `rz(pi/2) sx`"
+        )
+    row = f"a row with a wait of {fringes.wait:.3g}" if fringes.wait else "rows of other settings"
+    return f"a narrower prior, or {row}, may tell them apart"
+
+
+def _fringe_warning(belief: Belief, *, is_recorded: bool) -> str | None:
     if (fringes := two_fringes(belief)) is None:
         return None
     places = [", ".join(f"{value:.6g}" for value in p[: belief.model.size]) for p in fringes.points]
@@ -99,13 +117,17 @@ def _fringe_warning(belief: Belief) -> str | None:
     cure = "more rounds, other repeats or a narrower prior may tell them apart"
     if fringes.wait:
         cure = f"a wait of {fringes.wait:.3g} in channel.time would tell them apart"
+    if is_recorded:
+        cure = _row_to_add(fringes, belief.model.size)
     return f"two fringes remain, near {both}; {cure}"
 
 
 def warnings_of(ledger: Ledger) -> list[str]:
     problem, belief = ledger.problem, ledger.pipeline.belief
     found: list[str | None] = [*ledger.findings, *misfit_warnings(ledger)]
-    found.append(_fringe_warning(belief) if ledger.rounds else None)
+    found.append(
+        _fringe_warning(belief, is_recorded=not ledger.has_own_jobs) if ledger.rounds else None
+    )
     found.append(double_counting(problem, ledger.apparatus.target) if ledger.capabilities else None)
     if ledger.lost:
         found.append(f"{ledger.lost} shot(s) were lost; losses are assumed not to depend on θ")

@@ -12,7 +12,7 @@ from metroloop.backends.readings import Reading, Soft, shots_of
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.design.clock import Clock
+from metroloop.controller.design.budget import Clock
 from metroloop.controller.design.plan import Plan, PlanWalk
 from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.inference.observation import Observation
@@ -87,7 +87,7 @@ class Ledger:
         else:
             experiment = self.pipeline.experiment or self.choose()
             if loop.first is None:
-                loop.posterior.load_kernels(experiment.likelihood, experiment.setting)
+                self.pipeline.load_kernels(experiment)
             round_ = self.clock.after(loop.parts(experiment.uses)).rounds
             job = experiment.job(self.run, self.next_id, round_, loop.shots_for(experiment))
         self.pending, self.has_own_jobs = job, True

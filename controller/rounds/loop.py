@@ -18,8 +18,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import DRIFT
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.design.budget import Budget, Spent
-from metroloop.controller.design.clock import Clock, Turn
+from metroloop.controller.design.budget import Budget, Clock, Spent, Turn
 from metroloop.controller.design.designer import Designer
 from metroloop.controller.design.memory import Memory
 from metroloop.controller.design.tuned import may_split

@@ -22,6 +22,8 @@ from metroloop.controller.rounds.loop import Loop
 
 #: Single shots that may wait for the model check.
 _BACKLOG = 8
+#: Points enough to call a kernel with.
+_FEW = 16
 
 
 class _Ahead(NamedTuple):
@@ -47,6 +49,13 @@ class Pipeline:
     def use(self, apparatus: Apparatus) -> None:
         self.loop.use(apparatus)
         self._ahead, self._foreseen = {}, None
+
+    def load_kernels(self, experiment: Experiment) -> None:
+        """Go through an update and a check on a few points, so that no later round waits."""
+        posterior = self.loop.posterior
+        posterior.load_kernels(experiment.likelihood, experiment.setting)
+        check = ModelCheck(self.loop.problem.model)
+        check.observe(posterior.belief.thinned(_FEW), experiment.observation({0: 2}, 2))
 
     def decide(self) -> Experiment:
         if self._foreseen:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.design.clock import Clock
+from metroloop.controller.design.budget import Clock
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.rounds.pipeline import Pipeline
 

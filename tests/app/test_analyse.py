@@ -187,6 +187,32 @@ def test_a_scan_goes_on_adaptively_on_a_simulator_like_the_qubit(problem):
     assert list(ml.figures("run"))[:2] == ["data", "later_data"]
 
 
+def test_a_simulator_does_not_play_true_values_that_the_scan_rules_out(problem, caplog):
+    demo = problem.changed({"device.truth": 73e3, "channel.t2": 200e-6})
+    before = ml.analyse(demo, transmon(7, shots=100), out="run")
+    after = ml.resume("run", rounds=60)
+    assert after.truth == before.estimate and not after.warnings
+    assert after.nuisance["t2"]["estimate"][0] < 20e-6
+    assert "simulated" in caplog.text and "rules out device.truth" in caplog.text
+
+
+def test_a_scan_that_cannot_tell_the_sign_says_so(problem):
+    result = ml.analyse(problem.changed({"prior.low": -800e3}), transmon(2))
+    assert "prior.low = 0" in result.warnings[-1] and "channel.time" not in result.warnings[-1]
+
+
+def test_a_scan_that_is_upside_down_says_so(problem):
+    table = transmon(2).rename(columns={"ones": "zeros"})
+    assert "upside down" in ml.analyse(problem, table).warnings[0]
+    assert not ml.analyse(problem, table, measure="sxdg").warnings
+
+
+def test_a_scan_beyond_the_prior_says_so():
+    times = np.linspace(10e-6, 400e-6, 21)
+    table = {"time": times, "shots": 1000, "ones": np.round(1000 * np.exp(-times / 63e-6))}
+    assert "end of the prior" in ml.analyse(starter("t1", prior__high=55e-6), table).warnings[0]
+
+
 def test_a_scan_goes_on_with_a_device_that_connects():
     times, address = np.linspace(0, 400e-6, 11), free_address()
     ones = np.random.default_rng(8).binomial(20, decay(times))

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from harness import ROOT, by_chance, drive
+from harness import ROOT, by_chance, drive, starter
 
 import metroloop as ml
 from metroloop.cli.main import app
@@ -48,7 +48,7 @@ def test_the_lab_page():
 
 def test_the_data_page():
     shutil.copytree(ROOT / "examples", "examples")
-    first, _, later = map(metroloop, "".join(blocks("data.md", "sh")).splitlines())
+    _, first, _, later = map(metroloop, "".join(blocks("data.md", "sh")).splitlines())
     assert re.search(r"detuning +411\d+ ± 6\d0 Hz", first) and "60 (30000 shots)" in later
     assert "line 19" in ml.load_run("scan").result.warnings[0]
     names = {}
@@ -72,6 +72,12 @@ def test_every_public_name_is_in_the_manual_and_its_examples_hold():
     assert runner.tries > 5 and runner.failures == 0
 
 
+def test_the_manuals_own_channel_is_amplitude_damping():
+    exec(blocks("problem-file.md", "python")[0], names := {})
+    own = ml.PythonChannel(model=names["damping"]).choi(0.3)
+    assert own == pytest.approx(ml.Phase(damping=0.3).choi(0))
+
+
 def test_every_key_is_in_the_manual():
     page = (ROOT / "docs/problem-file.md").read_text()
     sections = [getattr(ml, name) for name in ml.__all__ if hasattr(getattr(ml, name), "section")]
@@ -87,10 +93,12 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["qutrit", "driven_decay"])
+@pytest.mark.parametrize("name", ["qutrit", "lindblad"])
 @by_chance
 def test_examples_of_ones_own_channel(name):
-    problem = ml.load_problem(ROOT / f"examples/{name}.toml", {"run.rounds": 20})
+    example = ROOT / f"examples/{name}.toml"
+    problem = ml.load_problem(example) if example.exists() else starter(name)
+    problem = problem.changed({"run.rounds": 20})
     result = drive(problem)
     assert result.region.contains(problem.device.truth) and max(result.uncertainty) < 0.25
 

@@ -45,6 +45,10 @@ def scan(data, kind="ramsey", **gates):
         'shots,zeros,time,note\n1000,0,0\n1000,294,500 ns,"a,\nb; c"\n2000,1655,1.225e-5,5" wafer',
         "time;probability (%);shots\n0;100;1000\n5e-7;70,6 %;1000\n1,225e-5;17,25;2000\n",
         "time,wait_us,zeros,ones\n9:01,0,0,1000\n9:02,0.5,294,706\n9:03,12.25,1655,345\n",
+        CLEAN.replace("ones", "Counts 1"),
+        "wait_us,n0,N_1\n0,0,1000\n0.5,294,706\n12.25,1655,345\n",
+        "time (us),P(1),shots\n0,1,1000\n0.5,0.706,1000\n12.25,0.1725,2000\n",
+        FRAME.assign(p1=0.5),
         FRAME.to_csv(),
         FRAME,
         FRAME.astype(float).assign(note=["a", None, "1,5"], probability=[1, 0.71, 0.17]),
@@ -147,3 +151,8 @@ def test_an_unclear_scan_is_refused_with_its_line(data, words):
 def test_a_damaged_scan_gives_only_clean_errors(content):
     with contextlib.suppress(ml.InputError):
         assert all(sum(row.reading.values()) == row.shots > 0 for row in scan(content))
+
+
+def test_the_name_suggested_for_a_time_keeps_its_unit():
+    with pytest.raises(ml.InputError, match="name it time_ns"):
+        scan("pulse_length_ns,ones,shots\n20,1,10\n")

@@ -46,6 +46,16 @@ def test_one_shot_is_bayes_rule(dim):
     assert found == pytest.approx(expected / expected.sum())
 
 
+@pytest.mark.parametrize("count", [1, 7, 300])
+def test_picks_are_at_even_steps_of_the_weight(count):
+    rng = np.random.default_rng(count)
+    weights = rng.random(100) ** 8 * (rng.random(100) < 0.7)
+    steps = (np.arange(count) + 0.5) / count * weights.sum()
+    places, copies = np.unique(np.searchsorted(np.cumsum(weights), steps), return_counts=True)
+    picks, shares = kernels.evenly_picked(weights, count)
+    assert picks.tolist() == places.tolist() and shares == pytest.approx(copies / count)
+
+
 @pytest.mark.parametrize("lead", [0, 3, 30, 1e4])
 def test_the_best_estimate_is_the_top_eigenvector(lead):
     """However far the first diagonal entry is above the others."""

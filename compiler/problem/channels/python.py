@@ -159,7 +159,10 @@ def _defects(chois: Array, input_dim: int, points: Array) -> Array:
             where = points[defects.argmax()].tolist()
             raise InputError(f"channel.model at θ = {where} {fault.format(defects.max())}")
 
-    refuse(np.sum(~np.isfinite(chois), axis=(1, 2)), "has entries that are not finite")
+    refuse(
+        np.sum(~np.isfinite(chois), axis=(1, 2)),
+        "has entries that are not finite; if θ cannot be that, set prior.low and prior.high",
+    )
     refuse(
         np.abs(_marginals(chois, input_dim) - np.eye(input_dim)).max(axis=(1, 2)),
         "is not trace preserving: Σ K†K differs from the identity by {:.3g}",

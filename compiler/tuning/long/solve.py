@@ -9,8 +9,7 @@ import numpy as np
 from metroloop.compiler.circuits.circuit import RESET, SENSE
 from metroloop.compiler.circuits.compilation import TOLERANCE
 from metroloop.compiler.circuits.export import Compiled, by_bit_string
-from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.circuits.noise import Noise
+from metroloop.compiler.circuits.noise import QUIET
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.jit import one_thread
@@ -214,7 +213,7 @@ def compile_long(solution: Solution, slots: Slots) -> Compiled:
     with one_thread():
         circuit = teeth.circuit()
         channels = Channels(solution._nodes.thinned(_CHECKED).expansion(solution.time), slots)
-        made = simulation_of(circuit, Noise(Capabilities()), solution.time)(channels)
+        made = simulation_of(circuit, QUIET, solution.time)(channels)
         error = np.abs(made - teeth.chances(channels)).max()
     if not error <= TOLERANCE * slots.copies:
         raise MetroloopError(f"a compiled circuit differs from its comb by {error:.1e}")

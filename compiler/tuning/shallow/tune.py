@@ -9,8 +9,7 @@ import numpy as np
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import RESET, Circuit
 from metroloop.compiler.circuits.export import Compiled, by_bit_string
-from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.circuits.noise import Noise
+from metroloop.compiler.circuits.noise import QUIET
 from metroloop.compiler.circuits.simulation import ideal_tester
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
@@ -31,7 +30,6 @@ FAINT = 3e-4
 _FINALISTS, _SCREENING = 5, 0.15
 #: Rounds of better estimates and a further climb, for a user's cost.
 _REFINEMENTS = 4
-_QUIET = Noise(Capabilities())
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +150,7 @@ def _front(tuner: Tuner, found: Found, best: _Played) -> list[tuple[int, float]]
 def _compiled(best: _Played, engine: Engine, warnings: tuple[str, ...], started: float) -> Compiled:
     """Its `score` is that of the same estimates when the gates make no errors."""
     belief, slots, cost = engine.belief, engine.slots, engine.belief.model.cost
-    joint = engine.joint(simulation_of(best.placed, _QUIET, engine.time))
+    joint = engine.joint(simulation_of(best.placed, QUIET, engine.time))
     score = float(np.vdot(joint, [cost.value(belief.theta, row) for row in best.estimates]))
     solution = Solution(
         score=score,

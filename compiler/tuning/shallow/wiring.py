@@ -12,8 +12,7 @@ import numpy as np
 
 from metroloop.compiler.circuits.builder import HADAMARD
 from metroloop.compiler.circuits.circuit import RESET, Circuit, Gate
-from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.circuits.noise import Noise, superoperator
+from metroloop.compiler.circuits.noise import QUIET, Noise, superoperator
 from metroloop.compiler.circuits.target import Target
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.tuning import pauli
@@ -32,7 +31,7 @@ class Bench:
     def __init__(
         self, target: Target, noise: Noise | None, blur: Callable[[int], Array] = np.eye
     ) -> None:
-        self.target, self.noise, self.blur = target, noise or Noise(Capabilities()), blur
+        self.target, self.noise, self.blur = target, noise or QUIET, blur
 
     @property
     def is_ideal(self) -> bool:

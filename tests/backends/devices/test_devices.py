@@ -47,6 +47,7 @@ def test_a_sequential_round_on_a_real_coupling_map(backend):
         strategy__kind="sequential",
         strategy__copies=2,
         strategy__ancillas=2,
+        run__policy="fixed",  # Or else the uses may be made one at a time.
         device__kind="qiskit",
         device__backend=backend,
         device__probe=0,

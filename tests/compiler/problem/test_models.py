@@ -227,6 +227,6 @@ def test_a_periodic_python_cost_has_its_error_bar_on_the_circle():
 
 
 def test_one_term_of_a_master_equation_can_be_changed():
-    path, change = ROOT / "examples/driven_decay.toml", {"channel.hamiltonian.z": 0.7}
+    path, change = ROOT / "app/files/templates/lindblad.toml", {"channel.hamiltonian.z": 0.7}
     for problem in (ml.load_problem(path, change), ml.load_problem(path).changed(change)):
         assert list(problem.channel.hamiltonian.values()) == ["0.5 * rabi", 0.7]

@@ -142,11 +142,11 @@ def test_the_design_serves_the_parameter_that_has_the_weight():
     assert second.expected_score == pytest.approx(2 * second.uncertainty[1] ** 2)
 
 
-@pytest.mark.parametrize("remembered", [512, 8])
-def test_several_parameters_match_bayes_rule_on_a_grid(remembered, monkeypatch):
-    """Also where the oldest experiments have been summed up."""
+@pytest.mark.parametrize(("remembered", "particles"), [(512, 3000), (8, 30_000)])
+def test_several_parameters_match_bayes_rule_on_a_grid(remembered, particles, monkeypatch):
+    """Also where the oldest experiments have been summed up, each time with a sampling error."""
     monkeypatch.setattr(history, "_MOST_OBSERVATIONS", remembered)
-    problem = two_rates([1, 1], rounds=40, shots=10)
+    problem = two_rates([1, 1], rounds=40, shots=10).changed({"run.particles": particles})
     result = drive(problem, out="run")
     f, g = np.meshgrid(np.linspace(-3, 3, 1201), np.linspace(0.05, 0.6, 111))
     logs = np.zeros(f.shape)

@@ -33,6 +33,7 @@ def narrow(**changes):
     return starter("ramsey", prior__low=0, prior__high=50e3, device__truth=2e4, **changes)
 
 
+@by_chance
 def test_waits_rounded_to_a_clock_are_believed_and_journalled():
     problem, times = starter("ramsey", run__rounds=50, run__shots=20, run__particles=2000), []
     device = ml.open_device(problem)

@@ -1,0 +1,167 @@
+"""Checks that a device's slot is the problem's channel: at the truth, repeated, and in its sign."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate, Stretch
+from metroloop.compiler.circuits.repetition import Gates
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.nuisance import READOUT
+from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.inference.observation import likelihoods
+from metroloop.controller.problem import Problem
+from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations, marginals
+from metroloop.controller.serving.verdicts import ERROR, SLACK, Check, fit, stacked, verdict_on
+
+#: θ and -θ are measured until they are this many standard errors apart.
+_APART = 10
+#: Values of the nuisances among which one has to fit, and the few that settings are chosen on.
+_GUESSES, _FEW = 1024, 8
+#: Numbers of repeats to choose from, and how near the best a shorter slot has to come.
+_RUNGS, _NEARLY = 12, 0.8
+#: Channels that are closer than this are the same.
+_ROUNDING = 1e-9
+#: Rotations that take |0> to the z, x and y axes, and their inverses.
+_AXES = [(0.0, 0.0, 0.0), (np.pi / 2, 0.0, 0.0), (np.pi / 2, np.pi / 2, 0.0)]
+_UNDO = [(-theta, -lam, -phi) for theta, phi, lam in _AXES]
+#: A control that every device can play, and whose absence shows.
+_CONTROL = (Gate("u", (0,), (0.0, 0.0, np.pi / 2)),)
+#: The fewest uses with a control between that the short form writes as a repeat.
+_CONTROLLED = 3
+
+
+class SlotChecks:
+    def __init__(self, problem: Problem, apparatus: Apparatus, gauge: Gauge) -> None:
+        self._model, self._strategy = problem.model, problem.strategy
+        self._apparatus, self._gauge = apparatus, gauge
+
+    def run(self, truth: Array | None) -> Iterator[Check]:
+        allowed = self._strategy.allowed_repeats
+        names = ["slot", *["repeats"] * (allowed[-1] > 1)]
+        if truth is None:
+            advice = "set the device to a known parameter value and give it as device.truth"
+            yield from (Check(name, None, advice) for name in (*names, "sign"))
+            return
+        if len(truth) != self._model.size:
+            raise InputError(f"truth: expected {self._model.size} value(s), got {len(truth)}")
+        beliefs = self._candidates(truth)
+        groups = [self._experiments(*self._telling(beliefs, [1]))]
+        if allowed[-1] > 1:
+            places = np.geomspace(1 + (allowed[0] == 1), len(allowed), _RUNGS).round().astype(int)
+            ladder = [allowed[place - 1] for place in np.unique(places)]
+            time, repeats = self._telling(beliefs, ladder)
+            groups.append(self._experiments(time, repeats))
+            if self._strategy.control != "none":
+                groups[-1] += self._experiments(time, min(_CONTROLLED, allowed[-1]), _CONTROL)
+        planned = self._predicted(beliefs, [*itertools.chain(*groups)])
+        gaps = planned[1:] - planned[0]
+        # Noise that is not reported could make up a smaller difference.
+        rivals = 1 + np.flatnonzero(np.median(np.abs(gaps).max(axis=2), axis=1) > SLACK)
+        distances = np.median(np.linalg.norm(gaps[rivals - 1], axis=2), axis=1)
+        error, everything = min([ERROR, *distances / _APART]), []
+        for name, group in zip(names, groups, strict=True):
+            seen = [self._gauge.measure(experiment, error) for experiment in group]
+            lacking = max(found.lacking for found in seen)
+            if lacking and error < ERROR:  # The sign is out of reach, but the slot may not be.
+                seen = [self._gauge.measure(experiment, ERROR) for experiment in group]
+            passed, miss = fit(seen, self._predicted(beliefs[:1], [s.experiment for s in seen])[0])
+            uses = f" after {group[0].uses} uses in a row" * (name == "repeats")
+            detail = f"outcomes{uses} differ from the model at the truth by at most {miss:.2f}"
+            yield verdict_on(name, passed, detail, seen)
+            everything += [found._replace(lacking=lacking) for found in seen]
+        yield self._sign(beliefs, rivals, everything)
+
+    def _sign(self, beliefs: list[Belief], rivals: Array, seen: list[Populations]) -> Check:
+        """`rivals` are the places of those beliefs that can be told from the first, the truth."""
+        alike = Check("sign", None, "θ and -θ look alike here; try another truth")
+        if not len(rivals):
+            return alike
+        values, errors = stacked(seen)
+        predicted = self._predicted(beliefs, [found.experiment for found in seen])
+        misfits = (((predicted - values) / errors) ** 2).sum(axis=2).min(axis=1)
+        rival = rivals[misfits[rivals].argmin()]
+        # A χ² that even the better one leaves unexplained could as well favour the other.
+        margin = SIGMAS**2 + max(0, min(misfits[[0, rival]]) - len(values))
+        if misfits[0] > misfits[rival] + margin:
+            better = beliefs[rival].theta[0].tolist()
+            return Check("sign", False, f"the sign is wrong: the outcomes fit θ = {better} better")
+        if misfits[rival] < misfits[0] + margin and not any(found.lacking for found in seen):
+            return Check("sign", None, "could not tell: the outcomes fit θ and -θ about as well")
+        untold = [b.theta[0].tolist() for n, b in enumerate(beliefs) if n and n not in rivals]
+        if (-beliefs[0].theta[0]).tolist() in untold:
+            return alike
+        rest = "".join(f"; θ = {theta} is too near to tell" for theta in untold)
+        return verdict_on("sign", True, f"the outcomes fit θ better than -θ{rest}", seen)
+
+    def _candidates(self, truth: Array) -> list[Belief]:
+        """The truth, then each change of sign that the channel allows, with guessed nuisances."""
+        model, beliefs = self._model, list[Belief]()
+        count = _GUESSES if model.columns else 1
+        guesses = model.joint.draw(count, np.random.default_rng(0))
+        guesses[:, model.columns.get(READOUT, slice(0))] = 0
+        changed = [-truth, *(truth * (1 - 2 * row) for row in np.eye(len(truth)))]
+        for theta in dict.fromkeys(tuple(candidate + 0.0) for candidate in (truth, *changed)):
+            points = np.hstack([np.tile(theta, (count, 1)), guesses[:, model.size :]])
+            try:
+                model.expand(points[:1], self._apparatus.times[-1])
+            except InputError:
+                if not beliefs:
+                    raise
+            else:
+                beliefs.append(Belief(model, points, np.full(count, 1 / count)))
+        return beliefs
+
+    def _telling(self, beliefs: list[Belief], ladder: list[int]) -> tuple[float | None, int]:
+        """The shortest slot that shows the sign, and then a miscount, nearly as well as any."""
+        truth, *rivals = [belief.thinned(_FEW) for belief in beliefs]
+
+        def chois(belief: Belief, time: int, repeats: int) -> Array:
+            return belief.expansion(self._apparatus.setting(time, repeats, ())).chois()
+
+        def sign(time: int, repeats: int) -> list[Array]:
+            return [chois(rival, time, repeats) for rival in rivals]
+
+        def miscount(time: int, repeats: int) -> list[Array]:
+            return [chois(truth, time, fewer) for fewer in (1, max(1, repeats - 1))]
+
+        slots = list(itertools.product(range(len(self._apparatus.times)), ladder))
+        slots.sort(key=lambda slot: self._apparatus.setting(slot[0], slot[1], ()).exposure)
+        has_signal = False
+        for mistakes in (sign, miscount):
+            gaps = [
+                sum(np.linalg.norm(wrong - chois(truth, *slot)) for wrong in mistakes(*slot))
+                for slot in slots
+            ]
+            if max(gaps) > _ROUNDING:
+                best = [gap >= _NEARLY * max(gaps) for gap in gaps]
+                slots, has_signal = list(itertools.compress(slots, best)), True
+        # With nothing to show, a slot should still last long enough for something to happen in it.
+        time, repeats = slots[0 if has_signal else len(slots) // 2]
+        return self._apparatus.times[time], repeats
+
+    def _experiments(
+        self, time: float | None, repeats: int, control: Gates = ()
+    ) -> list[Experiment]:
+        """Along each axis before the slot, and after it."""
+        slots, experiments = self._apparatus.slots, []
+        use = Gate(SENSE, tuple(range(slots.probe_qubits)))
+        for before, after in itertools.product(_AXES if slots.input_dim > 1 else _AXES[:1], _UNDO):
+            first = Stretch((Gate("u", (0,), before),), int(slots.input_dim > 1))
+            last = Stretch((use, Gate("u", (0,), after)))
+            stretches = first, Stretch((use, *control), repeats - 1), last
+            circuit = Circuit.of_stretches(stretches, use.qubits)
+            experiments.append(self._apparatus.of_circuit(circuit, time))
+        return experiments
+
+    def _predicted(self, beliefs: list[Belief], experiments: list[Experiment]) -> Array:
+        """(beliefs, guesses, populations)."""
+        columns = []
+        for experiment in experiments:
+            tester = experiment.under(self._apparatus.noise_before_readout)
+            chances = np.stack([likelihoods(b, tester, experiment.setting) for b in beliefs], 1)
+            columns.append(marginals(chances, self._apparatus.slots.probe_qubits))
+        return np.moveaxis(np.concatenate(columns), 0, 2)
