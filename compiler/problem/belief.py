@@ -21,7 +21,8 @@ from metroloop.compiler.problem.transfer import repeated
 #: for the rounds that still wait for the model check.
 _RECENT_SETTINGS = 16
 #: Other arrays kept: for the job that is out, and the rounds that wait for the model check.
-_RECENT_ARRAYS = 10
+#: Large ones are kept only as far as this many bytes allow.
+_RECENT_ARRAYS, _RECENT_BYTES = 10, 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class Belief:
         known: dict[Hashable, Array] = self._shared.setdefault("arrays", {})
         if (array := known.pop(key, None)) is None:
             array = make()
-            if len(known) >= _RECENT_ARRAYS:
+            while known and len(known) >= min(_RECENT_ARRAYS, _RECENT_BYTES // array.nbytes):
                 del known[next(iter(known))]
         known[key] = array
         return array

@@ -17,6 +17,8 @@ _TOLERANCE, _KEEP, _VARIETY = 1.5e-4, 2e-3, 5e-3
 _VARIETY_AT_EDGE = 0.3
 #: A belief is sharp once a round removes less than this share of its loss.
 _SHARP = 0.03
+#: Added to each outcome's chance, so that one which never occurs does not decide what is lopsided.
+_CUSHION = 0.02
 
 
 class Climber:
@@ -69,5 +71,5 @@ class Climber:
             return good[0] if good else held
         preferred = max if at_edge else min  # There the lopsided ones have the mirror.
         return preferred(
-            good, key=lambda rival: np.prod(self._objective.chances(rival.tester) + 0.02)
+            good, key=lambda rival: np.prod(self._objective.chances(rival.tester) + _CUSHION)
         )

@@ -79,10 +79,9 @@ class Designer:
         self._problem, self._apparatus = problem, apparatus
         self._menu, self._budget = Menu(problem, apparatus), Budget(problem)
         self.policy = Policy(problem, apparatus, thorough=thorough)
-        is_light = (
-            problem.strategy.allowed_repeats[-1] == problem.slots.copies == 1 and not thorough
-        )
-        self._care = _BATCHES if problem.run.shots > 1 else _SINGLE_USES if is_light else _SHOTS
+        single_uses = problem.strategy.allowed_repeats[-1] == problem.slots.copies == 1
+        for_shots = _SINGLE_USES if single_uses and not thorough else _SHOTS
+        self._care = _BATCHES if problem.run.shots > 1 else for_shots
         self._tuned = TunedPolicy(problem, apparatus) if tuned.applies(problem, apparatus) else None
 
     def choose(self, belief: Belief, memory: Memory, turn: Turn) -> tuple[Experiment, Memory]:
@@ -109,12 +108,9 @@ class Designer:
             removed = ranked[0].removed
         experiment, memory = self._solved(belief, options, memory, turn)
         growing = removed is not None and bool(_narrowed(removed) > _GROWING)
-        stale_at = number + (
-            int(min(self._care.stale / removed, self._care.longest)) if removed else 0
-        )
-        return experiment, replace(
-            memory, growing=growing, stale_at=stale_at, choices=memory.choices + 1
-        )
+        stand = min(self._care.stale / removed, self._care.longest) if removed else 0
+        memory = replace(memory, growing=growing, stale_at=number + int(stand))
+        return experiment, replace(memory, choices=memory.choices + 1)
 
     def _option(self, entry: _Ranked) -> Option:
         return Option(entry.choice, entry.worth / entry.single, self._care.enough * entry.single)
@@ -134,9 +130,9 @@ class Designer:
         """The last choice made to narrow θ, if the present device can play its circuit."""
         warm, last, apparatus = memory.warm, memory.last, self._apparatus
         fits = memory.tuned if self._tuned else warm and warm.chosen[1] in apparatus.ansatzes
-        return (
-            last._replace(time=min(last.time, len(apparatus.times) - 1)) if fits and last else None
-        )
+        if not (fits and last):
+            return None
+        return last._replace(time=min(last.time, len(apparatus.times) - 1))
 
     def _standing(self, memory: Memory, spent: Spent) -> Experiment | None:
         """The last experiment again, unless the budget is about to end."""
