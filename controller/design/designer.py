@@ -93,7 +93,8 @@ class Designer:
         if number < memory.stale_at and (standing := self._standing(memory, spent)):
             return standing, memory
         options, removed = [Option(Choice())], None
-        if self._problem.has_choice:
+        # Copies that act together have fringes too.
+        if self._problem.has_choice or self._tuned:
             errors = Errors(belief)
             ranked = self._narrowing(errors, memory, turn)
             has_solved = memory.warm or memory.tuned

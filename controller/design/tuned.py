@@ -89,12 +89,13 @@ class TunedPolicy:
     def choose(
         self, belief: Belief, options: Sequence[Option], state: Any, turn: Turn
     ) -> tuple[Experiment, Choice, Any]:
-        """At the best of the options' times."""
+        """At the best of the options' times. One use is enough to rule out a fringe."""
+        is_single = turn.clock.owed or not belief.is_of_theta
         belief = belief.thinned(_POINTS) if belief.frame else belief.for_design(_SLOW_POINTS)
         rng, times = np.random.default_rng(turn.seed), [option.choice.time for option in options]
         sketches = self._sketches(state)
         whole = self._affordable(times, self._slots.copies, turn)
-        if self._may_split and (turn.clock.owed or not whole):
+        if self._may_split and (is_single or not whole):
             seconds = self._apparatus.times
             shortest = min(range(len(seconds)), key=lambda time: seconds[time] or 0)
             time = next(iter(self._affordable(times, 1, turn)), shortest)

@@ -101,6 +101,17 @@ def test_a_lost_job_keeps_its_place_in_the_round():
     assert rounds == [1] * 4 and controller.report().shots == 2
 
 
+def test_a_fringe_that_two_uses_in_a_row_cannot_see_is_ruled_out():
+    """They tell more of the angle than two shots do, but the same of θ and θ + π."""
+    core = np.random.default_rng(0).normal(2, 0.1, 300)
+    prior = ml.Samples.of(np.r_[core, core + np.pi], np.repeat([1, 2e-3], 300), discrete=True)
+    problem = noisy(prior=prior, device__qubits=1, strategy__kind="sequential", run__rounds=6)
+    _, jobs = jobs_of(problem, out="run")
+    stored = ml.load_run("run")
+    assert {job.circuit.uses for job in jobs} == {1, 2}
+    assert stored.weights @ (stored.points[:, 0] > 4) < 5e-4
+
+
 def test_an_overhead_for_each_shot_keeps_the_copies_together():
     keys = {"strategy__ancillas": 0, "strategy__overhead": 100.0, "run__duration": 350.0}
     assert {job.circuit.uses for job in jobs_of(noisy(**keys))[1]} == {2}
