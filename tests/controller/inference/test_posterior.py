@@ -79,6 +79,7 @@ def test_ramsey_error_falls_nearly_as_one_over_the_total_time():
 
 
 @pytest.mark.parametrize(("name", "limit"), [("su2", 0.75), ("phase", 0.25)])
+@by_chance
 def test_100_000_shots_in_large_batches_stay_near_the_limit(name, limit):
     runs = many(starter(name, run__rounds=20, run__shots=5000, **IDEAL), 12)
     true, claimed = 1e5 * np.mean([losses(*run) for run in runs], axis=0)
@@ -86,6 +87,7 @@ def test_100_000_shots_in_large_batches_stay_near_the_limit(name, limit):
     assert min(result.effective_sample_size for _, result in runs) > 500
 
 
+@by_chance
 def test_two_modes_stay_two_on_the_circle():
     stored = posterior_of(starter("phase", channel__time=2, run__rounds=40, run__shots=50, **IDEAL))
     for mode in (2, 2 + np.pi):
