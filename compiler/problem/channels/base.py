@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Collection
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +12,13 @@ from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array, kraus_from_choi
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.schema.keys import Positives, Probability, each
+from metroloop.compiler.schema.keys import Positives, Probability, each, read_text
 from metroloop.compiler.schema.section import Section
 
 Times = Annotated[Positives, each(float, most=limits.TIMES)]
+#: Seconds; for a channel that `broadcasts_time`, also one for each point.
+Time = Array | float | None
+Names = Annotated[tuple[str, ...], each(read_text)]
 Relaxation = Literal["t1", "t2"] | None
 
 
@@ -29,10 +32,17 @@ class Channel(Section):
     section = "channel"
     #: The unit of the parameters, for summaries and axes. Empty if it is the user's own.
     unit: ClassVar[str] = ""
+    #: Whether `_encode` is a short formula that also takes a time for each point.
+    broadcasts_time: ClassVar[bool] = False
 
     damping: Probability = 0.0
     dephasing: Probability = 0.0
     depolarizing: Probability = 0.0
+
+    def _check(self) -> None:
+        names = self.names or ()
+        if len({name.strip().lower() for name in names}) < len(names):
+            raise InputError(f"parameters must be distinct names, got {list(names)}")
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -49,14 +59,14 @@ class Channel(Section):
         return 2, 2
 
     @abstractmethod
-    def _encode(self, points: Array, time: float | None) -> Expansion:
-        """The encoding alone, at (count, parameters) points."""
+    def _encode(self, points: Array, time: Any) -> Expansion:
+        """The encoding alone, at (count, parameters) points. Its basis is that of any time."""
 
     def relaxation(self, unknown: Collection[str]) -> Relaxation:
         """Which of a qubit's lifetimes is being measured, if these keys are unknown too."""
         return "t2" if "t2" in unknown else None
 
-    def expand(self, points: Array, time: float | None, **keys: Array) -> Expansion:
+    def expand(self, points: Array, time: Time, **keys: Array) -> Expansion:
         """The Choi matrices of the whole channel at (count, parameters) points.
 
         `keys` gives numeric keys a value for each point, so `_encode` must let them broadcast.

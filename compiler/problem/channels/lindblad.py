@@ -9,9 +9,9 @@ import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, dagger
 from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem.channels.base import Channel, Relaxation, Times
+from metroloop.compiler.problem.channels.base import Channel, Names, Relaxation, Times
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.schema.keys import each, read_text, table_of
+from metroloop.compiler.schema.keys import table_of
 from metroloop.compiler.schema.text import parse_number
 
 _LETTERS = PAULI | {"-": np.array([[0, 1], [0, 0]]), "+": np.array([[0, 0], [1, 0]])}
@@ -32,14 +32,13 @@ class Lindblad(Channel):
 
     kind: ClassVar[str] = "lindblad"
 
-    parameters: Annotated[tuple[str, ...], each(read_text)]
+    parameters: Names
     hamiltonian: _Terms = {}  # noqa: RUF012  (reading a key copies it)
     jumps: _Terms = {}  # noqa: RUF012
     time: Times = (1.0,)
 
     def _check(self) -> None:
-        if len(set(self._plain_names)) < len(self.parameters):
-            raise InputError(f"parameters must be distinct names, got {list(self.parameters)}")
+        super()._check()
         for table, letters in ((self.hamiltonian, "IXYZ"), (self.jumps, "IXYZ+-")):
             for string in table:
                 if not string.strip() or set(string.strip().upper()) - set(letters):

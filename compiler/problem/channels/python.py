@@ -10,7 +10,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus, dagger
 from metroloop.compiler.errors import InputError, in_words
-from metroloop.compiler.problem.channels.base import Channel, Times
+from metroloop.compiler.problem.channels.base import Channel, Names, Times
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.schema import user_code
 from metroloop.compiler.schema.files import Files
@@ -33,6 +33,7 @@ class PythonChannel(Channel):
     operators or superoperator. With `returns="choi"` it returns a Choi matrix (input ⊗ output),
     whose `input_dim` is needed only if it differs from the output's. Every value is checked to be
     a channel, and one that misses by no more than an ODE solver's error is projected onto one.
+    `parameters` names the entries of θ for results and plots.
     """
 
     kind: ClassVar[str] = "python"
@@ -41,10 +42,15 @@ class PythonChannel(Channel):
     time: Times | None = None
     returns: Annotated[_Returns, choice(_Returns)] = "kraus"
     input_dim: Annotated[Count, within(1)] | None = None
+    parameters: Names | None = None
 
     @classmethod
     def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
         return cls(**user_code.resolve(keys, cls.section, "model", files))
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self.parameters
 
     def files(self) -> dict[str, bytes]:
         return user_code.sources_of(self.model)

@@ -71,3 +71,21 @@ def test_a_solvers_error_is_projected_away_with_one_warning(caplog):
 def test_what_is_no_channel_is_refused(value, words):
     with pytest.raises(ml.InputError, match=words):
         ml.PythonChannel(model=lambda _: value).choi([0.0])
+
+
+def turned(theta):
+    return np.diag(np.exp([-0.5j * theta[0], 0.5j * theta[0]]))
+
+
+def with_parameters(names):
+    channel = ml.PythonChannel(model=turned, parameters=names)
+    return ml.Problem(channel=channel, prior=ml.Uniform(low=0, high=1), cost=ml.MSE())
+
+
+def test_its_parameters_may_have_names():
+    assert ml.Controller(with_parameters(["Δ"])).report().parameters == ["Δ"]
+    assert ml.Controller(with_parameters(None)).report().parameters == ["theta_0"]
+    with pytest.raises(ml.InputError, match=r"1 parameter.*has 2 \(a, b\)"):
+        with_parameters(["a", "b"])
+    with pytest.raises(ml.InputError, match="distinct names"):
+        with_parameters(["a", "A"])
