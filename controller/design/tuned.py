@@ -92,32 +92,40 @@ class TunedPolicy:
         """At the best of the options' times. One use is enough to rule out a fringe."""
         is_single = turn.clock.owed or not belief.is_of_theta
         belief = belief.thinned(_POINTS) if belief.frame else belief.for_design(_SLOW_POINTS)
-        rng, times = np.random.default_rng(turn.seed), [option.choice.time for option in options]
-        sketches = self._sketches(state)
+        times = [option.choice.time for option in options]
         whole = self._affordable(times, self._slots.copies, turn)
         if self._may_split and (is_single or not whole):
-            seconds = self._apparatus.times
-            shortest = min(range(len(seconds)), key=lambda time: seconds[time] or 0)
-            time = next(iter(self._affordable(times, 1, turn)), shortest)
-            alone = self._single(belief, time, sketches[1:], rng).best
-            circuits = [circuit_of(alone.sketch, self._one)]
-            state = state and [state[0], circuits[0].to_data()]
+            time, circuit, state = self._one_use(belief, times, state, turn)
         else:
-            times, early = whole or times, turn.number <= _EARLY_ROUNDS
-            work = self._work * (_FIRST if not state else _EARLY if early else 1) / len(times)
-            time, together, alone = max(
-                (self._best_at(time, belief, sketches, turn, work, rng) for time in times),
-                key=lambda best: best.together.gain / self._price(best.time, turn),
-            )
-            circuits = [
-                circuit_of(together.sketch, self._slots),
-                circuit_of(alone.sketch, self._one),
-            ]
-            state = [circuit.to_data() for circuit in circuits]
-            if self._may_split and self._loses(belief, _Best(time, together, alone), turn, rng):
-                circuits.reverse()
-        experiment = self._apparatus.of_circuit(circuits[0], self._apparatus.times[time])
-        return experiment, Choice(time), state
+            time, circuit, state = self._whole_round(belief, whole or times, state, turn)
+        return self._apparatus.of_circuit(circuit, self._apparatus.times[time]), Choice(time), state
+
+    def _one_use(
+        self, belief: Belief, times: list[int], state: Any, turn: Turn
+    ) -> tuple[int, Circuit, Any]:
+        """At the first of the times that is affordable, or else at the shortest of all."""
+        seconds, rng = self._apparatus.times, np.random.default_rng(turn.seed)
+        shortest = min(range(len(seconds)), key=lambda time: seconds[time] or 0)
+        time = next(iter(self._affordable(times, 1, turn)), shortest)
+        alone = self._single(belief, time, self._sketches(state)[1:], rng).best
+        circuit = circuit_of(alone.sketch, self._one)
+        return time, circuit, state and [state[0], circuit.to_data()]
+
+    def _whole_round(
+        self, belief: Belief, times: list[int], state: Any, turn: Turn
+    ) -> tuple[int, Circuit, Any]:
+        """All the copies at once, or the first of as many single uses."""
+        sketches, rng = self._sketches(state), np.random.default_rng(turn.seed)
+        share = _FIRST if not state else _EARLY if turn.number <= _EARLY_ROUNDS else 1
+        work = self._work * share / len(times)
+        best = max(
+            (self._best_at(time, belief, sketches, turn, work, rng) for time in times),
+            key=lambda best: best.together.gain / self._price(best.time, turn),
+        )
+        together = circuit_of(best.together.sketch, self._slots)
+        alone = circuit_of(best.alone.sketch, self._one)
+        splits = self._may_split and self._loses(belief, best, turn, rng)
+        return best.time, alone if splits else together, [together.to_data(), alone.to_data()]
 
     def probe(self, state: Any) -> Comb:
         """The last circuit for one use, as a challenge to the model starts from it."""

@@ -114,11 +114,12 @@ def _fringe_warning(belief: Belief, *, is_recorded: bool) -> str | None:
     both = " and ".join(
         f"{place} ({weight:.0%})" for place, weight in zip(places, fringes.weights, strict=True)
     )
-    cure = "more rounds, other repeats or a narrower prior may tell them apart"
-    if fringes.wait:
-        cure = f"a wait of {fringes.wait:.3g} in channel.time would tell them apart"
     if is_recorded:
         cure = _row_to_add(fringes, belief.model.size)
+    elif fringes.wait:
+        cure = f"a wait of {fringes.wait:.3g} in channel.time would tell them apart"
+    else:
+        cure = "more rounds, other repeats or a narrower prior may tell them apart"
     return f"two fringes remain, near {both}; {cure}"
 
 
