@@ -32,6 +32,9 @@ _THOROUGH_ROUNDS = 8
 #: the last choice once in a shorter cycle. Their turns differ, so that few rounds are slow.
 _SIZE_CYCLE, _LARGER_TURN, _SMALLER_TURN = 8, 3, 5
 _CHALLENGE_CYCLE, _CHALLENGE_TURN = 4, 1
+#: Later, single shots at one setting change the belief so little that only one round in so many
+#: takes a turn. Most rounds are then quick enough to be solved ahead for every outcome.
+_LATE_PACE = 3
 #: Random starts for a small tester, in a single-shot round and in a batch, which has more time.
 _STARTS, _BATCH_STARTS = 2, 4
 #: A qubit and one ancilla: up to this many dimensions or outcomes, a climb is cheap.
@@ -205,14 +208,21 @@ class Policy:
             return list(ansatzes)
         last = self._last_size(warm)
         one_copy, early = self.apparatus.slots.copies == 1, round_ <= _EARLY_ROUNDS
-        larger = round_ % _SIZE_CYCLE == _LARGER_TURN or (one_copy and round_ <= _THOROUGH_ROUNDS)
-        tried = last, last + larger, last - (round_ % _SIZE_CYCLE == _SMALLER_TURN or round_ == 2)
+        turn = self._turn(round_, _SIZE_CYCLE)
+        larger = turn == _LARGER_TURN or (one_copy and round_ <= _THOROUGH_ROUNDS)
+        tried = last, last + larger, last - (turn == _SMALLER_TURN or round_ == 2)
         small = _SMALL if early or self.apparatus.noise or self._has_choice else 0
         return [a for a, ansatz in ansatzes.items() if ansatz.outcomes <= small or a in tried]
 
+    def _turn(self, round_: int, cycle: int) -> int | None:
+        """The round's place in a cycle, if it has one."""
+        is_late = round_ > _PATIENT_ROUNDS and not (self._batched or self._has_choice)
+        turns, rest = divmod(round_, _LATE_PACE if is_late else 1)
+        return None if rest else turns % cycle
+
     def _fresh_starts(self, round_: int) -> int:
         """How many climbs from random points challenge the last choice in this round."""
-        challenged = self._batched or round_ % _CHALLENGE_CYCLE == _CHALLENGE_TURN
+        challenged = self._batched or self._turn(round_, _CHALLENGE_CYCLE) == _CHALLENGE_TURN
         if self.apparatus.slots.dim <= _SMALL and challenged:
             return _BATCH_STARTS if self._batched else _STARTS
         return int(round_ <= _EARLY_ROUNDS or challenged)
