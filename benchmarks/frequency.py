@@ -1,13 +1,12 @@
 """A frequency in a fixed duration, beside a stand-in for optbayesexpt."""
 
-import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from benches import T2, drive, mean_and_error, over_seeds, ramsey, truth_of
+from benches import FIRST_SEED, T2, drive, mean_and_error, over_seeds, ramsey, truth_of
 from by_hand import VarianceRule
-from measure import problem, ratio, row
+from measure import RoundClock, problem, ratio, row
 
 import metroloop as ml
 
@@ -18,6 +17,8 @@ NV = Path(__file__).parent.parent / "examples" / "nv.toml"
 PHASES = 8
 #: Cells of the exact posterior: an eighth of the error bar wide.
 CELLS = 20_001
+#: Enough for a median that is good to about 5% on a quiet machine.
+_TIMED_RUNS = 25
 
 
 def bound(run: ml.Problem) -> float:
@@ -67,15 +68,17 @@ def ours(run: ml.Problem, seed: int) -> list[float]:
     return [*exact.errors(result.estimate[0], truth[0]), result.region.contains(truth)]
 
 
-def theirs(run: ml.Problem, seed: int, *, timed: bool = False) -> list[float]:
-    """With `timed`, only the processor's milliseconds for a round."""
+def theirs(run: ml.Problem, seed: int, clock: RoundClock | None = None) -> list[float]:
+    """With a `clock`, only the processor's milliseconds for a round."""
     rng, exact, signal = np.random.default_rng(seed), Exact(run), partial(chance, run.channel.t2)
     phases = np.pi * np.arange(PHASES) / PHASES
     settings = np.array(np.meshgrid(run.channel.times, phases)).reshape(2, -1)
     prices = run.run.shots * (settings[0] + run.strategy.overhead)
     particles = run.model.joint.draw(run.run.particles, rng).T.copy()
     rule, truth = VarianceRule(signal, settings, prices, particles, rng), truth_of(run, seed)
-    left, rounds, started = run.run.duration, 0, time.process_time()
+    left = run.run.duration
+    if clock:
+        clock.start()
     while (left := left - prices[index := rule.choose()]) >= 0:
         reading = rng.binomial(run.run.shots, signal(settings[:, index], truth))
         if light := run.device.photons:
@@ -87,13 +90,12 @@ def theirs(run: ml.Problem, seed: int, *, timed: bool = False) -> list[float]:
             logs = exact.likelihood(chances, reading)
             return np.exp(logs - logs.max())
 
-        rule.update(index, likelihood)
-        rounds += 1
-        if not timed:
+        if clock:
+            clock.lap()
+        else:
             exact.logs += exact.likelihood(signal(settings[:, index], exact.grid[None]), reading)
-    if timed:
-        return [1000 * (time.process_time() - started) / rounds]
-    return exact.errors(rule.estimate[0], truth[0])
+        rule.update(index, likelihood)
+    return [clock.milliseconds()] if clock else exact.errors(rule.estimate[0], truth[0])
 
 
 def errors(runs: int = 200) -> None:
@@ -107,25 +109,29 @@ def errors(runs: int = 200) -> None:
         row("  our 95% region holds", f"{found[:, 2].mean():.1%}")
 
 
-def our_ms(run: ml.Problem, seed: int) -> float:
-    """Processor time for a round, less the simulated qubit's."""
-    device = ramsey(truth_of(run, seed), seed, t2=T2)
+def our_ms(run: ml.Problem, seed: int, clock: RoundClock) -> float:
+    """The readings come from a first pass, so that ours and the stand-in's qubit cost alike."""
+    device, readings = ramsey(truth_of(run, seed), seed, t2=T2), []
+    drive(run, device, seed, lambda _, outcomes: readings.append(outcomes))
     controller = ml.Controller(run.changed({"run.seed": seed}), capabilities=device.capabilities())
-    spent, rounds = -time.process_time(), 0
+    clock.start()
     while not controller.finished:
-        job, rounds = controller.suggest(), rounds + 1
-        spent += time.process_time()
-        outcomes = device.run(job)
-        spent -= time.process_time()
-        controller.ingest(job, outcomes)
-    return 1000 * (spent + time.process_time()) / rounds
+        job = controller.suggest()
+        controller.ingest(job, readings[clock.lap()])
+    return clock.milliseconds()
 
 
 def processor() -> None:
-    for name, keys in (("T2 known", {}), ("T2 unknown", UNKNOWN_T2)):
-        for seconds in (0.02, 0.2):
-            run = problem("ramsey", BUDGET | keys | {"run.duration": seconds})
-            # In turns, so that a busy spell of the machine meets both.
-            pairs = [[our_ms(run, seed), *theirs(run, seed, timed=True)] for seed in range(15)]
-            mine, other = np.median(pairs, axis=0)
-            ratio(f"{name}, {1000 * seconds:g} ms: ours / stand-in", mine, other, most=1)
+    run = problem("ramsey", BUDGET)
+    driver = partial(ramsey([0.0], 0).run, ml.Controller(run).suggest())
+    for pace, clock in (("back to back", RoundClock()), ("between jobs", RoundClock(driver))):
+        for name, keys in (("T2 known", {}), ("T2 unknown", UNKNOWN_T2)):
+            for seconds in (0.02, 0.2):
+                run = problem("ramsey", BUDGET | keys | {"run.duration": seconds})
+                # In turns, so that a busy spell of the machine meets both.
+                pairs = [
+                    [our_ms(run, seed, clock), *theirs(run, seed, clock)]
+                    for seed in range(FIRST_SEED, FIRST_SEED + _TIMED_RUNS)
+                ]
+                what = f"{name}, {1000 * seconds:g} ms, {pace}: ours / stand-in"
+                ratio(what, *np.median(pairs, axis=0), most=1)

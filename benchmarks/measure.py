@@ -31,6 +31,27 @@ def median_ms(action: Callable[[], object], repeats: int) -> float:
     return statistics.median(times)
 
 
+class RoundClock:
+    """Processor time for a round. `between` is untimed work, which empties the caches as a
+    driver in the same process would."""
+
+    def __init__(self, between: Callable[[], object] = lambda: None) -> None:
+        self._between, self._rounds, self._started = between, 0, 0.0
+
+    def start(self) -> None:
+        self._rounds, self._started = 0, time.process_time()
+
+    def lap(self) -> int:
+        """Count a round, and return how many came before it."""
+        paused = time.process_time()
+        self._between()
+        self._rounds, self._started = self._rounds + 1, self._started + time.process_time() - paused
+        return self._rounds - 1
+
+    def milliseconds(self) -> float:
+        return 1000 * (time.process_time() - self._started) / self._rounds
+
+
 def command(verb: str, name: str, changes: dict[str, Any], *flags: str) -> dict[str, Any]:
     """A command's JSON, with its `wall` seconds and its `peak_mb` of memory."""
     settings = [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
