@@ -77,8 +77,8 @@ def _reset(states: Array, bit: int, size: int) -> Array:
 def ideal_tester(circuit: Circuit, slots: Slots) -> Tester:
     """Outcome n is the bit string of n."""
     index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
-    states = np.eye(2 ** len(index), 1, dtype=complex)
-    table, start = _table(circuit.gates, index), 0
+    states: Array = np.zeros((2 ** len(index), 1), dtype=complex)
+    states[0, 0], table, start = 1, _table(circuit.gates, index), 0
     for number, gate in enumerate(circuit.gates):
         if gate.name in _BREAKS:
             run_gates(states, table[start:number], _MATRICES)

@@ -1,9 +1,9 @@
 """Weighted points that stand for a belief about θ, and the best estimate under it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -23,6 +23,8 @@ _RECENT_SETTINGS = 16
 #: Other arrays kept: for the job that is out, and the rounds that wait for the model check.
 #: Large ones are kept only as far as this many bytes allow.
 _RECENT_ARRAYS, _RECENT_BYTES = 10, 2**24
+_Key = TypeVar("_Key", bound=Hashable)
+_Kept = TypeVar("_Kept")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,29 +70,42 @@ class Belief:
 
     def expansion(self, setting: SettingLike) -> Expansion:
         """The whole slot's channel at each point."""
-        setting, known = as_setting(setting), self._shared.setdefault("expansions", {})
-        if (expansion := known.pop(setting, None)) is None:
-            if setting.links or setting.empty:
-                expansion = repeated(self.expansion(setting.time), setting)
-            elif "source" in self._shared:
-                source, picks = self._shared["source"]
-                expansion = source.expansion(setting).select(picks)
-            else:
-                expansion = self.model.expand(self.points, setting.time)
-            if len(known) >= len(self.model.channel.times) + _RECENT_SETTINGS:
-                del known[next(iter(known))]
-        known[setting] = expansion
-        return cast(Expansion, expansion)
+        setting, room = as_setting(setting), len(self.model.channel.times) + _RECENT_SETTINGS
+        return self._recalled("expansions", setting, self._expanded, lambda _: room)
 
-    def kept(self, key: Hashable, make: Callable[[], Array]) -> Array:
+    def _expanded(self, setting: Setting) -> Expansion:
+        if setting.links or setting.empty:
+            return repeated(self.expansion(setting.time), setting)
+        if "source" in self._shared:
+            source, picks = self._shared["source"]
+            return cast(Belief, source).expansion(setting).select(picks)
+        return self.model.expand(self.points, setting.time)
+
+    def at_times(self, picks: Array, times: Sequence[float | None]) -> Expansion:
+        """One use at some of the points for the first time, then for the second, and so on."""
+        if len(times) > 1 and self.model.channel.broadcasts_time:
+            points = np.concatenate([self.points.take(picks, axis=0)] * len(times))
+            return self.model.expand(points, np.array(times).repeat(len(picks)))
+        parts = [self.expansion(time).select(picks) for time in times]
+        return Expansion(np.hstack([part.coefficients for part in parts]), parts[0].basis)
+
+    def kept(self, key: _Key, make: Callable[[_Key], Array]) -> Array:
         """An array that depends on the points alone. The last few are kept; none may be changed."""
-        known: dict[Hashable, Array] = self._shared.setdefault("arrays", {})
-        if (array := known.pop(key, None)) is None:
-            array = make()
-            while known and len(known) >= min(_RECENT_ARRAYS, _RECENT_BYTES // array.nbytes):
+        return self._recalled(
+            "arrays", key, make, lambda array: min(_RECENT_ARRAYS, _RECENT_BYTES // array.nbytes)
+        )
+
+    def _recalled(
+        self, shelf: str, key: _Key, make: Callable[[_Key], _Kept], room: Callable[[_Kept], int]
+    ) -> _Kept:
+        """What was used longest ago gives way once the shelf has no `room` for another."""
+        known: dict[_Key, _Kept] = self._shared.setdefault(shelf, {})
+        if (found := known.pop(key, None)) is None:
+            found = make(key)
+            while known and len(known) >= room(found):
                 del known[next(iter(known))]
-        known[key] = array
-        return array
+        known[key] = found
+        return found
 
     def part(self, picks: Array, weights: Array) -> "Belief":
         """Some of the points, with weights of their own. The channel is not evaluated again."""

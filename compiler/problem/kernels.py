@@ -11,6 +11,8 @@ from metroloop.compiler.jit import in_place_kernel, reordering_kernel
 
 #: Points that are worked on together, few enough to stay in the processor's cache.
 _BLOCK = 512
+#: Weights that are passed over together if no pick falls among them.
+_STRIDE = 16
 
 
 def weighted_products(left: Array, weights: Array, right: Array) -> Array:
@@ -59,6 +61,13 @@ def add_traces(traces: Array, amplitudes: Array, labels: Array, operators: Array
                     traces[labels[r], m] += term.real
 
 
+@in_place_kernel
+def raise_to(values: Array, floor: float) -> None:
+    """In a quarter of the time that `np.maximum` takes with a scalar."""
+    for j in range(len(values)):
+        values[j] = floor if values[j] < floor else values[j]
+
+
 @reordering_kernel
 def multiply_weights(out: Array, chances: Array, weights: Array) -> None:
     """Bayes' rule."""
@@ -83,12 +92,19 @@ def fill_picks(picks: Array, shares: Array, weights: Array) -> int:
     for j in range(len(weights)):
         total += weights[j]
     scale, upto, taken, found = count / total, 0.5, 0, 0
-    for j in range(len(weights)):
-        upto += scale * weights[j]
-        if upto >= taken + 1 and taken < count:
-            reached = min(int(upto), count)
-            picks[found], shares[found] = j, (reached - taken) / count
-            taken, found = reached, found + 1
+    for start in range(0, len(weights), _STRIDE):
+        stride, step = weights[start : start + _STRIDE], 0.0
+        for j in range(len(stride)):
+            step += stride[j]
+        if upto + scale * step < taken + 1:
+            upto += scale * step
+            continue
+        for j in range(len(stride)):
+            upto += scale * stride[j]
+            if upto >= taken + 1 and taken < count:
+                reached = min(int(upto), count)
+                picks[found], shares[found] = start + j, (reached - taken) / count
+                taken, found = reached, found + 1
     return found
 
 

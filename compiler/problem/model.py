@@ -8,7 +8,7 @@ import numpy as np
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.channels.base import Channel
+from metroloop.compiler.problem.channels.base import Channel, Time
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Joint, Nuisance
@@ -63,7 +63,7 @@ class Model:
             columns[key], start = slice(start, start + prior.size), start + prior.size
         return columns
 
-    def expand(self, points: Array, time: float | None) -> Expansion:
+    def expand(self, points: Array, time: Time) -> Expansion:
         """One use of the channel at each whole point."""
         keys = {k: points[:, c.start] for k, c in self.columns.items() if k not in (DRIFT, READOUT)}
         return self.channel.expand(points[:, : self.size], time, **keys)

@@ -138,7 +138,8 @@ class FormObjective(Objective):
         moments = recombine(recipe, frame.forward, pair_index(lift.size), lift.unit, moments)
         self.operators = expansion.operators(moments, copies)
         if not self.curved:
-            self.operators[-1] -= lift.unit * _PROBABILITY_FLOOR * np.eye(self.operators.shape[1])
+            last = self.operators[-1]
+            last.flat[:: len(last) + 1] -= lift.unit * _PROBABILITY_FLOOR
 
     def best_measurement(self, root: Array) -> Array:
         """For one parameter, the amplitudes of the best tester with W = root† root.

@@ -1,6 +1,6 @@
 """A device as the controller sees it: what it can be asked, and what its answers mean."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -48,8 +48,10 @@ class Experiment:
     tester: Tester | None = None
     #: The circuit before it was fitted to the device.
     logical: Circuit | None = None
+    #: The observations of single shots so far, which recur while the experiment stands.
+    _single_shots: dict[object, Observation] = field(default_factory=dict, init=False, repr=False)
 
-    @property
+    @cached_property
     def uses(self) -> int:
         return self.circuit.uses if self.circuit else self.apparatus.slots.copies
 
@@ -71,7 +73,7 @@ class Experiment:
         circuit, setting = folded(circuit, slots, self.apparatus.noise or QUIET, self.time)
         return circuit, slots, setting
 
-    @property
+    @cached_property
     def setting(self) -> Setting:
         return self._folded[2]
 
@@ -108,7 +110,11 @@ class Experiment:
             return PhotonObservation(
                 self.setting, self.likelihood, light, np.array([shots]), weight
             )
-        return Observation.of(self.setting, self.likelihood, reading, weight)
+        if shots > 1 or weight != 1:
+            return Observation.of(self.setting, self.likelihood, reading, weight)
+        if (key := (*reading.items(),)) not in self._single_shots:
+            self._single_shots[key] = Observation.of(self.setting, self.likelihood, reading, weight)
+        return self._single_shots[key]
 
     def job(self, run: str, job_id: int, round_: int, shots: int) -> Job:
         tester = self.tester if self.circuit is None else None
@@ -206,11 +212,16 @@ class Apparatus:
             self._links[control, time] = setting.links[0].between
         return self._links[control, time]
 
+    @cached_property
+    def has_slot_noise(self) -> bool:
+        is_noisy = self.noise is not None and not self.noise.is_readout_only
+        return is_noisy and self.slots.output_dim == self.slots.input_dim
+
     def after_slot(self, chois: Array, time: float | None) -> Array:
         """(count, d, d) matrices on input ⊗ output, after the slot's own noise."""
-        dim = self.slots.output_dim
-        if self.noise is None or self.noise.is_readout_only or dim != self.slots.input_dim:
+        if not self.has_slot_noise:
             return chois
+        dim = self.slots.output_dim
         basis = hermitian_basis(dim).reshape(dim**2, -1)
         noise = basis.conj().T @ np.frombuffer(self.between((), time)).reshape(dim**2, -1).T @ basis
         blocks = chois.reshape(-1, *[dim] * 4).swapaxes(2, 3).reshape(-1, dim**2) @ noise

@@ -7,7 +7,6 @@ round goes to such fringes whenever it would remove more of their cost, for its 
 round would remove of the variance.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +88,7 @@ class Designer:
         share = memory.tally.exposure_due(number, spent.shots, growing=memory.growing)
         if share is not None and (challenge := self._challenge(belief, memory, share, spent)):
             tally = memory.tally._replace(made=memory.tally.made + 1, last=number)
-            return challenge, replace(memory, tally=tally)
+            return challenge, memory._replace(tally=tally)
         if number < memory.stale_at and (standing := self._standing(memory, spent)):
             return standing, memory
         options, removed = [Option(Choice())], None
@@ -99,9 +98,9 @@ class Designer:
             ranked = self._narrowing(errors, memory, turn)
             has_solved = memory.warm or memory.tuned
             if far := has_solved and self._ruling_out(errors, ranked[0], turn):
-                start = replace(memory, warm=memory.far_warm or memory.warm)
+                start = memory._replace(warm=memory.far_warm or memory.warm)
                 experiment, after = self._solved(far[0], [self._option(far[1])], start, turn)
-                return experiment, replace(memory, far_warm=after.warm)
+                return experiment, memory._replace(far_warm=after.warm)
             close = [r for r in ranked if r.worth >= _CLOSE * ranked[0].worth]
             # The screening ranks controls well enough, and times less so.
             best = {(r.choice.time, r.choice.repeats > 1): r for r in reversed(close)}
@@ -110,8 +109,8 @@ class Designer:
         experiment, memory = self._solved(belief, options, memory, turn)
         growing = removed is not None and bool(_narrowed(removed) > _GROWING)
         stand = min(self._care.stale / removed, self._care.longest) if removed else 0
-        memory = replace(memory, growing=growing, stale_at=number + int(stand))
-        return experiment, replace(memory, choices=memory.choices + 1)
+        stale_at, choices = number + int(stand), memory.choices + 1
+        return experiment, memory._replace(growing=growing, stale_at=stale_at, choices=choices)
 
     def _option(self, entry: _Ranked) -> Option:
         return Option(entry.choice, entry.worth / entry.single, self._care.enough * entry.single)
@@ -121,11 +120,11 @@ class Designer:
     ) -> tuple[Experiment, Memory]:
         if self._tuned:
             experiment, last, state = self._tuned.choose(belief, options, memory.tuned, turn)
-            return experiment, replace(memory, last=last, warm=None, tuned=state)
+            return experiment, memory._replace(last=last, warm=None, tuned=state)
         experiment, last, warm = self.policy.choose(
             belief, options, memory.warm, memory.choices + 1, turn.seed
         )
-        return experiment, replace(memory, last=last, warm=warm, tuned=None)
+        return experiment, memory._replace(last=last, warm=warm, tuned=None)
 
     def _last(self, memory: Memory) -> Choice | None:
         """The last choice made to narrow θ, if the present device can play its circuit."""

@@ -47,20 +47,6 @@ def fill_weighted(out: Array, features: Array, weights: Array) -> None:
             out[1 + f, j] /= variance**0.5 + 1e-100
 
 
-@reordering_kernel
-def add_states(states: Array, terms: Array, picks: Array, weighted: Array, basis: Array) -> None:
-    """states[s, f] = Σ_mj weighted[f, j] terms[s, m, picks[j]] basis[m]."""
-    for s in range(len(terms)):
-        for m in range(len(basis)):
-            for f in range(len(weighted)):
-                total = 0.0
-                for j in range(len(picks)):
-                    total += weighted[f, j] * terms[s, m, picks[j]]
-                for a in range(basis.shape[1]):
-                    for b in range(basis.shape[1]):
-                        states[s, f, a, b] += total * basis[m, a, b]
-
-
 @in_place_kernel
 def diagonalise(states: Array, chances: Array, axes: Array) -> None:
     """The eigenvalues and vectors of each states[s, 0], which is used up, by Jacobi's rotations.

@@ -1,7 +1,6 @@
 """What the design carries from round to round, and so into a checkpoint."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from metroloop.compiler.circuits.circuit import Gate
 from metroloop.compiler.problem.belief import Belief
@@ -11,8 +10,7 @@ from metroloop.controller.design.policy import WarmStart
 from metroloop.controller.inference.observation import Observation
 
 
-@dataclass(frozen=True, eq=False)
-class Memory:
+class Memory(NamedTuple):
     #: For narrowing θ, and for ruling out fringes.
     warm: WarmStart | None = None
     far_warm: WarmStart | None = None
@@ -23,7 +21,7 @@ class Memory:
     stale_at: int = 0
     #: How many such choices were made. Work that is done in turns counts these, and not rounds.
     choices: int = 0
-    tally: Tally = field(default_factory=Tally)
+    tally: Tally = Tally()
     #: The state of a `TunedPolicy`.
     tuned: Any = None
 
@@ -44,7 +42,7 @@ class Memory:
     def after(self, round_: int, belief: Belief, observation: Observation, *, is_own: bool) -> Self:
         """Once a round has been read, with the belief from before it."""
         if not is_own:
-            return replace(self, stale_at=0)
+            return self._replace(stale_at=0)
         if self.tally.last != round_:
             return self
-        return replace(self, tally=self.tally.after(belief, observation))
+        return self._replace(tally=self.tally.after(belief, observation))

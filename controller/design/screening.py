@@ -5,6 +5,7 @@ of a feature f is Tr(B X), with B the mean of f ρ and ρX + Xρ = 2B (Personick
 judged by the best estimate that is linear in the mean of X.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.costs import MSE, pair_index
+from metroloop.compiler.problem.costs import MSE, Lift, pair_index
 from metroloop.compiler.problem.expansion import coordinates
 from metroloop.compiler.problem.kernels import evenly_picked
+from metroloop.compiler.problem.spaces import pair_products
 from metroloop.compiler.problem.transfer import choi_basis, in_a_row
 from metroloop.controller.design import kernels
 from metroloop.controller.design.apparatus import Apparatus
@@ -45,7 +47,9 @@ class Question(NamedTuple):
     @property
     def scored(self) -> Belief:
         """The belief, with the features in the place of θ."""
-        return self.belief.scored_by(MSE().lift(self.features.T, self.weights))
+        vectors = np.concatenate([np.ones((1, len(self.picks))), self.features])
+        lift = Lift(pair_products(vectors), len(vectors), False, 1.0, lambda z: (z[1:] / z[0]).T)
+        return self.belief.scored_by(lift)
 
 
 @cache
@@ -102,37 +106,52 @@ def _spectra(states: Array) -> tuple[Array, Array]:
     return chances, axes
 
 
+def _slots(
+    question: Question, offers: list[Offer], apparatus: Apparatus
+) -> Iterator[tuple[Array, Array]]:
+    """The offers' (choices, terms, points) coefficients with their basis, in as few groups as
+    the device's noise allows. Single uses come first among the offers."""
+    (source, picks, *_), dim = question, apparatus.slots.input_dim
+    times = [apparatus.times[offer.time] for offer in offers if offer.repeats[-1] == 1]
+    if times:
+        once = source.at_times(picks, times)
+        terms = once.coefficients.reshape(len(once.basis), len(times), -1).swapaxes(0, 1)
+        if apparatus.has_slot_noise:
+            for row, time in zip(terms, times, strict=True):
+                yield row[None], apparatus.after_slot(once.basis, time)
+        else:
+            yield terms, once.basis
+    for index, repeats, control in offers[len(times) :]:
+        time = apparatus.times[index]
+        once, between = source.expansion(time).select(picks), apparatus.between(control, time)
+        terms = in_a_row(once, between, np.array(repeats))
+        yield terms, apparatus.after_slot(choi_basis(dim), time)
+
+
 def screened(
     question: Question, offers: list[Offer], apparatus: Apparatus, shots: int
 ) -> tuple[Array, Array]:
     """The share of the features' variance that one shot and `shots` remove, for every choice."""
-    (source, picks, weights, features), dim = question, apparatus.slots.input_dim
+    (_, picks, weights, features), dim = question, apparatus.slots.input_dim
     weighted = np.empty((1 + len(features), len(picks)))
     kernels.fill_weighted(weighted, features, weights)
-    side, count = dim * apparatus.slots.output_dim, sum(len(offer.repeats) for offer in offers)
-    states, groups, start = np.zeros((count, len(weighted), side, side), complex), [], 0
-    for index, repeats, control in offers:
-        time, rows = apparatus.times[index], slice(start, start := start + len(repeats))
-        once = source.expansion(time)
-        terms, places, basis = once.coefficients[None], picks, once.basis
-        if repeats[-1] > 1:
-            terms = in_a_row(
-                once.select(picks), apparatus.between(control, time), np.array(repeats)
-            )
-            places, basis = np.arange(len(picks)), choi_basis(dim)
-        basis = np.ascontiguousarray(apparatus.after_slot(basis, time))
-        kernels.add_states(states[rows], np.ascontiguousarray(terms), places, weighted, basis)
-        groups.append((rows, terms, places, basis))
-    states /= dim
-    (chances, axes), gains = _spectra(states), np.empty((count, len(features)))
+    weighted /= dim
+    side, groups = dim * apparatus.slots.output_dim, [*_slots(question, offers, apparatus)]
+    moments = [(weighted @ terms.swapaxes(1, 2), basis) for terms, basis in groups]
+    states = np.concatenate(
+        [m.reshape(-1, len(basis)).dot(basis.reshape(len(basis), -1)) for m, basis in moments]
+    ).reshape(-1, len(weighted), side, side)
+    (chances, axes), gains = _spectra(states), np.empty((len(states), len(features)))
     kernels.solve_personick(states, chances, axes, _RAREST, gains)
     single = apparatus.contrast**2 * gains.sum(axis=1)
     if shots == 1:
         return single, single
-    observables, spread = axes[:, None] @ states[:, 1:] @ dagger(axes[:, None]), gains.copy()
-    for rows, terms, places, basis in groups:
+    observables = axes[:, None] @ states[:, 1:] @ dagger(axes[:, None])
+    spread, start = gains.copy(), 0
+    for terms, basis in groups:
+        rows = slice(start, start := start + len(terms))
         forms = coordinates(observables[rows].reshape(-1, side, side), basis, 1) / dim
-        values = forms.reshape(len(terms), len(features), -1) @ terms.take(places, axis=2)
+        values = forms.reshape(len(terms), len(features), -1) @ terms
         spread[rows] = np.minimum(values**2 @ weights, gains[rows])
     noise = (gains / apparatus.contrast**2 - spread) / shots
     return single, np.sum(gains * (gains / (spread + noise + 1e-300)), axis=1)

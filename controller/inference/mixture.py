@@ -7,13 +7,15 @@ from typing import Self
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import kernel
+from metroloop.compiler.jit import kernel, reordering_kernel
 from metroloop.controller.inference.cells import find_cells
 
 #: No direction of a cell is narrower than this share of its width along the axes, squared.
 _FLATTEST = 1e-10
-#: In nats. A cell this far below the best adds nothing.
-_NEGLIGIBLE = 20.0
+#: In nats. A cell this far below the best adds as good as nothing.
+_NEGLIGIBLE = 30.0
+#: Points that are weighed together: with a row for each cell, they stay in the processor's cache.
+_BLOCK = 128
 
 
 def roots(covariances: Array, floor: float = 0.0) -> Array:
@@ -39,36 +41,50 @@ def shaken(
     return points
 
 
-@kernel
+@reordering_kernel
 def _weigh(
-    points: Array, means: Array, inverses: Array, heights: Array, luck: Array
-) -> tuple[Array, Array]:
-    (count, size), cells = points.shape, len(means)
-    density, drawn, logs = np.empty(count), np.zeros(count, np.int64), np.empty(cells)
-    centres, maps = means.T.copy(), inverses.transpose(1, 2, 0).copy()
-    whitened = np.empty(cells)
-    for j in range(count):
+    points: Array, means: Array, inverses: Array, heights: Array, luck: Array, out: Array
+) -> None:
+    """For (size, count) points, fill in the log density of the best cell, the sum of all cells'
+    densities over that, and the cell that `luck` draws. The loops run along blocks of points."""
+    cells, size = means.shape
+    work = np.empty((cells + 1, _BLOCK))
+    for start in range(0, len(luck), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        tops, totals, drawn, lots = out[0, block], out[1, block], out[2, block], luck[block]
+        count, whitened = len(tops), work[cells]
+        for j in range(count):
+            tops[j], totals[j], drawn[j] = -np.inf, 0.0, 0.0
         for c in range(cells):
-            logs[c] = heights[c]
-        for a in range(size):
-            for c in range(cells):
-                whitened[c] = 0.0
-            for b in range(size):
-                for c in range(cells):
-                    whitened[c] += maps[a, b, c] * (points[j, b] - centres[b, c])
-            for c in range(cells):
-                logs[c] -= whitened[c] * whitened[c] / 2
-        top, total = -np.inf, 0.0
+            logs = work[c]
+            for j in range(count):
+                logs[j] = heights[c]
+            for a in range(size):
+                for j in range(count):
+                    whitened[j] = 0.0
+                for b in range(size):
+                    values, factor, mean = points[b, block], inverses[c, a, b], means[c, b]
+                    for j in range(count):
+                        whitened[j] += factor * (values[j] - mean)
+                for j in range(count):
+                    logs[j] -= whitened[j] * whitened[j] / 2
+            for j in range(count):
+                tops[j] = logs[j] if logs[j] > tops[j] else tops[j]
         for c in range(cells):
-            top = max(top, logs[c])
-        for c in range(cells):
-            if logs[c] > top - _NEGLIGIBLE:
-                total += np.exp(logs[c] - top)
-            logs[c] = total
+            logs = work[c]
+            for j in range(count):
+                # exp by its series and six squarings, to 1e-8 of the best cell's density.
+                x = logs[j] - tops[j]
+                x = (x if x > -_NEGLIGIBLE else -_NEGLIGIBLE) / 64
+                x = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120)))))
+                for _ in range(6):
+                    x *= x
+                totals[j] += x
+                logs[j] = totals[j]
         for c in range(cells - 1):
-            drawn[j] += logs[c] <= luck[j] * total
-        density[j] = top + np.log(total)
-    return density, drawn
+            upto = work[c]
+            for j in range(count):
+                drawn[j] += 1.0 if upto[j] <= lots[j] * totals[j] else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +111,9 @@ class Mixture:
     def weigh(self, points: Array, luck: Array | None = None) -> tuple[Array, Array]:
         """The log density at each point, and a cell drawn by its share with uniform `luck`."""
         luck = np.zeros(len(points)) if luck is None else luck
-        return _weigh(np.ascontiguousarray(points), self.means, *self._inverses, luck)
+        tops, totals, drawn = out = np.empty((3, len(points)))
+        _weigh(np.ascontiguousarray(points.T), self.means, *self._inverses, luck, out)
+        return tops + np.log(totals), drawn.astype(np.int64)
 
     def step(self, points: Array, cells: Array, kept: Array, rng: np.random.Generator) -> Array:
         """A move that leaves each point's own Gaussian as it is, keeping a share of its offset."""

@@ -13,6 +13,7 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
@@ -65,9 +66,11 @@ _MOST_POOLED, _POOLED_NARROWING = 8, 0.15
 
 def _log_factor(sums: Array, covariance: Array) -> float:
     """For a Gaussian fault of this covariance. `sums` is the residuals above their information."""
-    spread = np.eye(len(covariance)) + sums[1:] @ covariance
-    fit = sums[0] @ covariance @ np.linalg.solve(spread, sums[0])
-    return float(fit - np.linalg.slogdet(spread)[1]) / 2
+    spread = sums[1:].dot(covariance)
+    spread.flat[:: len(spread) + 1] += 1
+    triangles, _, solved, _ = lapack.dgesv(spread, sums[0])
+    volume = sum(math.log(abs(pivot)) for pivot in triangles.diagonal().tolist())
+    return float(sums[0].dot(covariance).dot(solved) - volume) / 2
 
 
 @dataclass
@@ -151,7 +154,7 @@ class ModelCheck:
         if is_batch:
             unsure = (1 - 1 / observation.shots) * forecast.spread
             noise, news = noise + unsure, float(np.trace(np.linalg.solve(noise, unsure)))
-        rows = np.vstack([residual, forecast.choi_slopes.T, forecast.theta_slopes.T])
+        rows = np.concatenate([residual[None], forecast.choi_slopes.T, forecast.theta_slopes.T])
         shift, most = np.zeros(state.shift.shape), math.sqrt(len(predicted) - 1) + _MOST_SIGMAS
         kernels.add_residual(state.choi, shift, noise, np.ascontiguousarray(rows), most)
         self._rivals.observe(observation, forecast.table, forecast.weights, news)

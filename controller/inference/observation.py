@@ -11,7 +11,7 @@ from scipy.special import gammaln, logsumexp, xlogy
 
 from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.kernels import add_traces
+from metroloop.compiler.problem.kernels import add_traces, raise_to
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.problem.setting import Link, Setting, SettingLike
 from metroloop.compiler.testers.strategy import Slots
@@ -36,10 +36,8 @@ def traces(tester: Tester, operators: Array) -> Array:
     if operators.shape[1] > _SMALL_DIMENSION:
         return tester.traces(operators)
     found = np.zeros((tester.outcomes, len(operators)))
-    amplitudes, operators = (
-        np.ascontiguousarray(a, complex) for a in (tester.amplitudes, operators)
-    )
-    add_traces(found, amplitudes, tester.labels, operators)
+    amplitudes = np.ascontiguousarray(tester.amplitudes, complex)
+    add_traces(found, amplitudes, tester.labels, np.ascontiguousarray(operators, complex))
     return found if tester.confusion is None else tester.confusion.dot(found)
 
 
@@ -60,13 +58,14 @@ def likelihoods(
     if readout:
         errors = belief.points[:, readout]
         chances = misread(chances, errors[:, 0], errors[:, -1])[wanted or slice(None)]
-    floored: Array = np.maximum(chances, LIKELIHOOD_FLOOR, out=chances)
-    return floored
+    floored: Array = chances.ravel()
+    raise_to(floored, LIKELIHOOD_FLOOR)
+    return floored.reshape(chances.shape)
 
 
 def table_of(belief: Belief, tester: Tester, setting: Setting) -> Array:
     """The likelihoods of all outcomes, worked out once for as long as an experiment stands."""
-    return belief.kept((tester, setting), lambda: likelihoods(belief, tester, setting))
+    return belief.kept((tester, setting), lambda key: likelihoods(belief, *key))
 
 
 def chances_of(belief: Belief, tester: Tester, setting: Setting, outcome: int) -> Array:
@@ -111,7 +110,7 @@ class Observation:
     def shots(self) -> int:
         return int(sum(self.seen.tolist()))
 
-    @property
+    @cached_property
     def uses(self) -> int:
         """Of the channel, in each shot."""
         return self.tester.slots.copies * self.setting.repeats

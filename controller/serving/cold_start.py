@@ -27,6 +27,7 @@ _C2, _C3 = complex128[:, ::1], complex128[:, :, ::1]
 #: The other kernels of a usual run, with their arguments' types. The first is the quickest.
 SIGNATURES: dict[Any, tuple[Any, ...]] = {
     points.multiply_weights: (_F1, _F1, _F1),
+    points.raise_to: (_F1, float64),
     points.add_products: (_F2, _F2, _F1, _F2),
     points.fill_picks: (_I1, _F1, _F1),
     points.fill_frames: (_F3, _F2, _F2, boolean),

@@ -7,7 +7,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.channels.base import Channel, Relaxation, Times, entry
+from metroloop.compiler.problem.channels.base import Channel, Relaxation, Time, Times, entry
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.schema.keys import Positive, choice
 
@@ -25,6 +25,7 @@ class Thermometry(Channel):
 
     kind: ClassVar[str] = "thermometry"
     unit = "units of energy"
+    broadcasts_time = True
     _BASIS: ClassVar[Array] = np.array(
         [
             entry(0, 0) + entry(3, 3),
@@ -43,7 +44,7 @@ class Thermometry(Channel):
     def names(self) -> tuple[str, ...]:
         return ("temperature",)
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
+    def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
         _refuse_negative(points, "temperature")
         # tanh(gap / 2θ) is 1 / (2N + 1) for bosons and 1 - 2N for fermions.
@@ -60,6 +61,7 @@ class T1(Channel):
 
     kind: ClassVar[str] = "t1"
     unit = "s"
+    broadcasts_time = True
 
     time: Times
 
@@ -70,7 +72,7 @@ class T1(Channel):
     def relaxation(self, unknown: Collection[str]) -> Relaxation:
         return "t1"
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
+    def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
         _refuse_negative(points, "lifetime")
         decay = time / np.maximum(points[:, 0], _TINY)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus
-from metroloop.compiler.problem.channels.base import Channel, Times, entry
+from metroloop.compiler.problem.channels.base import Channel, Time, Times, entry
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.spaces import fill_turns, pair_products, quaternions
 from metroloop.compiler.schema.keys import Number, Positive
@@ -16,6 +16,7 @@ class Phase(Channel):
 
     kind: ClassVar[str] = "phase"
     unit = "rad"
+    broadcasts_time = True
     _BASIS: ClassVar[Array] = np.array([entry(0, 0) + entry(3, 3), entry(0, 3), entry(0, 3, -1j)])
 
     time: Times = (1.0,)
@@ -24,7 +25,8 @@ class Phase(Channel):
     def names(self) -> tuple[str, ...]:
         return ("theta",)
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
+    def _encode(self, points: Array, time: Time) -> Expansion:
+        assert time is not None
         return Expansion(_fringe(points[:, 0] * time), self._BASIS)
 
 
@@ -36,6 +38,7 @@ class Ramsey(Channel):
 
     kind: ClassVar[str] = "ramsey"
     unit = "Hz"
+    broadcasts_time = True
 
     time: Times
     t2: Positive | None = None
@@ -45,7 +48,7 @@ class Ramsey(Channel):
     def names(self) -> tuple[str, ...]:
         return ("detuning",)
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
+    def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
         terms = _fringe(points[:, 0] * (2 * np.pi * time) + self.phase)
         terms[1:] *= _kept(time, self.t2)
@@ -60,7 +63,7 @@ def _fringe(angle: Array) -> Array:
     return terms
 
 
-def _kept(time: float, t2: float | None) -> float:
+def _kept(time: Array | float, t2: float | None) -> Array | float:
     return 1.0 if t2 is None else np.exp(-time / t2)
 
 
@@ -126,6 +129,7 @@ class Rabi(Channel):
 
     kind: ClassVar[str] = "rabi"
     unit = "Hz"
+    broadcasts_time = True
     _BASIS: ClassVar[Array] = np.concatenate([SU2._BASIS, [np.eye(4) / 2]])
 
     time: Times
@@ -136,9 +140,9 @@ class Rabi(Channel):
     def names(self) -> tuple[str, ...]:
         return ("rabi_frequency",)
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
+    def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
         zero, kept = np.zeros(len(points)), _kept(time, self.t2)
         field = np.column_stack([points[:, 0], zero, zero + self.detuning])
-        turned = pair_products(quaternions(np.pi * time * field))
+        turned = pair_products(quaternions(np.pi * np.reshape(time, (-1, 1)) * field))
         return Expansion(np.vstack([kept * turned, zero + 1 - kept]), self._BASIS)
