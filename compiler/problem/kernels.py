@@ -69,14 +69,15 @@ def raise_to(values: Array, floor: float) -> None:
 
 
 @reordering_kernel
-def multiply_weights(out: Array, chances: Array, weights: Array) -> None:
-    """Bayes' rule."""
+def multiply_weights(out: Array, chances: Array, weights: Array) -> float:
+    """Bayes' rule. Returns the chance that the outcome had."""
     total = 0.0
     for j in range(len(weights)):
         total += chances[j] * weights[j]
     scale = 1 / total
     for j in range(len(weights)):
         out[j] = chances[j] * weights[j] * scale
+    return total
 
 
 def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:

@@ -112,9 +112,9 @@ class History:
         known = self.observations
         if known is None or len(known) >= _MOST_OBSERVATIONS:
             return replace(self, observations=None)
-        if same := known.get(observation.experiment):
-            observation = same.joined(observation)
-        return replace(self, observations=known | {observation.experiment: observation})
+        key = observation.experiment
+        known = known | {key: known[key].joined(observation) if key in known else observation}
+        return type(self)(self.model, self.start, self.summary, known)
 
     def _log_prior(self, points: Array) -> Array:
         if self.start:
@@ -145,18 +145,21 @@ class History:
             history = History(self.model, self.start, _Fit.of(self.model, points, copies))
             fit = history._logs(points)[1]
         proposal = _Fit.of(self.model, points, copies, widen=_WIDEN)
-        family = np.repeat(np.arange(len(points)), copies)
-        return history, *history._moved(points[family], fit[family], proposal, rng)
+        alive = np.flatnonzero(copies)
+        parents = points.take(alive, axis=0), fit.take(alive), copies.take(alive)
+        return history, *history._moved(*parents, proposal, rng)
 
     def _moved(
-        self, points: Array, fit: Array, proposal: _Fit, rng: np.random.Generator
+        self, points: Array, fit: Array, copies: Array, proposal: _Fit, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Each move is reversible under the proposal's mixture, so only target / mixture counts."""
-        (chart, mixture), count = proposal, len(points)
+        (chart, mixture), count = proposal, int(copies.sum())
         offsets, moved = chart.offsets(points), np.zeros(count, dtype=bool)
-        density, cells = mixture.weigh(offsets, rng.random(count))
-        prior = self._log_prior(points)
-        merit = prior + self.beta * fit + chart.log_volume(offsets) - density
+        density, cells = mixture.weigh(offsets, rng.random(len(points)))
+        merit = self._log_prior(points) + self.beta * fit + chart.log_volume(offsets) - density
+        points, offsets, fit, merit, cells = (
+            each.repeat(copies, axis=0) for each in (points, offsets, fit, merit, cells)
+        )
         cells_in_order = np.arange(len(mixture.weights))
         for sweep in range(1, _MOST_SWEEPS + 1):
             kept = _KEPT[rng.integers(len(_KEPT), size=count)]

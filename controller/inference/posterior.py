@@ -1,5 +1,6 @@
 """The particle posterior and Bayes' rule."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -25,6 +26,8 @@ _MAX_TEMPERING_STEPS = 300
 #: Effective sizes after a single shot: it is let in whole if it leaves the first, and may go
 #: without resampling if it leaves the second, or on a grid, which has no noise, the third.
 _ENOUGH, _AMPLE, _AMPLE_CELLS = 600, 2000, 1000
+#: A log weight this low may soon be lost to a plain weight, and the history's likelihood with it.
+_UNDERFLOW = -500.0
 
 
 class Renewal(NamedTuple):
@@ -41,7 +44,8 @@ class Posterior:
     """A belief, and how to renew its points; with no `renew` they never move.
 
     `fresh_size` is the effective sample size that the points had when they were last renewed.
-    With a `history` they move on its likelihood, whose logarithm at each of them is `fit`.
+    With a `history` they move on its likelihood. That is held as its difference `base` from the
+    log weights, since Bayes' rule changes the two alike.
     """
 
     belief: Belief
@@ -50,7 +54,9 @@ class Posterior:
     #: Kept where weights may pass below the range of a double and still matter.
     exact_logs: Array | None = None
     history: History | None = None
-    fit: Array | None = None
+    base: Array | None = None
+    #: Of all that was observed since the points were renewed.
+    log_chance: float = 0.0
 
     @classmethod
     def from_prior(cls, problem: Problem, rng: np.random.Generator) -> Self:
@@ -70,12 +76,19 @@ class Posterior:
         if self.history or not self.renew or self.renew.on_grid:
             return self
         history = History.beginning_at(self.belief, is_prior=is_prior)
-        return replace(self, history=history, fit=np.zeros(len(self.belief.points)))
+        return replace(self, history=history, base=-self.log_weights, log_chance=0.0)
 
     @cached_property
     def log_weights(self) -> Array:
         logs = self.exact_logs
         return np.log(np.maximum(self.belief.weights, 1e-300)) if logs is None else logs
+
+    @property
+    def fit(self) -> Array:
+        """The log-likelihood of the history at each point."""
+        assert self.base is not None
+        fit: Array = self.log_weights + self.base + self.log_chance
+        return fit
 
     def _share(self) -> float:
         """Of the fresh effective size. With a history, whose moves are exact, far fewer will do."""
@@ -85,7 +98,7 @@ class Posterior:
     @property
     def is_depleted(self) -> bool:
         """Whether it should be resampled before it is updated again."""
-        if self.renew and self.exact_logs is None:
+        if self.renew and self.exact_logs is None and not self.history:
             # Single shots wear particles down slowly, so plenty of them can be used for longer.
             ample = max(_TEMPER_BELOW * self.fresh_size, _AMPLE)
             ample = _AMPLE_CELLS if self.renew.on_grid else ample
@@ -112,16 +125,16 @@ class Posterior:
         """For a single shot that leaves enough particles. Its likelihood cannot underflow."""
         if (outcome := observation.outcome) is None:
             return None
+        if self.history and self.exact_logs is not None and self.exact_logs.min() < _UNDERFLOW:
+            return None
         chances = chances_of(self.belief, observation.tester, observation.setting, outcome)
-        multiply_weights(weights := np.empty(len(chances)), chances, self.belief.weights)
-        belief, logs, fit = self.belief.reweighted(weights), None, None
+        chance = multiply_weights(weights := np.empty(len(chances)), chances, self.belief.weights)
+        belief = self.belief.reweighted(weights)
         if belief.effective_size < min(_TEMPER_BELOW * self.fresh_size, _ENOUGH):
             return None
-        if self.fit is not None:
-            evidence = np.log(chances)
-            logs, fit = self.log_weights + evidence, self.fit + evidence
         history = self.history and self.history.added(observation)
-        return Posterior(belief, self.renew, self.fresh_size, logs, history, fit)
+        log_chance = self.log_chance + math.log(chance)
+        return Posterior(belief, self.renew, self.fresh_size, None, history, self.base, log_chance)
 
     def _noted(self, observation: Observation) -> "Posterior":
         return replace(self, history=self.history.added(observation)) if self.history else self
@@ -139,12 +152,12 @@ class Posterior:
 
     def _with(self, evidence: Array) -> "Posterior":
         logs = self.log_weights + evidence
-        logs -= logs.max()
+        logs -= (top := logs.max())
         weights = np.exp(logs)
-        weights *= 1 / weights.sum()
-        fit = None if self.fit is None else self.fit + evidence
-        belief = self.belief.reweighted(weights)
-        return Posterior(belief, self.renew, self.fresh_size, logs, self.history, fit)
+        weights *= 1 / (total := weights.sum())
+        logs -= math.log(total)
+        belief, chance = self.belief.reweighted(weights), float(top) + math.log(total)
+        return replace(self, belief=belief, exact_logs=logs, log_chance=self.log_chance + chance)
 
     def _bearable_fraction(self, evidence: Array) -> float:
         """By bisection on its logarithm, since a large batch needs a very small first fraction."""
@@ -158,13 +171,14 @@ class Posterior:
     def resampled(self, seed: list[int]) -> "Posterior":
         assert self.renew is not None
         belief, size, rng = self.belief, self.renew.size, np.random.default_rng(seed)
-        if self.history and self.fit is not None:
+        if self.history:
             history, points, fit = self.history.renewed(
                 belief.points, self.log_weights, self.fit, size, rng
             )
             even = Belief(belief.model, points, np.full(len(points), 1 / len(points)))
             fresh = Posterior(even, self.renew, size)._with((1 - history.beta) * fit)
-            return replace(fresh, fresh_size=fresh.belief.effective_size, history=history, fit=fit)
+            worth, base = fresh.belief.effective_size, fit - fresh.log_weights
+            return replace(fresh, fresh_size=worth, history=history, base=base, log_chance=0.0)
         if self.renew.on_grid:
             belief = regrid(belief, size, fringes=self.renew.fringes)
         else:
@@ -179,11 +193,12 @@ class Posterior:
         return replace(self, belief=moved)
 
     def to_state(self) -> list[Any]:
-        arrays = [self.belief.points, self.belief.weights, self.exact_logs, self.fit]
-        return [*arrays, self.fresh_size, self.history and self.history.to_state()]
+        arrays = [self.belief.points, self.belief.weights, self.exact_logs, self.base]
+        return [*arrays, self.fresh_size, self.log_chance, self.history and self.history.to_state()]
 
     def restored(self, state: list[Any]) -> "Posterior":
-        points, weights, logs, fit, fresh_size, history = state
+        points, weights, logs, base, fresh_size, log_chance, history = state
         model = self.belief.model
         history = history and History.from_state(model, history)
-        return Posterior(Belief(model, points, weights), self.renew, fresh_size, logs, history, fit)
+        belief = Belief(model, points, weights)
+        return Posterior(belief, self.renew, fresh_size, logs, history, base, log_chance)

@@ -25,7 +25,7 @@ from metroloop.controller.record.disk import make_folder, pack, unpack
 
 RUN_FORMAT = 2
 #: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
-SOLVER_VERSION = 3
+SOLVER_VERSION = 4
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 _SCHEMA = f"""

@@ -3,6 +3,9 @@ import pytest
 from harness import at_random_truth, by_chance, drive, losses, starter
 
 import metroloop as ml
+from metroloop.compiler.circuits.circuit import Gate
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.inference.posterior import Posterior
 
 IDEAL = {"device__kind": "ideal", "run__particles": 2000}
 
@@ -184,3 +187,30 @@ def test_a_run_stops_at_its_target_precision():
     assert result.finished and 80 < result.rounds < 130 and result.uncertainty[0] <= 0.1
     short = drive(starter("phase", run__precision=0.01, run__rounds=5, **IDEAL))
     assert "was not reached" in short.warnings[0]
+
+
+@pytest.mark.parametrize("sizes", [[1], [1, 1, 1, 30], [1, 3000, 1, 1]])
+def test_the_kept_likelihood_is_that_of_all_the_readings(sizes):
+    unknown = {"kind": "log_uniform", "low": 20e-6, "high": 500e-6}
+    problem = starter("ramsey").changed({"nuisance.t2": unknown, "run.particles": 1500})
+    apparatus, rng = Apparatus(problem, ml.Capabilities()), np.random.default_rng(0)
+    turn = Gate("u", (0,), (np.pi / 2, 0.0, 0.0))
+    circuit = ml.Circuit((turn, Gate("sense", (0,)), turn), (0,))
+    posterior, readings, renewals = Posterior.from_prior(problem, rng), [], 0
+
+    def chance(points, time):
+        return (1 + np.exp(-time / points[1]) * np.cos(2 * np.pi * points[0] * time)) / 2
+
+    for n, time in enumerate(np.geomspace(1e-6, 1e-4, 20).repeat(2)):
+        shots = sizes[n % len(sizes)]
+        ones = int(rng.binomial(shots, chance([4e4, 1e-4], time)))
+        counts = {bit: count for bit, count in enumerate([shots - ones, ones]) if count}
+        if posterior.is_depleted:
+            posterior, renewals = posterior.resampled([n]), renewals + 1
+        observation = apparatus.of_circuit(circuit, time).observation(counts, shots)
+        posterior = posterior.updated(observation, [n])
+        readings.append((time, ones, shots - ones))
+        table = [(chance(posterior.belief.points.T, t), up, down) for t, up, down in readings]
+        logs = sum(up * np.log(p) + down * np.log1p(-p) for p, up, down in table)
+        assert posterior.fit == pytest.approx(logs, rel=1e-7, abs=1e-7)
+    assert renewals
