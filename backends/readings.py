@@ -14,6 +14,7 @@ from metroloop.compiler.errors import InputError
 #: Above this a float no longer holds every whole number.
 _EXACT = 2**53
 _PREFIXED = re.compile(r"0[xX][0-9a-fA-F]{1,64}|0[bB][01]{1,256}")
+_INTEGERS = (int, np.integer)
 _FLOATS = (float, np.floating)
 _BOOLEANS = (bool, np.bool_)
 
@@ -66,7 +67,7 @@ def from_data(data: Mapping[str, Any]) -> Reading:
 
 def whole(value: object) -> int | None:
     """The whole number, 0 or more, that an integer or a float holds; else None."""
-    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+    if isinstance(value, _INTEGERS) and not isinstance(value, bool):
         return int(value) if value >= 0 else None
     if isinstance(value, _FLOATS) and 0 <= float(value) <= _EXACT and value == int(value):
         return int(value)

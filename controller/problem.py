@@ -94,11 +94,11 @@ class Problem:
         if run.duration and run.duration < least:
             raise InputError(f"run.duration: it takes {least:g} s to get to the end of one shot")
 
-    @property
+    @cached_property
     def drifts(self) -> bool:
         return bool(self.run.drift) or DRIFT in self.model.columns
 
-    @property
+    @cached_property
     def has_choice(self) -> bool:
         """Whether a round has more than one setting to choose from, or a repeated one."""
         return len(self.channel.times) > 1 or self.strategy.allowed_repeats[-1] > 1

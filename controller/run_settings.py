@@ -1,5 +1,6 @@
 """The section [run] of a problem."""
 
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from metroloop.compiler import limits
@@ -44,11 +45,11 @@ class RunSettings(Section):
                 'likelihood = "ideal" would ignore what calibration_shots measure; remove one'
             )
 
-    @property
+    @cached_property
     def has_budget(self) -> bool:
         return bool(self.uses or self.duration)
 
-    @property
+    @cached_property
     def last_round(self) -> int:
         """A budget lifts the default limit on rounds."""
         return limits.ROUNDS if self.has_budget and not self.is_stated("rounds") else self.rounds

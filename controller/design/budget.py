@@ -61,14 +61,13 @@ class Budget:
     def shots_left(self, spent: Spent, time: float | None, uses: int) -> float:
         """How many shots of this many uses each the rest of the budget pays for, as a fraction."""
         run, seconds = self._run, self._strategy.overhead + (time or 0.0) * uses
-        return min(
-            (run.uses - spent.uses) / uses if run.uses and uses else math.inf,
-            (run.duration - spent.duration) / seconds if run.duration and seconds else math.inf,
-        )
+        left = (run.duration - spent.duration) / seconds if run.duration and seconds else math.inf
+        return min(left, (run.uses - spent.uses) / uses) if run.uses and uses else left
 
     def shots_for(self, spent: Spent, time: float | None, uses: int, wanted: int) -> int:
         """A run's last job may have fewer shots than the others."""
-        return int(max(min(self.shots_left(spent, time, uses), wanted), 0))
+        left = self.shots_left(spent, time, uses)
+        return wanted if left >= wanted else max(int(left), 0)
 
     def most_repeats(self, spent: Spent, time: float | None, shots: int) -> int:
         """The most that a job of this many shots can still have in each."""

@@ -146,19 +146,21 @@ class Designer:
         self, offers: list[Offer], shares: tuple[Array, Array], merit: Array, turn: Turn
     ) -> list[_Ranked]:
         """The choice with the most merit for its price in each of the best offers, in order."""
-        ranked, rows = [], zip(merit.tolist(), shares[0].tolist(), shares[1].tolist(), strict=True)
-        for time, repeats, control in offers:
-            seconds, bonus = self._apparatus.times[time], _CONTROL_HANDICAP if control else 1
-            entries = []
-            for count, (gain, single, removed) in zip(repeats, rows, strict=False):
-                price = self._budget.price(turn.spent, turn.clock.rounds, seconds, count)
-                entries.append((bonus * gain / price + 1e-300, -count, price, single, removed))
-            ranked.append((max(entries), time, control))
-        ranked.sort(key=lambda entry: -entry[0][0])
-        return [
-            _Ranked(worth, Choice(time, -count, control), *rest)
-            for (worth, count, *rest), time, control in ranked[: self._care.finalists]
-        ]
+        times, spent, rounds = self._apparatus.times, turn.spent, turn.clock.rounds
+        price_of, gains, entries = self._budget.price, enumerate(merit.tolist()), []
+        for offer, (time, repeats, control) in enumerate(offers):
+            bonus = _CONTROL_HANDICAP if control else 1
+            for count in repeats:
+                (row, gain), price = next(gains), price_of(spent, rounds, times[time], count)
+                entries.append((-bonus * gain / price - 1e-300, offer, count, price, row))
+        ranked: dict[int, _Ranked] = {}
+        for less, offer, count, price, row in sorted(entries):
+            if len(ranked) == self._care.finalists:
+                break
+            if offer not in ranked:
+                choice = Choice(offers[offer].time, count, offers[offer].control)
+                ranked[offer] = _Ranked(-less, choice, price, *(s.item(row) for s in shares))
+        return [*ranked.values()]
 
     def _narrowing(self, errors: Errors, memory: Memory, turn: Turn) -> list[_Ranked]:
         question = errors.of_theta(self._care.points)

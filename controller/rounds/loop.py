@@ -32,6 +32,10 @@ _PRIOR, _DECIDE, _UPDATE, _DRIFT = range(4)
 _FIRST_NODES = 30_000
 
 
+def _shortest(times: tuple[float | None, ...]) -> float:
+    return min(time or 0.0 for time in times)
+
+
 class Loop:
     """With `nodes`, the posterior lives on those points and is never resampled."""
 
@@ -41,7 +45,7 @@ class Loop:
         self.problem, self.budget, self.spent = problem, Budget(problem), Spent()
         self.clock = Clock()
         self.first: Experiment | None = None
-        self._memory, self._times = Memory(), problem.channel.times
+        self._memory, self._shortest = Memory(), _shortest(problem.channel.times)
         self._fewest_uses = problem.strategy.fewest_uses
         self._prepared: Posterior | None = None
         if nodes is None:
@@ -52,7 +56,7 @@ class Loop:
 
     def use(self, apparatus: Apparatus, *, thorough: bool = False) -> None:
         self.designer = Designer(self.problem, apparatus, thorough=thorough)
-        self._times = apparatus.times
+        self._shortest = _shortest(apparatus.times)
         self._fewest_uses = 1 if may_split(self.problem, apparatus) else self._fewest_uses
         self.first = self.first and apparatus.of_job(self.first)
 
@@ -83,8 +87,7 @@ class Loop:
         problem = self.problem
         if self.first is not None and problem.run.policy == "fixed":
             return not self.shots_for(self.first)
-        uses = self._fewest_uses
-        return not any(self.budget.shots_for(self.spent, time, uses, 1) for time in self._times)
+        return not self.budget.shots_for(self.spent, self._shortest, self._fewest_uses, 1)
 
     def charge(self, experiment: Experiment, shots: int, *, is_own: bool = True) -> None:
         self.spent = self.budget.charged(self.spent, experiment.time, experiment.uses, shots)
