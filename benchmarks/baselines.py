@@ -3,6 +3,7 @@
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -53,7 +54,8 @@ def seesaw_ms(tolerance: float) -> float:
 def floor_ms() -> tuple[float, float]:
     """A socket's round trip to another process, and a round's journal write, between pauses."""
     noisy = problem("noisy-su2")
-    first, journal = ml.Controller(noisy).suggest(), Journal.create(Path("floor"), noisy, "floor")
+    first, folder = ml.Controller(noisy).suggest(), Path(tempfile.mkdtemp(dir="."))
+    journal = Journal.create(folder, noisy, "floor")
     message, trips, writes = messages.encode(first.to_data()), [], []
 
     def trip() -> None:

@@ -9,22 +9,29 @@ from pathlib import Path
 from typing import Any
 
 from baselines import aer_shot_ms, floor_ms, seesaw_ms
-from measure import command, median_ms, problem, ratio, row
+from measure import command, median_ms, median_ratio, problem, ratio, row
 
 import metroloop as ml
 
 LONG = {"run.rounds": 1000}
 NOISY = {"device.readout_error": [0.02, 0.08], "device.two_qubit_error": 0.01}
+_TRIALS = 5
+#: Each row's words, its figure and baseline among a trial's, and its aim.
+_RATIOS: list[tuple[str, str, str, dict[str, float]]] = [
+    ("seesaw stopped early, at 1e-4 / decision", "seesaw", "decision", {"least": 1000}),
+    ("p99 / median decision", "p99", "decision", {"most": 5}),
+    ("decision / bare Aer shot", "decision", "shot", {"most": 1}),
+    ("decision / (round trip + journal write)", "decision", "floor", {}),
+    ("plan round / the same", "plan", "floor", {"most": 2}),
+    ("calibrated / noiseless", "calibrated", "decision", {"most": 3}),
+    ("80,000 / 8000 particles: time", "many", "decision", {"most": 10}),
+]
 
 
-def latency(changes: dict[str, Any], *flags: str, seeds: int = 1) -> tuple[float, float]:
-    """The median and the p99 of a run on noisy SU(2), each as its median over the seeds."""
-    runs = [
-        command("run", "noisy-su2", changes | {"run.seed": seed}, *flags)["decision_ms"]
-        for seed in range(1, seeds + 1)
-    ]
-    median, p99 = (statistics.median(run[key] for run in runs) for key in ("median", "p99"))
-    return median, p99
+def latency(changes: dict[str, Any], *flags: str) -> tuple[float, float]:
+    """The median and the p99 of a run on noisy SU(2)."""
+    found = command("run", "noisy-su2", changes, *flags)["decision_ms"]
+    return found["median"], found["p99"]
 
 
 class Stopwatch:
@@ -76,28 +83,32 @@ def on_fake_backend(backend: str) -> None:
     ratio(f"added / simulation on {backend}", added, alone, most=1)
 
 
+def _trial(seed: int) -> dict[str, float]:
+    """A run and its baselines within a minute, since a shared machine's speed comes and goes."""
+    run = LONG | {"run.seed": seed}
+    found = {"seesaw": seesaw_ms(1e-4)}
+    found["decision"], found["p99"] = latency(run)
+    found["floor"], found["shot"] = sum(floor_ms()), aer_shot_ms()
+    found["plan"] = latency({"run.rounds": 5, "run.seed": seed}, "--plan", "plan")[0]
+    found["calibrated"] = latency(run | NOISY)[0]
+    found["many"] = latency(run | {"run.particles": 80_000})[0]
+    return found
+
+
 def decisions() -> None:
+    ml.compile(problem("noisy-su2"), out="plan", rounds=5)
     latency({"run.rounds": 5})  # Compiles the kernels.
-    median, p99 = latency(LONG, seeds=5)
-    ratio("p99 / median decision", p99, median, most=5)
-    ratio("the same in 300 rounds", *reversed(latency({"run.rounds": 300}, seeds=5)))
-    ratio("decision / bare Aer shot", median, aer_shot_ms(), most=1)
-    ratio("calibrated / noiseless", latency(LONG | NOISY, seeds=3)[0], median, most=3)
-    many, _ = latency(LONG | {"run.particles": 80_000})
-    ratio("80,000 / 8000 particles: time", many, median, most=10)
+    trials = [_trial(seed) for seed in range(1, 1 + _TRIALS)]
+    for what, top, bottom, aim in _RATIOS:
+        median_ratio(what, [(trial[top], trial[bottom]) for trial in trials], **aim)
+    medians = [trial["decision"] for trial in trials]
+    row("the trials' median decisions", f"{min(medians)} to {max(medians)} ms")
+    ratio("seesaw at its default, 1e-6 / decision", seesaw_ms(1e-6), latency(LONG)[0], least=1000)
     peak_mb(100)  # Loads what is loaded once.
     ratio("80,000 / 8000 particles: allocated", peak_mb(80_000), peak_mb(8000), most=10, unit="MB")
     device_side()
-
-    ml.compile(problem("noisy-su2"), out="plan", rounds=5)
-    planned, _ = latency({"run.rounds": 5}, "--plan", "plan", seeds=7)
-    floor = sum(floor_ms())
-    ratio("decision / (round trip + journal write)", median, floor)
-    ratio("plan round / the same", planned, floor, most=2)
     for kind in ("parallel", "sequential"):
         two, worst = latency({"run.rounds": 200, "strategy.copies": 2, "strategy.kind": kind})
         row(f"two {kind} copies", f"{two} ms (p99 {worst} ms)", "under 100 ms", two < 100)
     for backend in ("fake_manila", "fake_nairobi"):
         on_fake_backend(backend)
-    for what, tolerance in (("seesaw stopped early, at 1e-4", 1e-4), ("seesaw", 1e-6)):
-        ratio(f"{what} / decision", seesaw_ms(tolerance), median, least=1000)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from benches import FIRST_SEED, T2, drive, mean_and_error, over_seeds, ramsey, truth_of
 from by_hand import VarianceRule
-from measure import RoundClock, problem, ratio, row
+from measure import RoundClock, median_ratio, problem, row
 
 import metroloop as ml
 
@@ -134,4 +134,4 @@ def processor() -> None:
                     for seed in range(FIRST_SEED, FIRST_SEED + _TIMED_RUNS)
                 ]
                 what = f"{name}, {1000 * seconds:g} ms, {pace}: ours / stand-in"
-                ratio(what, *np.median(pairs, axis=0), most=1)
+                median_ratio(what, pairs, most=1)

@@ -7,7 +7,7 @@ import by_hand
 import numpy as np
 from benches import FIRST_SEED, drive, gate, losses, mean_and_error, over_seeds, truth_of
 from matplotlib.figure import Figure
-from measure import command, problem, ratio, row
+from measure import command, median_ratio, problem, row
 
 import metroloop as ml
 
@@ -155,10 +155,10 @@ def levelling(runs: int = 20) -> None:
 
 
 def decisions() -> None:
-    def median(name: str, changes: dict) -> float:
-        runs = [command("run", name, changes | {"run.seed": seed}) for seed in (1, 2, 3)]
-        return float(np.median([run["decision_ms"]["median"] for run in runs]))
+    def median(name: str, changes: dict, seed: int) -> float:
+        return float(command("run", name, changes | {"run.seed": seed})["decision_ms"]["median"])
 
-    plain = median("su2", {})
     for name in ("su2", "phase"):
-        ratio(f"{name} with repeats / su2", median(name, with_uses(name, 10_000)), plain, most=5)
+        repeated = with_uses(name, 10_000)
+        pairs = [(median(name, repeated, seed), median("su2", {}, seed)) for seed in range(1, 6)]
+        median_ratio(f"{name} with repeats / su2", pairs, most=5)

@@ -6,7 +6,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +85,12 @@ def ratio(
         row(what, figure, f"at most {most}", value <= most)
     else:
         row(what, figure)
+
+
+def median_ratio(what: str, pairs: Iterable[Sequence[float]], **aim: Any) -> None:
+    """Of (figure, baseline) pairs that were each measured close in time, the median one."""
+    ordered = sorted(pairs, key=lambda pair: pair[0] / pair[1])
+    ratio(what, *ordered[len(ordered) // 2], **aim)
 
 
 def _short(value: float) -> str:

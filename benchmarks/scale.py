@@ -24,8 +24,8 @@ def studies() -> None:
             "60 s",
             taken <= 60,
         )
-    one, two = (seconds("su2", 150, 120, f"--workers={workers}") for workers in (1, 2))
-    ratio("one / two workers, 120 × 150 rounds", one, two, least=1.6, unit="s")
+    one, two = (seconds("su2", 300, 240, f"--workers={workers}") for workers in (1, 2))
+    ratio("one / two workers, 240 × 300 rounds", one, two, least=1.6, unit="s")
 
 
 def long_run() -> None:

@@ -1,12 +1,11 @@
 """A run that `report --watch` follows, beside the same run alone."""
 
-import statistics
 import subprocess
 import sys
 
-from measure import command, ratio
+from measure import command, median_ratio
 
-_TRIES, _ROUNDS = 3, 3000
+_TRIES, _ROUNDS = 7, 3000
 
 
 def _decision_ms(folder: str) -> float:
@@ -24,4 +23,4 @@ def watching() -> None:
             watcher.stderr.readline()  # It has started, and waits for the run.
             watched.append(_decision_ms(f"watched-{n}"))
             watcher.terminate()
-    ratio("su2 decision: watched / alone", *map(statistics.median, (watched, alone)), most=1.1)
+    median_ratio("su2 decision: watched / alone", zip(watched, alone, strict=True), most=1.1)

@@ -12,33 +12,20 @@ from qiskit.synthesis import TwoQubitWeylDecomposition
 from metroloop.compiler.circuits.builder import euler_angles
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.jit import inner, kernel
 from metroloop.compiler.testers.comb import Comb
 
 _CX, _SLOT = Gate("cx", (0, 1)), Gate(SENSE, (0,))
 _GENERIC = 1e-10
+#: The diagonal of i ZZ, as a column.
+_ROW_PHASES = np.array([[1j], [-1j], [-1j], [1j]])
 
 
-@inner
-def _determinant(u: Array) -> complex:
-    """By Laplace's expansion in pairs of rows, which compiles far faster than a call to LAPACK."""
-    total = 0j
-    for a in range(1, 4):
-        b, c = a % 3 + 1, (a + 1) % 3 + 1
-        for top in range(0, 4, 2):
-            low = 2 - top
-            first = u[top, 0] * u[top + 1, a] - u[top, a] * u[top + 1, 0]
-            total += first * (u[low, b] * u[low + 1, c] - u[low, c] * u[low + 1, b])
-    return total
-
-
-@kernel
-def rephased(first: Array, last: Array) -> tuple[Array, float, float, float]:
+def _rephased(first: Array, last: Array) -> tuple[Array, float, float, float]:
     """The measurement once the state is u(θ, φ, 0) on the probe after cos α |00> + sin α |11>.
 
     Returns it with the row phases that save a CX, then α, θ and φ.
     """
-    a, b, c, d = first[0, 0], first[1, 0], first[2, 0], first[3, 0]
+    a, b, c, d = first[:, 0].tolist()
     coherence = b * a.conjugate() + d * c.conjugate()
     theta = math.atan2(2 * abs(coherence), abs(a) ** 2 + abs(c) ** 2 - abs(b) ** 2 - abs(d) ** 2)
     phi = cmath.phase(coherence)
@@ -49,20 +36,19 @@ def rephased(first: Array, last: Array) -> tuple[Array, float, float, float]:
     top, bottom = top / weight, bottom / weight
     minor = top * (cosine * turn * d - sine * c) - bottom * (cosine * turn * b - sine * a)
     phase = cmath.rect(1.0, cmath.phase(minor))
-    unitary = np.empty((4, 4), np.complex128)
-    for r in range(4):
-        for o in range(2):
-            unitary[r, o] = last[r, o] * top + last[r, 2 + o] * bottom
-            other = last[r, 2 + o] * top.conjugate() - last[r, o] * bottom.conjugate()
-            unitary[r, 2 + o] = phase * other
-    # The diagonal of U YY Uᵀ YY / √det U is (outer, middle, middle, outer).
-    u, root = unitary, cmath.sqrt(_determinant(unitary))
-    outer = (u[0, 0] * u[3, 3] + u[0, 3] * u[3, 0] - u[0, 1] * u[3, 2] - u[0, 2] * u[3, 1]) / root
-    middle = (u[1, 1] * u[2, 2] + u[1, 2] * u[2, 1] - u[1, 0] * u[2, 3] - u[1, 3] * u[2, 0]) / root
-    saving = -math.atan2((outer + middle).imag, (outer - middle).real) / 2
-    for r in range(4):
-        for s in range(4):
-            unitary[r, s] *= cmath.rect(1.0, saving if r % 3 == 0 else -saving)
+    left, right = -phase * bottom.conjugate(), phase * top.conjugate()
+    u = [
+        [w * top + y * bottom, x * top + z * bottom, w * left + y * right, x * left + z * right]
+        for w, x, y, z in last.tolist()
+    ]
+    # The diagonal of U YY Uᵀ YY is (outer, -middle, -middle, outer).
+    unitary = np.array(u, dtype=complex)
+    outer, middle = (
+        p[0] * q[3] + p[3] * q[0] - p[1] * q[2] - p[2] * q[1] for p, q in (u[::3], u[1:3])
+    )
+    root = cmath.sqrt(np.linalg.det(unitary))
+    saving = -math.atan2(((outer - middle) / root).imag, ((outer + middle) / root).real) / 2
+    unitary *= np.exp(saving * _ROW_PHASES)
     return unitary, math.atan2(abs(minor), weight), theta, phi
 
 
@@ -80,7 +66,7 @@ def compile_pair(comb: Comb) -> Circuit | None:
         return Circuit((turns[0], _SLOT, turns[1]), (0,)) if is_generic else None
     if shape != (1, 2, 2, 4, 4):
         return None
-    unitary, alpha, theta, phi = rephased(first.astype(complex), last.astype(complex, order="C"))
+    unitary, alpha, theta, phi = _rephased(first, last)
     weyl = TwoQubitWeylDecomposition(unitary, fidelity=None)
     if alpha < _GENERIC or abs(weyl.c) > _GENERIC or weyl.a < _GENERIC:
         return None

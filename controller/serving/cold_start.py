@@ -1,7 +1,8 @@
 """The first run after installing compiles its kernels on two cores.
 
-The ascent is half of the work, and a second process leaves the rest in Numba's cache. That only
-saves time: whatever is missing or fails here is compiled when it is first called, to the same code.
+The ascent is nearly half of the work. A second process leaves the rest in Numba's cache, going
+down a list that the first then goes up. That only saves time: whatever is missing or fails here
+is compiled when it is first called, to the same code.
 """
 
 import gc
@@ -14,7 +15,6 @@ from typing import Any
 from numba import boolean, complex128, float64, int64
 
 from metroloop.compiler.circuits import kernels as circuits
-from metroloop.compiler.circuits.pair import rephased
 from metroloop.compiler.problem import kernels as points
 from metroloop.compiler.testers.kernels import compile_ascent
 from metroloop.controller.inference import kernels as checks
@@ -40,13 +40,10 @@ SIGNATURES: dict[Any, tuple[Any, ...]] = {
     circuits.run_gates: (_C2, _F2, _C2),
     circuits.fill_slot: (_C2, _C2, _I1, int64, int64),
     circuits.worst_error: (_C2, _C2, _I1, _C2),
-    rephased: (_C2, _C2),
     cut_up: (_F2, _I1, _I1, _I2, _F2),
     judge_cuts: (_F2, _I1, _I2, _F2, _F3, _F2, _I1, boolean[::1]),
     shaken: (_F2, _I1, _F2, _F1, _F3, _F2),
 }
-#: Far longer than those take to compile on a slow machine.
-_PATIENCE_SECONDS = 120
 
 
 def _cores() -> int:
@@ -69,7 +66,7 @@ def compile_ahead() -> None:
     quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     # Linux shares a busy processor out by sessions, so within ours it would only slow us down.
     with (
-        suppress(OSError, subprocess.TimeoutExpired),
+        suppress(OSError),
         subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             env=os.environ | same_modules,
@@ -79,7 +76,8 @@ def compile_ahead() -> None:
     ):
         try:
             compile_ascent()
-            process.wait(_PATIENCE_SECONDS)
+            for kernel, signature in reversed(SIGNATURES.items()):
+                kernel.compile(signature)
         finally:
             process.kill()
 
@@ -88,4 +86,4 @@ if __name__ == "__main__":
     gc.disable()  # Compiling makes many objects, and this process ends before they matter.
     for kernel, signature in SIGNATURES.items():
         kernel.compile(signature)
-    os._exit(0)  # The cache is written, and the run is waiting.
+    os._exit(0)  # The cache is written, and the run needs this core.
