@@ -17,7 +17,7 @@ NV = Path(__file__).parent.parent / "examples" / "nv.toml"
 PHASES = 8
 #: Cells of the exact posterior: an eighth of the error bar wide.
 CELLS = 20_001
-#: Enough for a median that is good to about 5% on a quiet machine.
+#: An odd number, and enough that a few busy spells of the machine do not move the median.
 _TIMED_RUNS = 25
 
 
