@@ -55,9 +55,9 @@ def _well_formed(circuit: Any) -> Circuit:
 
 def as_run(job: Job, **changes: Any) -> Job:
     """The job with the fields that are given and differ; the same object if none does."""
+    changes = {k: v for k, v in changes.items() if v is not None and v is not getattr(job, k)}
     if not changes:
         return job
-    changes = {k: v for k, v in changes.items() if v is not None and v is not getattr(job, k)}
     if "circuit" in changes:
         changes["circuit"] = _well_formed(changes["circuit"])
     if "time" in changes:

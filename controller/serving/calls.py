@@ -83,8 +83,7 @@ class Controller:
         if not ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
         if ledger.awaits(job.id):
-            keys = () if job is ledger.pending else ("time", "circuit", "shots")
-            changes = {key: getattr(job, key) for key in keys}
+            changes = {key: getattr(job, key) for key in ("time", "circuit", "shots")}
             self._recorder.answer(self._recorder.checked(outcomes, **changes), **changes)
         self._recorder.commit()
 
