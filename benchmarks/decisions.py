@@ -20,6 +20,7 @@ _TRIALS = 5
 _RATIOS: list[tuple[str, str, str, dict[str, float]]] = [
     ("seesaw stopped early, at 1e-4 / decision", "seesaw", "decision", {"least": 1000}),
     ("p99 / median decision", "p99", "decision", {"most": 5}),
+    ("the same in 300 rounds", "short p99", "short", {}),
     ("decision / bare Aer shot", "decision", "shot", {"most": 1}),
     ("decision / (round trip + journal write)", "decision", "floor", {}),
     ("plan round / the same", "plan", "floor", {"most": 2}),
@@ -88,6 +89,7 @@ def _trial(seed: int) -> dict[str, float]:
     run = LONG | {"run.seed": seed}
     found = {"seesaw": seesaw_ms(1e-4)}
     found["decision"], found["p99"] = latency(run)
+    found["short"], found["short p99"] = latency(run | {"run.rounds": 300})
     found["floor"], found["shot"] = sum(floor_ms()), aer_shot_ms()
     found["plan"] = latency({"run.rounds": 5, "run.seed": seed}, "--plan", "plan")[0]
     found["calibrated"] = latency(run | NOISY)[0]
