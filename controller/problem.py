@@ -112,6 +112,7 @@ class Problem:
         further from there than `room` gives way.
         """
         device, channel = self.device, self.channel
+        device.warn_of_unused_keys(self.slots)
         rng = np.random.default_rng([seed, _NUISANCE_STREAM])
         for key, prior in self.nuisance.keyed().items():
             own, column = _DEVICE_KEYS.get(key), self.model.columns[key]

@@ -39,6 +39,15 @@ class AerDevice(SimulatedDevice):
     qubits: Annotated[Count, within(1, 64)] | None = None
     photons: PhotonMeans | None = None
 
+    def unused_keys(self, slots: Slots) -> dict[str, str]:
+        unused = super().unused_keys(slots)
+        one_qubit = "it has no effect, since a device with `photons` has one qubit"
+        if self.photons and self.qubits not in (None, 1):
+            unused["qubits"] = one_qubit
+        if self.photons and self.two_qubit_error:
+            unused["two_qubit_error"] = one_qubit
+        return unused
+
     def open(self, model: Model, slots: Slots, seed: int) -> "AerAdapter":
         return AerAdapter(self, model, slots, seed)
 

@@ -1,7 +1,9 @@
 """The [device] section: which adapter to open, and with what."""
 
+import logging
 from abc import abstractmethod
-from typing import TYPE_CHECKING, ClassVar, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.model import Model
@@ -12,6 +14,24 @@ from metroloop.compiler.testers.strategy import Slots
 if TYPE_CHECKING:
     from metroloop.backends.adapter import Adapter
     from metroloop.compiler.circuits.hardware import Capabilities
+
+_log = logging.getLogger(__name__)
+
+
+class Work(NamedTuple):
+    """Totals over some jobs. `interrogation` is the sum of the channel's time over all `uses`."""
+
+    jobs: int
+    shots: int
+    uses: int = 0
+    interrogation: float = 0.0
+
+
+class Workload(NamedTuple):
+    """The least and the most that a device is about to be asked for."""
+
+    least: Work
+    most: Work
 
 
 class Device(Section):
@@ -32,6 +52,21 @@ class Device(Section):
                 f"device.truth: expected {model.prior.size} value(s), got {len(self.truth)}"
             )
 
+    def unused_keys(self, slots: Slots) -> dict[str, str]:
+        """The keys that were set but cannot be obeyed in full, each with the reason."""
+        return {}
+
+    @cached_property
+    def _warned_of(self) -> set[str]:
+        return set()
+
+    def warn_of_unused_keys(self, slots: Slots) -> None:
+        """Once for each key, however many changed copies of a problem share these settings."""
+        for key, reason in self.unused_keys(slots).items():
+            if key not in self._warned_of:
+                self._warned_of.add(key)
+                _log.warning("device.%s: %s", key, reason)
+
     @property
     def is_simulated(self) -> bool:
         """Whether it can be run at any truth, at no cost but time."""
@@ -49,6 +84,10 @@ class Device(Section):
     @abstractmethod
     def open(self, model: Model, slots: Slots, seed: int) -> "Adapter":
         """Connect to the device."""
+
+    def open_for(self, workload: Workload, model: Model, slots: Slots, seed: int) -> "Adapter":
+        """As `open`. A device that charges for its work says what this much will cost."""
+        return self.open(model, slots, seed)
 
     def capabilities(self, model: Model, slots: Slots) -> "Capabilities":
         """What the device would say of itself."""

@@ -26,8 +26,9 @@ class QiskitDevice(SimulatedDevice):
     """`backend` is a fake backend's name, "aer_simulator", "file.py:function", or a BackendV2.
 
     `slot` is "inject" (the problem's channel at `truth`, as a demonstration), "gate" (the native
-    one-qubit gate `gate`), or "delay" (a wait of the job's time in seconds; with a `truth`, the
-    channel is injected after it). `probe` pins the slot's physical qubits.
+    gate `gate`, on one qubit or two), or "delay" (a wait of the job's time in seconds; with a
+    `truth`, the channel is injected after it). `probe` pins the slot's physical qubits, in the
+    channel's order and copy by copy. Any that it leaves out, and all ancillas, are chosen.
     """
 
     kind: ClassVar[str] = "qiskit"
@@ -75,6 +76,20 @@ class QiskitDevice(SimulatedDevice):
         if self.slot == "delay" and model.channel.times == (None,):
             raise InputError('device.slot: "delay" needs a channel with a time, in seconds')
 
+    def unused_keys(self, slots: Slots) -> dict[str, str]:
+        unused, count = super().unused_keys(slots), slots.probe_qubits
+        if len(self.probe) > count:
+            unused["probe"] = (
+                f"the slot takes {count} qubit(s), so only {list(self.probe[:count])} is used and "
+                f"{list(self.probe[count:])} is not. Ancillas are chosen by their calibration"
+            )
+        if self.drift and not self.injects:
+            unused["drift"] = (
+                f'it has no effect, since slot = "{self.slot}" injects no truth that could drift. '
+                "To follow a real drift, set run.drift"
+            )
+        return unused
+
     def pinned(self, probes: tuple[int, ...]) -> Self:
         return self.replace(probe=probes)
 
@@ -108,6 +123,7 @@ class QiskitAdapter(Simulator):
     ) -> None:
         from metroloop.backends.devices import qiskit_target
         from metroloop.backends.devices.dialect import Dialect
+        from metroloop.backends.devices.gate_slot import with_gate_as_slot
         from metroloop.backends.devices.injection import Injection
 
         super().__init__(device, model, slots, seed)
@@ -116,13 +132,14 @@ class QiskitAdapter(Simulator):
         offer = qiskit_target.describe(backend, self._dialect, device.probe)
         if device.slot == "delay" and not offer.delay_step:
             raise InputError(f"device.slot: {backend.name} has no timed delay")
-        offer = offer.changed(slot_is_delay=device.slot == "delay")
+        probes = device.probe[: slots.probe_qubits]
+        offer = offer.changed(slot_is_delay=device.slot == "delay", probes=probes)
         self._injection = Injection(offer, model, slots) if device.injects else None
         self._offer = self._injection.capabilities if self._injection else offer
         if device.gate is not None:
             self._gate = self._native_gate(normal_name(device.gate))
             entries = qiskit_target.gate_noise(backend.target, self._gate.name, SENSE)
-            self._offer = offer.with_gates([entry for entry in entries if len(entry.qubits) < 2])
+            self._offer = with_gate_as_slot(offer, self._gate.name, entries, slots)
 
     def _native_gate(self, name: str) -> Any:
         import qiskit

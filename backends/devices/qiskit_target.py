@@ -12,7 +12,7 @@ from metroloop.compiler.errors import InputError
 
 _log = logging.getLogger(__name__)
 #: Vendors mark what is out of order with an error of 1, and at a half a reading is a coin toss.
-_BROKEN = 0.5
+BROKEN = 0.5
 #: No sample is shorter. A backend that says so has the wrong unit, and its delays mean nothing.
 _SHORTEST_SAMPLE = 1e-15
 
@@ -42,10 +42,9 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...]) -> Capabil
     if not (usable := usable | set(probes)):
         raise InputError(f"device.backend: {backend.name} reports every qubit as out of order")
     links = entries.get(dialect.two_qubit_gate, [])
-    coupling = [link.qubits for link in links if link.error < _BROKEN]
+    coupling = [link.qubits for link in links if link.error < BROKEN]
     steps = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
     timed = "delay" in target and (target.dt or 0) > _SHORTEST_SAMPLE
-    configuration = backend.configuration() if hasattr(backend, "configuration") else None
     return Capabilities(
         name=backend.name,
         qubits=tuple(sorted(usable)),
@@ -54,7 +53,7 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...]) -> Capabil
         two_qubit_gate=dialect.two_qubit_gate,  # type: ignore[arg-type]
         one_qubit_gates=dialect.basis,
         delay_step=steps * target.dt if timed else None,
-        max_shots=getattr(configuration, "max_shots", None) or limits.SHOTS,
+        max_shots=_most_shots(backend),
         calibration=Calibration(
             qubits=tuple(_qubit_noise(backend)),
             gates=tuple(entry for group in entries.values() for entry in group),
@@ -65,6 +64,14 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...]) -> Capabil
     )
 
 
+def _most_shots(backend: Any) -> int:
+    """IBM's backends and their fakes state a `max_shots` that nothing enforces any longer."""
+    is_ibms = any(kind.__module__.startswith("qiskit_ibm_runtime") for kind in type(backend).mro())
+    if is_ibms or not hasattr(backend, "configuration"):
+        return limits.SHOTS
+    return getattr(backend.configuration(), "max_shots", None) or limits.SHOTS
+
+
 def _known(**figures: Any) -> dict[str, Any]:
     return {key: value for key, value in figures.items() if value is not None}
 
@@ -73,7 +80,7 @@ def _working(operations: list[list[GateNoise]], count: int) -> set[int]:
     """The qubits on which each of these one-qubit operations exists and is in order."""
     qubits = set(range(count))
     for entries in operations:
-        qubits &= {q for e in entries if e.error < _BROKEN for q in e.qubits or range(count)}
+        qubits &= {q for e in entries if e.error < BROKEN for q in e.qubits or range(count)}
     return qubits
 
 

@@ -15,9 +15,10 @@ from pydantic import (
 )
 
 from metroloop.compiler import limits
-from metroloop.compiler.circuits.circuit import UNITARY, Gate, checked_gate
+from metroloop.compiler.circuits.circuit import SENSE, UNITARY, Gate, checked_gate
 from metroloop.compiler.circuits.native import CX_RECIPES, RECIPE_TOLERANCE, Basis, miss_of_cx
 from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.testers.strategy import Slots
 
 Qubit = Annotated[int, Field(ge=0, lt=2**16)]
 _Share = Annotated[float, Field(ge=0, le=1)]
@@ -98,6 +99,7 @@ class GateNoise(_Entry):
 class Calibration(Validated):
     """A device's errors, with times in seconds. An entry for the gate `sense` is the slot's.
 
+    That of a slot on two qubits may name the pair, as for a two-qubit gate, or each qubit alone.
     An entry for given qubits overrides the general one in the figures that it has.
     """
 
@@ -156,6 +158,22 @@ class Capabilities(Validated):
         if self.qubits is None and self.coupling:
             return tuple(sorted({qubit for pair in self.coupling for qubit in pair}))
         return tuple(range(self.qubits or max([15, *self.probes]) + 1))
+
+    def unused_by(self, slots: Slots) -> list[str]:
+        """Words for what the device says of its slot that a problem of this shape cannot use."""
+        words, count = [], slots.probe_qubits
+        if len(self.probes) > count:
+            words.append(
+                f"the device names the probes {list(self.probes)}, but the slot takes {count} "
+                f"qubit(s), so it uses only {list(self.probes[:count])}"
+            )
+        widths = {len(entry.qubits) for entry in self.calibration.gates if entry.name == SENSE}
+        if 2 in widths and slots.qubits_per_use != 2:
+            words.append(
+                f"the device's calibration of `{SENSE}` on a pair is not used, since a use of this "
+                f"channel takes {slots.qubits_per_use} qubit(s)"
+            )
+        return words
 
     def with_gates(self, gates: list[GateNoise]) -> Self:
         """A copy whose calibration also has these entries."""

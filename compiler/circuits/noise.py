@@ -51,11 +51,12 @@ def _check_gates(capabilities: Capabilities) -> None:
     # These are played on some occasions only.
     known = {*played, RESET, "delay", *["x"] * ("sx" in played)}
     for entry in capabilities.calibration.gates:
-        width = SIGNATURES.get(entry.name, (1,))[0]
+        widths = (1, 2) if entry.name == SENSE else SIGNATURES.get(entry.name, (1,))[:1]
         if entry.name not in known:
             _report_unused(entry.name, f"its circuits are made of {', '.join(played)}")
-        elif len(entry.qubits) not in (0, width):
-            _report_unused(entry.name, f"each entry must name {width} qubit(s), or none")
+        elif len(entry.qubits) not in (0, *widths):
+            counts = " or ".join(map(str, widths))
+            _report_unused(entry.name, f"each entry must name {counts} qubit(s), or none")
 
 
 class Noise:
@@ -83,9 +84,27 @@ class Noise:
                 return self._gates[name, key]
         return _QUIET_GATE
 
-    def slot_duration(self, qubit: int, time: float | None) -> float:
-        waited = (time or 0.0) if self._slot_is_delay else 0.0
-        return waited + self.of_gate(SENSE, (qubit,)).duration
+    def _slot_parts(self, probe: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """The groups of a slot's qubits that each suffer one error.
+
+        A pair errs as one two-qubit gate does, unless only its single qubits are calibrated.
+        """
+        singles: list[tuple[int, ...]] = [(qubit,) for qubit in probe]
+        if len(probe) != 2:
+            return singles
+        if any((SENSE, pair) in self._gates for pair in (probe, probe[::-1])):
+            return [probe]
+        if any((SENSE, single) in self._gates for single in singles):
+            return singles
+        return [probe] if (SENSE, ()) in self._gates else singles
+
+    def _waited(self, time: float | None) -> float:
+        return (time or 0.0) if self._slot_is_delay else 0.0
+
+    def slot_duration(self, probe: tuple[int, ...], time: float | None) -> float:
+        """The seconds that one use of the channel takes on these qubits."""
+        durations = [self.of_gate(SENSE, part).duration for part in self._slot_parts(probe)]
+        return self._waited(time) + max(durations)
 
     def confusion(self, measured: tuple[int, ...]) -> Array:
         """Entry [j, i] is the probability of reading the bit string j in basis state i."""
@@ -111,9 +130,12 @@ class Noise:
             self._fixed[gate] = noisy
         return noisy
 
-    def slot(self, qubit: int, time: float | None) -> Array:
-        """The superoperator of what a probe qubit suffers besides the unknown channel."""
-        return self._channel(SENSE, (qubit,), (time or 0.0) if self._slot_is_delay else 0.0)
+    def slot(
+        self, probe: tuple[int, ...], time: float | None
+    ) -> list[tuple[Array, tuple[int, ...]]]:
+        """What a use's qubits suffer besides the channel: superoperators, each with its qubits."""
+        waited = self._waited(time)
+        return [(self._channel(SENSE, part, waited), part) for part in self._slot_parts(probe)]
 
     def _channel(self, name: str, qubits: tuple[int, ...], waited: float) -> Array:
         key = name, qubits, waited

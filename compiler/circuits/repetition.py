@@ -80,9 +80,7 @@ def _transfer(
     gates: list[Gate], probe: tuple[int, ...], slots: Slots, noise: Noise, time: float | None
 ) -> Array:
     """Of all that the probe meets from the end of one use to the start of the next."""
-    steps: list[tuple[Array, tuple[int, ...]]] = [
-        (noise.slot(qubit, time), (qubit,)) for qubit in probe
-    ]
+    steps = noise.slot(probe, time)
     steps += [(noise.gate(gate), gate.qubits) for gate in gates]
     total = reduce(np.dot, [_widened(matrix, qubits, probe) for matrix, qubits in steps[::-1]])
     size, dim = 2 ** len(probe), slots.input_dim

@@ -133,8 +133,8 @@ def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | Non
             apply(states, superoperator(leak_kraus(slots)), _places(both))
         states = _open_slot(states, both[len(gate.qubits) :], slots)
         states = _open_slot(states, both[: len(gate.qubits)], slots)
-        for qubit in gate.qubits:
-            apply(states, noise.slot(qubit, time), _places(bits([qubit])))
+        for channel, qubits in noise.slot(gate.qubits, time):
+            apply(states, channel, _places(bits(qubits)))
     effects = np.zeros((4**count, len(confusion)), dtype=complex)
     effects[:: 2**count + 1] = confusion.T[
         _readings(bits(circuit.measured)[: len(circuit.measured)], count)

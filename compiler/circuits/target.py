@@ -209,7 +209,7 @@ class Target:
                 start = max(clock.values(), default=0.0)
                 wait(list(clock), start)
             result.append(gate)
-            end = start + self.noise.slot_duration(gate.qubits[0], time)
+            end = start + self.noise.slot_duration(gate.qubits, time)
             clock |= dict.fromkeys(gate.qubits, end)
             layer.update(gate.qubits)
         if layer:

@@ -73,7 +73,8 @@ def simulation_of(
         targets = tuple(index[qubit] for qubit in gate.qubits)
         steps.append((targets, None if gate.name == SENSE else matrix(gate)))
         if gate.name == SENSE:
-            steps += [((index[q],), pauli.transfer(noise.slot(q, time))) for q in gate.qubits]
+            for channel, qubits in noise.slot(gate.qubits, time):
+                steps.append((tuple(index[qubit] for qubit in qubits), pauli.transfer(channel)))
     reading = pauli.readings(tuple(index[qubit] for qubit in circuit.measured), len(index))
     chain = Chain(
         steps, len(index), blur(len(reading)) @ noise.confusion(circuit.measured) @ reading

@@ -1,5 +1,6 @@
 """A run in progress: its ledger, kept in step with its journal."""
 
+import logging
 import secrets
 import time
 from dataclasses import replace
@@ -21,6 +22,7 @@ from metroloop.controller.record.replay import restored
 from metroloop.controller.rounds.as_run import as_run, checked_reading
 from metroloop.controller.rounds.ledger import Ledger
 
+_log = logging.getLogger(__name__)
 #: A resumed run repeats at most this many rounds, or this much computing.
 _CHECKPOINT_ROUNDS, _CHECKPOINT_SECONDS = 500, 5.0
 #: A result goes to disk together with the next job, unless deciding takes longer than this.
@@ -107,6 +109,8 @@ class Recorder:
         if before and not capabilities.probes:
             capabilities = capabilities.changed(probes=before.probes)
         apparatus = Apparatus(ledger.problem, capabilities)
+        for words in capabilities.unused_by(apparatus.slots):
+            _log.warning("%s", words)
         probes = apparatus.target.layout[: apparatus.slots.probe_qubits]
         capabilities = capabilities.changed(probes=probes)
         if changed := [

@@ -74,16 +74,16 @@ class Template:
         wiring, probes = self._wiring, self._slots.probe_qubits
         # Unless it decays meanwhile, an ancilla's rotation may as well come after the slot.
         present = tuple(q for q in range(self._qubits) if q < probes or q in self._clock)
-        lasting = max(map(wiring.slot_duration, range(probes))) * wiring.waits
+        lasting = max(map(wiring.slot_duration, uses(self._slots))) * wiring.waits
         idle = self._wait(present, lasting)
         for qubit, seconds in zip(present, idle, strict=True):
             self._step((qubit,), wiring.turn(qubit, seconds + lasting * (qubit >= probes)))
         for probe in uses(self._slots):
             self._steps.append((probe, None))
             self._starts.append(0)
-        for qubit in range(probes):
-            if (matrix := wiring.slot(qubit)) is not None:
-                self._steps.append(((qubit,), matrix))
+        for probe in uses(self._slots):
+            for step in wiring.slot(probe):
+                self._steps.append(step)
                 self._starts.append(-1)
 
     def _lasts(self, name: str, qubits: tuple[int, ...]) -> float:

@@ -98,8 +98,8 @@ class Wiring:
             for gate in own
         )
 
-    def slot_duration(self, qubit: int) -> float:
-        return self._noise.slot_duration(self._sites[qubit], self.time)
+    def slot_duration(self, probe: tuple[int, ...]) -> float:
+        return self._noise.slot_duration(tuple(self._sites[qubit] for qubit in probe), self.time)
 
     def _turn(self, qubit: int, idle: float, reset: bool = False) -> Array:
         played, site = self._played("u", (qubit,)), self._sites[qubit]
@@ -118,10 +118,14 @@ class Wiring:
         matrix: Array = _ON_TARGET @ after @ core @ waiting @ before @ _ON_TARGET
         return matrix
 
-    def _slot(self, qubit: int) -> Array | None:
-        """What the probe suffers besides the channel, if anything."""
-        matrix = pauli.transfer(self._noise.slot(self._sites[qubit], self.time))
-        return None if np.allclose(matrix, np.eye(4), rtol=0, atol=1e-14) else matrix
+    def _slot(self, probe: tuple[int, ...]) -> list[tuple[tuple[int, ...], Array]]:
+        """What a use's qubits suffer besides the channel, if anything: qubits and their matrix."""
+        steps = []
+        for channel, sites in self._noise.slot(tuple(self._sites[q] for q in probe), self.time):
+            matrix = pauli.transfer(channel)
+            if not np.allclose(matrix, np.eye(len(matrix)), rtol=0, atol=1e-14):
+                steps.append((tuple(map(self._sites.index, sites)), matrix))
+        return steps
 
     def _reading(self, qubits: int) -> Array:
         ideal = pauli.readings(tuple(range(qubits)), qubits)

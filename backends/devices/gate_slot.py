@@ -1,0 +1,65 @@
+"""A backend's own gate as the slot: the qubits that have it, and its error there."""
+
+import logging
+
+from metroloop.backends.devices.qiskit_target import BROKEN
+from metroloop.compiler.circuits.hardware import Capabilities, GateNoise
+from metroloop.compiler.circuits.target import Target
+from metroloop.compiler.testers.strategy import Slots
+
+_log = logging.getLogger(__name__)
+_Qubits = tuple[int, ...]
+
+
+def with_gate_as_slot(
+    device: Capabilities, name: str, entries: list[GateNoise], slots: Slots
+) -> Capabilities:
+    """`entries` are the calibration of the gate `name` wherever it exists, named `sense`.
+
+    A CX or an ECR exists in one direction only, so the order of a pair of probes matters.
+    """
+    device = device.with_gates(entries)
+    if any(not entry.qubits for entry in entries):  # The gate exists everywhere.
+        return device
+    usable = set(device.usable)
+    places = [e.qubits for e in entries if e.error < BROKEN and usable.issuperset(e.qubits)]
+    target, size = Target(device, slots.probe_qubits), slots.qubits_per_use
+    probes = target.layout[: slots.probe_qubits]
+    uses = [probes[start : start + size] for start in range(0, len(probes), size)]
+    if not (lacking := [use for use in uses if use not in places]):
+        return device
+    places.sort(key=lambda place: sum(target.error(q, _others(place, q)) for q in place))
+    if better := _placed((), places, target, slots.probe_qubits):
+        return device.changed(probes=better)
+    nearby = [list(place) for place in places if not set(place).isdisjoint(lacking[0])]
+    _log.warning(
+        "device.probe: %s has no working '%s' on %s in that order, so hardware will refuse it and "
+        "a simulator will not play its error. Nearby it has one on: %s",
+        device.name,
+        name,
+        list(lacking[0]),
+        ", ".join(map(str, nearby)) or "none",
+    )
+    return device
+
+
+def _others(place: _Qubits, qubit: int) -> _Qubits:
+    return tuple(other for other in place if other != qubit)
+
+
+def _placed(taken: _Qubits, places: list[_Qubits], target: Target, count: int) -> _Qubits:
+    """`taken`, extended by the first `places` that make `count` connected probes; or none.
+
+    Qubits that the user pinned keep their positions.
+    """
+    if len(taken) == count:
+        return taken
+    pinned = target.capabilities.probes
+    for place in places:
+        probes = (*taken, *place)
+        keeps_pinned = probes[: len(pinned)] == pinned[: len(probes)]
+        is_connected = not taken or any(target.coupled(a, b) for a in taken for b in place)
+        fits = keeps_pinned and is_connected and set(taken).isdisjoint(place)
+        if fits and (found := _placed(probes, places, target, count)):
+            return found
+    return ()
