@@ -5,21 +5,30 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from metroloop.backends.adapter import Adapter
+from metroloop.backends.devices.base import Work, Workload
 from metroloop.backends.readings import whole
 from metroloop.backends.wire import addresses, client
 from metroloop.compiler.errors import InputError
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
+from metroloop.controller.serving.workload import workload_of
 
 if TYPE_CHECKING:
     from metroloop.controller.serving.verdicts import Check
+
+#: About the fewest and the most jobs of a check, unless the readout is faint.
+_CHECK_JOBS = 5, 40
 
 
 def open_device(problem: Problem) -> Adapter:
     """The adapter for the problem's device. Close it when done."""
     require_problem(problem)
+    return _opened(problem, workload_of(problem))
+
+
+def _opened(problem: Problem, workload: Workload) -> Adapter:
     device, model = problem.world(problem.run.seed)
-    return device.open(model, problem.slots, problem.run.seed)
+    return device.open_for(workload, model, problem.slots, problem.run.seed)
 
 
 def serve_device(
@@ -68,5 +77,6 @@ def check_device(
             listener = stack.enter_context(Listener(listen, keys, insecure))
             adapter = stack.enter_context(closing(RemoteDevice(listener, problem.run.timeout)))
         elif adapter is None:
-            adapter = stack.enter_context(closing(open_device(problem)))
+            workload = Workload(*(Work(jobs, jobs * int(shots)) for jobs in _CHECK_JOBS))
+            adapter = stack.enter_context(closing(_opened(problem, workload)))
         return check_adapter(adapter, problem, int(shots))

@@ -12,7 +12,7 @@ import click
 
 import metroloop
 from metroloop.cli import analysis, devices, offline, online
-from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.errors import InputError, MetroloopError, is_out_of_memory, text_of
 
 #: Options that other commands or the problem file make people expect.
 _NO_SUCH_OPTION: dict[tuple[str | None, str], str] = {
@@ -56,9 +56,9 @@ class _Commands(click.Group):
                 ) from None
             raise
         except (Exception, KeyboardInterrupt) as error:
-            if not (_interrupts or isinstance(error, MetroloopError | MemoryError)):
+            if not (_interrupts or isinstance(error, MetroloopError) or is_out_of_memory(error)):
                 raise
-            words = "interrupted" if _interrupts else f"error: {error}"
+            words = "interrupted" if _interrupts else f"error: {text_of(error)}"
             print(words, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) and not _interrupts else 1)
 

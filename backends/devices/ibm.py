@@ -5,13 +5,17 @@ import math
 import re
 import time
 from contextlib import suppress
+from functools import cached_property
 from http import HTTPStatus
 from typing import Annotated, Any, ClassVar
 
 from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.devices.base import Workload
 from metroloop.backends.devices.fakes import find_fake_backend
+from metroloop.backends.devices.ibm_billing import Billing, InSession, SingleJobs, Timing
 from metroloop.backends.devices.qiskit import QiskitAdapter, QiskitDevice
-from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.circuits.target import Target
+from metroloop.compiler.errors import InputError, MetroloopError, text_of
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema.keys import Count, Flag, Positive, Text, within
 from metroloop.compiler.schema.text import normal_name
@@ -25,6 +29,12 @@ _SUBMISSIONS = 2
 _LONGEST_PAUSE = 60
 #: What `Session.status` says once a session takes no more jobs.
 _SESSION_OVER = ("Closed", "In progress, not accepting new jobs")
+#: How the service says that a plan has no sessions. Any other failure to open one may pass.
+_NO_SESSIONS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN)
+#: The service lets no job run for more than three hours.
+_LONGEST_JOB = 3 * 3600
+#: The keys that concern the service alone.
+_SERVICE_KEYS = ("account", "timeout", "max_time")
 
 
 class IBMDevice(QiskitDevice):
@@ -32,7 +42,7 @@ class IBMDevice(QiskitDevice):
 
     `account` names a saved account other than the default. A `session` is used if the plan has
     them. Each job is waited for `timeout` seconds, and a failed call is tried `retries` more times.
-    A run or a resumption opens one session, which IBM closes after `max_time` seconds.
+    A run or a resumption stops at `max_time` billed seconds, in a session and in single jobs alike.
     """
 
     kind: ClassVar[str] = "ibm"
@@ -42,6 +52,26 @@ class IBMDevice(QiskitDevice):
     timeout: Positive = 3600.0
     retries: Annotated[Count, within(0, 100)] = 3
     max_time: Positive = 600.0
+
+    def to_table(self) -> dict[str, Any]:
+        """A `slot` that nobody chose stays unstated, so a resumed run gives its notice too."""
+        table = super().to_table()
+        return {k: value for k, value in table.items() if k != "slot" or self.is_stated(k)}
+
+    def unused_keys(self, slots: Slots) -> dict[str, str]:
+        unused, changed = super().unused_keys(slots), set(self.keyed()) - self.at_default()
+        is_named = isinstance(self.backend, str)
+        if is_named and normal_name(self.backend).startswith("fake"):
+            reason = "it has no effect on a fake backend, which runs on this computer at no cost"
+            unused |= {key: reason for key in _SERVICE_KEYS if key in changed}
+        elif self.account and not is_named:
+            unused["account"] = "it has no effect, since a backend object brings its own account"
+        return unused
+
+    def open_for(self, workload: Workload, model: Model, slots: Slots, seed: int) -> "IBMAdapter":
+        adapter = self.open(model, slots, seed)
+        adapter.workload = workload
+        return adapter
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IBMAdapter":
         try:
@@ -55,7 +85,8 @@ class IBMDevice(QiskitDevice):
                 backend = QiskitRuntimeService(name=self.account).backend(self.backend.strip())
             except Exception as error:
                 raise MetroloopError(
-                    f"cannot open {self.backend} with the saved IBM Quantum account: {error}"
+                    f"cannot open {self.backend} with the saved IBM Quantum account: "
+                    f"{text_of(error)}"
                 ) from error
         return IBMAdapter(self, backend, model, slots, seed)
 
@@ -87,6 +118,16 @@ class IBMAdapter(QiskitAdapter):
         self._session: Any = None
         self._wants_session = device.session
         self._may_be_submitted, self._announced = True, False
+        #: What is to come, for the forecast of its cost.
+        self.workload: Workload | None = None
+        #: The processor's seconds for each submission so far, by IBM's id of it.
+        self._charges: dict[str, float] = {}
+
+    @cached_property
+    def _timing(self) -> Timing:
+        target = Target(self.capabilities(), self.slots.probe_qubits)
+        probe = target.layout[: self.slots.qubits_per_use]
+        return Timing(Timing.rep_delay_of(self.backend), target.noise, probe)
 
     def _bits(self, job: Job) -> Outcomes:
         from qiskit.providers import JobTimeoutError
@@ -100,10 +141,14 @@ class IBMAdapter(QiskitAdapter):
                 if (submitted := self._find(tag, submitted)) is None:
                     submitted = self._submit(circuit, job, tag)
                     submissions += 1
+                self._charge(submitted, job)
                 wait = {"timeout": settings.timeout} if self.service else {}
                 counts: dict[str, int] = submitted.result(**wait)[0].data.c.get_counts()
                 self._may_be_submitted = False
+                self._correct_charge(submitted)
                 return counts
+            except MetroloopError:
+                raise
             except JobTimeoutError as error:
                 raise MetroloopError(
                     f"IBM job {submitted and submitted.job_id()} did not finish within "
@@ -113,7 +158,7 @@ class IBMAdapter(QiskitAdapter):
                 if _http_status(error) == HTTPStatus.TOO_MANY_REQUESTS:
                     if paused >= settings.timeout:
                         raise MetroloopError(
-                            f"IBM's rate limit held for {paused:g} s: {error}"
+                            f"IBM's rate limit held for {paused:g} s: {text_of(error)}"
                         ) from error
                     pause = min(1 + paused, _LONGEST_PAUSE)
                     paused += pause
@@ -121,25 +166,23 @@ class IBMAdapter(QiskitAdapter):
                 else:
                     self._stop_if_hopeless(error, submitted, submissions)
                     if (failures := failures + 1) > settings.retries:
-                        raise MetroloopError(f"IBM job failed {failures} times: {error}") from error
+                        raise MetroloopError(
+                            f"IBM job failed {failures} times: {text_of(error)}"
+                        ) from error
                     pause = min(4**failures / 16, _LONGEST_PAUSE)
-                    _log.warning("IBM job %s: %s; trying again", tag, error)
+                    _log.warning("IBM job %s: %s; trying again", tag, text_of(error))
                 time.sleep(pause)
 
     def _announce(self, job: Job) -> None:
-        """A warning, since that is shown even where nobody has set up logging."""
+        """In warnings, since those are shown even where nobody has set up logging."""
         if self._announced:
             return
         self._announced, settings = True, self._settings
+        billing = self._billing()
         if self.service is None:
             cost = "in local mode, which costs nothing"
-        elif settings.session:
-            cost = (
-                f"in a session, billed by wall-clock time for up to {settings.max_time:g} s "
-                "(device.max_time; device.session = false pays for each job's own time instead)"
-            )
         else:
-            cost = "as single jobs, each billed by its time on the processor"
+            cost = f"{billing.manner} for up to {settings.max_time:g} s (device.max_time)"
         account = f" with the account '{settings.account}'" if settings.account else ""
         _log.warning(
             "IBM: submitting %d shot(s) a job to %s%s %s",
@@ -147,6 +190,63 @@ class IBMAdapter(QiskitAdapter):
             self.backend.name,
             account,
             cost,
+        )
+        self._announce_injection()
+        if self.service is not None:
+            self._forecast(billing)
+
+    def _announce_injection(self) -> None:
+        settings = self._settings
+        is_asked_for = settings.slot == "inject" and settings.is_stated("slot")
+        if self.truth is None or is_asked_for:
+            return
+        source = "device.truth" if settings.truth else "drawn at random from the prior"
+        if settings.slot == "delay":
+            remedy = "remove device.truth"
+        else:
+            remedy = 'set device.slot to "delay" or "gate"; for a demonstration, to "inject"'
+        _log.warning(
+            "IBM: this run does not measure the processor itself. It spends the processor's time "
+            "on injecting a simulated θ = %s (%s), and then estimates that value. To measure "
+            "the processor, %s",
+            ", ".join(f"{value:.6g}" for value in self.truth),
+            source,
+            remedy,
+        )
+
+    def _billing(self) -> Billing:
+        kind = InSession if self._wants_session else SingleJobs
+        return kind(self._timing, self._settings.max_time)
+
+    def _forecast(self, billing: Billing) -> None:
+        if self.workload is None:
+            return
+        _log.warning("IBM: %s", billing.forecast(self.workload))
+        if shortfall := billing.shortfall(self.workload):
+            _log.warning("IBM: %s", shortfall)
+
+    def _charge(self, submitted: Any, job: Job) -> None:
+        """By our estimate, which stands for a job that fails too, since that may be billed."""
+        if self.service is not None:
+            self._charges.setdefault(submitted.job_id(), self._timing.of_job(job))
+
+    def _correct_charge(self, submitted: Any) -> None:
+        """By IBM's own figure, which is 0 until the service has worked it out."""
+        with suppress(Exception):  # A result is not given up for want of its bill.
+            if self.service is not None and (seconds := submitted.usage()):
+                self._charges[submitted.job_id()] = float(seconds)
+
+    def _seconds_allowed(self, job: Job) -> int:
+        """The processor time that the cap leaves for a single job. Raises if that is too little."""
+        cap, spent = self._settings.max_time, sum(self._charges.values())
+        if spent + (needed := self._timing.of_job(job)) <= cap:
+            return min(math.ceil(cap - spent), _LONGEST_JOB)
+        remedy = (
+            "`resume` allows as much again" if needed <= cap else "Raise it, or lower run.shots"
+        )
+        raise MetroloopError(
+            f"IBM has billed about {spent:.0f} s, and the next job's {needed:.1f} s would pass "
+            f"device.max_time = {cap:g} s. {remedy}"
         )
 
     def _stop_if_hopeless(self, error: Exception, submitted: Any, submissions: int) -> None:
@@ -171,11 +271,16 @@ class IBMAdapter(QiskitAdapter):
         elif state == "CANCELLED":
             words = f"IBM job {submitted.job_id()} was cancelled; only `resume` submits it again"
         elif isinstance(error, exceptions.RuntimeJobMaxTimeoutError):
-            words = f"IBM job {submitted.job_id()} ran out of time, so lower run.shots: {error}"
+            words = (
+                f"IBM job {submitted.job_id()} ran out of time, so lower run.shots or raise "
+                f"device.max_time: {text_of(error)}"
+            )
         elif state == "ERROR" and submissions >= _SUBMISSIONS:
-            words = f"IBM job failed {submissions} times, and is not submitted again: {error}"
+            words = (
+                f"IBM job failed {submissions} times, and is not submitted again: {text_of(error)}"
+            )
         elif submitted is None and refused and _http_status(error) != HTTPStatus.REQUEST_TIMEOUT:
-            words = f"IBM refused the job: {error}"
+            words = f"IBM refused the job: {text_of(error)}"
         else:
             return
         raise MetroloopError(words) from error
@@ -189,26 +294,41 @@ class IBMAdapter(QiskitAdapter):
         tagged = self.service.jobs(job_tags=[tag])
         return next((job for job in tagged if job.status() not in _FAILED), None)
 
+    def _open_session(self, backend: Any) -> None:
+        """Only a plan that has no sessions leads to single jobs. Other errors are raised."""
+        from qiskit_ibm_runtime import Session
+
+        try:
+            self._session = Session(backend=backend, max_time=math.ceil(self._settings.max_time))
+        except Exception as error:
+            if _http_status(error) not in _NO_SESSIONS:
+                raise
+            self._wants_session = False
+            billing = self._billing()
+            _log.warning(
+                "IBM: no session is available (%s); submitting %s for up to %g s",
+                text_of(error),
+                billing.manner,
+                self._settings.max_time,
+            )
+            self._forecast(billing)
+
     def _submit(self, circuit: Any, job: Job, tag: str) -> Any:
-        from qiskit_ibm_runtime import Sampler, Session
+        from qiskit_ibm_runtime import Sampler
 
         backend = self.backend
         if self._fake and self.service is None:
             self._fake.narrow_to(circuit)
             backend = self._fake.aer
         if self._wants_session and self._session is None:
-            try:
-                seconds = math.ceil(self._settings.max_time)
-                self._session = Session(backend=backend, max_time=seconds)
-            except Exception as error:
-                if _http_status(error) == HTTPStatus.TOO_MANY_REQUESTS:
-                    raise
-                _log.warning("no session is available (%s); submitting single jobs", error)
-                self._wants_session = False
+            self._open_session(backend)
         sampler = Sampler(mode=self._session or backend)
         sampler.options.environment.job_tags = [tag]
         if self.service is None:
             sampler.options.simulator.seed_simulator = self.seed(job) % 2**31
+        elif self._session is None:
+            # So the service keeps to the cap too, should our estimate of this job be too low.
+            sampler.options.max_execution_time = self._seconds_allowed(job)
         self._may_be_submitted = True
         return sampler.run([circuit], shots=job.shots)
 

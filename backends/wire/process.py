@@ -8,10 +8,11 @@ import subprocess
 import sys
 import threading
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any, BinaryIO
 
-from metroloop.backends.devices.base import Device
-from metroloop.compiler.errors import InputError, MetroloopError, in_words
+from metroloop.backends.devices.base import Device, Workload
+from metroloop.compiler.errors import InputError, MetroloopError, in_words, text_of
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.testers.strategy import Slots
 
@@ -23,14 +24,22 @@ _GRACE_SECONDS = 120
 class DeviceProcess:
     """Its settings go down a private pipe, whose closing is also its signal to stop."""
 
-    def __init__(self, device: Device, model: Model, slots: Slots, seed: int, address: str) -> None:
+    def __init__(
+        self,
+        device: Device,
+        model: Model,
+        slots: Slots,
+        seed: int,
+        address: str,
+        workload: Workload | None = None,
+    ) -> None:
         import cloudpickle
 
         try:
-            settings = cloudpickle.dumps((device, model, slots, seed, address))
+            settings = cloudpickle.dumps((device, model, slots, seed, address, workload))
         except Exception as error:
             raise InputError(
-                f"the problem cannot be copied to the device's process ({error}); "
+                f"the problem cannot be copied to the device's process ({text_of(error)}); "
                 'name its functions as "file.py:function", or use a Controller directly'
             ) from error
         # -P keeps a lab's own modules in the working directory from shadowing libraries. Whatever
@@ -51,6 +60,11 @@ class DeviceProcess:
     def check_alive(self) -> None:
         if (status := self._process.poll()) == 2:
             raise InputError("the device could not be opened, for the reason above")
+        if sys.platform != "win32" and status == -signal.SIGKILL:
+            raise MetroloopError(
+                f"the device's process ended with status {status}: it was killed, which the "
+                "system does when memory runs out"
+            )
         if status is not None:
             raise MetroloopError(f"the device's process ended with status {status}")
 
@@ -120,9 +134,10 @@ def _main() -> int:
     sys.path += [entry for entry in path if entry not in sys.path]
     signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=_stop_with_parent, args=[pipe], daemon=True).start()
-    device, model, slots, seed, address = pickle.loads(settings)
+    device, model, slots, seed, address, workload = pickle.loads(settings)
     try:
-        adapter = device.open(model, slots, seed)
+        open_device = partial(device.open_for, workload) if workload else device.open
+        adapter = open_device(model, slots, seed)
     except Exception as error:
         words = in_words(error)
         print(words if words.startswith("device") else f"device: {words}", file=sys.stderr)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from metroloop.backends.devices.base import Workload
 from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
@@ -20,6 +21,7 @@ from metroloop.controller.rounds.result import RunResult, result_of
 from metroloop.controller.serving.cold_start import compile_ahead
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.server import Server
+from metroloop.controller.serving.workload import workload_of
 
 _log = logging.getLogger(__name__)
 #: log10 of the odds at which a run warns before its end. Looking so often invites false alarms.
@@ -58,7 +60,8 @@ def run(
         raise InputError(NO_CIRCUIT)
     with ExitStack() as stack:
         listener = stack.enter_context(Listener(listen, keys, insecure))
-        process = None if listen else _start_device(stack, problem, listener, ())
+        workload = workload_of(problem)
+        process = None if listen else _start_device(stack, problem, listener, (), workload)
         recorder = Recorder.start(problem, plan, out)
         stack.callback(recorder.close)
         compile_ahead()
@@ -101,17 +104,25 @@ def resume(
         listener = stack.enter_context(Listener(listen, keys, insecure))
         probes = ledger.capabilities.probes if ledger.capabilities and ledger.has_own_jobs else ()
         world = as_fitted(ledger.problem, recorder.journal)
-        process = None if listen else _start_device(stack, world, listener, probes)
+        spent = ledger.pipeline.loop.spent
+        workload = workload_of(ledger.problem, ledger.rounds, spent.uses, spent.duration)
+        process = None if listen else _start_device(stack, world, listener, probes, workload)
         timeout = ledger.problem.run.timeout if timeout is None else timeout
         return _serve(recorder, listener, process, timeout, progress)
 
 
 def _start_device(
-    stack: ExitStack, problem: Problem, listener: Listener, probes: tuple[int, ...]
+    stack: ExitStack,
+    problem: Problem,
+    listener: Listener,
+    probes: tuple[int, ...],
+    workload: Workload,
 ) -> DeviceProcess:
     device, model = problem.world(problem.run.seed)
     device = device.pinned(probes) if probes else device
-    process = DeviceProcess(device, model, problem.slots, problem.run.seed, listener.address)
+    process = DeviceProcess(
+        device, model, problem.slots, problem.run.seed, listener.address, workload
+    )
     stack.callback(process.stop)
     return process
 

@@ -9,7 +9,7 @@ from metroloop.backends.readings import Reading
 from metroloop.backends.wire import messages
 from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler import limits
-from metroloop.compiler.errors import InputError, MetroloopError
+from metroloop.compiler.errors import InputError, MetroloopError, text_of
 from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.pacer import Pacer
@@ -128,7 +128,7 @@ class Server:
             job = None if self._ledger.finished else self._recorder.job()
             self._recorder.commit()
         except MetroloopError as error:
-            send(messages.refusal(f"the run has stopped: {error}", stopped=True))
+            send(messages.refusal(f"the run has stopped: {text_of(error)}", stopped=True))
             raise
         if job is None:
             send({"type": "done", "rounds": self._ledger.rounds})
