@@ -1,6 +1,7 @@
 """The run folder's SQLite journal. What `commit` has returned from survives any crash."""
 
 import json
+import math
 import platform
 import sqlite3
 import time
@@ -16,12 +17,14 @@ import filelock
 from metroloop.backends import readings
 from metroloop.backends.adapter import Job
 from metroloop.backends.readings import Reading
+from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.schema.files import Files
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.database import connect
 from metroloop.controller.record.disk import make_folder, pack, unpack
+from metroloop.controller.record.same_problem import matched
 
 RUN_FORMAT = 2
 #: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
@@ -42,6 +45,10 @@ _SCHEMA = f"""
 """
 #: The columns of `jobs` that format 1 lacks. They are added when such a run is opened for writing.
 _SINCE_FORMAT_1 = ("origin TEXT", "weight REAL")
+#: Jobs are read in pages of this many, or of about this many bytes, so that no read takes long.
+_PAGE_JOBS, _PAGE_BYTES = 256, 4 * limits.MEBIBYTE
+#: The tables that a writer changes in place. Of `jobs`, it changes only the one that is out.
+_CHANGING = ("meta", "devices", "checkpoint")
 #: An experiment that the lab chose: between two jobs, or while the job before it was still out.
 Origin = Literal["lab", "meanwhile"]
 
@@ -78,18 +85,26 @@ def _lock(folder: Path) -> filelock.BaseFileLock:
 
 
 class Journal:
-    """Open for writing by one controller, or for reading by any number, while it runs too."""
+    """Open for writing by one controller, or for reading by any number, while it runs too.
+
+    A reader sees the run as it was on opening, yet holds no lock between its calls. A lock on a
+    stopped run would keep out any writer for as long as the reader took.
+    """
 
     def __init__(self, folder: Path, *, write: bool, lock: filelock.BaseFileLock | None = None):
         self.folder, path = folder, folder / JOURNAL_FILE
         if not path.is_file():
             raise InputError(f"{folder} is not a run folder: it has no {JOURNAL_FILE}")
         self._failure: MetroloopError | None = None
+        #: For a reader: the last job's id on opening, and the row of a job that was out then.
+        self._last_job: float = math.inf
+        self._as_opened: dict[int, tuple[Any, ...]] = {}
         self._lock = lock or (_lock(folder) if write else None)
         try:
             self._db = connect(path, write=write)
             if not write:
-                self._execute("BEGIN")  # One snapshot for everything that is read.
+                self._execute("PRAGMA temp_store = MEMORY")
+                self._execute("BEGIN")  # Until the snapshot is taken.
             self._format = self._execute("PRAGMA user_version").fetchone()[0]
             if not 1 <= self._format <= RUN_FORMAT:
                 raise InputError(
@@ -101,12 +116,24 @@ class Journal:
                 # A short log is soon reused, and syncing a file that has not grown is quicker.
                 self._execute("PRAGMA wal_autocheckpoint = 400")
                 self._migrate()
+            else:
+                self._take_snapshot()
         except sqlite3.DatabaseError as error:
             self.close()
             raise self._explained(error) from None
         except MetroloopError:
             self.close()
             raise
+
+    def _take_snapshot(self) -> None:
+        """Keep what a writer may change. A temporary table hides the stored one of its name."""
+        for table in _CHANGING:
+            self._execute(f"CREATE TEMP TABLE {table} AS SELECT * FROM main.{table}")
+        own = "origin IS NULL" if self._format > 1 else "1"
+        latest = self._execute(f"{self._select_jobs} WHERE {own} ORDER BY id DESC LIMIT 1")
+        self._as_opened = {row[0]: row for row in latest}
+        [(self._last_job,)] = self._execute("SELECT coalesce(max(id), 0) FROM jobs")
+        self.commit()
 
     def _migrate(self) -> None:
         if self._format == 1:
@@ -155,7 +182,12 @@ class Journal:
         name = error.sqlite_errorname if isinstance(error, sqlite3.OperationalError) else ""
         if name in ("", "SQLITE_ERROR"):
             return InputError(f"the journal in {self.folder} is damaged: {error}")
-        if name.startswith(("SQLITE_BUSY", "SQLITE_READONLY")):
+        if name.startswith("SQLITE_BUSY"):
+            self._failure = MetroloopError(
+                f"cannot use the journal in {self.folder}: {error}. Close the program that has "
+                f"{JOURNAL_FILE} open, and try again"
+            )
+        elif name.startswith("SQLITE_READONLY"):
             self._failure = MetroloopError(f"cannot use the journal in {self.folder}: {error}")
         else:
             self._failure = MetroloopError(
@@ -211,18 +243,7 @@ class Journal:
             return Problem.from_tables(
                 tables, Files(Path(self.get("source_folder") or self.folder), self.files())
             )
-        stored_run = {"rounds": None, "uses": None, "duration": None} | tables["run"]
-        given = given.changed({f"run.{key}": value for key, value in stored_run.items()})
-        stored = self.files()
-        if set(tables.get("nuisance", ())) != set(given.model.columns):
-            raise InputError("problem: its [nuisance] differs from that of the stored run")
-        for name, table in given.to_tables().items():
-            files = getattr(given, name).files()
-            if name != "device" and any(stored.get(file) != files[file] for file in files):
-                raise InputError(f"problem: the file in its [{name}] differs from the stored run's")
-            if name != "device" and any(table.get(k) != v for k, v in tables.get(name, {}).items()):
-                raise InputError(f"problem: its [{name}] differs from that of the stored run")
-        return given
+        return matched(given, tables, self.files())
 
     def add_device(self, first_job: int, capabilities: Capabilities) -> None:
         text = capabilities.model_dump_json(exclude_defaults=True)
@@ -255,13 +276,33 @@ class Journal:
         values = text, time.time(), decision_ms, truth and json.dumps(truth), note
         self._execute(f"UPDATE jobs SET {columns} WHERE id = ?", *values, job.id)
 
-    def entries(self, after: int = 0) -> Iterator[Entry]:
-        """The jobs with a higher id than `after`, read one at a time."""
-        columns = "job, issued_at, counts, answered_at, decision_ms, truth, note, "
+    @property
+    def _select_jobs(self) -> str:
+        columns = "id, job, issued_at, counts, answered_at, decision_ms, truth, note, "
         columns += "origin, coalesce(weight, 1.0)" if self._format > 1 else "NULL, 1.0"
-        rows = self._execute(f"SELECT {columns} FROM jobs WHERE id > ? ORDER BY id", after)
+        return f"SELECT {columns} FROM jobs"
+
+    def _page(self, after: int) -> list[tuple[Any, ...]]:
+        """The next rows of `jobs`. The cursor is closed, since an open one holds a lock."""
+        query = f"{self._select_jobs} WHERE id > ? AND id <= ? ORDER BY id LIMIT {_PAGE_JOBS}"
+        page, size = [], 0
+        with closing(self._execute(query, after, self._last_job)) as rows:
+            for row in rows:
+                page.append(self._as_opened.get(row[0], row))
+                size += sum(len(cell) for cell in row if isinstance(cell, str | bytes))
+                if size > _PAGE_BYTES:
+                    break
+        return page
+
+    def _rows(self, after: int) -> Iterator[tuple[Any, ...]]:
+        while page := self._page(after):
+            yield from page
+            after = page[-1][0]
+
+    def entries(self, after: int = 0) -> Iterator[Entry]:
+        """The jobs with a higher id than `after`, read a few at a time."""
         try:
-            for message, issued, text, answered, decision_ms, truth, *rest in rows:
+            for _, message, issued, text, answered, decision_ms, truth, *rest in self._rows(after):
                 job = Job.from_data(unpack(message))
                 reading = text and job.read(_outcomes(json.loads(text)))
                 yield Entry(
