@@ -12,6 +12,12 @@ TIMES = 256
 #: Uses in a row. With a control after each, that many still fit in a job that spells them out.
 REPEATS = 100_000
 GATES = 10_000_000
+#: A scan's rows, and the gates in one `prepare` or `measure`.
+SCAN_ROWS, CELL_GATES = 1_000_000, 10_000
+#: The gates in all the different cells of one column. Each takes about 200 bytes.
+COLUMN_GATES = 2_000_000
+#: The gates and repeats of all a scan's different circuits. Each takes 8 bytes.
+SCAN_STEPS = 100_000_000
 PLAN_NODES = 100_000
 PLAN_BYTES = 512 * MEBIBYTE
 STUDY_NODES = 200_000

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Callable
+from itertools import islice
 from math import pi
 
+from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import Gate
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.schema.text import parse_number
@@ -33,8 +35,17 @@ _NO_GATE = ("", "-", "none", "nothing")
 _WORD = re.compile(r"([a-z]\w*) *(?:\(((?:[^()]|\([^()]*\))*)\))?[\s,;]*")
 
 
+def count_gates(text: str) -> int:
+    """How many gates the text holds, found without parsing them. Too many are an InputError."""
+    words = islice(_WORD.finditer(text.lower()), limits.CELL_GATES + 1)
+    if (count := sum(1 for _ in words)) > limits.CELL_GATES:
+        raise InputError(f"it has more than the limit of {limits.CELL_GATES:,} gates")
+    return count
+
+
 def parse_gates(text: str) -> tuple[Gate, ...]:
     """A `u` on qubit 0 for each gate, in time order. Angles are radians."""
+    count_gates(text)
     words = text.strip().lower()
     gates, place = [], len(words) if words in _NO_GATE else 0
     while place < len(words):

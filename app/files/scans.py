@@ -1,6 +1,7 @@
 """A recorded scan: a table of one-qubit experiments, with a row for each setting."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from metroloop.compiler.schema.frames import sheet_of
 from metroloop.compiler.schema.sheet import UNITS, Sheet, name_and_unit
 from metroloop.compiler.schema.tables import is_array, read_array, read_sheet
 from metroloop.compiler.schema.text import read_bytes
-from metroloop.files.gate_words import parse_gates
+from metroloop.files.gate_words import count_gates, parse_gates
 
 _READINGS = ("ones", "zeros", "probability", "photons")
 _COUNTS = ("repeats", "shots", "ones", "zeros", "photons")
@@ -73,16 +74,32 @@ def read_scan(
     gates = scan.gates("prepare", prepare, before), scan.gates("measure", measure, after)
     repeats = scan.counts("repeats", 0, limits.REPEATS, blank=1)
     repeated = [1] * len(scan.sheet.lines) if repeats is None else repeats.tolist()
+    _check_circuits(scan.sheet, repeated, *gates)
     return list(map(Row, scan.sheet.lines, scan.times(), repeated, *gates, *scan.readings()))
+
+
+def _check_circuits(
+    sheet: Sheet, repeats: list[int], before: list[tuple[Gate, ...]], after: list[tuple[Gate, ...]]
+) -> None:
+    """Before any circuit is built. Rows with the same words share one tuple of gates."""
+    rows = zip(repeats, before, after, strict=True)
+    sizes = {(uses, id(head), id(tail)): uses + len(head) + len(tail) for uses, head, tail in rows}
+    if (total := sum(sizes.values())) > limits.SCAN_STEPS:
+        raise InputError(
+            f"{sheet.source}: its different circuits have {total:,} gates and repeats in all, "
+            f"above the limit of {limits.SCAN_STEPS:,}; keep fewer of the longest"
+        )
 
 
 def _sheet(data: Any) -> Sheet:
     if not isinstance(data, str | os.PathLike):
-        return sheet_of(data, "the table")
+        return sheet_of(data, "the table", limits.SCAN_ROWS)
     name, content = str(data), read_bytes(Path(data), max_bytes=limits.SAMPLES_FILE_BYTES)
     if is_array(content):
-        return sheet_of(read_array(content, name), name)
-    return read_sheet(content, name, lambda heading: _heading(heading)[0] in _ROLES)
+        return sheet_of(read_array(content, name), name, limits.SCAN_ROWS)
+    return read_sheet(
+        content, name, lambda heading: _heading(heading)[0] in _ROLES, limits.SCAN_ROWS
+    )
 
 
 def _heading(text: str) -> tuple[str, str]:
@@ -209,7 +226,8 @@ class _Scan:
             raise InputError(f"{role}: {error}") from None
         if role not in self._at:
             return [known[""]] * len(self.sheet.lines)
-        for row, cell in enumerate(cells := self.sheet.columns[self._at[role]]):
+        self._check_size(role, cells := self.sheet.columns[self._at[role]])
+        for row, cell in enumerate(cells):
             if not cell and option is None and textbook:
                 words = f"an empty {role} is ambiguous: write {textbook}, or none for no gate"
                 raise self.sheet.fault(row, words)
@@ -219,3 +237,15 @@ class _Scan:
                 except InputError as error:
                     raise self.sheet.fault(row, f"{role}: {error}") from None
         return [known[cell] for cell in cells]
+
+    def _check_size(self, role: str, cells: Sequence[str]) -> None:
+        """Before any gate of the column is parsed."""
+        total = 0
+        for cell in dict.fromkeys(cells):
+            try:
+                total += count_gates(cell)
+            except InputError as error:
+                raise self.sheet.fault(cells.index(cell), f"{role}: {error}") from None
+            if total > limits.COLUMN_GATES:
+                words = f"its different cells have more than the limit of {limits.COLUMN_GATES:,}"
+                raise self.sheet.fault(None, f"{role}: {words} gates in all")

@@ -2,22 +2,27 @@
 
 import datetime
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.schema.sheet import Sheet
+from metroloop.compiler.schema.sheet import Sheet, check_rows
 from metroloop.compiler.schema.text import normal_name
 
 
-def sheet_of(table: Any, source: str) -> Sheet:
+def sheet_of(table: Any, source: str, most_rows: int | None = None) -> Sheet:
     """From a data frame, a dict of columns, a list of dicts or a structured array.
 
-    One value in place of a column holds for every row. Empty rows are left out.
+    One value in place of a column holds for every row. Empty rows are left out. More than
+    `most_rows` are refused before any cell is turned into text.
     """
-    named = [(_cell(name), _cells(values)) for name, values in _columns(table, source)]
+    given = [
+        (name, _bounded(v, most_rows, source)) for name, v in _columns(table, source, most_rows)
+    ]
+    named = [(_cell(name), _cells(values)) for name, values in given]
     lengths = {name: len(cells) for name, cells in named if not isinstance(cells, str)}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -32,7 +37,19 @@ def sheet_of(table: Any, source: str) -> Sheet:
     return Sheet(source, names, list(zip(*kept, strict=True)), lines, counted="row")
 
 
-def _columns(table: Any, source: str) -> list[tuple[object, Any]]:
+def _bounded(values: Any, most_rows: int | None, source: str) -> Any:
+    """A column or a list of rows, once it is known to be short enough. It may be an iterator."""
+    is_one_value = isinstance(values, str | bytes) or getattr(values, "ndim", 1) == 0
+    if most_rows is None or is_one_value:
+        return values
+    if isinstance(values, Iterable) and not isinstance(values, Sized):
+        values = list(islice(values, most_rows + 1))
+    if isinstance(values, Sized):
+        check_rows(len(values), most_rows, source)
+    return values
+
+
+def _columns(table: Any, source: str, most_rows: int | None) -> list[tuple[object, Any]]:
     if isinstance(table, np.ndarray) and table.dtype.names:
         return [(name, table[name]) for name in table.dtype.names]
     if hasattr(table, "columns") and hasattr(
@@ -47,7 +64,8 @@ def _columns(table: Any, source: str) -> list[tuple[object, Any]]:
             (name, table[name]) for name in getattr(table, "column_names", None) or table.columns
         ]
     if isinstance(table, Iterable):
-        rows = [row._asdict() if hasattr(row, "_asdict") else row for row in table]
+        listed = _bounded(table, most_rows, source)
+        rows = [row._asdict() if hasattr(row, "_asdict") else row for row in listed]
         if all(isinstance(row, Mapping) for row in rows):
             names = dict.fromkeys(name for row in rows for name in row)
             return [(name, [row.get(name) for row in rows]) for name in names]

@@ -50,6 +50,14 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     return (name, unit) if name and any(unit in u for u in UNITS.values()) else (heading, "")
 
 
+def check_rows(count: int, most_rows: int | None, source: str) -> None:
+    if most_rows is not None and count > most_rows:
+        raise InputError(
+            f"{source} has more than the limit of {most_rows:,} rows; add up the rows that share "
+            "a setting, or keep fewer"
+        )
+
+
 def looks_numeric(cell: str) -> bool:
     """Whether it is a number, or stands where one was meant to be."""
     if _LIKE_A_NUMBER.fullmatch(cell.lower()):

@@ -5,12 +5,13 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.schema.sheet import NO_VALUE, UNITS, Sheet, looks_numeric
+from metroloop.compiler.schema.sheet import NO_VALUE, UNITS, Sheet, check_rows, looks_numeric
 from metroloop.compiler.schema.text import decode, normal_name
 
 _INDEX_NAMES = ("", "index", "unnamed:_0")
@@ -21,6 +22,8 @@ _SEPARATORS = ";\t|, "
 _PREAMBLE_LINES = 1000
 #: Lines that one quoted cell may span, so that a stray quote cannot swallow the table.
 _CELL_LINES = 20
+#: What a line holds besides separators. Spreadsheets may write a million lines with nothing else.
+_FILLED_LINE = re.compile(r'[^\s,;|"].*')
 
 _Line = tuple[int, str]
 _Row = tuple[int, list[str]]
@@ -39,19 +42,28 @@ def read_array(data: bytes, name: str) -> Array:
     return array
 
 
-def read_sheet(data: bytes, name: str, known: Callable[[str], bool] | None = None) -> Sheet:
+def read_sheet(
+    data: bytes, name: str, known: Callable[[str], bool] | None = None, most_rows: int | None = None
+) -> Sheet:
     """Read a text table, or say what is wrong or ambiguous in it.
 
     The header is the line with the most `known` names, if any has two. Otherwise it is told from
-    the rows by its lack of numbers, and may be missing.
+    the rows by its lack of numbers, and may be missing. A table far longer than `most_rows` is
+    refused before any line is split.
     """
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{name} is a workbook or archive; save the table as CSV or .npy")
-    lines = list(_lines(unicodedata.normalize("NFKC", decode(data, name)), name))
+    text = decode(data, name)
+    if most_rows is not None and text.count("\n") > most_rows:
+        filled = islice(_FILLED_LINE.finditer(text), most_rows + _PREAMBLE_LINES + 1)
+        check_rows(sum(1 for _ in filled) - _PREAMBLE_LINES, most_rows, name)
+    lines = list(_lines(unicodedata.normalize("NFKC", text), name))
     try:
-        return (known and _by_names(lines, known, name)) or _by_shape(lines, name)
+        sheet = (known and _by_names(lines, known, name)) or _by_shape(lines, name)
     except csv.Error as error:
         raise InputError(f"{name} is not a table: {error}") from None
+    check_rows(len(sheet.lines), most_rows, name)
+    return sheet
 
 
 def _lines(text: str, name: str) -> Iterator[_Line]:
