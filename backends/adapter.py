@@ -73,6 +73,9 @@ class Job:
         An outcome is a bit string as Qiskit prints it, with bit 0 on the right and any spaces; its
         number, also as "0x2"; or a row of bits. In an array of shots by bits, column b is bit b,
         which is qubit `circuit.measured[b]`. A flat list has one outcome for each shot.
+
+        Qiskit's `BitArray` is taken as it is, or as `to_bool_array(order="little")`. By default
+        that method gives the columns in the opposite order, which cannot be told from the array.
         """
         bits, limit = self.bits, self.outcomes
         given = readings.tally(outcomes, bits)
