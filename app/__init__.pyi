@@ -11,7 +11,7 @@ from .backends.adapter import Adapter as Adapter
 from .backends.adapter import Job as Job
 from .backends.adapter import LostShot as LostShot
 from .backends.devices.aer import AerDevice as AerDevice
-from .backends.devices.ibm import IBMDevice as IBMDevice
+from .backends.devices.ibm.device import IBMDevice as IBMDevice
 from .backends.devices.ideal import IdealDevice as IdealDevice
 from .backends.devices.plugin import PluginDevice as PluginDevice
 from .backends.devices.qiskit import QiskitDevice as QiskitDevice

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 # Importing a device is what makes its kind known.
-from metroloop.backends.devices import aer, ibm, ideal  # noqa: F401
+from metroloop.backends.devices import aer, ideal  # noqa: F401
 from metroloop.backends.devices.base import Device
+from metroloop.backends.devices.ibm.device import IBMDevice  # noqa: F401
 from metroloop.backends.devices.plugin import PluginDevice
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.text import normal_name

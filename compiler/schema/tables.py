@@ -23,7 +23,8 @@ _PREAMBLE_LINES = 1000
 #: Lines that one quoted cell may span, so that a stray quote cannot swallow the table.
 _CELL_LINES = 20
 #: What a line holds besides separators. Spreadsheets may write a million lines with nothing else.
-_FILLED_LINE = re.compile(r'[^\s,;|"].*')
+#: Zero bytes do not count either, so this works on UTF-16 and UTF-32 before they are decoded.
+_FILLED_LINE = re.compile(rb'[^\s\0,;|"][^\r\n]*')
 
 _Line = tuple[int, str]
 _Row = tuple[int, list[str]]
@@ -49,15 +50,14 @@ def read_sheet(
 
     The header is the line with the most `known` names, if any has two. Otherwise it is told from
     the rows by its lack of numbers, and may be missing. A table far longer than `most_rows` is
-    refused before any line is split.
+    refused before it is decoded.
     """
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{name} is a workbook or archive; save the table as CSV or .npy")
-    text = decode(data, name)
-    if most_rows is not None and text.count("\n") > most_rows:
-        filled = islice(_FILLED_LINE.finditer(text), most_rows + _PREAMBLE_LINES + 1)
+    if most_rows is not None:
+        filled = islice(_FILLED_LINE.finditer(data), most_rows + _PREAMBLE_LINES + 1)
         check_rows(sum(1 for _ in filled) - _PREAMBLE_LINES, most_rows, name)
-    lines = list(_lines(unicodedata.normalize("NFKC", text), name))
+    lines = list(_lines(unicodedata.normalize("NFKC", decode(data, name)), name))
     try:
         sheet = (known and _by_names(lines, known, name)) or _by_shape(lines, name)
     except csv.Error as error:

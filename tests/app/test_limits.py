@@ -25,7 +25,7 @@ def forbid(monkeypatch, module, parser):
 
 @pytest.mark.parametrize(("ending", "encoding"), [("\n", "utf-8"), ("\r", "utf-16")])
 def test_a_file_with_too_many_rows(monkeypatch, ending, encoding):
-    forbid(monkeypatch, tables, "_lines")
+    forbid(monkeypatch, tables, "decode")
     Path("scan.csv").write_text(f"ones,shots{ending}" + f"1,2{ending}" * 1_002_000, encoding)
     with pytest.raises(ml.InputError, match="has more than the limit of 1,000,000 rows"):
         ml.analyse(starter("phase"), "scan.csv")

@@ -18,7 +18,7 @@ from qiskit_ibm_runtime.options_models import SamplerOptions
 
 import metroloop as ml
 from metroloop.backends.adapter import Job
-from metroloop.backends.devices import ibm
+from metroloop.backends.devices.ibm import device as ibm
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.controller.serving import launch
 

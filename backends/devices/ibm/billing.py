@@ -7,12 +7,14 @@ import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices.base import Work, Workload
 from metroloop.compiler.circuits.circuit import SENSE
-from metroloop.compiler.circuits.noise import Noise
+
+if TYPE_CHECKING:
+    from metroloop.compiler.circuits.noise import Noise
 
 #: The processor's seconds for loading a job, before any shot.
 _JOB_SECONDS = 2.0
@@ -28,7 +30,7 @@ class Timing:
     """A processor's pace. `probe` holds the qubits of one use of the channel."""
 
     rep_delay: float
-    noise: Noise
+    noise: "Noise"
     probe: tuple[int, ...]
 
     @staticmethod

@@ -12,9 +12,8 @@ from typing import Annotated, Any, ClassVar
 from metroloop.backends.adapter import Job, Outcomes
 from metroloop.backends.devices.base import Workload
 from metroloop.backends.devices.fakes import find_fake_backend
-from metroloop.backends.devices.ibm_billing import Billing, InSession, SingleJobs, Timing
+from metroloop.backends.devices.ibm.billing import Billing, InSession, SingleJobs, Timing
 from metroloop.backends.devices.qiskit import QiskitAdapter, QiskitDevice
-from metroloop.compiler.circuits.target import Target
 from metroloop.compiler.errors import InputError, MetroloopError, text_of
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema.keys import Count, Flag, Positive, Text, within
@@ -125,6 +124,8 @@ class IBMAdapter(QiskitAdapter):
 
     @cached_property
     def _timing(self) -> Timing:
+        from metroloop.compiler.circuits.target import Target
+
         target = Target(self.capabilities(), self.slots.probe_qubits)
         probe = target.layout[: self.slots.qubits_per_use]
         return Timing(Timing.rep_delay_of(self.backend), target.noise, probe)

@@ -1,0 +1,1 @@
+"""IBM Quantum: submitting jobs, and what they cost."""
