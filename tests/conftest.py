@@ -1,5 +1,8 @@
 import pytest
 
+# Helpers that assert get pytest's account of the values too.
+pytest.register_assert_rewrite("harness", "pooling")
+
 
 @pytest.fixture(autouse=True)
 def private_folders(tmp_path, monkeypatch):

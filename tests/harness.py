@@ -1,17 +1,14 @@
 """Ways to drive the product: in this process, and as real commands."""
 
 import contextlib
-import functools
 import json
 import os
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from unittest import mock
 
 import msgpack
 import numpy as np
@@ -23,57 +20,63 @@ from metroloop.backends.wire import messages
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).parent / "data"
 COMMAND = [sys.executable, "-m", "metroloop"]
-#: Added to the seed of every run; see `by_chance`.
-SEED_SHIFT = 0
+#: Added to the seeds of the tests' runs and data. A sound test passes with any value.
+SEED_SHIFT = int(os.environ.get("METROLOOP_TEST_SEED_SHIFT", "0"))
+#: Keeps the truths that tests draw apart from the random numbers of a run with the same seed.
+_TRUTH_STREAM = 99
+#: The values of `diagnosis` that say that fringes are fainter than predicted, and that θ moves.
+LOST_CONTRAST = {"noise", "fading", "beats", "readout"}
+DRIFTING = {"trend", "jump"}
 
 
-def by_chance(test):
-    """For a claim that a sound run misses once in twenty, as it does a 95% region.
-
-    Which seeds those are depends on the CPU, so a miss is put to fresh seeds. A fault misses again.
-    """
-
-    @functools.wraps(test)
-    def in_two_stages(*arguments, **fixtures):
-        try:
-            test(*arguments, **fixtures)
-        except AssertionError:
-            os.chdir(tempfile.mkdtemp(dir=Path.cwd()))
-            with mock.patch(f"{__name__}.SEED_SHIFT", 1000):
-                test(*arguments, **fixtures)
-
-    return in_two_stages
+def generator(seed):
+    """Random numbers for a test's own data."""
+    return np.random.default_rng(seed + SEED_SHIFT)
 
 
-def _shifted(problem):
-    return problem.changed({"run.seed": problem.run.seed + SEED_SHIFT}) if SEED_SHIFT else problem
+def seeded(problem, seed=1):
+    return problem.changed({"run.seed": seed + SEED_SHIFT})
 
 
 def starter(name, **changes):
     """A starter problem. In `changes`, run__rounds stands for run.rounds, and run for [run]."""
     path = Path(f"{name}.toml")
-    path.write_text(ml.template(name))
+    path.write_text(ml.template(name).replace("\nseed = 1\n", f"\nseed = {1 + SEED_SHIFT}\n"))
     sections = {key: changes.pop(key) for key in list(changes) if "__" not in key}
     problem = ml.load_problem(path, {key.replace("__", "."): v for key, v in changes.items()})
-    return _shifted(problem.changed(sections) if sections else problem)
+    return problem.changed(sections) if sections else problem
 
 
 def at_random_truth(problem, seed):
-    truth = problem.prior.draw(1, np.random.default_rng([seed, 99]))[0]
-    return problem.changed({"run.seed": seed, "device.truth": truth})
+    truth = problem.prior.draw(1, np.random.default_rng([seed + SEED_SHIFT, _TRUTH_STREAM]))[0]
+    return problem.changed({"run.seed": seed + SEED_SHIFT, "device.truth": truth})
+
+
+def finish(controller, device, watch=None):
+    """Play the controller's jobs on the device until the run is over."""
+    while not controller.finished:
+        job = controller.suggest()
+        controller.ingest(job, device.run(job))
+        if watch:
+            watch(job, controller, device)
+    return controller.report()
 
 
 def drive(problem, world=None, *, watch=None, **options):
     """Run with no socket. `world` changes what the device does but the controller does not know."""
-    problem = _shifted(problem)
     device = ml.open_device(problem.changed(world or {}))
     with ml.Controller(problem, capabilities=device.capabilities(), **options) as controller:
-        while not controller.finished:
-            job = controller.suggest()
-            controller.ingest(job, device.run(job))
-            if watch:
-                watch(job, controller, device)
-        return controller.report()
+        return finish(controller, device, watch)
+
+
+def diagnosis(controller):
+    """The fault that the model check has found, such as "fading" or "readout", or None.
+
+    No public name has it, so this is the one place where tests of whole runs look inside.
+    """
+    controller.report()  # Takes in the rounds that were put off.
+    fault = controller._recorder.ledger.pipeline.check.fault
+    return None if fault is None else fault.name.lower()
 
 
 def losses(problem, result):

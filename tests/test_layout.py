@@ -16,4 +16,5 @@ def test_no_folder_has_more_than_fifteen_modules():
 def test_the_tests_mirror_the_tree():
     tests = ROOT / "tests"
     folders = {path.parent.relative_to(tests) for path in tests.glob("*/**/test_*.py")}
-    assert folders and folders <= {path.parent for path in SOURCE}
+    assert folders
+    assert folders <= {path.parent for path in SOURCE}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from harness import cli, free_address, start, starter
+from harness import cli, free_address, generator, start, starter
 from scipy.optimize import least_squares
 
 import metroloop as ml
@@ -42,7 +42,7 @@ def fringe(x, micros):
 
 
 def transmon(seed, rows=40, shots=1000, jitter=0.0):
-    rng, micros = np.random.default_rng(seed), np.linspace(0, 15.6, rows)
+    rng, micros = generator(seed), np.linspace(0, 15.6, rows)
     ones = rng.binomial(shots, fringe(TRUTH, micros) + rng.normal(0, jitter, rows))
     return pd.DataFrame({"delay_us": micros, "ones": ones, "shots": shots})
 
@@ -70,26 +70,28 @@ def test_a_faulty_row_is_named_and_excess_scatter_widens_the_error_bar(problem):
     table.to_csv("scan.csv", index=False)
     result = cli("analyse", "transmon.toml", "scan.csv", "--out", "run", "--json")
     estimate, error, chi2 = fitted(table[1:])
-    assert chi2 > 3 and result["estimate"][0] == pytest.approx(
-        estimate, abs=0.2 * error * chi2**0.5
-    )
+    assert chi2 > 3
+    assert result["estimate"][0] == pytest.approx(estimate, abs=0.2 * error * chi2**0.5)
     assert result["uncertainty"][0] == pytest.approx(error * chi2**0.5, rel=0.12)
     outlier, scatter = result["warnings"]
-    assert re.findall(r"line \d+", outlier) == ["line 2"] and "0.4 ± 0.015" in outlier
+    assert re.findall(r"line \d+", outlier) == ["line 2"]
+    assert "0.4 ± 0.015" in outlier
     assert float(re.search(r"freedom is ([\d.]+)", scatter)[1]) == pytest.approx(chi2, rel=0.05)
     assert ml.resume("run").to_data() | {"folder": "run"} == result
     ml.export("run")
     rows = {
         row["note"]: row for row in csv.DictReader(Path("run/rounds.csv").read_text().splitlines())
     }
-    assert len(rows) == 40 and float(rows["line 2"]["weight"]) == 0
+    assert len(rows) == 40
+    assert float(rows["line 2"]["weight"]) == 0
     assert float(rows["line 3"]["weight"]) == pytest.approx(1 / chi2, rel=0.05)
     top, bottom = ml.figures("run")["data"].axes
     curve, left_out = (
         next(a for a in top.lines if a.get_label() == n) for n in ("model", "left out")
     )
     assert np.allclose(curve.get_ydata(), fringe(TRUTH, curve.get_xdata()), atol=0.05)
-    assert left_out.get_xydata().tolist() == [[0, 0.4]] and bottom.get_xlabel() == "time (µs)"
+    assert left_out.get_xydata().tolist() == [[0, 0.4]]
+    assert bottom.get_xlabel() == "time (µs)"
 
 
 @pytest.mark.parametrize(("seed", "jitter", "faulty"), [(0, 0, [0]), (7, 0.035, [0, 1])])
@@ -106,7 +108,8 @@ def test_sound_data_in_any_order_give_the_same_digits_and_no_warning(problem):
     result, (estimate, error, _) = ml.analyse(problem, table), fitted(table)
     assert result == ml.analyse(problem, table.sample(frac=1, random_state=0))
     assert result.estimate[0] == pytest.approx(estimate, abs=0.2 * error)
-    assert result.uncertainty[0] == pytest.approx(error, rel=0.1) and not result.warnings
+    assert result.uncertainty[0] == pytest.approx(error, rel=0.1)
+    assert not result.warnings
     assert (result.rounds, result.shots, result.finished) == (40, 40_000, True)
     assert result.nuisance["t2"]["estimate"][0] == pytest.approx(12e-6, rel=0.15)
 
@@ -138,15 +141,16 @@ def ramsey(time, phase=np.pi / 2):
     ],
 )
 def test_the_textbook_scan_of_each_starter(name, column, values, chance, options):
-    problem, ones = starter(name), np.random.default_rng(3).binomial(400, chance(values))
+    problem, ones = starter(name), generator(3).binomial(400, chance(values))
     result = ml.analyse(problem, {column: values, "shots": 400, "ones": ones}, **options)
     (truth,), (error,) = problem.device.truth, result.uncertainty
-    assert abs(result.estimate[0] - truth) < 3 * error < 0.15 * truth and not result.warnings
+    assert abs(result.estimate[0] - truth) < 3 * error < 0.15 * truth
+    assert not result.warnings
 
 
 def test_photons_are_fitted_and_drawn_as_photons():
     times = np.linspace(0, 40e-6, 30)
-    photons = np.random.default_rng(4).poisson(30_000 * (0.03 - 0.01 * ramsey(times)))
+    photons = generator(4).poisson(30_000 * (0.03 - 0.01 * ramsey(times)))
     table = {"time": times, "shots": 30_000, "photons": photons, "measure": "rz(pi/2) sx"}
     with pytest.raises(ml.InputError, match="set `photons`"):
         ml.analyse(starter("ramsey"), table, out="run")
@@ -154,25 +158,27 @@ def test_photons_are_fitted_and_drawn_as_photons():
     slopes = 2 * np.pi * times * (ramsey(times, np.pi) - 0.5) * 0.01
     bound = np.sum(30_000 * slopes**2 / (0.03 - 0.01 * ramsey(times))) ** -0.5
     assert result.uncertainty[0] == pytest.approx(bound, rel=0.1)
-    assert abs(result.estimate[0] - 73.2e3) < 3 * bound and not result.warnings
+    assert abs(result.estimate[0] - 73.2e3) < 3 * bound
+    assert not result.warnings
     top = ml.figures("run")["data"].axes[0]
     assert np.allclose(top.lines[0].get_ydata(), photons / 30_000)
 
 
 def test_a_row_for_each_shot_is_the_same_as_their_sums():
     times = np.repeat(np.linspace(20e-6, 200e-6, 10), 60)
-    ones = np.random.default_rng(5).binomial(1, decay(times))
+    ones = generator(5).binomial(1, decay(times))
     singly = pd.DataFrame({"time": times, "shots": 1, "ones": ones})
     problem = starter("t1", run__particles=500)
     each, summed = (ml.analyse(problem, t) for t in (singly, singly.groupby("time").sum()))
-    assert each.estimate == pytest.approx(summed.estimate, rel=1e-3) and not each.warnings
+    assert each.estimate == pytest.approx(summed.estimate, rel=1e-3)
+    assert not each.warnings
     assert each.uncertainty == pytest.approx(summed.uncertainty, rel=1e-2)
 
 
 def test_the_report_says_what_an_adaptive_run_would_need():
     """Each shot at the best wait, 1.59 T1, tells 0.648 / T1² (the maximum of x² / (eˣ - 1))."""
     times = np.linspace(0, 800e-6, 41)
-    ones = np.random.default_rng(6).binomial(200, decay(times))
+    ones = generator(6).binomial(200, decay(times))
     result = ml.analyse(starter("t1"), {"time": times, "shots": 200, "ones": ones}, out="run")
     needed = re.search(r"would need about (\d+) shots", ml.report("run").read_text())
     least = (result.estimate[0] / result.uncertainty[0]) ** 2 / 0.648
@@ -183,7 +189,8 @@ def test_a_scan_goes_on_adaptively_on_a_simulator_like_the_qubit(problem):
     before = ml.analyse(problem, transmon(7, shots=100), out="run")
     after = ml.resume("run", rounds=80)
     assert (after.rounds, after.shots, after.truth) == (80, 8000, before.estimate)
-    assert after.uncertainty[0] < 0.75 * before.uncertainty[0] and not after.warnings
+    assert after.uncertainty[0] < 0.75 * before.uncertainty[0]
+    assert not after.warnings
     assert list(ml.figures("run"))[:2] == ["data", "later_data"]
 
 
@@ -191,14 +198,17 @@ def test_a_simulator_does_not_play_true_values_that_the_scan_rules_out(problem, 
     demo = problem.changed({"device.truth": 73e3, "channel.t2": 200e-6})
     before = ml.analyse(demo, transmon(7, shots=100), out="run")
     after = ml.resume("run", rounds=60)
-    assert after.truth == before.estimate and not after.warnings
+    assert after.truth == before.estimate
+    assert not after.warnings
     assert after.nuisance["t2"]["estimate"][0] < 20e-6
-    assert "simulated" in caplog.text and "rules out device.truth" in caplog.text
+    assert "simulated" in caplog.text
+    assert "rules out device.truth" in caplog.text
 
 
 def test_a_scan_that_cannot_tell_the_sign_says_so(problem):
     result = ml.analyse(problem.changed({"prior.low": -800e3}), transmon(2))
-    assert "prior.low = 0" in result.warnings[-1] and "channel.time" not in result.warnings[-1]
+    assert "prior.low = 0" in result.warnings[-1]
+    assert "channel.time" not in result.warnings[-1]
 
 
 def test_a_scan_that_is_upside_down_says_so(problem):
@@ -215,12 +225,13 @@ def test_a_scan_beyond_the_prior_says_so():
 
 def test_a_scan_goes_on_with_a_device_that_connects():
     times, address = np.linspace(0, 400e-6, 11), free_address()
-    ones = np.random.default_rng(8).binomial(20, decay(times))
+    ones = generator(8).binomial(20, decay(times))
     before = ml.analyse(starter("t1"), {"time": times, "shots": 20, "ones": ones}, out="run")
     with start("device", "t1.toml", "--connect", address) as device:
         after = ml.resume("run", rounds=40, listen=address, timeout=100)
         assert device.wait(60) == 0
-    assert after.rounds == 40 and after.uncertainty[0] < 0.6 * before.uncertainty[0]
+    assert after.rounds == 40
+    assert after.uncertainty[0] < 0.6 * before.uncertainty[0]
 
 
 def test_times_in_an_unnamed_unit_are_pointed_out():

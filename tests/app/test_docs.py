@@ -12,7 +12,8 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from harness import ROOT, by_chance, drive, starter
+from harness import ROOT, drive, seeded, starter
+from pooling import assert_near
 
 import metroloop as ml
 from metroloop.cli.main import app
@@ -36,20 +37,23 @@ def metroloop(line):
 def test_the_tutorial():
     printed = [metroloop(line) for line in "".join(blocks("tutorial.md", "sh")).splitlines()]
     assert "Best on aer: greedy" in "".join(printed)
-    assert ml.load_run("first").result.rounds == 40 and Path("first/report.html").exists()
+    assert ml.load_run("first").result.rounds == 40
+    assert Path("first/report.html").exists()
 
 
 def test_the_lab_page():
     shutil.copytree(ROOT / "examples", "examples")
     check, run = (metroloop(block.strip()) for block in blocks("lab.md", "sh"))
-    assert check.count(" ok ") == 5 and "20 shots" in run
+    assert check.count(" ok ") == 5
+    assert "20 shots" in run
     assert ml.Job.from_data(json.loads(blocks("wire.md", "json")[0])).bits == 2
 
 
 def test_the_data_page():
     shutil.copytree(ROOT / "examples", "examples")
     _, first, _, later = map(metroloop, "".join(blocks("data.md", "sh")).splitlines())
-    assert re.search(r"detuning +411\d+ ± 6\d0 Hz", first) and "60 (30000 shots)" in later
+    assert re.search(r"detuning +411\d+ ± 6\d0 Hz", first)
+    assert "60 (30000 shots)" in later
     assert "line 19" in ml.load_run("scan").result.warnings[0]
     names = {}
     exec("\n".join(blocks("data.md", "python")), names)
@@ -69,7 +73,8 @@ def test_every_public_name_is_in_the_manual_and_its_examples_hold():
         assert getattr(ml, name).__doc__
         for example in doctest.DocTestFinder(recurse=False).find(getattr(ml, name), name, globs={}):
             runner.run(example)
-    assert runner.tries > 5 and runner.failures == 0
+    assert runner.tries > 5
+    assert runner.failures == 0
 
 
 def test_the_manuals_own_channel_is_amplitude_damping():
@@ -94,19 +99,19 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("name", ["qutrit", "lindblad"])
-@by_chance
 def test_examples_of_ones_own_channel(name):
     example = ROOT / f"examples/{name}.toml"
     problem = ml.load_problem(example) if example.exists() else starter(name)
-    problem = problem.changed({"run.rounds": 20})
-    result = drive(problem)
-    assert result.region.contains(problem.device.truth) and max(result.uncertainty) < 0.25
+    result = drive(seeded(problem).changed({"run.rounds": 20}))
+    assert_near(result, problem.device.truth)
+    assert max(result.uncertainty) < 0.25
 
 
 def test_the_su2_study_at_a_small_size(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["", "--uses=2", "--solved=2", "--trajectories=100"])
     runpy.run_path(ROOT / "examples/paper/su2_by_uses.py")
-    assert "0.654508" in capsys.readouterr().out and Path("results/su2/su2.png").exists()
+    assert "0.654508" in capsys.readouterr().out
+    assert Path("results/su2/su2.png").exists()
 
 
 @pytest.mark.slow

@@ -18,7 +18,8 @@ def test_the_example_notebook_runs_and_shows_every_result():
     assert kinds == ["Solution", "Compiled", "RunResult", "StoredRun", "Study", "Comparison"]
     for data in shown:
         (picture,) = re.findall('base64,([^"]+)', data["text/html"])
-        assert "<table>" in data["text/html"] and b"<svg" in base64.b64decode(picture)
+        assert "<table>" in data["text/html"]
+        assert b"<svg" in base64.b64decode(picture)
 
 
 def test_a_users_text_stays_text():

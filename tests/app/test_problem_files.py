@@ -58,7 +58,8 @@ def test_general_testers_stop_at_three_copies():
 def test_bad_input_exits_2_with_nothing_on_stdout():
     starter("su2")
     done = cli("solve", "su2.toml", "--set", "run.sed=1", "--json", status=2)
-    assert "did you mean 'seed'" in done.stderr and not done.stdout
+    assert "did you mean 'seed'" in done.stderr
+    assert not done.stdout
     assert "No such file" in cli("run", "missing.toml", status=2).stderr
     assert "did you mean 'su2'" in cli("init", "su3", status=2).stderr
     assert not Path("runs").exists()

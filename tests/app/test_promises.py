@@ -95,10 +95,10 @@ def test_the_wires_messages():
         job = {}
         for message, promised in conversation:
             reply = ask(json.dumps(message).replace("RUN", job.get("run", "")).encode())
-            assert reply["type"] == promised["type"] and set(promised["keys"]) <= set(
-                keys_of(reply)
-            )
+            assert reply["type"] == promised["type"]
+            assert set(promised["keys"]) <= set(keys_of(reply))
             job = reply if reply["type"] == "job" else job
             names = {name for name, _, _ in job["circuit"]["gates"]}
-            assert "sense" in names and names <= {"sense", "rz", "sx", "x", "cz", "delay"}
+            assert "sense" in names
+            assert names <= {"sense", "rz", "sx", "x", "cz", "delay"}
         assert running.result().shots == 4

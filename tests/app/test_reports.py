@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import cli, drive, start, starter, wait_until
+from harness import cli, drive, generator, start, starter, wait_until
 
 import metroloop as ml
 from metroloop.reporting.history import History
@@ -33,19 +33,20 @@ def test_export_holds_the_rounds_and_the_posterior():
     rows = list(csv.DictReader(Path("run/rounds.csv").read_text().splitlines()))
     assert [sum(json.loads(row["counts"]).values()) for row in rows] == [5] * 12
     rounds, posterior = np.load("run/rounds.npz"), np.load("run/posterior.npz")
-    assert rounds["estimate"][-1].tolist() == result.estimate and rounds["counts"][:, 2].sum() == 60
+    assert rounds["estimate"][-1].tolist() == result.estimate
+    assert rounds["counts"][:, 2].sum() == 60
     assert float(rows[-1]["estimate_theta_z"]) == result.estimate[2]
     points, weights = ml.Samples(file="run/posterior.csv").quadrature(0)
-    assert np.array_equal(points, posterior["points"]) and np.allclose(
-        weights, posterior["weights"]
-    )
+    assert np.array_equal(points, posterior["points"])
+    assert np.allclose(weights, posterior["weights"])
 
 
 def test_figures_have_labelled_axes_with_units():
     drive(starter("ramsey", run__rounds=10, run__particles=300), out="run")
     figures = ml.figures("run")
     for figure in figures.values():
-        assert any(a.get_xlabel() for a in figure.axes) and figure.axes[0].get_ylabel()
+        assert any(a.get_xlabel() for a in figure.axes)
+        assert figure.axes[0].get_ylabel()
     assert figures["estimate"].axes[0].get_ylabel() == "detuning (Hz)"
     assert figures["error"].axes[0].get_ylabel() == "mean squared error (Hz²)"
 
@@ -68,7 +69,8 @@ def test_a_sound_runs_residuals_are_shot_noise(name, changes):
     drive(starter(name, run__rounds=60, run__particles=1000, **changes), out="run")
     figures = run_figures(History.of(ml.load_run("run"), quick=True))
     predicted, scores = residuals(figures["data"]).T
-    assert next(iter(figures)) == "data" and len(scores) > 10
+    assert next(iter(figures)) == "data"
+    assert len(scores) > 10
     assert 0.55 < np.sqrt(np.mean(scores**2)) < 1.35
     assert abs(np.corrcoef(predicted, scores)[0, 1]) < 3 / len(scores) ** 0.5
 
@@ -78,11 +80,12 @@ def test_lost_contrast_shows_in_the_residuals():
     drive(problem, {"channel.depolarizing": 0.01}, out="run")
     predicted, scores = residuals(run_figures(History.of(ml.load_run("run"), quick=True))["data"]).T
     sharp = abs(predicted - 0.5) > 0.35
-    assert sharp.sum() > 2 and np.mean((scores * np.sign(0.5 - predicted))[sharp]) > 3
+    assert sharp.sum() > 2
+    assert np.mean((scores * np.sign(0.5 - predicted))[sharp]) > 3
 
 
 def test_soft_readings_are_drawn_as_the_bits_behind_them():
-    problem, rng = starter("t1", run__shots=200, run__particles=300), np.random.default_rng(0)
+    problem, rng = starter("t1", run__shots=200, run__particles=300), generator(0)
     device = ml.open_device(problem)
     with ml.Controller(problem, out="run") as controller:
         for _ in range(30):
@@ -102,7 +105,8 @@ def test_what_was_chosen_and_what_was_spent(name, budget, setting):
     figures, jobs = ml.figures("run"), [record.job for record in ml.load_run("run").records()]
     (panel,), is_gate = figures["settings"].axes, name == "gate"
     chosen = [job.circuit.uses if is_gate else 1e6 * job.time for job in jobs]
-    assert panel.get_ylabel() == setting and np.allclose(panel.lines[0].get_ydata(), chosen)
+    assert panel.get_ylabel() == setting
+    assert np.allclose(panel.lines[0].get_ydata(), chosen)
     lines = {line.get_label(): np.log(line.get_xydata()) for line in figures["spent"].axes[0].lines}
     end = np.log([result.uses if is_gate else result.duration, result.expected_score])
     assert all(np.allclose(line[-1], end) for line in lines.values())
@@ -137,7 +141,8 @@ def page():
         page.on("console", lambda message: complaints.append(message.text))
         yield page
         browser.close()
-    assert all(url.startswith(("file:", "data:")) for url in requests) and not complaints
+    assert all(url.startswith(("file:", "data:")) for url in requests)
+    assert not complaints
 
 
 def test_pages_in_a_real_browser(page):
@@ -150,7 +155,8 @@ def test_pages_in_a_real_browser(page):
     ]:
         page.goto(path.absolute().as_uri())
         widths = [image.evaluate("e => e.naturalWidth") for image in page.locator("img").all()]
-        assert len(widths) == pictures and min(widths) > 300
+        assert len(widths) == pictures
+        assert min(widths) > 300
         text = page.inner_text("body").lower()
         assert [word for word in words if word.lower() not in text] == []
         assert page.locator("script").count() == 0
@@ -196,5 +202,6 @@ def test_a_long_circuit_is_drawn_with_its_repeated_block_once():
     problem = starter("phase", strategy__repeats=[5000], run__rounds=1, run__particles=200)
     drive(problem, out="run")
     ((record,), text) = ml.load_run("run").records(), ml.report("run").read_text()
-    assert record.job.circuit.uses == 5000 and "too long" not in text
+    assert record.job.circuit.uses == 5000
+    assert "too long" not in text
     assert re.search("played (5,000|4,999) times", text)

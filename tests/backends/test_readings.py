@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from harness import generator
 from qiskit.primitives import BitArray, StatevectorSampler
 
 from metroloop.backends import readings
@@ -20,7 +21,7 @@ def job_of(bits, shots=10):
 
 @pytest.mark.parametrize("bits", [1, 2, 3, 9])
 def test_every_form_of_the_same_shots_gives_the_same_counts(bits):
-    numbers = np.random.default_rng(bits).integers(2**bits, size=40)
+    numbers = generator(bits).integers(2**bits, size=40)
     expected, packed = Counter(numbers.tolist()), BitArray.from_samples(numbers.tolist(), bits)
     rows = packed.to_bool_array(order="little")
     forms = [packed, packed.get_counts(), packed.get_bitstrings(), numbers, numbers.astype(float)]
@@ -31,7 +32,8 @@ def test_every_form_of_the_same_shots_gives_the_same_counts(bits):
     forms += [rows[:, 0], rows[:, 0].tolist()] if bits == 1 else []
     for form in forms:
         counts = job_of(bits, 40).read(form)
-        assert counts == expected and {type(n) for pair in counts.items() for n in pair} == {int}
+        assert counts == expected
+        assert {type(n) for pair in counts.items() for n in pair} == {int}
 
 
 def test_column_b_is_the_qubit_measured_into_bit_b():
@@ -76,7 +78,7 @@ def test_what_is_wrong_or_could_mean_two_things_is_refused(bad):
 
 
 def test_readings_survive_json_and_know_their_shots():
-    job, buffer = job_of(1), np.random.default_rng(0).random((4, 1, 2))
+    job, buffer = job_of(1), generator(0).random((4, 1, 2))
     for given, shots in [({"1": 3, "0": 4}, 7), (Photons(np.float64(0)), 10), (Soft(buffer), 4)]:
         reading = job.read(given)
         data = json.loads(json.dumps(readings.to_data(reading)))

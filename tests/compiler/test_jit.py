@@ -20,4 +20,5 @@ def test_kernels_run_where_no_cache_can_be_written():
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     command = [sys.executable, "kernels.py"]
     done = subprocess.run(command, env=os.environ | homes, capture_output=True, text=True)
-    assert done.stdout == "4 6\n" and done.stderr.count("set NUMBA_CACHE_DIR") == 1
+    assert done.stdout == "4 6\n"
+    assert done.stderr.count("set NUMBA_CACHE_DIR") == 1

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import start, starter, wait_until
+from harness import generator, start, starter, wait_until
 
 import metroloop as ml
 from metroloop.compiler.conventions import hermitian_basis
@@ -20,7 +20,7 @@ from metroloop.compiler.testers.kernels import best_response
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 4, 511), (10, 10, 1025), (7, 16, 40)])
 def test_weighted_products_of_any_shape(shape):
     rows, columns, count = shape
-    rng = np.random.default_rng(count)
+    rng = generator(count)
     left, right, weights = (
         rng.normal(size=(rows, count)),
         rng.normal(size=(columns, count)),
@@ -32,7 +32,7 @@ def test_weighted_products_of_any_shape(shape):
 
 @pytest.mark.parametrize("dim", [2, 4, 6])
 def test_one_shot_is_bayes_rule(dim):
-    rng, basis = np.random.default_rng(dim), hermitian_basis(dim)
+    rng, basis = generator(dim), hermitian_basis(dim)
     amplitudes, shares = rng.normal(size=(3, dim, 2)) @ [1, 1j], np.array([1, 0, 1])
     coefficients, weights = rng.normal(size=(len(basis), 37)), rng.dirichlet(np.ones(37))
     element = amplitudes.conj().T @ np.diag(shares) @ amplitudes
@@ -48,18 +48,19 @@ def test_one_shot_is_bayes_rule(dim):
 
 @pytest.mark.parametrize("count", [1, 7, 300])
 def test_picks_are_at_even_steps_of_the_weight(count):
-    rng = np.random.default_rng(count)
+    rng = generator(count)
     weights = rng.random(100) ** 8 * (rng.random(100) < 0.7)
     steps = (np.arange(count) + 0.5) / count * weights.sum()
     places, copies = np.unique(np.searchsorted(np.cumsum(weights), steps), return_counts=True)
     picks, shares = kernels.evenly_picked(weights, count)
-    assert picks.tolist() == places.tolist() and shares == pytest.approx(copies / count)
+    assert picks.tolist() == places.tolist()
+    assert shares == pytest.approx(copies / count)
 
 
 @pytest.mark.parametrize("lead", [0, 3, 30, 1e4])
 def test_the_best_estimate_is_the_top_eigenvector(lead):
     """However far the first diagonal entry is above the others."""
-    moments = np.random.default_rng(0).normal(size=(200, 10))
+    moments = generator(0).normal(size=(200, 10))
     moments[:, 0] += lead
     index = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
     gains = np.sum(best_response(moments, index, True)[1] * moments, axis=1)
@@ -140,4 +141,6 @@ def test_an_interrupt_during_compilation_ends_cleanly():
         wait_until(lambda n=compiled: len(list(Path("kernels").rglob("*.nbi"))) >= n)
         run.send_signal(signal.SIGINT)
         errors = run.communicate(timeout=60)[1]
-        assert run.returncode == 1 and "interrupted" in errors and "Traceback" not in errors
+        assert run.returncode == 1
+        assert "interrupted" in errors
+        assert "Traceback" not in errors

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from harness import by_chance, drive, losses, starter
+from harness import drive, generator, losses, starter
+from pooling import assert_fits, assert_frequencies, most_mean_square
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter, library
 from qiskit.providers.fake_provider import GenericBackendV2
@@ -43,7 +44,7 @@ def generic(gates, qubits=3):
 
 
 def logical(qubits, uses=1):
-    rng, gates = np.random.default_rng(1), []
+    rng, gates = generator(1), []
     for step in range(uses + 1):
         for qubit in range(qubits):
             gates += [Gate("u", (qubit,), tuple(rng.uniform(0, 6, 3)))]
@@ -124,12 +125,12 @@ def test_a_vendors_own_gates_are_known_by_their_matrices():
         ml.open_device(on(GenericBackendV2(2, ["h", "t", "cx"])))
 
 
-@by_chance
 def test_foreign_gates_give_an_honest_error_bar():
     problem = on(generic(["rx", "ry", "cz"]), run__rounds=6, run__shots=1000)
     result = drive(problem)
     true, claimed = losses(problem, result)
-    assert true < 7 * claimed and not result.warnings  # χ² of three angles, at 1e-4.
+    assert true / claimed < most_mean_square(3)  # The three angles are known equally well.
+    assert_fits(result)
 
 
 @pytest.mark.parametrize(
@@ -167,7 +168,7 @@ def test_each_job_on_a_fake_backend_meets_the_noise_of_its_own_qubits(kind):
         job = Job("r", qubit, 0, 20_000, None, Circuit(gates, (qubit,)))
         one = np.exp(-wait / known["T1"][0])
         read = one * (1 - known["prob_meas0_prep1"][0]) + (1 - one) * known["prob_meas1_prep0"][0]
-        assert job.count(device.run(job))[1] / job.shots == pytest.approx(read, abs=0.012)
+        assert_frequencies(job.count(device.run(job))[1], job.shots, read)
 
 
 FAKES = sorted({getattr(kind, "backend_name", "") for kind in vars(fake_provider).values()} - {""})
@@ -184,7 +185,9 @@ def test_every_fake_backend_is_sent_only_what_it_has_in_working_order(name):
             device = ml.open_device(problem)
         except ml.InputError as error:
             # One has a single qubit, and the other no link in order.
-            assert noisy and name in ("fake_armonk", "fake_kyoto") and "no room" in str(error)
+            assert noisy
+            assert name in ("fake_armonk", "fake_kyoto")
+            assert "no room" in str(error)
             continue
         width = min(2, len(Target(device.capabilities(), 1).layout))
         target, job = placed(device, logical(width, uses=2))

@@ -4,7 +4,19 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from harness import ROOT, at_random_truth, by_chance, cli, drive, losses, starter
+from harness import ROOT, cli, drive, starter
+from pooling import (
+    ENOUGH,
+    FALSE_ALARM,
+    FEW,
+    assert_calibrated,
+    assert_fits,
+    assert_frequencies,
+    assert_near,
+    assert_rate_at_least,
+    over_prior,
+    sigmas,
+)
 from qiskit.providers import JobTimeoutError
 from qiskit.providers.fake_provider import GenericBackendV2
 from scipy.stats import chisquare
@@ -37,7 +49,8 @@ def fit(problem, shots=60_000):
 @pytest.mark.parametrize("strategy", [{}, {"strategy__copies": 2, "strategy__ancillas": 1}])
 def test_the_effective_tester_predicts_aer(strategy):
     calibrated, ideal, _ = fit(starter("noisy-su2", **NOISY, **strategy))
-    assert calibrated > 1e-3 and ideal < 1e-20
+    assert calibrated > FALSE_ALARM
+    assert ideal < 1e-20
 
 
 @pytest.mark.parametrize("backend", ["fake_manila", "fake_nairobi", "fake_brisbane"])
@@ -57,7 +70,8 @@ def test_a_sequential_round_on_a_real_coupling_map(backend):
         job = ml.Controller(problem, capabilities=device.capabilities()).suggest()
     else:
         calibrated, ideal, job = fit(problem)
-        assert calibrated > 1e-3 and ideal < 1e-20
+        assert calibrated > FALSE_ALARM
+        assert ideal < 1e-20
         device = ml.open_device(problem)
     assert [gate.qubits for gate in job.circuit.gates if gate.name == "sense"] == [(0,), (0,)]
     circuit = device.to_qiskit(job)
@@ -69,20 +83,17 @@ def test_a_sequential_round_on_a_real_coupling_map(backend):
     assert circuit.count_ops()["barrier"] == 4
 
 
-def test_the_ideal_likelihood_claims_too_much_and_the_calibrated_one_does_not():
-    problem = starter("su2", run__rounds=10, run__shots=200, run__particles=2000, **NOISY)
-    ratios = {}
-    for likelihood, seeds in (("calibrated", 40), ("ideal", 8)):
-        runs = [
-            at_random_truth(problem.changed({"run.likelihood": likelihood}), s)
-            for s in range(seeds)
-        ]
-        true, claimed = np.mean([losses(run, drive(run)) for run in runs], axis=0)
-        ratios[likelihood] = true / claimed
-    assert 0.7 < ratios["calibrated"] < 1.4 and ratios["ideal"] > 4
+def test_the_calibrated_likelihood_is_honest_on_a_noisy_device():
+    problem = starter("su2", run__rounds=4, run__shots=200, run__particles=2000, **NOISY)
+    assert_calibrated(over_prior(problem, ENOUGH))
 
 
-@by_chance
+def test_the_ideal_likelihood_claims_too_much_on_a_noisy_device():
+    problem = starter("su2", run__rounds=6, run__shots=3000, run__particles=2000, **NOISY)
+    runs = over_prior(problem.changed({"run.likelihood": "ideal"}), FEW)
+    assert_rate_at_least([true > 4 * claimed for true, claimed in (r.losses for r in runs)], 0.9)
+
+
 def test_readout_errors_are_measured_when_the_device_does_not_know_them():
     problem = starter("su2", run__rounds=10, run__shots=200, run__calibration_shots=20_000)
     device = ml.open_device(problem.changed({"device.readout_error": [0.03, 0.12]}))
@@ -92,8 +103,9 @@ def test_readout_errors_are_measured_when_the_device_does_not_know_them():
             controller.ingest(job, device.run(job))
     stored = ml.load_run("run")
     measured = [entry.readout for entry in stored.capabilities.calibration.qubits[1:]]
-    assert np.allclose(measured, [[0.03, 0.12]] * 3, atol=0.01)
-    assert stored.result.region.contains(device.truth) and not stored.result.warnings
+    assert_frequencies(np.round(20_000 * np.array(measured)), 20_000, [[0.03, 0.12]] * 3)
+    assert_near(stored.result, device.truth)
+    assert_fits(stored.result)
 
 
 @pytest.mark.parametrize(("error", "bits"), [(0.005, 2), (0.4, 1)])
@@ -110,14 +122,14 @@ def test_a_devices_qubit_limit_is_the_ancilla_budget():
         ml.Controller(starter("su2", device__qubits=1, strategy__copies=2))
 
 
-@by_chance
 def test_a_channel_with_noise_is_injected_through_an_environment_qubit():
     problem = starter("noisy-su2", run__rounds=6, run__shots=200, **MANILA)
     result = drive(problem)
-    assert losses(problem, result).max() < 0.01 and not result.warnings
+    assert 1 - result.expected_score < 0.01
+    assert_near(result, problem.device.truth)
+    assert_fits(result)
 
 
-@by_chance
 def test_a_native_gate_is_calibrated():
     problem = starter("su2", run__rounds=6, run__shots=300).changed(
         {
@@ -130,7 +142,9 @@ def test_a_native_gate_is_calibrated():
         }
     )
     result = drive(problem)
-    assert result.estimate == pytest.approx([np.pi / 4, 0, 0], abs=0.05) and not result.warnings
+    assert max(result.uncertainty) < 0.02
+    assert_near(result, [np.pi / 4, 0, 0])
+    assert_fits(result)
 
 
 def test_a_delay_lasts_its_realised_time_in_the_device_and_the_likelihood():
@@ -140,9 +154,11 @@ def test_a_delay_lasts_its_realised_time_in_the_device_and_the_likelihood():
     calibrated, ideal, job = fit(problem)
     device = ml.open_device(problem)
     (delay,) = device.to_qiskit(job).get_instructions("delay")
-    assert delay.operation.duration % 16 == 0 and job.time != 20.001e-6
+    assert delay.operation.duration % 16 == 0
+    assert job.time != 20.001e-6
     assert delay.operation.duration * device.backend.dt == pytest.approx(job.time)
-    assert calibrated > 1e-3 and ideal < 1e-20
+    assert calibrated > FALSE_ALARM
+    assert ideal < 1e-20
 
 
 @pytest.mark.parametrize(
@@ -188,13 +204,14 @@ class Service:
         return [job for job in self.store.values() if job.tag in job_tags]
 
 
-@by_chance
 def test_ibm_in_local_mode():
     problem = starter(
         "phase", device__kind="ibm", device__backend="fake_manila", run__rounds=4, run__shots=500
     )
     result = ml.run(problem)
-    assert abs(result.estimate[0] - 2) < 4 * result.uncertainty[0] < 0.15 and not result.warnings
+    assert result.uncertainty[0] < 0.15 / 4
+    assert_near(result, 2)
+    assert_fits(result)
 
 
 def test_an_ibm_job_is_picked_up_again_and_not_paid_for_twice():
@@ -207,7 +224,8 @@ def test_an_ibm_job_is_picked_up_again_and_not_paid_for_twice():
     with pytest.raises(ml.MetroloopError, match=r"id0 did not finish.*resume"):
         first.run(job)
     Service(second, []).store = service.store
-    assert sum(second.run(job).values()) == 1 and len(service.store) == 1
+    assert sum(second.run(job).values()) == 1
+    assert len(service.store) == 1
 
 
 BENCH = (ROOT / "examples/lab_adapter.py").read_text()
@@ -235,7 +253,8 @@ def lab(source):
 )
 def test_the_conformance_check_catches_a_labs_mistakes(old, new, failed, words):
     checks = {check.name: check for check in ml.check_device(lab(BENCH.replace(old, new)))}
-    assert checks[failed].passed is False and words in checks[failed].detail
+    assert checks[failed].passed is False
+    assert words in checks[failed].detail
 
 
 def test_an_adapter_is_found_by_entry_point(monkeypatch):
@@ -248,7 +267,9 @@ def test_an_adapter_is_found_by_entry_point(monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     monkeypatch.delitem(sys.modules, "lab_adapter", raising=False)
     problem = ml.load_problem("lab.toml", {"device.kind": "bench", "run.rounds": 30})
-    assert ml.run(problem, out="run").estimate[0] == pytest.approx(2, abs=0.6)
+    result = ml.run(problem, out="run")
+    assert result.uncertainty[0] < 0.3
+    assert_near(result, 2)
     assert ml.load_run("run").problem == problem
     with pytest.raises(ml.InputError, match="did you mean 'phase'"):
         ml.open_device(ml.load_problem("lab.toml", {"device.phse": 1}))
@@ -263,7 +284,8 @@ def test_lost_shots_and_errors_arrive_in_words_and_the_adapter_is_closed():
         circuit = """
     lab(BENCH.replace("\n        circuit = ", trouble) + '        open("closed", "w").close()\n')
     done = cli("run", "lab.toml", "--out", "run", "--set", "run.rounds=6", status=1)
-    assert "the laser unlocked" in done.stderr and "metroloop resume run" in done.stderr
+    assert "the laser unlocked" in done.stderr
+    assert "metroloop resume run" in done.stderr
     result = cli("resume", "run", "--json")
     assert (result["rounds"], result["lost_shots"]) == (6, 1)
     ml.export("run")
@@ -297,7 +319,7 @@ def test_a_plugin_can_be_studied_and_its_errors_are_plain():
     device = ml.PluginDevice(adapter=Lossy)
     problem = ml.Problem(phase.channel, phase.prior, phase.cost, run=phase.run, device=device)
     study = ml.study(problem, trajectories=100, workers=1)
-    assert study.scores[0] == pytest.approx(0.75, abs=3.5 * study.errors[0])
+    assert study.scores[0] == pytest.approx(0.75, abs=sigmas() * study.errors[0])
     with pytest.raises(ml.MetroloopError, match="no such port"):
         ml.check_device(problem.changed({"device.port": "COM9"}))
 
@@ -316,5 +338,6 @@ def test_an_adapter_gets_its_keys_in_its_own_spelling_and_its_errors_have_a_line
     problem = ml.load_problem("p.toml")
     assert ml.open_device(problem).given == (0.5, 80, "2026-01-01")
     assert ml.open_device(problem.changed({"device.Vpp": 1})).given[0] == 1
-    assert "lab.py:Lab" in repr(problem.device) and "80" in repr(problem.device)
+    assert "lab.py:Lab" in repr(problem.device)
+    assert "80" in repr(problem.device)
     assert "lab.py, line 5" in ml.check_device(problem)[-1].detail

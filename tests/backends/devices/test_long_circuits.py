@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
-from harness import ROOT, by_chance, starter
+from harness import ROOT, generator, starter
+from pooling import FALSE_ALARM, assert_fits, assert_frequencies, assert_near
 from qiskit.quantum_info import DensityMatrix, Kraus
 from scipy.stats import chisquare
 from systems import born, random_kraus
@@ -35,13 +36,13 @@ def by_qiskit(circuit, kraus):
 def agrees(job, outcomes, chances):
     counts = job.count(outcomes)
     seen, chances = [counts.get(n, 0) for n in range(job.outcomes)], chances + 1e-12
-    return chisquare(seen, job.shots * chances / chances.sum()).pvalue > 1e-3
+    return chisquare(seen, job.shots * chances / chances.sum()).pvalue > FALSE_ALARM
 
 
 @pytest.mark.parametrize("kind", ["ideal", "aer"])
 @pytest.mark.parametrize("between", ["controls", "cx", "reset"])
 def test_repeats_and_resets_agree_with_qiskits_density_matrix(kind, between):
-    rng, problem = np.random.default_rng(1), starter("su2", channel__damping=0.02)
+    rng, problem = generator(1), starter("su2", channel__damping=0.02)
     problem = problem.changed({"device.kind": kind})
     block = [SENSE, Gate("sense", (2,)), turn(0, rng), Gate("delay", (1,), (1e-6,)), turn(2, rng)]
     block += {"cx": [Gate("cx", (2, 1))], "reset": [Gate("reset", (2,))]}.get(between, [])
@@ -49,7 +50,8 @@ def test_repeats_and_resets_agree_with_qiskits_density_matrix(kind, between):
     circuit = Circuit((*joined, *block * 13, *joined), (2, 0, 1))
     device, job = ml.open_device(problem), Job("r", 1, 1, 100_000, None, circuit)
     exact = by_qiskit(circuit, problem.channel.kraus(device.truth))
-    assert device.capabilities().repeat and device.capabilities().reset
+    assert device.capabilities().repeat
+    assert device.capabilities().reset
     assert agrees(job, device.run(job), exact)
     slot = density.slot_channels(problem.channel.choi(device.truth)[None], problem.slots)
     assert np.allclose(density.chances(circuit, slot), exact, atol=1e-12)
@@ -58,12 +60,12 @@ def test_repeats_and_resets_agree_with_qiskits_density_matrix(kind, between):
 @pytest.mark.parametrize("kind", ["ideal", "aer"])
 def test_the_most_repeats_follow_the_closed_form_at_every_truth(kind):
     problem = starter("phase", device__kind=kind, channel__dephasing=1e-6)
-    truths, repeats = np.random.default_rng(2).uniform(0, 6, (6, 1)), 100_000
+    truths, repeats = generator(2).uniform(0, 6, (6, 1)), 100_000
     circuit = Circuit((HALF, *[SENSE] * repeats, HALF), (0,))
     job = Job("r", 1, 1, 40_000, 1.0, circuit)
-    counts = ml.open_device(problem).run_each(job, truths, np.random.default_rng(3))
+    counts = ml.open_device(problem).run_each(job, truths, generator(3))
     ones = (1 + (1 - 2e-6) ** repeats * np.cos(repeats * truths[:, 0])) / 2
-    assert counts[:, 1] / job.shots == pytest.approx(ones, abs=0.01)
+    assert_frequencies(counts[:, 1], job.shots, ones)
 
 
 def test_an_injected_channel_is_repeated_on_one_environment_qubit():
@@ -79,7 +81,7 @@ def test_an_injected_channel_is_repeated_on_one_environment_qubit():
 
 @pytest.mark.parametrize("t1", [None, 1.0])
 def test_a_placed_circuit_with_resets_has_qiskits_probabilities(t1):
-    rng, slots, gates = np.random.default_rng(6), Slots("sequential", 2, 2, 2), []
+    rng, slots, gates = generator(6), Slots("sequential", 2, 2, 2), []
     for step in range(12):
         gates += [Gate("u", (q,), tuple(rng.uniform(0, 6, 3))) for q in range(3)]
         gates += [Gate("cx", (0, 2)), Gate("cx", (1, 0)), Gate("reset", (1 + step % 2,))]
@@ -99,7 +101,8 @@ def test_a_native_gate_is_repeated_with_its_coherent_error(kind):
     backend = f"{ROOT / 'examples/miscalibrated_backend.py'}:manila"
     keys = {"kind": kind, "backend": backend, "slot": "gate", "gate": "sx", "truth": None}
     problem = starter("su2", **{f"device__{key}": value for key, value in keys.items()})
-    assert problem.device.slot_is_native_gate and not starter("su2").device.slot_is_native_gate
+    assert problem.device.slot_is_native_gate
+    assert not starter("su2").device.slot_is_native_gate
     device, frame = ml.open_device(problem), Gate("rz", (0,), (np.pi,))
     target = Target(device.capabilities(), 1)
     (probe,) = target.layout[:1]
@@ -112,19 +115,20 @@ def test_a_native_gate_is_repeated_with_its_coherent_error(kind):
         assert played.count("sx") == times
         one = (1 - kept**times * np.cos(angle)) / 2
         read = target.noise.confusion((probe,)) @ [1 - one, one]
+        # The formula takes the gate's relaxation for depolarizing, which is off by up to 0.008.
         assert job.count(device.run(job))[1] / job.shots == pytest.approx(read[1], abs=0.012)
 
 
 @pytest.mark.slow
-@by_chance
 def test_the_gate_starter_finds_the_over_rotation_of_a_fake_backends_sx():
     backend = f"{ROOT / 'examples/miscalibrated_backend.py'}:manila"
     device = ml.QiskitDevice(backend=backend, slot="gate", gate="sx")
     result = ml.run(starter("gate", channel__depolarizing=0).changed({"device": device}))
     print(f"{result.estimate[0]:.5f} ± {result.uncertainty[0]:.5f} rad after {result.uses} uses")
     # With one use a shot, these 10,000 shots could not do better than 0.01.
-    assert abs(result.estimate[0] - 0.02) < 3 * result.uncertainty[0] < 1e-3
-    assert not result.warnings
+    assert result.uncertainty[0] < 1e-3 / 3
+    assert_near(result, 0.02)
+    assert_fits(result)
 
 
 def test_several_times_are_refused_for_a_native_gate():

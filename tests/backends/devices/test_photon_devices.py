@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from harness import starter
+from pooling import least_mean_square, most_mean_square, sigmas
 
 import metroloop as ml
 from metroloop.backends.adapter import Job
@@ -27,8 +28,9 @@ def test_the_light_has_the_mean_and_variance_of_a_mixture_of_poissons(kind, mean
     one = (1 + np.cos(device.truth[0])) / 2
     mean = shots * np.dot(means, [1 - one, one])
     variance = mean + shots * one * (1 - one) * (means[0] - means[1]) ** 2
-    assert np.mean(totals) == pytest.approx(mean, abs=4 * np.sqrt(variance / jobs))
-    assert np.var(totals) == pytest.approx(variance, rel=4 * np.sqrt(2 / jobs))
+    assert np.mean(totals) == pytest.approx(mean, abs=sigmas() * np.sqrt(variance / jobs))
+    mean_square = np.mean(np.subtract(totals, mean) ** 2) / variance
+    assert least_mean_square(jobs) < mean_square < most_mean_square(jobs)
     assert device.run(Job("r", 7, 1, shots, 1.0, RAMSEY)) == Photons(totals[7])
 
 
@@ -76,4 +78,5 @@ def test_light_is_calibrated_too():
     problem = starter("phase", device__photons=[0.03, 0.02])
     device = ml.open_device(problem.changed({"device.kind": "ideal", "device.photons": [0.5, 0.2]}))
     qubit, _ = calibrated(problem, device.run, 100_000, 30_000)
-    assert qubit.photons == pytest.approx((0.5, 0.2), abs=0.008)
+    z = np.subtract(qubit.photons, (0.5, 0.2)) / np.sqrt(np.array([0.5, 0.2]) / 100_000)
+    assert np.abs(z).max() < sigmas(2)

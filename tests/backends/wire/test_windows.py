@@ -91,6 +91,7 @@ def test_a_secret_is_restricted_before_it_is_written_or_else_warned_of(monkeypat
     monkeypatch.setattr(access, "sys", WINDOWS)
     monkeypatch.setattr(subprocess, "run", icacls)
     ml.make_keys("keys")
-    assert sizes == {"controller.key_secret": 0, "device.key_secret": 0} and not caplog.text
+    assert sizes == {"controller.key_secret": 0, "device.key_secret": 0}
+    assert not caplog.text
     ml.make_keys("keys", name="unlucky")
     assert "restrict it by hand" in caplog.text

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from harness import DATA
+from harness import DATA, generator
 from qiskit import qasm3
 from qiskit.quantum_info import Operator, random_unitary
 from scipy.linalg import expm
@@ -36,7 +36,7 @@ def test_the_isometry_that_qiskit_gets_wrong():
 
 @pytest.mark.parametrize("rows", [2, 4, 8, 16])
 def test_isometries_near_special_ones_stay_exact(rows):
-    rng = np.random.default_rng(rows)
+    rng = generator(rows)
     for scale in [0, 1e-12, 1e-9, 1e-8, 1e-7, 1e-5, 1e-3, 1]:
         for columns in sorted({1, 2, rows // 2, rows - 1, rows}):
             noise = rng.normal(size=(rows, rows, 2)) @ [1, 1j]
@@ -70,7 +70,7 @@ SHAPES = [
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_realised_and_exported_circuits_obey_the_born_rule(shape):
-    rng, slots = np.random.default_rng(1), Slots(*shape[:4])
+    rng, slots = generator(1), Slots(*shape[:4])
     elements = random_comb(rng, slots, *shape[4:]).tester().elements
     tester = _Tester.of_elements(slots, elements, cutoff=1e-13)
     comb = realise(tester)
@@ -88,7 +88,7 @@ def test_realised_and_exported_circuits_obey_the_born_rule(shape):
 
 
 def test_state_channels_and_povm_give_the_testers_probabilities():
-    rng, slots = np.random.default_rng(2), Slots("sequential", 3, 2, 2)
+    rng, slots = generator(2), Slots("sequential", 3, 2, 2)
     tester = random_comb(rng, slots, [2, 4, 6], 13).tester()
     comb, kraus = realise(tester), random_kraus(rng)
     rho = np.outer(comb.state, comb.state.conj())
@@ -102,7 +102,7 @@ def test_state_channels_and_povm_give_the_testers_probabilities():
 
 @pytest.mark.parametrize("weight", [1e-4, 1e-8, 1e-10, 0])
 def test_nearly_singular_states_compile(weight):
-    rng, slots = np.random.default_rng(3), Slots("parallel", 1, 2, 2)
+    rng, slots = generator(3), Slots("parallel", 1, 2, 2)
     root = np.diag([np.sqrt(1 - weight**2), weight]) @ random_unitary(2, seed=rng).data
     tester = _Tester.of_rows(slots, random_unitary(4, seed=rng).data @ np.kron(root, np.eye(2)))
     circuit, kraus = compile_comb(realise(tester)), random_kraus(rng)
@@ -112,7 +112,7 @@ def test_nearly_singular_states_compile(weight):
 
 
 def test_a_wrong_circuit_is_caught():
-    comb = random_comb(np.random.default_rng(4), Slots("parallel", 1, 2, 2), [2], 4)
+    comb = random_comb(generator(4), Slots("parallel", 1, 2, 2), [2], 4)
     circuit = compile_comb(comb)
     nudged = Circuit((*circuit.gates, Gate("u", (0,), (1e-6, 0, 0))), circuit.measured)
     with pytest.raises(MetroloopError, match="differs from its tester"):
@@ -124,7 +124,7 @@ def test_a_wrong_circuit_is_caught():
     ("kind", "memories", "probes"), [("sequential", [2, 4], (3,)), ("parallel", [2], (4, 1))]
 )
 def test_routing_keeps_the_tester_and_the_probe_in_place(gate, kind, memories, probes):
-    rng, slots = np.random.default_rng(5), Slots(kind, 2, 2, 2)
+    rng, slots = generator(5), Slots(kind, 2, 2, 2)
     line = ((0, 1), (2, 1), (2, 3), (4, 3))
     device = Capabilities(
         coupling=line, probes=probes, two_qubit_gate=gate, one_qubit_gates="rz_sx"

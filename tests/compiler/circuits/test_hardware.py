@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from harness import generator
 from systems import qiskit_probabilities, random_kraus
 
 from metroloop.compiler.circuits import target as fitting
@@ -48,7 +49,7 @@ def test_qubits_without_figures_come_last():
 
 @pytest.mark.parametrize("basis", Basis.__args__)
 def test_any_gate_is_written_in_the_devices_own(basis):
-    rng = np.random.default_rng(0)
+    rng = generator(0)
     gates = [Gate("h", (0,)), Gate("r", (1,), (1.0, 2.0)), Gate("ecr", (1, 0)), Gate("x", (1,))]
     for angles in rng.choice([0, np.pi / 2, np.pi, -np.pi / 2, 1.234], (60, 3)):
         gates += [SENSE, Gate("u", (0,), tuple(angles))]
@@ -88,6 +89,7 @@ def test_a_long_repeat_is_fitted_as_if_it_were_spelt_out(control, monkeypatch):
     circuit = Circuit((*once, *once, Gate("cx", (0, 2))), (0, 2))
     quick = Target(device, 1).place(circuit, 1e-6)
     monkeypatch.setattr(fitting, "_FITTED", 1000)
-    assert quick == Target(device, 1).place(circuit, 1e-6) and quick.uses == 80
+    assert quick == Target(device, 1).place(circuit, 1e-6)
+    assert quick.uses == 80
     waits = [g.params[0] for g in quick.gates if g.name == "delay" and g.qubits == (1,)]
     assert sum(waits) > 80e-6  # The ancilla waits through every use.

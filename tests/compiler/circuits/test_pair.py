@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from harness import generator
 
 from metroloop.compiler.circuits.pair import compile_pair
 from metroloop.compiler.circuits.simulation import ideal_tester
@@ -11,7 +12,7 @@ from metroloop.compiler.testers.strategy import Slots
 
 @pytest.mark.parametrize(("ancillas", "cx"), [(0, 0), (1, 3)])
 def test_random_combs_take_the_short_cut_and_come_out_right(ancillas, cx):
-    slots, rng = Slots("parallel", 1, 2, 2), np.random.default_rng(ancillas)
+    slots, rng = Slots("parallel", 1, 2, 2), generator(ancillas)
     ansatz = with_ancillas(slots, ancillas)
     for _ in range(100):
         comb = ansatz.comb(ansatz.random(rng))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from harness import generator
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from systems import choi_by_definition, random_kraus
@@ -20,7 +21,7 @@ def of_unitary(generator):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_each_channel_is_its_formula(seed):
-    angle, azimuth, tilt, theta, time = np.random.default_rng(seed).uniform(0.1, 2, 5)
+    angle, azimuth, tilt, theta, time = generator(seed).uniform(0.1, 2, 5)
     axis = np.cos(tilt) * (np.cos(azimuth) * X + np.sin(azimuth) * Y) + np.sin(tilt) * Z
     rotation = ml.Rotation(angle=angle, azimuth=azimuth, tilt=tilt)
     assert rotation.choi(theta) == pytest.approx(of_unitary((angle + theta) * axis / 2))

@@ -2,7 +2,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import ROOT, by_chance, cli, drive
+from harness import ROOT, cli, drive, generator, seeded
+from pooling import assert_fits, assert_near
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZGate
 from qiskit.quantum_info import PTM, Choi, Kraus, Operator
@@ -82,7 +83,7 @@ def test_every_form_of_a_channel_is_the_same(model):
 
 
 def test_a_choi_matrix_between_different_dimensions():
-    kraus = random_kraus(np.random.default_rng(0), 2, 3)
+    kraus = random_kraus(generator(0), 2, 3)
     forms = [
         ml.PythonChannel(model=lambda t: choi_by_definition(kraus), returns="choi", input_dim=2),
         ml.PythonChannel(model=lambda t: Kraus(list(kraus))),
@@ -130,7 +131,7 @@ def test_priors_integrate_and_draw_their_density(prior, density):
     mass, second = (quad(lambda x, n=n: x**n * density(x), low, high, limit=200)[0] for n in (0, 2))
     points, weights = prior.quadrature(200)
     assert weights @ points[:, 0] ** 2 == pytest.approx(second / mass, rel=1e-7)
-    drawn, _ = prior.particles(4096, np.random.default_rng(0))
+    drawn, _ = prior.particles(4096, generator(0))
     assert np.mean(drawn**2) == pytest.approx(second / mass, rel=5e-3)
 
 
@@ -155,7 +156,6 @@ ENCODE = np.array([[1, 0], [0, 0.6], [0, 0.8]])
     ],
     ids=["two qubits", "2 to 3", "2 to 3 twice", "3 to 2"],
 )
-@by_chance
 def test_other_dimensions_run_on_aer(model, strategy):
     problem = ml.Problem(
         ml.PythonChannel(model=model),
@@ -165,9 +165,10 @@ def test_other_dimensions_run_on_aer(model, strategy):
         run=ml.RunSettings(rounds=8, shots=100, particles=200),
         device=ml.AerDevice(truth=2.0, two_qubit_error=0.002),
     )
-    result = drive(problem)
-    assert abs(result.estimate[0] - 2) < 4 * result.uncertainty[0] < 0.25
-    assert not result.warnings
+    result = drive(seeded(problem))
+    assert result.uncertainty[0] < 0.25 / 4
+    assert_near(result, 2)
+    assert_fits(result)
 
 
 def test_a_python_cost_matches_the_built_in_one():
@@ -186,10 +187,9 @@ def test_a_python_cost_with_a_kink_is_solved_and_run():
     assert ml.solve(problem).score == pytest.approx((1 + np.sin(0.5)) / 2, abs=1e-6)
     absolute = ml.PythonCost(function=lambda t, e: np.abs(t[0] - e[0]), sense="minimize")
     run = ml.RunSettings(rounds=15, shots=20, particles=500)
-    result = drive(
-        ml.Problem(ml.Phase(), ml.Uniform(low=0, high=3), absolute, run=run, device=problem.device)
-    )
-    assert abs(result.estimate[0] - 1) < 0.2
+    prior = ml.Uniform(low=0, high=3)
+    result = drive(seeded(ml.Problem(ml.Phase(), prior, absolute, run=run, device=problem.device)))
+    assert_near(result, 1)
     assert result.expected_score == pytest.approx(np.sqrt(2 / np.pi / 300), rel=0.2)
 
 
@@ -222,7 +222,7 @@ def test_a_periodic_python_cost_has_its_error_bar_on_the_circle():
         function=lambda t, e: np.cos(t[0] - e[0]), sense="maximize", space="circle"
     )
     run, device = ml.RunSettings(rounds=6, shots=100, particles=400), ml.IdealDevice(truth=0.005)
-    result = drive(ml.Problem(ml.Phase(), CIRCLE, cost, run=run, device=device))
+    result = drive(seeded(ml.Problem(ml.Phase(), CIRCLE, cost, run=run, device=device)))
     assert result.uncertainty[0] == pytest.approx(600**-0.5, rel=0.25)
 
 

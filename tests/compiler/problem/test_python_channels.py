@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import qutip
+from harness import generator
 from qutip.core.superop_reps import to_superpauli
 
 import metroloop as ml
@@ -13,7 +14,7 @@ def choi_of(kraus):
 
 
 def random_kraus(outputs, inputs, rank):
-    draws = np.random.default_rng(3).normal(size=(rank * np.prod(outputs), np.prod(inputs), 2))
+    draws = generator(3).normal(size=(rank * np.prod(outputs), np.prod(inputs), 2))
     blocks = np.split(np.linalg.qr(draws @ [1, 1j])[0], rank)
     return blocks, [qutip.Qobj(block, dims=[outputs, inputs]) for block in blocks]
 
@@ -48,13 +49,15 @@ def test_a_solvers_error_is_projected_away_with_one_warning(caplog):
     exact = choi_of(random_kraus([3], [2], 2)[0])
 
     def model(theta):
-        return exact + theta[0] * np.random.default_rng(0).normal(size=(6, 6, 2)) @ [1, 1j]
+        return exact + theta[0] * generator(0).normal(size=(6, 6, 2)) @ [1, 1j]
 
     for error in (1e-5, 2e-5):
         choi = ml.PythonChannel(model=model, returns="choi", input_dim=2).choi([error])
         assert np.allclose(np.einsum("iojo->ij", choi.reshape(2, 3, 2, 3)), np.eye(2), 0, 1e-13)
-        assert np.linalg.eigvalsh(choi)[0] > -1e-13 and np.abs(choi - exact).max() < 10 * error
-    assert len(caplog.records) == 1 and "projected" in caplog.text
+        assert np.linalg.eigvalsh(choi)[0] > -1e-13
+        assert np.abs(choi - exact).max() < 10 * error
+    assert len(caplog.records) == 1
+    assert "projected" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from harness import generator
 
 import metroloop as ml
 from metroloop.compiler.problem.belief import Belief
@@ -7,7 +8,7 @@ from metroloop.compiler.problem.python_cost import EstimatorSearch
 from metroloop.compiler.testers.objective import objective_for
 
 COUNT = 4000
-RNG = np.random.default_rng(5)
+RNG = generator(5)
 SKEWED = 2 + RNG.gamma(2.0, size=(COUNT, 1))
 WEIGHTS = RNG.dirichlet(np.full(COUNT, 3.0))
 
@@ -37,7 +38,7 @@ def test_estimates_on_many_points_have_their_closed_forms():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_heavier_of_two_close_rivals_wins(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     is_upper = rng.random(COUNT) < 0.5
     points = (is_upper + 0.01 * rng.normal(size=COUNT))[:, None]
     found = best(own(lambda t, e: 1.0 * (abs(t[0] - e[0]) > 0.1)), points)
@@ -57,7 +58,7 @@ def test_a_stand_in_values_a_tester_as_the_cost_does(
     channel, cost, space, centre, width, tolerance
 ):
     """The curved ones lie across their space's seam."""
-    draws = centre + width * np.random.default_rng(1).normal(size=(300, len(centre)))
+    draws = centre + width * generator(1).normal(size=(300, len(centre)))
     problem = ml.Problem(channel, ml.Samples.of(draws), cost)
     points = np.mod(draws, 2 * np.pi) if space == "circle" else draws
     points = cost.geometry(np.zeros(3)).canonical(points) if space == "su2" else points

@@ -60,7 +60,8 @@ def samples(content):
 )
 def test_a_table_as_people_save_it(content):
     points, weights = samples(content)
-    assert np.array_equal(points, POINTS) and np.allclose(weights, WEIGHTS)
+    assert np.array_equal(points, POINTS)
+    assert np.allclose(weights, WEIGHTS)
 
 
 def test_tables_with_no_names():
@@ -150,4 +151,5 @@ def test_a_unit_in_the_header_is_converted_only_to_a_known_one():
 def test_a_damaged_table_gives_only_clean_errors(content):
     with contextlib.suppress(ml.InputError):
         points, weights = samples(content)
-        assert np.isfinite(points).all() and weights.sum() == pytest.approx(1)
+        assert np.isfinite(points).all()
+        assert weights.sum() == pytest.approx(1)

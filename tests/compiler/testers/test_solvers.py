@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import cli, starter
+from harness import cli, generator, starter
 from qiskit import qasm3
 from scipy.linalg import expm
 from systems import born, choi_by_definition, defect, qiskit_probabilities, random_kraus
@@ -71,7 +71,8 @@ def test_reference_values(name, copies, kind, value):
 def test_four_noisy_copies():
     solution = ml.solve(problem_of("noisy su2", copies=4))
     assert solution.score >= 0.66314
-    assert solution.bound is None and "above the limit" in solution.warnings[0]
+    assert solution.bound is None
+    assert "above the limit" in solution.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -97,7 +98,7 @@ def test_the_seesaw_agrees(name, strategy, value):
 
 
 def random_problem(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     size = 1 + seed % 2
     noise = random_kraus(rng, rank=2)
     generators = rng.normal(size=(size, 2, 2, 2)) @ [1, 1j]
@@ -112,7 +113,7 @@ def random_problem(seed):
 )
 def test_random_problems_obey_the_hierarchy_and_their_own_definition(seed):
     problem, gains = random_problem(seed), []
-    rng, (points, weights) = np.random.default_rng(seed), problem.prior.quadrature(0)
+    rng, (points, weights) = generator(seed), problem.prior.quadrature(0)
     for kind in CLASSES:
         solution = ml.solve(problem.changed({"strategy.kind": kind, "strategy.copies": 2}))
         elements = solution.tester.elements
@@ -125,7 +126,8 @@ def test_random_problems_obey_the_hierarchy_and_their_own_definition(seed):
         assert np.einsum("iab,ba->", elements, pair).real == pytest.approx(1, abs=1e-9)
         assert solution.gap >= 0
         gains.append(solution.gain)
-    assert gains[0] <= gains[1] * (1 + 1e-6) and gains[1] <= gains[2] * (1 + 1e-6)
+    assert gains[0] <= gains[1] * (1 + 1e-6)
+    assert gains[1] <= gains[2] * (1 + 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -198,7 +200,8 @@ def test_the_exported_files_earn_the_printed_score_with_qiskit_alone(settings):
     solved, compiled = cli("solve", *settings), cli("compile", "--out", "c", *settings)
     circuit = qasm3.loads(Path("c/circuit.qasm").read_text())
     estimates = json.loads(Path("c/protocol.json").read_text())["estimates"]
-    assert len(circuit.cregs) == 1 and len(estimates) == 2**circuit.num_clbits
+    assert len(circuit.cregs) == 1
+    assert len(estimates) == 2**circuit.num_clbits
     guesses = np.array(
         [estimates[format(n, f"0{circuit.num_clbits}b")][0] for n in range(len(estimates))]
     )

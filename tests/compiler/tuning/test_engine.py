@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import starter
+from harness import generator, starter
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator
 from systems import random_kraus
 
@@ -48,19 +48,19 @@ def engine_of(problem):
 def parts_of(problem, device=None, *, loose):
     bench, engine = bench_of(problem, device or problem.capabilities()), engine_of(problem)
     wiring = Wiring(bench, 3, engine.time)
-    sketch = Moves(wiring, problem.slots, np.random.default_rng(1)).random(3, 6, loose=loose)
+    sketch = Moves(wiring, problem.slots, generator(1)).random(3, 6, loose=loose)
     return bench, engine, wiring, sketch
 
 
 def check_gradient(value, x):
-    directions = np.random.default_rng(2).normal(size=(4, len(x)))
+    directions = generator(2).normal(size=(4, len(x)))
     differences = [(value(x + 1e-6 * d)[0] - value(x - 1e-6 * d)[0]) / 2e-6 for d in directions]
     assert directions @ value(x)[1] == pytest.approx(differences, rel=1e-5)
 
 
 def random_teeth(between, qubits, probe_qubits=1):
     shape = len(between) + 1, 2**qubits, 2**qubits, 2
-    unitaries = np.linalg.qr(np.random.default_rng(3).normal(size=shape) @ [1, 1j]).Q
+    unitaries = np.linalg.qr(generator(3).normal(size=shape) @ [1, 1j]).Q
     return Teeth(unitaries, between, probe_qubits)
 
 
@@ -75,7 +75,7 @@ def test_the_gradient_of_a_noisy_circuit(case):
 def test_the_gradient_of_a_long_comb_and_of_the_price_of_gates():
     problem = starter("su2", channel__damping=0.2, **SEQUENTIAL)
     engine, family = engine_of(problem), Around(random_teeth((SENSE, RESET, SENSE), 2))
-    x = np.random.default_rng(4).normal(0, 0.3, len(family.x))
+    x = generator(4).normal(0, 0.3, len(family.x))
     check_gradient(lambda x: engine.value(family, x), x)
     check_gradient(sparsity, 10 * x)
 
@@ -101,7 +101,7 @@ def test_free_angles_become_gates_that_do_the_same():
 
 @pytest.mark.parametrize("levels", [2, 3])
 def test_a_few_nodes_give_a_combs_probabilities_at_every_point(levels):
-    kraus, probe = random_kraus(np.random.default_rng(5), levels, levels), levels - 1
+    kraus, probe = random_kraus(generator(5), levels, levels), levels - 1
     problem = ml.Problem(
         ml.PythonChannel(model=lambda t: kraus * np.exp(1j * t[0] * np.arange(levels))),
         ml.Uniform(low=0, high="2*pi"),

@@ -34,7 +34,8 @@ def information(score):
 def test_seven_copies_meet_the_closed_form():
     solution = ml.solve(comb(7, 2))
     assert solution.bound == pytest.approx(np.cos(np.pi / 18) ** 2, abs=1e-12)
-    assert 0 <= solution.gap < 1e-6 and not solution.warnings
+    assert 0 <= solution.gap < 1e-6
+    assert not solution.warnings
     with pytest.raises(ml.InputError, match="compile"):
         _ = solution.comb
 
@@ -42,7 +43,8 @@ def test_seven_copies_meet_the_closed_form():
 def test_32_noiseless_copies_meet_the_heisenberg_limit(brief):
     solution = ml.solve(sharp(32, 0))
     assert information(solution.score) == pytest.approx(32**2, rel=1e-3)
-    assert information(solution.bound) == pytest.approx(32**2, rel=1e-2) and solution.gap >= 0
+    assert information(solution.bound) == pytest.approx(32**2, rel=1e-2)
+    assert solution.gap >= 0
 
 
 def test_resets_pass_what_unitary_teeth_can_reach():
@@ -62,20 +64,24 @@ def test_an_exported_comb_with_resets_earns_its_score_in_aer_alone(brief, monkey
     start = solve._start
     monkeypatch.setattr(solve, "_start", lambda slots, n, _, rng: start(slots, n, 2, rng))
     compiled = ml.compile(comb(5, 1, channel__damping=0.1), out="c")
-    assert "reset" in compiled.circuit.names and compiled.circuit.uses == 5
+    assert "reset" in compiled.circuit.names
+    assert compiled.circuit.uses == 5
     assert earned("c", 0.1) == pytest.approx(compiled.score, abs=1e-7)
 
 
 def test_a_comb_too_costly_to_search_gives_way_to_a_shorter_one(brief, monkeypatch):
     monkeypatch.setattr(solve, "_MOST_WORK", 0.4)
     compiled = ml.compile(comb(32, 1), out="c")
-    assert "discards" in compiled.solution.warnings[0] and compiled.circuit.uses == 32
-    assert earned("c", 0) == pytest.approx(compiled.score, abs=1e-7) and compiled.score > 0.85
+    assert "discards" in compiled.solution.warnings[0]
+    assert compiled.circuit.uses == 32
+    assert earned("c", 0) == pytest.approx(compiled.score, abs=1e-7)
+    assert compiled.score > 0.85
 
 
 def test_without_a_bound_it_says_so(brief):
     solution = ml.solve(comb(5, 0, prior=ml.Uniform(low=0, high=1)))
-    assert solution.bound is solution.gap is None and "may not be the best" in solution.warnings[0]
+    assert solution.bound is solution.gap is None
+    assert "may not be the best" in solution.warnings[0]
 
 
 def test_a_device_that_declares_no_reset_gets_none(brief, brief_tuning):
@@ -83,7 +89,8 @@ def test_a_device_that_declares_no_reset_gets_none(brief, brief_tuning):
 
     problem = sharp(5, 1, channel__damping=0.25)
     tuned = tune_round(problem, bench_of(problem, ml.Capabilities(reset=False)), effort=0.2)
-    assert "reset" not in tuned.compiled.circuit.names and tuned.compiled.circuit.uses == 5
+    assert "reset" not in tuned.compiled.circuit.names
+    assert tuned.compiled.circuit.uses == 5
     with pytest.raises(ml.InputError, match="does not declare `reset`"):
         bench_of(problem, ml.Capabilities()).target.place(ml.compile(problem).circuit, None)
 

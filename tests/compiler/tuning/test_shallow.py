@@ -13,7 +13,7 @@ from qiskit_aer import noise
 import metroloop as ml
 from metroloop.cli.main import app
 
-pytestmark = pytest.mark.usefixtures("brief_tuning")
+briefly = pytest.mark.usefixtures("brief_tuning")
 DAMPED = {"channel__damping": 0.3, "strategy__copies": 2, "device__two_qubit_error": 0.01}
 
 
@@ -23,6 +23,7 @@ def depolarizing(error):
     return model
 
 
+@briefly
 @pytest.mark.parametrize("kind", ["parallel", "sequential"])
 def test_the_exported_file_earns_its_score_in_aer_alone(kind):
     starter("phase")
@@ -30,12 +31,14 @@ def test_the_exported_file_earns_its_score_in_aer_alone(kind):
     words = ["compile", "phase.toml", "--tune", "--out=c", "--json", f"--set=strategy.kind={kind}"]
     found = json.loads(CliRunner().invoke(app, words + settings).stdout)
     # An independent search reached 0.8031, and two greedy rounds reach 0.8023.
-    assert found["noisy_score"] > 0.8031 and found["two_qubit_gates"] < 10
+    assert found["noisy_score"] > 0.8031
+    assert found["two_qubit_gates"] < 10
     assert earned("c", 0.3, depolarizing(0.01)) == pytest.approx(found["noisy_score"], abs=1e-8)
     assert earned("c", 0.3) == pytest.approx(found["score"], abs=1e-8)
     assert json.loads(Path("c/protocol.json").read_text())["noisy_score"] == found["noisy_score"]
 
 
+@briefly
 def test_on_a_backend_it_is_native_and_earns_its_score_under_aers_model():
     from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
@@ -50,23 +53,31 @@ def test_on_a_backend_it_is_native_and_earns_its_score_under_aers_model():
     for qubits, error in noise.device.basic_device_readout_errors(backend.properties()):
         model.add_readout_error(error, qubits, warnings=False)  # Aer's own are symmetric.
     score = earned("c", 0, model, shots=50_000)
-    assert compiled.two_qubit_gates and compiled.score > compiled.noisy_score + 0.01
+    assert compiled.two_qubit_gates
+    assert compiled.score > compiled.noisy_score + 0.01
     assert score == pytest.approx(compiled.noisy_score, abs=2e-3)
 
 
+@briefly
 def test_without_noise_it_is_optimal_with_few_gates():
     problem = starter("phase", strategy__kind="sequential", strategy__copies=3)
     compiled = ml.compile(problem, tune=True)
     assert compiled.score == pytest.approx(np.cos(np.pi / 10) ** 2, abs=1e-6)
-    assert compiled.two_qubit_gates == 2 and compiled.noisy_score == pytest.approx(compiled.score)
+    assert compiled.two_qubit_gates == 2
+    assert compiled.noisy_score == pytest.approx(compiled.score)
 
 
 def test_readout_errors_are_outvoted():
-    """Three qubits with errors of 0.1 vote wrongly with probability 0.028."""
+    """Three qubits with errors of 0.1 vote wrongly with probability 0.028.
+
+    One gate earns nothing, so no climb leads from the plain circuit to the vote: a random start has
+    to land near it. That takes the whole search, since a brief one has too few starts.
+    """
     compiled = ml.compile(starter("phase", device__readout_error=0.1), tune=True)
     assert compiled.noisy_score == pytest.approx(0.5 + 0.25 * (1 - 2 * 0.028), abs=1e-6)
 
 
+@briefly
 def test_gates_and_ancillas_are_limits():
     for most in 0, 2:
         problem = starter("phase", **DAMPED, strategy__gates=most)
@@ -78,6 +89,7 @@ def test_gates_and_ancillas_are_limits():
         ml.compile(starter("phase", **DAMPED, strategy__kind="general"), tune=True)
 
 
+@briefly
 def test_a_users_cost_and_progress():
     cost = ml.PythonCost(
         function=lambda t, e: np.cos((t[0] - e[0]) / 2) ** 2, sense="maximize", space="circle"
@@ -94,8 +106,7 @@ def test_a_users_cost_and_progress():
 @pytest.mark.parametrize(
     ("damping", "error", "score", "gates"), [(0.5, 0.003, 0.4904, 30), (0, 0, 0.6545080, 25)]
 )
-def test_su2_with_the_whole_search(damping, error, score, gates, monkeypatch):
-    monkeypatch.undo()
+def test_su2_with_the_whole_search(damping, error, score, gates):
     problem = ml.Problem(
         ml.SU2(damping=damping),
         ml.Haar(),
@@ -104,9 +115,11 @@ def test_su2_with_the_whole_search(damping, error, score, gates, monkeypatch):
         device=ml.AerDevice(two_qubit_error=error),
     )
     compiled = ml.compile(problem, tune=True)
-    assert compiled.noisy_score > score and compiled.two_qubit_gates <= gates
+    assert compiled.noisy_score > score
+    assert compiled.two_qubit_gates <= gates
 
 
+@briefly
 def test_the_manuals_circuit_runs_in_qiskit():
     page = (ROOT / "docs/circuits.md").read_text()
     starter("phase")

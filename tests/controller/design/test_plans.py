@@ -18,7 +18,8 @@ def test_a_plan_is_followed_with_no_solving_and_then_goes_live(monkeypatch):
         Loop, "decide", lambda loop: solved.append(loop.clock.jobs + 1) or decide(loop)
     )
     result = drive(problem, plan="plan", watch=lambda job, *_: jobs.append(job))
-    assert solved == list(range(4, 41)) and jobs[0].circuit == compiled.circuit
+    assert solved == list(range(4, 41))
+    assert jobs[0].circuit == compiled.circuit
     assert losses(problem, result).max() < 0.1
 
 

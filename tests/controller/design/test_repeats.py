@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from harness import at_random_truth, by_chance, drive, losses, starter
+from harness import drive, generator, seeded, starter
+from pooling import assert_fits, assert_near, assert_rate_at_least, over_prior
 from systems import qiskit_probabilities
 
 import metroloop as ml
@@ -30,14 +31,16 @@ def senses(job):
     [("phase", np.sin(np.pi / 2004) ** 2, 1.9, 12), ("su2", np.sin(np.pi / 1003) ** 2, 4, 5)],
 )
 def test_the_error_nears_the_heisenberg_limit(name, limit, most, seeds):
-    runs = [at_random_truth(budgeted(name, 1000), seed) for seed in range(seeds)]
-    true, claimed = np.array([losses(run, drive(run)) for run in runs]).T / limit
-    assert 1 < np.median(claimed) < most and true.max() < 20
+    runs = over_prior(budgeted(name, 1000), seeds)
+    true, claimed = np.array([run.losses for run in runs]).T / limit
+    assert 1 < np.median(claimed) < most
+    # A run may end on a wrong fringe, but seldom.
+    assert_rate_at_least(true < 20, 0.95)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_budget_is_spent_but_never_overspent(seed):
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     uses, duration, overhead = int(rng.integers(5, 400)), rng.uniform(1e-4, 3e-3), 7e-6
     budget = [{"run__uses": uses}, {"run__duration": duration}]
     keys = [*budget, budget[0] | budget[1]][seed % 3] | {"run__shots": int(rng.integers(1, 9))}
@@ -52,7 +55,8 @@ def test_a_budget_is_spent_but_never_overspent(seed):
     assert result.uses == shots @ counts <= keys.get("run__uses", np.inf)
     assert result.duration == pytest.approx(shots @ (overhead + counts * times))
     left = keys.get("run__duration", np.inf) - result.duration
-    assert result.finished and left >= 0
+    assert result.finished
+    assert left >= 0
     assert result.uses == keys.get("run__uses") or left < overhead + min(problem.channel.times)
 
 
@@ -81,7 +85,6 @@ def test_only_the_allowed_controls_come_between_uses_and_the_likelihood_is_the_c
     assert all(abs(gate.matrix()[0, 1]) < 1e-9 for gate in between) == (control != "any")
 
 
-@by_chance
 def test_repeats_level_off_under_noise_and_lose_nothing():
     def run(noise, repeats):
         keys = {"channel__depolarizing": noise, "strategy__repeats": repeats, "run__shots": 20}
@@ -91,8 +94,10 @@ def test_repeats_level_off_under_noise_and_lose_nothing():
 
     # The information for each use, k (1 - p)^2k, peaks at k = 1 / 2p.
     (faint, many), (strong, few) = run(0.03, 1000), run(0.5, 1000)
-    assert 8 <= many <= 25 and few == 1
-    assert faint < 0.25 * run(0.03, 1)[0] and strong < 1.05 * run(0.5, 1)[0]
+    assert 8 <= many <= 25
+    assert few == 1
+    assert faint < 0.25 * run(0.03, 1)[0]
+    assert strong < 1.05 * run(0.5, 1)[0]
 
 
 def test_a_noisy_control_is_left_out_when_it_only_costs():
@@ -102,7 +107,8 @@ def test_a_noisy_control_is_left_out_when_it_only_costs():
     controller = ml.Controller(problem, capabilities=ml.Capabilities(qubits=1, calibration=noisy))
     for _ in range(8):
         controller.ingest(job := controller.suggest(), device.run(job))
-    assert senses(job) > 30 and len(job.circuit.gates) <= senses(job) + 2
+    assert senses(job) > 30
+    assert len(job.circuit.gates) <= senses(job) + 2
 
 
 def test_a_users_qutrit_channel_is_repeated():
@@ -115,8 +121,9 @@ def test_a_users_qutrit_channel_is_repeated():
         run=ml.RunSettings(uses=400, particles=500),
         device=ml.AerDevice(truth=0.8),
     )
-    result = drive(problem)
-    assert abs(result.estimate[0] - 0.8) < 3 * result.uncertainty[0] < 3 * 0.4 / 400**0.5
+    result = drive(seeded(problem))
+    assert result.uncertainty[0] < 0.4 / 400**0.5
+    assert_near(result, 0.8)
 
 
 @pytest.mark.parametrize(
@@ -140,16 +147,17 @@ def test_a_plan_and_a_study_repeat_too():
     uses = []
     drive(problem, plan="plan", watch=lambda job, *_: uses.append(senses(job)))
     exact, single = (ml.study(problem.changed({"strategy.repeats": k}), workers=1) for k in (16, 1))
-    assert max(uses) > 1 and exact.scores[-1] > single.scores[-1]
+    assert max(uses) > 1
+    assert exact.scores[-1] > single.scores[-1]
     # No protocol of 96 uses does better.
     assert exact.scores[-1] < np.cos(np.pi / 196) ** 2
 
 
 @pytest.mark.parametrize(("name", "bound"), [("gate", 2.7e-8), ("t1", 7.7e-4), ("rabi", 2.34e5)])
-@by_chance
 def test_the_lab_starters_end_near_their_cramer_rao_bounds(name, bound):
     """gate: 1 / (shots (64 contrast)²); t1: 1.544 / shots; rabi: (e / 2π t2)² / shots."""
     problem = starter(name, run__particles=2000)
     result = drive(problem)
-    assert bound < result.expected_score < 1.35 * bound and not result.warnings
-    assert abs(result.estimate[0] - problem.device.truth[0]) < 3 * result.uncertainty[0]
+    assert bound < result.expected_score < 1.35 * bound
+    assert_near(result, problem.device.truth)
+    assert_fits(result)

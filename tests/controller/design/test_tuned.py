@@ -2,7 +2,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from harness import drive, losses, starter
+from harness import LOST_CONTRAST, diagnosis, drive, finish, generator, starter
+from pooling import assert_near
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator
 from qiskit_aer import noise
 
@@ -43,7 +44,8 @@ def test_rounds_play_shallow_circuits_and_the_likelihood_is_theirs():
     problem = noisy(strategy__kind="sequential", run__rounds=3)
     result, jobs = jobs_of(problem, out="run")
     assert max(job.circuit.two_qubit_gates for job in jobs) < 15
-    assert len({job.circuit for job in jobs}) == len(jobs) and result.uses == 6
+    assert len({job.circuit for job in jobs}) == len(jobs)
+    assert result.uses == 6
     assert any(job.circuit.uses == 2 for job in jobs)
     # The posterior is a trigonometric polynomial of degree 6.
     angles, weights = np.linspace(0, 2 * np.pi, 8, endpoint=False), np.ones(8)
@@ -72,7 +74,8 @@ def test_copies_are_spent_no_worse_than_one_use_at_a_time(alone, paired):
         ml.study(noisy(copies=copies, strategy__ancillas=0, **limit), workers=1).scores
         for copies, limit in ((1, alone), (2, paired))
     )
-    assert double[-1] > single[-1] - 2e-4 and len(double) == (len(single) + 1) // 2
+    assert double[-1] > single[-1] - 2e-4
+    assert len(double) == (len(single) + 1) // 2
 
 
 def narrow(**keys):
@@ -98,12 +101,13 @@ def test_a_lost_job_keeps_its_place_in_the_round():
         job = controller.suggest()
         controller.ingest(job, device.run(job) if job.id % 2 == 0 else {})
         rounds.append(job.round)
-    assert rounds == [1] * 4 and controller.report().shots == 2
+    assert rounds == [1] * 4
+    assert controller.report().shots == 2
 
 
 def test_a_fringe_that_two_uses_in_a_row_cannot_see_is_ruled_out():
     """They tell more of the angle than two shots do, but the same of θ and θ + π."""
-    core = np.random.default_rng(0).normal(2, 0.1, 300)
+    core = generator(0).normal(2, 0.1, 300)
     prior = ml.Samples.of(np.r_[core, core + np.pi], np.repeat([1, 2e-3], 300), discrete=True)
     problem = noisy(prior=prior, device__qubits=1, strategy__kind="sequential", run__rounds=6)
     _, jobs = jobs_of(problem, out="run")
@@ -139,12 +143,11 @@ def test_tuned_runs_challenge_the_model(gates):
     problem = noisy(prior=ml.Gaussian(mean=2, std=0.01), strategy__ancillas=1, **keys)
     device = ml.open_device(problem.changed({"channel.dephasing": 0.2}))
     controller, jobs = ml.Controller(problem, capabilities=device.capabilities()), []
-    while not controller.finished:
-        jobs.append(controller.suggest())
-        controller.ingest(jobs[-1], device.run(jobs[-1]))
-    assert any("does not fit" in warning for warning in controller.report().warnings)
+    finish(controller, device, lambda job, *_: jobs.append(job))
+    assert diagnosis(controller) in LOST_CONTRAST
     right, opposite = (chances(jobs[21], problem.channel.kraus([a]), 0) for a in (2, 2 + np.pi))
-    assert right.max() > 0.9 and opposite[right.argmax()] < 0.1
+    assert right.max() > 0.9
+    assert opposite[right.argmax()] < 0.1
     assert gates is None or not any(job.circuit.two_qubit_gates for job in jobs)
 
 
@@ -153,7 +156,8 @@ def test_a_plan_starts_with_a_tuned_circuit():
     for tune, rounds in (False, 1), (True, 2):
         compiled = ml.compile(problem, out="plan", rounds=rounds, tune=tune)
         result, jobs = jobs_of(problem, plan="plan")
-        assert (jobs[0].circuit == compiled.circuit) == tune and result.rounds == 3
+        assert (jobs[0].circuit == compiled.circuit) == tune
+        assert result.rounds == 3
         assert jobs[0].circuit.two_qubit_gates <= 2
 
 
@@ -161,9 +165,10 @@ def test_times_are_chosen_within_a_duration():
     keys = {"run__duration": 0.01, "run__shots": 20, "strategy__overhead": 2e-5}
     problem = starter("ramsey", strategy__copies=2, device__two_qubit_error=0.01, **keys)
     result, jobs = jobs_of(problem.changed({"run.particles": 1000}))
-    assert 0.0099 < result.duration <= 0.01 and max(job.time for job in jobs) >= 30e-6
-    true, claimed = losses(problem, result)
-    assert true < 16 * claimed < 16 * 1000**2
+    assert 0.0099 < result.duration <= 0.01
+    assert max(job.time for job in jobs) >= 30e-6
+    assert result.uncertainty[0] < 1000
+    assert_near(result, problem.device.truth)
 
 
 def test_gates_limit_the_rounds_of_one_copy():

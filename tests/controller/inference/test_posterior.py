@@ -1,6 +1,17 @@
 import numpy as np
 import pytest
-from harness import at_random_truth, by_chance, drive, losses, starter
+from harness import at_random_truth, drive, generator, losses, seeded, starter
+from pooling import (
+    FEW,
+    NEAR,
+    assert_fits,
+    assert_rate_at_least,
+    least_mean_square,
+    most_mean_square,
+    over_prior,
+    over_seeds,
+    run_once,
+)
 
 import metroloop as ml
 from metroloop.compiler.circuits.circuit import Gate
@@ -10,46 +21,41 @@ from metroloop.controller.inference.posterior import Posterior
 IDEAL = {"device__kind": "ideal", "run__particles": 2000}
 
 
-def many(problem, seeds, world=None):
-    problems = [at_random_truth(problem, seed) for seed in range(seeds)]
-    return [(p, drive(p, world)) for p in problems]
-
-
 def posterior_of(problem):
     drive(problem, out="run")
     stored = ml.load_run("run", problem=problem)
-    assert np.isfinite(stored.points).all() and stored.weights.sum() == pytest.approx(1)
+    assert np.isfinite(stored.points).all()
+    assert stored.weights.sum() == pytest.approx(1)
     return stored
 
 
 @pytest.mark.parametrize("seeds", [20, pytest.param(200, marks=pytest.mark.slow)])
 def test_su2_approaches_the_quantum_limit_and_knows_its_error(seeds):
-    true, claimed = 300 * np.mean(
-        [losses(*run) for run in many(starter("su2", **IDEAL), seeds)], axis=0
-    )
+    runs = over_prior(starter("su2", **IDEAL), seeds)
+    true, claimed = 300 * np.mean([run.losses for run in runs], axis=0)
     assert claimed == pytest.approx(0.75, abs=0.05)
     # The infidelity is χ² with three degrees of freedom.
-    assert true < 1 and abs(true / claimed - 1) < 2.5 * np.sqrt(2 / 3 / seeds)
+    assert least_mean_square(3 * seeds) < true / claimed < most_mean_square(3 * seeds)
 
 
 @pytest.mark.parametrize("truth", [0.01, 6.28])
-@by_chance
 def test_a_phase_at_the_seam(truth):
     problem = starter("phase", device__truth=truth, run__rounds=20, run__shots=10, **IDEAL)
-    results = [drive(problem.changed({"run.seed": seed})) for seed in range(10)]
+    results = [run.result for run in over_seeds(problem, 20)]
     assert np.median([r.uncertainty[0] for r in results]) == pytest.approx(200**-0.5, rel=0.15)
     assert np.median([r.region.high[0] - r.region.low[0] for r in results]) < 0.32
     for theta in (truth, truth - 2 * np.pi):
-        assert sum(result.region.contains([theta]) for result in results) >= 8
+        assert_rate_at_least([result.region.contains([theta]) for result in results], 0.95)
     assert not any(result.region.contains([np.pi]) for result in results)
 
 
-@by_chance
 def test_a_gate_at_the_edge_of_its_chart():
     truth = np.array([0.6, 0, 0.8]) * np.pi / 2
-    result = drive(starter("su2", device__truth=truth, run__rounds=30, run__shots=30, **IDEAL))
-    assert result.region.radius < 0.06
-    assert result.region.contains(truth) and result.region.contains(-truth)
+    problem = starter("su2", device__truth=truth, run__rounds=30, run__shots=30, **IDEAL)
+    regions = [run.result.region for run in over_seeds(problem, FEW)]
+    assert np.median([region.radius for region in regions]) < 0.06
+    for theta in (truth, -truth):
+        assert_rate_at_least([region.contains(theta) for region in regions], 0.95)
 
 
 def test_one_parameter_matches_bayes_rule_on_a_fine_grid():
@@ -68,8 +74,8 @@ def test_one_parameter_matches_bayes_rule_on_a_fine_grid():
 def test_ramsey_error_falls_nearly_as_one_over_the_total_time():
     times = list(0.5e-6 * 1.6 ** np.arange(22))
     problem = starter("ramsey", run__rounds=60, channel__t2=None, channel__time=times, **IDEAL)
-    slopes = []
-    for seed in range(6):
+    slopes, covered = [], []
+    for seed in range(FEW):
         trace = []
         run = at_random_truth(problem, seed)
         result = drive(
@@ -77,20 +83,20 @@ def test_ramsey_error_falls_nearly_as_one_over_the_total_time():
         )
         spent, errors = np.array(trace).T
         slopes.append(np.polyfit(np.log(np.cumsum(spent)[8:]), np.log(errors[8:]), 1)[0])
-        assert abs(result.estimate[0] - run.device.truth[0]) < 4 * result.uncertainty[0]
+        covered.append(result.region.contains(run.device.truth))
     assert np.median(slopes) < -0.8
+    assert_rate_at_least(covered, 0.95)
 
 
-@pytest.mark.parametrize(("name", "limit"), [("su2", 0.75), ("phase", 0.25)])
-@by_chance
-def test_100_000_shots_in_large_batches_stay_near_the_limit(name, limit):
-    runs = many(starter(name, run__rounds=20, run__shots=5000, **IDEAL), 12)
-    true, claimed = 1e5 * np.mean([losses(*run) for run in runs], axis=0)
-    assert claimed == pytest.approx(limit, rel=0.15) and true < 2 * limit
-    assert min(result.effective_sample_size for _, result in runs) > 500
+@pytest.mark.parametrize(("name", "limit", "angles"), [("su2", 0.75, 3), ("phase", 0.25, 1)])
+def test_100_000_shots_in_large_batches_stay_near_the_limit(name, limit, angles):
+    runs = over_prior(starter(name, run__rounds=20, run__shots=5000, **IDEAL), 12)
+    true, claimed = 1e5 * np.mean([run.losses for run in runs], axis=0)
+    assert claimed == pytest.approx(limit, rel=0.15)
+    assert true / claimed < most_mean_square(angles * len(runs))
+    assert min(run.result.effective_sample_size for run in runs) > 500
 
 
-@by_chance
 def test_two_modes_stay_two_on_the_circle():
     stored = posterior_of(starter("phase", channel__time=2, run__rounds=40, run__shots=50, **IDEAL))
     for mode in (2, 2 + np.pi):
@@ -108,18 +114,21 @@ def test_two_modes_stay_two_beside_a_parameter_that_the_data_cannot_see():
         run=ml.RunSettings(rounds=30, shots=50, particles=3000),
         device=ml.IdealDevice(truth=[1, 0.9]),
     )
-    stored = posterior_of(problem)
+    stored = posterior_of(seeded(problem))
     shares = [stored.weights[abs(stored.points[:, 0] - mode) < 0.2].sum() for mode in (-1, 1)]
-    assert sum(shares) > 0.98 and min(shares) > 0.35
+    assert sum(shares) > 0.98
+    assert min(shares) > 0.35
     assert stored.result.uncertainty[1] == pytest.approx(12**-0.5, rel=0.1)
-    assert stored.points[:, 1].min() >= 0 and stored.points[:, 1].max() <= 1
+    assert stored.points[:, 1].min() >= 0
+    assert stored.points[:, 1].max() <= 1
 
 
 @pytest.mark.parametrize("name", ["su2", "phase", "thermometry"])
 def test_fifty_particles_survive(name):
     problem = starter(name, device__kind="ideal", run__particles=50, run__rounds=60, run__shots=5)
     result = posterior_of(problem).result
-    assert losses(problem, result).max() < 0.1 and min(result.uncertainty) > 0
+    assert losses(problem, result).max() < 0.1
+    assert min(result.uncertainty) > 0
     assert any("run.particles" in warning for warning in result.warnings) == (name == "su2")
 
 
@@ -127,7 +136,8 @@ def test_a_truth_on_the_edge_of_the_prior():
     stored = posterior_of(
         starter("thermometry", device__truth=20, run__rounds=50, run__shots=200, **IDEAL)
     )
-    assert stored.points.max() <= 20 and stored.result.estimate[0] > 19
+    assert stored.points.max() <= 20
+    assert stored.result.estimate[0] > 19
 
 
 def test_an_impossible_outcome_leaves_no_nan_and_is_reported():
@@ -144,47 +154,31 @@ def test_an_impossible_outcome_leaves_no_nan_and_is_reported():
 
 
 def test_samples_of_a_density_are_refined_but_a_few_values_stay_exact():
-    draws = np.random.default_rng(0).normal(1, 0.3, 200)
-    run, device = ml.RunSettings(rounds=20, shots=5000, particles=1000), ml.IdealDevice(truth=1.1)
-    result = drive(ml.Problem(ml.Phase(), ml.Samples.of(draws), ml.MSE(), run=run, device=device))
-    assert result.uncertainty[0] == pytest.approx(1e5**-0.5, rel=0.25)
-    few = drive(
-        ml.Problem(ml.Phase(), ml.Samples.of([0.2, 1.1, 3]), ml.MSE(), run=run, device=device)
-    )
-    assert few.estimate[0] == pytest.approx(1.1, abs=1e-9)
+    def result_for(samples):
+        run = ml.RunSettings(rounds=20, shots=5000, particles=1000)
+        device, prior = ml.IdealDevice(truth=1.1), ml.Samples.of(samples)
+        return drive(seeded(ml.Problem(ml.Phase(), prior, ml.MSE(), run=run, device=device)))
+
+    draws = generator(0).normal(1, 0.3, 200)
+    assert result_for(draws).uncertainty[0] == pytest.approx(1e5**-0.5, rel=0.25)
+    assert result_for([0.2, 1.1, 3]).estimate[0] == pytest.approx(1.1, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", ["phase", "su2"])
-@by_chance
 def test_drift_tracks_a_moving_parameter(name):
-    problem = starter(
-        name, run__rounds=150, run__shots=10, run__drift=0.03, device__drift=0.03, **IDEAL
-    )
-    held = []
-    result = drive(problem, watch=lambda j, c, d: held.append(c.report().region.contains(d.truth)))
-    assert np.mean(held) > 0.85 and not result.warnings
-    assert "does not fit" in drive(problem.changed({"run.drift": None})).warnings[0]
-
-
-@pytest.mark.parametrize(
-    ("name", "changes", "world"),
-    [
-        ("su2", {}, {"channel.depolarizing": 0.1}),
-        ("phase", {}, {"channel.depolarizing": 0.1}),
-        ("phase", {"prior__high": 1.5}, {"device.truth": 2.2}),
-        ("phase", {"prior__high": 1.5, "run__shots": 1, "run__rounds": 400}, {"device.truth": 2.2}),
-        ("thermometry", {}, {"device.truth": 0.3}),
-    ],
-)
-@by_chance
-def test_a_model_that_does_not_fit_is_reported(name, changes, world):
-    problem = starter(name, **{"run__rounds": 100, "run__shots": 20} | changes, **IDEAL)
-    assert all("does not fit" in " ".join(result.warnings) for _, result in many(problem, 3, world))
+    """Over a walk that is several error bars long. test_coverage.py has the error bar itself."""
+    keys = {"run__rounds": 150, "run__shots": 10, "run__drift": 0.03, "device__drift": 0.03}
+    run = run_once(starter(name, **keys | IDEAL))
+    assert max(run.result.uncertainty) < 0.03 * 150**0.5 / 2
+    assert np.abs(run.z).max() < NEAR
+    assert_fits(run.result)
 
 
 def test_a_run_stops_at_its_target_precision():
     result = drive(starter("phase", run__precision=0.1, **IDEAL))
-    assert result.finished and 80 < result.rounds < 130 and result.uncertainty[0] <= 0.1
+    assert result.finished
+    assert 80 < result.rounds < 130
+    assert result.uncertainty[0] <= 0.1
     short = drive(starter("phase", run__precision=0.01, run__rounds=5, **IDEAL))
     assert "was not reached" in short.warnings[0]
 
@@ -193,7 +187,7 @@ def test_a_run_stops_at_its_target_precision():
 def test_the_kept_likelihood_is_that_of_all_the_readings(sizes):
     unknown = {"kind": "log_uniform", "low": 20e-6, "high": 500e-6}
     problem = starter("ramsey").changed({"nuisance.t2": unknown, "run.particles": 1500})
-    apparatus, rng = Apparatus(problem, ml.Capabilities()), np.random.default_rng(0)
+    apparatus, rng = Apparatus(problem, ml.Capabilities()), generator(0)
     turn = Gate("u", (0,), (np.pi / 2, 0.0, 0.0))
     circuit = ml.Circuit((turn, Gate("sense", (0,)), turn), (0,))
     posterior, readings, renewals = Posterior.from_prior(problem, rng), [], 0

@@ -18,7 +18,8 @@ def test_slopes_are_those_of_weighted_least_squares(size):
     covariance = np.cov(offsets.T, aweights=shares, bias=True)
     slopes, spreads = np.empty((4, size)), np.empty((2, size, size))
     kernels.regress(slopes, spreads, offsets, shares, table, picks)
-    assert slopes == pytest.approx(expected, rel=1e-5) and np.allclose(spreads[0], covariance)
+    assert slopes == pytest.approx(expected, rel=1e-5)
+    assert np.allclose(spreads[0], covariance)
 
 
 @pytest.mark.parametrize("most", [0.1, 100.0])

@@ -5,12 +5,26 @@ import tomllib
 
 import numpy as np
 import pytest
-from harness import by_chance, drive, starter
+from harness import DRIFTING, LOST_CONTRAST, SEED_SHIFT, diagnosis, drive, finish, seeded, starter
+from pooling import (
+    FEW,
+    NEAR,
+    Run,
+    assert_fits,
+    assert_near,
+    assert_rate_at_least,
+    over_prior,
+    over_seeds,
+)
 
 import metroloop as ml
 from metroloop.controller.inference import history
 
 RUN = {"device__kind": "ideal", "run__particles": 2000, "run__shots": 20}
+#: Quick runs with so many shots that each fault here has odds far beyond `SOUND_MISFIT`.
+QUICK = {"device__kind": "ideal", "run__particles": 500, "run__rounds": 40, "run__shots": 200}
+#: A device that declares no noise, whatever it does.
+UNDECLARED = ml.Capabilities(qubits=1)
 
 
 def two_lines(theta, time):
@@ -20,13 +34,11 @@ def two_lines(theta, time):
     return [size * np.diag([1, sign * turn]) for turn in turns for sign, size in sizes.items()]
 
 
-def warning_of(problem, **world):
-    """On a device that does `world`, and declares no noise."""
-    device = ml.open_device(problem.changed({k.replace("__", "."): v for k, v in world.items()}))
-    controller = ml.Controller(problem, capabilities=ml.Capabilities(qubits=1))
-    while not controller.finished:
-        controller.ingest(job := controller.suggest(), device.run(job))
-    return " ".join(controller.report().warnings)
+def warning_of(runs, faults, rate=0.95):
+    """All but a few runs notice a fault, and at this rate one of `faults`. The first's warning."""
+    assert_rate_at_least([run.fault is not None for run in runs], 0.95)
+    assert_rate_at_least([run.fault in faults for run in runs], rate)
+    return " ".join(next(run for run in runs if run.fault in faults).result.warnings)
 
 
 def mended(problem, warning):
@@ -35,64 +47,122 @@ def mended(problem, warning):
     return problem.changed({f"nuisance.{k}": v for k, v in tomllib.loads(line).items()})
 
 
+def assert_mends(problem, warning, world):
+    result = drive(mended(problem, warning).changed(world | {"run.particles": 2000}))
+    assert_near(result, problem.device.truth)
+    assert_fits(result)
+
+
 @pytest.mark.parametrize(
-    ("name", "world", "cause"),
+    ("name", "world", "fault", "cause"),
     [
-        ("ramsey", {"channel__t2": 70e-6}, "T2 is shorter"),
-        ("rabi", {"channel__t2": 7e-6}, "T2 is shorter"),
-        ("gate", {"channel__depolarizing": 0.01}, "noisier than stated"),
-        ("ramsey", {"device__readout_error": [0.02, 0.25]}, "readout is worse"),
-        ("t1", {"device__readout_error": [0.2, 0.0]}, "readout is worse"),
+        ("ramsey", {"channel.t2": 70e-6}, "fading", "T2 is shorter"),
+        ("rabi", {"channel.t2": 7e-6}, "fading", "T2 is shorter"),
+        ("gate", {"channel.depolarizing": 0.01}, "fading", "noisier than stated"),
+        ("t1", {"device.readout_error": [0.2, 0.0]}, "readout", "readout is worse"),
     ],
 )
-@by_chance
-def test_a_fault_is_named_and_the_suggested_line_mends_it(name, world, cause):
-    problem = starter(name, device__readout_error=0, **RUN)
-    warning = warning_of(problem, **world)
+def test_a_fault_is_named_and_the_suggested_line_mends_it(name, world, fault, cause):
+    problem = starter(name, device__readout_error=0, **QUICK)
+    warning = warning_of(over_seeds(problem, FEW, world, capabilities=UNDECLARED), {fault})
     assert cause in warning
-    changes = {key.replace("__", "."): value for key, value in world.items()}
-    result = drive(mended(problem, warning).changed(changes | {"run.rounds": 40}))
-    assert abs(result.estimate[0] - problem.device.truth[0]) < 3 * result.uncertainty[0]
-    assert not result.warnings
+    assert_mends(problem, warning, world)
 
 
-@by_chance
-def test_two_lines_an_inverted_readout_and_a_tilted_axis_are_called_that():
-    ramsey = starter("ramsey", **RUN)
-    channel = ml.PythonChannel(model=two_lines, time=ramsey.channel.time)
-    assert "when there are two lines" in warning_of(ramsey, channel=channel)
-    short = ramsey.changed({"run.rounds": 15})
-    assert "readout is inverted" in warning_of(short, device__readout_error=[0.97, 0.97])
-    gate = starter("gate", device__readout_error=0, **RUN)
-    assert "axis is off" in warning_of(gate, channel__tilt=0.6)
+def test_a_worse_readout_of_a_fringe_is_named_and_the_suggested_line_mends_it():
+    """It looks much like a steady loss of contrast, whose warning names the readout first too."""
+    problem = starter("ramsey", **QUICK | {"run__rounds": 60, "run__shots": 20})
+    world = {"device.readout_error": [0.02, 0.25]}
+    runs = over_seeds(problem, 12, world, capabilities=UNDECLARED)
+    warning = warning_of(runs, {"readout", "noise"}, rate=0.8)
+    assert "Most likely the readout is worse" in warning
+    assert_mends(problem, warning, world)
 
 
-@by_chance
+def test_two_lines_are_called_that():
+    """The other runs see only that the contrast fades, whose warning names two lines last."""
+    problem = starter("ramsey", **QUICK)
+    world = {"channel": ml.PythonChannel(model=two_lines, time=problem.channel.time)}
+    runs = over_seeds(problem, 12, world, capabilities=UNDECLARED)
+    assert "when there are two lines" in warning_of(runs, {"beats"}, rate=0.6)
+
+
+def test_an_inverted_readout_is_called_that():
+    problem = starter("ramsey", **QUICK | {"run__rounds": 15, "run__shots": 20})
+    world = {"device.readout_error": [0.97, 0.97]}
+    runs = over_seeds(problem, FEW, world, capabilities=UNDECLARED)
+    assert "readout is inverted" in warning_of(runs, {"inverted"})
+
+
+def test_a_tilted_axis_is_seen_as_lost_contrast_and_offered_as_its_cause():
+    problem = starter("gate", device__readout_error=0, **QUICK)
+    runs = over_seeds(problem, FEW, {"channel.tilt": 0.6}, capabilities=UNDECLARED)
+    assert "axis is off" in warning_of(runs, LOST_CONTRAST)
+
+
+@pytest.mark.parametrize("name", ["su2", "phase"])
+def test_depolarizing_is_called_noise(name):
+    problem = starter(name, **QUICK | {"run__rounds": 30, "run__particles": 1000})
+    runs = over_prior(problem, FEW, {"channel.depolarizing": 0.1})
+    assert "noisier than stated" in warning_of(runs, {"noise"})
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "truth"),
+    [
+        ("phase", {"prior__high": 1.5, "run__shots": 1, "run__rounds": 300}, 2.2),
+        ("thermometry", {}, 0.3),
+    ],
+)
+def test_a_truth_outside_the_prior_is_called_that(name, changes, truth):
+    runs = over_seeds(starter(name, **QUICK | changes), FEW, {"device.truth": truth})
+    assert_rate_at_least([run.fault is not None for run in runs], 0.95)
+    named = ["truth may lie outside the prior" in " ".join(run.result.warnings) for run in runs]
+    assert_rate_at_least(named, 0.8)
+
+
+def test_a_truth_outside_the_prior_is_noticed_in_batches_too():
+    runs = over_seeds(starter("phase", prior__high=1.5, **QUICK), FEW, {"device.truth": 2.2})
+    assert_rate_at_least([run.fault is not None for run in runs], 0.95)
+
+
+@pytest.mark.parametrize("name", ["phase", "su2"])
+def test_a_random_walk_that_the_model_lacks_is_noticed(name):
+    keys = {"run__rounds": 30, "run__particles": 1000, "device__drift": 0.1}
+    runs = over_prior(starter(name, **QUICK | keys), FEW)
+    assert_rate_at_least([run.fault is not None for run in runs], 0.9)
+
+
+class Sliding:
+    """A qubit whose detuning rises by some ten error bars of a whole run every ten rounds."""
+
+    def __init__(self, problem):
+        self.problem = problem
+
+    def run(self, job):
+        now = self.problem.changed({"device.truth": 73e3 + 30 * job.round, "device.drift": 0})
+        return ml.open_device(now).run(job)
+
+
 def test_a_slide_is_noticed_and_can_be_followed():
-    problem = starter("ramsey", **RUN)
-
     def run(problem):
-        controller = ml.Controller(problem)
-        while not controller.finished:
-            job = controller.suggest()
-            now = problem.changed({"device.truth": 73e3 + 12 * job.round, "device.drift": 0})
-            controller.ingest(job, ml.open_device(now).run(job))
-        return controller.report()
+        controller = ml.Controller(problem, capabilities=UNDECLARED)
+        return Run(problem, finish(controller, Sliding(problem)), diagnosis(controller))
 
-    (warning,) = run(problem).warnings
+    problem = starter("ramsey", **QUICK)
+    warning = warning_of([run(seeded(problem, seed)) for seed in range(FEW)], DRIFTING, rate=0.9)
     assert "drifts" in warning
-    result = run(mended(problem, warning))
-    assert abs(result.estimate[0] - 74.2e3) < 3 * result.uncertainty[0]
+    followed = run(mended(problem, warning).changed({"run.particles": 2000}))
+    assert_near(followed.result, 73e3 + 30 * problem.run.rounds)
 
 
-@by_chance
 def test_two_fringes_come_with_the_wait_that_parts_them():
     keys = {"channel__time": 10e-6, "prior__low": 0, "prior__high": 200e3, "run__rounds": 10}
     problem = starter("ramsey", **RUN | keys)
-    (warning,) = drive(problem).warnings
+    warning = " ".join(drive(problem).warnings)
     wait = float(re.search(r"two fringes remain.* a wait of (\S+) in", warning)[1])
     assert np.cos(2 * np.pi * 100e3 * wait) < -0.9
-    assert not drive(problem.changed({"channel.time": [wait, 10e-6]})).warnings
+    assert_fits(drive(problem.changed({"channel.time": [wait, 10e-6]})))
 
 
 def test_a_nuisance_is_drawn_or_given_and_never_read_by_the_controller():
@@ -100,7 +170,9 @@ def test_a_nuisance_is_drawn_or_given_and_never_read_by_the_controller():
     problem = starter("ramsey", run__rounds=50, channel__t2=50e-6, **RUN | unknown)
     result = drive(problem)
     (t2,), (spread,) = result.nuisance["t2"]["estimate"], result.nuisance["t2"]["uncertainty"]
-    assert abs(t2 - 50e-6) < 3 * spread < 50e-6 and len(result.estimate) == 1
+    assert abs(t2 - 50e-6) < NEAR * spread
+    assert spread < 50e-6 / 3
+    assert len(result.estimate) == 1
     assert result.expected_score == pytest.approx(result.uncertainty[0] ** 2)
     told_otherwise = problem.changed({"channel.t2": 400e-6})
     assert drive(told_otherwise, {"channel.t2": 50e-6}).estimate == result.estimate
@@ -129,12 +201,11 @@ def two_rates(weights, **run):
         ml.Uniform(low=[-3, 0.05], high=[3, 0.6]),
         ml.MSE(weights=weights),
         strategy=ml.Strategy(ancillas=0),
-        run=ml.RunSettings(particles=3000, **run),
+        run=ml.RunSettings(particles=3000, seed=1 + SEED_SHIFT, **run),
         device=ml.IdealDevice(truth=[1.3, 0.3]),
     )
 
 
-@by_chance
 def test_the_design_serves_the_parameter_that_has_the_weight():
     first, second = (drive(two_rates(w, rounds=25, shots=40)) for w in ([1, 0], [0, 2]))
     assert first.uncertainty[0] < second.uncertainty[0] / 1.5
@@ -169,4 +240,5 @@ def test_a_backends_own_lifetime_is_measured():
     device = ml.QiskitDevice(backend="fake_manila", probe=0, slot="delay")
     result = drive(starter("t1", run__rounds=4, run__shots=1000).changed({"device": device}))
     truth = FakeManilaV2().qubit_properties(0).t1
-    assert abs(result.estimate[0] - truth) < 3 * result.uncertainty[0] < 0.1 * truth
+    assert result.uncertainty[0] < 0.1 * truth / 3
+    assert_near(result, truth)

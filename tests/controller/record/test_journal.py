@@ -19,7 +19,8 @@ def test_resuming_does_not_replay_the_whole_run(monkeypatch):
     updates, update = [], Loop.update
     monkeypatch.setattr(Loop, "update", lambda *a, **k: updates.append(update(*a, **k)))
     with ml.Controller.resume("run") as controller:
-        assert controller.report().rounds == 105 and len(updates) <= 20
+        assert controller.report().rounds == 105
+        assert len(updates) <= 20
 
 
 def test_a_run_is_never_overwritten_or_shared():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from harness import DATA, drive
+from pooling import assert_near
 
 import metroloop as ml
 from metroloop.controller.record import journal
@@ -34,7 +35,8 @@ def test_a_run_opens_and_resumes(later_release):
     # Its checkpoint is older than the release, which itself gets these digits from the journal.
     replayed = [0.5297395459694824, -0.4080627365971799, 0.7092900766442617]
     assert stored.result.estimate == pytest.approx(replayed, abs=1e-9)
-    assert stored.result.region.contains(then["estimate"]) and stored.result.shots == then["shots"]
+    assert stored.result.region.contains(then["estimate"])
+    assert stored.result.shots == then["shots"]
     assert ml.resume("old/run", rounds=15).rounds == 15
 
 
@@ -47,7 +49,8 @@ def test_a_run_that_stopped_with_a_job_out_goes_on_with_that_job(later_release):
         assert now.uncertainty == pytest.approx([1634.8], rel=0.01)
         assert (controller.suggest().id, now.shots) == (then["rounds"] + 1, then["shots"])
     end = ml.resume("old/stopped")
-    assert end.finished and abs(end.estimate[0] - 73.2e3) < 3 * end.uncertainty[0]
+    assert end.finished
+    assert_near(end, 73.2e3)
     assert len(ml.export("old/stopped")) == 4
 
 
@@ -70,7 +73,8 @@ def test_the_first_format_is_read_unchanged_and_migrated_whole_when_written_to()
     with ml.Controller.resume("old/run") as controller:
         controller.observe(ml.Circuit((ml.Gate("sense", (0,)),) * 3, (0,)), [1])
     migrated, after = stored()
-    assert (version, migrated) == (1, 2) and after[:-1] == before
+    assert (version, migrated) == (1, 2)
+    assert after[:-1] == before
     assert ml.load_run("old/run").result.uses == 15
 
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from harness import ROOT, by_chance, drive, starter
+from harness import ROOT, drive, generator, seeded, starter
+from pooling import assert_fits, assert_near
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from scipy.stats import norm, poisson
@@ -33,9 +34,8 @@ def narrow(**changes):
     return starter("ramsey", prior__low=0, prior__high=50e3, device__truth=2e4, **changes)
 
 
-@by_chance
 def test_waits_rounded_to_a_clock_are_believed_and_journalled():
-    problem, times = starter("ramsey", run__rounds=50, run__shots=20, run__particles=2000), []
+    problem, times = starter("ramsey", run__rounds=40, run__shots=200, run__particles=2000), []
     device = ml.open_device(problem)
     with ml.Controller(problem, out="run") as controller:
         while not controller.finished:
@@ -44,11 +44,12 @@ def test_waits_rounded_to_a_clock_are_believed_and_journalled():
             job = replace(job, time=times[-1])
             controller.ingest(job, device.run(job))
         result = controller.report()
-    assert abs(result.estimate[0] - 73.2e3) < 3 * result.uncertainty[0] < 500
+    assert result.uncertainty[0] < 500 / 3
+    assert_near(result, 73.2e3)
     records = list(ml.load_run("run").records())
     assert [record.job.time for record in records] == times
     assert records[-1].estimate == result.estimate
-    assert result.duration == pytest.approx(20 * sum(times))
+    assert result.duration == pytest.approx(200 * sum(times))
 
 
 def test_a_changed_circuit_and_the_labs_own_experiments_obey_bayes_rule():
@@ -82,12 +83,13 @@ def test_a_bad_experiment_changes_nothing():
     ]:
         with pytest.raises(ml.InputError, match=words):
             attempt()
-    assert controller.report() == before and controller.suggest() is job
+    assert controller.report() == before
+    assert controller.suggest() is job
 
 
 @pytest.mark.parametrize("shots", [30, 2000])
 def test_soft_readings_obey_bayes_rule(shots):
-    rng, controller = np.random.default_rng(shots), ml.Controller(narrow())
+    rng, controller = generator(shots), ml.Controller(narrow())
     voltages = rng.normal(rng.random(shots) < 0.6, 0.6)
     given = norm.pdf(voltages[:, None], [0, 1], 0.6)
     controller.observe(RAMSEY, ml.Soft(given[:, None, :]), 9e-6)
@@ -105,10 +107,10 @@ def test_summed_photons_obey_bayes_rule(shots, total):
     assert_matches(controller, mixed if shots == 1 else sums)
 
 
-@by_chance
 def test_the_nv_example_nears_the_bound_that_its_light_allows():
     problem = ml.load_problem(ROOT / "examples" / "nv.toml", {"run.particles": 2000})
-    result, times = drive(problem), np.array(problem.channel.times)
+    result, times = drive(seeded(problem)), np.array(problem.channel.times)
     rates = (np.pi * times * np.exp(-times / 2e-6) * 0.01) ** 2 / 0.025 / (times + 3e-6)
-    assert 1 < result.expected_score * 5 * rates.max() < 1.6 and not result.warnings
-    assert abs(result.estimate[0] - 1.37e6) < 3 * result.uncertainty[0]
+    assert 1 < result.expected_score * 5 * rates.max() < 1.6
+    assert_near(result, 1.37e6)
+    assert_fits(result)

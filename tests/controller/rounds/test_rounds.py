@@ -2,7 +2,8 @@ import itertools
 
 import numpy as np
 import pytest
-from harness import drive, losses, starter
+from harness import drive, generator, losses, seeded, starter
+from pooling import assert_near
 
 import metroloop as ml
 from metroloop.compiler.problem.quadrature import integrate_prior
@@ -16,7 +17,7 @@ SMALL = {"run__particles": 1000}
 def test_a_seed_repeats_a_run_exactly():
     problem = starter("noisy-su2", run__rounds=40, **SMALL)
     assert drive(problem) == drive(problem)
-    assert drive(problem).estimate != drive(problem.changed({"run.seed": 2})).estimate
+    assert drive(problem).estimate != drive(seeded(problem, 2)).estimate
 
 
 def test_every_form_of_outcomes_means_the_same():
@@ -60,7 +61,8 @@ def test_the_fixed_policy_keeps_its_first_circuit_and_converges(readout):
         "su2", run__policy="fixed", run__rounds=20, run__shots=100, device__readout_error=readout
     )
     result = drive(problem, watch=lambda job, *_: circuits.add(job.circuit))
-    assert len(circuits) == 1 and losses(problem, result).max() < 0.01
+    assert len(circuits) == 1
+    assert losses(problem, result).max() < 0.01
 
 
 def test_a_phase_round_uses_no_ancilla():
@@ -83,7 +85,7 @@ def test_two_copies_a_round_beat_the_limit_of_single_ones(kind, device):
         **SMALL,
     )
     result = drive(problem)
-    assert abs(result.estimate[0] - 2) < 3 * result.uncertainty[0]
+    assert_near(result, 2)
     assert result.uncertainty[0] < 800**-0.5
 
 
@@ -93,7 +95,8 @@ def test_the_seesaw_can_drive_the_loop_and_be_resumed(monkeypatch):
     problem = starter("phase", strategy__method="seesaw", run__rounds=3, run__shots=200, **SMALL)
     whole = drive(problem)
     drive(problem.changed({"run.rounds": 2}), out="run")
-    assert ml.resume("run", rounds=3).estimate == whole.estimate == pytest.approx([2], abs=0.2)
+    assert ml.resume("run", rounds=3).estimate == whole.estimate
+    assert_near(whole, 2)
 
 
 def test_online_testers_get_nearly_all_of_the_provable_gain():
@@ -109,7 +112,8 @@ def test_online_testers_get_nearly_all_of_the_provable_gain():
             gain = objective.gain(job.tester)
             shares.append(gain / prove_bound(objective, problem.slots, gain).gain)
         controller.ingest(job, device.run(job))
-    assert np.median(shares) > 0.995 and min(shares) > 0.98
+    assert np.median(shares) > 0.995
+    assert min(shares) > 0.98
 
 
 @pytest.mark.parametrize(
@@ -130,7 +134,7 @@ def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
     depth = changes.pop("plan", None)
     problem = starter(name, run__rounds=30, **SMALL, **changes)
     plan = depth and ml.compile(problem, out="plan", rounds=depth) and "plan"
-    device, rng = ml.open_device(problem), np.random.default_rng(0)
+    device, rng = ml.open_device(problem), generator(0)
 
     def finish(controller, disturb):
         while not controller.finished:
@@ -147,7 +151,8 @@ def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
     disturbed = finish(ml.Controller(problem, plan=plan, out="run"), True)
     assert disturbed == finish(ml.Controller(problem, plan=plan), False)
     stored = ml.load_run("run")
-    assert stored.result == disturbed and list(stored.records())[-1].estimate == disturbed.estimate
+    assert stored.result == disturbed
+    assert list(stored.records())[-1].estimate == disturbed.estimate
 
 
 def work_ahead(controller, count):
@@ -164,7 +169,8 @@ def test_working_ahead_changes_nothing(changes):
         job = controller.suggest()
         taken += work_ahead(controller, job.id % 7)
         controller.ingest(job, device.run(job))
-    assert taken > 40 and controller.report() == drive(problem)
+    assert taken > 40
+    assert controller.report() == drive(problem)
 
 
 def test_a_round_solved_ahead_but_never_run_leaves_no_trace():

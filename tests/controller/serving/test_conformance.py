@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from harness import ROOT, drive, free_address, starter
+from harness import ROOT, drive, free_address, generator, starter
+from pooling import NEAR
 
 import metroloop as ml
 from metroloop.cli.main import app
@@ -79,7 +80,8 @@ def test_a_sign_that_cannot_be_seen_is_not_passed():
     problem = starter("su2", device__truth=[np.pi / 2 / 3**0.5] * 3)
     assert ml.check_device(problem)[-1].verdict == "skipped"
     faint = ml.check_device(starter("su2", device__truth=[0.3, 0.001, 0.8]))[-1]
-    assert faint.passed and "[0.3, -0.001, 0.8] is too near to tell" in faint.detail
+    assert faint.passed
+    assert "[0.3, -0.001, 0.8] is too near to tell" in faint.detail
     assert ml.check_device(starter("gate", device__truth=0.004))[-1].passed
 
 
@@ -88,20 +90,23 @@ def test_too_faint_a_readout_is_undecided_until_it_gets_the_shots_that_it_asks_f
     problem = starter("ramsey", **keys)
     lab = reversed_sign(problem)
     found = faults(problem, lab)
-    assert {"gates", "slot", "sign"} <= found.keys() and {job.shots for job in lab.jobs} == {400}
+    assert {"gates", "slot", "sign"} <= found.keys()
+    assert {job.shots for job in lab.jobs} == {400}
     shots = int(re.search(r"could not tell.*--shots (\d+)", found["sign"])[1])
     assert faults(problem, reversed_sign(problem), shots=shots).keys() == {"slot", "sign"}
     assert not faults(problem, shots=shots)
     settings = [f"--set={key.replace('__', '.')}={value}" for key, value in keys.items()]
     done = CliRunner().invoke(app, ["check", "ramsey.toml", *settings, "--json"])
-    assert done.exit_code == 1 and json.loads(done.stdout)["passed"] is False
+    assert done.exit_code == 1
+    assert json.loads(done.stdout)["passed"] is False
 
 
 def test_shots_are_split_by_the_devices_limit_and_lost_ones_are_made_up():
     problem = starter("phase", device__readout_error=0.3)
     lab = Lab(problem, read=lambda counts, job: counts if job.id % 3 else {})
     lab.offer = lab.offer.changed(max_shots=300)
-    assert not faults(problem, lab) and max(job.shots for job in lab.jobs) == 300
+    assert not faults(problem, lab)
+    assert max(job.shots for job in lab.jobs) == 300
     assert sum(job.shots for job in lab.jobs if job.id % 3 and not job.circuit.gates) > 1200
 
 
@@ -114,13 +119,15 @@ def test_an_inverted_readout_is_called_that_and_nothing_else(mask, learned):
 
     problem = starter("su2", device__readout_error=[0.02, 0.1], run__calibration_shots=learned)
     ((name, words),) = faults(problem, Lab(problem, read=read)).items()
-    assert name == "readout" and f"{'0, 1' if mask == 3 else '0'} is inverted" in words
+    assert name == "readout"
+    assert f"{'0, 1' if mask == 3 else '0'} is inverted" in words
 
 
 def test_swapped_photon_levels_are_an_inverted_readout():
     problem = starter("phase", device__kind="ideal", device__photons=[0.3, 0.2])
     ((name, words),) = faults(problem, Lab(problem, {"device.photons": [0.2, 0.3]})).items()
-    assert name == "readout" and "inverted" in words
+    assert name == "readout"
+    assert "inverted" in words
 
 
 def test_a_readout_that_is_worse_than_declared_fails_unless_the_run_measures_it():
@@ -147,7 +154,8 @@ def altered(name, change):
 def test_other_gate_conventions_fail(qubits, gates):
     problem = starter("phase", device__qubits=qubits)
     found = faults(problem, Lab(problem, gates=gates))
-    assert "gates" in found and "readout" not in found
+    assert "gates" in found
+    assert "readout" not in found
 
 
 @pytest.mark.parametrize(
@@ -163,11 +171,12 @@ def test_other_gate_conventions_fail(qubits, gates):
 def test_repeats_that_are_not_played_as_written_fail(gates):
     problem = starter("gate", device__qubits=1)
     found = faults(problem, Lab(problem, gates=gates))
-    assert "repeats" in found and "slot" not in found
+    assert "repeats" in found
+    assert "slot" not in found
 
 
 def test_soft_readings_get_the_shots_that_their_overlap_takes():
-    rng = np.random.default_rng(0)
+    rng = generator(0)
 
     def blobs(counts, job):
         points = rng.normal(np.repeat(list(counts), list(counts.values())), 2)
@@ -175,7 +184,8 @@ def test_soft_readings_get_the_shots_that_their_overlap_takes():
 
     problem = starter("phase", device__qubits=1, device__readout_error=0)
     lab = Lab(problem, read=blobs)
-    assert not faults(problem, lab) and max(job.shots for job in lab.jobs) > 2000
+    assert not faults(problem, lab)
+    assert max(job.shots for job in lab.jobs) > 2000
     assert "sign" in faults(problem, reversed_sign(problem, read=blobs))
 
 
@@ -198,7 +208,8 @@ def test_a_simulated_device_has_the_nuisances_that_a_run_gives_it(kind):
     assert ml.open_device(problem).model.channel.t2 == model.channel.t2 > 0
     found = drive(problem).nuisance["readout"]
     misses = np.abs(np.subtract(found["estimate"], device.readout_error))
-    assert min(device.readout_error) > 0 and (misses < 4 * np.array(found["uncertainty"])).all()
+    assert min(device.readout_error) > 0
+    assert (misses < NEAR * np.array(found["uncertainty"])).all()
     assert max(found["uncertainty"]) < 0.08
 
 
@@ -213,7 +224,8 @@ def test_a_device_in_another_language_is_checked_from_the_command_line(truth, st
         assert device.wait(20) == 0
     finally:
         device.kill()
-    assert done.exit_code == status and done.stdout.count(" ok ") == 5 - 2 * status
+    assert done.exit_code == status
+    assert done.stdout.count(" ok ") == 5 - 2 * status
 
 
 def test_a_device_with_keys_and_the_short_form_is_checked_from_python():
@@ -229,4 +241,5 @@ def test_a_device_with_keys_and_the_short_form_is_checked_from_python():
 
 def test_a_device_that_never_connects_fails_the_check():
     (check,) = ml.check_device(starter("phase", run__timeout=0.2), listen=free_address())
-    assert check.passed is False and "silent" in check.detail
+    assert check.passed is False
+    assert "silent" in check.detail

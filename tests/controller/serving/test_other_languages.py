@@ -152,7 +152,8 @@ def test_an_error_says_whether_the_run_goes_on_and_a_devices_may_name_its_job():
 def test_a_device_that_cannot_run_the_problem_is_told_that_the_run_has_stopped():
     with served(starter("phase", run__shots=10)) as (running, ask, _):
         reply = ask(HELLO | {"capabilities": {"max_shots": 5}})
-        assert reply["stopped"] is True and "at most 5" in reply["message"]
+        assert reply["stopped"] is True
+        assert "at most 5" in reply["message"]
         with pytest.raises(ml.InputError):
             running.result()
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import ROOT, drive, free_address, served, starter
+from harness import ROOT, drive, free_address, generator, served, starter
+from pooling import assert_near
 
 import metroloop as ml
 from metroloop.controller.record.journal import Journal
@@ -34,7 +35,7 @@ class Clocked(Wrapped):
 
 class Blurred(Wrapped):
     def run(self, job):
-        counts, rng = job.count(self.inner.run(job)), np.random.default_rng(job.id)
+        counts, rng = job.count(self.inner.run(job)), generator(job.id)
         points = rng.normal(np.repeat(list(counts), list(counts.values())), 0.6)
         self.sent.append(np.exp(-((points[:, None, None] - [0, 1]) ** 2) / 0.72))
         return ml.Soft(self.sent[-1])
@@ -45,7 +46,7 @@ def run_with(problem, adapter):
     with served(problem, out="run") as (running, _, address):
         ml.serve_device(adapter, connect=address, timeout=60)
         result = running.result()
-    assert abs(result.estimate[0] - problem.device.truth[0]) < 4 * result.uncertainty[0]
+    assert_near(result, problem.device.truth)
     assert list(ml.load_run("run").records())[-1].estimate == result.estimate
     journal = Journal(Path("run"), write=False)
     with closing(journal):
@@ -53,16 +54,18 @@ def run_with(problem, adapter):
 
 
 def test_a_realised_time_is_believed_and_journalled():
-    problem = starter("ramsey", run__rounds=30, run__shots=20)
+    problem = starter("ramsey", run__rounds=30, run__shots=200)
     result, entries = run_with(problem, lab := Clocked(problem))
-    assert [entry.job.time for entry in entries] == lab.sent and result.uncertainty[0] < 500
+    assert [entry.job.time for entry in entries] == lab.sent
+    assert result.uncertainty[0] < 500
 
 
 def test_soft_readings_arrive_whole():
     problem = starter("phase", run__rounds=6, run__shots=100, device__qubits=1)
     result, entries = run_with(problem, lab := Blurred(problem))
     assert np.array_equal([entry.reading.likelihoods for entry in entries], lab.sent)
-    assert result.shots == 600 and 600**-0.5 < result.uncertainty[0] < 0.1
+    assert result.shots == 600
+    assert 600**-0.5 < result.uncertainty[0] < 0.1
 
 
 def test_more_soft_readings_than_a_message_holds_stop_the_run_in_words():
@@ -85,7 +88,8 @@ def test_photons_arrive_and_their_levels_can_be_measured(calibration):
         lab.capabilities = problem.changed({"device.photons": [0.05, 0.01]}).capabilities
     result, entries = run_with(problem, lab)
     assert all(isinstance(entry.reading, ml.Photons) for entry in entries)
-    assert result.shots == 160_000 and result.uncertainty[0] < 0.15
+    assert result.shots == 160_000
+    assert result.uncertainty[0] < 0.15
     assert calibration or result.estimate == drive(problem).estimate
 
 
@@ -105,7 +109,8 @@ def test_readings_in_json_and_those_that_do_not_fit():
             ({"outcomes": [0], "time": -1}, "time"),
         ]:
             refusal = answer(**bad)
-            assert words in refusal["message"] and refusal["stopped"] is False
+            assert words in refusal["message"]
+            assert refusal["stopped"] is False
         job = answer(soft=[[[0.9, 0.1]], [[0.2, 0.8]]], time=0.5)
         job = answer(soft=[0.9, 0.1], time=None)  # One shot of one bit, as MATLAB writes it
         assert answer(outcomes=[0, 1], time=0)["type"] == "done"
@@ -123,8 +128,11 @@ def test_only_a_device_that_asks_gets_the_short_form(encode):
         ask({"type": "result", "run": long["run"], "id": 1, "outcomes": [0]})
         ask({"type": "bye"})
     names = [[gate[0] for gate in job["circuit"]["gates"]] for job in (long, short)]
-    assert names[0].count("sense") == 40 and set(names[0]) == {"u", "sense"} and again == long
-    assert "repeat" in names[1] and len(names[1]) < 6
+    assert names[0].count("sense") == 40
+    assert set(names[0]) == {"u", "sense"}
+    assert again == long
+    assert "repeat" in names[1]
+    assert len(names[1]) < 6
     assert ml.Job.from_data(short).circuit == ml.Job.from_data(long).circuit
 
 
@@ -136,4 +144,5 @@ def test_the_standalone_device_runs_repeats_unchanged():
         assert device.wait(20) == 0
     finally:
         device.kill()
-    assert abs(result.estimate[0] - 2) < 4 * result.uncertainty[0] < 3000**-0.5 * 2
+    assert result.uncertainty[0] < 3000**-0.5 / 2
+    assert_near(result, 2)

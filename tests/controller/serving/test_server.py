@@ -15,6 +15,7 @@ from fuzzing import VALUES, damaged, quick
 from harness import ROOT, cli, drive, free_address, served, start, starter, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
+from pooling import NEAR, assert_near
 
 import metroloop as ml
 from metroloop.backends.wire import messages
@@ -33,8 +34,12 @@ def answered(folder):
 def test_the_main_job_from_the_command_line():
     problem = starter("su2", run__rounds=60)
     result = cli("run", "su2.toml", "--set", "run.rounds=60", "--json")
-    assert result["estimate"] == drive(problem).estimate and result["score"] > 0.95
-    assert result["truth"] == [0.3, -0.5, 0.8] and result["warnings"] == []
+    same = drive(problem)
+    assert result["estimate"] == same.estimate
+    assert result["warnings"] == same.warnings
+    assert result["truth"] == [0.3, -0.5, 0.8]
+    assert result["expected_score"] > 0.95
+    assert 1 - result["score"] < NEAR**2 * (1 - result["expected_score"])
     assert 0 < result["decision_ms"]["median"] <= result["decision_ms"]["p99"]
     (folder,) = Path("runs").iterdir()
     assert "95% region" in cli("resume", folder).stdout
@@ -53,9 +58,8 @@ def test_the_device_process_ends_with_its_controller(stop):
     os.killpg(run.pid, stop)
     _, errors = run.communicate(timeout=30)
     wait_until(lambda: not device.is_running() or device.status() == psutil.STATUS_ZOMBIE, 30)
-    assert "Traceback" not in errors and ("metroloop resume run" in errors) == (
-        stop == signal.SIGINT
-    )
+    assert "Traceback" not in errors
+    assert ("metroloop resume run" in errors) == (stop == signal.SIGINT)
     assert not ml.load_run("run").result.finished
 
 
@@ -64,7 +68,8 @@ def test_a_dead_device_process_is_noticed():
     run = start("run", "phase.toml", "--out", "run", "--set", "run.rounds=1e6")
     wait_until(lambda: answered("run") > 5)
     psutil.Process(run.pid).children()[0].kill()
-    assert "device's process ended" in run.communicate(timeout=30)[1] and run.returncode == 1
+    assert "device's process ended" in run.communicate(timeout=30)[1]
+    assert run.returncode == 1
 
 
 def test_a_full_disk_stops_the_run_and_loses_nothing():
@@ -78,7 +83,9 @@ def test_a_full_disk_stops_the_run_and_loses_nothing():
         "run", "phase.toml", "--out", "run", "--set", "run.rounds=150", preexec_fn=limit_files
     )
     errors = run.communicate(timeout=120)[1]
-    assert run.returncode == 1 and "disk may be full" in errors and "Traceback" not in errors
+    assert run.returncode == 1
+    assert "disk may be full" in errors
+    assert "Traceback" not in errors
     assert 0 < answered("run") < 150
     assert ml.resume("run").estimate == drive(problem).estimate
 
@@ -91,17 +98,17 @@ def test_a_silent_device_is_reported_and_then_given_up_on(caplog):
 
 def test_the_standalone_device_may_start_first():
     source, address = ROOT / "examples/standalone_device.py", free_address()
-    assert (
-        "import metroloop" not in source.read_text()
-        and "from metroloop" not in source.read_text().partition('\n"""')[2]
-    )
+    assert "import metroloop" not in source.read_text()
+    assert "from metroloop" not in source.read_text().partition('\n"""')[2]
     device = subprocess.Popen([sys.executable, source, address])
     try:
         result = ml.run(starter("phase", run__rounds=100, run__shots=4), listen=address)
         assert device.wait(20) == 0
     finally:
         device.kill()
-    assert abs(result.estimate[0] - 2) < 3 * result.uncertainty[0] < 0.2 and result.truth is None
+    assert result.uncertainty[0] < 0.2 / 3
+    assert_near(result, 2)
+    assert result.truth is None
 
 
 def test_malformed_messages_get_an_error_and_the_run_goes_on():

@@ -36,4 +36,5 @@ def test_losing_the_scheduler_keeps_the_finished_pieces_and_says_how_to_go_on():
     kept = {int(path.stem) for path in Path("kept").iterdir()}
     again = [(str(n), partial(piece, -1, 0)) for n in range(200)]
     results = Campaign(workers=1, folder=Path("kept")).map(again)
-    assert len(kept) >= 2 and results == [n if n in kept else -1 for n in range(200)]
+    assert len(kept) >= 2
+    assert results == [n if n in kept else -1 for n in range(200)]

@@ -16,7 +16,8 @@ def test_tuning_wins_back_what_noise_takes_and_the_page_says_so():
     assert parallel.noisy_score < greedy.noisy_score < parallel.tuned_score < parallel.bound
     tuned = ml.compile(problem.changed({"strategy.copies": 2}), tune=True)
     assert comparison.fronts[1][-1] == [tuned.two_qubit_gates, tuned.noisy_score]
-    assert parallel.tuned_two_qubit_gates == tuned.two_qubit_gates and greedy.tuned_score is None
+    assert parallel.tuned_two_qubit_gates == tuned.two_qubit_gates
+    assert greedy.tuned_score is None
     ml.export(comparison, out="c")
     assert "On aer, run the tuned parallel circuit" in ml.report("c").read_text()
     panel = ml.figures("c")["comparison"].axes[1]

@@ -7,6 +7,7 @@ import numpy as np
 import psutil
 import pytest
 from harness import ROOT, cli, starter
+from pooling import sigmas
 
 import metroloop as ml
 
@@ -14,14 +15,16 @@ GREEDY = [0.5, 0.625, 0.7043, 0.7684, 0.8124]
 
 
 def agrees(sampled, exact):
-    return np.all(np.abs(np.subtract(sampled.scores, exact)) < 3.5 * np.array(sampled.errors))
+    z = np.subtract(sampled.scores, exact) / sampled.errors
+    return np.abs(z).max() < sigmas(len(z))
 
 
 def test_the_exact_greedy_curve():
     """Equally good testers lead to slightly different later rounds, hence the tolerance."""
     starter("su2")
     found = cli("study", "su2.toml", "--exact", "--set", "run.rounds=5", "--json")
-    assert found["scores"] == pytest.approx(GREEDY, abs=0.003) and found["errors"] == [0] * 5
+    assert found["scores"] == pytest.approx(GREEDY, abs=0.003)
+    assert found["errors"] == [0] * 5
     assert found["scores"][:2] == pytest.approx(GREEDY[:2], abs=1e-6)
 
 
@@ -29,7 +32,8 @@ def test_the_exact_greedy_curve():
 def test_monte_carlo_agrees_and_solves_each_history_once(device, trajectories):
     problem = starter("su2", run__rounds=3, device__kind=device)
     study = ml.study(problem, trajectories=trajectories, workers=1)
-    assert agrees(study, GREEDY[:3]) and study.solved <= 1 + 4 + 4 * 8
+    assert agrees(study, GREEDY[:3])
+    assert study.solved <= 1 + 4 + 4 * 8
     # After one Bell measurement the fidelity is Beta(3/2, 3/2), of standard deviation 1/4.
     assert study.errors[0] == pytest.approx(0.25 / np.sqrt(trajectories), rel=0.08)
 
@@ -102,8 +106,10 @@ def test_noisy_su2_has_a_proven_hierarchy_and_noise_overturns_it():
     )
     fixed, greedy, parallel, sequential, general = found["rows"]
     assert fixed["score"] < greedy["score"] < parallel["score"]
-    assert parallel["bound"] < sequential["score"] and sequential["bound"] < general["score"]
-    assert general["compiled_score"] is None and "no known circuit" in general["note"]
+    assert parallel["bound"] < sequential["score"]
+    assert sequential["bound"] < general["score"]
+    assert general["compiled_score"] is None
+    assert "no known circuit" in general["note"]
     for row in (fixed, greedy, parallel, sequential):
         assert row["compiled_score"] == pytest.approx(row["score"], abs=1e-6)
         assert row["noisy_score"] < row["score"] < row["bound"]
@@ -123,7 +129,8 @@ def test_a_sweep_varies_any_key():
     assert [row.score for row in by_uses.rows[:2]] == pytest.approx(
         [0.75, np.cos(np.pi / 8) ** 2], abs=1e-6
     )
-    assert by_uses.rows[2].score is None and "at most 4" in by_uses.rows[2].note
+    assert by_uses.rows[2].score is None
+    assert "at most 4" in by_uses.rows[2].note
     sweep = "channel.dephasing", [0, 0.25]
     by_noise = ml.compare(problem, uses=1, sweep=sweep, strategies=["greedy"], workers=1)
     assert [row.score for row in by_noise.rows] == pytest.approx([0.75, 0.625], abs=1e-6)
