@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, Union, runtime
 
 import numpy as np
 
-from metroloop.backends import readings
-from metroloop.backends.readings import Photons, Reading, Soft
+from metroloop.backends.readings import Counts, Reading
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.errors import InputError, MetroloopError
@@ -29,8 +28,7 @@ Outcomes: TypeAlias = Union[
     int,
     Array,
     "BitArray",
-    Soft,
-    Photons,
+    Reading,
 ]
 
 
@@ -67,7 +65,7 @@ class Job:
         """The length of an outcome's bit string."""
         return max(1, qubits_for(self.outcomes))
 
-    def count(self, outcomes: Outcomes) -> dict[int, int]:
+    def count(self, outcomes: Outcomes) -> Counts:
         """Counts by outcome number, or an InputError. Missing shots count as lost.
 
         An outcome is a bit string as Qiskit prints it, with bit 0 on the right and any spaces; its
@@ -77,38 +75,11 @@ class Job:
         Qiskit's `BitArray` is taken as it is, or as `to_bool_array(order="little")`. By default
         that method gives the columns in the opposite order, which cannot be told from the array.
         """
-        bits, limit = self.bits, self.outcomes
-        given = readings.tally(outcomes, bits)
-        counts: dict[int, int] = {}
-        for outcome, value in given.items():
-            number, count = readings.number_of(outcome, bits), readings.whole(value)
-            if number is None or number >= limit:
-                raise InputError(
-                    f"{outcome!r:.40} is no outcome of job {self.id}: expected a string of "
-                    f"{bits} bits or a number below {limit}, or an array of shape (shots, {bits})"
-                )
-            if count is None:
-                raise InputError(
-                    f"the count of {outcome!r} must be a whole number, got {value!r:.40}"
-                )
-            if count:
-                counts[number] = counts.get(number, 0) + count
-        if (total := sum(counts.values())) > self.shots:
-            raise InputError(f"job {self.id} asked for {self.shots} shots, but {total} came back")
-        if total == 1 < self.shots and readings.could_be_probabilities(given):
-            raise InputError(
-                f"a count of 1.0 could be a probability, or one shot of job {self.id}'s "
-                f"{self.shots}: give the counts as integers"
-            )
-        return dict(sorted(counts.items()))
+        return Counts.of(outcomes, self)
 
     def read(self, outcomes: Outcomes) -> Reading:
         """Any kind of result, checked against this job. With no shot left it is an empty dict."""
-        if isinstance(outcomes, Soft):
-            return readings.checked_soft(outcomes, self.shots, self.bits)
-        if isinstance(outcomes, Photons):
-            return readings.checked_photons(outcomes, self.bits)
-        return self.count(outcomes)
+        return outcomes.checked(self) if isinstance(outcomes, Reading) else self.count(outcomes)
 
     def to_data(self, short: bool = False) -> dict[str, Any]:
         """The job as a wire message. The `short` form writes a repeated block of gates once."""

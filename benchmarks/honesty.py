@@ -8,7 +8,7 @@ from benches import T2, drive, gate, losses, over_seeds, ramsey, truth_of
 from measure import problem, row
 
 import metroloop as ml
-from metroloop.controller.design import challenges
+from metroloop.controller.design.purposes import model_test
 
 RUN = {"run.rounds": 100, "run.shots": 20, "run.particles": 2000}
 #: The error bar of a sound Ramsey run, in Hz.
@@ -36,8 +36,8 @@ def one_run(run, world, seed, cause=""):
     return *losses(run, result, truth), bool(result.warnings), result.region.contains(truth), named
 
 
-def unchallenged(run, world, seed):
-    with mock.patch.object(challenges, "_FIRST_SHOT", np.inf):
+def untested(run, world, seed):
+    with mock.patch.object(model_test, "_FIRST_SHOT", np.inf):
         return one_run(run, world, seed)[0]
 
 
@@ -52,8 +52,8 @@ def faults(runs: int = 200) -> None:
             row(f"{name}: 3σ off, unwarned", figure, "5%", silent <= 0.05)
             continue
         row(f"{name}: warned", f"{warned.mean():.1%}", "5%", warned.mean() <= 0.05)
-        price = claimed.mean() / over_seeds(partial(unchallenged, run, world), runs // 10).mean()
-        row("  variance with / without challenges", f"{price:.3f}", "1.15", price <= 1.15)
+        price = claimed.mean() / over_seeds(partial(untested, run, world), runs // 10).mean()
+        row("  variance with / without its tests", f"{price:.3f}", "1.15", price <= 1.15)
 
 
 def unknown_contrast(truth, seed):

@@ -11,6 +11,7 @@ from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.bound import prove_bound
 from metroloop.compiler.testers.objective import Objective, objective_for
+from metroloop.controller.design.purposes.model_test import Tests
 
 
 def posteriors(seed: int, rounds: set[int]) -> Iterator[tuple[Objective, ml.Tester]]:
@@ -21,12 +22,13 @@ def posteriors(seed: int, rounds: set[int]) -> Iterator[tuple[Objective, ml.Test
     belief = integrate_prior(run.model, 1).belief
     for number in range(1, max(rounds) + 1):
         job = controller.suggest()
-        # A challenge to the model is not meant to gain anything.
-        is_challenge = controller._recorder.ledger.pipeline.loop._memory.tally.last == number
-        if number in rounds and job.tester and not is_challenge:
+        (target,) = controller._recorder.ledger.loop.targets
+        # A test of the model is not meant to gain anything.
+        is_test = (target.memory.get(Tests) or Tests()).last_step == number
+        if number in rounds and job.tester and not is_test:
             yield objective_for(belief, 1, None), job.tester
         controller.ingest(job, device.run(job))
-        belief = controller._recorder.ledger.pipeline.belief
+        belief = target.belief
 
 
 def quality() -> None:

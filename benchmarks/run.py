@@ -9,6 +9,7 @@ import os
 import platform
 import tempfile
 
+import bias
 import cold_start
 import decisions
 import frequency
@@ -30,6 +31,7 @@ PARTS = {
     "frequency": frequency.errors,
     "faults": honesty.faults,
     "coverage": honesty.coverage,
+    "bias": bias.large_rounds,
     "repeats": heisenberg.decisions,
     "processor": frequency.processor,
     "online": decisions.decisions,

@@ -79,7 +79,7 @@ class Problem:
 
     def _check_budget(self) -> None:
         run, strategy, time = self.run, self.strategy, min(t or 0 for t in self.channel.times)
-        if self.slots.copies > 1 and strategy.allowed_repeats[-1] > 1:
+        if self.slots.copies > 1 and strategy.may_repeat:
             raise InputError(
                 "strategy.repeats: repeats gain what copies do, with no entangling gate, and the "
                 "two cannot be combined; set strategy.copies = 1"
@@ -87,7 +87,7 @@ class Problem:
         uses = strategy.fewest_uses
         if run.uses and run.uses < uses:
             raise InputError(f"run.uses: the smallest shot takes {uses} uses")
-        shot = strategy.overhead + uses * time
+        shot = strategy.seconds(time, uses)
         if run.duration and not shot:
             raise InputError("run.duration: this channel has no time, so set strategy.overhead")
         least = shot + 2 * run.calibration_shots * strategy.overhead
@@ -101,7 +101,7 @@ class Problem:
     @cached_property
     def has_choice(self) -> bool:
         """Whether a round has more than one setting to choose from, or a repeated one."""
-        return len(self.channel.times) > 1 or self.strategy.allowed_repeats[-1] > 1
+        return len(self.channel.times) > 1 or self.strategy.may_repeat
 
     def world(
         self, seed: int, point: Array | None = None, room: Array | None = None

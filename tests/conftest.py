@@ -15,4 +15,4 @@ def private_folders(tmp_path, monkeypatch):
 def brief_tuning(monkeypatch):
     """A small share of the search's work, which is enough for a phase."""
     monkeypatch.setattr("metroloop.compiler.tuning.shallow.tune._WORK", (0.2, 1.0, 1.5))
-    monkeypatch.setattr("metroloop.controller.design.tuned._WORK", 0.02)
+    monkeypatch.setattr("metroloop.controller.design.policies.tuned._WORK", 0.02)

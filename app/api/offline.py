@@ -7,6 +7,7 @@ from pathlib import Path
 from metroloop.compiler.circuits.export import Compiled, write_protocol
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
+from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.testers.comb import NO_CIRCUIT
 from metroloop.compiler.testers.fisher import Fisher, fisher_of
 from metroloop.compiler.testers.solve import Solution, silent
@@ -24,6 +25,11 @@ from metroloop.controller.studies.one_round import (
 )
 from metroloop.controller.studies.plan_growth import check_size, make_plan
 
+_NO_READOUT = (
+    "this is for an ideal readout: nuisance.readout counts in `run`, `study`, `compare` and "
+    "`compile --tune`"
+)
+
 
 def solve(
     problem: Problem, *, bound: bool = True, progress: Callable[[str], None] | None = None
@@ -36,17 +42,32 @@ def solve(
     (0.5, 0.5, 4)
     """
     require_problem(problem)
-    return _of_single_uses(solve_round(problem, bound=bound, report=progress or silent), problem)
+    solution = solve_round(problem, bound=bound, report=progress or silent)
+    solution = _of_single_uses(solution, problem)
+    if problem.strategy.gates is not None:
+        solution = _warned(solution, _only_tuned(problem))
+    if READOUT in problem.model.columns:
+        solution = _warned(solution, _NO_READOUT)
+    return solution
+
+
+def _warned(solution: Solution, warning: str) -> Solution:
+    return replace(solution, warnings=(*solution.warnings, warning))
+
+
+def _only_tuned(problem: Problem) -> str:
+    most = problem.strategy.gates
+    return f"strategy.gates = {most} limits only a tuned circuit; use `compile --tune`"
 
 
 def _of_single_uses(solution: Solution, problem: Problem) -> Solution:
-    if problem.strategy.allowed_repeats[-1] == 1:
+    if not problem.strategy.may_repeat:
         return solution
     warning = (
         "this describes one use for each copy: strategy.repeats are chosen by `run`, and in a plan "
         "from `compile --rounds`"
     )
-    return replace(solution, warnings=(*solution.warnings, warning))
+    return _warned(solution, warning)
 
 
 def compile(
@@ -107,8 +128,7 @@ def _noting_gates(compiled: Compiled, problem: Problem) -> Compiled:
     most, solution = problem.strategy.gates, compiled.solution
     if most is None or compiled.two_qubit_gates <= most:
         return compiled
-    warning = f"strategy.gates = {most} limits only a tuned circuit; use `compile --tune`"
-    return replace(compiled, solution=replace(solution, warnings=(*solution.warnings, warning)))
+    return replace(compiled, solution=_warned(solution, _only_tuned(problem)))
 
 
 def fisher(problem: Problem) -> Fisher:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from metroloop.backends.readings import Photons
+from metroloop.backends.readings import Counts, Photons, Reading
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import Gate
 from metroloop.compiler.conventions import Array
@@ -59,7 +59,7 @@ class Row(NamedTuple):
     prepare: tuple[Gate, ...]
     measure: tuple[Gate, ...]
     shots: int
-    reading: dict[int, int] | Photons
+    reading: Reading
 
 
 def read_scan(
@@ -185,7 +185,7 @@ class _Scan:
         counts: Array = whole.astype(np.int64)
         return counts
 
-    def readings(self) -> tuple[list[int], list[dict[int, int] | Photons]]:
+    def readings(self) -> tuple[list[int], list[Reading]]:
         """The shots and the reading of each row. Columns that say the same must agree."""
         shots = self.counts("shots", 1, limits.SHOTS)
         ones, zeros = (self.counts(role, 0, limits.SHOTS) for role in ("ones", "zeros"))
@@ -215,7 +215,7 @@ class _Scan:
                 self._refuse(wrong, "probability", "the counts give another; keep the right column")
         assert ones is not None
         pairs = zip((shots - ones).tolist(), ones.tolist(), strict=True)
-        return shots.tolist(), [{bit: n for bit, n in enumerate(pair) if n} for pair in pairs]
+        return shots.tolist(), [Counts({bit: n for bit, n in enumerate(p) if n}) for p in pairs]
 
     def gates(self, role: str, option: str | None, textbook: str) -> list[tuple[Gate, ...]]:
         if not isinstance(option, str | None):

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 from metroloop.compiler.circuits.circuit import SENSE, Gate
 from metroloop.compiler.conventions import Array
-from metroloop.controller.inference.observation import Observation, likelihoods
-from metroloop.controller.inference.scatter import Residuals, scale_of
+from metroloop.controller.inference.chances import chances_of
+from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.record.stored_run import Record
 from metroloop.reporting.history import History
 from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, new_figure, time_axis
@@ -89,7 +90,7 @@ def _compared(history: History, records: Sequence[Record]) -> _Points:
 
 
 def _scale(records: Sequence[Record]) -> tuple[float, float]:
-    scales = {scale_of(_observation(record)) for record in records}
+    scales = {_observation(record).readout.levels for record in records}
     return scales.pop() if len(scales) == 1 else (0.0, 1.0)
 
 
@@ -180,8 +181,9 @@ def _grid(times: Array) -> Array:
 def _curve(history: History, record: Record, times: Array, scale: tuple[float, float]) -> Array:
     """The posterior's prediction for this row's circuit at other times."""
     seen, few = _observation(record), history.run._belief.sampled(_PARTICLES)
-    settings = [seen.setting._replace(time=time) for time in times.tolist()]
-    chances = np.array([likelihoods(few, seen.tester, s, [1])[0] @ few.weights for s in settings])
+    knobs = [seen.setting.knobs._replace(time=time) for time in times.tolist()]
+    settings = [seen.setting._replace(knobs=each) for each in knobs]
+    chances = np.array([chances_of(few, seen.tester, s, [1])[0] @ few.weights for s in settings])
     curve: Array = scale[0] + (scale[1] - scale[0]) * chances
     return curve
 

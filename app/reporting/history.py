@@ -52,8 +52,9 @@ class History:
         return [record.job.round for record in self.records]
 
     def point(self, theta: list[float]) -> Array:
-        """θ followed by the nuisances' final estimates."""
-        others = [v for found in self.run.result.nuisance.values() for v in found["estimate"]]
+        """θ followed by the stated nuisances' final estimates."""
+        found = self.run.result.nuisance
+        others = [v for key in self.run.problem.model.columns for v in found[key]["estimate"]]
         return np.array([*theta, *others])
 
     def axis_label(self, parameter: int) -> str:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from metroloop.compiler.conventions import Array
-from metroloop.controller.inference.model_check import ALARM
+from metroloop.controller.inference.check.model_check import ALARM
 from metroloop.controller.record.stored_run import Record
 from metroloop.controller.studies.rehearsal import ideal_curve
 from metroloop.reporting.data_figures import data_figures

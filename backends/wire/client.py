@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from metroloop.backends import readings
 from metroloop.backends.adapter import Adapter, Job, LostShot, realised_time
 from metroloop.backends.wire import addresses, messages
 from metroloop.backends.wire.line import Line
 from metroloop.compiler import limits
-from metroloop.compiler.conventions import bit_string
 from metroloop.compiler.errors import MetroloopError, in_words
 
 
@@ -56,9 +54,7 @@ def _run(adapter: Adapter, job: Job) -> dict[str, Any]:
     result: dict[str, Any] = head | {"type": "result"} | _truth(adapter)
     if (time := realised_time(adapter, job)) != job.time:
         result["time"] = time
-    if isinstance(reading, dict):
-        return result | {"counts": {bit_string(k, job.bits): n for k, n in reading.items()}}
-    result |= readings.to_data(reading)
+    result |= reading.to_message(job.bits)
     # ZeroMQ would drop a much larger message with no word, however often it was sent.
     if (size := len(messages.encode(result))) > limits.MESSAGE_BYTES:
         raise MetroloopError(

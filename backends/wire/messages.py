@@ -1,17 +1,16 @@
 """The messages between controller and device, in msgpack or JSON. They hold only data."""
 
 import json
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Any, Literal
 
 import msgpack
 from pydantic import BeforeValidator, Field, StrictInt
 
 from metroloop.backends.adapter import Outcomes
-from metroloop.backends.readings import Photons, Soft, whole
+from metroloop.backends.readings import KINDS, Counts, whole
 from metroloop.backends.wire.shapes import mended
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities, Validated
-from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError, expected_names
 
 VERSION = 1
@@ -26,7 +25,7 @@ def _as_integer(value: object) -> object:
 _Words = Annotated[str, Field(max_length=10_000)]
 _Integer = Annotated[StrictInt, BeforeValidator(_as_integer)]
 _Truth = Annotated[tuple[float, ...], Field(max_length=limits.PARAMETERS)]
-_READINGS = ("counts", "outcomes", "soft", "photons")
+_READINGS = ("outcomes", *KINDS)
 
 
 class Hello(Validated):
@@ -49,10 +48,10 @@ class Result(Validated):
 
     @property
     def reading(self) -> Outcomes:
-        if self.photons is not None:
-            return Photons(self.photons)
-        if self.soft:
-            return Soft(cast(Array, self.soft))
+        """Bits stay as they were written, since only their job tells how to read them."""
+        for key, kind in KINDS.items():
+            if key != Counts.key and getattr(self, key) not in (None, []):
+                return kind.from_value(getattr(self, key))
         return self.counts or self.outcomes or {}
 
 

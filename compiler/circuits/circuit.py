@@ -12,6 +12,7 @@ import numpy as np
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import PAULI, Array
 from metroloop.compiler.errors import InputError
+from metroloop.compiler.storable import storable
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -54,6 +55,7 @@ _FIXED: dict[str, Array] = {
 }
 
 
+@storable
 class Gate(NamedTuple):
     """Qiskit's gate of this name, or `sense`."""
 
@@ -94,6 +96,7 @@ class Stretch(NamedTuple):
     times: int = 1
 
 
+@storable
 @dataclass(frozen=True)
 class Circuit:
     """Gates on qubits that start in |0>. At the end, qubit `measured[b]` is read into bit b."""

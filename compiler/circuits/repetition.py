@@ -14,7 +14,7 @@ from metroloop.compiler.circuits.noise import Noise, superoperator
 from metroloop.compiler.circuits.target import Target
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.setting import Link, Setting
+from metroloop.compiler.problem.setting import Knobs, Link, Setting
 from metroloop.compiler.problem.transfer import of_superoperator
 from metroloop.compiler.testers.strategy import Slots
 
@@ -73,7 +73,9 @@ def folded(
             beside += [gate._replace(params=(gate.params[0] * times,)) for gate in others]
         else:
             beside += others * times
-    return Circuit((*head, use, *beside, *tail), circuit.measured), Setting(time, tuple(links))
+    return Circuit((*head, use, *beside, *tail), circuit.measured), Setting(
+        Knobs(time), tuple(links)
+    )
 
 
 def _transfer(

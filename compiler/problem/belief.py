@@ -14,7 +14,7 @@ from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.kernels import evenly_picked
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.python_cost import EstimatorSearch
-from metroloop.compiler.problem.setting import Setting, SettingLike, as_setting
+from metroloop.compiler.problem.setting import Knobs, Setting, SettingLike, as_setting
 from metroloop.compiler.problem.transfer import repeated
 
 #: Expansions kept besides those of the channel's own times: enough for a round's finalists and
@@ -75,18 +75,20 @@ class Belief:
 
     def _expanded(self, setting: Setting) -> Expansion:
         if setting.links or setting.empty:
-            return repeated(self.expansion(setting.time), setting)
+            return repeated(self.expansion(setting.knobs), setting)
         if "source" in self._shared:
             source, picks = self._shared["source"]
             return cast(Belief, source).expansion(setting).select(picks)
-        return self.model.expand(self.points, setting.time)
+        return self.model.expand(self.points, setting.time, setting.knobs.others)
 
-    def at_times(self, picks: Array, times: Sequence[float | None]) -> Expansion:
-        """One use at some of the points for the first time, then for the second, and so on."""
-        if len(times) > 1 and self.model.channel.broadcasts_time:
-            points = np.concatenate([self.points.take(picks, axis=0)] * len(times))
-            return self.model.expand(points, np.array(times).repeat(len(picks)))
-        parts = [self.expansion(time).select(picks) for time in times]
+    def at_knobs(self, picks: Array, knobs: Sequence[Knobs]) -> Expansion:
+        """One use at some of the points with the first knobs, then with the second, and so on."""
+        only_time_differs = len(knobs) > 1 and len({each.others for each in knobs}) == 1
+        if only_time_differs and self.model.channel.broadcasts_time:
+            points = np.concatenate([self.points.take(picks, axis=0)] * len(knobs))
+            times = np.array([each.time for each in knobs]).repeat(len(picks))
+            return self.model.expand(points, times, knobs[0].others)
+        parts = [self.expansion(each).select(picks) for each in knobs]
         return Expansion(np.hstack([part.coefficients for part in parts]), parts[0].basis)
 
     def kept(self, key: _Key, make: Callable[[_Key], Array]) -> Array:

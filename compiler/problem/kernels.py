@@ -69,14 +69,15 @@ def raise_to(values: Array, floor: float) -> None:
 
 
 @reordering_kernel
-def multiply_weights(out: Array, chances: Array, weights: Array) -> float:
-    """Bayes' rule. Returns the chance that the outcome had."""
+def multiply_weights(out: Array, chances: Array, weights: Array, floor: float) -> float:
+    """Fill in the normalised products, each at least `floor`. Returns their sum before that."""
     total = 0.0
     for j in range(len(weights)):
         total += chances[j] * weights[j]
     scale = 1 / total
     for j in range(len(weights)):
-        out[j] = chances[j] * weights[j] * scale
+        weight = chances[j] * weights[j] * scale
+        out[j] = weight if weight > floor else floor
     return total
 
 

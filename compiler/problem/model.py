@@ -1,7 +1,9 @@
 """A channel, a prior and a cost that fit together."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.channels.base import Channel, Time
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Joint, Nuisance
+from metroloop.compiler.problem.nuisance import DRIFT, READOUT, T2, Joint, Nuisance
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.spaces import Beside, Space
 
@@ -63,9 +65,18 @@ class Model:
             columns[key], start = slice(start, start + prior.size), start + prior.size
         return columns
 
-    def expand(self, points: Array, time: Time) -> Expansion:
-        """One use of the channel at each whole point."""
-        keys = {k: points[:, c.start] for k, c in self.columns.items() if k not in (DRIFT, READOUT)}
+    def expand(
+        self, points: Array, time: Time, knobs: Iterable[tuple[str, float]] = ()
+    ) -> Expansion:
+        """One use of the channel at each whole point, with some of its keys set to `knobs`."""
+        keys: dict[str, Any] = dict(knobs)
+        for key, columns in self.columns.items():
+            if key not in (DRIFT, READOUT):
+                keys[key] = points[:, columns.start]
+        if T2 in keys and not hasattr(self.channel, T2):
+            # The qubit's own dephasing during a wait, after a channel that does not describe it.
+            coherence = 1 - 2 * keys.get("dephasing", self.channel.dephasing)
+            keys["dephasing"] = (1 - coherence * np.exp(-(time / keys.pop(T2)))) / 2
         return self.channel.expand(points[:, : self.size], time, **keys)
 
     @property

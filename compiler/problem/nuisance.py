@@ -14,7 +14,7 @@ from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.schema.text import normal_name
 
-DRIFT, READOUT = "drift", "readout"
+DRIFT, READOUT, T2 = "drift", "readout", "t2"
 _EXAMPLE = '{ kind = "uniform", low = 0, high = 0.1 }'
 
 
@@ -78,6 +78,16 @@ class Nuisance(Section):
                     ) from None
 
 
+class AssumedNuisance(Nuisance):
+    """The stated nuisances, and those that the controller adds from what it knows of the device.
+
+    They may include `t2` for a channel that has no such key.
+    """
+
+    def check(self, channel: Channel, parameters: int) -> None:
+        """The stated ones were checked with their own problem."""
+
+
 class Joint(Prior):
     """Independent priors side by side."""
 
@@ -89,10 +99,6 @@ class Joint(Prior):
         parts = vars(self)["_parts"]
         ends = np.cumsum([part.size for part in parts]).tolist()
         return [(part, slice(end - part.size, end)) for part, end in zip(parts, ends, strict=True)]
-
-    @property
-    def is_discrete(self) -> bool:
-        return any(part.is_discrete for part, _ in self._pieces)
 
     def bounds(self) -> tuple[Array, Array]:
         low, high = np.hstack([part.bounds() for part, _ in self._pieces])

@@ -1,8 +1,28 @@
-"""What happens in a slot: how long each use lasts, how many there are, and what comes between."""
+"""What happens in a slot: the knobs of each use, how many there are, and what comes between."""
 
 from typing import NamedTuple, TypeAlias
 
+from metroloop.compiler.storable import storable
 
+
+@storable
+class Knobs(NamedTuple):
+    """The keys of the channel that are set anew for each job.
+
+    `time` is in seconds, and None for a channel that has none. `others` holds the name and the
+    value of each further key. Only the channel, the price and the device look inside.
+    """
+
+    time: float | None
+    others: tuple[tuple[str, float], ...] = ()
+
+    @property
+    def length(self) -> float:
+        """Of one use: its time, or 1 for a channel that has none."""
+        return 1.0 if self.time is None else self.time
+
+
+@storable
 class Link(NamedTuple):
     """`times` more uses, each after the channel whose transfer matrix has the bytes `between`."""
 
@@ -10,12 +30,17 @@ class Link(NamedTuple):
     times: int
 
 
+@storable
 class Setting(NamedTuple):
-    """A first use for `time`, and then those of each link. An `empty` slot has no use at all."""
+    """A first use, and then those of each link. An `empty` slot has no use at all."""
 
-    time: float | None
+    knobs: Knobs
     links: tuple[Link, ...] = ()
     empty: bool = False
+
+    @property
+    def time(self) -> float | None:
+        return self.knobs.time
 
     @property
     def repeats(self) -> int:
@@ -24,12 +49,14 @@ class Setting(NamedTuple):
     @property
     def exposure(self) -> float:
         """The time in the channel; for a channel with no time, the number of uses."""
-        return self.repeats * (1.0 if self.time is None else self.time)
+        return self.repeats * self.knobs.length
 
 
-#: A bare time stands for one use of that length.
-SettingLike: TypeAlias = Setting | float | None
+#: Bare knobs stand for one use with them, and a bare time for one use of that length.
+SettingLike: TypeAlias = Setting | Knobs | float | None
 
 
 def as_setting(setting: SettingLike) -> Setting:
-    return setting if isinstance(setting, Setting) else Setting(setting)
+    if isinstance(setting, Setting):
+        return setting
+    return Setting(setting if isinstance(setting, Knobs) else Knobs(setting))

@@ -9,6 +9,7 @@ from metroloop.compiler.conventions import qubits_for
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.keys import Count, Number, choice, each, read_count, within
 from metroloop.compiler.schema.section import Section
+from metroloop.compiler.storable import storable
 
 Kind = Literal["parallel", "sequential", "general"]
 _Method = Literal["auto", "seesaw"]
@@ -52,6 +53,10 @@ class Strategy(Section):
         return self.repeats if isinstance(self.repeats, tuple) else range(1, self.repeats + 1)
 
     @property
+    def may_repeat(self) -> bool:
+        return self.allowed_repeats[-1] > 1
+
+    @property
     def fewest_uses(self) -> int:
         """Those of the smallest shot."""
         return self.copies * self.allowed_repeats[0]
@@ -68,12 +73,12 @@ class Strategy(Section):
         use, limit = dimensions[0] * dimensions[1], limits.TESTER_DIMENSION[kind]
         if dimensions[1] < 2:
             raise InputError("channel: its output has dimension 1, so there is nothing to measure")
-        if self.allowed_repeats[-1] > 1 and dimensions[0] != dimensions[1]:
+        if self.may_repeat and dimensions[0] != dimensions[1]:
             raise InputError(
                 f"strategy.repeats: a channel from {dimensions[0]} to {dimensions[1]} levels "
                 "cannot be applied twice in a row"
             )
-        if self.allowed_repeats[-1] > 1 and kind == "general":
+        if self.may_repeat and kind == "general":
             raise InputError(f"strategy.repeats: a repeat is a circuit, which no {kind} tester has")
         fits = max(copies for copies in range(9) if use**copies <= limit)
         slots = Slots(kind, self.copies, *dimensions)
@@ -92,13 +97,22 @@ class Strategy(Section):
             )
         return slots
 
-    def price(self, time: float | None) -> float:
-        """What a shot at this interrogation time costs, in the unit that `per` names."""
-        if self.per != "time" or time is None:
-            return 1.0
-        return self.overhead + time * (1 if self.kind == "parallel" else self.copies)
+    def seconds(self, time: float | None, uses: int) -> float:
+        """How long a shot with this many uses lasts. Parallel copies wait side by side."""
+        side_by_side = self.kind == "parallel" and uses == self.copies
+        return self.overhead + (time or 0.0) * (1 if side_by_side else uses)
+
+    def price(self, time: float | None, uses: int | None = None) -> float:
+        """What a shot costs, in the unit that `per` names. By default it uses each copy once."""
+        uses = self.copies if uses is None else uses
+        if self.per == "use":
+            return uses
+        if self.per == "time" and time is not None:
+            return self.seconds(time, uses)
+        return 1.0
 
 
+@storable
 @dataclass(frozen=True)
 class Slots:
     """`copies` uses of a channel from `input_dim` to `output_dim` levels, in one class."""

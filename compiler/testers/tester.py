@@ -7,9 +7,11 @@ from typing import Self
 import numpy as np
 
 from metroloop.compiler.conventions import Array, dagger
+from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.strategy import Slots
 
 
+@storable
 @dataclass(frozen=True, eq=False)
 class Tester:
     """T_i = Σ L_r† L_r over the rows r of `amplitudes` (rows, dim) with `labels[r]` = i.

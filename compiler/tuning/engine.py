@@ -15,6 +15,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.quadrature import Quadrature, integrate_prior
+from metroloop.compiler.problem.setting import SettingLike, as_setting
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.tuning.nodes import Channels, find_nodes
 from metroloop.compiler.tuning.payoff import Answer, payoff_for
@@ -69,14 +70,16 @@ def prior_for(model: Model, slots: Slots) -> Quadrature:
 
 
 class Engine:
-    """For one belief and interrogation time. `spent` counts the work of all climbs."""
+    """For one belief and setting. `spent` counts the work of all climbs."""
 
-    def __init__(self, belief: Belief, slots: Slots, time: float | None) -> None:
-        self.belief, self.slots, self.time, self.spent = belief, slots, time, 0.0
-        self.nodes = find_nodes(belief, slots, time, _MOST_NODES)
+    def __init__(self, belief: Belief, slots: Slots, setting: SettingLike) -> None:
+        self.belief, self.slots, self.spent = belief, slots, 0.0
+        self.setting = as_setting(setting)
+        self.time = self.setting.time
+        self.nodes = find_nodes(belief, slots, setting, _MOST_NODES)
         if self.nodes is None:
             sample = belief.thinned(_MOST_NODES)
-            self.channels = Channels(sample.expansion(time), slots)
+            self.channels = Channels(sample.expansion(setting), slots)
             self.payoff = payoff_for(sample, np.diag(sample.weights), 0.0)
         else:
             self.channels = self.nodes.channels
@@ -90,7 +93,7 @@ class Engine:
         weights = self.belief.weights
         joint: Array
         if self.nodes is None:
-            channels = Channels(self.belief.expansion(self.time), self.slots)
+            channels = Channels(self.belief.expansion(self.setting), self.slots)
             chunks = np.array_split(np.arange(len(weights)), -(-len(weights) // _CHUNK))
             joint = np.hstack([simulate(channels.select(chunk)) for chunk in chunks]) * weights
         else:

@@ -16,6 +16,7 @@ from metroloop.compiler.circuits.noise import superoperator
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.setting import SettingLike
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.tuning.pauli import transfer
 
@@ -72,9 +73,9 @@ class Nodes:
     error: float
 
 
-def find_nodes(belief: Belief, slots: Slots, time: float | None, most: int) -> Nodes | None:
+def find_nodes(belief: Belief, slots: Slots, setting: SettingLike, most: int) -> Nodes | None:
     """None if it takes more than `most` nodes."""
-    expansion, root = belief.expansion(time), np.sqrt(belief.weights)
+    expansion, root = belief.expansion(setting), np.sqrt(belief.weights)
     flat = expansion.basis.reshape(len(expansion.basis), -1)
     entries = np.linalg.qr(np.hstack([flat.real, flat.imag]).T, mode="r") @ expansion.coefficients
     entries = entries - (entries @ belief.weights)[:, None]

@@ -1,12 +1,20 @@
-"""What a run has spent, what it can still afford, and what a shot costs it."""
+"""A run's clock, what it has spent, what it can still afford, and what a round costs it."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from metroloop.compiler import limits
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.compiler.storable import storable
+from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.problem import Problem
 
+#: In shots: what is left of a spent budget, so that nothing is divided by zero.
+_NEXT_TO_NOTHING = 1e-9
 
+
+@storable
 class Spent(NamedTuple):
     """Lost shots count too, since they may have used the channel."""
 
@@ -15,88 +23,103 @@ class Spent(NamedTuple):
     duration: float = 0.0
 
 
+@storable
 class Clock(NamedTuple):
-    """The jobs that were read, the rounds that they began, and the jobs that the last one lacks.
+    """How far a run has come.
 
-    A round of several copies may spend them one job each.
+    A *step* is one pass through the loop: a batch that was read, or an experiment of the lab's own.
+    A round is usually one step. But a round of several `copies` may spend them in a step each.
     """
 
-    jobs: int = 0
-    rounds: int = 0
-    owed: int = 0
-
-    def after(self, parts: int) -> "Clock":
-        """Once a job is read of which this many make a round."""
-        if parts > 1 and self.owed:
-            return Clock(self.jobs + 1, self.rounds, self.owed - 1)
-        return Clock(self.jobs + 1, self.rounds + 1, parts - 1)
-
-    def has_reached(self, last_round: int) -> bool:
-        return self.rounds - bool(self.owed) >= last_round
-
-
-class Turn(NamedTuple):
-    """What a decision knows besides its belief and its memory."""
-
-    clock: Clock
-    spent: Spent
-    seed: list[int]
+    copies: int
+    steps: int = 0
+    copies_spent: int = 0
 
     @property
-    def number(self) -> int:
-        """Of the job that is being decided, from 1 on."""
-        return self.clock.jobs + 1
+    def rounds(self) -> int:
+        """Those that have begun."""
+        return math.ceil(self.copies_spent / self.copies)
+
+    @property
+    def whole_rounds(self) -> int:
+        return self.copies_spent // self.copies
+
+    @property
+    def is_mid_round(self) -> bool:
+        return self.copies_spent % self.copies > 0
+
+    def after(self, batch: Batch) -> "Clock":
+        """Once this batch of the loop's own has been read."""
+        if all(order.experiment.uses == 1 for order in batch):
+            return Clock(self.copies, self.steps + 1, self.copies_spent + 1)
+        return self.after_whole_round()
+
+    def after_whole_round(self) -> "Clock":
+        return Clock(self.copies, self.steps + 1, (self.rounds + 1) * self.copies)
 
 
 class Budget:
+    """`Strategy.seconds` says how long a shot lasts. All other prices follow from that here."""
+
     def __init__(self, problem: Problem) -> None:
         self._run, self._strategy = problem.run, problem.strategy
-        self._follows_budget = problem.run.has_budget and not problem.strategy.is_stated("per")
-        self._last_round = problem.run.last_round
+        self._prices_by_budget = problem.run.has_budget and not problem.strategy.is_stated("per")
 
-    def charged(self, spent: Spent, time: float | None, uses: int, shots: int) -> Spent:
-        seconds = shots * (self._strategy.overhead + (time or 0.0) * uses)
-        return Spent(spent.shots + shots, spent.uses + shots * uses, spent.duration + seconds)
+    def charged(self, by_target: Sequence[Spent], order: Order) -> list[Spent]:
+        """The shots and uses are those of the order's own target. All the others wait as long."""
+        experiment, shots = order.experiment, order.shots
+        seconds = shots * self._strategy.seconds(experiment.time, experiment.uses)
+        charged = [Spent(each.shots, each.uses, each.duration + seconds) for each in by_target]
+        own = charged[order.target]
+        uses = own.uses + shots * experiment.uses
+        charged[order.target] = Spent(own.shots + shots, uses, own.duration)
+        return charged
 
-    def shots_left(self, spent: Spent, time: float | None, uses: int) -> float:
+    def shots_left(self, spent: Spent, knobs: Knobs, uses: int) -> float:
         """How many shots of this many uses each the rest of the budget pays for, as a fraction."""
-        run, seconds = self._run, self._strategy.overhead + (time or 0.0) * uses
-        left = (run.duration - spent.duration) / seconds if run.duration and seconds else math.inf
-        return min(left, (run.uses - spent.uses) / uses) if run.uses and uses else left
+        run, left = self._run, math.inf
+        seconds = self._strategy.seconds(knobs.time, uses)
+        if run.duration and seconds:
+            left = (run.duration - spent.duration) / seconds
+        if run.uses and uses:
+            left = min(left, (run.uses - spent.uses) / uses)
+        return left
 
-    def shots_for(self, spent: Spent, time: float | None, uses: int, wanted: int) -> int:
-        """A run's last job may have fewer shots than the others."""
-        left = self.shots_left(spent, time, uses)
-        return wanted if left >= wanted else max(int(left), 0)
+    def affords(self, spent: Spent, knobs: Knobs, uses: int, shots: int = 1) -> bool:
+        return self.shots_left(spent, knobs, uses) >= shots
 
-    def most_repeats(self, spent: Spent, time: float | None, shots: int) -> int:
-        """The most that a job of this many shots can still have in each."""
-        run, most = self._run, float(limits.REPEATS * self._strategy.copies)
+    def trimmed(self, spent: Spent, order: Order) -> Order:
+        """With as many of its shots as the budget still pays for, which may be none."""
+        left = self.shots_left(spent, order.experiment.knobs, order.experiment.uses)
+        return order if left >= order.shots else order._replace(shots=max(int(left), 0))
+
+    def most_repeats(self, spent: Spent, knobs: Knobs, shots: int) -> int:
+        """The most that a job of this many shots can still have in each; 0 if not even one."""
+        run, strategy = self._run, self._strategy
+        if not self.affords(spent, knobs, strategy.copies, shots):
+            return 0
+        if strategy.copies > 1:
+            return 1
+        most = float(limits.REPEATS)
         if run.uses:
             most = min(most, (run.uses - spent.uses) // shots)
-        if run.duration:
-            seconds = (run.duration - spent.duration) / shots - self._strategy.overhead
-            most = min(most, seconds / time if time else most * (seconds >= 0))
-        repeats = max(int(most) // self._strategy.copies, 0)
+        if run.duration and knobs.time:
+            waiting = (run.duration - spent.duration) / shots - strategy.overhead
+            most = min(most, waiting / knobs.time)
+        repeats = max(int(most), 1)
         # Rounding may have made the last one look affordable.
-        uses = repeats * self._strategy.copies
-        return repeats - (repeats > 0 and self.shots_for(spent, time, uses, shots) < shots)
+        return repeats if self.affords(spent, knobs, repeats, shots) else repeats - 1
 
-    def price(
-        self, spent: Spent, rounds: int, time: float | None, repeats: int, *, singly: bool = False
-    ) -> float:
-        """Of a round, in any one unit; with `singly`, of one that has a job for each copy.
+    def price(self, spent: Spent, clock: Clock, knobs: Knobs, uses: int, *, jobs: int = 1) -> float:
+        """Of a round of so many jobs with this many uses a shot, in any one unit.
 
-        Unless `per` says otherwise, that is its share of what the run will first run out of.
+        Unless `strategy.per` says otherwise, that is its share of what the run will first run out
+        of: its budget, or its rounds.
         """
-        run, strategy = self._run, self._strategy
-        jobs = strategy.copies if singly else 1
-        if self._follows_budget:
-            shots = max(self.shots_left(spent, time, repeats * strategy.copies // jobs), 1e-9)
-            return max(jobs * run.shots / shots, 1 / max(self._last_round - rounds, 1))
-        if strategy.per == "use":
-            return repeats
-        if singly and strategy.per == "time" and time is not None:
-            return jobs * (strategy.overhead + time)
-        fixed = strategy.price(time and 0.0)
-        return fixed + (strategy.price(time) - fixed) * repeats
+        strategy = self._strategy
+        if not self._prices_by_budget:
+            is_per_shot = strategy.per == "shot" or (strategy.per == "time" and knobs.time is None)
+            return 1.0 if is_per_shot else jobs * strategy.price(knobs.time, uses)
+        shots_left = max(self.shots_left(spent, knobs, uses), _NEXT_TO_NOTHING)
+        rounds_left = max(self._run.last_round - clock.rounds, 1)
+        return max(jobs * self._run.shots / shots_left, 1 / rounds_left)

@@ -1,73 +1,93 @@
 """Which of a device's declared errors count as known, given what is being measured."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
+from metroloop.backends.readings import Detector
+from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.compiler.circuits.noise import QUIET, Noise
 from metroloop.compiler.circuits.target import Target
-from metroloop.compiler.problem.channels.base import Relaxation
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.nuisance import READOUT
+from metroloop.controller.design.lifetimes import measured_lifetime
+from metroloop.controller.inference.chances import misread
 from metroloop.controller.problem import Problem
 
 #: In seconds: a lifetime that no wait can notice.
 _FOREVER = 1e12
 #: Points at which a prior's mean is taken.
 _NODES = 64
+#: No readout's contrast counts as less, so that nothing is divided by zero.
+_LEAST_CONTRAST = 1e-6
+
+
+class KnownNoise:
+    """`noise` is what the likelihood has, or None if that is ideal. The design also reckons with
+    `guessed_readout`, as P(1 given 0) and P(0 given 1), in the place of unknown errors."""
+
+    def __init__(self, problem: Problem, target: Target, *, runs_circuits: bool) -> None:
+        self.slots, self.target = problem.slots, target
+        self._modelled = modelled_device(problem, target) if runs_circuits else None
+        self.noise = _noise_of(self._modelled)
+        self.guessed_readout = guessed_readout(problem, target)
+        self.is_noiseless = self.noise is None and not any(self.guessed_readout)
+        self.has_gate_noise = self.noise is not None and not self.noise.is_readout_only
+        declared = (self.noise or QUIET).of_qubit(target.layout[0]).readout
+        contrast = (1 - sum(declared)) * (1 - sum(self.guessed_readout))
+        #: Of the probe's readout.
+        self.contrast = max(abs(contrast), _LEAST_CONTRAST)
+
+    @cached_property
+    def noise_before_readout(self) -> Noise | None:
+        return _noise_of(self._modelled and _without_readout(self._modelled))
+
+    def blur(self, outcomes: int) -> Array:
+        """The guessed readout errors, as a mixing of outcomes."""
+        return misread(np.eye(outcomes), *self.guessed_readout)
+
+    def detector(self, circuit: Circuit | None = None) -> Detector:
+        """Of the first qubit that a circuit measures; by default, of the probe."""
+        qubit = circuit.measured[0] if circuit else self.target.layout[0]
+        return Detector(qubit, self.target.noise.of_qubit(qubit).photons)
+
+
+def _noise_of(device: Capabilities | None) -> Noise | None:
+    if device is None:
+        return None
+    noise = Noise(device)
+    return None if noise.is_absent else noise
 
 
 def modelled_device(problem: Problem, target: Target) -> Capabilities | None:
-    """The device as the likelihood sees it, or None if that is ideal."""
+    """The device as the likelihood sees it, or None if that is ideal.
+
+    What the run is to learn is taken out of the calibration, so that it does not count twice.
+    """
     if problem.run.likelihood == "ideal":
         return None
     device = target.capabilities
-    if measured := _measured_lifetime(problem, target):
+    if measured := measured_lifetime(problem, target):
         probes = []
         for qubit in target.layout[: problem.slots.probe_qubits]:
             known = target.noise.of_qubit(qubit)
-            # Decay is half of the loss of coherence; what remains of that is still known.
-            rest = 1 / (known.t2 or math.inf) - 0.5 / (known.t1 or math.inf)
-            t2 = 1 / rest if measured == "t1" and rest > 0 else _FOREVER
+            # 1 / T2 = 1 / (2 T1) + pure dephasing, which is still known while T1 is measured.
+            pure_dephasing = 1 / (known.t2 or math.inf) - 0.5 / (known.t1 or math.inf)
+            t2 = 1 / pure_dephasing if measured == "t1" and pure_dephasing > 0 else _FOREVER
             probes.append(known.changed(qubit=qubit, t1=_FOREVER, t2=t2))
         calibration = device.calibration.changed(qubits=(*device.calibration.qubits, *probes))
         device = device.changed(calibration=calibration)
-    return without_readout(device) if READOUT in problem.model.columns else device
+    return _without_readout(device) if READOUT in problem.model.columns else device
 
 
-def without_readout(device: Capabilities) -> Capabilities:
+def _without_readout(device: Capabilities) -> Capabilities:
     qubits = tuple(entry.changed(readout=(0.0, 0.0)) for entry in device.calibration.qubits)
     return device.changed(calibration=device.calibration.changed(qubits=qubits))
 
 
-def _waits_for_real(problem: Problem, target: Target) -> bool:
-    """Whether the slot is a wait in which the probe relaxes, and no channel is played into it."""
-    probe = target.noise.of_qubit(target.layout[0])
-    relaxes = target.capabilities.slot_is_delay and bool(probe.t1 or probe.t2)
-    return relaxes and not getattr(problem.device, "injects", False)
-
-
-def _measured_lifetime(problem: Problem, target: Target) -> Relaxation:
-    measured = problem.channel.relaxation(problem.model.columns)
-    return measured if _waits_for_real(problem, target) else None
-
-
-def double_counting(problem: Problem, target: Target) -> str | None:
-    """Words for a channel that has noise of its own, which may or may not be the probe's."""
-    model, probe = problem.model, target.noise.of_qubit(target.layout[0])
-    if problem.run.likelihood == "ideal" or not _waits_for_real(problem, target):
-        return None
-    choi = model.expand(model.joint.example()[None], model.channel.times[-1]).chois()[0]
-    if _measured_lifetime(problem, target) or np.linalg.matrix_rank(choi, 1e-7) == 1:
-        return None
-    lifetimes = [f"{n.upper()} = {t:.3g} s" for n in ("t1", "t2") if (t := getattr(probe, n))]
-    return (
-        f"the channel's noise is applied on top of the calibration's {' and '.join(lifetimes)}, so "
-        "it describes only what happens beyond those. To measure the qubit's own lifetime, use the "
-        "channel `t1`, `t2` under [nuisance], or an unknown rate in a `lindblad` channel"
-    )
-
-
-def design_readout(problem: Problem, target: Target) -> tuple[float, float]:
+def guessed_readout(problem: Problem, target: Target) -> tuple[float, float]:
     """The readout errors that stand, in the design, for unknown ones and for counting photons."""
     up = down = 0.0
     if prior := problem.nuisance.keyed().get(READOUT):

@@ -8,18 +8,22 @@ import numpy as np
 
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.errors import InputError
-from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.problem import Problem
 
 _SECTIONS = ("channel", "prior", "cost", "strategy", "nuisance")
 #: The fingerprint of a section that has no keys, which older plans do not list.
 _EMPTY = hashlib.sha256(b"{}").hexdigest()
+#: In the place of a node, where the plan ends. Plan files hold this number.
+END = -1
 
 
 class Node(NamedTuple):
-    """`children[outcome]` is the next round's node, or -1 where the plan ends."""
+    """`children[outcome]` is the next round's node, or `END`."""
 
-    time: float | None
+    knobs: Knobs
     circuit: Circuit
     children: tuple[int, ...]
 
@@ -62,21 +66,22 @@ class PlanWalk:
     """Where a run is in its plan. With no plan, the walk has ended before it began."""
 
     def __init__(self, plan: Plan | None) -> None:
-        self.nodes, self.node = (plan.nodes, 0) if plan else ([], -1)
+        self.nodes = plan.nodes if plan else []
+        self.node = 0 if plan else END
 
     @property
     def ended(self) -> bool:
-        return self.node < 0 or not self.nodes
+        return self.node == END or not self.nodes
 
     def next(self, apparatus: Apparatus) -> Experiment | None:
         if self.ended:
             return None
-        return apparatus.of_circuit(self.nodes[self.node].circuit, self.nodes[self.node].time)
+        return apparatus.of_circuit(self.nodes[self.node].circuit, self.nodes[self.node].knobs)
 
     def follow(self, outcome: int | None) -> None:
         """With no single outcome, the run leaves the plan."""
-        ends = self.ended or outcome is None or outcome >= len(self.nodes[self.node].children)
-        self.node = -1 if ends else self.nodes[self.node].children[outcome or 0]
+        children = () if self.ended else self.nodes[self.node].children
+        self.node = children[outcome] if outcome is not None and outcome < len(children) else END
 
 
 def check_plannable(problem: Problem) -> None:

@@ -29,33 +29,41 @@ def two_fringes(belief: Belief) -> Fringes | None:
     """The two heaviest, if there are that many along any parameter."""
     if belief.effective_size < _ENOUGH or belief.model.prior.is_discrete:
         return None
-    offsets = belief.model.space.offsets(
-        belief.theta, belief.points[belief.weights.argmax(), : belief.model.size]
-    )
-    costs = np.broadcast_to(belief.model.cost.parameter_weights or 1.0, belief.model.size)
-    for values in offsets.T[costs > 0]:
-        low, high = np.quantile(
-            values, [_WEIGHT / 2, 1 - _WEIGHT / 2], weights=belief.weights, method="inverted_cdf"
-        )
-        bins = np.clip((values - low) / (high - low + 1e-300) * _BINS, -1, _BINS).astype(int) + 1
-        masses = np.bincount(bins, belief.weights)
-        runs = np.cumsum(masses < _VALLEY * masses.max())[bins]
-        weights = np.bincount(runs, belief.weights)
+    model = belief.model
+    offsets = model.space.offsets(belief.theta, belief.theta[belief.weights.argmax()])
+    has_cost = np.broadcast_to(model.cost.parameter_weights or 1.0, model.size) > 0
+    for values in offsets.T[has_cost]:
+        fringe_of = _fringe_numbers(values, belief.weights)
+        weights = np.bincount(fringe_of, belief.weights)
         heaviest = np.argsort(-weights)[:2]
         if len(heaviest) == 2 and weights[heaviest[1]] > _WEIGHT:
-            points = np.array([_middle(belief, values, runs == run) for run in heaviest])
+            points = np.array([_middle(belief, values, fringe_of == n) for n in heaviest])
             return Fringes(points, weights[heaviest].tolist(), _wait(belief, points))
     return None
 
 
+def _fringe_numbers(values: Array, weights: Array) -> Array:
+    """For each value, the number of valleys below it in the histogram of them all."""
+    tails = [_WEIGHT / 2, 1 - _WEIGHT / 2]
+    low, high = np.quantile(values, tails, weights=weights, method="inverted_cdf")
+    places = (values - low) / (high - low + 1e-300) * _BINS
+    bins = np.clip(places, -1, _BINS).astype(int) + 1  # Each tail has a bin of its own.
+    masses = np.bincount(bins, weights)
+    numbers: Array = np.cumsum(masses < _VALLEY * masses.max())[bins]
+    return numbers
+
+
 def _middle(belief: Belief, values: Array, inside: Array) -> Array:
+    """The point `inside` a fringe that is nearest to its mean."""
     mean = np.average(values, weights=belief.weights * inside)
     point: Array = belief.points[np.where(inside, np.abs(values - mean), np.inf).argmin()]
     return point
 
 
 def _wait(belief: Belief, points: Array) -> float | None:
-    model, times = belief.model, [time for time in belief.model.channel.times if time]
+    """The shortest time at which the channels at two points are nearly as far apart as at any."""
+    model = belief.model
+    times = [time for time in model.channel.times if time]
     if not times:
         return None
     waits = np.geomspace(_SHORTEST * min(times), _LONGEST * max(times), _STEPS)

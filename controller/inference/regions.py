@@ -58,6 +58,12 @@ def uncertainty(belief: Belief) -> Array:
     return deviations
 
 
+def precision(belief: Belief) -> float:
+    """The root-mean-square error over all the parameters that have a cost."""
+    has_cost = np.array(belief.model.cost.parameter_weights or 1.0) > 0
+    return float(np.linalg.norm(uncertainty(belief) * has_cost))
+
+
 def nuisances(belief: Belief) -> dict[str, dict[str, list[float]]]:
     """The mean and the standard deviation of each nuisance."""
     means = belief.weights @ belief.points
@@ -84,6 +90,7 @@ def credible_region(belief: Belief) -> Region:
 
 
 def _distances(offsets: Array, covariance: list[list[float]] | None) -> Array:
+    """Mahalanobis distances, through the correlations so that the units do not matter."""
     matrix = np.eye(offsets.shape[1]) if covariance is None else np.array(covariance)
     scales = np.sqrt(np.diag(matrix)) + 1e-100
     correlation = matrix / np.outer(scales, scales) + 1e-12 * np.eye(len(scales))
@@ -97,9 +104,11 @@ def _quantile(values: Array, weights: Array) -> float:
 
 
 def _shortest(values: Array, weights: Array) -> tuple[float, float]:
+    """The shortest interval that holds the share `LEVEL` of the weight."""
     order = np.argsort(values)
-    values, upto = values[order], np.cumsum(weights[order])
-    ends = np.searchsorted(upto, upto - weights[order] + LEVEL)
+    values, weights = values[order], weights[order]
+    cumulated = np.cumsum(weights)
+    ends = np.searchsorted(cumulated, cumulated - weights + LEVEL)
     starts = np.flatnonzero(ends < len(values))
     best = starts[np.argmin(values[ends[starts]] - values[starts])]
     return float(values[best]), float(values[ends[best]])
@@ -110,5 +119,6 @@ def is_at_edge(belief: Belief) -> bool:
     if type(belief.model.particle_space) is not Space or not belief.is_of_theta:
         return False
     low, high = belief.model.prior.bounds()
-    room, spread = np.minimum(belief.estimate - low, high - belief.estimate), uncertainty(belief)
+    room = np.minimum(belief.estimate - low, high - belief.estimate)
+    spread = uncertainty(belief)
     return bool(np.any((room < _EDGE_WIDTHS * spread) & (spread < _NARROW * (high - low))))

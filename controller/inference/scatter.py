@@ -9,7 +9,8 @@ from scipy import special
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.inference.observation import Observation, PhotonObservation, likelihoods
+from metroloop.controller.inference.chances import chances_of
+from metroloop.controller.inference.observation import Observation
 
 #: Points enough for a prediction and its spread.
 _POINTS = 400
@@ -25,11 +26,16 @@ _LEAST_FREEDOM = 2
 _SUSPECTS, _SUSPECT_SHARE = 3, 0.1
 
 
-def scale_of(observation: Observation) -> tuple[float, float]:
-    """What a shot reads on average given 0 and given 1: its bit, or its photons."""
-    if isinstance(observation, PhotonObservation):
-        return float(observation.outcomes[0]), float(observation.outcomes[1])
-    return 0.0, 1.0
+def _compared(belief: Belief, observation: Observation) -> tuple[float, ...]:
+    """For one outcome: its predicted chance, the residual, the variance of shot noise, the
+    variance of the prediction, and the number of sharply read shots."""
+    table = chances_of(belief, observation.tester, observation.setting)
+    predicted = table @ belief.weights
+    outcome = 1 if len(table) == 2 else int(predicted.argmax())
+    residual, covariance = observation.readout.residual(predicted)
+    spread = (table[outcome] - predicted[outcome]) ** 2 @ belief.weights
+    variance = covariance[outcome, outcome]
+    return predicted[outcome], residual[outcome], variance, spread, observation.readout.sharp_shots
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,25 +55,21 @@ class Residuals:
 
     @classmethod
     def of(cls, belief: Belief, observations: Sequence[Observation]) -> Self:
-        few, rows = belief.sampled(_POINTS), []
-        for observation in observations:
-            table = likelihoods(few, observation.tester, observation.setting)
-            predicted = table @ few.weights
-            outcome = 1 if len(table) == 2 else int(predicted.argmax())
-            residual, covariance = observation.residual(predicted)
-            spread = (table[outcome] - predicted[outcome]) ** 2 @ few.weights
-            shots = observation.shots if type(observation) is Observation else 0
-            rows.append(
-                (predicted[outcome], residual[outcome], covariance[outcome, outcome], spread, shots)
-            )
-        chance, excess, variance, spreads, counted = np.array(rows).reshape(-1, 5).T
-        ones, chance = np.clip(chance + excess, 0, 1), np.clip(chance, 1e-12, 1 - 1e-12)
-        deviance = special.rel_entr(ones, chance) + special.rel_entr(1 - ones, 1 - chance)
-        squares = np.minimum(
-            np.where(counted, 2 * counted * deviance, np.inf), excess**2 / variance
+        few = belief.sampled(_POINTS)
+        rows = [_compared(few, observation) for observation in observations]
+        predicted, residuals, variances, spreads, sharp_shots = np.array(rows).reshape(-1, 5).T
+        seen = np.clip(predicted + residuals, 0, 1)
+        predicted = np.clip(predicted, 1e-12, 1 - 1e-12)
+        divergences = special.rel_entr(seen, predicted) + special.rel_entr(1 - seen, 1 - predicted)
+        deviances = np.where(sharp_shots, 2 * sharp_shots * divergences, np.inf)
+        squares = np.minimum(deviances, residuals**2 / variances)
+        return cls(
+            seen=predicted + residuals,
+            predicted=predicted,
+            errors=np.sqrt(variances),
+            leverages=spreads / variances,
+            deviations=np.sqrt(np.abs(squares)),
         )
-        leverages = spreads / variance
-        return cls(chance + excess, chance, np.sqrt(variance), leverages, np.sqrt(np.abs(squares)))
 
     @property
     def scores(self) -> Array:
@@ -86,11 +88,13 @@ class Residuals:
 
     def outliers(self, used: Array) -> Array:
         """Which readings lie too far out even for the scatter of the others."""
-        apart, freedom = self._apart(used), self._freedom(used) - 1
+        apart = self._apart(used)
+        freedom = self._freedom(used) - 1
         if freedom < _LEAST_FREEDOM:
             return np.zeros(len(used), dtype=bool)
         usual = apart < _WILD * max(1, np.median(apart) / _MEDIAN)
         squares = np.where(usual, apart**2, 0)
+        # Each reading is judged by Student's t, with the scatter of the usual ones but itself.
         scales = np.sqrt(np.maximum(1, (squares.sum() - squares) / (usual.sum() - usual)))
         far: Array = apart > -scales * special.stdtrit(freedom, _LEVEL / 2 / len(used))
         return far
@@ -106,6 +110,7 @@ class Residuals:
 
     def excess(self, used: Array) -> float:
         """χ² per degree of freedom, or 1 if shot noise could well explain it."""
-        total, freedom = np.sum(self.scores[used] ** 2), self._freedom(used)
-        is_real = freedom >= 1 and special.chdtrc(freedom, total) < _LEVEL
-        return float(total / freedom) if is_real else 1.0
+        chi_squared = np.sum(self.scores[used] ** 2)
+        freedom = self._freedom(used)
+        is_real = freedom >= 1 and special.chdtrc(freedom, chi_squared) < _LEVEL
+        return float(chi_squared / freedom) if is_real else 1.0

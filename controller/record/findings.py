@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Photons, Reading
+from metroloop.backends.readings import Reading
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import is_at_edge, uncertainty
-from metroloop.controller.inference.scatter import Residuals, scale_of
+from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.rounds.advice import SCATTER
 
 #: A warning names this many rows, and the journal marks them all.
@@ -48,13 +48,9 @@ def findings(
 
 def _fault(row: Measured, observation: Observation, residuals: Residuals, n: int) -> str:
     """As an experimenter would put it: the reading with its own error bar, against the fit."""
-    shots, (zero, one) = row.job.shots, scale_of(observation)
+    zero, one = observation.readout.levels
     seen, fit = (zero + (one - zero) * p[n] for p in (residuals.seen, residuals.predicted))
-    if isinstance(row.reading, Photons):
-        words, error = "its count a shot", max(row.reading.total, 1) ** 0.5 / shots
-    else:  # Laplace's rule leaves an error bar to a row of all zeros or all ones.
-        chance = (seen * shots + 1) / (shots + 2)
-        words, error = "its probability of 1", (chance * (1 - chance) / shots) ** 0.5
+    words, error = row.reading.described(seen, row.job.shots)
     return (
         f"line {row.line} ({words} is {seen:.3g} ± {error:.2g}, which is "
         f"{abs(seen - fit) / error:.0f}σ from the {fit:.3g} that the other rows predict)"

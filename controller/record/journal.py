@@ -21,33 +21,21 @@ from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.schema.files import Files
+from metroloop.compiler.storable import from_plain, to_plain
 from metroloop.controller.problem import Problem
+from metroloop.controller.record import journal_format
 from metroloop.controller.record.database import connect
 from metroloop.controller.record.disk import make_folder, pack, unpack
+from metroloop.controller.record.journal_format import RUN_FORMAT
 from metroloop.controller.record.same_problem import matched
 
-RUN_FORMAT = 2
 #: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
-SOLVER_VERSION = 4
+SOLVER_VERSION = 5
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
-_SCHEMA = f"""
-    PRAGMA user_version = {RUN_FORMAT};
-    CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-    CREATE TABLE files (name TEXT PRIMARY KEY, content BLOB NOT NULL);
-    CREATE TABLE devices (first_job INTEGER PRIMARY KEY, capabilities TEXT NOT NULL);
-    CREATE TABLE jobs (
-        id INTEGER PRIMARY KEY, round INTEGER NOT NULL, job BLOB NOT NULL, issued_at REAL NOT NULL,
-        counts TEXT, answered_at REAL, decision_ms REAL, truth TEXT, note TEXT,
-        origin TEXT, weight REAL
-    );
-    CREATE TABLE checkpoint (slot INTEGER PRIMARY KEY CHECK (slot = 1), state BLOB NOT NULL);
-"""
-#: The columns of `jobs` that format 1 lacks. They are added when such a run is opened for writing.
-_SINCE_FORMAT_1 = ("origin TEXT", "weight REAL")
 #: Jobs are read in pages of this many, or of about this many bytes, so that no read takes long.
 _PAGE_JOBS, _PAGE_BYTES = 256, 4 * limits.MEBIBYTE
-#: The tables that a writer changes in place. Of `jobs`, it changes only the one that is out.
+#: The tables that a writer changes in place. Of `jobs`, it changes only those that are out.
 _CHANGING = ("meta", "devices", "checkpoint")
 #: An experiment that the lab chose: between two jobs, or while the job before it was still out.
 Origin = Literal["lab", "meanwhile"]
@@ -65,11 +53,8 @@ class Entry(NamedTuple):
     note: str | None
     origin: Origin | None
     weight: float
-
-
-def _outcomes(data: dict[str, Any]) -> Reading:
-    is_counts = all(map(str.isdecimal, data))
-    return {int(key): n for key, n in data.items()} if is_counts else readings.from_data(data)
+    #: The id of the first of the jobs that were issued together with it.
+    submission: int
 
 
 def _lock(folder: Path) -> filelock.BaseFileLock:
@@ -96,7 +81,7 @@ class Journal:
         if not path.is_file():
             raise InputError(f"{folder} is not a run folder: it has no {JOURNAL_FILE}")
         self._failure: MetroloopError | None = None
-        #: For a reader: the last job's id on opening, and the row of a job that was out then.
+        #: For a reader: the last job's id on opening, and the rows of the jobs that were out then.
         self._last_job: float = math.inf
         self._as_opened: dict[int, tuple[Any, ...]] = {}
         self._lock = lock or (_lock(folder) if write else None)
@@ -129,18 +114,21 @@ class Journal:
         """Keep what a writer may change. A temporary table hides the stored one of its name."""
         for table in _CHANGING:
             self._execute(f"CREATE TEMP TABLE {table} AS SELECT * FROM main.{table}")
-        own = "origin IS NULL" if self._format > 1 else "1"
-        latest = self._execute(f"{self._select_jobs} WHERE {own} ORDER BY id DESC LIMIT 1")
-        self._as_opened = {row[0]: row for row in latest}
+        jobs = journal_format.jobs_table(self._format)
+        latest = (
+            f"SELECT coalesce(submission, id) FROM {jobs} WHERE origin IS NULL ORDER BY id DESC"
+        )
+        out = self._execute(
+            f"{self._select_jobs} WHERE id >= ({latest} LIMIT 1) AND origin IS NULL"
+        )
+        self._as_opened = {row[0]: row for row in out}
         [(self._last_job,)] = self._execute("SELECT coalesce(max(id), 0) FROM jobs")
         self.commit()
 
     def _migrate(self) -> None:
-        if self._format == 1:
-            self._execute("BEGIN")
-            for column in _SINCE_FORMAT_1:
-                self._execute(f"ALTER TABLE jobs ADD COLUMN {column}")
-            self._execute(f"PRAGMA user_version = {RUN_FORMAT}")
+        if statements := journal_format.migration(self._format):
+            for statement in ("BEGIN", *statements):
+                self._execute(statement)
             self.commit()
             self._format = RUN_FORMAT
 
@@ -164,7 +152,7 @@ class Journal:
                 )
             partial.unlink(missing_ok=True)
             with closing(sqlite3.connect(partial)) as db, db:
-                db.executescript(f"PRAGMA journal_mode = MEMORY; BEGIN; {_SCHEMA}")
+                db.executescript(f"PRAGMA journal_mode = MEMORY; BEGIN; {journal_format.SCHEMA}")
                 db.executemany(
                     "INSERT INTO meta VALUES (?, ?)", [(k, json.dumps(v)) for k, v in meta.items()]
                 )
@@ -253,9 +241,13 @@ class Journal:
         rows = self._execute("SELECT first_job, capabilities FROM devices ORDER BY first_job")
         return [(first, Capabilities(**json.loads(text))) for first, text in rows]
 
-    def add_job(
-        self, job: Job, message: bytes, origin: Origin | None = None, weight: float | None = None
-    ) -> None:
+    def add_job(self, job: Job, message: bytes, submission: int) -> None:
+        """One of the loop's own. `submission` is the id of the first that is issued with it."""
+        columns = "id, round, job, issued_at, submission"
+        values = job.id, job.round, message, time.time(), submission
+        self._execute(f"INSERT INTO jobs ({columns}) VALUES (?, ?, ?, ?, ?)", *values)
+
+    def add_labs_job(self, job: Job, message: bytes, origin: Origin, weight: float) -> None:
         columns = "id, round, job, issued_at, origin, weight"
         values = job.id, job.round, message, time.time(), origin, weight
         self._execute(f"INSERT INTO jobs ({columns}) VALUES (?, ?, ?, ?, ?, ?)", *values)
@@ -272,15 +264,15 @@ class Journal:
         note: str | None,
     ) -> None:
         columns = "counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ?"
-        text = json.dumps(reading if isinstance(reading, dict) else readings.to_data(reading))
+        text = json.dumps(reading.to_data())
         values = text, time.time(), decision_ms, truth and json.dumps(truth), note
         self._execute(f"UPDATE jobs SET {columns} WHERE id = ?", *values, job.id)
 
     @property
     def _select_jobs(self) -> str:
         columns = "id, job, issued_at, counts, answered_at, decision_ms, truth, note, "
-        columns += "origin, coalesce(weight, 1.0)" if self._format > 1 else "NULL, 1.0"
-        return f"SELECT {columns} FROM jobs"
+        columns += "origin, coalesce(weight, 1.0), coalesce(submission, id)"
+        return f"SELECT {columns} FROM {journal_format.jobs_table(self._format)}"
 
     def _page(self, after: int) -> list[tuple[Any, ...]]:
         """The next rows of `jobs`. The cursor is closed, since an open one holds a lock."""
@@ -304,7 +296,7 @@ class Journal:
         try:
             for _, message, issued, text, answered, decision_ms, truth, *rest in self._rows(after):
                 job = Job.from_data(unpack(message))
-                reading = text and job.read(_outcomes(json.loads(text)))
+                reading = text and job.read(readings.from_data(json.loads(text)))
                 yield Entry(
                     job, issued, reading, answered, decision_ms, truth and json.loads(truth), *rest
                 )
@@ -316,14 +308,14 @@ class Journal:
     def save_checkpoint(self, state: Mapping[str, Any]) -> None:
         self._execute(
             "INSERT OR REPLACE INTO checkpoint VALUES (1, ?)",
-            pack({**state, "solver": SOLVER_VERSION}),
+            pack({"solver": SOLVER_VERSION, "state": to_plain(dict(state))}),
         )
 
     def checkpoint(self) -> dict[str, Any] | None:
         """None if there is none that this solver can read: the jobs alone hold the whole run."""
         row = self._execute("SELECT state FROM checkpoint").fetchone()
         try:
-            state = dict(unpack(row[0]))
-        except (ValueError, TypeError, EOFError):
+            stored = dict(unpack(row[0]))
+            return from_plain(stored["state"]) if stored.get("solver") == SOLVER_VERSION else None
+        except (ValueError, TypeError, KeyError, EOFError):
             return None
-        return state if state.get("solver", 1) == SOLVER_VERSION else None

@@ -8,20 +8,29 @@ import msgpack
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.schema.text import read_bytes
-from metroloop.controller.design.plan import Node, Plan
+from metroloop.controller.design.plan import END, Node, Plan
 from metroloop.controller.record.disk import pack, write_atomically
 
-#: Format 2 may hold circuits in the short form.
-PLAN_FORMAT = 2
+#: Format 2 may hold circuits in the short form, and in format 3 a node ends with its other knobs.
+PLAN_FORMAT = 3
 PLAN_FILE = "plan.msgpack"
 
 
 def save_plan(plan: Plan, folder: Path) -> None:
-    nodes = [[node.time, node.circuit.to_data(short=True), node.children] for node in plan.nodes]
+    nodes = [
+        [knobs.time, circuit.to_data(short=True), children, dict(knobs.others)]
+        for knobs, circuit, children in plan.nodes
+    ]
     write_atomically(
         folder / PLAN_FILE, pack({"format": PLAN_FORMAT} | vars(plan) | {"nodes": nodes})
     )
+
+
+def _node(time: Any, circuit: Any, children: Any, other_knobs: Any = ()) -> Node:
+    others = tuple((str(name), float(value)) for name, value in dict(other_knobs).items())
+    return Node(Knobs(time and float(time), others), Circuit.from_data(circuit), tuple(children))
 
 
 def load_plan(folder: Path) -> Plan:
@@ -34,11 +43,8 @@ def load_plan(folder: Path) -> Plan:
             raise ValueError(
                 f"it has format {data['format']}, and this release reads up to {PLAN_FORMAT}"
             )
-        nodes = [
-            Node(time and float(time), Circuit.from_data(circuit), tuple(children))
-            for time, circuit, children in data["nodes"]
-        ]
-        links = range(-1, len(nodes))
+        nodes = [_node(*fields) for fields in data["nodes"]]
+        links = range(END, len(nodes))
         if not nodes or not all(
             len(node.children) == 2 ** len(node.circuit.measured)
             and all(type(child) is int and child in links for child in node.children)

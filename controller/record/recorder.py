@@ -16,7 +16,7 @@ from metroloop.compiler.jit import one_thread
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
-from metroloop.controller.record.journal import Journal
+from metroloop.controller.record.journal import Journal, Origin
 from metroloop.controller.record.plan_file import load_plan, save_plan
 from metroloop.controller.record.replay import restored
 from metroloop.controller.rounds.as_run import as_run, checked_reading
@@ -40,7 +40,7 @@ class Recorder:
 
     def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
         self.ledger, self.journal = ledger, journal
-        self._message: bytes | None = None
+        self._messages: dict[int, bytes] = {}
         #: How long the device waited for the pending job.
         self.decision_ms: float | None = None
         self._saved, self._unsaved_seconds, self._slow = ledger.answered, 0.0, False
@@ -89,12 +89,11 @@ class Recorder:
     def folder(self) -> Path | None:
         return self.journal.folder if self.journal else None
 
-    @property
-    def message(self) -> bytes:
-        """The pending job in msgpack, in the short form."""
-        assert self.ledger.pending is not None
-        self._message = self._message or _packed(self.ledger.pending)
-        return self._message
+    def message(self, job: Job) -> bytes:
+        """A pending job in msgpack, in the short form."""
+        if job.id not in self._messages:
+            self._messages[job.id] = _packed(job)
+        return self._messages[job.id]
 
     @property
     def awaits_device(self) -> bool:
@@ -119,51 +118,44 @@ class Recorder:
             raise InputError(f"this run began on a device with other {' and '.join(changed)}")
         if not ledger.walk.ended and not before:
             widest = max((node.circuit for node in ledger.walk.nodes), key=lambda c: c.qubits[-1])
-            apparatus.of_circuit(widest, ledger.walk.nodes[0].time)
+            apparatus.of_circuit(widest, ledger.walk.nodes[0].knobs)
         if capabilities != ledger.capabilities:
             ledger.use(capabilities)
             if self.journal:
                 self.journal.add_device(ledger.next_id, capabilities)
 
-    def job(self) -> Job:
-        """The pending job, or a new one. All that came before is on disk when this returns."""
+    def jobs(self) -> list[Job]:
+        """The pending jobs, or new ones. All that came before is on disk when this returns."""
         try:
-            if self.ledger.pending is None:
+            if not self.ledger.pending:
                 started = time.perf_counter()
-                job, self._message = self.ledger.issue(), None
+                jobs, self._messages = self.ledger.issue(), {}
                 if self.journal:
-                    self.journal.add_job(job, self.message)
+                    for job in jobs:
+                        self.journal.add_job(job, self.message(job), jobs[0].id)
                 seconds = time.perf_counter() - started
                 self._unsaved_seconds += seconds
                 self._slow = seconds > _SLOW_DECISION_SECONDS
         finally:
             self.commit()
-        assert self.ledger.pending is not None
-        return self.ledger.pending
+        return [*self.ledger.pending.values()]
 
-    def checked(self, outcomes: Outcomes, time: float | None = None, **changes: Any) -> Reading:
-        """The reading of the pending job as it was run. An InputError from here changes nothing."""
-        assert self.ledger.pending is not None
-        job = as_run(self.ledger.pending, time=time, **changes)
-        is_new = job is not self.ledger.pending
-        return checked_reading(self.ledger, job, outcomes, is_new=is_new)
+    def checked(self, job_id: int, outcomes: Outcomes, **changes: Any) -> tuple[Job, Reading]:
+        """A pending job as it was run, and its reading. An InputError from here changes nothing.
+
+        `changes` are the job's `time`, `circuit` or `shots` as they really were.
+        """
+        issued = self.ledger.pending[job_id]
+        job = as_run(issued, **changes)
+        reading = checked_reading(self.ledger, job, outcomes, is_new=job is not issued)
+        return job if reading else issued, reading
 
     def answer(
-        self,
-        reading: Reading,
-        truth: list[float] | None = None,
-        note: str | None = None,
-        **changes: Any,
+        self, job: Job, reading: Reading, truth: list[float] | None = None, note: str | None = None
     ) -> None:
-        """Take the pending job's reading. It is on disk after `commit` or `job`.
-
-        `changes` are the job's `time`, `circuit`, `tester` or `shots` as they really were.
-        """
-        issued = self.ledger.pending
-        assert issued is not None
-        job = as_run(issued, **changes) if reading != {} else issued
+        """Take what `checked` gave. It is on disk after `commit` or `jobs`."""
         if self.journal:
-            if job is not issued:
+            if job is not self.ledger.pending[job.id]:
                 self.journal.amend_job(job, _packed(job))
             self.journal.add_answer(job, reading, self.decision_ms, truth, note)
             if self._slow:
@@ -185,9 +177,8 @@ class Recorder:
         self, job: Job, reading: Reading, weight: float = 1, note: str | None = None
     ) -> None:
         if self.journal:
-            self.journal.add_job(
-                job, _packed(job), "meanwhile" if self.ledger.pending else "lab", weight
-            )
+            origin: Origin = "meanwhile" if self.ledger.pending else "lab"
+            self.journal.add_labs_job(job, _packed(job), origin, weight)
             self.journal.add_answer(job, reading, None, None, note)
 
     def commit(self) -> None:
@@ -199,9 +190,7 @@ class Recorder:
         self.ledger.pipeline.keep_up(in_bursts=in_bursts)
         unsaved = self.ledger.answered - self._saved
         due = final or unsaved >= _CHECKPOINT_ROUNDS or self._unsaved_seconds > _CHECKPOINT_SECONDS
-        # Replay takes up a pending job from its start, so nothing since may be in the checkpoint.
-        is_tidy = self.ledger.pending is None or self.ledger.pending.id > self.ledger.answered
-        if self.journal and unsaved and due and is_tidy:
+        if self.journal and unsaved and due and self.ledger.can_be_saved:
             self.journal.save_checkpoint(self.ledger.to_state())
             self.commit()
             self._saved, self._unsaved_seconds = self.ledger.answered, 0.0

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
@@ -11,15 +12,23 @@ from metroloop.controller.record.plan_file import load_plan
 from metroloop.controller.rounds.ledger import Ledger
 
 
-def _with_those_meanwhile(entries: Iterator[Entry]) -> Iterator[list[Entry]]:
-    """Each entry, followed by the experiments that the lab made while its job was out."""
-    group: list[Entry] = []
+class _Group(NamedTuple):
+    """One submission, and the experiments that the lab made while it was out or after it."""
+
+    submission: list[Entry]
+    meanwhile: list[Entry]
+
+
+def _groups(entries: Iterator[Entry]) -> Iterator[_Group]:
+    """An experiment that the lab made while no job was out is a group with no submission."""
+    group = _Group([], [])
     for entry in entries:
-        if group and entry.origin != "meanwhile":
+        continues = entry.origin == "meanwhile" or entry.submission < entry.job.id
+        if any(group) and not continues:
             yield group
-            group = []
-        group.append(entry)
-    if group:
+            group = _Group([], [])
+        (group.meanwhile if entry.origin else group.submission).append(entry)
+    if any(group):
         yield group
 
 
@@ -31,37 +40,30 @@ def replay(
     The likelihood is always that of the journalled job. With `decide`, the decisions are made
     again too, which restores the solver's warm starts for the rounds to come.
     """
-    devices, pipeline = deque(journal.devices()), ledger.pipeline
+    devices = deque(journal.devices())
 
     def use_devices(job_id: float) -> None:
         while devices and devices[0][0] <= job_id:
             ledger.use(devices.popleft()[1])
 
     use_devices(ledger.answered)
-    if ledger.has_own_jobs and ledger.answered:
-        first = next((e.job for e in journal.entries() if e.job.round and not e.origin), None)
-        if first and first.id <= ledger.answered:
-            pipeline.loop.first = ledger.apparatus.of_job(first)
-    for first_entry, *others in _with_those_meanwhile(journal.entries(ledger.answered)):
-        job = first_entry.job
-        use_devices(job.id)
-        if not first_entry.origin:
-            ledger.pending, ledger.has_own_jobs = job, True
-            if job.round and decide and not ledger.is_open:
-                ledger.choose()
-            if job.round:
-                pipeline.experiment = ledger.apparatus.of_job(job)
-        for entry in (*others, first_entry):
+    for submission, meanwhile in _groups(journal.entries(ledger.answered)):
+        use_devices((submission or meanwhile)[0].job.id)
+        if submission:
+            ledger.reissue([entry.job for entry in submission], decide=decide)
+        for entry in meanwhile:
+            assert entry.reading is not None
+            observed = ledger.observe(entry.job, entry.reading, entry.weight)
+            ledger.pipeline.catch_up()
+            yield entry, observed
+        answers = []
+        for entry in submission:
             if entry.decision_ms is not None:
                 ledger.latency.add(entry.decision_ms)
-            if entry.reading is None:
-                continue
-            if entry.origin:
-                observation = ledger.observe(entry.job, entry.reading, entry.weight)
-            else:
-                observation = ledger.answer(entry.job, entry.reading, entry.truth)
-            pipeline.catch_up()
-            yield entry, observation
+            if entry.reading is not None:
+                answers.append((entry, ledger.answer(entry.job, entry.reading, entry.truth)))
+        ledger.pipeline.catch_up()
+        yield from answers
     use_devices(math.inf)
 
 
@@ -71,6 +73,8 @@ def restored(journal: Journal, problem: Problem, *, decide: bool, anew: bool = F
     ledger = Ledger(problem, journal.get("run"), plan)
     ledger.findings = [] if anew else journal.get("findings") or []
     if not anew and (state := journal.checkpoint()):
+        _, first_device = journal.devices()[0]
+        ledger.use(first_device)
         ledger.restore(state)
     deque(replay(ledger, journal, decide=decide), maxlen=0)
     return ledger

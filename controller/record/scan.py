@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from metroloop.backends.readings import Photons
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import GOLDEN
 from metroloop.compiler.problem.belief import Belief
@@ -39,9 +38,9 @@ def _in_order(rows: Sequence[Measured]) -> list[Measured]:
 
     def content(row: Measured) -> tuple[Any, ...]:
         job, reading = row.job, row.reading
-        assert job.circuit and isinstance(reading, dict | Photons)
-        count = reading.total if isinstance(reading, Photons) else reading.get(1, 0)
-        return exposure(row), job.time or 0.0, job.circuit.stretches, job.shots, count
+        assert job.circuit is not None
+        data = sorted(reading.to_data().items())
+        return exposure(row), job.time or 0.0, job.circuit.stretches, job.shots, data
 
     known = sorted(rows, key=content)
     mixed = [known[n] for n in np.argsort(np.arange(len(known)) * GOLDEN % 1).tolist()]
@@ -81,7 +80,7 @@ def analysed(
             if journal:
                 journal.discard()
             raise
-        belief = ledger.pipeline.belief
+        belief = ledger.loop.targets[0].belief
         ledger.findings = findings(rows, observations, used, residuals, belief)
         if journal:
             journal.put("findings", ledger.findings)

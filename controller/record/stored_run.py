@@ -7,9 +7,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Photons, shots_of
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.conventions import Array, bit_string
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.display import Shown
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
@@ -89,13 +88,8 @@ class StoredRun(Shown):
         """The same run, which keeps its records and replays only what is new since `earlier`."""
         same = earlier and (earlier.created, earlier.problem) == (self.created, self.problem)
         trail = earlier._trail if earlier and same else None
-        # A replay cannot be taken up between a job and the lab's experiments while it was out.
-        if (
-            trail
-            and trail.kept
-            and (out := trail.ledger.pending)
-            and trail.kept[-1].job.id > out.id
-        ):
+        # A replay cannot be taken up in the middle of a submission.
+        if trail and trail.ledger.pending and not trail.ledger.can_be_saved:
             trail = None
         return replace(self, _trail=trail or _Trail(Ledger(self.problem, "", None)))
 
@@ -109,19 +103,19 @@ class StoredRun(Shown):
     def _replayed(self, trail: _Trail, *, last: float) -> Iterator[Record]:
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             ledger = trail.ledger
-            belief = ledger.pipeline.belief
+            belief = earlier = ledger.loop.targets[0].belief
             for entry, observation in replay(ledger, journal, decide=False):
                 if entry.reading is None or entry.answered_at is None or entry.job.id > last:
                     return
-                before = belief.sampled(_FEW) if self.problem.drifts else None
-                belief, region = ledger.pipeline.belief, None
+                (target,), (check,) = ledger.loop_so_far().targets, ledger.pipeline.checks
+                if target.belief is not belief:
+                    earlier, belief = belief, target.belief
+                region = None
                 if ledger.rounds >= trail.next_region or entry.job.id == self._jobs:
                     region = regions.credible_region(belief)
                     trail.next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
-                counts = entry.reading if isinstance(entry.reading, dict) else {}
                 yield Record(
                     job=entry.job,
-                    counts={bit_string(k, entry.job.bits): n for k, n in counts.items()},
                     issued_at=entry.issued_at,
                     answered_at=entry.answered_at,
                     decision_ms=entry.decision_ms,
@@ -130,16 +124,16 @@ class StoredRun(Shown):
                     estimate=belief.estimate.tolist(),
                     uncertainty=regions.uncertainty(belief).tolist(),
                     expected_score=belief.score,
-                    misfit=ledger.pipeline.check.evidence,
+                    misfit=check.misfit,
                     region=region,
-                    shots=shots_of(entry.reading, entry.job.shots),
-                    photons=entry.reading.total if isinstance(entry.reading, Photons) else None,
-                    uses=ledger.pipeline.loop.spent.uses,
-                    duration=ledger.pipeline.loop.spent.duration,
+                    shots=entry.reading.shots(entry.job.shots),
+                    uses=target.spent.uses,
+                    duration=target.spent.duration,
                     weight=entry.weight,
                     _observation=observation,
                     _is_own=not entry.origin,
-                    _before=before,
+                    _before=earlier.sampled(_FEW) if self.problem.drifts else None,
+                    **entry.reading.to_record(entry.job.bits),
                 )
 
     def reanalyse(self, prior: Prior) -> "StoredRun":
@@ -156,6 +150,7 @@ def load_run(folder: PathLike, *, problem: Problem | None = None) -> StoredRun:
 
 
 def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
+    (target,) = ledger.loop_so_far().targets
     return StoredRun(
         journal.folder,
         ledger.problem,
@@ -163,10 +158,10 @@ def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
         journal.get("created"),
         journal.get("versions"),
         ledger.capabilities and ledger.apparatus.capabilities,
-        ledger.pipeline.belief.theta,
-        ledger.pipeline.belief.weights,
-        ledger.answered,
-        ledger.pipeline.belief,
+        target.belief.theta,
+        target.belief.weights,
+        ledger.last_returned,
+        target.belief,
     )
 
 

@@ -4,17 +4,23 @@ import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import DRIFT, READOUT
-from metroloop.controller.design.known_noise import double_counting
+from metroloop.controller.design.lifetimes import lifetime_warning
+from metroloop.controller.design.unused_keys import unused_keys
+from metroloop.controller.inference.check.faults import Fault
+from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.fringes import Fringes, two_fringes
-from metroloop.controller.inference.model_check import Fault
-from metroloop.controller.inference.regions import is_at_edge, uncertainty
+from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.inference.regions import is_at_edge, precision, uncertainty
+from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.ledger import Ledger
-from metroloop.controller.rounds.stopping import precision
 
 #: How the warnings begin that decide a summary's verdict on the model.
 MISFIT, SCATTER = "the model does not fit", "the scatter exceeds shot noise"
 #: Particles for each unknown. A batch of so many shots can leave many narrow modes, and needs more.
 _PARTICLES, _BATCH_PARTICLES, _BATCH = 100, 600, 100
+#: An error bar from fewer different values than this is itself uncertain by a quarter or more.
+_LEAST_SUPPORT = 10
 #: A suggested prior reaches this factor beyond the stated or the guessed value.
 _ROOM = 10
 #: Two fringes are mirror images if their sum is below this share of their distance.
@@ -32,21 +38,21 @@ def _readout(belief: Belief) -> str:
     return _unknown(belief, READOUT, "uniform", [0, 0], [0.3, 0.3])
 
 
-def _noise(ledger: Ledger, belief: Belief) -> str:
-    channel, repeats = ledger.problem.channel, ledger.problem.strategy.allowed_repeats[-1]
+def _noise(problem: Problem, belief: Belief) -> str:
+    channel, repeats = problem.channel, problem.strategy.allowed_repeats[-1]
     if "t2" in channel.numeric_keys():
         t2 = getattr(channel, "t2", None) or repeats * max(time or 0.0 for time in channel.times)
         line = _unknown(belief, "t2", "log_uniform", t2 / _ROOM, 2 * t2)
         return f"T2 is shorter than the model has it; {line}"
-    if ledger.problem.slots.output_dim != 2:
+    if problem.slots.output_dim != 2:
         return "the channel is noisier than stated; add that noise to its model"
     most = min(1.0, max(_ROOM * channel.depolarizing, 0.5 / repeats**0.5))
     line = _unknown(belief, "depolarizing", "log_uniform", most / _ROOM**3, most)
     return f"each use of the channel is noisier than stated; {line}"
 
 
-def _cause(ledger: Ledger, fault: Fault) -> str:
-    belief, channel = ledger.pipeline.belief, ledger.problem.channel
+def _cause(problem: Problem, belief: Belief, fault: Fault) -> str:
+    channel = problem.channel
     step = float(uncertainty(belief).max())
     axis = ""
     if "tilt" in channel.numeric_keys():
@@ -63,12 +69,12 @@ def _cause(ledger: Ledger, fault: Fault) -> str:
         return f"the parameter drifts during the run; {line}"
     if fault is Fault.FADING:
         lines = ". Two close lines would look like that too" if channel.times[0] else ""
-        return f"the contrast fades faster than predicted: {_noise(ledger, belief)}{axis}{lines}"
+        return f"the contrast fades faster than predicted: {_noise(problem, belief)}{axis}{lines}"
     if fault is Fault.BEATS:
         return (
             "the contrast comes and goes with the exposure, as it does when there are two lines; "
             'describe both in a channel of kind = "python". Or the truth lies outside the prior, '
-            f"and this is another of its fringes. Or {_noise(ledger, belief)}{axis}"
+            f"and this is another of its fringes. Or {_noise(problem, belief)}{axis}"
         )
     if fault is Fault.OTHER and not axis:
         return f"the channel is not of the stated form, or the readout is off; {_readout(belief)}"
@@ -76,22 +82,22 @@ def _cause(ledger: Ledger, fault: Fault) -> str:
     return (
         f"{readout}{axis}"
         if fault is Fault.READOUT
-        else f"{readout}. Or {_noise(ledger, belief)}{axis}"
+        else f"{readout}. Or {_noise(problem, belief)}{axis}"
     )
 
 
-def misfit_warnings(ledger: Ledger) -> list[str]:
-    check, found = ledger.pipeline.check, []
+def misfit_warnings(target: Estimator, check: ModelCheck) -> list[str]:
+    belief, found = target.belief, []
     if fault := check.fault:
         found.append(
-            f"{MISFIT} the outcomes (odds of 10^{check.evidence:.1f} against it), so "
-            f"do not trust the error bar. Most likely {_cause(ledger, fault)}"
+            f"{MISFIT} the outcomes (odds of 10^{check.misfit:.1f} against it), so "
+            f"do not trust the error bar. Most likely {_cause(target.problem, belief, fault)}"
         )
     if check.impossible:
         found.append(
             f"{MISFIT}: {check.impossible} round(s) had an outcome that it gives "
             "zero probability"
-            + ("" if fault else f". If the readout has errors, {_readout(ledger.pipeline.belief)}")
+            + ("" if fault else f". If the readout has errors, {_readout(belief)}")
         )
     return found
 
@@ -123,19 +129,39 @@ def _fringe_warning(belief: Belief, *, is_recorded: bool) -> str | None:
     return f"two fringes remain, near {both}; {cure}"
 
 
-def warnings_of(ledger: Ledger) -> list[str]:
-    problem, belief = ledger.problem, ledger.pipeline.belief
-    found: list[str | None] = [*ledger.findings, *misfit_warnings(ledger)]
-    found.append(
-        _fringe_warning(belief, is_recorded=not ledger.has_own_jobs) if ledger.rounds else None
-    )
-    found.append(double_counting(problem, ledger.apparatus.target) if ledger.capabilities else None)
+def _collapse_warning(posterior: Posterior) -> str | None:
+    if (support := posterior.support) >= _LEAST_SUPPORT:
+        return None
+    few = f"the posterior has collapsed to about {support:.0f} value(s) of θ"
+    if posterior.belief.model.prior.is_discrete:
+        return (
+            f"{few}, so its error bar holds only if θ is exactly one of the prior's points. "
+            "If they are draws from a density, set prior.discrete = false"
+        )
+    return f"{few}, so do not trust the error bar; raise run.particles, or narrow the prior"
+
+
+def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
+    unknowns, run = posterior.belief.points.shape[1], problem.run
+    needed = unknowns * (_PARTICLES if run.shots < _BATCH else _BATCH_PARTICLES)
+    if unknowns == 1 or run.particles >= needed or posterior.renewal.points_are_exact:
+        return None
+    return f"run.particles: use {needed} or more for an error bar to trust"
+
+
+def warnings_of(ledger: Ledger, target: Estimator, check: ModelCheck) -> list[str]:
+    problem, belief, run = target.problem, target.belief, target.problem.run
+    found: list[str | None] = [*ledger.findings, *misfit_warnings(target, check)]
+    if ledger.shots:
+        found.append(_fringe_warning(belief, is_recorded=not ledger.has_own_jobs))
+        found.append(_collapse_warning(target.posterior))
+    if ledger.capabilities:
+        found.append(lifetime_warning(problem, ledger.apparatus.target))
+    if ledger.has_own_jobs:
+        found += unused_keys(problem, ledger.apparatus)
     if ledger.lost:
         found.append(f"{ledger.lost} shot(s) were lost; losses are assumed not to depend on θ")
-    size, run = belief.points.shape[1], problem.run
-    needed = size * (_PARTICLES if run.shots < _BATCH else _BATCH_PARTICLES)
-    if size > 1 and run.particles < needed and ledger.pipeline.loop.posterior.renew:
-        found.append(f"run.particles: use {needed} or more for an error bar to trust")
+    found.append(_particles_warning(problem, target.posterior))
     if run.precision and ledger.finished and precision(belief) > run.precision:
         found.append(f"run.precision = {run.precision:g} was not reached in {ledger.rounds} rounds")
     return [warning for warning in found if warning]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from metroloop.backends.adapter import Job, Outcomes
-from metroloop.backends.readings import Photons, Reading, Soft, shots_of
+from metroloop.backends.readings import Reading
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.builder import euler_angles
 from metroloop.compiler.circuits.circuit import SENSE, SIGNATURES, Circuit, Gate
@@ -87,11 +87,13 @@ def labs_own(problem: Problem, circuit: Any, time: float | None, shots: int | No
 def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: bool) -> Reading:
     """The job's reading, once it is seen to have a likelihood. Issued jobs are not `is_new`."""
     reading, problem = job.read(outcomes), ledger.problem
-    if not job.round and isinstance(reading, Soft):
-        raise InputError("soft readings need no calibration; remove run.calibration_shots")
-    if isinstance(reading, Photons):
-        ledger.apparatus.photons(job.circuit)
-    if not (is_new and job.round and (shots := shots_of(reading, job.shots))):
+    if not (shots := reading.shots(job.shots)):
+        return reading
+    # Each of these two refuses a reading of a kind that it cannot use.
+    if not job.round:
+        reading.calibration_events(bit=0, prepared=0)
+    reading.check_detector(ledger.apparatus.device.detector(job.circuit))
+    if not (is_new and job.round):
         return reading
     if job.time is not None and problem.channel.times == (None,):
         raise InputError("time: this channel has none")
@@ -108,6 +110,7 @@ def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: boo
             raise InputError(
                 "circuit: this channel's output does not fit its input, so use it once"
             )
-    example = Belief(problem.model, problem.model.joint.example()[None], np.ones(1))
-    ledger.apparatus.of_job(job).observation(reading, shots).evidence(example)
+    model = ledger.loop.problem.model
+    example = Belief(model, model.joint.example()[None], np.ones(1))
+    ledger.apparatus.of_job(job).observation(reading, shots).log_likelihood(example)
     return reading

@@ -1,30 +1,48 @@
-"""The bookkeeping of one run: which job is out, and what came back.
+"""The bookkeeping of one run: which jobs are out, and what came back.
 
 A live run and the replay of a journal make the same calls here, so they reach the same state.
+
+The jobs that are issued together are a *submission*. Nothing is learned or charged until all of
+them are answered, and then in the order of their ids, so the order of the answers cannot matter.
+Jobs that lost every shot are issued again, and the round ends once none is left.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Reading, Soft, shots_of
+from metroloop.backends.readings import Reading
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
-from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.design.budget import Clock
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.experiment import Batch, Experiment, Order
+from metroloop.controller.design.lifetimes import with_unknown_t2
 from metroloop.controller.design.plan import Plan, PlanWalk
 from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.latency import LatencyLog
+from metroloop.controller.rounds.loop import Answer, Loop
 from metroloop.controller.rounds.pipeline import Pipeline
-from metroloop.controller.rounds.stopping import is_finished
 
-_TALLIES = ("answered", "shots", "lost", "truth", "is_open", "has_own_jobs")
+#: The plain attributes that a checkpoint holds.
+_TALLIES = ("answered", "shots", "lost", "truth", "is_open", "has_own_jobs", "_readout")
+
+
+class _Returned(NamedTuple):
+    """A job as it was run. A calibration, or a job that lost every shot, has no observation."""
+
+    job: Job
+    order: Order
+    reading: Reading
+    observation: Observation | None
 
 
 class Ledger:
+    """`problem` is as the user stated it. The loop's own may have one more nuisance."""
+
     apparatus: Apparatus
 
     def __init__(self, problem: Problem, run: str, plan: Plan | None) -> None:
@@ -32,123 +50,216 @@ class Ledger:
         self.pipeline, self.latency = Pipeline(problem), LatencyLog()
         self._readout = ReadoutCalibration(problem.run.calibration_shots)
         self.capabilities: Capabilities | None = None
-        self.pending: Job | None = None
+        #: The present submission, by id: its orders, the jobs still out, and those that are back.
+        self._orders: dict[int, Order] = {}
+        self.pending: dict[int, Job] = {}
+        self._returned: dict[int, _Returned] = {}
+        #: The present round, while it `is_open`: what is still to be issued, and what is measured.
+        self._wanted: Batch = ()
+        self._measured: list[Answer] = []
+        self.is_open = False
+        #: The highest id that the loop has dealt with, and the shots that came back or did not.
         self.answered = self.shots = self.lost = 0
-        #: Ahead of the loop's while Bayes' rule is put off.
-        self.clock = Clock()
-        #: Whether the round's experiment is chosen but not measured; whether any job was issued.
-        self.is_open = self.has_own_jobs = False
+        self.has_own_jobs = False
         #: What was found out about recorded data.
         self.findings: list[str] = []
         #: For the final score only; no decision reads it.
         self.truth: list[float] | None = None
+        self._has_kernels = False
+
+    @property
+    def loop(self) -> Loop:
+        return self.pipeline.loop
 
     def use(self, capabilities: Capabilities) -> None:
-        """Decide later jobs for this device, with any measured readout errors for its own."""
-        self.apparatus = Apparatus(self.problem, self._readout.applied_to(capabilities))
+        """Decide later jobs for this device, with any measured readout errors for its own.
+
+        The device that a run starts on also settles which unknowns the posterior has.
+        """
+        if self.next_id == 1:
+            assumed = with_unknown_t2(self.problem, capabilities)
+            if assumed is not self.loop.problem:
+                self.pipeline = Pipeline(assumed)
+        self.apparatus = Apparatus(self.loop.problem, self._readout.applied_to(capabilities))
         self.capabilities = capabilities
         self.pipeline.use(self.apparatus)
 
     @property
     def rounds(self) -> int:
-        return self.clock.rounds
+        return self.loop.clock.rounds
+
+    @property
+    def finished(self) -> bool:
+        return self.capabilities is not None and self.loop.is_finished
 
     @property
     def next_id(self) -> int:
-        return 1 + max(self.answered, self.pending.id if self.pending else 0)
+        """The lab's own experiments may have taken higher ids than the jobs that are out."""
+        return 1 + max(self.answered, max(self._orders, default=0))
+
+    @property
+    def last_returned(self) -> int:
+        """The highest id of a job that has come back."""
+        return max(self.answered, max(self._returned, default=0))
 
     def has_issued(self, run: str, job_id: int) -> bool:
         return run == self.run and 0 < job_id < self.next_id
 
-    def awaits(self, job_id: int) -> bool:
-        """The lab's own experiments may have taken higher ids since that job was issued."""
-        return self.pending is not None and self.pending.id == job_id
-
     @property
-    def finished(self) -> bool:
-        return is_finished(self.pipeline, self.clock)
+    def out(self) -> Batch:
+        """The orders of the round that the device is working on."""
+        return tuple(self._orders[job.id] for job in self.pending.values() if job.round)
 
-    def choose(self) -> Experiment:
-        """The round's experiment: the plan's while that lasts and is affordable, or a new one."""
-        experiment = self.walk.next(self.apparatus)
-        if experiment is None or not self.pipeline.loop.shots_for(experiment):
-            self.walk.follow(None)
-            experiment = self.pipeline.decide()
-        self.pipeline.experiment, self.is_open = experiment, True
-        return experiment
+    # Jobs go out.
 
-    def issue(self) -> Job:
-        """The next job: a readout calibration, a lost round again, or a new round."""
-        loop = self.pipeline.loop
+    def issue(self) -> list[Job]:
+        """The next submission: a readout calibration, lost jobs again, or a new round."""
+        loop = self.loop
         if self.problem.run.has_budget and loop.is_spent:
             raise InputError("the run's budget is spent, so there is no further job")
-        if job := self._readout.job(self.apparatus, self.run, self.next_id):
-            job = replace(job, shots=loop.budget.shots_for(loop.spent, None, 0, job.shots))
+        if calibration := self._readout.order(self.apparatus):
+            orders, round_number = loop.affordable([calibration]), 0
         else:
-            experiment = self.pipeline.experiment or self.choose()
-            if loop.first is None:
-                self.pipeline.load_kernels(experiment)
-            round_ = self.clock.after(loop.parts(experiment.uses)).rounds
-            job = experiment.job(self.run, self.next_id, round_, loop.shots_for(experiment))
-        self.pending, self.has_own_jobs = job, True
-        return job
+            if not self.is_open:
+                self._open_round()
+            orders = loop.affordable([self._on_present_device(order) for order in self._wanted])
+            round_number = loop.clock.after(orders).rounds
+            if not self._has_kernels:
+                self.pipeline.load_kernels(orders[0])
+                self._has_kernels = True
+        jobs = [
+            order.experiment.job(self.run, job_id, round_number, order.shots)
+            for job_id, order in enumerate(orders, self.next_id)
+        ]
+        self._send(jobs, orders)
+        return jobs
+
+    def reissue(self, jobs: Sequence[Job], *, decide: bool) -> None:
+        """A submission from a journal. With `decide`, its decision is made again too, which
+        restores the design's memory for the rounds to come."""
+        if jobs[0].round and not self.is_open:
+            if decide:
+                self._open_round()
+            self.is_open = True
+        self._send(jobs, [Order(self.apparatus.of_job(job), job.shots) for job in jobs])
+
+    def _open_round(self) -> None:
+        """With the plan's experiment while that lasts and is affordable, or else a new batch."""
+        planned = self.walk.next(self.apparatus)
+        batch = self.loop.affordable([Order(planned, self.problem.run.shots)]) if planned else ()
+        if not batch:
+            self.walk.follow(None)
+            batch = self.pipeline.decide()
+        self._wanted, self.is_open = batch, True
+
+    def _on_present_device(self, order: Order) -> Order:
+        if order.experiment.device is self.apparatus.device:
+            return order
+        return order._replace(experiment=replace(order.experiment, device=self.apparatus.device))
+
+    def _send(self, jobs: Sequence[Job], orders: Sequence[Order]) -> None:
+        self._orders = {job.id: order for job, order in zip(jobs, orders, strict=True)}
+        self.pending = {job.id: job for job in jobs}
+        self.has_own_jobs = True
+
+    # Answers come back.
 
     def answer(self, job: Job, reading: Reading, truth: list[float] | None) -> Observation | None:
-        """`job` is the pending one, as it was run."""
-        issued, self.pending, pipeline = self.pending, None, self.pipeline
-        assert issued is not None and self.capabilities is not None
-        self.truth = truth or self.truth
-        experiment = pipeline.experiment if job is issued and job.round else None
-        observation = self._take(job, experiment, reading, 1.0, is_own=bool(job.round))
-        if reading and not isinstance(reading, Soft) and not job.round:
-            self._readout.take(job, reading)
-            self.use(self.capabilities)
-        elif observation:
-            self.walk.follow(observation.outcome)
-        if observation or (
-            pipeline.experiment and not pipeline.loop.shots_for(pipeline.experiment)
-        ):
-            pipeline.experiment, self.is_open = None, False
-        return observation
-
-    def observe(self, job: Job, reading: Reading, weight: float) -> Observation | None:
-        """An experiment that the lab chose itself. It is a round like any other."""
-        self.walk.follow(None)
-        return self._take(job, None, reading, weight, is_own=False)
-
-    def _take(
-        self,
-        job: Job,
-        experiment: Experiment | None,
-        reading: Reading,
-        weight: float,
-        *,
-        is_own: bool,
-    ) -> Observation | None:
-        experiment, shots = experiment or self.apparatus.of_job(job), shots_of(reading, job.shots)
-        observation = None
+        """`job` is a pending one, as it was run."""
+        order = self._orders[job.id]
+        if job is not self.pending[job.id]:
+            as_run = Experiment(order.experiment.device, Knobs(job.time), job.circuit, job.tester)
+            order = order._replace(experiment=as_run, shots=job.shots)
+        shots, observation = reading.shots(job.shots), None
         if shots and job.round:
-            observation = experiment.observation(reading, shots, weight)
-            parts = self.pipeline.loop.parts(observation.uses, is_own=is_own)
-            self.clock, self.shots = self.clock.after(parts), self.shots + shots
-        self.pipeline.take(experiment, job.shots, observation, is_own=is_own)
-        self.answered, self.lost = max(self.answered, job.id), self.lost + job.shots - shots
+            observation = order.experiment.observation(reading, shots)
+            self.shots += shots
+        self.lost += job.shots - shots
+        self.truth = truth or self.truth
+        del self.pending[job.id]
+        self._returned[job.id] = _Returned(job, order, reading, observation)
+        if not self.pending:
+            self._close_submission()
         return observation
+
+    def _close_submission(self) -> None:
+        returned = [self._returned[job_id] for job_id in self._orders]
+        self.answered = self.next_id - 1
+        self._orders, self._returned = {}, {}
+        only_lost = not any(each.observation for each in returned)
+        self.pipeline.charge([each.order for each in returned], only_lost=only_lost)
+        if not returned[0].job.round:
+            self._calibrate(returned[0])
+            return
+        self._measured += [Answer(e.order, e.observation) for e in returned if e.observation]
+        self._wanted = tuple(each.order for each in returned if not each.observation)
+        self._close_round_if_done()
+
+    def _calibrate(self, returned: _Returned) -> None:
+        assert self.capabilities is not None
+        if returned.reading:
+            self._readout.take(returned.job, returned.reading)
+            self.use(self.capabilities)
+
+    def _close_round_if_done(self) -> None:
+        if self._orders or (self._wanted and self.loop.affordable(self._wanted)):
+            return
+        if answers := self._measured:
+            self.walk.follow(answers[0].observation.outcome)
+            self.pipeline.update(answers)
+        self._wanted, self._measured, self.is_open = (), [], False
+
+    def observe(self, job: Job, reading: Reading, weight: float) -> Observation:
+        """An experiment that the lab chose itself. It is a round like any other."""
+        experiment, shots = self.apparatus.of_job(job), reading.shots(job.shots)
+        observation = experiment.observation(reading, shots, weight)
+        self.walk.follow(None)
+        self.pipeline.observe(Answer(Order(experiment, job.shots), observation))
+        self.answered = job.id
+        self.shots += shots
+        self.lost += job.shots - shots
+        self._close_round_if_done()
+        return observation
+
+    @property
+    def has_partial_round(self) -> bool:
+        """Whether some answers wait for the rest of their round."""
+        return bool(self._returned or self._measured)
+
+    def loop_so_far(self) -> Loop:
+        """For reporting: the loop, or a copy that has also seen the answers of a partial round."""
+        if not self.has_partial_round:
+            return self.loop
+        returned = [self._returned[job_id] for job_id in sorted(self._returned)]
+        answers = [Answer(each.order, each.observation) for each in returned if each.observation]
+        loop = self.loop.copy()
+        loop.charge([each.order for each in returned])
+        if self._measured or answers:
+            loop.update([*self._measured, *answers])
+        return loop
+
+    # Checkpoints.
+
+    @property
+    def can_be_saved(self) -> bool:
+        """A replay takes up a submission from its start, so nothing since may be in the state."""
+        if self.has_partial_round:
+            return False
+        return min(self.pending) > self.answered if self.pending else not self.is_open
 
     def to_state(self) -> dict[str, Any]:
-        self.pipeline.catch_up()
         return {name: getattr(self, name) for name in _TALLIES} | {
-            "loop": self.pipeline.loop.to_state(),
-            "check": self.pipeline.check.to_state(),
+            "targets": [target.to_state() for target in self.loop.targets],
+            "clock": self.loop.clock,
             "node": self.walk.node,
-            "readout": self._readout.errors,
             "latency": self.latency.counts,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
+        """Once the device that the run began on is in `use`."""
         vars(self).update({name: state[name] for name in _TALLIES})
-        self.walk.node, self._readout.errors = state["node"], state["readout"]
+        for target, own in zip(self.loop.targets, state["targets"], strict=True):
+            target.restore(own)
+        self.loop.clock = state["clock"]
+        self.walk.node = state["node"]
         self.latency.counts = state["latency"]
-        self.pipeline.loop.restore(state["loop"])
-        self.pipeline.check.restore(state["check"])
-        self.clock = self.pipeline.loop.clock

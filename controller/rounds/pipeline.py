@@ -1,24 +1,26 @@
-"""The loop and the model check, with their work put off or done early to fit the device's time.
+"""A live run's loop, with its work put off or done early to fit the device's time.
 
 That changes when work is done, and never what comes of it.
 """
 
-import copy
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from metroloop.backends.readings import Counts
 from metroloop.compiler.errors import MetroloopError
-from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.inference.model_check import ModelCheck
-from metroloop.controller.inference.observation import Observation, table_of
+from metroloop.controller.design import diligence
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.designer import designer_for
+from metroloop.controller.design.experiment import Batch, Experiment, Order
+from metroloop.controller.inference.chances import table_of
+from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.loop import Loop
+from metroloop.controller.rounds.estimator import Estimator
+from metroloop.controller.rounds.loop import Answer, Loop, answer_to
 
 #: Single shots that may wait for the model check.
 _BACKLOG = 8
@@ -27,107 +29,131 @@ _FEW = 16
 
 
 class _Ahead(NamedTuple):
-    """The loop after one outcome. It counts as `decided` only once the job is really issued."""
+    """The loop after one outcome. It counts as `decided` only once the batch is really issued."""
 
     updated: Loop
     decided: Loop
-    experiment: Experiment
+    batch: Batch
 
 
 class Pipeline:
     def __init__(self, problem: Problem) -> None:
-        self.loop, self.check = Loop(problem), ModelCheck(problem.model)
-        #: The round's experiment, until it has been measured.
-        self.experiment: Experiment | None = None
-        #: By outcome of that experiment, and for the outcome that the last one had.
-        self._ahead: dict[int, _Ahead] = {}
+        self.checks = [ModelCheck(problem)]
+        targets = [Estimator(problem, number=n, check=c) for n, c in enumerate(self.checks)]
+        self.loop = Loop(problem, targets)
+        #: By the outcome of the single shot that is out, and for the outcome that the last one had.
+        self._ahead: dict[tuple[Experiment, int | None], _Ahead] = {}
         self._foreseen: _Ahead | None = None
-        #: Observations, and whether each was the loop's own.
-        self._unapplied: deque[tuple[Observation, bool]] = deque()
-        self._unchecked: deque[tuple[Belief, Observation, bool]] = deque()
 
     def use(self, apparatus: Apparatus) -> None:
-        self.loop.use(apparatus)
+        problem = self.loop.problem
+        for target in self.loop.targets:
+            target.designer = designer_for(problem, apparatus, diligence.live(problem))
+        self._forget()
+
+    def _forget(self) -> None:
         self._ahead, self._foreseen = {}, None
 
-    def load_kernels(self, experiment: Experiment) -> None:
+    def load_kernels(self, order: Order) -> None:
         """Go through an update and a check on a few points, so that no later round waits."""
-        posterior = self.loop.posterior
-        posterior.load_kernels(experiment.likelihood, experiment.setting)
-        check = ModelCheck(self.loop.problem.model)
-        check.observe(posterior.belief.thinned(_FEW), experiment.observation({0: 2}, 2))
+        posterior = self.loop.targets[order.target].posterior
+        posterior.load_kernels(order.experiment.observation(Counts({0: 1}), 1))
+        check = ModelCheck(self.loop.problem)
+        check.expect(
+            posterior.belief.thinned(_FEW), order.experiment.observation(Counts({0: 2}), 2)
+        )
+        check.catch_up()
 
-    def decide(self) -> Experiment:
-        if self._foreseen:
-            (_, self.loop, experiment), self._foreseen = self._foreseen, None
-            return experiment
-        _ = self.belief
-        return self.loop.decide()
+    def decide(self) -> Batch:
+        if (foreseen := self._foreseen) is None:
+            return self.loop.decide()
+        self._forget()
+        self.loop.adopt(foreseen.decided)
+        return foreseen.batch
 
-    def take(
-        self, experiment: Experiment, shots: int, observation: Observation | None, *, is_own: bool
-    ) -> None:
-        """Pay for an experiment's shots, and learn from those that were not lost."""
-        outcome = observation.outcome if observation and experiment is self.experiment else None
-        self._foreseen = None if outcome is None or shots > 1 else self._ahead.get(outcome)
-        if self._foreseen and observation:
-            self._unchecked.append((self.loop.prepare().belief, observation, is_own))
-            self.loop = self._foreseen.updated
-        else:
-            self.loop.charge(experiment, shots, is_own=is_own)
-            self._unapplied += [(observation, is_own)] if observation else []
-        self._ahead = {}
+    def charge(self, orders: Sequence[Order], *, only_lost: bool) -> None:
+        """Rounds that were solved ahead reckoned with one shot being paid for, and no more."""
+        self.loop.charge(orders)
+        if only_lost:
+            self._forget()
 
-    @property
-    def belief(self) -> Belief:
-        """The posterior after every answered round."""
-        while self._unapplied:
-            before = self.loop.prepare().belief
-            observation, is_own = self._unapplied[0]
-            self.loop.update(observation, is_own=is_own)
-            self._unchecked.append((before, *self._unapplied.popleft()))
-        return self.loop.posterior.belief
+    def update(self, answers: Sequence[Answer]) -> None:
+        order, observation = answers[0]
+        ahead = self._ahead.get((order.experiment, observation.outcome))
+        self._forget()
+        if ahead is None:
+            self.loop.update(answers)
+            return
+        before = self.loop.targets[order.target].prepare(self.loop.clock).belief
+        self.checks[order.target].expect(before, observation)
+        self.loop.adopt(ahead.updated)
+        self._foreseen = ahead
 
-    def catch_up(self, *, has_time: Callable[[], bool] = lambda: True) -> None:
-        """Run the model check until no round waits for it, or time is up."""
-        _ = self.belief
-        while self._unchecked and has_time():
-            belief, observation, is_own = self._unchecked.popleft()
-            self.check.observe(belief, observation, in_order=is_own)
+    def observe(self, answer: Answer) -> None:
+        self._forget()
+        self.loop.observe(answer)
+
+    def catch_up(self, has_time: Callable[[], bool] = lambda: True) -> None:
+        """Apply Bayes' rule, and run the model checks until no round waits or time is up."""
+        for target, check in zip(self.loop.targets, self.checks, strict=True):
+            _ = target.posterior
+            check.catch_up(has_time)
 
     def keep_up(self, *, in_bursts: bool) -> None:
-        """Run the model check so that only a few rounds wait. Bursts take half the time in all."""
-        _, problem = self.belief, self.loop.problem
-        # Batches and drift move the particles, so each waiting round would hold a set of its own.
+        """Run the model checks so that only a few rounds wait. Bursts take half the time in all."""
+        problem = self.loop.problem
+        # Many shots and drift move the particles, so each waiting round would hold its own set.
         most = 0 if problem.run.shots > 1 or problem.drifts else _BACKLOG
-        if len(self._unchecked) > most:
-            self.catch_up(has_time=lambda: in_bursts or len(self._unchecked) > most)
+        for target, check in zip(self.loop.targets, self.checks, strict=True):
+            _ = target.posterior
+            if check.backlog > most:
+                check.catch_up(partial(_is_behind, check, 0 if in_bursts else most))
 
-    def preparations(self) -> Iterator[Callable[[], object]]:
+    @property
+    def must_renew(self) -> bool:
+        return any(target.must_renew for target in self.loop.targets)
+
+    def prepare(self) -> None:
+        for target in self.loop.targets:
+            target.prepare(self.loop.clock)
+
+    def preparations(self, out: Batch) -> Iterator[Callable[[], object]]:
         """Steps of the next round that need no outcome. Any of them may be left for later."""
-        present, belief = self.belief, self.loop.prepare().belief
-        if (experiment := self.experiment) and belief is not present:
-            yield partial(belief.expansion, experiment.setting)
-            yield lambda: belief.lift
-        if experiment and experiment.likelihood.slots.copies == 1:
-            yield partial(table_of, belief, experiment.likelihood, experiment.setting)
+        self.prepare()
+        for experiment, _, number in out[:1]:
+            target = self.loop.targets[number]
+            belief = target.prepare(self.loop.clock).belief
+            if belief is not target.belief:
+                yield partial(belief.expansion, experiment.setting)
+                yield partial(getattr, belief, "lift")
+            if experiment.effective.slots.copies == 1:
+                yield partial(table_of, belief, experiment.effective, experiment.setting)
 
-    def branches(self) -> Iterator[tuple[int, Callable[[], None]]]:
-        """(size, step) to decide the next round for each outcome of a shot, the likeliest first."""
-        _ = self.belief
-        experiment, run, size = self.experiment, self.loop.problem.run, self.loop.next_effort
-        if not (
-            experiment and size and run.shots == 1 and self.loop.clock.rounds + 1 < run.last_round
-        ):
+    def branches(self, out: Batch) -> Iterator[tuple[int, Callable[[], None]]]:
+        """If one shot is out: (size, step) to decide the next round for each of its outcomes, the
+        likeliest first."""
+        loop = self.loop
+        is_last = loop.clock.rounds + 1 >= loop.problem.run.last_round
+        if is_last or loop.problem.run.shots > 1 or len(out) != 1:
             return
+        (order,) = out
+        target, experiment = loop.targets[order.target], order.experiment
+        belief = target.prepare(loop.clock).belief
+        if not (size := target.designer.work(target.memory)):
+            return
+        chances = experiment.effective.probabilities(belief.mean_choi(experiment.setting, 1))
+        for outcome in np.argsort(-chances).tolist():
+            if (experiment, outcome) not in self._ahead:
+                yield size, partial(self._solve_ahead, order, outcome)
 
-        def solve(outcome: int) -> None:
-            with suppress(MetroloopError):  # It is raised again if this outcome comes.
-                decided = copy.copy(updated := self.loop.branch(experiment, {outcome: 1}))
-                if not updated.is_spent:
-                    self._ahead[outcome] = _Ahead(updated, decided, decided.decide())
+    def _solve_ahead(self, order: Order, outcome: int) -> None:
+        with suppress(MetroloopError):  # It is raised again if this outcome comes.
+            updated = self.loop.branch([answer_to(order, Counts({outcome: 1}))])
+            _ = updated.targets[order.target].posterior
+            if not updated.is_spent:
+                decided = updated.copy()
+                self._ahead[order.experiment, outcome] = _Ahead(updated, decided, decided.decide())
 
-        mean = self.loop.prepare().belief.mean_choi(experiment.setting, 1)
-        for outcome in np.argsort(-experiment.likelihood.probabilities(mean)).tolist():
-            if outcome not in self._ahead:
-                yield size, partial(solve, outcome)
+
+def _is_behind(check: ModelCheck, most: int) -> bool:
+    return check.backlog > most

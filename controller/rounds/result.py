@@ -51,11 +51,13 @@ class RunResult(Shown):
 
 def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
     ledger.pipeline.catch_up()
-    belief, truth = ledger.pipeline.belief, ledger.truth
+    loop, truth = ledger.loop_so_far(), ledger.truth
+    (target,), (check,) = loop.targets, ledger.pipeline.checks
+    belief = target.belief
     spread = uncertainty(belief)
     score = truth and float(ledger.problem.cost.value(np.array([truth]), belief.estimate)[0])
     return RunResult(
-        rounds=ledger.rounds,
+        rounds=loop.clock.rounds,
         shots=ledger.shots,
         lost_shots=ledger.lost,
         finished=ledger.finished,
@@ -67,11 +69,11 @@ def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
         truth=truth,
         score=score if isinstance(score, float) and np.isfinite(score) else None,
         effective_sample_size=belief.effective_size,
-        misfit=ledger.pipeline.check.evidence,
+        misfit=check.misfit,
         decision_ms=ledger.latency.summary(),
-        warnings=warnings_of(ledger),
+        warnings=warnings_of(ledger, target, check),
         folder=folder,
-        uses=ledger.pipeline.loop.spent.uses,
-        duration=ledger.pipeline.loop.spent.duration,
+        uses=target.spent.uses,
+        duration=target.spent.duration,
         nuisance=nuisances(belief),
     )

@@ -8,9 +8,10 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.inference.renewal.start import first_particles
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.loop import Loop
 
 #: This many rows from all over a long scan come first, and settle the fringe for the rest.
 FIRST_ROWS = 256
@@ -24,6 +25,21 @@ _WORTHWHILE = 1.5
 _SEARCHES, _MOST_LEFT_OUT = 4, 0.1
 
 
+class _Fit:
+    """A posterior by itself, with no design, budget or model check."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._seed, self._rows = problem.run.seed, 0
+        prior = Posterior(*first_particles(problem, np.random.default_rng(self._seed)))
+        self.posterior = prior.keeping_fringes(is_prior=True)
+
+    def add(self, row: Observation) -> None:
+        self._rows += 1
+        seed = [self._seed, self._rows]
+        posterior = self.posterior.renewed(seed) if self.posterior.is_worn else self.posterior
+        self.posterior = posterior.updated(row, seed)
+
+
 def _trial(
     problem: Problem, rows: Sequence[Observation], used: Array, progress: Callable[[str], None]
 ) -> Residuals:
@@ -33,23 +49,25 @@ def _trial(
     weight grows pass by pass, and only as far as the scatter allows.
     """
     particles = max(_PARTICLES, _PARTICLES_EACH * problem.model.joint.size)
-    loop = Loop(problem.changed({"run.particles": min(problem.run.particles, particles)}))
+    problem = problem.changed({"run.particles": min(problem.run.particles, particles)})
+    fit = _Fit(problem)
     kept = [*compress(rows, used)]
     first, rest = kept[:FIRST_ROWS], kept[FIRST_ROWS:]
 
     def residuals(of: Sequence[Observation]) -> Residuals:
-        found = Residuals.of(loop.posterior.belief, of)
+        found = Residuals.of(fit.posterior.belief, of)
         return replace(found, leverages=weight * found.leverages)
 
-    weight, wanted = 0.0, min(1.0, _FIRST_SHOTS / float(np.median([row.shots for row in first])))
+    weight = 0.0
+    wanted = min(1.0, _FIRST_SHOTS / float(np.median([row.shots for row in first])))
     while wanted > _WORTHWHILE * weight:
         for row in first:
-            loop.update(replace(row, weight=wanted - weight), is_own=False)
+            fit.add(row.weighted(wanted - weight))
         weight = wanted
         wanted = min(_GROWTH * weight, 1 / residuals(first).excess(np.ones(len(first), dtype=bool)))
     for number, row in enumerate(rest, FIRST_ROWS + 1):
         progress(f"looking for faulty rows: {number}/{len(kept)}")
-        loop.update(replace(row, weight=weight), is_own=False)
+        fit.add(row.weighted(weight))
     return residuals(rows)
 
 

@@ -1,22 +1,25 @@
-"""When a run ends: at its last round, with its budget spent, or at its precision."""
+"""When a run ends, live or in a study: at its last round, or once no target wants more."""
 
-import numpy as np
+from collections.abc import Sequence
 
-from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.budget import Clock
-from metroloop.controller.inference.regions import uncertainty
-from metroloop.controller.rounds.pipeline import Pipeline
+from metroloop.controller.inference.regions import precision
+from metroloop.controller.rounds.estimator import Estimator
+from metroloop.controller.run_settings import RunSettings
 
 
-def precision(belief: Belief) -> float:
-    """The root-mean-square error over all the parameters that have a cost."""
-    counted = np.array(belief.model.cost.parameter_weights or 1.0) > 0
-    return float(np.linalg.norm(uncertainty(belief) * counted))
+def wants_more(target: Estimator, clock: Clock) -> bool:
+    """Unless its budget is spent or its precision is reached.
+
+    The belief is asked for only where a precision is set, since Bayes' rule may have been put off.
+    """
+    run = target.problem.run
+    if run.has_budget and not target.can_afford:
+        return False
+    return not (run.precision and clock.steps and precision(target.belief) <= run.precision)
 
 
-def is_finished(pipeline: Pipeline, clock: Clock) -> bool:
-    """The belief is asked for only by a rule that needs it, since Bayes' rule may be put off."""
-    run = pipeline.loop.problem.run
-    if clock.has_reached(run.last_round) or (run.has_budget and pipeline.loop.is_spent):
+def has_ended(run: RunSettings, clock: Clock, targets: Sequence[Estimator]) -> bool:
+    if clock.whole_rounds >= run.last_round:
         return True
-    return bool(run.precision and clock.jobs and precision(pipeline.belief) <= run.precision)
+    return not any(wants_more(target, clock) for target in targets)

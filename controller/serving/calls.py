@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from metroloop.backends.adapter import Job, Outcomes
-from metroloop.backends.readings import Photons, shots_of
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
@@ -68,7 +67,7 @@ class Controller:
     def suggest(self) -> Job:
         """The job to run next. Until it is ingested, the same one is returned."""
         with one_thread():
-            job = self._recorder.job()
+            job = self._recorder.jobs()[0]
             self._recorder.idle()
         return job
 
@@ -82,9 +81,9 @@ class Controller:
         ledger = self._recorder.ledger
         if not ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
-        if ledger.awaits(job.id):
+        if job.id in ledger.pending:
             changes = {key: getattr(job, key) for key in ("time", "circuit", "shots")}
-            self._recorder.answer(self._recorder.checked(outcomes, **changes), **changes)
+            self._recorder.answer(*self._recorder.checked(job.id, outcomes, **changes))
         self._recorder.commit()
 
     def observe(
@@ -101,12 +100,13 @@ class Controller:
         `Photons`. A job that is out stays so, and may still be ingested.
         """
         ledger = self._recorder.ledger
-        if shots is None and isinstance(outcomes, Photons):
-            raise InputError("shots: say how many shots these photons were summed over")
         job = labs_own(ledger.problem, circuit, time, shots)
+        reading = job.read(outcomes)
+        if shots is None and not reading.tells_its_shots:
+            raise InputError(f"shots: say how many shots these {reading.key} were summed over")
         with one_thread():
-            reading = checked_reading(ledger, job, outcomes, is_new=True)
-            if not (seen := shots_of(reading, job.shots)):
+            reading = checked_reading(ledger, job, reading, is_new=True)
+            if not (seen := reading.shots(job.shots)):
                 raise InputError("outcomes: there is no shot in them")
             self._recorder.observe(replace(job, shots=shots or seen), reading)
             self._recorder.idle()

@@ -17,16 +17,16 @@ from numba import boolean, complex128, float64, int64
 from metroloop.compiler.circuits import kernels as circuits
 from metroloop.compiler.problem import kernels as points
 from metroloop.compiler.testers.kernels import compile_ascent
-from metroloop.controller.inference import kernels as checks
-from metroloop.controller.inference.cells import cut_up, judge_cuts
-from metroloop.controller.inference.mixture import shaken
+from metroloop.controller.inference.check import kernels as checks
+from metroloop.controller.inference.renewal.cells import cut_up, judge_cuts
+from metroloop.controller.inference.renewal.mixture import pulled_and_scattered
 
 _I1, _I2 = int64[::1], int64[:, ::1]
 _F1, _F2, _F3 = float64[::1], float64[:, ::1], float64[:, :, ::1]
 _C2, _C3 = complex128[:, ::1], complex128[:, :, ::1]
 #: The other kernels of a usual run, with their arguments' types. The first is the quickest.
 SIGNATURES: dict[Any, tuple[Any, ...]] = {
-    points.multiply_weights: (_F1, _F1, _F1),
+    points.multiply_weights: (_F1, _F1, _F1, float64),
     points.raise_to: (_F1, float64),
     points.add_products: (_F2, _F2, _F1, _F2),
     points.fill_picks: (_I1, _F1, _F1),
@@ -34,15 +34,15 @@ SIGNATURES: dict[Any, tuple[Any, ...]] = {
     points.add_mixing: (_F2, _F3, _F2, _I2, float64),
     points.add_traces: (_F2, _C2, _I1, _C3),
     checks.regress: (_F2, _F3, _F2, _F1, _F2, _I1),
-    checks.add_residual: (_F2, _F2, _F2, _F2, float64),
-    checks.add_drift: (_F2, _F2, _F1, _F2, int64),
+    checks.add_scores: (_F2, _F2, _F2, _F2, float64),
+    checks.add_to_trend: (_F2, _F2, _F1, _F2, int64),
     checks.fill_rivals: (_F3, _F2, _F1, _F1, _F3, float64),
     circuits.run_gates: (_C2, _F2, _C2),
     circuits.fill_slot: (_C2, _C2, _I1, int64, int64),
     circuits.worst_error: (_C2, _C2, _I1, _C2),
     cut_up: (_F2, _I1, _I1, _I2, _F2),
     judge_cuts: (_F2, _I1, _I2, _F2, _F3, _F2, _I1, boolean[::1]),
-    shaken: (_F2, _I1, _F2, _F1, _F3, _F2),
+    pulled_and_scattered: (_F2, _I1, _F2, _F1, _F3, _F2),
 }
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from metroloop.backends.adapter import Adapter
+from metroloop.backends.readings.bits import marginals
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.circuits.noise import QUIET
@@ -16,11 +17,13 @@ from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.conventions import Array, choi_from_kraus
 from metroloop.compiler.errors import InputError, in_words
 from metroloop.compiler.problem.nuisance import READOUT
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.testers.strategy import Slots, Strategy
-from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.problem import Problem
 from metroloop.controller.run_settings import RunSettings
-from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations, marginals
+from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations
 from metroloop.controller.serving.slot_checks import SlotChecks
 from metroloop.controller.serving.verdicts import ERROR, Check, fit, stacked, verdict_on
 
@@ -43,8 +46,8 @@ class _Bench:
         self.gauge, self._target = Gauge(adapter, apparatus, shots), apparatus.target
         #: False if the readout had to be measured, and was too faint for that.
         self.can_read = True
-        self._noise = apparatus.noise_before_readout or QUIET
-        is_light = self._target.noise.of_qubit(self._target.layout[0]).photons
+        self._noise = apparatus.device.noise_before_readout or QUIET
+        is_light = apparatus.device.detector().photons
         self._qubits = tuple(range(1 if is_light else min(2, len(self._target.layout))))
 
     def _plain(self, gates: list[Gate], measured: tuple[int, ...]) -> tuple[Experiment, Array]:
@@ -54,7 +57,9 @@ class _Bench:
         opened = Circuit((Gate(SENSE, self._target.layout[:1]), *placed.gates), placed.measured)
         tester = noisy_tester(opened, Slots("parallel", 1, 2, 2), self._noise, None)
         chances = tester.probabilities(choi_from_kraus(np.eye(2, dtype=complex)[None]))
-        return Experiment(self.apparatus, None, placed), marginals(chances, len(measured))
+        return Experiment(self.apparatus.device, Knobs(None), placed), marginals(
+            chances, len(measured)
+        )
 
     def _run_plain(
         self, gates: list[Gate], measured: tuple[int, ...], error: float = ERROR

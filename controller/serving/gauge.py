@@ -14,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from metroloop.backends.adapter import Adapter, Job, LostShot, realised_time
-from metroloop.backends.readings import Photons, Reading, Soft, shots_of
+from metroloop.backends.readings import Counts, Reading
+from metroloop.backends.readings.base import FAINTEST
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
-from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.experiment import Experiment
 
 _log = logging.getLogger(__name__)
 #: Unless more are asked for, a circuit gets at most this many shots, in at most this many jobs.
@@ -25,10 +27,6 @@ _MOST_SHOTS, _MOST_JOBS = 1_000_000, 500
 _LOST_IN_A_ROW = 10
 #: A difference of this many standard errors is no accident.
 SIGMAS = 4
-#: Halvings that find a share far more closely than any number of shots tells it.
-_BISECTIONS = 30
-#: No contrast or information counts as less, so that none is divided by zero.
-_FAINTEST = 1e-9
 
 
 class Populations(NamedTuple):
@@ -41,21 +39,6 @@ class Populations(NamedTuple):
     lacking: int
 
 
-def marginals(chances: Array, bits: int) -> Array:
-    """(outcomes, ...) -> (bits, ...): the chance that each bit is 1."""
-    return np.tensordot(np.arange(len(chances)) >> np.arange(bits)[:, None] & 1, chances, 1)
-
-
-def _share(soft: Array) -> tuple[Array, Array]:
-    """Each bit's likeliest share of ones, and a shot's variance where that share is a half."""
-    zero, one = np.moveaxis(soft / soft.sum(axis=2, keepdims=True), 2, 0)
-    share = np.full(soft.shape[1], 0.5)
-    for halving in range(2, _BISECTIONS):
-        slope = np.sum((one - zero) / (zero + share * (one - zero)), axis=0)
-        share = share + np.sign(slope) / 2**halving
-    return share, 1 / np.maximum(4 * np.mean((one - zero) ** 2, axis=0), _FAINTEST)
-
-
 class Gauge:
     """Gives each circuit `shots` shots, and more where its readout is too faint for those."""
 
@@ -66,7 +49,7 @@ class Gauge:
         self._has_grown = False
         #: Each qubit's levels, once they are not to be taken from the calibration.
         self.measured_levels: dict[int, tuple[float, float]] = {}
-        self.is_soft = False
+        self._holds_readout_errors = False
 
     def qubits(self, experiment: Experiment) -> tuple[int, ...]:
         circuit, apparatus = experiment.circuit, self._apparatus
@@ -76,7 +59,10 @@ class Gauge:
 
     def levels(self, experiment: Experiment) -> Array:
         """(2, bits). Soft readings hold their own readout errors, and a tester has none."""
-        is_sharp, qubits = self.is_soft or not experiment.circuit, self.qubits(experiment)
+        is_sharp, qubits = (
+            self._holds_readout_errors or not experiment.circuit,
+            self.qubits(experiment),
+        )
         errors = [
             (0, 0) if is_sharp else self._apparatus.target.noise.of_qubit(q).readout for q in qubits
         ]
@@ -94,7 +80,7 @@ class Gauge:
                 _log.info("the check takes about %d shots a circuit on this device", needed)
             readings += self._take(experiment, needed - self._shots)[0]
         shots, values, variance = self._populations(experiment, readings)
-        played = replace(experiment, time=time)
+        played = replace(experiment, knobs=experiment.knobs._replace(time=time))
         return Populations(
             played, values, np.sqrt(variance / shots), needed * (needed > self._most)
         )
@@ -102,15 +88,15 @@ class Gauge:
     def _take(
         self, experiment: Experiment, shots: int
     ) -> tuple[list[tuple[Job, Reading]], float | None]:
-        readings, lost, round_ = [], 0, int(experiment.uses > 0)
+        readings, lost, round_number = [], 0, int(experiment.uses > 0)
         while shots > 0:
             size = min(shots, self._apparatus.capabilities.max_shots)
-            job = experiment.job(self._run, next(self._ids), round_, size)
+            job = experiment.job(self._run, next(self._ids), round_number, size)
             try:
                 reading = job.read(self._adapter.run(job))
             except LostShot:
-                reading = {}
-            lost = 0 if (seen := shots_of(reading, size)) else lost + 1
+                reading = Counts()
+            lost = 0 if (seen := reading.shots(size)) else lost + 1
             if lost == _LOST_IN_A_ROW:
                 raise MetroloopError(f"{lost} jobs in a row lost every shot")
             readings += [(job, reading)] if seen else []
@@ -121,29 +107,15 @@ class Gauge:
         self, experiment: Experiment, readings: list[tuple[Job, Reading]]
     ) -> tuple[int, Array, Array]:
         """The shots, the populations, and the largest variance that one shot may have."""
-        shots = sum(shots_of(reading, job.shots) for job, reading in readings)
-        soft = [r.likelihoods for _, r in readings if isinstance(r, Soft)]
-        light = [r.total for _, r in readings if isinstance(r, Photons)]
-        if {len(soft), len(light)} - {0, len(readings)}:
+        shots = sum(reading.shots(job.shots) for job, reading in readings)
+        kind, *others = {type(reading) for _, reading in readings}
+        if others:
             raise MetroloopError("the jobs of one circuit came back as different kinds of reading")
-        self.is_soft = bool(soft)
+        self._holds_readout_errors = kind.holds_readout_errors
         low, high = levels = self.levels(experiment)
-        if soft:
-            signal, variance = _share(np.concatenate(soft))
-        elif light:
-            dark, bright = self._apparatus.photons(experiment.circuit)
-            signal = np.array([(sum(light) / shots - dark) / (bright - dark)])
-            variance = np.array([max(dark, bright) / (bright - dark) ** 2 + 0.25])
-        else:
-            counts = np.zeros(2 ** len(low))
-            for _, reading in readings:
-                assert isinstance(reading, dict)
-                counts[list(reading)] += list(reading.values())
-            signal = marginals(counts, len(low)) / shots
-            # Between the levels, or beyond them if the signal surely is.
-            doubt = SIGMAS * np.sqrt(signal * (1 - signal) / shots)
-            least = np.minimum(levels.min(axis=0), signal + doubt)
-            evenest = np.clip(0.5, least, np.maximum(levels.max(axis=0), signal - doubt))
-            variance = np.maximum(evenest * (1 - evenest), _FAINTEST)
-        contrast = np.where(np.abs(high - low) < _FAINTEST, _FAINTEST, high - low)
+        detector = self._apparatus.device.detector(experiment.circuit)
+        signal, variance = kind.signal(
+            [reading for _, reading in readings], shots, levels, detector
+        )
+        contrast = np.where(np.abs(high - low) < FAINTEST, FAINTEST, high - low)
         return shots, (signal - low) / contrast, variance / contrast**2

@@ -25,7 +25,7 @@ from metroloop.controller.serving.workload import workload_of
 
 _log = logging.getLogger(__name__)
 #: log10 of the odds at which a run warns before its end. Looking so often invites false alarms.
-_LIVE_EVIDENCE = 2.5
+_LIVE_MISFIT = 2.5
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def resume(
         listener = stack.enter_context(Listener(listen, keys, insecure))
         probes = ledger.capabilities.probes if ledger.capabilities and ledger.has_own_jobs else ()
         world = as_fitted(ledger.problem, recorder.journal)
-        spent = ledger.pipeline.loop.spent
+        spent = ledger.loop.targets[0].spent
         workload = workload_of(ledger.problem, ledger.rounds, spent.uses, spent.duration)
         process = None if listen else _start_device(stack, world, listener, probes, workload)
         timeout = ledger.problem.run.timeout if timeout is None else timeout
@@ -146,12 +146,13 @@ def _serve(
 
     def progress() -> None:
         nonlocal warned
-        is_news = not warned and ledger.pipeline.check.evidence > _LIVE_EVIDENCE
-        if is_news and (warnings := misfit_warnings(ledger)):
+        (target,), (check,) = ledger.loop.targets, ledger.pipeline.checks
+        is_news = not warned and check.misfit > _LIVE_MISFIT
+        if is_news and (warnings := misfit_warnings(target, check)):
             _log.warning("%s", warnings[0])
             warned = True
         if watcher and ledger.rounds:
-            belief, spent = ledger.pipeline.belief, ledger.pipeline.loop.spent
+            belief, spent = target.belief, target.spent
             known = belief.estimate.tolist(), regions.uncertainty(belief).tolist()
             last = ledger.problem.run.last_round
             watcher(Progress(ledger.rounds, last, *known, spent.uses, spent.duration))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Reading
+from metroloop.backends.readings import Counts, Reading
 from metroloop.backends.wire import messages
 from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler import limits
@@ -50,9 +50,9 @@ class Server:
         finished = self._ledger.finished
         while not finished:
             self._wait()
-            out = self._ledger.pending
+            out = set(self._ledger.pending)
             finished = self._exchange() == "done"
-            answered = out is not None and self._ledger.pending is not out
+            answered = not out <= self._ledger.pending.keys()
             seconds = self._pacer.replied(to_result=answered)
             if answered:
                 self._recorder.decision_ms = 1000 * seconds
@@ -67,18 +67,18 @@ class Server:
         """While the job is out: what must be done, then what will be needed, then what may be."""
         pipeline, pacer = self._ledger.pipeline, self._pacer
         self._recorder.idle(in_bursts=False)
-        if pipeline.loop.must_resample:
-            pacer.watch_during(pipeline.loop.prepare)
+        if pipeline.must_renew:
+            pacer.watch_during(pipeline.prepare)
         elif time.perf_counter() - self._shown > _PROGRESS_SECONDS:
             pacer.poll()
             self._progress()
             self._shown = time.perf_counter()
-        for step in pipeline.preparations():
+        for step in pipeline.preparations(self._ledger.out):
             if pacer.poll():
                 return
             step()
         if self._ledger.walk.ended:
-            pacer.while_there_is_time(pipeline.branches())
+            pacer.while_there_is_time(pipeline.branches(self._ledger.out))
         pipeline.catch_up(has_time=lambda: pacer.has_time(_CHECK_SECONDS))
 
     def _release(self) -> None:
@@ -111,7 +111,7 @@ class Server:
         frame, send = self._listener.receive(), self._listener.reply
         try:
             request = messages.parse_request(frame)
-            reading = self._validate(request)
+            answer = self._validate(request)
         except InputError as error:
             self._refused += 1
             if self._refused <= 5:
@@ -124,8 +124,8 @@ class Server:
             send({"type": "done"})
             return "bye"
         try:
-            self._take(request, reading)
-            job = None if self._ledger.finished else self._recorder.job()
+            self._take(request, answer)
+            job = None if self._ledger.finished else self._recorder.jobs()[0]
             self._recorder.commit()
         except MetroloopError as error:
             send(messages.refusal(f"the run has stopped: {text_of(error)}", stopped=True))
@@ -141,13 +141,16 @@ class Server:
         """In the form that the latest hello asked for. It is kept, since a long job is slow."""
         short = bool(self._ledger.capabilities and self._ledger.capabilities.repeat)
         if encoding == "msgpack" and (short or job.circuit is None or job.circuit.uses < 2):
-            return self._recorder.message
+            return self._recorder.message(job)
         if self._encoded is None or self._encoded[0] != (job.id, encoding, short):
             self._encoded = (job.id, encoding, short), messages.encode(job.to_data(short), encoding)
         return self._encoded[1]
 
-    def _validate(self, request: messages.Request) -> Reading:
-        """The reading in a message. An InputError from here is one that the run survives."""
+    def _validate(self, request: messages.Request) -> tuple[Job, Reading] | None:
+        """The pending job that a message answers, as it was run, and its reading.
+
+        An InputError from here is one that the run survives.
+        """
         ledger = self._ledger
         truth = getattr(request, "truth", None)
         if truth and len(truth) != ledger.problem.prior.size:
@@ -161,31 +164,27 @@ class Server:
                 raise InputError(
                     f"job {request.id} of run {request.run!r:.40} was never issued here"
                 )
-            if isinstance(request, messages.Result) and ledger.awaits(request.id):
-                return self._recorder.checked(request.reading, **self._changes(request))
-        return {}
+            if job := ledger.pending.get(request.id):
+                if isinstance(request, messages.Lost):
+                    return job, Counts()
+                # A time means nothing to a job that has none.
+                seconds = None if job.time is None else request.time
+                return self._recorder.checked(job.id, request.reading, time=seconds)
+        return None
 
-    def _changes(self, request: messages.Request) -> dict[str, float | None]:
-        """How the job was really run. A time means nothing to a job that has none."""
-        job = self._ledger.pending
-        is_timed = job is not None and job.time is not None
-        return {"time": request.time} if is_timed and isinstance(request, messages.Result) else {}
-
-    def _take(self, request: messages.Request, reading: Reading) -> None:
+    def _take(self, request: messages.Request, answer: tuple[Job, Reading] | None) -> None:
         if isinstance(request, messages.Failure):
             raise MetroloopError(f"the device reported: {messages.printable(request.message)}")
-        ledger = self._ledger
         truth = list(values) if (values := getattr(request, "truth", None)) else None
         if isinstance(request, messages.Hello):
             self._recorder.connect(request.capabilities)
             self._hello_truth = truth
-        elif isinstance(request, messages.Result | messages.Lost) and ledger.awaits(request.id):
+        elif answer:
+            job, reading = answer
             note = (
                 messages.printable(request.message) if isinstance(request, messages.Lost) else None
             )
-            self._recorder.answer(
-                reading, truth or self._hello_truth, note, **self._changes(request)
-            )
+            self._recorder.answer(job, reading, truth or self._hello_truth, note)
             self._lost_in_a_row = 0 if reading else self._lost_in_a_row + 1
             if self._lost_in_a_row >= limits.LOST_JOBS:
                 self._recorder.commit()

@@ -5,16 +5,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from metroloop.backends.readings.bits import marginals
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate, Stretch
 from metroloop.compiler.circuits.repetition import Gates
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import READOUT
-from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.inference.observation import likelihoods
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.experiment import Experiment
+from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
-from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations, marginals
+from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations
 from metroloop.controller.serving.verdicts import ERROR, SLACK, Check, fit, stacked, verdict_on
 
 #: θ and -θ are measured until they are this many standard errors apart.
@@ -53,10 +57,10 @@ class SlotChecks:
         if allowed[-1] > 1:
             places = np.geomspace(1 + (allowed[0] == 1), len(allowed), _RUNGS).round().astype(int)
             ladder = [allowed[place - 1] for place in np.unique(places)]
-            time, repeats = self._telling(beliefs, ladder)
-            groups.append(self._experiments(time, repeats))
+            knobs, repeats = self._telling(beliefs, ladder)
+            groups.append(self._experiments(knobs, repeats))
             if self._strategy.control != "none":
-                groups[-1] += self._experiments(time, min(_CONTROLLED, allowed[-1]), _CONTROL)
+                groups[-1] += self._experiments(knobs, min(_CONTROLLED, allowed[-1]), _CONTROL)
         planned = self._predicted(beliefs, [*itertools.chain(*groups)])
         gaps = planned[1:] - planned[0]
         # Noise that is not reported could make up a smaller difference.
@@ -107,7 +111,7 @@ class SlotChecks:
         for theta in dict.fromkeys(tuple(candidate + 0.0) for candidate in (truth, *changed)):
             points = np.hstack([np.tile(theta, (count, 1)), guesses[:, model.size :]])
             try:
-                model.expand(points[:1], self._apparatus.times[-1])
+                model.expand(points[:1], self._apparatus.knobs[-1].time)
             except InputError:
                 if not beliefs:
                     raise
@@ -115,21 +119,21 @@ class SlotChecks:
                 beliefs.append(Belief(model, points, np.full(count, 1 / count)))
         return beliefs
 
-    def _telling(self, beliefs: list[Belief], ladder: list[int]) -> tuple[float | None, int]:
+    def _telling(self, beliefs: list[Belief], ladder: list[int]) -> tuple[Knobs, int]:
         """The shortest slot that shows the sign, and then a miscount, nearly as well as any."""
         truth, *rivals = [belief.thinned(_FEW) for belief in beliefs]
 
-        def chois(belief: Belief, time: int, repeats: int) -> Array:
-            return belief.expansion(self._apparatus.setting(time, repeats, ())).chois()
+        def chois(belief: Belief, knobs: Knobs, repeats: int) -> Array:
+            return belief.expansion(self._apparatus.setting(Choice(knobs, repeats))).chois()
 
-        def sign(time: int, repeats: int) -> list[Array]:
-            return [chois(rival, time, repeats) for rival in rivals]
+        def sign(knobs: Knobs, repeats: int) -> list[Array]:
+            return [chois(rival, knobs, repeats) for rival in rivals]
 
-        def miscount(time: int, repeats: int) -> list[Array]:
-            return [chois(truth, time, fewer) for fewer in (1, max(1, repeats - 1))]
+        def miscount(knobs: Knobs, repeats: int) -> list[Array]:
+            return [chois(truth, knobs, fewer) for fewer in (1, max(1, repeats - 1))]
 
-        slots = list(itertools.product(range(len(self._apparatus.times)), ladder))
-        slots.sort(key=lambda slot: self._apparatus.setting(slot[0], slot[1], ()).exposure)
+        slots = list(itertools.product(self._apparatus.knobs, ladder))
+        slots.sort(key=lambda slot: Choice(*slot).exposure)
         has_signal = False
         for mistakes in (sign, miscount):
             gaps = [
@@ -140,12 +144,9 @@ class SlotChecks:
                 best = [gap >= _NEARLY * max(gaps) for gap in gaps]
                 slots, has_signal = list(itertools.compress(slots, best)), True
         # With nothing to show, a slot should still last long enough for something to happen in it.
-        time, repeats = slots[0 if has_signal else len(slots) // 2]
-        return self._apparatus.times[time], repeats
+        return slots[0 if has_signal else len(slots) // 2]
 
-    def _experiments(
-        self, time: float | None, repeats: int, control: Gates = ()
-    ) -> list[Experiment]:
+    def _experiments(self, knobs: Knobs, repeats: int, control: Gates = ()) -> list[Experiment]:
         """Along each axis before the slot, and after it."""
         slots, experiments = self._apparatus.slots, []
         use = Gate(SENSE, tuple(range(slots.probe_qubits)))
@@ -154,14 +155,14 @@ class SlotChecks:
             last = Stretch((use, Gate("u", (0,), after)))
             stretches = first, Stretch((use, *control), repeats - 1), last
             circuit = Circuit.of_stretches(stretches, use.qubits)
-            experiments.append(self._apparatus.of_circuit(circuit, time))
+            experiments.append(self._apparatus.of_circuit(circuit, knobs))
         return experiments
 
     def _predicted(self, beliefs: list[Belief], experiments: list[Experiment]) -> Array:
         """(beliefs, guesses, populations)."""
         columns = []
         for experiment in experiments:
-            tester = experiment.under(self._apparatus.noise_before_readout)
-            chances = np.stack([likelihoods(b, tester, experiment.setting) for b in beliefs], 1)
+            tester = experiment.under(self._apparatus.device.noise_before_readout)
+            chances = np.stack([chances_of(b, tester, experiment.setting) for b in beliefs], 1)
             columns.append(marginals(chances, self._apparatus.slots.probe_qubits))
         return np.moveaxis(np.concatenate(columns), 0, 2)

@@ -23,7 +23,7 @@ def workload_of(problem: Problem, rounds: int = 0, uses: int = 0, duration: floa
     def work(time: float, repeats: int) -> Work:
         """If every round had this setting."""
         uses_a_shot = repeats * strategy.copies
-        seconds_a_shot = strategy.overhead + time * uses_a_shot
+        seconds_a_shot = strategy.seconds(time, uses_a_shot)
         affordable = seconds_left / seconds_a_shot if seconds_a_shot else math.inf
         shots = int(min(rounds_left * run.shots, uses_left / uses_a_shot, affordable))
         used = shots * uses_a_shot

@@ -10,6 +10,7 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.display import Shown
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.nuisance import READOUT
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.testers.fisher import fisher_of, has_van_trees
 from metroloop.compiler.testers.solve import objective_of
 from metroloop.compiler.tuning.shallow.wiring import Bench
@@ -124,7 +125,7 @@ def compare_strategies(
 def _single_uses(problem: Problem) -> tuple[Problem, list[str]]:
     """Without repeats and budgets, which would give the strategies different numbers of uses."""
     neutral = {"strategy.repeats": 1, "run.uses": None, "run.duration": None}
-    given = problem.strategy.allowed_repeats[-1] > 1, problem.run.uses, problem.run.duration
+    given = problem.strategy.may_repeat, problem.run.uses, problem.run.duration
     changes = {key: value for (key, value), on in zip(neutral.items(), given, strict=True) if on}
     warning = (
         f"compared with one use for each copy and no budget, so without {' and '.join(changes)}; "
@@ -144,7 +145,7 @@ def _row(problem: Problem, device: Capabilities, row: Row) -> tuple[dict[str, An
 def _policy_row(problem: Problem, device: Capabilities, row: Row) -> Row:
     """One use a round, by exact enumeration."""
     problem = problem.changed({"run.policy": row.strategy, "run.rounds": row.uses})
-    problem = problem.changed({"strategy.gates": None})
+    problem = problem.changed({"strategy.gates": None, "run.precision": None})
     study = partial(run_study, trajectories=None, campaign=Campaign(workers=1))
     # An unknown readout error is the device's fault like a known one.
     clear = problem.changed({f"nuisance.{READOUT}": None})
@@ -210,7 +211,7 @@ def _on_device(
     """The exact circuit's score and two-qubit gates."""
     if problem.slots.is_long:
         return score_on(bench, problem, compiled)
-    experiment = Apparatus(problem, device).of_circuit(compiled.circuit, compiled.time)
+    experiment = Apparatus(problem, device).of_circuit(compiled.circuit, Knobs(compiled.time))
     objective = objective_of(compiled.solution, experiment.time)
     assert experiment.circuit is not None
     return objective.score(objective.gain(experiment.expected)), experiment.circuit.two_qubit_gates

@@ -16,8 +16,8 @@ from metroloop.compiler.tuning.engine import Engine
 from metroloop.compiler.tuning.long.solve import compile_long, solve_long
 from metroloop.compiler.tuning.shallow.tune import FAINT, Tuning, tune
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
-from metroloop.controller.design.known_noise import design_readout, modelled_device
-from metroloop.controller.inference.observation import misread
+from metroloop.controller.design.known_noise import guessed_readout, modelled_device
+from metroloop.controller.inference.chances import misread
 from metroloop.controller.problem import Problem
 
 #: The side of a bound's semidefinite block up to which proving it is quick.
@@ -45,7 +45,7 @@ def bench_of(problem: Problem, device: Capabilities) -> Bench:
     """The device with the noise that a run would reckon with."""
     target = Target(device.changed(accepts="circuits"), problem.slots.probe_qubits)
     modelled = modelled_device(problem.changed({"run.likelihood": "calibrated"}), target)
-    errors = design_readout(problem, target)
+    errors = guessed_readout(problem, target)
     noise = None if modelled is None else Noise(modelled)
     return Bench(target, noise, lambda n: misread(np.eye(n), *errors))
 

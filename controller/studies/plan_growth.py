@@ -2,16 +2,22 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from metroloop.backends.readings import Counts
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.quadrature import integrate_prior
-from metroloop.controller.design import tuned
-from metroloop.controller.design.apparatus import Apparatus, Experiment
-from metroloop.controller.design.plan import Node, Plan
-from metroloop.controller.inference.observation import likelihoods
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design import diligence
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.experiment import Batch, Order
+from metroloop.controller.design.plan import END, Node, Plan
+from metroloop.controller.design.policies.selection import needs_tuning
+from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.loop import Loop
+from metroloop.controller.rounds.loop import Loop, answer_to, simulated_loop
 
 #: An outcome less likely than this gets no branch.
 _POSSIBLE = 1e-9
@@ -35,35 +41,35 @@ def make_plan(
     capabilities = problem.capabilities()
     apparatus = Apparatus(problem, capabilities.changed(accepts="circuits"))
     # An exact circuit is no way to start a run that tunes its circuits.
-    retuned = tuned.applies(problem, apparatus) and first.noisy_score is None
+    retuned = needs_tuning(problem, apparatus) and first.noisy_score is None
     check_size(len(first.estimates), len(first.circuit.gates), rounds)
     # No quadrature rule that is fixed beforehand could follow the fringes of many repeats.
-    repeats = problem.strategy.allowed_repeats[-1] > 1
+    repeats = problem.strategy.may_repeat
     uses = rounds * problem.slots.copies
-    root = Loop(problem, None if repeats else integrate_prior(problem.model, uses).belief)
-    root.use(apparatus, thorough=True)
+    rule = None if repeats else integrate_prior(problem.model, uses).belief
+    root = simulated_loop(problem, apparatus, diligence.offline(problem), nodes=rule)
     nodes: list[Node] = []
 
-    def grow(loop: Loop, experiment: Experiment) -> int:
+    def grow(loop: Loop, order: Order) -> int:
+        experiment = order.experiment
         assert experiment.logical is not None
         if (number := len(nodes)) >= limits.PLAN_NODES:
             raise InputError(f"--rounds: the plan passed {limits.PLAN_NODES:,} circuits; use fewer")
-        nodes.append(Node(experiment.time, experiment.logical, ()))
+        nodes.append(Node(experiment.knobs, experiment.logical, ()))
         report(f"planned {len(nodes)} circuits")
-        children = [-1] * 2 ** len(experiment.logical.measured)
-        if loop.clock.jobs + 1 < rounds:
-            belief, outcomes = loop.posterior.belief, range(len(children))
-            table = likelihoods(belief, experiment.likelihood, experiment.setting, outcomes)
-            for outcome, chance in enumerate(table @ belief.weights):
-                if (
-                    chance > _POSSIBLE
-                    and not (child := loop.branch(experiment, {outcome: 1})).is_spent
-                ):
-                    children[outcome] = grow(child, child.decide())
+        children = [END] * 2 ** len(experiment.logical.measured)
+        if loop.clock.steps + 1 < rounds:
+            belief, outcomes = loop.targets[0].belief, range(len(children))
+            table = chances_of(belief, experiment.effective, experiment.setting, outcomes)
+            for outcome in np.flatnonzero(table @ belief.weights > _POSSIBLE).tolist():
+                child = loop.branch([answer_to(order, Counts({outcome: 1}))])
+                if not child.is_spent:
+                    children[outcome] = grow(child, *child.decide())
         nodes[number] = nodes[number]._replace(children=tuple(children))
         return number
 
-    fits = first.qubits <= len(apparatus.target.layout) and not (repeats or retuned)
-    solved = apparatus.of_circuit(first.circuit, first.time) if fits else None
-    grow(root, solved if solved and root.shots_for(solved) else root.decide())
+    batch: Batch = ()
+    if first.qubits <= len(apparatus.target.layout) and not (repeats or retuned):
+        batch = root.affordable([Order(apparatus.of_circuit(first.circuit, Knobs(first.time)), 1)])
+    grow(root, *(batch or root.decide()))
     return Plan.of(problem, rounds, nodes)

@@ -1,6 +1,5 @@
 """The truths that reach a node of the outcome tree: all of the prior, or a sample from it."""
 
-import copy
 import itertools
 from collections import Counter
 from collections.abc import Iterator
@@ -12,17 +11,17 @@ from scipy.special import gammaln
 
 from metroloop.backends.adapter import Adapter, Job, LostShot
 from metroloop.backends.devices.simulator import Simulator
+from metroloop.backends.readings import Counts
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError, in_words
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import drifted
-from metroloop.compiler.problem.nuisance import DRIFT, READOUT
-from metroloop.controller.design.apparatus import Experiment
-from metroloop.controller.inference.observation import likelihoods
+from metroloop.compiler.problem.nuisance import DRIFT
+from metroloop.controller.design.experiment import Order
+from metroloop.controller.design.known_noise import KnownNoise
+from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
-
-Counts = dict[int, int]
 
 
 class Laboratory:
@@ -90,14 +89,14 @@ class Sample:
         return Sample(self.laboratory, drifted(problem.model, truths, steps))
 
     def split(
-        self, experiment: Experiment, round_: int, shots: int, rng: np.random.Generator
+        self, order: Order, round_number: int, rng: np.random.Generator
     ) -> Iterator[tuple[Counts, "Sample"]]:
-        job, truths = experiment.job("study", 1, round_, shots), self.truths
+        job, truths = order.experiment.job("study", 1, round_number, order.shots), self.truths
         counts = self.laboratory.counts(job, truths, rng)
-        order = np.lexsort(counts.T)
-        starts = np.flatnonzero(np.diff(counts[order], axis=0).any(axis=1)) + 1
-        for members in np.split(order, starts):
-            seen = {outcome: int(n) for outcome, n in enumerate(counts[members[0]]) if n}
+        alike = np.lexsort(counts.T)
+        starts = np.flatnonzero(np.diff(counts[alike], axis=0).any(axis=1)) + 1
+        for members in np.split(alike, starts):
+            seen = Counts({outcome: int(n) for outcome, n in enumerate(counts[members[0]]) if n})
             yield seen, Sample(self.laboratory, truths[members])
 
 
@@ -107,6 +106,8 @@ class Mass:
 
     nodes: Belief
     mass: Array
+    #: The device with all its noise, if the controller chooses to ignore that.
+    real_device: KnownNoise | None = None
 
     def tally(self, estimate: Array) -> Array:
         values = self.nodes.model.cost.value(self.nodes.theta, estimate)
@@ -117,21 +118,16 @@ class Mass:
         return self
 
     def split(
-        self, experiment: Experiment, round_: int, shots: int, rng: np.random.Generator
+        self, order: Order, round_number: int, rng: np.random.Generator
     ) -> Iterator[tuple[Counts, "Mass"]]:
-        """By what the device really does, which the controller may choose to ignore."""
-        apparatus, tester = experiment.apparatus, experiment.likelihood
-        setting, noise = experiment.setting, apparatus.target.noise
-        is_learned = READOUT in self.nodes.model.columns
-        if experiment.circuit and apparatus.noise is None and not (noise.is_absent or is_learned):
-            real = copy.copy(apparatus)
-            real.noise = noise
-            tester, setting = real.of_job(experiment).likelihood, real.of_job(experiment).setting
-        logs = np.log(likelihoods(self.nodes, tester, setting))
+        experiment, shots = order.experiment, order.shots
+        if self.real_device:
+            experiment = replace(experiment, device=self.real_device)
+        logs = np.log(chances_of(self.nodes, experiment.effective, experiment.setting))
         for outcomes in itertools.combinations_with_replacement(range(len(logs)), shots):
-            counts = dict(Counter(outcomes))
+            counts = Counts(Counter(outcomes))
             repeats = np.array(list(counts.values()))
             orders = gammaln(shots + 1) - gammaln(repeats + 1).sum()
             mass = self.mass * np.exp(orders + repeats @ logs[list(counts)])
             if mass.sum() > 1e-12:
-                yield counts, Mass(self.nodes, mass)
+                yield counts, replace(self, mass=mass)

@@ -1,5 +1,6 @@
 """What adaptive runs would claim if the model were true at one point: a yardstick for reports."""
 
+import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -8,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Photons, Reading
+from metroloop.backends.readings import Counts, Photons
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import FormCost
 from metroloop.compiler.testers.strategy import Strategy
+from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.inference.observation import likelihoods
+from metroloop.controller.design.experiment import Order
+from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.loop import Loop
+from metroloop.controller.rounds.estimator import Estimator
+from metroloop.controller.rounds.loop import Answer, answer_to, simulated_loop
 
 #: Enough runs for a median, and no more rounds, particles and seconds than a report can wait for.
 _RUNS, _ROUNDS, _PARTICLES, _SECONDS = 3, 400, 2000, 4.0
@@ -30,42 +34,47 @@ _SMALL_DIMENSION = 16
 _SHARE_A_ROUND, _SETTINGS = 1 / 200, 24
 
 
-def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator[list[Loop]]:
+def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator[list[Estimator]]:
     """A few greedy runs side by side, after each round."""
     most = max(_PARTICLES, _PARTICLES_EACH * problem.model.joint.size)
-    few = {"run.particles": min(problem.run.particles, most)}
-    problem = problem.changed(few | {"run.policy": "greedy", "strategy.method": "auto"})
-    runs = _RUNS if problem.slots.dim <= _SMALL_DIMENSION else 1
-    loops = [Loop(problem.changed({"run.seed": seed})) for seed in range(runs)]
+    changes = {"run.particles": min(problem.run.particles, most), "run.rounds": _ROUNDS}
+    unending = {"run.precision": None, "run.policy": "greedy", "strategy.method": "auto"}
+    problem = problem.changed(changes | unending)
     apparatus, rng = Apparatus(problem, device), np.random.default_rng(0)
-    truth, deadline = Belief(problem.model, point[None], np.ones(1)), math.inf
-    light = apparatus.target.noise.of_qubit(apparatus.target.layout[0]).photons
+    truth, light = (
+        Belief(problem.model, point[None], np.ones(1)),
+        apparatus.device.detector().photons,
+    )
 
-    def advanced(loop: Loop) -> Loop:
-        experiment = loop.decide()
-        chances = likelihoods(truth, experiment.likelihood, experiment.setting)[:, 0]
-        counts = rng.multinomial(loop.shots_for(experiment), chances / chances.sum())
-        reading: Reading = {outcome: int(n) for outcome, n in enumerate(counts) if n}
-        return loop.branch(
-            experiment, Photons(int(rng.poisson(counts @ light))) if light else reading
+    def answered(order: Order) -> Answer:
+        chances = chances_of(truth, order.experiment.effective, order.experiment.setting)[:, 0]
+        counts = rng.multinomial(order.shots, chances / chances.sum())
+        if light:
+            return answer_to(order, Photons(int(rng.poisson(counts @ light))))
+        return answer_to(order, Counts({i: int(n) for i, n in enumerate(counts) if n}))
+
+    runs = []
+    for seed in range(_RUNS if problem.slots.dim <= _SMALL_DIMENSION else 1):
+        loop = simulated_loop(
+            problem.changed({"run.seed": seed}), apparatus, diligence.live(problem)
         )
-
-    for loop in loops:
-        loop.use(apparatus)
-    for _ in range(_ROUNDS):
-        if time.process_time() > deadline or any(loop.is_spent for loop in loops):
-            return
+        runs.append(loop.rounds(lambda batch: [answered(order) for order in batch]))
+    deadline = math.inf
+    while time.process_time() < deadline:
         with one_thread():
-            loops = [advanced(loop) for loop in loops]
+            targets = [loop.targets[0] for run in runs for loop in itertools.islice(run, 1)]
+            if len(targets) < len(runs):
+                return
+            _ = [target.posterior for target in targets]
         # The clock starts after the first round, which may have had to compile kernels.
         deadline = min(deadline, time.process_time() + _SECONDS)
-        yield loops
+        yield targets
 
 
 def ideal_curve(problem: Problem, point: Array, rounds: int) -> Array:
     """The median expected score on a noiseless device, for as many rounds as is quick."""
     runs = _rehearsed(problem, Capabilities(accepts="testers", repeat=True), point)
-    scores = ([loop.posterior.belief.score for loop in loops] for loops in runs)
+    scores = ([target.belief.score for target in targets] for targets in runs)
     return np.array([np.median(row) for _, row in zip(range(rounds), scores, strict=False)])
 
 
@@ -78,19 +87,14 @@ def shots_to_match(
     """
     batch = int(np.clip(sum(job.shots for job in scan) * _SHARE_A_ROUND, 1, device.max_shots))
     repeats = _spread({job.circuit.uses for job in scan if job.circuit}) or [1]
-    changes: dict[str, Any] = {
-        "run.shots": batch,
-        "run.uses": None,
-        "run.duration": None,
-        "run.rounds": _ROUNDS,
-    }
+    changes: dict[str, Any] = {"run.shots": batch, "run.uses": None, "run.duration": None}
     changes |= {"strategy": Strategy(per="shot", repeats=repeats, control="z", ancillas=0)}
     if times := _spread({job.time for job in scan}):
         changes |= {"channel.time": times}
     cost, shots, reached = problem.cost, 0, score
-    for loops in _rehearsed(problem.changed(changes), device, point):
-        reached = float(np.median([loop.posterior.belief.score for loop in loops]))
-        shots = loops[0].spent.shots
+    for targets in _rehearsed(problem.changed(changes), device, point):
+        reached = float(np.median([target.belief.score for target in targets]))
+        shots = targets[0].spent.shots
         if reached >= score if cost.maximize else reached <= score:
             return shots
     if not (shots and isinstance(cost, FormCost)):

@@ -6,12 +6,14 @@ Trajectories that share a history share its node, so each distinct history is so
 import hashlib
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from metroloop.backends.readings import Counts
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array
@@ -19,12 +21,17 @@ from metroloop.compiler.display import Shown
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.quadrature import integrate_prior
-from metroloop.controller.design.apparatus import Apparatus, Experiment
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design import diligence
+from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.design.experiment import Batch, Order
+from metroloop.controller.design.known_noise import KnownNoise
+from metroloop.controller.design.unused_keys import unused_keys
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.loop import Loop
+from metroloop.controller.rounds.loop import Loop, answer_to, simulated_loop
 from metroloop.controller.studies.campaign import Campaign, piece_key
-from metroloop.controller.studies.populations import Counts, Laboratory, Mass, Sample
+from metroloop.controller.studies.populations import Laboratory, Mass, Sample
 
 #: The tree is cut into about this many pieces, however many workers there are.
 _PIECES, _DEEPEST_CUT = 48, 6
@@ -54,56 +61,65 @@ class Study(Shown):
 
 
 class _Branch(NamedTuple):
-    """An outcome that the loop has not yet been told of, and the truths that gave it."""
+    """The readings of a batch that the loop has not yet been told of, and the truths that gave
+    them. `history` is a hash of all readings up to here."""
 
     loop: Loop
-    experiment: Experiment
-    counts: Counts
+    batch: Batch
+    readings: tuple[Counts, ...]
     population: Sample | Mass
     history: bytes
 
 
 class _Walk:
     def __init__(self, most_nodes: float) -> None:
-        #: For each round, of the runs that had it and of those whose budget ended with it: the
-        #: weight, the mean score, and the sum of squared deviations.
+        #: For each round, of the runs that had it and of those that ended with it: the weight, the
+        #: mean score, and the sum of squared deviations.
         self.moments: list[Array] = []
         self.solved = self.qubits = self.two_qubit_gates = 0
         self._most_nodes = most_nodes
 
     def fork(self, loop: Loop, population: Sample | Mass, history: bytes) -> list[_Branch]:
-        experiment = loop.decide()
+        batch, clock = loop.decide(), loop.clock
         self.solved += 1
         if self.solved > self._most_nodes:
             raise NotEnumerable("the outcome tree is too large for --exact; use --trajectories N")
-        if not loop.clock.jobs and isinstance(population, Mass):
-            _check_size(loop.problem, experiment.likelihood.outcomes)
-        if experiment.circuit:
-            self.qubits = max(self.qubits, len(experiment.circuit.qubits))
-            self.two_qubit_gates = max(self.two_qubit_gates, experiment.two_qubit_gates)
-        rng, clock = np.random.default_rng([loop.problem.run.seed, *history]), loop.clock
-        if clock.jobs and not clock.owed:
-            population = population.drifted(rng)
-        round_ = clock.after(loop.parts(experiment.uses)).rounds
-        return [
-            _Branch(loop, experiment, counts, part, _extended(history, counts))
-            for counts, part in population.split(
-                experiment, round_, loop.shots_for(experiment), rng
-            )
-        ]
+        if not clock.steps and isinstance(population, Mass):
+            _check_size(loop.problem, batch[0].experiment.effective.outcomes)
+        if clock.steps and not clock.is_mid_round:
+            population = population.drifted(_generator(loop, history + b"drift"))
+        branches = [_Branch(loop, batch, (), population, history)]
+        for order in batch:
+            if circuit := order.experiment.circuit:
+                self.qubits = max(self.qubits, len(circuit.qubits))
+                self.two_qubit_gates = max(self.two_qubit_gates, circuit.two_qubit_gates)
+            branches = [child for branch in branches for child in _split(branch, order)]
+        return branches
 
     def follow(self, branch: _Branch) -> list[_Branch]:
-        loop = branch.loop.branch(branch.experiment, branch.counts)
-        clock = loop.clock
-        finished = clock.has_reached(loop.problem.run.last_round) or loop.is_spent
-        if finished or not clock.owed:
+        loop = branch.loop.branch([*map(answer_to, branch.batch, branch.readings)])
+        clock, is_finished = loop.clock, loop.is_finished
+        if is_finished or not clock.is_mid_round:
             self.moments += [np.zeros((2, 3)) for _ in range(len(self.moments), clock.rounds)]
-            rows = self.moments[clock.rounds - 1][: 1 + finished]
-            rows[:] = _pooled(rows, branch.population.tally(loop.posterior.belief.estimate))
-        return [] if finished else self.fork(loop, branch.population, branch.history)
+            rows = self.moments[clock.rounds - 1][: 2 if is_finished else 1]
+            rows[:] = _pooled(rows, branch.population.tally(loop.targets[0].belief.estimate))
+        return [] if is_finished else self.fork(loop, branch.population, branch.history)
 
     def summary(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not key.startswith("_")}
+
+
+def _generator(loop: Loop, history: bytes) -> np.random.Generator:
+    return np.random.default_rng([loop.problem.run.seed, *history])
+
+
+def _split(branch: _Branch, order: Order) -> Iterator[_Branch]:
+    """By the reading of one more of its batch's jobs."""
+    rng = _generator(branch.loop, branch.history)
+    round_number = branch.loop.clock.after(branch.batch).rounds
+    for counts, part in branch.population.split(order, round_number, rng):
+        readings, history = (*branch.readings, counts), _extended(branch.history, counts)
+        yield branch._replace(readings=readings, population=part, history=history)
 
 
 def _extended(history: bytes, counts: Counts) -> bytes:
@@ -139,7 +155,7 @@ def _walk_below(branches: list[_Branch], most_nodes: float) -> dict[str, Any]:
 def _most_rounds(problem: Problem) -> int:
     run, uses = problem.run, problem.strategy.fewest_uses
     time = min(problem.channel.times, key=lambda t: t or 0)
-    affordable = Budget(problem).shots_left(Spent(), time, uses) / run.shots
+    affordable = Budget(problem).shots_left(Spent(), Knobs(time), uses) / run.shots
     return math.ceil(min(run.last_round, affordable))
 
 
@@ -162,6 +178,14 @@ def device_capabilities(problem: Problem) -> Capabilities:
     return device.capabilities(model, problem.slots)
 
 
+def _ignored_noise(problem: Problem, apparatus: Apparatus) -> KnownNoise | None:
+    """What the device really does, for a controller whose likelihood is ideal."""
+    if problem.run.likelihood != "ideal":
+        return None
+    calibrated = problem.changed({"run.likelihood": "calibrated"})
+    return KnownNoise(calibrated, apparatus.target, runs_circuits=apparatus.runs_circuits)
+
+
 def run_study(
     problem: Problem,
     trajectories: int | None,
@@ -171,8 +195,7 @@ def run_study(
     """Exact if `trajectories` is None. `capabilities` stands in for the device's own."""
     started, model, run = time.perf_counter(), problem.model, problem.run
     population: Sample | Mass
-    unused = [key for key in ("calibration_shots", "precision") if getattr(run, key)]
-    warnings = [f"run.{key} has no effect in a study" for key in unused]
+    warnings = ["run.calibration_shots has no effect in a study"] if run.calibration_shots else []
     if capabilities is None and not problem.device.is_simulated:
         raise InputError("device: a study needs a simulated device, such as aer or ideal")
     if trajectories is None:
@@ -186,7 +209,8 @@ def run_study(
     with one_thread():
         offer = capabilities or device_capabilities(problem)
         apparatus = Apparatus(problem, offer)
-        if apparatus.target.noise.of_qubit(apparatus.target.layout[0]).photons:
+        warnings += unused_keys(problem.changed({"run.calibration_shots": 0}), apparatus)
+        if apparatus.device.detector().photons:
             raise InputError("device.photons: a study follows outcomes that are bits; use `run`")
         if trajectories is None:
             # The test integrands of n uses have fringes like those of √n uses in a row.
@@ -194,15 +218,15 @@ def run_study(
             uses = _most_rounds(problem) * run.shots * problem.slots.copies * row
             quadrature = integrate_prior(model, uses)
             warnings += quadrature.warnings
-            loop = Loop(problem, quadrature.belief)
-            population = Mass(quadrature.belief, quadrature.belief.weights)
+            nodes = quadrature.belief
+            population = Mass(nodes, nodes.weights, _ignored_noise(problem, apparatus))
         else:
-            loop = Loop(problem)
+            nodes = None
             truths = model.joint.draw(trajectories, np.random.default_rng([run.seed, 7]))
             population = Sample(Laboratory(problem), truths)
-        loop.use(apparatus, thorough=True)
+        loop = simulated_loop(problem, apparatus, diligence.offline(problem), nodes=nodes)
         most_nodes = limits.STUDY_NODES if trajectories is None else math.inf
-        top, prior_score = _Walk(most_nodes), loop.posterior.belief.score
+        top, prior_score = _Walk(most_nodes), loop.targets[0].belief.score
         frontier = top.fork(loop, population, b"")
         for depth in range(1, _DEEPEST_CUT):
             if 0 < len(frontier) < _PIECES // 2:

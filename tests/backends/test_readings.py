@@ -81,9 +81,9 @@ def test_readings_survive_json_and_know_their_shots():
     job, buffer = job_of(1), generator(0).random((4, 1, 2))
     for given, shots in [({"1": 3, "0": 4}, 7), (Photons(np.float64(0)), 10), (Soft(buffer), 4)]:
         reading = job.read(given)
-        data = json.loads(json.dumps(readings.to_data(reading)))
-        assert readings.to_data(job.read(readings.from_data(data))) == data
-        assert readings.shots_of(reading, job.shots) == shots
+        data = json.loads(json.dumps(reading.to_data()))
+        assert job.read(readings.from_data(data)).to_data() == data
+        assert reading.shots(job.shots) == shots
     assert np.array_equal(reading.likelihoods, buffer)
     assert not np.shares_memory(reading.likelihoods, buffer)
     assert job.read(Soft([])) == {}

@@ -266,7 +266,7 @@ class Tuner:
 
     def single(self) -> "Tuner":
         """A search for one use, on a probe and as many ancillas."""
-        engine = Engine(self.engine.belief, one_use(self.slots), self.engine.time)
+        engine = Engine(self.engine.belief, one_use(self.slots), self.engine.setting)
         wiring = self.wiring.narrowed(2 * self.slots.qubits_per_use)
         return Tuner(engine, wiring, self._rng, self._work, most=self._most, pace=self._pace)
 

@@ -22,6 +22,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from scipy.stats import chisquare
 
 import metroloop as ml
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.apparatus import Apparatus
 
 NOISY = {"device__readout_error": [0.02, 0.08], "device__two_qubit_error": 0.01}
@@ -36,11 +37,11 @@ def fit(problem, shots=60_000):
         apparatus = Apparatus(
             problem.changed({"run.likelihood": likelihood}), device.capabilities()
         )
-        experiment = apparatus.of_circuit(compiled.circuit, compiled.time)
+        experiment = apparatus.of_circuit(compiled.circuit, Knobs(compiled.time))
         job = experiment.job("test", 1, 1, shots)
         if likelihood == "calibrated":
             counts = job.count(device.run(job))
-        chances = experiment.likelihood.probabilities(problem.channel.choi(device.truth, job.time))
+        chances = experiment.effective.probabilities(problem.channel.choi(device.truth, job.time))
         seen = [counts.get(outcome, 0) for outcome in range(job.outcomes)]
         values.append(chisquare(seen, shots * (chances + 1e-12) / (chances + 1e-12).sum()).pvalue)
     return *values, job

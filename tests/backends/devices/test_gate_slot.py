@@ -10,6 +10,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 import metroloop as ml
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.tuning.chain import simulation_of
 from metroloop.compiler.tuning.nodes import Channels
 from metroloop.compiler.tuning.shallow.moves import Moves
@@ -17,7 +18,7 @@ from metroloop.compiler.tuning.shallow.sketch import circuit_of
 from metroloop.compiler.tuning.shallow.template import Template
 from metroloop.compiler.tuning.shallow.wiring import Wiring
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.inference.observation import likelihoods
+from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.studies.one_round import bench_of
 
 DURATION, ERROR = 2e-6, 0.05
@@ -58,7 +59,7 @@ def at_zero(problem):
 
 
 def predicted(problem, experiment):
-    return likelihoods(at_zero(problem), experiment.likelihood, experiment.setting)[:, 0]
+    return chances_of(at_zero(problem), experiment.effective, experiment.setting)[:, 0]
 
 
 def by_aer(adapter, apparatus, experiment):
@@ -78,7 +79,7 @@ def test_the_likelihood_has_the_error_of_a_backends_two_qubit_gate(gate, uses):
     problem = on_a_line(gate, repeats=7)
     adapter = ml.open_device(problem)
     apparatus = Apparatus(problem, adapter.capabilities())
-    experiment = apparatus.of_circuit(interferometer(uses), None)
+    experiment = apparatus.of_circuit(interferometer(uses), Knobs(None))
     exact = by_aer(adapter, apparatus, experiment)
     assert predicted(problem, experiment) == pytest.approx(exact, abs=1e-6)
 
@@ -87,7 +88,7 @@ def test_an_ancilla_waits_for_as_long_as_the_gate_takes():
     problem = on_a_line("cz")
     apparatus = Apparatus(problem, problem.capabilities())
     gates = ml.Gate("u", (2,), (1.0, 0.0, 0.0)), ml.Gate("sense", (0, 1))
-    placed = apparatus.of_circuit(ml.Circuit(gates, (0, 1, 2)), None).circuit
+    placed = apparatus.of_circuit(ml.Circuit(gates, (0, 1, 2)), Knobs(None)).circuit
     wait = placed.gates[-1]
     assert wait == ("delay", placed.measured[2:], pytest.approx((DURATION,), rel=1e-3))
 
@@ -99,7 +100,7 @@ def test_tuning_reckons_with_the_gates_error():
     bench = bench_of(problem, adapter.capabilities())
     wiring = Wiring(bench, 2, None)
     sketch = Moves(wiring, problem.slots, np.random.default_rng(1)).random(2, 0, loose=False)
-    experiment = apparatus.of_circuit(circuit_of(sketch, problem.slots), None)
+    experiment = apparatus.of_circuit(circuit_of(sketch, problem.slots), Knobs(None))
     exact = by_aer(adapter, apparatus, experiment)
     channels = Channels(at_zero(problem).expansion(None), problem.slots)
     scored = simulation_of(experiment.circuit, bench.noise, None)(channels)
@@ -140,5 +141,5 @@ def test_a_labs_calibration_of_the_slot(named, erring, uses):
             state = state.evolve(Operator(MATRICES["cz"])).evolve(*depolarized(erring))
         else:
             state = state.evolve(Operator(gate.matrix()), list(gate.qubits))
-    experiment = Apparatus(problem, device).of_circuit(circuit, None)
+    experiment = Apparatus(problem, device).of_circuit(circuit, Knobs(None))
     assert predicted(problem, experiment) == pytest.approx(state.probabilities(), abs=1e-9)

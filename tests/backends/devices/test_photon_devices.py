@@ -7,9 +7,10 @@ from pooling import least_mean_square, most_mean_square, sigmas
 
 import metroloop as ml
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Photons
+from metroloop.backends.readings import Counts, Photons
 from metroloop.compiler.circuits.circuit import Circuit, Gate
 from metroloop.compiler.circuits.noise import Noise
+from metroloop.compiler.storable import from_plain, to_plain
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.readout import ReadoutCalibration
 
@@ -44,10 +45,11 @@ def calibrated(problem, run, shots, most, calibration=None):
     """The measured qubit 0, and each job's shots."""
     offer = ml.open_device(problem).capabilities().changed(max_shots=most)
     calibration, jobs = calibration or ReadoutCalibration(shots), []
-    while job := calibration.job(Apparatus(problem, offer), "r", len(jobs) + 1):
+    while order := calibration.order(Apparatus(problem, offer)):
+        job = order.experiment.job("r", len(jobs) + 1, 0, order.shots)
         assert calibration.applied_to(offer) == offer
         calibration.take(job, job.read(run(job)))
-        calibration.errors = [[list(tally) for tally in state] for state in calibration.errors]
+        calibration = from_plain(to_plain(calibration))
         jobs.append(job.shots)
     return Noise(calibration.applied_to(offer)).of_qubit(0), jobs
 
@@ -66,12 +68,9 @@ def test_a_stored_calibration_that_was_cut_short_is_complete():
     problem, replayed = starter("phase", device__qubits=1), ReadoutCalibration(10_000)
     apparatus = Apparatus(problem, ml.open_device(problem).capabilities())
     for state in (0, 1):
-        replayed.take(Job("r", 1, 0, 9, None, apparatus.readout_circuit(state)), {state: 9})
-    restored = ReadoutCalibration(10_000)
-    restored.errors = [[[0, 0.05]], [[0, 0.05]]]
-    for calibration in (replayed, restored):
-        qubit, jobs = calibrated(problem, None, 10_000, 9, calibration)
-        assert (qubit.readout, jobs) == ((0.05, 0.05), [])
+        replayed.take(Job("r", 1, 0, 9, None, apparatus.readout_circuit(state)), Counts({state: 9}))
+    qubit, jobs = calibrated(problem, None, 10_000, 9, replayed)
+    assert (qubit.readout, jobs) == ((0.05, 0.05), [])
 
 
 def test_light_is_calibrated_too():

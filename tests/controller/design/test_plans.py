@@ -15,7 +15,7 @@ def test_a_plan_is_followed_with_no_solving_and_then_goes_live(monkeypatch):
     compiled = ml.compile(problem, out="plan", rounds=3)
     solved, jobs, decide = [], [], Loop.decide
     monkeypatch.setattr(
-        Loop, "decide", lambda loop: solved.append(loop.clock.jobs + 1) or decide(loop)
+        Loop, "decide", lambda loop: solved.append(loop.clock.steps + 1) or decide(loop)
     )
     result = drive(problem, plan="plan", watch=lambda job, *_: jobs.append(job))
     assert solved == list(range(4, 41))

@@ -7,7 +7,7 @@ from pooling import assert_fits, assert_near, assert_rate_at_least, over_prior
 from systems import qiskit_probabilities
 
 import metroloop as ml
-from metroloop.controller.inference.observation import likelihoods
+from metroloop.controller.inference.chances import chances_of
 
 IDEAL = {"device__kind": "ideal", "run__particles": 2000}
 
@@ -73,12 +73,12 @@ def test_only_the_allowed_controls_come_between_uses_and_the_likelihood_is_the_c
     problem = budgeted("su2", 200, strategy__control=control, channel__damping=0.002)
     controller, device, between = ml.Controller(problem), ml.open_device(problem), []
     while not controller.finished:
-        job, pipeline = controller.suggest(), controller._recorder.ledger.pipeline
+        job, ledger = controller.suggest(), controller._recorder.ledger
         places = [n for n, gate in enumerate(job.circuit.gates) if gate.name == "sense"]
         between += [g for g in job.circuit.gates[places[0] : places[-1]] if g.name != "sense"]
-        point, experiment = pipeline.belief.thinned(1), pipeline.experiment
+        point, experiment = ledger.loop.targets[0].belief.thinned(1), ledger.out[0].experiment
         exact = qiskit_probabilities(job.circuit.to_qiskit(), problem.channel.kraus(point.theta[0]))
-        found = likelihoods(point, experiment.likelihood, experiment.setting)[:, 0]
+        found = chances_of(point, experiment.effective, experiment.setting)[:, 0]
         assert found == pytest.approx(exact, abs=1e-7)
         controller.ingest(job, device.run(job))
     assert bool(between) == (control != "none")

@@ -7,9 +7,11 @@ from scipy.linalg import solve_continuous_lyapunov
 
 import metroloop as ml
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.menu import Offer
-from metroloop.controller.design.screening import Question, screened
+from metroloop.controller.design.settings.menu import Offer
+from metroloop.controller.design.settings.questions import Question
+from metroloop.controller.design.settings.screening import screened
 
 
 def personick(states, weights, features):
@@ -37,10 +39,10 @@ def test_the_share_removed_at_each_time_is_personicks(name, changes):
     belief = Belief(problem.model, problem.model.joint.draw(90, rng), np.full(90, 1 / 90))
     picks, weights = rng.permutation(90)[:40], rng.dirichlet(np.ones(40))
     features = belief.theta[picks].T.copy()
-    offers = [Offer(time, (1,), ()) for time in range(len(apparatus.times))]
+    offers = [Offer(knobs, (1,)) for knobs in apparatus.knobs]
     found, _ = screened(Question(belief, picks, weights, features), offers, apparatus, 1)
-    for share, time in zip(found, apparatus.times, strict=True):
-        states = belief.expansion(time).chois()[picks] / problem.slots.input_dim
+    for share, knobs in zip(found, apparatus.knobs, strict=True):
+        states = belief.expansion(knobs).chois()[picks] / problem.slots.input_dim
         assert share == pytest.approx(personick(states, weights, features), rel=1e-6)
 
 
@@ -49,7 +51,7 @@ def test_a_qubits_own_decay_makes_long_waits_worth_less():
     decaying = ml.Calibration(qubits=(ml.QubitNoise(t1=1.0, t2=100e-6),))
     points, weights = np.linspace(-20, 20, 41)[:, None], np.full(41, 1 / 41)
     question = Question(Belief(problem.model, points, weights), np.arange(41), weights, points.T)
-    offers = [Offer(time, (1,), ()) for time in range(len(problem.channel.times))]
+    offers = [Offer(Knobs(time), (1,)) for time in problem.channel.times]
     ideal, noisy = (
         screened(question, offers, Apparatus(problem, device), 1)[0]
         for device in (ml.Capabilities(), ml.Capabilities(calibration=decaying, slot_is_delay=True))

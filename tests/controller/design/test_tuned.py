@@ -65,7 +65,7 @@ def test_rounds_play_shallow_circuits_and_the_likelihood_is_theirs():
         ({"run__uses": 3}, {"run__uses": 3}),
         ({"run__uses": 3}, {"run__uses": 3, "run__rounds": 300}),
         ({"run__rounds": 2}, {"run__rounds": 1}),
-        ({"run__duration": 3.0}, {"run__duration": 3.0}),
+        ({"run__duration": 3.0}, {"run__duration": 3.0, "strategy__kind": "sequential"}),
     ],
 )
 def test_copies_are_spent_no_worse_than_one_use_at_a_time(alone, paired):

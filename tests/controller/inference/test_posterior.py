@@ -14,9 +14,12 @@ from pooling import (
 )
 
 import metroloop as ml
+from metroloop.backends.readings import Counts
 from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.inference.renewal.start import first_particles
 
 IDEAL = {"device__kind": "ideal", "run__particles": 2000}
 
@@ -190,7 +193,7 @@ def test_the_kept_likelihood_is_that_of_all_the_readings(sizes):
     apparatus, rng = Apparatus(problem, ml.Capabilities()), generator(0)
     turn = Gate("u", (0,), (np.pi / 2, 0.0, 0.0))
     circuit = ml.Circuit((turn, Gate("sense", (0,)), turn), (0,))
-    posterior, readings, renewals = Posterior.from_prior(problem, rng), [], 0
+    posterior, readings, renewals = Posterior(*first_particles(problem, rng)), [], 0
 
     def chance(points, time):
         return (1 + np.exp(-time / points[1]) * np.cos(2 * np.pi * points[0] * time)) / 2
@@ -199,12 +202,14 @@ def test_the_kept_likelihood_is_that_of_all_the_readings(sizes):
         shots = sizes[n % len(sizes)]
         ones = int(rng.binomial(shots, chance([4e4, 1e-4], time)))
         counts = {bit: count for bit, count in enumerate([shots - ones, ones]) if count}
-        if posterior.is_depleted:
-            posterior, renewals = posterior.resampled([n]), renewals + 1
-        observation = apparatus.of_circuit(circuit, time).observation(counts, shots)
+        if posterior.is_worn:
+            posterior, renewals = posterior.renewed([n]), renewals + 1
+        observation = apparatus.of_circuit(circuit, Knobs(time)).observation(Counts(counts), shots)
         posterior = posterior.updated(observation, [n])
         readings.append((time, ones, shots - ones))
         table = [(chance(posterior.belief.points.T, t), up, down) for t, up, down in readings]
         logs = sum(up * np.log(p) + down * np.log1p(-p) for p, up, down in table)
-        assert posterior.fit == pytest.approx(logs, rel=1e-7, abs=1e-7)
+        kept = posterior.renewal.log_likelihoods(posterior.belief)
+        alive = posterior.belief.weights > 1e-100
+        assert kept[alive] == pytest.approx(logs[alive], rel=1e-7, abs=1e-7)
     assert renewals

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from harness import starter
 
-from metroloop.controller.inference import kernels
-from metroloop.controller.inference.regridding import first_grid, regrid
+from metroloop.controller.inference.check import kernels
+from metroloop.controller.inference.renewal.grid import first_grid, regrid
 
 
 @pytest.mark.parametrize("size", [1, 3])
@@ -29,7 +29,7 @@ def test_a_residual_is_weighed_by_its_precision_and_capped(most):
     noise, choi, shift = root @ root.T, np.ones((6, 5)), np.zeros((3, 2))
     products = rows @ np.linalg.solve(noise, rows.T)
     products[0] *= min(1, most / products[0, 0] ** 0.5)
-    kernels.add_residual(choi, shift, noise, rows, most)
+    kernels.add_scores(choi, shift, noise, rows, most)
     assert choi == pytest.approx(1 + products[:6, 1:6])
     assert shift == pytest.approx(products[[0, 6, 7], 6:])
 
@@ -40,7 +40,7 @@ def test_a_new_grid_keeps_the_mean_the_width_and_a_faint_fringe(fringes):
     x = prior.points[:, 0]
     weights = np.exp(-(((x - 7e4) / 3e3) ** 2) / 2) + 1e-7 * np.exp(-(((x + 1e5) / 3e3) ** 2) / 2)
     before = prior.reweighted(weights / weights.sum())
-    after = regrid(before, 4000, fringes=fringes)
+    after = regrid(before, 4000, follows_cost=fringes)
     assert after.estimate == pytest.approx(before.estimate, rel=1e-9)
     assert after.score == pytest.approx(before.score, rel=1e-3)
     assert after.weights @ (after.points[:, 0] < 0) == pytest.approx(1e-7, rel=1e-3)

@@ -18,7 +18,7 @@ from pooling import (
 )
 
 import metroloop as ml
-from metroloop.controller.inference import history
+from metroloop.controller.inference.renewal import metropolis
 
 RUN = {"device__kind": "ideal", "run__particles": 2000, "run__shots": 20}
 #: Quick runs with so many shots that each fault here has odds far beyond `SOUND_MISFIT`.
@@ -216,7 +216,7 @@ def test_the_design_serves_the_parameter_that_has_the_weight():
 @pytest.mark.parametrize(("remembered", "particles"), [(512, 3000), (8, 30_000)])
 def test_several_parameters_match_bayes_rule_on_a_grid(remembered, particles, monkeypatch):
     """Also where the oldest experiments have been summed up, each time with a sampling error."""
-    monkeypatch.setattr(history, "_MOST_OBSERVATIONS", remembered)
+    monkeypatch.setattr(metropolis, "_MOST_OBSERVATIONS", remembered)
     problem = two_rates([1, 1], rounds=40, shots=10).changed({"run.particles": particles})
     result = drive(problem, out="run")
     f, g = np.meshgrid(np.linspace(-3, 3, 1201), np.linspace(0.05, 0.6, 111))

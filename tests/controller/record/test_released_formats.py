@@ -62,20 +62,26 @@ def test_a_comparison_opens():
     assert "Best on aer: greedy" in ml.report("old/comparison").read_text()
 
 
-def test_the_first_format_is_read_unchanged_and_migrated_whole_when_written_to():
+@pytest.mark.parametrize("released", [1, 2])
+def test_a_released_format_is_read_unchanged_and_migrated_whole_when_written_to(released):
     def stored():
-        with closing(sqlite3.connect("old/run/run.sqlite")) as db:
-            rows = db.execute("SELECT id, job, counts, answered_at FROM jobs").fetchall()
+        with closing(sqlite3.connect("run/run.sqlite")) as db:
+            db.row_factory = sqlite3.Row
+            rows = [dict(row) for row in db.execute("SELECT * FROM jobs")]
             return db.execute("PRAGMA user_version").fetchone()[0], rows
 
-    ml.report("old/run")
+    shutil.copytree(DATA / f"format-{released}" / "run", "run")
+    then = ml.load_run("run").result
+    ml.report("run")
     version, before = stored()
-    with ml.Controller.resume("old/run") as controller:
+    assert version == released
+    with ml.Controller.resume("run") as controller:
+        assert controller.report().estimate == pytest.approx(then.estimate, rel=1e-9)
         controller.observe(ml.Circuit((ml.Gate("sense", (0,)),) * 3, (0,)), [1])
     migrated, after = stored()
-    assert (version, migrated) == (1, 2)
-    assert after[:-1] == before
-    assert ml.load_run("old/run").result.uses == 15
+    assert migrated == 3
+    assert [{key: row[key] for key in before[0]} for row in after[:-1]] == before
+    assert ml.load_run("run").result.uses == then.uses + 3
 
 
 def test_the_second_format_with_repeats_a_budget_and_the_labs_own_readings(later_release):

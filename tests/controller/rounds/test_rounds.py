@@ -107,7 +107,7 @@ def test_online_testers_get_nearly_all_of_the_provable_gain():
         job = controller.suggest()
         if number < 6 or number % 20 == 0:
             # The first round is solved on the prior itself, which particles only approximate.
-            belief = controller._recorder.ledger.pipeline.belief if number else prior
+            belief = controller._recorder.ledger.loop.targets[0].belief if number else prior
             objective = objective_for(belief, 1, None)
             gain = objective.gain(job.tester)
             shares.append(gain / prove_bound(objective, problem.slots, gain).gain)
@@ -156,8 +156,10 @@ def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
 
 
 def work_ahead(controller, count):
-    pipeline = controller._recorder.ledger.pipeline
-    steps = itertools.chain(pipeline.preparations(), (step for _, step in pipeline.branches()))
+    pipeline, out = controller._recorder.ledger.pipeline, controller._recorder.ledger.out
+    steps = itertools.chain(
+        pipeline.preparations(out), (step for _, step in pipeline.branches(out))
+    )
     return len([step() for step in itertools.islice(steps, count)])
 
 

@@ -1,0 +1,121 @@
+"""One job's circuit with its knobs, and what its outcomes mean on a device."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from metroloop.backends.adapter import Job
+from metroloop.backends.readings import Reading
+from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.noise import QUIET, Noise
+from metroloop.compiler.circuits.repetition import folded
+from metroloop.compiler.circuits.simulation import ideal_tester, noisy_tester
+from metroloop.compiler.problem.setting import Knobs, Setting
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import Tester
+from metroloop.controller.design.known_noise import KnownNoise
+from metroloop.controller.inference.observation import Observation
+
+
+class _Folded(NamedTuple):
+    """A circuit with a single slot in the place of any repeats, or of none."""
+
+    circuit: Circuit | None
+    slots: Slots
+    setting: Setting
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """The circuit as the device runs it, or else the tester, for a device that takes those."""
+
+    device: KnownNoise
+    knobs: Knobs
+    circuit: Circuit | None
+    #: The ideal tester, if it is known. That of a repeated slot is the tester of one use.
+    tester: Tester | None = None
+    #: The circuit before it was fitted to the device.
+    logical: Circuit | None = None
+    #: The observations of single shots so far, which recur while the experiment stands.
+    _single_shots: dict[int, Observation] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def time(self) -> float | None:
+        return self.knobs.time
+
+    @cached_property
+    def uses(self) -> int:
+        """Of the channel, in each shot."""
+        return self.circuit.uses if self.circuit else self.device.slots.copies
+
+    @property
+    def two_qubit_gates(self) -> int:
+        return self.circuit.two_qubit_gates if self.circuit else 0
+
+    @cached_property
+    def _folded(self) -> _Folded:
+        circuit, slots = self.circuit, self.device.slots
+        if circuit is None or circuit.uses == slots.copies:
+            return _Folded(circuit, slots, Setting(self.knobs))
+        one_use = replace(slots, kind="parallel", copies=1)
+        if not circuit.uses:
+            slot = Gate(SENSE, self.device.target.layout[: one_use.probe_qubits])
+            circuit = Circuit((slot, *circuit.gates), circuit.measured)
+            return _Folded(circuit, one_use, Setting(self.knobs, empty=True))
+        circuit, setting = folded(circuit, one_use, self.device.noise or QUIET, self.time)
+        return _Folded(circuit, one_use, setting._replace(knobs=self.knobs))
+
+    @cached_property
+    def setting(self) -> Setting:
+        return self._folded.setting
+
+    def under(self, noise: Noise | None) -> Tester:
+        """The effective tester: that of the circuit together with this noise."""
+        circuit, slots, _ = self._folded
+        if circuit is not None and noise is not None:
+            return noisy_tester(circuit, slots, noise, self.time)
+        if self.tester is not None:
+            return self.tester
+        assert circuit is not None
+        return ideal_tester(circuit, slots)
+
+    @cached_property
+    def effective(self) -> Tester:
+        """The tester for Bayes' rule, with all the noise that counts as known."""
+        return self.under(self.device.noise)
+
+    @property
+    def expected(self) -> Tester:
+        """The tester to design with, which also has the readout errors that are only guessed."""
+        tester = self.effective
+        blur = self.device.blur(tester.outcomes)
+        confusion = blur if tester.confusion is None else blur @ tester.confusion
+        return replace(tester, confusion=confusion)
+
+    def observation(self, reading: Reading, shots: int, weight: float = 1.0) -> Observation:
+        """What a reading of this many shots tells."""
+        if reading.holds_readout_errors:
+            tester = self.under(self.device.noise_before_readout)
+        else:
+            tester = self.effective
+        readout = reading.model(shots, tester.outcomes, self.device.detector(self.circuit))
+        observation = Observation(self.setting, tester, readout, weight)
+        if observation.outcome is None:
+            return observation
+        return self._single_shots.setdefault(observation.outcome, observation)
+
+    def job(self, run: str, job_id: int, round_number: int, shots: int) -> Job:
+        tester = self.tester if self.circuit is None else None
+        return Job(run, job_id, round_number, shots, self.time, self.circuit, tester)
+
+
+class Order(NamedTuple):
+    """So many shots of an experiment, on the target of this number."""
+
+    experiment: Experiment
+    shots: int
+    target: int = 0
+
+
+#: What a round sends to the device: experiments that were all chosen before any was answered.
+Batch = tuple[Order, ...]

@@ -1,0 +1,1 @@
+"""From a setting to a circuit. Each way is one subclass of `base.Policy`."""

@@ -1,0 +1,43 @@
+"""Policies that solve every round from nothing, with one of the offline solvers."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from metroloop.compiler.testers.objective import Objective
+from metroloop.compiler.testers.search import Search
+from metroloop.compiler.testers.seesaw import Seesaw
+from metroloop.compiler.testers.solve import compacted, silent
+from metroloop.compiler.testers.tester import Tester
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.policies.base import Option, Policy, Solved
+
+
+class _SolvingAnew(Policy):
+    @abstractmethod
+    def _best_tester(self, objective: Objective, rng: np.random.Generator) -> Tester: ...
+
+    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
+        rng = np.random.default_rng(turn.seed)
+        objectives = self._objectives(turn.belief, options)
+        testers = {option: self._best_tester(objectives[option], rng) for option in options}
+        best = max(options, key=lambda each: each.scale * objectives[each].gain(testers[each]))
+        return Solved(self._apparatus.of_tester(testers[best], best.choice), best.choice, None)
+
+
+class SeesawPolicy(_SolvingAnew):
+    """The paper's own algorithm."""
+
+    def _best_tester(self, objective: Objective, rng: np.random.Generator) -> Tester:
+        # Built anew, since CVXPY keeps state that a checkpoint would not hold.
+        seesaw = Seesaw(self._apparatus.slots)
+        return compacted(seesaw.search(objective, rng), objective)
+
+
+class SearchPolicy(_SolvingAnew):
+    """For general testers, which no chain of isometries covers."""
+
+    def _best_tester(self, objective: Objective, rng: np.random.Generator) -> Tester:
+        return Search(objective, self._apparatus.slots, None, silent).run(prove=False)

@@ -1,0 +1,234 @@
+"""The usual policy: climb to the best tester from the last round's, and compile it exactly."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.costs import FormCost
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.compiler.storable import storable
+from metroloop.compiler.testers.ansatz import Ansatz
+from metroloop.compiler.testers.comb import Comb
+from metroloop.compiler.testers.objective import Climb, Objective
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.experiment import Experiment
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.policies.base import Option, Policy, Solved
+from metroloop.controller.design.policies.climber import Climber, ExactClimber, Restarts
+from metroloop.controller.design.policies.schedule import EARLY, PATIENT, SMALL, Schedule
+from metroloop.controller.problem import Problem
+
+#: The share of the gain that the next larger circuit has to add: one with more memory, and one
+#: that only has more outcomes, which takes several times the gates.
+_MARGIN, _MARGIN_FOR_OUTCOMES = 3e-3, 9e-3
+#: In short climbs: one from a random point, and compiling a wide circuit or trying several sizes.
+_RESTART_WORK, _WIDE_WORK = 2, 4
+
+
+@storable
+class Track(NamedTuple):
+    """A family of testers whose best point is followed from round to round."""
+
+    knobs: Knobs
+    is_repeated: bool
+    ancillas: int
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """The last point on each track, and the track that won."""
+
+    points: dict[Track, Array]
+    winner: Track
+    #: The experiments of those points that were compiled. Losing these changes no decision.
+    compiled: dict[tuple[Track, Choice], Experiment] = field(default_factory=dict, init=False)
+
+
+class Candidate(NamedTuple):
+    track: Track
+    option: Option
+    objective: Objective
+    climb: Climb
+
+    @property
+    def promise(self) -> float:
+        """Its worth if its circuit had no more noise than the ascent reckoned with."""
+        return self.climb.gain * self.option.scale
+
+
+class AscentPolicy(Policy):
+    def __init__(self, problem: Problem, apparatus: Apparatus, diligence: Diligence) -> None:
+        super().__init__(problem, apparatus)
+        self._diligence = diligence
+        self._schedule = Schedule(apparatus, diligence, has_choice=problem.has_choice)
+        self._climber = ExactClimber if diligence.guards_against_bias else Climber
+
+    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
+        warm: WarmStart | None = state
+        climbed = [
+            self._climbed_sizes(option, objective, warm, solves, turn.seed)
+            for option, objective in self._objectives(turn.belief, options).items()
+        ]
+        points = dict(warm.points) if warm else {}
+        points |= {each.track: each.climb.x for sizes in climbed for each in sizes}
+        compiled = _still_compiled(warm, points)
+        winner, experiment = self._best_on_device(self._finalists(climbed, solves), compiled)
+        after = WarmStart(points | {winner.track: winner.climb.x}, winner.track)
+        after.compiled.update(compiled)
+        return Solved(experiment, winner.option.choice, after)
+
+    def _climbed_sizes(
+        self,
+        option: Option,
+        objective: Objective,
+        warm: WarmStart | None,
+        solves: int,
+        seed: list[int],
+    ) -> list[Candidate]:
+        """The best tester with each number of ancillas that is due, from the fewest up."""
+        apparatus, choice = self._apparatus, option.choice
+        is_careful = warm is None or solves <= self._diligence.careful_solves
+        if warm is None or is_careful:
+            sizes = list(apparatus.ansatzes)
+        else:
+            sizes = self._schedule.sizes(warm.winner.ancillas, solves)
+        candidates = []
+        for ancillas in sizes:
+            track = Track(choice.knobs, choice.repeats > 1, ancillas)
+            ansatz = apparatus.ansatzes[ancillas]
+            climber = self._climber(objective, ansatz, self._confusion(ansatz))
+            start = _start_for(track, option, warm) if warm else None
+            if warm is None or is_careful or start is None:
+                climb = climber.search(
+                    start, [*seed, apparatus.knobs.index(choice.knobs), ancillas]
+                )
+            else:
+                restarts = self._restarts(track, option, warm, solves, seed)
+                climb = climber.follow(start, restarts, patient=solves <= PATIENT)
+            candidates.append(Candidate(track, option, objective, climb))
+        return candidates
+
+    def _confusion(self, ansatz: Ansatz) -> Array:
+        return self._apparatus.confusion(ansatz)
+
+    def _restarts(
+        self, track: Track, option: Option, warm: WarmStart, solves: int, seed: list[int]
+    ) -> Restarts:
+        scheduled = self._schedule.restarts(solves) if track == warm.winner else 0
+        if scheduled:
+            # Once the belief has its shape, restarts are for variety, however good the tester is.
+            return Restarts(scheduled, option.enough if solves <= EARLY else math.inf, seed)
+        # At another setting the last point may be a poor start.
+        has_moved = self._problem.has_choice and (track.is_repeated or track != warm.winner)
+        return Restarts(int(has_moved or option.enough < math.inf), option.enough, seed)
+
+    def _finalists(self, climbed: list[list[Candidate]], solves: int) -> list[Candidate]:
+        """A larger circuit has to earn its qubits."""
+        finalists = []
+        for sizes in climbed:
+            to_beat = -math.inf
+            for candidate in sizes:
+                if candidate.climb.gain > to_beat:
+                    finalists.append(candidate)
+                    margin = self._margin(candidate.climb.ansatz, solves)
+                    to_beat = candidate.climb.gain * (1 + margin) + candidate.objective.floor
+        return finalists
+
+    def _margin(self, smaller: Ansatz, solves: int) -> float:
+        diligence = self._diligence
+        if solves == 1 and diligence.first_margin is not None:
+            return diligence.first_margin
+        only_outcomes_are_added = smaller.outcomes >= smaller.slots.dim
+        if only_outcomes_are_added and solves > diligence.careful_solves:
+            return _MARGIN_FOR_OUTCOMES
+        return _MARGIN
+
+    def _best_on_device(
+        self, finalists: list[Candidate], compiled: dict[tuple[Track, Choice], Experiment]
+    ) -> tuple[Candidate, Experiment]:
+        """Compile the most promising first, and others while they could still win under noise."""
+        first, *others = sorted(finalists, key=lambda each: each.promise, reverse=True)
+        best = first, self._compiled(compiled, first.track, first.climb.x, first.option.choice)
+        if self._apparatus.device.is_noiseless or not others:
+            return best
+        best_worth = _worth_on_device(*best)
+        for other in others:
+            if other.promise <= best_worth:
+                break
+            rival = other, self._compiled(compiled, other.track, other.climb.x, other.option.choice)
+            if (worth := _worth_on_device(*rival)) > best_worth:
+                best, best_worth = rival, worth
+        return best
+
+    def _compiled(
+        self,
+        known: dict[tuple[Track, Choice], Experiment],
+        track: Track,
+        point: Array,
+        choice: Choice,
+    ) -> Experiment:
+        experiment = known.get((track, choice))
+        if experiment is None or experiment.device is not self._apparatus.device:
+            comb = self._apparatus.ansatzes[track.ancillas].comb(point)
+            experiment = known[track, choice] = self._apparatus.of_comb(comb, choice)
+        return experiment
+
+    def can_continue(self, state: Any) -> bool:
+        return isinstance(state, WarmStart) and state.winner.ancillas in self._apparatus.ansatzes
+
+    def again(self, state: WarmStart, choice: Choice) -> Experiment:
+        return self._compiled(state.compiled, state.winner, state.points[state.winner], choice)
+
+    def probe(self, state: WarmStart) -> Comb:
+        return self._apparatus.ansatzes[state.winner.ancillas].comb(state.points[state.winner])
+
+    def mirror_images(self, state: WarmStart) -> list[Comb]:
+        """With every bit of the outcome flipped; and for a lone qubit, with the opposite probe."""
+        comb = self.probe(state)
+        images = [comb]
+        if comb.state.shape == (2,):
+            up, down = comb.state
+            opposite = np.array([[-down.conjugate()], [up.conjugate()]])
+            images.append(replace(comb, isometries=(opposite, *comb.isometries[1:])))
+        for image in images[:]:
+            *earlier, measurement = image.isometries
+            images.append(replace(image, isometries=(*earlier, measurement[::-1].copy())))
+        return images
+
+    def work(self, state: Any, solves: int) -> int | None:
+        is_small = self._apparatus.slots.dim <= SMALL and isinstance(self._problem.cost, FormCost)
+        if not (is_small and self.can_continue(state)):
+            return None
+        is_wide = self._apparatus.ansatzes[state.winner.ancillas].outcomes > SMALL
+        for_sizes = _WIDE_WORK if is_wide or solves <= EARLY else 0
+        return 1 + _RESTART_WORK * self._schedule.restarts(solves) + for_sizes
+
+
+def _start_for(track: Track, option: Option, warm: WarmStart) -> Array | None:
+    """The track's last point. In haste, a new track starts from the winner's setting."""
+    if track in warm.points or option.enough == math.inf:
+        return warm.points.get(track)
+    return warm.points.get(warm.winner._replace(ancillas=track.ancillas))
+
+
+def _still_compiled(
+    warm: WarmStart | None, points: dict[Track, Array]
+) -> dict[tuple[Track, Choice], Experiment]:
+    if warm is None:
+        return {}
+    return {
+        (track, choice): experiment
+        for (track, choice), experiment in warm.compiled.items()
+        if points[track] is warm.points[track]
+    }
+
+
+def _worth_on_device(candidate: Candidate, experiment: Experiment) -> float:
+    return candidate.objective.gain(experiment.expected) * candidate.option.scale

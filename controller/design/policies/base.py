@@ -1,0 +1,89 @@
+"""What every policy provides: the best circuit for a belief, among a few choices of setting."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.testers.comb import Comb
+from metroloop.compiler.testers.objective import Objective, objective_for
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.experiment import Experiment
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.problem import Problem
+
+#: Points on which a user's own cost is designed for. Bayes' rule still uses them all.
+SLOW_COST_POINTS = 300
+
+
+class Option(NamedTuple):
+    """A choice of setting, and what a unit of one shot's gain is worth there.
+
+    A tester that removes the share `enough` of the loss needs no restart.
+    """
+
+    choice: Choice
+    scale: float = 1.0
+    enough: float = math.inf
+
+
+class Solved(NamedTuple):
+    """`state` is where the next solve starts from. It is storable, and only its policy reads it."""
+
+    experiment: Experiment
+    choice: Choice
+    state: Any
+
+
+class Policy(ABC):
+    def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
+        self._problem, self._apparatus = problem, apparatus
+
+    @abstractmethod
+    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
+        """For the turn's belief. `state` is None or one that it `can_continue` from, and `solves`
+        counts the solves of the run, with this one."""
+
+    def can_continue(self, state: Any) -> bool:
+        """Whether a state is one of its own, and fits the present device."""
+        return False
+
+    def again(self, state: Any, choice: Choice) -> Experiment | None:
+        """The experiment that it last solved for, if that may stand for more rounds."""
+        return None
+
+    def probe(self, state: Any) -> Comb:
+        """The comb whose probe state a test of the model takes over."""
+        raise NotImplementedError("only a policy that can continue from a state has a probe")
+
+    def mirror_images(self, state: Any) -> list[Comb]:
+        """The last comb, and then others that are likely to be as good; or none at all."""
+        return []
+
+    def allows(self, experiment: Experiment) -> bool:
+        """Whether an experiment that it did not solve for keeps to the same limits."""
+        return True
+
+    def work(self, state: Any, solves: int) -> int | None:
+        """About how many short climbs a solve amounts to; None if it is a larger job."""
+        return None
+
+    @property
+    def fewest_uses(self) -> int:
+        """In a shot of any of its experiments."""
+        return self._problem.strategy.fewest_uses
+
+    @property
+    def leaves_fringes(self) -> bool:
+        """Whether its experiments can leave the posterior with far fringes."""
+        return self._problem.has_choice
+
+    def _objectives(self, belief: Belief, options: Sequence[Option]) -> dict[Option, Objective]:
+        belief = belief.for_design(SLOW_COST_POINTS)
+        copies = self._apparatus.slots.copies
+        return {
+            option: objective_for(belief, copies, self._apparatus.setting(option.choice))
+            for option in options
+        }

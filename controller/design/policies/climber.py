@@ -1,0 +1,130 @@
+"""The online ascent of one family of testers, from round to round. A *point* is one of them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.testers.ansatz import Ansatz
+from metroloop.compiler.testers.objective import Climb, Effort, Objective
+from metroloop.controller.design.policies.schedule import SMALL
+from metroloop.controller.inference.regions import is_at_edge
+
+#: Steps × outcomes × dim² that a short climb may spend, and the limits on its steps: the fewest,
+#: the most for a small tester, and the most for any. A long climb has so many times as many.
+_WORK, _FEWEST_STEPS, _MOST_SMALL_STEPS, _MOST_STEPS, _LONG = 1e6, 25, 40, 100, 6
+#: Shares of the gain. A climb stops once a step adds less: a short one, one that must not stop on
+#: a plateau, and one that goes to the very top.
+_QUICK, _PATIENT, _EXACT = 1.5e-4, 1.5e-6, 1e-9
+#: The random starts of a search for a small tester, if its cost has a closed form.
+_SEARCH_STARTS = 3
+#: Shares of the gain that may be given up to keep the last circuit, and to use a different one.
+_KEEP, _VARIETY = 2e-3, 5e-3
+#: The best tester for a belief that is cut off by the prior's edge sees θ and its mirror image
+#: outside the prior alike. More gain is given up there, to notice a truth beyond the edge.
+_VARIETY_AT_EDGE = 0.3
+#: A belief is sharp once a use removes less than this share of its loss.
+_SHARP = 0.03
+#: The share of the contrast that a large round's tester is chosen to do without.
+_LOST_CONTRAST = 0.02
+#: Added to each outcome's chance, so that one which never occurs does not decide what is lopsided.
+_CUSHION = 0.02
+
+
+class Restarts(NamedTuple):
+    """So many climbs from random points, unless a tester removes `enough` of the loss without."""
+
+    climbs: int
+    enough: float
+    seed: list[int]
+
+
+class Climber:
+    """Once the belief is sharp, many testers are almost equally good. This climber then prefers
+    new ones, the most lopsided first: only varied measurements can show that the model is wrong,
+    and only rare outcomes show noise."""
+
+    def __init__(self, objective: Objective, ansatz: Ansatz, confusion: Array) -> None:
+        self._objective, self._ansatz, self._confusion = objective, ansatz, confusion
+        dim = ansatz.slots.dim
+        affordable = max(int(_WORK / (ansatz.outcomes * dim**2)), _FEWEST_STEPS)
+        self._steps = min(affordable, _MOST_SMALL_STEPS if dim <= SMALL else _MOST_STEPS)
+
+    def _climb(self, point: Array, effort: Effort) -> Climb:
+        return self._objective.climb(self._ansatz, point, effort, self._confusion)
+
+    def search(self, last: Array | None, seed: list[int]) -> Climb:
+        """The best of long climbs from random points, and from the last round's point."""
+        rng = np.random.default_rng(seed)
+        is_quick = self._ansatz.slots.dim <= SMALL and self._objective.belief.frame is not None
+        starts = [self._ansatz.random(rng) for _ in range(_SEARCH_STARTS if is_quick else 1)]
+        if last is not None:
+            starts.append(last)
+        effort = Effort(_LONG * self._steps, _EXACT if last is None else _PATIENT)
+        return max((self._climb(start, effort) for start in starts), key=lambda climb: climb.gain)
+
+    def follow(self, last: Array, restarts: Restarts, *, patient: bool) -> Climb:
+        """A short climb from the last round's point, held against any restarts."""
+        tolerance = _PATIENT if restarts.climbs or patient else _QUICK
+        followed = self._climb(last, Effort(self._steps, tolerance))
+        if not restarts.climbs:
+            return self._kept_if_good(last, followed)
+        if followed.gain >= restarts.enough * self._objective.loss:
+            return followed
+        copies = self._ansatz.slots.copies
+        if followed.gain >= _SHARP * self._objective.loss * copies**2:
+            (restarted,) = self._restarted(1, math.inf, restarts.seed)
+            return restarted if restarted.gain >= followed.gain else followed
+        return self._varied(followed, restarts)
+
+    def _kept_if_good(self, last: Array, followed: Climb) -> Climb:
+        """An unchanged point needs no new circuit."""
+        lost = 1 - followed.start_gain / max(followed.gain, 1e-300)
+        if lost <= _KEEP or (lost <= _VARIETY_AT_EDGE and is_at_edge(self._objective.belief)):
+            return Climb(followed.ansatz, last, followed.start_gain, True, followed.start_gain)
+        return followed
+
+    def _restarted(self, count: int, target: float, seed: list[int]) -> list[Climb]:
+        rng, effort = np.random.default_rng(seed), Effort(self._steps, _QUICK, target)
+        return [self._climb(self._ansatz.random(rng), effort) for _ in range(count)]
+
+    def _varied(self, followed: Climb, restarts: Restarts) -> Climb:
+        belief = self._objective.belief
+        at_edge = is_at_edge(belief)
+        target = followed.gain * (1 - (_VARIETY_AT_EDGE if at_edge else _VARIETY))
+        count = 1 if belief.frame is None else restarts.climbs  # A user's cost is slow to climb.
+        good = [c for c in self._restarted(count, target, restarts.seed) if c.gain >= target]
+        if len(good) < 2:
+            return good[0] if good else followed
+        # At the edge it is the lopsided testers that cannot tell θ from its mirror image.
+        return max(good, key=self._evenness) if at_edge else min(good, key=self._evenness)
+
+    def _evenness(self, climb: Climb) -> float:
+        return float(np.prod(self._objective.chances(climb.tester) + _CUSHION))
+
+
+class ExactClimber(Climber):
+    """For large rounds. A tester that is only near the top also reads what the model says does not
+    matter, such as the population in a Ramsey wait, and so turns a small fault into a bias.
+
+    It also climbs as if a little contrast were lost. Of testers that are equally good without that,
+    the best is then the one in the middle of a fringe, which the loss does not bias.
+    """
+
+    def __init__(self, objective: Objective, ansatz: Ansatz, confusion: Array) -> None:
+        faded = (1 - _LOST_CONTRAST) * np.eye(ansatz.outcomes) + _LOST_CONTRAST / ansatz.outcomes
+        super().__init__(objective, ansatz, faded @ confusion if confusion.size else faded)
+
+    def search(self, last: Array | None, seed: list[int]) -> Climb:
+        return self._to_the_top(super().search(last, seed).x)
+
+    def follow(self, last: Array, restarts: Restarts, *, patient: bool) -> Climb:
+        if is_at_edge(self._objective.belief):
+            return super().follow(last, restarts, patient=patient)
+        followed = self._climb(last, Effort(self._steps, _PATIENT))
+        rivals = self._restarted(min(restarts.climbs, 1), math.inf, restarts.seed)
+        return self._to_the_top(max([followed, *rivals], key=lambda climb: climb.gain).x)
+
+    def _to_the_top(self, point: Array) -> Climb:
+        return self._climb(point, Effort(self._steps, _EXACT))

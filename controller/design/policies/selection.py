@@ -1,0 +1,48 @@
+"""Which policy a problem gets on a device."""
+
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.policies.anew import SearchPolicy, SeesawPolicy
+from metroloop.controller.design.policies.ascent import AscentPolicy
+from metroloop.controller.design.policies.base import Policy
+from metroloop.controller.design.policies.lasting import LastingPolicy
+from metroloop.controller.design.policies.tuned import SplittingPolicy, TunedPolicy
+from metroloop.controller.problem import Problem
+
+#: A lasting tester is judged by two uses of it, which is quick up to a qutrit's size.
+_LASTING_DIMENSION = 9
+
+
+def needs_tuning(problem: Problem, apparatus: Apparatus) -> bool:
+    """Whether exact circuits have more two-qubit gates than are allowed, or than noise leaves
+    worthwhile."""
+    strategy, slots = problem.strategy, problem.slots
+    if strategy.method != "auto" or not apparatus.runs_circuits:
+        return False
+    if slots.copies > 1:
+        return strategy.gates is not None or apparatus.device.has_gate_noise
+    return strategy.gates is not None and slots.probe_qubits + max(apparatus.ansatzes) > 1
+
+
+def adaptive_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Policy:
+    if needs_tuning(problem, apparatus) and problem.slots.copies > 1:
+        return SplittingPolicy(problem, apparatus)
+    return _special_policy(problem, apparatus) or AscentPolicy(problem, apparatus, diligence)
+
+
+def fixed_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Policy:
+    """For the one experiment that a run with `policy = "fixed"` plays in every round."""
+    slots = problem.slots
+    is_small = slots.copies == 1 and slots.dim <= _LASTING_DIMENSION
+    usual = LastingPolicy if is_small else AscentPolicy
+    return _special_policy(problem, apparatus) or usual(problem, apparatus, diligence)
+
+
+def _special_policy(problem: Problem, apparatus: Apparatus) -> Policy | None:
+    if needs_tuning(problem, apparatus):
+        return TunedPolicy(problem, apparatus)
+    if problem.strategy.method == "seesaw":
+        return SeesawPolicy(problem, apparatus)
+    if problem.slots.kind == "general":
+        return SearchPolicy(problem, apparatus)
+    return None

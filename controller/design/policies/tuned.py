@@ -1,0 +1,258 @@
+"""Policies that tune shallow circuits to the device, where exact ones have too many gates.
+
+Each round starts from the last one's circuits, for all the copies and for a single use. Both are
+climbed again. The first is also changed a little, and held against products of the second.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.circuits.circuit import Circuit
+from metroloop.compiler.circuits.repetition import lengthened
+from metroloop.compiler.circuits.simulation import ideal_tester
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.storable import storable
+from metroloop.compiler.testers.comb import Comb, realise
+from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.tuning.engine import Engine, Pace
+from metroloop.compiler.tuning.shallow.search import Found, Tuner
+from metroloop.compiler.tuning.shallow.seeds import one_use, stacked
+from metroloop.compiler.tuning.shallow.sketch import Sketch, circuit_of, sketch_of
+from metroloop.compiler.tuning.shallow.template import Template
+from metroloop.compiler.tuning.shallow.tune import most_qubits
+from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.budget import Budget
+from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.experiment import Experiment
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.policies.base import SLOW_COST_POINTS, Option, Policy, Solved
+from metroloop.controller.problem import Problem
+
+#: The engine's seconds for a round of two copies, and the factor for each further copy.
+_WORK, _PER_COPY = 0.13, 3
+#: The first round has nothing to start from, and takes this many times as much. In the next few
+#: steps the belief still changes its shape, and they take somewhat more.
+_FIRST, _EARLY, _EARLY_STEPS = 20, 1.6, 12
+#: Points on which a circuit is designed for a built-in cost. Bayes' rule still uses them all.
+_POINTS = 2500
+#: Once in so many rounds, this share of the work goes to products of fresh one-use circuits.
+_PRODUCTS_CYCLE, _PRODUCTS = 2, 0.3
+#: Random starts of each kind for one use, if there is no earlier circuit; else there is one.
+_FIRST_STARTS = 3
+#: The belief will have moved before a climb's last digits could matter.
+_PACE = Pace(80, 1e-3)
+#: Once a use removes less than this share of the loss, the next one hardly gains by knowing its
+#: outcome. An outcome rarer than `_RARE` is not followed.
+_SLIGHT, _RARE = 0.08, 1e-4
+#: Gains within this factor are a tie, in which a round stays one job.
+_TIE = 1.0005
+
+
+@storable
+class LastCircuits(NamedTuple):
+    """For all the copies and for one use, before they met the device."""
+
+    together: Circuit
+    alone: Circuit
+
+
+class _Best(NamedTuple):
+    """At one setting."""
+
+    choice: Choice
+    together: Found
+    alone: Found
+
+
+class TunedPolicy(Policy):
+    """A round is one job."""
+
+    def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
+        super().__init__(problem, apparatus)
+        self._slots, self._one_use = problem.slots, one_use(problem.slots)
+        self._budget, self._most_gates = Budget(problem), problem.strategy.gates
+        self._work = _WORK * _PER_COPY ** max(self._slots.copies - 2, 0)
+        bench = Bench(apparatus.target, apparatus.device.noise, apparatus.device.blur)
+        # The apparatus knows on how many qubits a likelihood can follow the noise.
+        qubits = self._slots.probe_qubits + max(apparatus.ansatzes)
+        qubits = min(qubits, most_qubits(self._slots, problem.strategy, bench))
+        self._wirings = {knobs: Wiring(bench, qubits, knobs.time) for knobs in apparatus.knobs}
+        for_one = 2 * self._one_use.probe_qubits
+        for_one = min(for_one, most_qubits(self._one_use, problem.strategy, bench))
+        self._narrow = {knobs: wiring.narrowed(for_one) for knobs, wiring in self._wirings.items()}
+
+    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
+        turn = _thinned(turn)
+        choices = _choices(options)
+        choices = self._affordable(choices, self._slots.copies, turn) or choices
+        best = self._best_of(choices, state, turn, np.random.default_rng(turn.seed))
+        circuits = self._circuits_of(best)
+        return self._solved(circuits.together, best.choice, circuits)
+
+    def can_continue(self, state: Any) -> bool:
+        return isinstance(state, LastCircuits)
+
+    def probe(self, state: LastCircuits) -> Comb:
+        return realise(ideal_tester(state.alone, self._one_use))
+
+    def allows(self, experiment: Experiment) -> bool:
+        return self._most_gates is None or experiment.two_qubit_gates <= self._most_gates
+
+    @property
+    def leaves_fringes(self) -> bool:
+        """Copies that act together have fringes too."""
+        return True
+
+    def _solved(self, circuit: Circuit, choice: Choice, state: LastCircuits | None) -> Solved:
+        if choice.repeats > 1:
+            circuit = lengthened(circuit, choice.repeats, choice.control)
+        return Solved(self._apparatus.of_circuit(circuit, choice.knobs), choice, state)
+
+    def _circuits_of(self, best: _Best) -> LastCircuits:
+        together = circuit_of(best.together.sketch, self._slots)
+        return LastCircuits(together, circuit_of(best.alone.sketch, self._one_use))
+
+    def _affordable(self, choices: Sequence[Choice], copies: int, turn: Turn) -> list[Choice]:
+        affords = self._budget.affords
+        return [each for each in choices if affords(turn.spent, each.knobs, copies * each.repeats)]
+
+    def _price(self, choice: Choice, turn: Turn) -> float:
+        uses = self._slots.copies * choice.repeats
+        return self._budget.price(turn.spent, turn.clock, choice.knobs, uses)
+
+    def _engine(self, belief: Belief, slots: Slots, choice: Choice) -> Engine:
+        return Engine(belief, slots, self._apparatus.setting(choice))
+
+    def _best_of(
+        self, choices: list[Choice], last: LastCircuits | None, turn: Turn, rng: np.random.Generator
+    ) -> _Best:
+        work = self._work / len(choices)
+        if last is None:
+            work *= _FIRST
+        elif turn.step <= _EARLY_STEPS:
+            work *= _EARLY
+        found = [self._best_at(choice, last, turn, work, rng) for choice in choices]
+        return max(found, key=lambda best: best.together.gain / self._price(best.choice, turn))
+
+    def _best_at(
+        self,
+        choice: Choice,
+        last: LastCircuits | None,
+        turn: Turn,
+        work: float,
+        rng: np.random.Generator,
+    ) -> _Best:
+        slots, wiring = self._slots, self._wirings[choice.knobs]
+        single = self._single(turn.belief, choice, self._last_alone(last), rng)
+        product = stacked([single.best.sketch] * slots.copies, slots, wiring)
+        starts = [sketch_of(last.together, slots), product] if last else [product]
+        seeds = [sketch for sketch in starts if sketch and wiring.carries(sketch)]
+        engine = self._engine(turn.belief, slots, choice)
+        tuner = Tuner(engine, wiring, rng, work, most=self._most_gates, pace=_PACE)
+        if last is None:
+            return _Best(choice, tuner.search(seeds), single.best)
+        for sketch in seeds:
+            tuner.admitted(sketch)
+        if turn.clock.rounds % _PRODUCTS_CYCLE or not product:
+            tuner.plain(1)
+            tuner.products(_PRODUCTS * work, single)
+        tuner.evolved(tuner.best, work - engine.spent)
+        return _Best(choice, tuner.best, single.best)
+
+    def _last_alone(self, last: LastCircuits | None) -> Sketch | None:
+        return sketch_of(last.alone, self._one_use) if last else None
+
+    def _single(
+        self, belief: Belief, choice: Choice, last: Sketch | None, rng: np.random.Generator
+    ) -> Tuner:
+        """A finished search for one use."""
+        wiring = self._narrow[choice.knobs]
+        engine = self._engine(belief, self._one_use, choice)
+        tuner = Tuner(engine, wiring, rng, _WORK, most=self._most_gates, pace=_PACE)
+        starts = _FIRST_STARTS if last is None else 1
+        tuner.plain(starts)
+        sketches = [] if last is None else [last]
+        sketches += [tuner.echo(wide=True).sketch for _ in range(starts)]
+        for sketch in filter(wiring.carries, sketches):
+            tuner.admitted(sketch)
+        return tuner
+
+
+class SplittingPolicy(TunedPolicy):
+    """Where single uses are worth more than all the copies at once, a round is a job for each
+    copy, chosen in the light of the one before."""
+
+    @property
+    def fewest_uses(self) -> int:
+        return 1
+
+    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
+        # One use is enough to rule out a fringe.
+        needs_one_use = turn.clock.is_mid_round or not turn.belief.is_of_theta
+        turn, rng = _thinned(turn), np.random.default_rng(turn.seed)
+        choices = _choices(options)
+        whole = self._affordable(choices, self._slots.copies, turn)
+        if needs_one_use or not whole:
+            return self._next_single_use(choices, state, turn, rng)
+        best = self._best_of(whole, state, turn, rng)
+        circuits = self._circuits_of(best)
+        splits = self._splitting_pays(best, turn, rng)
+        return self._solved(circuits.alone if splits else circuits.together, best.choice, circuits)
+
+    def _next_single_use(
+        self, choices: list[Choice], last: LastCircuits | None, turn: Turn, rng: np.random.Generator
+    ) -> Solved:
+        """At the first of the choices that is affordable, or else at the shortest of all."""
+        shortest = Choice(min(self._apparatus.knobs, key=lambda knobs: knobs.length))
+        choice = [*self._affordable(choices, 1, turn), shortest][0]
+        found = self._single(turn.belief, choice, self._last_alone(last), rng).best
+        alone = circuit_of(found.sketch, self._one_use)
+        return self._solved(alone, choice, last._replace(alone=alone) if last else None)
+
+    def _splitting_pays(self, best: _Best, turn: Turn, rng: np.random.Generator) -> bool:
+        """Whether single uses add more to 1 / loss for their price than all the copies at once."""
+        belief, copies = turn.belief, self._slots.copies
+
+        def merit(gain: float) -> float:
+            if belief.frame is None:
+                return gain
+            return gain / max(belief.frame.loss - gain, _RARE * belief.frame.loss + 1e-300)
+
+        one_by_one = merit(self._gain_in_turn(belief, best.choice, best.alone, copies, rng))
+        price = self._budget.price(turn.spent, turn.clock, best.choice.knobs, 1, jobs=copies)
+        together = merit(best.together.gain) / self._price(best.choice, turn)
+        return one_by_one / price > _TIE * together
+
+    def _gain_in_turn(
+        self, belief: Belief, choice: Choice, first: Found, uses: int, rng: np.random.Generator
+    ) -> float:
+        """Of so many single uses, each chosen in the light of the last one's outcome."""
+        if uses == 1:
+            return first.gain
+        if (frame := belief.frame) and (
+            self._problem.run.shots > 1 or first.gain < _SLIGHT * frame.loss
+        ):  # Each use then adds as much to 1 / loss.
+            return uses * first.gain / (1 + (uses - 1) * first.gain / frame.loss)
+        template = Template(first.sketch, self._narrow[choice.knobs], self._one_use)
+        joint = self._engine(belief, self._one_use, choice).joint(template.chances).clip(0)
+        gain = first.gain
+        for with_outcome in joint:
+            if (chance := float(with_outcome.sum())) > _RARE:
+                after = belief.reweighted(with_outcome / chance)
+                following = self._single(after, choice, first.sketch, rng).best
+                gain += chance * self._gain_in_turn(after, choice, following, uses - 1, rng)
+        return gain
+
+
+def _thinned(turn: Turn) -> Turn:
+    belief = turn.belief
+    few = belief.thinned(_POINTS) if belief.frame else belief.for_design(SLOW_COST_POINTS)
+    return turn._replace(belief=few)
+
+
+def _choices(options: Sequence[Option]) -> list[Choice]:
+    """Those with the best one's repeats, since only the screening can weigh other numbers."""
+    return [each.choice for each in options if each.choice.repeats == options[0].choice.repeats]

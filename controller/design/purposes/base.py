@@ -1,0 +1,135 @@
+"""What every purpose of a round provides, and what they all have to work with.
+
+The aim is the least expected cost when the run ends. Repeats make 1 / error grow in proportion to
+what is spent, so a round is worth what it adds to that, over its price.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.storable import storable
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.budget import Budget
+from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.experiment import Batch, Experiment, Order
+from metroloop.controller.design.memory import Memory, Turn
+from metroloop.controller.design.policies.base import Option, Policy
+from metroloop.controller.design.settings.menu import Menu
+from metroloop.controller.design.settings.questions import Losses
+from metroloop.controller.design.settings.ranking import Ranked, narrowing, ranked
+from metroloop.controller.design.settings.screening import screened
+from metroloop.controller.inference.observation import Observation
+from metroloop.controller.problem import Problem
+
+#: A run is still growing while a round narrows the posterior by this factor.
+GROWING = 1.04
+#: The last few rounds are sized so that the longest of them ends on the budget.
+_LAST_ROUNDS = 4
+
+
+class Decision(NamedTuple):
+    batch: Batch
+    memory: Memory
+
+
+@storable
+class Course(NamedTuple):
+    """How θ was last narrowed: the choice of setting, and the policy's state after that."""
+
+    choice: Choice
+    solver_state: Any
+    #: How many such choices were made. Work that is done in turns counts these, and not rounds.
+    solves: int
+    #: Whether that round was still lengthening the exposure.
+    is_growing: bool
+    #: The step at which the choice is made anew.
+    stale_at: int
+
+
+class Workshop:
+    """What stays the same from one decision to the next."""
+
+    def __init__(
+        self, problem: Problem, apparatus: Apparatus, diligence: Diligence, policy: Policy
+    ) -> None:
+        self.problem, self.apparatus = problem, apparatus
+        self.diligence, self.policy = diligence, policy
+        self.budget, self.menu = Budget(problem), Menu(problem, apparatus, diligence)
+
+    def whole_round(self, experiment: Experiment, memory: Memory) -> Decision:
+        """All the round's shots go to one experiment."""
+        return Decision((Order(experiment, self.problem.run.shots),), memory)
+
+    def option(self, entry: Ranked) -> Option:
+        scale = entry.worth / entry.removed_by_one_shot
+        return Option(entry.choice, scale, self.diligence.good_enough * entry.removed_by_one_shot)
+
+
+class Outlook:
+    """One decision. What several purposes need of it is worked out once, when first asked for."""
+
+    def __init__(self, workshop: Workshop, turn: Turn, memory: Memory) -> None:
+        self._workshop, self.turn, self.memory = workshop, turn, memory
+        #: The last course, with the knobs that the present device has.
+        self.course = course = memory.get(Course)
+        if course and course.choice.knobs not in workshop.apparatus.knobs:
+            knobs = workshop.apparatus.nearest_knobs(course.choice.knobs)
+            self.course = course._replace(choice=course.choice._replace(knobs=knobs))
+        #: Whether the policy can go on from it.
+        self.is_under_way = course is not None and workshop.policy.can_continue(course.solver_state)
+        self.solves = course.solves if course else 0
+
+    @cached_property
+    def losses(self) -> Losses:
+        return Losses(self.turn.belief)
+
+    @cached_property
+    def shortlist(self) -> list[Ranked]:
+        """The best few settings for narrowing θ, by the screening."""
+        workshop, turn, diligence = self._workshop, self.turn, self._workshop.diligence
+        question = self.losses.of_theta(diligence.screening_points)
+        last = self.course.choice if self.course else None
+        survey = self.solves % diligence.survey_cycle == 0
+        offers = workshop.menu.for_narrowing(question, turn.spent, last, turn.seed, survey=survey)
+        removed = screened(question, offers, workshop.apparatus, workshop.problem.run.shots)
+        merits = narrowing(removed.by_all_shots) - 1
+        best = ranked(offers, removed, merits, workshop.budget, turn, diligence.finalists)
+        return [self._landing(entry) for entry in best]
+
+    def _landing(self, entry: Ranked) -> Ranked:
+        """Shortened so that a few ever longer rounds end on the budget, with no useless rest."""
+        workshop, choice = self._workshop, entry.choice
+        if choice.repeats == 1:
+            return entry
+        growth = float(narrowing(entry.removed_by_round))
+        if growth <= GROWING or workshop.menu.at_most(choice.repeats * growth) == choice.repeats:
+            return entry
+        shots_left = workshop.budget.shots_left(self.turn.spent, choice.knobs, choice.repeats)
+        # Both are in units of this round: what is left, and what the next 1, 2, ... rounds take.
+        left = shots_left / workshop.problem.run.shots
+        needed = np.cumsum(growth ** np.arange(_LAST_ROUNDS))
+        if left > needed[-1]:
+            return entry
+        share = min(left / needed[needed >= left][0], 1)
+        repeats = workshop.menu.at_most(choice.repeats * share + 0.5)
+        return entry._replace(choice=choice._replace(repeats=repeats))
+
+
+class Purpose(ABC):
+    def __init__(self, workshop: Workshop) -> None:
+        self._workshop = workshop
+
+    @abstractmethod
+    def propose(self, outlook: Outlook) -> Decision | None:
+        """The round's batch, or None to leave the round to the next purpose."""
+
+    def after_reading(
+        self, memory: Memory, step: int, belief: Belief, observation: Observation
+    ) -> Memory:
+        """Once any purpose's experiment was read at this step, with the belief from before it."""
+        return memory

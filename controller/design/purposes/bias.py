@@ -1,0 +1,150 @@
+"""Among testers that are nearly as good, the one that the usual faults bias least.
+
+A fault that changes the chances p_i by δp_i shifts the estimate by F⁻¹ b, with
+
+    F = Σ n g_i g_iᵀ / p_i  and  b = Σ n g_i δp_i / p_i,
+
+where the sums run over all outcomes of all rounds so far, n is a round's shots, and g_i the slope
+of p_i along θ. In error bars, that is √(bᵀ F⁻¹ b). A tester's mirror image has the opposite slope,
+so in turn the two keep b near zero for relaxation and for an uneven readout. No image undoes a
+loss of contrast, which only a test of the model can show.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.setting import Setting
+from metroloop.compiler.storable import storable
+from metroloop.compiler.testers.comb import Comb
+from metroloop.compiler.testers.tester import Tester
+from metroloop.controller.design.experiment import Experiment
+from metroloop.controller.design.memory import Memory, Turn
+from metroloop.controller.design.purposes.base import Course, Workshop
+from metroloop.controller.inference.chances import blank_chances, misread, traces
+from metroloop.controller.inference.check.forecast import Forecast, derivative_of_power
+
+#: Each fault is taken to be this large: the readout and preparation errors of a good transmon.
+_FAULT = 0.02
+#: The columns of b.
+_FAULTS = 3
+_UNEVEN_READOUT, _RELAXATION, _LOST_CONTRAST = range(_FAULTS)
+#: A mirror image may give up this share of what a round tells.
+_SLACK = 0.03
+#: Rounds whose bias is worked out anew each time. Two more settle any round's fringe.
+_RECENT = 3
+#: Points enough for the slopes of the chances.
+_POINTS = 64
+
+
+@storable
+class Bias(NamedTuple):
+    """F, and the (parameters, faults) b, of some rounds."""
+
+    information: Array
+    pulls: Array
+
+    def plus(self, other: "Bias") -> "Bias":
+        return Bias(self.information + other.information, self.pulls + other.pulls)
+
+    @property
+    def in_error_bars(self) -> Array:
+        """For each fault."""
+        scales = np.sqrt(np.diag(self.information))[:, None] + 1e-150
+        pulls = self.pulls / scales
+        shifts = np.linalg.pinv(self.information / scales / scales.T, hermitian=True) @ pulls
+        sizes: Array = np.sqrt(np.abs(np.sum(pulls * shifts, axis=0)))
+        return sizes
+
+
+@storable
+class Played(NamedTuple):
+    tester: Tester
+    setting: Setting
+    shots: int
+
+
+@storable
+class BiasLog(NamedTuple):
+    """The `recent` rounds, and the bias of all before them.
+
+    The slopes of a round are known only once later ones have found where on its fringe θ lies.
+    """
+
+    settled: Bias
+    recent: tuple[Played, ...] = ()
+
+    def total(self, belief: Belief) -> Bias:
+        few = belief.thinned(_POINTS)
+        return reduce(Bias.plus, (_bias_of(few, played)[0] for played in self.recent), self.settled)
+
+    def by_lost_contrast(self, belief: Belief) -> float:
+        """In error bars."""
+        return float(self.total(belief).in_error_bars[_LOST_CONTRAST])
+
+    def added(self, played: Played, belief: Belief) -> "BiasLog":
+        oldest, recent = self.recent[: 1 - _RECENT], self.recent[1 - _RECENT :]
+        return BiasLog(BiasLog(self.settled, oldest).total(belief), (*recent, played))
+
+
+def least_biased(
+    workshop: Workshop, experiment: Experiment, course: Course, turn: Turn, memory: Memory
+) -> tuple[Experiment, Memory]:
+    """The experiment or one of its mirror images, and the memory with that round logged."""
+    images = workshop.policy.mirror_images(course.solver_state)
+    if not images:
+        return experiment, memory
+    belief, size = turn.belief.thinned(_POINTS), turn.belief.model.size
+    log = memory.get(BiasLog) or BiasLog(Bias(np.zeros((size, size)), np.zeros((size, _FAULTS))))
+    so_far, shots = log.total(belief), workshop.problem.run.shots
+    rounds = [Played(_as_read(workshop, image), experiment.setting, shots) for image in images]
+    biases, narrowings = zip(*(_bias_of(belief, played) for played in rounds), strict=True)
+
+    def avoidable(number: int) -> float:
+        sizes = so_far.plus(biases[number]).in_error_bars
+        return float(sizes[_UNEVEN_READOUT] ** 2 + sizes[_RELAXATION] ** 2)
+
+    good = [n for n, each in enumerate(narrowings) if not each < (1 - _SLACK) * narrowings[0]]
+    best = min(good, key=avoidable)
+    if best:
+        experiment = workshop.apparatus.of_comb(images[best], course.choice)
+    return experiment, memory.holding(log.added(rounds[best], belief))
+
+
+def _as_read(workshop: Workshop, comb: Comb) -> Tester:
+    """The comb's tester, with the declared readout errors."""
+    tester, apparatus = comb.tester(), workshop.apparatus
+    if apparatus.device.noise is None:
+        return tester
+    qubits = apparatus.target.layout[: (tester.outcomes - 1).bit_length()]
+    return Tester(
+        tester.slots, tester.amplitudes, tester.labels, apparatus.device.noise.confusion(qubits)
+    )
+
+
+def _bias_of(belief: Belief, played: Played) -> tuple[Bias, float]:
+    """One round's part in F and b, and the share of θ's variance that each of its shots removes."""
+    tester, setting, shots = played
+    forecast = Forecast.of(belief, tester, setting)
+    scores = shots * forecast.theta_slopes.T / forecast.chances
+    changes = _changes(belief, tester, setting, forecast)
+    return Bias(scores @ forecast.theta_slopes, scores @ changes), forecast.narrowing
+
+
+def _changes(belief: Belief, tester: Tester, setting: Setting, forecast: Forecast) -> Array:
+    """δp as (outcomes, faults)."""
+    chances = forecast.chances
+    changes = np.zeros((len(chances), _FAULTS))
+    uneven = misread(chances[:, None], up=-_FAULT / 2, down=_FAULT / 2)
+    changes[:, _UNEVEN_READOUT] = uneven[:, 0] - chances
+    changes[:, _LOST_CONTRAST] = _FAULT * (blank_chances(tester) - chances)
+    # Relaxation moves population towards the ground state, whatever went in.
+    slots = tester.slots
+    downhill = np.eye(slots.output_dim)[0] - 1 / slots.output_dim
+    shift = _FAULT * np.kron(np.eye(slots.input_dim), np.diag(downhill))
+    change = derivative_of_power(belief.mean_choi(setting, 1), shift, slots.copies)
+    changes[:, _RELAXATION] = traces(tester, change[None])[:, 0]
+    return changes

@@ -1,0 +1,55 @@
+"""Rounds that rule out a far fringe.
+
+A faint fringe of weight w at distance d costs w d², yet one shot moves the estimate so little that
+no gain sees it. So a round goes to such fringes whenever it would remove more of their cost, for
+its price, than the best round would remove of the variance.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.storable import storable
+from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose
+from metroloop.controller.design.settings.ranking import ranked
+from metroloop.controller.design.settings.screening import screened
+
+#: Far fringes are left alone while they make up less than this share of the expected cost.
+_FAR_ENOUGH = 0.05
+#: How much more a cost removed from far fringes counts than one removed from the variance,
+#: most of which later rounds would remove anyway. From 1 to 8, this did best on a phase.
+_FAR_WORTH = 3.0
+
+
+@storable
+class FringeSolver(NamedTuple):
+    """The policy's state after the last such round, whose testers differ from those for θ."""
+
+    state: Any
+
+
+class RuleOutFringes(Purpose):
+    def propose(self, outlook: Outlook) -> Decision | None:
+        workshop, turn, course = self._workshop, outlook.turn, outlook.course
+        if not (course and outlook.is_under_way and workshop.policy.leaves_fringes):
+            return None
+        far_share = outlook.losses.far_share
+        if far_share < _FAR_ENOUGH:
+            return None
+        question, narrowest = outlook.losses.near_or_far(), outlook.shortlist[0]
+        offers = workshop.menu.for_fringes(question, turn.spent, narrowest.choice, turn.seed)
+        removed = screened(question, offers, workshop.apparatus, 1)
+        # In each shot, a fringe's expected weight falls by its Bhattacharyya overlap with the core,
+        # which is about the root of the share of the question's variance that is left.
+        overlaps = np.sqrt(np.maximum(1 - removed.by_one_shot, 0))
+        merits = far_share * (1 - overlaps**workshop.problem.run.shots)
+        (best,) = ranked(offers, removed, merits, workshop.budget, turn, 1)
+        if _FAR_WORTH * best.worth <= narrowest.removed_by_round / narrowest.price:
+            return None
+        own = outlook.memory.get(FringeSolver)
+        can_continue = own is not None and workshop.policy.can_continue(own.state)
+        state = own.state if own and can_continue else course.solver_state
+        asked = turn._replace(belief=question.scored)
+        solved = workshop.policy.solve(asked, [workshop.option(best)], state, outlook.solves + 1)
+        memory = outlook.memory.holding(FringeSolver(solved.state))
+        return workshop.whole_round(solved.experiment, memory)

@@ -1,0 +1,84 @@
+"""The gates that may be played between two repeats. Each value of `strategy.control` is a class."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from metroloop.compiler.circuits.builder import euler_angles
+from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.circuits.repetition import Gates
+from metroloop.compiler.conventions import Array, dagger, kraus_from_choi
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.compiler.testers.tester import nearest_isometry
+from metroloop.controller.problem import Problem
+
+#: Frame changes that make a gate's repeats add up an error of its axis rather than of its angle.
+_TURNS = (np.pi, np.pi / 2, -np.pi / 2)
+
+
+def _undoing(belief: Belief, knobs: Knobs) -> Array:
+    """The unitary that best undoes the mean channel, so that only its error adds up."""
+    main_kraus = kraus_from_choi(belief.mean_choi(knobs, 1), 2)[0]
+    return dagger(nearest_isometry(main_kraus))
+
+
+def _frame_change(angle: float) -> Gates:
+    return (Gate("u", (0,), (0.0, 0.0, angle)),)
+
+
+class Controls(ABC):
+    """Playing nothing is always allowed, and is not among what these methods return."""
+
+    @abstractmethod
+    def all(
+        self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
+    ) -> list[Gates]:
+        """Those worth trying. `held` is the last round's, if that had these knobs."""
+
+    def updated(self, belief: Belief, knobs: Knobs, held: Gates) -> list[Gates]:
+        """Those worth trying in the place of one that has served."""
+        return []
+
+
+class NoControl(Controls):
+    def all(
+        self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
+    ) -> list[Gates]:
+        return []
+
+
+class AnyGate(Controls):
+    def all(
+        self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
+    ) -> list[Gates]:
+        return self.updated(belief, knobs, held)
+
+    def updated(self, belief: Belief, knobs: Knobs, held: Gates) -> list[Gates]:
+        angles = euler_angles(*_undoing(belief, knobs).ravel().tolist())
+        return [(Gate("u", (0,), angles),)]
+
+
+class FrameChanges(Controls):
+    def all(
+        self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
+    ) -> list[Gates]:
+        drawn = _frame_change(_TURNS[rng.integers(len(_TURNS))])
+        return [*self.updated(belief, knobs, held), drawn]
+
+    def updated(self, belief: Belief, knobs: Knobs, held: Gates) -> list[Gates]:
+        """A frame change that has served is kept, since it may not be drawn again."""
+        undoing = _undoing(belief, knobs)
+        nearest = _frame_change(float(np.angle(undoing[1, 1] * undoing[0, 0].conjugate())))
+        return [nearest, held] if held else [nearest]
+
+
+def controls_for(problem: Problem) -> Controls:
+    allowed = problem.strategy.control
+    # One-qubit gates cannot undo a larger probe's channel.
+    if allowed == "none" or problem.slots.input_dim != 2:
+        return NoControl()
+    # If the unknown is a native gate, any other control would be made of that faulty gate itself.
+    if allowed == "z" or problem.device.slot_is_native_gate:
+        return FrameChanges()
+    return AnyGate()

@@ -1,0 +1,182 @@
+"""The space of settings: it proposes the affordable ones that are worth screening.
+
+There are too many to screen them all in every round, so each method here looks near a choice that
+has served. Numbers of repeats are drawn anew each time, since a constant one cannot tell fringes
+apart.
+"""
+
+import bisect
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.circuits.repetition import Gates
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.budget import Budget, Spent
+from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.settings.controls import controls_for
+from metroloop.controller.design.settings.questions import Question
+from metroloop.controller.problem import Problem
+
+#: A ladder of repeats has this many rungs near the last round's, and this many if it spans all.
+_RUNGS, _WIDE_RUNGS = 8, 20
+#: It reaches from this factor below the last exposure up to the second plus √shots, which is the
+#: most by which a round can narrow the posterior.
+_BELOW, _ABOVE = 2.5, 1.2
+#: No fringe that is far needs more repeats than this many times those that narrow θ.
+_BEYOND = 1.5
+#: Repeats are tried with the last round's knobs, and with this many others.
+_OTHER_KNOBS = 2
+#: Added to a turn's seed, to set these random numbers apart from the solver's.
+_NARROWING_STREAM, _FRINGES_STREAM = [0, 0, 0], [0, 0, 1]
+
+
+class Offer(NamedTuple):
+    """Choices that differ only in their repeats, which rise."""
+
+    knobs: Knobs
+    repeats: Sequence[int]
+    control: Gates = ()
+
+
+class Menu:
+    def __init__(self, problem: Problem, apparatus: Apparatus, diligence: Diligence) -> None:
+        self._knobs, self._budget = apparatus.knobs, Budget(problem)
+        self._shots, self._allowed = problem.run.shots, problem.strategy.allowed_repeats
+        self._controls, self._reach = controls_for(problem), diligence.reach
+        self._longest = max(self._knobs, key=lambda knobs: knobs.length)
+        self._unlimited = dict.fromkeys(self._knobs, self._allowed[-1])
+
+    def for_narrowing(
+        self,
+        question: Question,
+        spent: Spent,
+        last: Choice | None,
+        seed: list[int],
+        *,
+        survey: bool,
+    ) -> list[Offer]:
+        """Single uses, and then repeats that last about as long as the `last` choice.
+
+        A `survey` has single uses with all the knobs, and repeats with every kind of control.
+        """
+        limits = self._limits(spent)
+        shortest, longest = 0.0, math.inf
+        if last and not survey:
+            shortest, longest = last.exposure / self._reach, last.exposure * self._reach
+        offers = self._single_uses(limits, shortest, longest)
+        if max(limits.values()) == 1:
+            return offers
+        rng = np.random.default_rng([*seed, *_NARROWING_STREAM])
+        for knobs in self._knobs_to_repeat(limits, last, rng):
+            if not (repeats := self._ladder_near(last, knobs, limits[knobs], rng)):
+                continue
+            held = last.control if last and last.knobs == knobs else ()
+            if survey or last is None or last.knobs != knobs or last.repeats == 1:
+                controls = [(), *self._controls.all(question.belief, knobs, held, rng)]
+            elif held:
+                controls = self._controls.updated(question.belief, knobs, held)
+            else:
+                controls = [()]
+            offers += [Offer(knobs, repeats, control) for control in controls]
+        return offers
+
+    def for_fringes(
+        self, question: Question, spent: Spent, best: Choice, seed: list[int]
+    ) -> list[Offer]:
+        """Exposures from the shortest to a little beyond that of the `best` choice to narrow θ."""
+        limits = self._limits(spent)
+        offers = self._single_uses(limits, 0.0, best.exposure * self._reach)
+        if max(limits.values()) == 1:
+            return offers
+        rng = np.random.default_rng([*seed, *_FRINGES_STREAM])
+        for knobs in self._knobs_to_repeat(limits, best, rng):
+            most = max(best.exposure / knobs.length, self._fewest_repeats) * _BEYOND
+            rungs = _rungs(self._fewest_repeats, min(most, limits[knobs]), _WIDE_RUNGS, rng)
+            if not (repeats := self._allowed_among(rungs, best, limits[knobs])):
+                continue
+            if knobs == best.knobs:
+                controls = [best.control]
+            else:
+                controls = [(), *self._controls.all(question.belief, knobs, (), rng)]
+            offers += [Offer(knobs, repeats, control) for control in controls]
+        return offers
+
+    def shortened(self, spent: Spent, choice: Choice, share: float) -> Choice:
+        """The affordable choice nearest to this share of another's exposure."""
+        wanted = max(share * choice.exposure, 1e-300)
+        candidates = [
+            Choice(knobs, self.at_most(min(most, wanted / knobs.length + 0.5)))
+            for knobs, most in self._limits(spent).items()
+        ]
+        nearest = min(candidates, key=lambda each: abs(math.log(each.exposure / wanted)))
+        return nearest._replace(control=choice.control if nearest.knobs == choice.knobs else ())
+
+    def at_most(self, repeats: float) -> int:
+        """The largest allowed number that is no more than this, or else the smallest."""
+        return self._allowed[max(bisect.bisect_right(self._allowed, repeats) - 1, 0)]
+
+    @property
+    def _fewest_repeats(self) -> int:
+        """Of a slot that is repeated at all."""
+        return max(self._allowed[0], 2)
+
+    def _limits(self, spent: Spent) -> dict[Knobs, int]:
+        """The most repeats with each of the knobs that the budget can still pay for."""
+        budget, fewest = self._budget, self._allowed[0]
+        if budget.most_repeats(spent, self._longest, self._shots) >= self._allowed[-1]:
+            return self._unlimited
+        most = {knobs: budget.most_repeats(spent, knobs, self._shots) for knobs in self._knobs}
+        if whole_jobs := {knobs: self.at_most(k) for knobs, k in most.items() if k >= fewest}:
+            return whole_jobs
+        # The last job has fewer shots, and so the fewest repeats.
+        for_one_shot = [k for k in self._knobs if budget.most_repeats(spent, k, 1) >= fewest]
+        return dict.fromkeys(for_one_shot or self._knobs[:1], fewest)
+
+    def _single_uses(
+        self, limits: dict[Knobs, int], shortest: float, longest: float
+    ) -> list[Offer]:
+        """Those of these lengths, or else all."""
+        if self._allowed[0] > 1:
+            return []
+        near = [knobs for knobs in limits if shortest <= knobs.length <= longest]
+        return [Offer(knobs, (1,)) for knobs in near or limits]
+
+    def _knobs_to_repeat(
+        self, limits: dict[Knobs, int], last: Choice | None, rng: np.random.Generator
+    ) -> list[Knobs]:
+        possible = [knobs for knobs, most in limits.items() if most > 1]
+        if last is None or len(possible) <= 1 + _OTHER_KNOBS:
+            return possible
+        drawn = rng.choice(len(possible), _OTHER_KNOBS, replace=False).tolist()
+        return [knobs for n, knobs in enumerate(possible) if knobs == last.knobs or n in drawn]
+
+    def _ladder_near(
+        self, last: Choice | None, knobs: Knobs, limit: int, rng: np.random.Generator
+    ) -> list[int]:
+        if last is None:
+            rungs = _rungs(self._fewest_repeats, limit, _WIDE_RUNGS, rng)
+        else:
+            as_long = last.exposure / knobs.length
+            most = max(as_long, self._fewest_repeats) * (_ABOVE + math.sqrt(self._shots))
+            most = min(most, limit)
+            fewest = max(self._fewest_repeats, int(min(as_long, most) / _BELOW))
+            rungs = _rungs(fewest, most, _RUNGS, rng)
+        return self._allowed_among(rungs, last, limit)
+
+    def _allowed_among(self, rungs: list[float], last: Choice | None, limit: int) -> list[int]:
+        """With the next allowed number above the last one, since a list may have wide gaps."""
+        if last and isinstance(self._allowed, tuple):
+            following = bisect.bisect_right(self._allowed, last.repeats)
+            rungs = [*rungs, *self._allowed[following : following + 1]]
+        return sorted({self.at_most(min(rung, limit)) for rung in rungs} - {1})
+
+
+def _rungs(low: float, high: float, count: int, rng: np.random.Generator) -> list[float]:
+    """Both ends, and one number drawn from each of `count` even ratios between them."""
+    exponents = (np.arange(count) + rng.random(count)) / count
+    return [low, high, *(low * (high / low) ** exponents + 0.5).tolist()]

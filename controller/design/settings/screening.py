@@ -1,0 +1,115 @@
+"""A quick estimate of what each of many settings could tell, before any tester is solved for.
+
+The probe is taken to be maximally entangled with an ancilla, so that its state ρ(θ) is the Choi
+matrix over its trace. The most variance that one shot can remove from a feature f(θ) is then
+
+    g = Tr(B X),  where B = E[f ρ] and E[ρ] X + X E[ρ] = 2 B  (Personick, 1971).
+
+n shots are judged by the best estimate that is linear in the mean of X. It removes
+g² / (s + (g / c² − s) / n), with s the variance of Tr(X ρ(θ)) and c the readout's contrast.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array, dagger
+from metroloop.compiler.problem.expansion import coordinates
+from metroloop.compiler.problem.transfer import choi_basis, in_a_row
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.settings import kernels
+from metroloop.controller.design.settings.menu import Offer
+from metroloop.controller.design.settings.questions import Question
+
+#: Added to the chance of each outcome, so that a sample's noise in rare ones earns nothing.
+_RAREST = 1e-7
+#: For states larger than a qubit's with its ancilla, LAPACK is the quicker.
+_SMALL_SIDE = 4
+
+
+class Removed(NamedTuple):
+    """For every choice of every offer in turn, the share of the features' variance that goes."""
+
+    by_one_shot: Array
+    by_all_shots: Array
+
+
+class _Channels(NamedTuple):
+    """J = Σ_m coefficients[choice, m, point] basis[m], for several choices."""
+
+    coefficients: Array
+    basis: Array
+
+
+def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> Iterator[_Channels]:
+    """In as few groups as the device's noise allows. Single uses come first among the offers."""
+    source, picks = question.source, question.picks
+    single_uses = [offer.knobs for offer in offers if offer.repeats[-1] == 1]
+    if single_uses:
+        once = source.at_knobs(picks, single_uses)
+        by_knobs = once.coefficients.reshape(len(once.basis), len(single_uses), -1).swapaxes(0, 1)
+        if apparatus.has_slot_noise:
+            for coefficients, knobs in zip(by_knobs, single_uses, strict=True):
+                yield _Channels(coefficients[None], apparatus.after_slot(once.basis, knobs))
+        else:
+            yield _Channels(by_knobs, once.basis)
+    for knobs, repeats, control in offers[len(single_uses) :]:
+        once = source.expansion(knobs).select(picks)
+        by_repeats = in_a_row(once, apparatus.between(control, knobs), np.array(repeats))
+        basis = choi_basis(apparatus.slots.input_dim)
+        yield _Channels(by_repeats, apparatus.after_slot(basis, knobs))
+
+
+def _moments(question: Question, groups: list[_Channels], input_dim: int) -> Array:
+    """(choices, 1 + features, side, side): E[ρ], and then B for each feature."""
+    weighted = np.empty((1 + len(question.features), len(question.picks)))
+    kernels.fill_weighted(weighted, question.features, question.weights)
+    weighted /= input_dim
+    side = groups[0].basis.shape[1]
+    flat = []
+    for coefficients, basis in groups:
+        means = weighted @ coefficients.swapaxes(1, 2)
+        flat.append(means.reshape(-1, len(basis)).dot(basis.reshape(len(basis), -1)))
+    return np.concatenate(flat).reshape(-1, len(weighted), side, side)
+
+
+def _spectra(moments: Array) -> tuple[Array, Array]:
+    """The eigenvalues and the eigenvectors of each E[ρ], which may be used up."""
+    count, _, side, _ = moments.shape
+    if side > _SMALL_SIDE:
+        return np.linalg.eigh(moments[:, 0])
+    values, vectors = np.empty((count, side)), np.empty((count, side, side), complex)
+    kernels.diagonalise(moments, values, vectors)
+    return values, vectors
+
+
+def _signal_variances(
+    question: Question, groups: list[_Channels], observables: Array, input_dim: int
+) -> Array:
+    """s for each of (choices, features) observables X, whose mean over the points is zero."""
+    _, features, side, _ = observables.shape
+    variances, start = [], 0
+    for coefficients, basis in groups:
+        own = observables[start : start + len(coefficients)]
+        start += len(coefficients)
+        forms = coordinates(own.reshape(-1, side, side), basis, 1) / input_dim
+        means = forms.reshape(len(coefficients), features, -1) @ coefficients
+        variances.append(means**2 @ question.weights)
+    return np.concatenate(variances)
+
+
+def screened(question: Question, offers: list[Offer], apparatus: Apparatus, shots: int) -> Removed:
+    input_dim, contrast = apparatus.slots.input_dim, apparatus.device.contrast
+    groups = [*_channels(question, offers, apparatus)]
+    moments = _moments(question, groups, input_dim)
+    values, vectors = _spectra(moments)
+    gains = np.empty((len(moments), len(question.features)))
+    kernels.solve_personick(moments, values, vectors, _RAREST, gains)
+    by_one_shot = contrast**2 * gains.sum(axis=1)
+    if shots == 1:
+        return Removed(by_one_shot, by_one_shot)
+    observables = vectors[:, None] @ moments[:, 1:] @ dagger(vectors[:, None])
+    signal = np.minimum(_signal_variances(question, groups, observables, input_dim), gains)
+    noise = (gains / contrast**2 - signal) / shots
+    return Removed(by_one_shot, np.sum(gains * (gains / (signal + noise + 1e-300)), axis=1))

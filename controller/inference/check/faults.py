@@ -1,0 +1,100 @@
+"""The faults that the model check looks for, and what each test of some of them provides."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from scipy.linalg import lapack
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.inference.check.forecast import Forecast
+from metroloop.controller.inference.observation import Observation
+
+
+class Fault(Enum):
+    #: Less contrast: at all exposures alike, the more the longer they are, or at some only.
+    NOISE = "noise"
+    FADING = "fading"
+    BEATS = "beats"
+    #: More readout errors than declared, or 0 and 1 exchanged.
+    READOUT = "readout"
+    INVERTED = "inverted"
+    #: θ slides steadily, or it jumps.
+    TREND = "trend"
+    JUMP = "jump"
+    #: Any other fixed change of the channel.
+    OTHER = "other"
+
+
+#: The faults share the false alarms, and those with more ways to be lucky are discounted most.
+PRIOR_ODDS = {
+    Fault.NOISE: 0.5,
+    Fault.FADING: 0.8,
+    Fault.BEATS: 0.2,
+    Fault.READOUT: 0.1,
+    Fault.INVERTED: 0.01,
+    Fault.TREND: 1.2,
+    Fault.JUMP: 1 / 100,
+    Fault.OTHER: 1 / 16,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Surprise:
+    """An observation beside the forecast that was made before it.
+
+    `residual` is the outcomes' frequencies less their predicted chances. `news` is the variance of
+    the prediction over that of shot noise. `along_channel` and `along_theta` are the reading's
+    *score sums* for a small change of the Choi matrix and of θ: with r the residual, C its
+    covariance and G the slopes of the chances, the first row is Gᵀ C⁻¹ r and the rest is Gᵀ C⁻¹ G.
+    `prior` has a few points from all over the prior. The observation pools so many `jobs`, and
+    `is_dated` if it comes in its order of time.
+    """
+
+    observation: Observation
+    forecast: Forecast
+    residual: Array
+    news: float
+    along_channel: Array
+    along_theta: Array
+    prior: Belief
+    jobs: int
+    is_dated: bool
+
+    @property
+    def is_many_shots(self) -> bool:
+        """Whether it is a job of many shots, and not single shots or a pool of them."""
+        return self.observation.shots > self.jobs
+
+
+class FaultTest(ABC):
+    """Its fields are its whole state, and it changes them in place."""
+
+    @abstractmethod
+    def take(self, surprise: Surprise) -> None:
+        """Weigh one more observation."""
+
+    @abstractmethod
+    def log_bayes_factors(self) -> dict[Fault, float]:
+        """For each of its faults against the stated model, from all observations so far."""
+
+
+def no_scores(directions: int) -> Array:
+    """The score sums of no reading."""
+    return np.zeros((1 + directions, directions))
+
+
+def gaussian_log_bayes_factor(sums: Array, covariance: Array) -> float:
+    """For a fault whose size is Gaussian with covariance V, given the score s and information F:
+
+    log B = (sᵀ V (1 + F V)⁻¹ s − log det(1 + F V)) / 2.
+    """
+    score, information = sums[0], sums[1:]
+    matrix = information.dot(covariance)
+    matrix.flat[:: len(matrix) + 1] += 1
+    triangles, _, solved, _ = lapack.dgesv(matrix, score)
+    log_determinant = sum(math.log(abs(pivot)) for pivot in triangles.diagonal().tolist())
+    return float(score.dot(covariance).dot(solved) - log_determinant) / 2

@@ -1,0 +1,24 @@
+"""The particles of a problem's prior, and the way of renewing them that suits the problem."""
+
+import numpy as np
+
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.samples import Samples
+from metroloop.controller.inference.renewal.base import FixedPoints, Renewal
+from metroloop.controller.inference.renewal.grid import Grid, first_grid
+from metroloop.controller.inference.renewal.liu_west import LiuWest
+from metroloop.controller.inference.renewal.metropolis import Metropolis
+from metroloop.controller.problem import Problem
+
+
+def first_particles(problem: Problem, rng: np.random.Generator) -> tuple[Belief, Renewal]:
+    model, prior, count = problem.model, problem.model.joint, problem.run.particles
+    if prior.size == 1 and not isinstance(prior, Samples) and not problem.drifts:
+        return first_grid(model, count), Grid(count, count, follows_cost=problem.has_choice)
+    belief = Belief(model, *prior.particles(count, rng))
+    if prior.is_discrete:
+        return belief, FixedPoints()
+    # One use at one time has no fringes, and the past says little of a θ that drifts.
+    if (problem.has_choice or model.columns) and not problem.drifts:
+        return belief, Metropolis.starting_from(belief, count, is_prior=True)
+    return belief, LiuWest(count, len(belief.points))

@@ -1,0 +1,178 @@
+"""One target of a run: its posterior, its model check, and the memory of its design."""
+
+import copy
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.nuisance import DRIFT
+from metroloop.compiler.problem.quadrature import integrate_prior
+from metroloop.controller.design.budget import Clock, Spent
+from metroloop.controller.design.designer import Designer
+from metroloop.controller.design.experiment import Batch, Experiment
+from metroloop.controller.design.memory import Memory, Turn
+from metroloop.controller.inference.check.model_check import ModelCheck
+from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.inference.renewal.base import FixedPoints
+from metroloop.controller.inference.renewal.start import first_particles
+from metroloop.controller.problem import Problem
+
+#: The first round's quadrature stops at this many nodes, so that it comes within seconds.
+_FIRST_NODES = 30_000
+
+
+class _Stream(IntEnum):
+    """Random numbers depend only on the seed, their use, the target and the step, so that a
+    resumed run repeats them."""
+
+    PRIOR = 0
+    DECISION = 1
+    UPDATE = 2
+    DRIFT = 3
+    RENEWAL = 4
+
+
+class _Lesson(NamedTuple):
+    """The observations of one batch, and the clock before it."""
+
+    observations: Sequence[Observation]
+    clock: Clock
+
+
+class Estimator:
+    """Bayes' rule is put off until the posterior is asked for, which a planned round never does.
+
+    With `nodes`, the posterior lives on those points and is never renewed.
+    """
+
+    designer: Designer
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        number: int = 0,
+        nodes: Belief | None = None,
+        check: ModelCheck | None = None,
+    ) -> None:
+        self.problem, self.number, self.check = problem, number, check
+        self.spent, self.memory = Spent(), Memory()
+        if nodes is None:
+            rng = np.random.default_rng(self._seed(_Stream.PRIOR, 0))
+            self._posterior = Posterior(*first_particles(problem, rng))
+        else:
+            self._posterior = Posterior(nodes, FixedPoints())
+        self._prepared: Posterior | None = None
+        self._lessons: tuple[_Lesson, ...] = ()
+
+    def _seed(self, stream: _Stream, step: int) -> list[int]:
+        return [self.problem.run.seed, stream, step, self.number]
+
+    @property
+    def posterior(self) -> Posterior:
+        """After every batch that was read."""
+        while self._lessons:
+            self._apply(self._lessons[0])
+            self._lessons = self._lessons[1:]
+        return self._posterior
+
+    @property
+    def belief(self) -> Belief:
+        return self.posterior.belief
+
+    @property
+    def can_afford(self) -> bool:
+        return self.designer.can_afford(self.memory, self.spent)
+
+    def decide(self, clock: Clock) -> Batch:
+        problem, posterior = self.problem, self.posterior
+        belief = posterior.belief
+        if not (clock.steps or posterior.renewal.points_are_exact or problem.has_choice):
+            # Unlike particles, a quadrature rule keeps the prior's symmetries.
+            uses = 2 * problem.slots.copies
+            belief = integrate_prior(problem.model, uses, most=_FIRST_NODES).belief
+        turn = Turn(belief, clock, self.spent, self._seed(_Stream.DECISION, clock.steps))
+        batch, self.memory = self.designer.choose(turn, self.memory)
+        return tuple(order._replace(target=self.number) for order in batch)
+
+    def note_played(self, experiment: Experiment) -> None:
+        """The device has run one of the loop's own experiments, whatever came back of it."""
+        self.memory = self.designer.after_playing(self.memory, experiment)
+
+    def learn(self, observations: Sequence[Observation], clock: Clock) -> None:
+        """From a batch of the loop's own. Short exposures go first, as their fringes are widest."""
+        in_order = sorted(observations, key=lambda observation: observation.setting.exposure)
+        self._lessons += (_Lesson(in_order, clock),)
+
+    def _apply(self, lesson: _Lesson) -> None:
+        posterior, memory = self._prepare(lesson.clock), self.memory
+        seed, step = self._seed(_Stream.UPDATE, lesson.clock.steps), lesson.clock.steps + 1
+        forecasts = []
+        for place, observation in enumerate(lesson.observations):
+            if place and posterior.is_worn:
+                posterior = posterior.renewed([*seed, place])
+            forecasts.append((posterior.belief, observation))
+            memory = self.designer.after_reading(memory, step, posterior.belief, observation)
+            posterior = posterior.updated(observation, [*seed, place])
+        # Nothing has changed until here, so an error in a user's model leaves the state whole.
+        self._posterior, self._prepared, self.memory = posterior, None, memory
+        if self.check:
+            for belief, observation in forecasts:
+                self.check.expect(belief, observation)
+
+    def learn_from_lab(self, observation: Observation, clock: Clock) -> None:
+        """The lab's experiments may have fringes that the loop's own lack, and any order."""
+        posterior = self.prepare(clock)
+        if not self.problem.drifts:
+            posterior = posterior.keeping_fringes(is_prior=not clock.steps)
+        seed = self._seed(_Stream.UPDATE, clock.steps)
+        self._posterior, self._prepared = posterior.updated(observation, [*seed, 0]), None
+        self.memory = self.designer.after_lab(self.memory)
+        if self.check:
+            self.check.expect(posterior.belief, observation, is_dated=False)
+
+    def prepare(self, clock: Clock) -> Posterior:
+        """The part of an update that needs no reading, so that it can run while the device does."""
+        _ = self.posterior
+        return self._prepare(clock)
+
+    def _prepare(self, clock: Clock) -> Posterior:
+        if self._prepared is None:
+            problem, posterior = self.problem, self._posterior
+            if posterior.is_worn:
+                posterior = posterior.renewed(self._seed(_Stream.RENEWAL, clock.steps))
+            if problem.drifts and clock.steps and not clock.is_mid_round:
+                step = problem.run.drift or posterior.belief.points[:, problem.model.columns[DRIFT]]
+                posterior = posterior.drifted(step, self._seed(_Stream.DRIFT, clock.steps))
+            self._prepared = posterior
+        return self._prepared
+
+    @property
+    def must_renew(self) -> bool:
+        """Whether `prepare` still has its slow part to do."""
+        return self.posterior.is_worn and self._prepared is None
+
+    def unchecked_copy(self) -> "Estimator":
+        twin = copy.copy(self)
+        twin.check = None
+        return twin
+
+    def adopt(self, other: "Estimator") -> None:
+        """Take over the state of a copy."""
+        vars(self).update(vars(other), check=self.check)
+
+    def to_state(self) -> list[Any]:
+        posterior = self.posterior.to_state()
+        if self.check:
+            self.check.catch_up()
+        return [posterior, self.memory, self.spent, self.check and self.check.state]
+
+    def restore(self, state: list[Any]) -> None:
+        posterior, self.memory, self.spent, check = state
+        self._posterior = self._posterior.restored(posterior)
+        if self.check:
+            self.check.state = check
