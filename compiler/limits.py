@@ -7,6 +7,8 @@ SAMPLES_FILE_BYTES = 256 * MEBIBYTE
 PARTICLES = 2_000_000
 PARAMETERS = 16
 SHOTS = 10_000_000
+#: Jobs in a round, for each target.
+CIRCUITS = 1000
 ROUNDS = 1_000_000_000
 TIMES = 256
 #: Uses in a row. With a control after each, that many still fit in a job that spells them out.

@@ -88,9 +88,16 @@ class Problem:
         if run.uses and run.uses < uses:
             raise InputError(f"run.uses: the smallest shot takes {uses} uses")
         shot = strategy.seconds(time, uses)
-        if run.duration and not shot:
+        is_timed = shot or (
+            strategy.latency and (run.shots != "auto" or run.total_shots or run.uses)
+        )
+        if run.duration and not is_timed:
             raise InputError("run.duration: this channel has no time, so set strategy.overhead")
-        least = shot + 2 * run.calibration_shots * strategy.overhead
+        least = strategy.latency + shot
+        if run.calibration_shots:
+            least += 2 * (strategy.latency + run.calibration_shots * strategy.overhead)
+        if run.total_shots and run.total_shots <= 2 * run.calibration_shots:
+            raise InputError("run.total_shots: the calibration alone takes 2 × calibration_shots")
         if run.duration and run.duration < least:
             raise InputError(f"run.duration: it takes {least:g} s to get to the end of one shot")
 

@@ -32,6 +32,7 @@ class Strategy(Section):
     times in a row, with a `control` between. `per` is what a round economises on: the "shot", the
     "use", or "time", where a shot lasts `overhead` plus `time` for each use in a row. Unless it is
     given, it follows the run's budget. `gates` caps the two-qubit gates of a tuned circuit.
+    `latency` is the seconds that a round takes besides its shots.
     """
 
     section = "strategy"
@@ -46,6 +47,7 @@ class Strategy(Section):
     repeats: Annotated[int | tuple[int, ...], _repeats] = 1
     control: Annotated[_Control, choice(_Control)] = "any"
     gates: Annotated[Count, within(0)] | None = None
+    latency: Annotated[Number, within(0)] = 0.0
 
     @property
     def allowed_repeats(self) -> "range | tuple[int, ...]":

@@ -58,7 +58,8 @@ class Apparatus:
             )
         if self.runs_circuits and self.slots.kind == "general":
             raise InputError(NO_CIRCUIT)
-        if problem.run.shots > device.max_shots:
+        run = problem.run
+        if run.shots != "auto" and run.shots > run.circuits * device.max_shots:
             raise InputError(f"run.shots: the device takes at most {device.max_shots} a job")
 
     def _fitting_ansatzes(self, problem: Problem) -> dict[int, Ansatz]:

@@ -75,15 +75,47 @@ class Budget:
         charged[order.target] = Spent(own.shots + shots, uses, own.duration)
         return charged
 
+    def after_latency(self, spent: Spent) -> Spent:
+        """Once one more submission has gone to the device and come back."""
+        return Spent(spent.shots, spent.uses, spent.duration + self._strategy.latency)
+
     def shots_left(self, spent: Spent, knobs: Knobs, uses: int) -> float:
         """How many shots of this many uses each the rest of the budget pays for, as a fraction."""
         run, left = self._run, math.inf
         seconds = self._strategy.seconds(knobs.time, uses)
         if run.duration and seconds:
-            left = (run.duration - spent.duration) / seconds
+            left = self._seconds_left(spent) / seconds
+        elif run.duration and self._seconds_left(spent) < 0:
+            left = 0
+        if run.total_shots:
+            left = min(left, run.total_shots - spent.shots)
         if run.uses and uses:
             left = min(left, (run.uses - spent.uses) / uses)
         return left
+
+    def _seconds_left(self, spent: Spent) -> float:
+        """For the shots of the next submission, once its latency is paid."""
+        assert self._run.duration is not None
+        return self._run.duration - spent.duration - self._strategy.latency
+
+    def latency_share(self, spent: Spent) -> float:
+        """Of the rest of the duration, what one more submission's latency takes."""
+        if not (self._run.duration and self._strategy.latency):
+            return 0.0
+        return self._strategy.latency / max(self._seconds_left(spent), 1e-300)
+
+    def share_left(self, spent: Spent) -> float:
+        """Of the budget that is nearest to its end."""
+        run = self._run
+        pairs = zip(spent, (run.total_shots, run.uses, run.duration), strict=True)
+        return min((1 - used / budget for used, budget in pairs if budget), default=1.0)
+
+    def spent_over_left(self, spent: Spent, clock: Clock) -> float:
+        """For the budget or the rounds, whichever is nearest to its end."""
+        left = min(
+            self.share_left(spent), 1 - clock.rounds / max(self._run.last_round, clock.rounds + 1)
+        )
+        return (1 - left) / max(left, _NEXT_TO_NOTHING)
 
     def affords(self, spent: Spent, knobs: Knobs, uses: int, shots: int = 1) -> bool:
         return self.shots_left(spent, knobs, uses) >= shots
@@ -104,7 +136,7 @@ class Budget:
         if run.uses:
             most = min(most, (run.uses - spent.uses) // shots)
         if run.duration and knobs.time:
-            waiting = (run.duration - spent.duration) / shots - strategy.overhead
+            waiting = self._seconds_left(spent) / shots - strategy.overhead
             most = min(most, waiting / knobs.time)
         repeats = max(int(most), 1)
         # Rounding may have made the last one look affordable.
@@ -116,10 +148,11 @@ class Budget:
         Unless `strategy.per` says otherwise, that is its share of what the run will first run out
         of: its budget, or its rounds.
         """
-        strategy = self._strategy
+        strategy, shots = self._strategy, self._run.most_shots
         if not self._prices_by_budget:
             is_per_shot = strategy.per == "shot" or (strategy.per == "time" and knobs.time is None)
-            return 1.0 if is_per_shot else jobs * strategy.price(knobs.time, uses)
+            waiting = strategy.latency / shots if strategy.per == "time" else 0.0
+            return 1.0 if is_per_shot else jobs * (strategy.price(knobs.time, uses) + waiting)
         shots_left = max(self.shots_left(spent, knobs, uses), _NEXT_TO_NOTHING)
         rounds_left = max(self._run.last_round - clock.rounds, 1)
-        return max(jobs * self._run.shots / shots_left, 1 / rounds_left)
+        return max(jobs * (shots / shots_left + self.latency_share(spent)), 1 / rounds_left)

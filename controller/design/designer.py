@@ -1,4 +1,4 @@
-"""Step 1 of the loop: what to measure next. `run.policy` picks one of the designers here."""
+"""Step 1 of the loop: what to measure next. These designers give a round one circuit."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -9,18 +9,14 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.tester import Tester
-from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Spent
-from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Turn
-from metroloop.controller.design.policies.selection import adaptive_policy, fixed_policy
 from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose, Workshop
 from metroloop.controller.design.purposes.fringes import RuleOutFringes
 from metroloop.controller.design.purposes.model_test import TestTheModel
 from metroloop.controller.design.purposes.narrowing import CarryOn, NarrowTheta
 from metroloop.controller.inference.observation import Observation
-from metroloop.controller.problem import Problem
 
 
 class Designer(ABC):
@@ -58,7 +54,6 @@ class GreedyDesigner(Designer):
 
     def __init__(self, workshop: Workshop) -> None:
         self._workshop = workshop
-        self._shortest = min(workshop.apparatus.knobs, key=lambda knobs: knobs.length)
         kinds = TestTheModel, CarryOn, RuleOutFringes, NarrowTheta
         self._purposes: Sequence[Purpose] = [kind(workshop) for kind in kinds]
 
@@ -68,7 +63,7 @@ class GreedyDesigner(Designer):
 
     def can_afford(self, memory: Memory, spent: Spent) -> bool:
         workshop = self._workshop
-        return workshop.budget.affords(spent, self._shortest, workshop.policy.fewest_uses)
+        return workshop.budget.affords(spent, workshop.shortest, workshop.policy.fewest_uses)
 
     def after_reading(
         self, memory: Memory, step: int, belief: Belief, observation: Observation
@@ -124,11 +119,3 @@ class FixedDesigner(Designer):
             return memory
         tester = None if experiment.circuit else experiment.tester
         return memory.holding(Kept(experiment.knobs, experiment.circuit, tester))
-
-
-def designer_for(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Designer:
-    if problem.run.policy == "fixed":
-        policy = fixed_policy(problem, apparatus, diligence)
-        return FixedDesigner(Workshop(problem, apparatus, diligence, policy))
-    policy = adaptive_policy(problem, apparatus, diligence)
-    return GreedyDesigner(Workshop(problem, apparatus, diligence, policy))

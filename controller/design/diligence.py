@@ -50,7 +50,7 @@ class Diligence:
 def live(problem: Problem) -> Diligence:
     """For a run in which the device waits for each decision."""
     diligence = _by_shots(problem)
-    if problem.run.shots > 1 or problem.strategy.may_repeat or problem.slots.copies > 1:
+    if problem.run.most_shots > 1 or problem.strategy.may_repeat or problem.slots.copies > 1:
         return diligence
     # Single shots of one use are so cheap that haste, which costs about 1% in variance, pays.
     return replace(
@@ -69,8 +69,8 @@ def offline(problem: Problem) -> Diligence:
 
 
 def _by_shots(problem: Problem) -> Diligence:
-    if problem.run.shots > 1:
-        return Diligence(guards_against_bias=problem.run.shots >= _LARGE_ROUND)
+    if problem.run.most_shots > 1:
+        return Diligence(guards_against_bias=problem.run.most_shots >= _LARGE_ROUND)
     return Diligence(
         survey_cycle=4,
         reach=2.8,

@@ -1,6 +1,7 @@
 """Which of a device's declared errors count as known, given what is being measured."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +11,9 @@ from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.circuits.noise import QUIET, Noise
 from metroloop.compiler.circuits.target import Target
-from metroloop.compiler.conventions import Array
+from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.problem.nuisance import READOUT
+from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.lifetimes import measured_lifetime
 from metroloop.controller.inference.chances import misread
 from metroloop.controller.problem import Problem
@@ -47,6 +49,22 @@ class KnownNoise:
     def blur(self, outcomes: int) -> Array:
         """The guessed readout errors, as a mixing of outcomes."""
         return misread(np.eye(outcomes), *self.guessed_readout)
+
+    def as_light(self, tester: Tester) -> Tester:
+        """With the readout errors at which a shot tells as much as its photons, if it has any."""
+        if not self.detector().photons:
+            return tester
+        blur = misread(np.eye(tester.outcomes), *_as_light(self.target, 0.0, 0.0))
+        return replace(
+            tester, confusion=blur if tester.confusion is None else blur @ tester.confusion
+        )
+
+    def with_declared_readout(self, tester: Tester) -> Tester:
+        """For the ideal tester of a circuit that reads the first qubits of the layout."""
+        if self.noise is None:
+            return tester
+        qubits = self.target.layout[: qubits_for(tester.outcomes)]
+        return replace(tester, confusion=self.noise.confusion(qubits))
 
     def detector(self, circuit: Circuit | None = None) -> Detector:
         """Of the first qubit that a circuit measures; by default, of the probe."""
@@ -93,6 +111,10 @@ def guessed_readout(problem: Problem, target: Target) -> tuple[float, float]:
     if prior := problem.nuisance.keyed().get(READOUT):
         points, weights = prior.quadrature(_NODES)
         up, down = (weights @ points)[[0, -1]].tolist()
+    return _as_light(target, up, down)
+
+
+def _as_light(target: Target, up: float, down: float) -> tuple[float, float]:
     if means := target.noise.of_qubit(target.layout[0]).photons:
         # The symmetric error at which a shot tells as much in the middle of a fringe.
         signal = (means[1] - means[0]) ** 2

@@ -85,5 +85,5 @@ class PlanWalk:
 
 
 def check_plannable(problem: Problem) -> None:
-    if problem.run.shots > 1 or problem.run.policy != "greedy" or problem.drifts:
+    if problem.run.most_shots > 1 or problem.run.policy != "greedy" or problem.drifts:
         raise InputError('a plan needs run.shots = 1, run.policy = "greedy" and no run.drift')

@@ -82,12 +82,12 @@ def blank_chances(tester: Tester) -> Array:
 
 
 def misread(chances: Array, up: Array | float, down: Array | float) -> Array:
-    """(outcomes, points) after each bit is read as 1 for 0 and as 0 for 1 with these chances."""
+    """(outcomes, ..., points) after each bit is read as 1 for 0, and as 0 for 1, so often."""
     bits = qubits_for(len(chances))
-    table = np.zeros((2**bits, chances.shape[1]))
+    table = np.zeros((2**bits, *chances.shape[1:]))
     table[: len(chances)] = chances
     for bit in range(bits):
-        zero, one = table.reshape(-1, 2, 2**bit, table.shape[1]).swapaxes(0, 1)
+        zero, one = table.reshape(-1, 2, 2**bit, *table.shape[1:]).swapaxes(0, 1)
         flow = up * zero - down * one
         zero -= flow
         one += flow

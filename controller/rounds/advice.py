@@ -143,7 +143,7 @@ def _collapse_warning(posterior: Posterior) -> str | None:
 
 def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
     unknowns, run = posterior.belief.points.shape[1], problem.run
-    needed = unknowns * (_PARTICLES if run.shots < _BATCH else _BATCH_PARTICLES)
+    needed = unknowns * (_PARTICLES if run.most_shots < _BATCH else _BATCH_PARTICLES)
     if unknowns == 1 or run.particles >= needed or posterior.renewal.points_are_exact:
         return None
     return f"run.particles: use {needed} or more for an error bar to trust"

@@ -146,7 +146,9 @@ class Ledger:
     def _open_round(self) -> None:
         """With the plan's experiment while that lasts and is affordable, or else a new batch."""
         planned = self.walk.next(self.apparatus)
-        batch = self.loop.affordable([Order(planned, self.problem.run.shots)]) if planned else ()
+        batch = (
+            self.loop.affordable([Order(planned, self.problem.run.most_shots)]) if planned else ()
+        )
         if not batch:
             self.walk.follow(None)
             batch = self.pipeline.decide()

@@ -8,9 +8,9 @@ from metroloop.backends.readings import Reading
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget, Clock
-from metroloop.controller.design.designer import designer_for
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Batch, Order
+from metroloop.controller.design.selection import designer_for
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.estimator import Estimator
@@ -78,7 +78,9 @@ class Loop:
         return tuple(batch)
 
     def charge(self, orders: Sequence[Order]) -> None:
-        """The device has played these, whether or not their shots came back."""
+        """The device has played these in one submission, whether or not their shots came back."""
+        for target in self.targets if orders else ():
+            target.spent = self._budget.after_latency(target.spent)
         for order in orders:
             self._pay(order)
             if order.experiment.uses:  # A readout calibration is no part of the design.

@@ -14,8 +14,8 @@ from metroloop.backends.readings import Counts
 from metroloop.compiler.errors import MetroloopError
 from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.designer import designer_for
 from metroloop.controller.design.experiment import Batch, Experiment, Order
+from metroloop.controller.design.selection import designer_for
 from metroloop.controller.inference.chances import table_of
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.problem import Problem
@@ -103,7 +103,7 @@ class Pipeline:
         """Run the model checks so that only a few rounds wait. Bursts take half the time in all."""
         problem = self.loop.problem
         # Many shots and drift move the particles, so each waiting round would hold its own set.
-        most = 0 if problem.run.shots > 1 or problem.drifts else _BACKLOG
+        most = 0 if problem.run.most_shots > 1 or problem.drifts else _BACKLOG
         for target, check in zip(self.loop.targets, self.checks, strict=True):
             _ = target.posterior
             if check.backlog > most:
@@ -134,7 +134,7 @@ class Pipeline:
         likeliest first."""
         loop = self.loop
         is_last = loop.clock.rounds + 1 >= loop.problem.run.last_round
-        if is_last or loop.problem.run.shots > 1 or len(out) != 1:
+        if is_last or loop.problem.run.most_shots > 1 or len(out) != 1:
             return
         (order,) = out
         target, experiment = loop.targets[order.target], order.experiment

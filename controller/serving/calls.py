@@ -65,16 +65,20 @@ class Controller:
         return self._recorder.ledger.finished
 
     def suggest(self) -> Job:
-        """The job to run next. Until it is ingested, the same one is returned."""
+        """The job to run next: the first of `suggest_batch`, until it is ingested."""
+        return self.suggest_batch()[0]
+
+    def suggest_batch(self) -> list[Job]:
+        """The round's unanswered jobs, which may be run together and ingested in any order."""
         with one_thread():
-            job = self._recorder.jobs()[0]
+            jobs = self._recorder.jobs()
             self._recorder.idle()
-        return job
+        return jobs
 
     def ingest(self, job: Job, outcomes: Outcomes) -> None:
         """Take a job's outcomes; with `out`, they are on disk when this returns.
 
-        Fewer outcomes than shots count as lost shots, and with none the round is suggested again.
+        Fewer outcomes than shots count as lost shots, and with none the job is suggested again.
         A job that was ingested before is ignored. Bad outcomes raise an InputError and change
         nothing. A job with a changed `time` or `circuit` is believed, and journalled, as it is.
         """

@@ -25,9 +25,9 @@ def workload_of(problem: Problem, rounds: int = 0, uses: int = 0, duration: floa
         uses_a_shot = repeats * strategy.copies
         seconds_a_shot = strategy.seconds(time, uses_a_shot)
         affordable = seconds_left / seconds_a_shot if seconds_a_shot else math.inf
-        shots = int(min(rounds_left * run.shots, uses_left / uses_a_shot, affordable))
+        shots = int(min(rounds_left * run.most_shots, uses_left / uses_a_shot, affordable))
         used = shots * uses_a_shot
-        return Work(math.ceil(shots / run.shots), shots, used, used * time)
+        return Work(math.ceil(shots / run.most_shots), shots, used, used * time)
 
     extremes = [
         work(time, repeats)
@@ -38,7 +38,7 @@ def workload_of(problem: Problem, rounds: int = 0, uses: int = 0, duration: floa
     # A round of several copies may spend them one job each.
     most = most._replace(jobs=most.jobs * strategy.copies, shots=most.shots * strategy.copies)
     if run.precision:  # The first round may reach it.
-        least = Work(min(least.jobs, 1), min(least.shots, run.shots))
+        least = Work(min(least.jobs, 1), min(least.shots, run.most_shots))
     if run.calibration_shots and not rounds:
         least, most = (_calibrated(end, run.calibration_shots) for end in (least, most))
     return Workload(least, most)

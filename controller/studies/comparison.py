@@ -125,7 +125,10 @@ def compare_strategies(
 def _single_uses(problem: Problem) -> tuple[Problem, list[str]]:
     """Without repeats and budgets, which would give the strategies different numbers of uses."""
     neutral = {"strategy.repeats": 1, "run.uses": None, "run.duration": None}
-    given = problem.strategy.may_repeat, problem.run.uses, problem.run.duration
+    neutral |= {"run.total_shots": None, "run.circuits": 1, "run.shots": 1}
+    run = problem.run
+    given = [problem.strategy.may_repeat, run.uses, run.duration, run.total_shots]
+    given += [run.circuits > 1, run.shots == "auto"]
     changes = {key: value for (key, value), on in zip(neutral.items(), given, strict=True) if on}
     warning = (
         f"compared with one use for each copy and no budget, so without {' and '.join(changes)}; "

@@ -88,6 +88,7 @@ def shots_to_match(
     batch = int(np.clip(sum(job.shots for job in scan) * _SHARE_A_ROUND, 1, device.max_shots))
     repeats = _spread({job.circuit.uses for job in scan if job.circuit}) or [1]
     changes: dict[str, Any] = {"run.shots": batch, "run.uses": None, "run.duration": None}
+    changes |= {"run.total_shots": None, "run.circuits": 1}
     changes |= {"strategy": Strategy(per="shot", repeats=repeats, control="z", ancillas=0)}
     if times := _spread({job.time for job in scan}):
         changes |= {"channel.time": times}

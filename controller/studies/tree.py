@@ -155,12 +155,12 @@ def _walk_below(branches: list[_Branch], most_nodes: float) -> dict[str, Any]:
 def _most_rounds(problem: Problem) -> int:
     run, uses = problem.run, problem.strategy.fewest_uses
     time = min(problem.channel.times, key=lambda t: t or 0)
-    affordable = Budget(problem).shots_left(Spent(), Knobs(time), uses) / run.shots
+    affordable = Budget(problem).shots_left(Spent(), Knobs(time), uses) / run.most_shots
     return math.ceil(min(run.last_round, affordable))
 
 
 def _check_size(problem: Problem, outcomes: int) -> None:
-    branches = math.comb(problem.run.shots + outcomes - 1, outcomes - 1)
+    branches = math.comb(problem.run.most_shots + outcomes - 1, outcomes - 1)
     fits = int(math.log(limits.STUDY_NODES, max(branches, 2)))
     if (rounds := _most_rounds(problem)) > fits:
         raise NotEnumerable(
@@ -199,6 +199,10 @@ def run_study(
     if capabilities is None and not problem.device.is_simulated:
         raise InputError("device: a study needs a simulated device, such as aer or ideal")
     if trajectories is None:
+        if run.designs_batches:
+            raise NotEnumerable(
+                "--exact cannot follow rounds of many circuits; use --trajectories N"
+            )
         _check_size(problem, 2)
         if problem.drifts or getattr(problem.device, "drift", None):
             raise NotEnumerable("--exact cannot follow a drift; use --trajectories N")
@@ -215,7 +219,7 @@ def run_study(
         if trajectories is None:
             # The test integrands of n uses have fringes like those of √n uses in a row.
             row = min(problem.strategy.allowed_repeats[-1], run.uses or limits.REPEATS) ** 2
-            uses = _most_rounds(problem) * run.shots * problem.slots.copies * row
+            uses = _most_rounds(problem) * run.most_shots * problem.slots.copies * row
             quadrature = integrate_prior(model, uses)
             warnings += quadrature.warnings
             nodes = quadrature.belief

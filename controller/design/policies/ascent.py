@@ -1,25 +1,28 @@
 """The usual policy: climb to the best tester from the last round's, and compile it exactly."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import FormCost
-from metroloop.compiler.problem.setting import Knobs
+from metroloop.compiler.problem.setting import Knobs, Setting
 from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.comb import Comb
-from metroloop.compiler.testers.objective import Climb, Objective
+from metroloop.compiler.testers.objective import Climb, Objective, objective_for
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Turn
-from metroloop.controller.design.policies.base import Option, Policy, Solved
+from metroloop.controller.design.policies import variants
+from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
 from metroloop.controller.design.policies.climber import Climber, ExactClimber, Restarts
 from metroloop.controller.design.policies.schedule import EARLY, PATIENT, SMALL, Schedule
 from metroloop.controller.problem import Problem
@@ -27,6 +30,10 @@ from metroloop.controller.problem import Problem
 #: The share of the gain that the next larger circuit has to add: one with more memory, and one
 #: that only has more outcomes, which takes several times the gates.
 _MARGIN, _MARGIN_FOR_OUTCOMES = 3e-3, 9e-3
+#: The same in a batch, whose testers are climbed to only once, from a random point.
+_MARGIN_IN_A_BATCH = 0.03
+#: The testers that are solved for in the design of a batch, for each parameter.
+_BATCH_SOLVES = 24
 #: In short climbs: one from a random point, and compiling a wide circuit or trying several sizes.
 _RESTART_WORK, _WIDE_WORK = 2, 4
 
@@ -190,17 +197,38 @@ class AscentPolicy(Policy):
         return self._apparatus.ansatzes[state.winner.ancillas].comb(state.points[state.winner])
 
     def mirror_images(self, state: WarmStart) -> list[Comb]:
-        """With every bit of the outcome flipped; and for a lone qubit, with the opposite probe."""
-        comb = self.probe(state)
-        images = [comb]
-        if comb.state.shape == (2,):
-            up, down = comb.state
-            opposite = np.array([[-down.conjugate()], [up.conjugate()]])
-            images.append(replace(comb, isometries=(opposite, *comb.isometries[1:])))
-        for image in images[:]:
-            *earlier, measurement = image.isometries
-            images.append(replace(image, isometries=(*earlier, measurement[::-1].copy())))
-        return images
+        return variants.mirror_images(self.probe(state))
+
+    @property
+    def batch_solves(self) -> int:
+        return _BATCH_SOLVES if self._apparatus.slots.dim <= SMALL else _BATCH_SOLVES // 2
+
+    def proposals(
+        self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
+    ) -> Iterator[Proposal]:
+        """The size of circuit that is best for the first belief serves them all."""
+        apparatus, setting = self._apparatus, self._apparatus.setting(choice)
+        ansatzes = [*apparatus.ansatzes.values()]
+        for belief in beliefs:
+            objective = objective_for(belief, apparatus.slots.copies, setting)
+            best, *larger = (
+                ExactClimber(objective, ansatz, self._confusion(ansatz)).from_random(rng)
+                for ansatz in ansatzes
+            )
+            for climb in larger:
+                best = climb if climb.gain > best.gain * (1 + _MARGIN_IN_A_BATCH) else best
+            ansatzes, comb = [best.ansatz], best.ansatz.comb(best.x)
+            sharp = variants.sharpest(comb, belief.mean_choi(setting, apparatus.slots.copies))
+            for each in (*variants.mirror_images(comb), sharp, variants.flipped(sharp)):
+                yield self._proposal(each, choice, setting)
+
+    def _proposal(self, comb: Comb, choice: Choice, setting: Setting) -> Proposal:
+        """Only a circuit shows what noisy gates do. Without them, compiling can wait."""
+        device = self._apparatus.device
+        if device.has_gate_noise:
+            return Proposal.of(self._apparatus.of_comb(comb, choice))
+        tester = device.as_light(device.with_declared_readout(comb.tester()))
+        return Proposal(tester, setting, partial(self._apparatus.of_comb, comb, choice))
 
     def work(self, state: Any, solves: int) -> int | None:
         is_small = self._apparatus.slots.dim <= SMALL and isinstance(self._problem.cost, FormCost)

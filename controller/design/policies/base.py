@@ -2,12 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.objective import Objective, objective_for
+from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
@@ -16,6 +20,8 @@ from metroloop.controller.problem import Problem
 
 #: Points on which a user's own cost is designed for. Bayes' rule still uses them all.
 SLOW_COST_POINTS = 300
+#: For a policy that takes a tenth of a second or more for each solve.
+_SLOW_BATCH_SOLVES = 12
 
 
 class Option(NamedTuple):
@@ -37,6 +43,23 @@ class Solved(NamedTuple):
     state: Any
 
 
+class Proposal(NamedTuple):
+    """An experiment that a batch may take. The tester has all the noise that is known."""
+
+    tester: Tester
+    setting: Setting
+    compile: Callable[[], Experiment]
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> "Proposal":
+        tester = experiment.device.as_light(experiment.effective)
+        return cls(tester, experiment.setting, lambda: experiment)
+
+    @property
+    def uses(self) -> int:
+        return self.tester.slots.copies * self.setting.repeats
+
+
 class Policy(ABC):
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
         self._problem, self._apparatus = problem, apparatus
@@ -45,6 +68,19 @@ class Policy(ABC):
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
         """For the turn's belief. `state` is None or one that it `can_continue` from, and `solves`
         counts the solves of the run, with this one."""
+
+    def proposals(
+        self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
+    ) -> Iterator[Proposal]:
+        """For a batch: at least the best experiment at this setting for each of the beliefs."""
+        for belief in beliefs:
+            own = turn._replace(belief=belief, seed=[*turn.seed, int(rng.integers(2**31))])
+            yield Proposal.of(self.solve(own, [Option(choice)], None, 1).experiment)
+
+    @property
+    def batch_solves(self) -> int:
+        """About how many testers it can solve for in the design of a batch, for each parameter."""
+        return _SLOW_BATCH_SOLVES
 
     def can_continue(self, state: Any) -> bool:
         """Whether a state is one of its own, and fits the present device."""

@@ -126,5 +126,8 @@ class ExactClimber(Climber):
         rivals = self._restarted(min(restarts.climbs, 1), math.inf, restarts.seed)
         return self._to_the_top(max([followed, *rivals], key=lambda climb: climb.gain).x)
 
+    def from_random(self, rng: np.random.Generator) -> Climb:
+        return self._climb(self._ansatz.random(rng), Effort(_LONG * self._steps, _EXACT))
+
     def _to_the_top(self, point: Array) -> Climb:
         return self._climb(point, Effort(self._steps, _EXACT))

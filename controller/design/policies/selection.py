@@ -27,6 +27,11 @@ def needs_tuning(problem: Problem, apparatus: Apparatus) -> bool:
 def adaptive_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Policy:
     if needs_tuning(problem, apparatus) and problem.slots.copies > 1:
         return SplittingPolicy(problem, apparatus)
+    return batch_policy(problem, apparatus, diligence)
+
+
+def batch_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Policy:
+    """Every experiment has all the copies, since none can wait for another's outcome."""
     return _special_policy(problem, apparatus) or AscentPolicy(problem, apparatus, diligence)
 
 

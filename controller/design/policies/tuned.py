@@ -233,7 +233,7 @@ class SplittingPolicy(TunedPolicy):
         if uses == 1:
             return first.gain
         if (frame := belief.frame) and (
-            self._problem.run.shots > 1 or first.gain < _SLIGHT * frame.loss
+            self._problem.run.most_shots > 1 or first.gain < _SLIGHT * frame.loss
         ):  # Each use then adds as much to 1 / loss.
             return uses * first.gain / (1 + (uses - 1) * first.gain / frame.loss)
         template = Template(first.sketch, self._narrow[choice.knobs], self._one_use)

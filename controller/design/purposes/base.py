@@ -60,10 +60,11 @@ class Workshop:
         self.problem, self.apparatus = problem, apparatus
         self.diligence, self.policy = diligence, policy
         self.budget, self.menu = Budget(problem), Menu(problem, apparatus, diligence)
+        self.shortest = min(apparatus.knobs, key=lambda knobs: knobs.length)
 
     def whole_round(self, experiment: Experiment, memory: Memory) -> Decision:
         """All the round's shots go to one experiment."""
-        return Decision((Order(experiment, self.problem.run.shots),), memory)
+        return Decision((Order(experiment, self.problem.run.most_shots),), memory)
 
     def option(self, entry: Ranked) -> Option:
         scale = entry.worth / entry.removed_by_one_shot
@@ -96,7 +97,7 @@ class Outlook:
         last = self.course.choice if self.course else None
         survey = self.solves % diligence.survey_cycle == 0
         offers = workshop.menu.for_narrowing(question, turn.spent, last, turn.seed, survey=survey)
-        removed = screened(question, offers, workshop.apparatus, workshop.problem.run.shots)
+        removed = screened(question, offers, workshop.apparatus, workshop.problem.run.most_shots)
         merits = narrowing(removed.by_all_shots) - 1
         best = ranked(offers, removed, merits, workshop.budget, turn, diligence.finalists)
         return [self._landing(entry) for entry in best]
@@ -111,7 +112,7 @@ class Outlook:
             return entry
         shots_left = workshop.budget.shots_left(self.turn.spent, choice.knobs, choice.repeats)
         # Both are in units of this round: what is left, and what the next 1, 2, ... rounds take.
-        left = shots_left / workshop.problem.run.shots
+        left = shots_left / workshop.problem.run.most_shots
         needed = np.cumsum(growth ** np.arange(_LAST_ROUNDS))
         if left > needed[-1]:
             return entry

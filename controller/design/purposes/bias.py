@@ -19,7 +19,6 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.storable import storable
-from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Turn
@@ -99,8 +98,9 @@ def least_biased(
         return experiment, memory
     belief, size = turn.belief.thinned(_POINTS), turn.belief.model.size
     log = memory.get(BiasLog) or BiasLog(Bias(np.zeros((size, size)), np.zeros((size, _FAULTS))))
-    so_far, shots = log.total(belief), workshop.problem.run.shots
-    rounds = [Played(_as_read(workshop, image), experiment.setting, shots) for image in images]
+    so_far, shots = log.total(belief), workshop.problem.run.most_shots
+    as_read = workshop.apparatus.device.with_declared_readout
+    rounds = [Played(as_read(image.tester()), experiment.setting, shots) for image in images]
     biases, narrowings = zip(*(_bias_of(belief, played) for played in rounds), strict=True)
 
     def avoidable(number: int) -> float:
@@ -112,17 +112,6 @@ def least_biased(
     if best:
         experiment = workshop.apparatus.of_comb(images[best], course.choice)
     return experiment, memory.holding(log.added(rounds[best], belief))
-
-
-def _as_read(workshop: Workshop, comb: Comb) -> Tester:
-    """The comb's tester, with the declared readout errors."""
-    tester, apparatus = comb.tester(), workshop.apparatus
-    if apparatus.device.noise is None:
-        return tester
-    qubits = apparatus.target.layout[: (tester.outcomes - 1).bit_length()]
-    return Tester(
-        tester.slots, tester.amplitudes, tester.labels, apparatus.device.noise.confusion(qubits)
-    )
 
 
 def _bias_of(belief: Belief, played: Played) -> tuple[Bias, float]:

@@ -42,7 +42,7 @@ class RuleOutFringes(Purpose):
         # In each shot, a fringe's expected weight falls by its Bhattacharyya overlap with the core,
         # which is about the root of the share of the question's variance that is left.
         overlaps = np.sqrt(np.maximum(1 - removed.by_one_shot, 0))
-        merits = far_share * (1 - overlaps**workshop.problem.run.shots)
+        merits = far_share * (1 - overlaps**workshop.problem.run.most_shots)
         (best,) = ranked(offers, removed, merits, workshop.budget, turn, 1)
         if _FAR_WORTH * best.worth <= narrowest.removed_by_round / narrowest.price:
             return None

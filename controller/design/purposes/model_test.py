@@ -10,7 +10,6 @@ import numpy as np
 
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.circuits.repetition import lengthened
-from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.comb import Comb
@@ -18,6 +17,7 @@ from metroloop.compiler.testers.strategy import Slots
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory
+from metroloop.controller.design.policies.variants import flipped, sharpest
 from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose
 from metroloop.controller.design.purposes.bias import BiasLog
 from metroloop.controller.inference.check.contrast import doubt
@@ -108,7 +108,8 @@ class TestTheModel(Purpose):
         apparatus, slots = self._workshop.apparatus, probes[0].slots
         mean = belief.mean_choi(apparatus.setting(choice), slots.copies)
         for probe in probes:
-            experiment = apparatus.of_comb(_sharpest(probe, mean, is_flipped=is_flipped), choice)
+            comb = sharpest(probe, mean)
+            experiment = apparatus.of_comb(flipped(comb) if is_flipped else comb, choice)
             if self._workshop.policy.allows(experiment):
                 return experiment
         qubits = tuple(range(slots.qubits_per_use))
@@ -130,15 +131,3 @@ def _from_ground(slots: Slots) -> Comb:
     input_dim, output_dim = slots.layer_dims
     steps = np.eye(input_dim, 1, dtype=complex), np.eye(output_dim, dtype=complex)
     return Comb(slots, steps, np.arange(output_dim))
-
-
-def _sharpest(comb: Comb, mean: Array, *, is_flipped: bool) -> Comb:
-    """The same probe, measured in the eigenbasis of the state that the mean of J^⊗k predicts.
-
-    The likeliest outcome is the first, or if `is_flipped` the last.
-    """
-    rows = comb.tester().amplitudes
-    _, rising = np.linalg.eigh(rows @ mean @ dagger(rows))
-    axes = rising if is_flipped else rising[:, ::-1]
-    *earlier, measurement = comb.isometries
-    return Comb(comb.slots, (*earlier, dagger(axes) @ measurement), comb.labels)

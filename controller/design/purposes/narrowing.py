@@ -34,7 +34,7 @@ class CarryOn(_Narrowing):
         experiment = workshop.policy.again(course.solver_state, course.choice)
         if experiment is None:
             return None
-        shots = _ROUNDS_TO_SPARE * workshop.problem.run.shots
+        shots = _ROUNDS_TO_SPARE * workshop.problem.run.most_shots
         if not workshop.budget.affords(turn.spent, experiment.knobs, experiment.uses, shots):
             return None
         return self._play(experiment, course, outlook, outlook.memory)

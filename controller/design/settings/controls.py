@@ -40,6 +40,10 @@ class Controls(ABC):
         """Those worth trying in the place of one that has served."""
         return []
 
+    def every(self, belief: Belief, knobs: Knobs) -> list[Gates]:
+        """For a batch, which has room for all that could be worth trying."""
+        return self.updated(belief, knobs, ())
+
 
 class NoControl(Controls):
     def all(
@@ -71,6 +75,9 @@ class FrameChanges(Controls):
         undoing = _undoing(belief, knobs)
         nearest = _frame_change(float(np.angle(undoing[1, 1] * undoing[0, 0].conjugate())))
         return [nearest, held] if held else [nearest]
+
+    def every(self, belief: Belief, knobs: Knobs) -> list[Gates]:
+        return [*self.updated(belief, knobs, ()), *map(_frame_change, _TURNS)]
 
 
 def controls_for(problem: Problem) -> Controls:

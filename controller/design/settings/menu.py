@@ -46,7 +46,7 @@ class Offer(NamedTuple):
 class Menu:
     def __init__(self, problem: Problem, apparatus: Apparatus, diligence: Diligence) -> None:
         self._knobs, self._budget = apparatus.knobs, Budget(problem)
-        self._shots, self._allowed = problem.run.shots, problem.strategy.allowed_repeats
+        self._shots, self._allowed = problem.run.most_shots, problem.strategy.allowed_repeats
         self._controls, self._reach = controls_for(problem), diligence.reach
         self._longest = max(self._knobs, key=lambda knobs: knobs.length)
         self._unlimited = dict.fromkeys(self._knobs, self._allowed[-1])

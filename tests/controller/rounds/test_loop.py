@@ -11,7 +11,7 @@ from metroloop.compiler.problem.setting import Knobs, Setting
 from metroloop.compiler.storable import from_plain, to_plain
 from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.designer import designer_for
+from metroloop.controller.design.selection import designer_for
 from metroloop.controller.record.disk import pack, unpack
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.loop import Loop, answer_to

@@ -1,0 +1,1 @@
+"""Rounds of many circuits, whose settings, testers and shots are chosen together."""

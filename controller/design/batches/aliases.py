@@ -1,0 +1,168 @@
+"""The risk of ending on a wrong fringe, in the manner of the Ziv-Zakai bound.
+
+From each of some truths a *ray* runs through the belief, cut into cells that grow with distance.
+Taking the truth for a cell costs the loss between them, times the root of their odds.
+
+An alias may be far narrower than its cell. So a candidate counts against a cell only with the least
+that it tells anywhere in it: by the triangle inequality, the angle to the cell's middle less the
+angle that the outcomes can turn through within the cell. A fringe that is finer than the cell thus
+counts for nothing, and a ladder of exposures is what removes the risk at every distance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.controller.design.batches.candidates import Candidate
+from metroloop.controller.design.batches.local import amplitude_slopes
+from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
+from metroloop.controller.design.batches.scales import Scales, stratified
+
+_RAYS = 32
+#: A cell's radius as a share of its distance. With several parameters an alias may lie beside a
+#: ray, so there the cells are fatter.
+_RADIUS, _RADIUS_IN_SPACE = 0.12, 0.25
+#: Nearer than this many final error bars, an error belongs to the local cost.
+_NEAREST_SIGMAS = 6.0
+#: A cell is left alone if it costs less than this share of the final cost even now.
+_NEGLIGIBLE = 0.02
+#: The points that the cells' masses are taken from, and so many nearest ones, within which a cell
+#: is too small to hold any and is as likely as the truth's.
+_CLOUD, _NEIGHBOURS = 1500, 6
+#: Chernoff's half, and the half of a cell's loss that the Ziv-Zakai integral gives to it.
+_CHANCE = 0.25
+
+
+class _Cloud(NamedTuple):
+    """Some of the belief's θ, picked so that faint and far fringes are among them."""
+
+    theta: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, scales: Scales, rng: np.random.Generator) -> Self:
+        belief = scales.belief
+        centre = belief.theta[belief.weights.argmax()]
+        costs = belief.weights * np.square(scales.theta_offsets(belief.theta, centre)).sum(axis=1)
+        parts = [belief.weights, costs, np.sqrt(costs)]
+        chances = np.sum([part / (part.sum() + 1e-300) for part in parts], axis=0)
+        picks = stratified(chances, _CLOUD, rng)
+        weights = belief.weights[picks] / chances[picks]
+        return cls(belief.theta[picks], weights / weights.sum())
+
+
+class _Ray(NamedTuple):
+    """Its cells' middles as whole points, their distances, and their odds against the truth."""
+
+    points: Array
+    distances: Array
+    odds: Array
+
+
+def _odds(along: Array, weights: Array, distances: Array, radius: float) -> Array:
+    """The mass of each cell over that of an equal one around the truth, at most 1. `along` has the
+    cloud's distances along the ray."""
+    order = np.argsort(along)
+    along, cumulated = along[order], np.r_[0, np.cumsum(weights[order])]
+
+    def mass(middles: Array | float) -> Array:
+        low, high = (
+            np.searchsorted(along, middles + side * radius * distances) for side in (-1, 1)
+        )
+        between: Array = cumulated[high] - cumulated[low]
+        return between
+
+    nearest = np.argsort(np.abs(along))[:_NEIGHBOURS]
+    own = np.maximum(mass(0.0), weights[order][nearest[0]])
+    is_too_small = radius * distances < np.abs(along[nearest[-1]]) / _NEIGHBOURS
+    odds: Array = np.where(is_too_small, 1.0, np.minimum(mass(distances) / own, 1))
+    return odds
+
+
+def _ray(
+    scales: Scales, cloud: _Cloud, truth: Array, aim: Array, nearest_loss: float, radius: float
+) -> _Ray | None:
+    """From the truth through the point `aim` of the cloud, as far as the cloud reaches."""
+    model = scales.belief.model
+    offsets = scales.theta_offsets(cloud.theta, truth[: model.size])
+    length = float(np.linalg.norm(offsets[aim]))
+    aim_loss = float(scales.losses(np.r_[cloud.theta[aim], truth[model.size :]][None], truth)[0])
+    if not (length and aim_loss):
+        return None
+    direction = offsets[aim] / length
+    along = offsets @ direction
+    nearest, growth = length * (nearest_loss / aim_loss) ** 0.5, (1 + radius) / (1 - radius)
+    if nearest >= along.max():
+        return None
+    distances = along.max() / growth ** np.arange(np.log(along.max() / nearest) / np.log(growth))
+    points = scales.moved(np.tile(truth, (len(distances), 1)), distances[:, None] * direction)
+    inside = model.prior.contains(points[:, : model.size])
+    return _Ray(
+        points[inside], distances[inside], _odds(along, cloud.weights, distances, radius)[inside]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Aliases:
+    """For each cell of each ray: its loss and odds, and each candidate's distance B."""
+
+    losses: Array
+    odds: Array
+    distances: Array
+
+    @classmethod
+    def of(
+        cls,
+        scales: Scales,
+        candidates: Sequence[Candidate],
+        final_cost: float,
+        step: float,
+        rng: np.random.Generator,
+    ) -> Self:
+        belief, size = scales.belief, scales.belief.model.size
+        radius = _RADIUS if size == 1 else _RADIUS_IN_SPACE
+        cloud, nearest_loss = _Cloud.of(scales, rng), _NEAREST_SIGMAS**2 * final_cost
+        truths = belief.points[stratified(belief.weights, _RAYS, rng)]
+        points, losses, odds, distances, owners = [truths], [], [], [], []
+        for number, (truth, aim) in enumerate(zip(truths, rng.choice(_CLOUD, _RAYS), strict=True)):
+            if (ray := _ray(scales, cloud, truth, aim, nearest_loss, radius)) is None:
+                continue
+            loss = scales.losses(ray.points, truth)
+            matters = ray.odds * loss > _NEGLIGIBLE * final_cost
+            points.append(ray.points[matters])
+            losses += loss[matters].tolist()
+            odds += ray.odds[matters].tolist()
+            distances += ray.distances[matters].tolist()
+            owners += [number] * int(matters.sum())
+        if not owners:
+            return cls(np.empty(0), np.empty(0), np.empty((len(candidates), 0)))
+
+        chances, slopes = amplitude_slopes(scales, candidates, np.vstack(points), size, step)
+        roots = np.sqrt(chances)
+        angles = angles_between(roots[..., owners], roots[..., _RAYS:])
+        speeds = np.sqrt(np.square(slopes[..., _RAYS:]).sum(axis=(0, 2))) / 2
+        slack = _fastest_nearby(speeds, np.array(owners)) * (radius * np.array(distances))
+        return cls(np.array(losses), np.array(odds), distances_of(angles - slack))
+
+    def risks(self, cost: float) -> Risks:
+        """For a round that is to end with about this cost."""
+        is_far = self.losses > _NEAREST_SIGMAS**2 * cost
+        matters = is_far & (self.odds * self.losses > _NEGLIGIBLE * cost)
+        # Each ray stands for the two that leave its truth in opposite directions.
+        stakes = 2 * _CHANCE / _RAYS * self.losses * np.sqrt(self.odds)
+        return Risks(stakes[matters], self.distances[:, matters])
+
+
+def _fastest_nearby(speeds: Array, owners: Array) -> Array:
+    """Each cell's (candidates, cells) speed or its neighbours' on the same ray, whichever is more.
+
+    At the top of a fringe the outcomes stand still for a moment, however fine it is.
+    """
+    fastest = speeds.copy()
+    are_neighbours = owners[1:] == owners[:-1]
+    np.maximum(fastest[:, 1:], speeds[:, :-1] * are_neighbours, out=fastest[:, 1:])
+    np.maximum(fastest[:, :-1], speeds[:, 1:] * are_neighbours, out=fastest[:, :-1])
+    return fastest

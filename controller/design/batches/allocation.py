@@ -1,0 +1,132 @@
+"""Sharing a round's shots among the candidates, and then among as few of them as it may have.
+
+The cost is convex in the shots. They are found by multiplicative updates: each candidate's shots
+are multiplied by a power of its gain over its threshold. Most candidates die out on the way. The
+least useful of the rest are then dropped one by one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.controller.design.batches.allowances import Allowance
+from metroloop.controller.design.batches.local import LocalCost
+from metroloop.controller.design.batches.risks import Risks
+
+#: Updates from an even start, and after a candidate was dropped.
+_UPDATES, _UPDATES_AFTER_DROP = 50, 6
+#: A candidate's power starts here. It grows while its shots keep moving the same way, and shrinks
+#: when they turn round, as in Rprop: risks are exponential and would overshoot with any one power.
+_FIRST_POWER, _GROW, _SHRINK, _MOST_POWER = 0.5, 1.3, 0.5, 30.0
+#: No update changes the logarithm of any shots by more than this.
+_LONGEST_STEP = 0.7
+#: A candidate has died out once it is still losing with less than this many shots and this share.
+_DEAD_SHOTS, _DEAD_SHARE = 0.2, 2e-4
+#: A circuit has to take this share off the cost to be worth its place, even if there is room.
+_WORTH_A_CIRCUIT = 0.003
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation:
+    """`chosen` are the places among all candidates of those that the other fields describe."""
+
+    local: LocalCost
+    risks: Risks
+    allowance: Allowance
+    chosen: Array
+    shots: Array
+
+    @classmethod
+    def best(cls, local: LocalCost, risks: Risks, allowance: Allowance) -> Self:
+        """With no limit on the number of circuits."""
+        count = len(allowance.prices)
+        even = allowance.scaled(1 / (count * allowance.prices))
+        return cls(local, risks, allowance, np.arange(count), even)._updated(_UPDATES)
+
+    @property
+    def cost(self) -> float:
+        return self._value_and_gains()[0]
+
+    @property
+    def gains(self) -> Array:
+        return self._value_and_gains()[1]
+
+    @property
+    def price(self) -> float:
+        return float(self.shots.dot(self.allowance.prices))
+
+    def _value_and_gains(self) -> tuple[float, Array]:
+        width, for_width = self.local.value_and_gains(self.shots)
+        risk, for_risk = self.risks.value_and_gains(self.shots)
+        return width + risk, np.maximum(for_width + for_risk, 0) + 1e-300
+
+    def _among(self, kept: Array) -> Self:
+        allowance = self.allowance.among(kept)
+        shots = allowance.scaled(self.shots[kept])
+        return type(self)(
+            self.local.among(kept), self.risks.among(kept), allowance, self.chosen[kept], shots
+        )
+
+    def _updated(self, updates: int) -> Self:
+        found = self
+        powers, last_pulls = np.full(len(self.shots), _FIRST_POWER), np.zeros(len(self.shots))
+        for _ in range(updates):
+            cost, gains = found._value_and_gains()
+            pulls = np.log(gains / found.allowance.thresholds(found.shots, cost, gains))
+            powers *= np.where(pulls * last_pulls < 0, _SHRINK, _GROW)
+            powers = np.minimum(
+                powers, np.minimum(_MOST_POWER, _LONGEST_STEP / (abs(pulls) + 1e-9))
+            )
+            shots = found.allowance.scaled(found.shots * np.exp(powers * pulls))
+            found, last_pulls = replace(found, shots=shots), pulls
+            is_small = (shots < _DEAD_SHOTS) & (found.allowance.shares(shots) < _DEAD_SHARE)
+            is_alive = ~(is_small & (pulls < 0))
+            # Taking some out copies the tables, so it waits until that pays.
+            if 0 < is_alive.sum() < 0.8 * len(shots):
+                found = found._among(is_alive)
+                powers, last_pulls = powers[is_alive], pulls[is_alive]
+        return found
+
+    def _merits(self, shots: Array) -> Array:
+        costs = self.local.values(shots) + self.risks.values(shots)
+        return self.allowance.merit(costs, shots.dot(self.allowance.prices))
+
+    def _without_each(self) -> tuple[Array, Array]:
+        """Row e has the shots without candidate e; and by how much that worsens the merit.
+
+        Its share goes to all the others, or to the one that could then do most against the risks.
+        """
+        shots, count = self.shots, len(self.shots)
+        shares = self.allowance.shares(shots)
+        dropped = shots * (1 - np.eye(count))
+        to_all = dropped / np.maximum(1 - shares, 1e-12)[:, None]
+        shots_a_share = shots / shares
+        gains = self.risks.gains(dropped) * shots_a_share
+        np.fill_diagonal(gains, -1)
+        heirs = gains.argmax(axis=1)
+        to_heir = dropped.copy()
+        to_heir[np.arange(count), heirs] += shares * shots_a_share[heirs]
+        merits = self._merits(np.vstack([shots, to_all, to_heir]))
+        by_all, by_heir = (merits[1:] - merits[0]).reshape(2, count)
+        return np.where((by_heir < by_all)[:, None], to_heir, to_all), np.minimum(by_all, by_heir)
+
+    def pruned(self, circuits: int) -> Self:
+        """With at most so many candidates, each of which is worth its place."""
+        found = self
+        while (count := len(found.shots)) > 1:
+            without, regrets = found._without_each()
+            worst, best = regrets.argmin(), regrets.argmax()
+            if count <= circuits and regrets[worst] > _WORTH_A_CIRCUIT:
+                break
+            # Those with hardly any share go together. Two of the others may each make the other
+            # look useless, so they go one at a time.
+            is_kept = found.allowance.shares(without[worst]) > _DEAD_SHARE
+            is_kept |= regrets > _WORTH_A_CIRCUIT / count
+            is_kept[(best + 1) % count if best == worst else best] = True
+            is_kept[worst] = False
+            found = (
+                replace(found, shots=without[worst])._among(is_kept)._updated(_UPDATES_AFTER_DROP)
+            )
+        return found._updated(_UPDATES // 2)

@@ -1,0 +1,133 @@
+"""The experiments among which a batch shares its shots.
+
+Every setting on a coarse ladder of exposures gets the testers that would be best if θ were known
+to be near one of a few *centres*, drawn from the belief. The policy adds their mirror images, and
+the testers whose outcome is most nearly certain there. Over a broad belief those are the other
+quadrature; over a narrow one they pin down the nuisances and test the model.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.circuits.repetition import Gates
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.costs import MSE
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design.batches.scales import Scales, stratified
+from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.policies.base import Proposal
+from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.design.settings.controls import controls_for
+from metroloop.controller.design.settings.menu import Offer
+from metroloop.controller.design.settings.questions import Question
+from metroloop.controller.design.settings.screening import screened
+
+#: Exposures on the ladder are at least this factor apart, and there are at most so many. The best
+#: one is then missed by at most 12%, which costs 1.5% in variance at the top of a parabola.
+_RATIO, _RUNGS = 1.25, 20
+#: Repeats are tried with at most so many of the knobs.
+_REPEATED_KNOBS = 3
+#: The fewest and the most centres for each setting.
+_FEWEST_CENTRES, _MOST_CENTRES = 1, 16
+#: A centre's neighbours lie this share of a width away at the shortest exposure, and nearer in
+#: proportion at longer ones: near enough for a fringe to be straight, and far above rounding.
+_NEIGHBOURS = 1e-2
+
+
+class Candidate(NamedTuple):
+    choice: Choice
+    proposal: Proposal
+
+
+def _ladder(values: Sequence[float], most: int) -> list[int]:
+    """The places of the first and last of some rising values, and of those at even ratios."""
+    span = math.log(values[-1] / values[0])
+    count = min(most, 1 + math.ceil(span / math.log(_RATIO)))
+    wanted = np.geomspace(values[0], values[-1], count)
+    places = np.abs(np.log(np.asarray(values)[:, None] / wanted)).argmin(axis=0)
+    return list(np.unique(places).tolist())
+
+
+def _spread_knobs(knobs: Sequence[Knobs], most: int) -> list[Knobs]:
+    rising = sorted(knobs, key=lambda each: each.length)
+    if len(rising) <= most:
+        return rising
+    return [rising[place] for place in _ladder([each.length for each in rising], most)]
+
+
+def choices_for(workshop: Workshop, turn: Turn, scales: Scales) -> list[Choice]:
+    """Those of which the budget pays for at least one shot."""
+    problem, budget = workshop.problem, workshop.budget
+    allowed, rungs = problem.strategy.allowed_repeats, min(_RUNGS, workshop.policy.batch_solves)
+    fewest_uses = problem.strategy.fewest_uses
+    knobs = [k for k in workshop.apparatus.knobs if budget.affords(turn.spent, k, fewest_uses)]
+    knobs = knobs or [min(workshop.apparatus.knobs, key=lambda each: each.length)]
+    choices = [Choice(each) for each in _spread_knobs(knobs, rungs) if allowed[0] == 1]
+    for each in _spread_knobs(knobs, _REPEATED_KNOBS) if problem.strategy.may_repeat else ():
+        most = max(budget.most_repeats(turn.spent, each, 1), allowed[0])
+        wanted = np.geomspace(allowed[0], min(most, allowed[-1]), rungs)
+        affordable = sorted({workshop.menu.at_most(count + 0.5) for count in wanted} - {1})
+        if not affordable:
+            continue
+        ladder = [affordable[place] for place in _ladder(affordable, rungs)]
+        for control in _controls(workshop, turn, scales, each, ladder):
+            choices += [Choice(each, repeats, control) for repeats in ladder]
+    return choices
+
+
+def _controls(
+    workshop: Workshop, turn: Turn, scales: Scales, knobs: Knobs, ladder: list[int]
+) -> list[Gates]:
+    """Each control makes another direction of the error add up. One parameter needs but one."""
+    belief = turn.belief
+    controls = [(), *controls_for(workshop.problem).every(belief.sampled(_MOST_CENTRES), knobs)]
+    if belief.model.size > 1 or len(controls) == 1:
+        return controls
+    centre = belief.points[[belief.weights.argmax()]]
+    neighbour, _ = scales.nudged(centre, 0, _NEIGHBOURS / ladder[-1])
+    pair = Belief(belief.model, np.vstack([centre, neighbour]), np.full(2, 0.5))
+    question = Question(pair, np.arange(2), pair.weights, np.array([[-1.0, 1.0]]))
+    offers = [Offer(knobs, ladder, control) for control in controls]
+    by_control = screened(question, offers, workshop.apparatus, 1).by_one_shot
+    merits = by_control.reshape(len(controls), -1).max(axis=1)
+    # A control may have errors that nobody declared, so it has to be clearly better than none.
+    merits[0] *= _RATIO
+    return [controls[int(merits.argmax())]]
+
+
+def _neighbourhood(scales: Scales, centre: Array, directions: Array, distance: float) -> Belief:
+    """The centre and a neighbour in each direction, with the offsets as what is to be estimated."""
+    model = scales.belief.model
+    offsets = np.vstack([np.zeros(model.size), distance * directions])
+    points = scales.moved(np.tile(centre, (len(offsets), 1)), offsets)
+    if not model.prior.contains(points[:, : model.size]).all():
+        opposite = scales.moved(np.tile(centre, (len(offsets), 1)), -offsets)
+        points = np.clip(opposite, *model.joint.bounds())
+    weights = np.full(len(points), 1 / len(points))
+    return Belief(model, points, weights).scored_by(MSE().lift(offsets, weights))
+
+
+def candidates_for(
+    workshop: Workshop, turn: Turn, scales: Scales, rng: np.random.Generator
+) -> Iterator[Candidate]:
+    belief, policy, size = turn.belief, workshop.policy, turn.belief.model.size
+    choices = choices_for(workshop, turn, scales)
+    shortest = min(choice.exposure for choice in choices)
+    # With several parameters, a tester that cannot see them all needs company.
+    wanted = policy.batch_solves * size // len(choices)
+    count = int(np.clip(wanted, _FEWEST_CENTRES if size == 1 else 2, _MOST_CENTRES))
+    for choice in choices:
+        centres = belief.points[stratified(belief.weights, count, rng)]
+        distance = _NEIGHBOURS * shortest / choice.exposure
+        neighbourhoods = [_neighbourhood(scales, centres[0], np.eye(size), distance)]
+        for centre in centres[1:]:
+            direction = rng.standard_normal((1, size))
+            direction /= np.linalg.norm(direction)
+            neighbourhoods.append(_neighbourhood(scales, centre, direction, distance))
+        for proposal in policy.proposals(turn, choice, neighbourhoods, rng):
+            yield Candidate(choice, proposal)

@@ -1,0 +1,103 @@
+"""The risk that the model is wrong and a batch does not show it.
+
+Each *rival* is a usual fault, at a size that would make the error bar wrong. A candidate counts
+against it as far as the belief predicts its outcomes more sharply than the rival departs from them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.storable import storable
+from metroloop.controller.design.batches.candidates import Candidate
+from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
+from metroloop.controller.design.batches.tables import misread_each
+from metroloop.controller.inference.chances import blank_chances
+
+#: One rival has this much more decay exponent at the best exposure: half the stated T2.
+_MORE_DECAY = 1.0
+#: Two have this much more readout error, in one direction each.
+_MISREADING = 0.17
+#: One loses this share of the contrast at all exposures, as small errors of preparation do.
+_SLIGHT_LOSS = 0.02
+#: What each rival is expected to cost if it goes unnoticed, in units of the final cost.
+_FADING_STAKE, _READOUT_STAKE, _SLIGHT_STAKE = 1.5, 0.2, 0.4
+#: A slight loss matters once it would shift the estimate by this share of its error bar. No share
+#: of the shots could show every loss that does, so it gets about ln(x) / x of them, for this x.
+_WORRYING_BIAS, _SLIGHT_REACH = 0.5, 120.0
+#: A rival can be told only if it departs by this many standard deviations of the prediction.
+_SIGMAS = 4.0
+
+
+@storable
+class Tested(NamedTuple):
+    """For each rival, Σ n B over the rounds so far."""
+
+    exponents: Array
+
+
+class Effect(NamedTuple):
+    """Of a rival on some shots: the shift of their estimate in error bars, and the chance that
+    they do not show the rival by themselves, as two quadratures would."""
+
+    bias: float
+    unnoticed: float
+
+
+def lost_contrast(candidates: Sequence[Candidate], chances: Array) -> Array:
+    """The change of (candidates, outcomes, points) chances if all contrast were lost."""
+    blank = np.zeros(chances.shape[:2])
+    for row, candidate in zip(blank, candidates, strict=True):
+        own = blank_chances(candidate.proposal.tester)
+        row[: len(own)] = own
+    change: Array = blank[..., None] - chances
+    return change
+
+
+class ModelTests:
+    """`rivals` has the (candidates, outcomes, truths) chances under each, and `distances` is
+    (candidates, rivals). The last rival loses contrast at all exposures alike."""
+
+    def __init__(
+        self, candidates: Sequence[Candidate], chances: Array, change: Array, best_exposure: float
+    ) -> None:
+        exposures = np.array([candidate.choice.exposure for candidate in candidates])
+        faded = -np.expm1(-_MORE_DECAY * exposures / best_exposure)
+        self.rivals = [
+            chances + faded[:, None, None] * change,
+            misread_each(chances, candidates, _MISREADING, 0.0),
+            misread_each(chances, candidates, 0.0, _MISREADING),
+            chances + _SLIGHT_LOSS * change,
+        ]
+        mean_root = np.sqrt(chances.mean(axis=2, keepdims=True))
+        scatter = np.square(angles_between(np.sqrt(chances), mean_root)).mean(axis=1)
+        # Over the rounds to come, the prediction gets sharp enough even for a slight loss.
+        told = [*self.rivals[:-1], chances + _MISREADING * change]
+        rival_roots = np.sqrt(np.stack([rival.mean(axis=2) for rival in told], axis=2).clip(0))
+        angles = angles_between(mean_root, rival_roots)
+        power = np.maximum(1 - _SIGMAS**2 * scatter[:, None] / (angles**2 + 1e-300), 0)
+        self.distances = distances_of(angles) * power
+
+    def risks(
+        self, cost: float, tested: Tested | None, effects: Sequence[Effect], most_shots: Array
+    ) -> Risks:
+        """For a round that ends with about this cost. `effects` are those of each rival on the
+        shots that narrow θ, and `most_shots` what the round could pay for of each candidate."""
+        stakes = np.array([_FADING_STAKE, _READOUT_STAKE, _READOUT_STAKE, _SLIGHT_STAKE])
+        stakes *= [effect.unnoticed for effect in effects]
+        if tested:
+            stakes[:-1] *= np.exp(-tested.exponents[:-1])
+        distances = self.distances.copy()
+        reach = float(np.max(distances[:, -1] * most_shots))
+        if reach and effects[-1].bias > _WORRYING_BIAS:
+            distances[:, -1] *= _SLIGHT_REACH / reach
+        else:
+            stakes[-1] = 0
+        can_be_told = distances.any(axis=0)
+        return Risks(cost * stakes[can_be_told], distances[:, can_be_told])
+
+    def after(self, tested: Tested | None, chosen: Array, shots: Array) -> Tested:
+        added = shots @ self.distances[chosen]
+        return Tested(tested.exponents + added if tested else added)

@@ -1,0 +1,101 @@
+"""All that one decision knows of its candidates: what each would do to every part of the cost."""
+
+from functools import cached_property
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.controller.design.batches.aliases import Aliases
+from metroloop.controller.design.batches.allocation import Allocation
+from metroloop.controller.design.batches.allowances import Allowance
+from metroloop.controller.design.batches.candidates import Candidate, candidates_for
+from metroloop.controller.design.batches.local import LocalCost, amplitude_slopes
+from metroloop.controller.design.batches.model_tests import Effect, ModelTests, lost_contrast
+from metroloop.controller.design.batches.risks import Risks
+from metroloop.controller.design.batches.scales import Scales, stratified
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.purposes.base import Workshop
+
+#: The truths over which the local cost is averaged.
+_TRUTHS = 48
+#: Slopes are taken over this share of a width at the shortest exposure. The step is shorter by the
+#: ratio of the exposures, so that it lies well within the finest fringe, but no shorter than this.
+_STEP, _LEAST_STEP = 1e-4, 1e-9
+#: Candidates of one setting whose chances agree to so many digits at every truth are the same.
+_DIGITS = 3
+
+
+class Survey:
+    def __init__(self, workshop: Workshop, turn: Turn) -> None:
+        self._rng = rng = np.random.default_rng(turn.seed)
+        belief = turn.belief
+        self._scales = scales = Scales(belief)
+        proposed = list(candidates_for(workshop, turn, scales, rng))
+        exposures = [candidate.choice.exposure for candidate in proposed]
+        self._step = max(_STEP * min(exposures) / max(exposures), _LEAST_STEP)
+        truths = belief.points[stratified(belief.weights, _TRUTHS, rng)]
+        chances, slopes = amplitude_slopes(scales, proposed, truths, truths.shape[1], self._step)
+        distinct = _distinct(proposed, chances, slopes)
+        self.candidates = [proposed[place] for place in distinct]
+        self._chances, self._slopes = chances[distinct], slopes[:, distinct]
+        self.local = LocalCost.of(scales, self.candidates, truths, self._chances, self._slopes)
+
+    @cached_property
+    def present_cost(self) -> float:
+        """The local cost with no further shot."""
+        return float(self.local.value_of(np.zeros(self.local.fisher.shape[1:])))
+
+    def narrowest(self, allowance: Allowance) -> Allocation:
+        """The best for the local cost alone, as if the fringe were known and the model sure."""
+        return Allocation.best(self.local, Risks.none(len(self.candidates)), allowance)
+
+    def aliases(self, final_cost: float) -> Aliases:
+        return Aliases.of(self._scales, self.candidates, final_cost, self._step, self._rng)
+
+    def model_tests(self, narrowest: Allocation) -> ModelTests:
+        exposures = np.array([self.candidates[place].choice.exposure for place in narrowest.chosen])
+        best = float(np.exp(narrowest.allowance.shares(narrowest.shots) @ np.log(exposures)))
+        change = lost_contrast(self.candidates, self._chances)
+        return ModelTests(self.candidates, self._chances, change, best)
+
+    def effect_of(self, rival: Array, allocation: Allocation) -> Effect:
+        """A shift of the unknowns takes up part of a rival's change of 2√p. The rest shows."""
+        chosen, shots, local = allocation.chosen, allocation.shots, allocation.local
+        unknowns = len(self._slopes)
+        change = 2 * (np.sqrt(rival[chosen].clip(0)) - np.sqrt(self._chances[chosen]))
+        pulls = np.einsum("e,aeij,eij->ja", shots, self._slopes[:, chosen], change)
+        precision = (local.precision + local.information(shots))[:, :unknowns, :unknowns]
+        shifts = np.linalg.solve(precision, pulls[..., None])[..., 0]
+        bias = np.sqrt(np.sum(local.weights[:, :unknowns] * shifts**2) / allocation.cost)
+        left_over = np.einsum("e,eij->j", shots, change**2) - np.sum(pulls * shifts, axis=1)
+        # A Bhattacharyya distance is an eighth of the squared distance in 2√p.
+        return Effect(float(bias), float(np.mean(np.exp(-np.maximum(left_over, 0) / 8))))
+
+    def unevenness(self, allocation: Allocation) -> float:
+        """The share of its information that the allocation loses by not knowing the truth: how far
+        each candidate's is, in the mean, below that at the truth which suits it best."""
+        size = self._scales.belief.model.size
+        weights = self.local.weights[:, :size]
+        costs_something = weights.any(axis=0)
+        fisher = allocation.local.fisher.diagonal(axis1=2, axis2=3)[..., :size]
+        telling = (fisher[..., costs_something] / weights[:, costs_something]).sum(axis=2)
+        best = allocation.shots.dot(telling.max(axis=1))
+        return float(1 - allocation.shots.dot(telling.mean(axis=1)) / (best + 1e-300))
+
+    def resolution(self, allocation: Allocation) -> float:
+        """Into how many parts, squared, the allocation's shots cut a radian of their fringe, or the
+        belief if that is narrower: twice the χ² by which the truths' chances scatter."""
+        chances = self._chances[allocation.chosen]
+        scatter = np.sum(chances.var(axis=2) / chances.mean(axis=2), axis=1)
+        return 2 * float(allocation.shots.dot(scatter))
+
+
+def _distinct(candidates: list[Candidate], chances: Array, slopes: Array) -> list[int]:
+    """Over a narrow belief, two testers with the same chances may still differ in their slopes."""
+    first: dict[object, int] = {}
+    along_theta = slopes.swapaxes(0, 1)[..., 0]
+    directions = along_theta / (np.abs(along_theta).max(axis=(1, 2), keepdims=True) + 1e-300)
+    for place, candidate in enumerate(candidates):
+        rounded = (np.round(each[place], _DIGITS) + 0.0 for each in (chances, directions))
+        first.setdefault((candidate.choice, *(each.tobytes() for each in rounded)), place)
+    return [*first.values()]

@@ -1,0 +1,24 @@
+"""Which designer a problem gets on a device."""
+
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.batches.designer import BatchDesigner
+from metroloop.controller.design.designer import Designer, FixedDesigner, GreedyDesigner
+from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.policies.selection import (
+    adaptive_policy,
+    batch_policy,
+    fixed_policy,
+)
+from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.problem import Problem
+
+
+def designer_for(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Designer:
+    if problem.run.designs_batches:
+        policy = batch_policy(problem, apparatus, diligence)
+        return BatchDesigner(Workshop(problem, apparatus, diligence, policy))
+    if problem.run.policy == "fixed":
+        policy = fixed_policy(problem, apparatus, diligence)
+        return FixedDesigner(Workshop(problem, apparatus, diligence, policy))
+    policy = adaptive_policy(problem, apparatus, diligence)
+    return GreedyDesigner(Workshop(problem, apparatus, diligence, policy))
