@@ -66,11 +66,11 @@ def _bloch(gate: np.ndarray) -> np.ndarray:
     return np.einsum("aij,bji->ab", PAULIS, gate @ PAULIS @ gate.conj().T).real / 2
 
 
-def ramsey(truth, seed, *, t2=T2, lines=(0.0,), slide=0.0, **readout):
-    """The truth is the middle of the lines, at the end of the run."""
+def ramsey(truth, seed, *, t2=T2, lines=(0.0,), slide=0.0, rounds=100, **readout):
+    """The truth is the middle of the lines, in the last of so many rounds."""
 
     def slot(job):
-        now, kept = truth[0] + slide * (job.round - 100) / 100, np.exp(-job.time / t2)
+        now, kept = truth[0] + slide * (job.round - rounds) / rounds, np.exp(-job.time / t2)
         return [turn((0, 0, 1), 2 * np.pi * (now + f) * job.time, [kept, kept, 1]) for f in lines]
 
     return Qubit(slot, seed, **readout)
@@ -94,11 +94,11 @@ def drive(
         problem.changed({"run.seed": seed}), capabilities=device.capabilities()
     )
     while not controller.finished:
-        job = controller.suggest()
-        outcomes = device.run(job)
-        controller.ingest(job, outcomes)
-        if watch:
-            watch(job, outcomes)
+        for job in controller.suggest_batch():
+            outcomes = device.run(job)
+            controller.ingest(job, outcomes)
+            if watch:
+                watch(job, outcomes)
     return controller.report()
 
 

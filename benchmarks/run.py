@@ -12,6 +12,8 @@ import tempfile
 import bias
 import cold_start
 import decisions
+import experiments
+import few_rounds
 import frequency
 import heisenberg
 import honesty
@@ -29,6 +31,11 @@ PARTS = {
     "sx": heisenberg.sx,
     "levelling": heisenberg.levelling,
     "frequency": frequency.errors,
+    "rounds": few_rounds.errors,
+    "angles": few_rounds.several_parameters,
+    "experiments": experiments.beside_qiskit_experiments,
+    "batch-faults": few_rounds.wrong_models,
+    "design": few_rounds.design_time,
     "faults": honesty.faults,
     "coverage": honesty.coverage,
     "bias": bias.large_rounds,

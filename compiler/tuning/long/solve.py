@@ -143,7 +143,7 @@ class _Contest:
 
 
 def _contests(model: Model, strategy: Strategy, resets: bool, report: Report) -> list[_Contest]:
-    """A comb too costly to search well is challenged by the longest that is not."""
+    """A comb too costly to search well is held against the longest that is not."""
     slots = strategy.slots(model.dimensions)
     whole = _Contest(model, strategy, slots, resets, report)
     if whole.is_easy or not resets:
