@@ -135,7 +135,7 @@ class Tuner:
             )
         return found
 
-    def _climbed(self, sketch: Sketch, target: float = -np.inf) -> Found:
+    def _tried(self, sketch: Sketch, target: float = -np.inf) -> Found:
         """Climb only while the circuit may reach `target`, and to the end if it may be optimal."""
         aim = self._limit * (1 - WORTH_A_GATE / 2)
         found = self.fit(sketch, replace(self._pace, target=min(target, aim * (1 - _NEARLY))))
@@ -145,10 +145,10 @@ class Tuner:
 
     def admitted(self, sketch: Sketch) -> Found:
         """A climb from this circuit, after which it loses any gates that are too many."""
-        found = self._climbed(sketch)
+        found = self._tried(sketch)
         while (excess := found.gates - self.most) > 2:
             dropped = self._rng.permutation(places_of(found.sketch, LINK))[: int(excess) // 2]
-            found = self._climbed(without(found.sketch, *dropped))
+            found = self._tried(without(found.sketch, *dropped))
         while found.gates > self.most:
             found = self._thinned(found)
         return found
@@ -173,21 +173,21 @@ class Tuner:
         places = self._rng.permutation(places_of(found.sketch, LINK))[:_REMOVALS]
         options = [self._moves.shaken(without(found.sketch, place), 0.02) for place in places]
         brief = sorted((self.fit(sketch, _GLANCE) for sketch in options), key=self.merit)
-        best = self._climbed(brief[-1].sketch, target)
+        best = self._tried(brief[-1].sketch, target)
         if self._is_optimal(best) or len(brief) == 1:
             return best
-        return max(best, self._climbed(brief[-2].sketch, target), key=self.merit)
+        return max(best, self._tried(brief[-2].sketch, target), key=self.merit)
 
     def plain(self, tries: int) -> Found:
         """The best circuit with no two-qubit gate."""
         starts = [self._moves.random(self.slots.probe_qubits, 0, loose=False) for _ in range(tries)]
-        return max(map(self._climbed, starts), key=self.merit)
+        return max(map(self._tried, starts), key=self.merit)
 
     def start(self, qubits: int) -> Found:
         """A climb from a random circuit."""
         gates = round(qubits * (self.slots.layers + 2) * self._rng.uniform(*_DEPTH))
         if gates > 3 * self.most and self._rng.random() < 0.7:
-            return self._climbed(self._moves.random(qubits, int(self.most), loose=False))
+            return self._tried(self._moves.random(qubits, int(self.most), loose=False))
         sketch = self._moves.random(qubits, int(min(gates, 3 * self.most)), loose=True)
         return self.admitted(self._relaxed(sketch, self.best.gain))
 
@@ -210,7 +210,7 @@ class Tuner:
             for option in options:
                 if option.issubset(left) and misses < _MISSES and self.engine.spent < end:
                     sketch = less(found.sketch, map(left.index, option))
-                    rival = self._climbed(sketch, found.gain * (1 - self._toll * len(option)))
+                    rival = self._tried(sketch, found.gain * (1 - self._toll * len(option)))
                     misses += 1
                     if self.merit(rival) > self.merit(found):
                         found, left, misses = rival, [n for n in left if n not in option], 0
@@ -243,10 +243,10 @@ class Tuner:
             if found.gates + 2 * pairs > min(self.most, MOST_GATES):
                 break
             lacking = self._limit - found.gain
-            found = self._climbed(self._moves.padded(found.sketch, pairs), self._limit)
+            found = self._tried(self._moves.padded(found.sketch, pairs), self._limit)
             if self._limit - found.gain > lacking / 2:  # It is held in a local optimum.
                 fresh = self._moves.random(self.wiring.qubits, found.gates, loose=False)
-                found = max(found, self._climbed(fresh, self._limit), key=self.merit)
+                found = max(found, self._tried(fresh, self._limit), key=self.merit)
         for seed in seeds:
             if not self._is_optimal(self.best) or links(seed) < self.best.gates:
                 self.admitted(seed)
@@ -255,7 +255,7 @@ class Tuner:
         while self._is_optimal(found) and failures < found.gates and self.engine.spent < end:
             if stride > 1:
                 dropped = self._rng.permutation(places_of(found.sketch, LINK))[:stride]
-                rival = self._climbed(without(found.sketch, *dropped), self._limit)
+                rival = self._tried(without(found.sketch, *dropped), self._limit)
             else:
                 rival = self._thinned(found, self._limit)
             if self._is_optimal(rival):
@@ -306,7 +306,7 @@ class Tuner:
             if links(sketch) <= (found.gates if optimal else self.most):
                 slack = 0.0 if optimal else heat * self._rng.exponential()
                 toll = 0.0 if optimal else self._toll * (links(sketch) - found.gates)
-                rival = self._climbed(sketch, found.gain * (1 + toll - slack))
+                rival = self._tried(sketch, found.gain * (1 + toll - slack))
                 failures *= self.merit(rival) <= self.merit(best) * (1 + WORTH_A_GATE / 2)
                 found = rival if self.merit(rival) > self.merit(found) * (1 - slack) else found
                 best = max(best, found, key=self.merit)
