@@ -15,6 +15,8 @@ import decisions
 import frequency
 import heisenberg
 import honesty
+import kernels
+import mechanisms
 import offline
 import python_cost
 import quality
@@ -37,6 +39,8 @@ PARTS = {
     "online": decisions.decisions,
     "quality": quality.quality,
     "cost": python_cost.python_cost,
+    "mechanisms": mechanisms.mechanisms,
+    "kernels": kernels.kernels,
     "scans": scans.scans,
     "circuits": tuning.circuits,
     "tuned": tuning.rounds,
