@@ -8,7 +8,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from harness import cli, free_address, generator, start, starter
+from pooling import (
+    WARNED,
+    assert_fits,
+    assert_near,
+    assert_rate_at_least,
+    assert_rate_at_most,
+    assert_standard,
+)
 from scipy.optimize import least_squares
+from scipy.stats import binom, norm, poisson
 
 import metroloop as ml
 
@@ -41,9 +50,25 @@ def fringe(x, micros):
     return x[3] + (1 - x[3] - x[4]) * one
 
 
-def transmon(seed, rows=40, shots=1000, jitter=0.0):
-    rng, micros = generator(seed), np.linspace(0, 15.6, rows)
-    ones = rng.binomial(shots, fringe(TRUTH, micros) + rng.normal(0, jitter, rows))
+def typical(seed, rows):
+    """Evenly spaced quantiles in a random order, for noise with no outlier and no excess scatter.
+
+    Independent noise has each of those in one scan of a hundred, and the analysis rightly says so.
+    """
+    return generator(seed).permutation((np.arange(rows) + 0.5) / rows)
+
+
+def typical_counts(seed, shots, chances):
+    return binom.ppf(typical(seed, len(chances)), shots, chances).astype(int)
+
+
+def transmon(seed, rows=40, shots=1000, jitter=0.0, quantiles=None):
+    """Each row scatters by its shot noise and by `jitter`, to `quantiles` or to typical ones."""
+    micros = np.linspace(0, 15.6, rows)
+    chances = fringe(TRUTH, micros)
+    spreads = np.sqrt(chances * (1 - chances) / shots + jitter**2)
+    shares = norm.ppf(typical(seed, rows) if quantiles is None else quantiles, chances, spreads)
+    ones = np.round(shots * np.clip(shares, 0, 1)).astype(int)
     return pd.DataFrame({"delay_us": micros, "ones": ones, "shots": shots})
 
 
@@ -109,7 +134,7 @@ def test_sound_data_in_any_order_give_the_same_digits_and_no_warning(problem):
     assert result == ml.analyse(problem, table.sample(frac=1, random_state=0))
     assert result.estimate[0] == pytest.approx(estimate, abs=0.2 * error)
     assert result.uncertainty[0] == pytest.approx(error, rel=0.1)
-    assert not result.warnings
+    assert_fits(result)
     assert (result.rounds, result.shots, result.finished) == (40, 40_000, True)
     assert result.nuisance["t2"]["estimate"][0] == pytest.approx(12e-6, rel=0.15)
 
@@ -141,16 +166,17 @@ def ramsey(time, phase=np.pi / 2):
     ],
 )
 def test_the_textbook_scan_of_each_starter(name, column, values, chance, options):
-    problem, ones = starter(name), generator(3).binomial(400, chance(values))
+    problem, ones = starter(name), typical_counts(3, 400, chance(values))
     result = ml.analyse(problem, {column: values, "shots": 400, "ones": ones}, **options)
     (truth,), (error,) = problem.device.truth, result.uncertainty
-    assert abs(result.estimate[0] - truth) < 3 * error < 0.15 * truth
-    assert not result.warnings
+    assert error < 0.05 * truth
+    assert_near(result, truth)
+    assert_fits(result)
 
 
 def test_photons_are_fitted_and_drawn_as_photons():
     times = np.linspace(0, 40e-6, 30)
-    photons = generator(4).poisson(30_000 * (0.03 - 0.01 * ramsey(times)))
+    photons = poisson.ppf(typical(4, 30), 30_000 * (0.03 - 0.01 * ramsey(times))).astype(int)
     table = {"time": times, "shots": 30_000, "photons": photons, "measure": "rz(pi/2) sx"}
     with pytest.raises(ml.InputError, match="set `photons`"):
         ml.analyse(starter("ramsey"), table, out="run")
@@ -158,27 +184,28 @@ def test_photons_are_fitted_and_drawn_as_photons():
     slopes = 2 * np.pi * times * (ramsey(times, np.pi) - 0.5) * 0.01
     bound = np.sum(30_000 * slopes**2 / (0.03 - 0.01 * ramsey(times))) ** -0.5
     assert result.uncertainty[0] == pytest.approx(bound, rel=0.1)
-    assert abs(result.estimate[0] - 73.2e3) < 3 * bound
-    assert not result.warnings
+    assert_near(result, 73.2e3)
+    assert_fits(result)
     top = ml.figures("run")["data"].axes[0]
     assert np.allclose(top.lines[0].get_ydata(), photons / 30_000)
 
 
 def test_a_row_for_each_shot_is_the_same_as_their_sums():
-    times = np.repeat(np.linspace(20e-6, 200e-6, 10), 60)
-    ones = generator(5).binomial(1, decay(times))
-    singly = pd.DataFrame({"time": times, "shots": 1, "ones": ones})
+    times = np.linspace(20e-6, 200e-6, 10)
+    sums = typical_counts(5, 60, decay(times))
+    ones = np.concatenate([generator(5).permutation(60) < count for count in sums]).astype(int)
+    singly = pd.DataFrame({"time": np.repeat(times, 60), "shots": 1, "ones": ones})
     problem = starter("t1", run__particles=500)
     each, summed = (ml.analyse(problem, t) for t in (singly, singly.groupby("time").sum()))
     assert each.estimate == pytest.approx(summed.estimate, rel=1e-3)
-    assert not each.warnings
+    assert_fits(each)
     assert each.uncertainty == pytest.approx(summed.uncertainty, rel=1e-2)
 
 
 def test_the_report_says_what_an_adaptive_run_would_need():
     """Each shot at the best wait, 1.59 T1, tells 0.648 / T1² (the maximum of x² / (eˣ - 1))."""
     times = np.linspace(0, 800e-6, 41)
-    ones = generator(6).binomial(200, decay(times))
+    ones = typical_counts(6, 200, decay(times))
     result = ml.analyse(starter("t1"), {"time": times, "shots": 200, "ones": ones}, out="run")
     needed = re.search(r"would need about (\d+) shots", ml.report("run").read_text())
     least = (result.estimate[0] / result.uncertainty[0]) ** 2 / 0.648
@@ -190,7 +217,7 @@ def test_a_scan_goes_on_adaptively_on_a_simulator_like_the_qubit(problem):
     after = ml.resume("run", rounds=80)
     assert (after.rounds, after.shots, after.truth) == (80, 8000, before.estimate)
     assert after.uncertainty[0] < 0.75 * before.uncertainty[0]
-    assert not after.warnings
+    assert_fits(after)
     assert list(ml.figures("run"))[:2] == ["data", "later_data"]
 
 
@@ -199,7 +226,7 @@ def test_a_simulator_does_not_play_true_values_that_the_scan_rules_out(problem, 
     before = ml.analyse(demo, transmon(7, shots=100), out="run")
     after = ml.resume("run", rounds=60)
     assert after.truth == before.estimate
-    assert not after.warnings
+    assert_fits(after)
     assert after.nuisance["t2"]["estimate"][0] < 20e-6
     assert "simulated" in caplog.text
     assert "rules out device.truth" in caplog.text
@@ -214,7 +241,7 @@ def test_a_scan_that_cannot_tell_the_sign_says_so(problem):
 def test_a_scan_that_is_upside_down_says_so(problem):
     table = transmon(2).rename(columns={"ones": "zeros"})
     assert "upside down" in ml.analyse(problem, table).warnings[0]
-    assert not ml.analyse(problem, table, measure="sxdg").warnings
+    assert_fits(ml.analyse(problem, table, measure="sxdg"))
 
 
 def test_a_scan_beyond_the_prior_says_so():
@@ -225,7 +252,7 @@ def test_a_scan_beyond_the_prior_says_so():
 
 def test_a_scan_goes_on_with_a_device_that_connects():
     times, address = np.linspace(0, 400e-6, 11), free_address()
-    ones = generator(8).binomial(20, decay(times))
+    ones = typical_counts(8, 20, decay(times))
     before = ml.analyse(starter("t1"), {"time": times, "shots": 20, "ones": ones}, out="run")
     with start("device", "t1.toml", "--connect", address) as device:
         after = ml.resume("run", rounds=40, listen=address, timeout=100)
@@ -268,15 +295,18 @@ def test_an_interrupted_analysis_leaves_its_folder_free():
 @pytest.mark.slow
 @pytest.mark.parametrize("jitter", [0, 0.03])
 def test_error_bars_hold_and_sound_rows_are_kept(problem, jitter):
-    results = [ml.analyse(problem, transmon(100 + n, jitter=jitter)) for n in range(200)]
-    assert 0.91 <= np.mean([r.region.contains(1e6 * TRUTH[:1]) for r in results]) <= 0.985
+    tables = [transmon(0, jitter=jitter, quantiles=row) for row in generator(100).random((200, 40))]
+    results, truth = [ml.analyse(problem, table) for table in tables], 1e6 * TRUTH[0]
+    assert_standard([(r.estimate[0] - truth) / r.uncertainty[0] for r in results])
+    assert_rate_at_least([r.region.contains([truth]) for r in results], 0.95)
     alarms = [any(not jitter or "scatter" not in w for w in r.warnings) for r in results]
-    assert np.mean(alarms) <= 0.07
+    assert_rate_at_most(alarms, WARNED)
 
 
 @pytest.mark.slow
 def test_a_long_scan_agrees_with_least_squares(problem):
     table = transmon(9, rows=10_000, shots=20)
+    table["ones"] = generator(9).binomial(20, fringe(TRUTH, table.delay_us))
     result, (estimate, error, _) = ml.analyse(problem, table), fitted(table)
     assert result.estimate[0] == pytest.approx(estimate, abs=0.4 * error)
     assert result.uncertainty[0] == pytest.approx(error, rel=0.15)

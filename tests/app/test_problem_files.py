@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from fuzzing import VALUES, damaged, quick
-from harness import cli, starter
+from harness import cli, seeded, starter
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -135,7 +135,7 @@ def test_a_problem_file_as_people_save_it(encoding, newline):
     text = "# André's 5 µs run\n" + ml.template("phase").replace("[prior]", "[ Prior ]")
     text = text.replace('kind = "cosine"', 'KIND = " Cosine"').replace("2*pi", "2 Pi")
     Path("saved.toml").write_bytes(text.replace("\n", newline).encode(encoding))
-    assert ml.load_problem("saved.toml") == starter("phase")
+    assert seeded(ml.load_problem("saved.toml")) == starter("phase")
 
 
 def test_an_unquoted_expression_gets_a_hint():

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import cli, drive, generator, start, starter, wait_until
+from harness import cli, drive, generator, seeded, start, starter, wait_until
+from pooling import ENOUGH, assert_standard, sigmas
 
 import metroloop as ml
 from metroloop.reporting.history import History
@@ -66,13 +67,17 @@ def residuals(figure):
     ],
 )
 def test_a_sound_runs_residuals_are_shot_noise(name, changes):
-    drive(starter(name, run__rounds=60, run__particles=1000, **changes), out="run")
-    figures = run_figures(History.of(ml.load_run("run"), quick=True))
-    predicted, scores = residuals(figures["data"]).T
-    assert next(iter(figures)) == "data"
-    assert len(scores) > 10
-    assert 0.55 < np.sqrt(np.mean(scores**2)) < 1.35
-    assert abs(np.corrcoef(predicted, scores)[0, 1]) < 3 / len(scores) ** 0.5
+    problem, points = starter(name, run__rounds=60, run__particles=1000, **changes), []
+    while len(points) < ENOUGH:
+        folder = f"run-{len(points)}"
+        drive(seeded(problem, len(points)), out=folder)
+        figures = run_figures(History.of(ml.load_run(folder), quick=True))
+        assert next(iter(figures)) == "data"
+        assert len(residuals(figures["data"])) > 10
+        points += residuals(figures["data"]).tolist()
+    predicted, scores = np.transpose(points)
+    assert_standard(scores)
+    assert abs(np.corrcoef(predicted, scores)[0, 1]) < sigmas() / len(scores) ** 0.5
 
 
 def test_lost_contrast_shows_in_the_residuals():

@@ -19,6 +19,9 @@ from metroloop.compiler.circuits.simulation import ideal_tester, noisy_tester
 from metroloop.compiler.circuits.target import Target
 
 SENSE = Gate("sense", (0,))
+#: Of a gate on one qubit and on two, in seconds. The likelihood puts all the relaxation of the
+#: slot's pulses in one place, which moves a probability by up to their duration over T1.
+DURATIONS = {1: 5e-8, 2: 4e-7}
 
 
 def on(backend, name="su2", **keys):
@@ -38,7 +41,7 @@ def generic(gates, qubits=3):
     backend = GenericBackendV2(qubits, gates, coupling_map=[[0, 1], [2, 1]], seed=1)
     for name in gates:
         for where in backend.target[name]:
-            noise = InstructionProperties(duration=2e-7 * len(where), error=0.01 * len(where))
+            noise = InstructionProperties(duration=DURATIONS[len(where)], error=0.01 * len(where))
             backend.target.update_instruction_properties(name, where, noise)
     return backend
 
@@ -104,7 +107,7 @@ def test_the_likelihood_is_that_of_the_circuit_as_submitted(gates):
     tester = noisy_tester(job.circuit, problem.slots, target.noise, None)
     predicted = tester.probabilities(problem.channel.choi(device.truth))
     assert predicted == pytest.approx(
-        target.noise.confusion(job.circuit.measured) @ exact, abs=1e-3
+        target.noise.confusion(job.circuit.measured) @ exact, abs=5e-4
     )
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from harness import drive, losses, starter
+from pooling import NEAR
 
 import metroloop as ml
 from metroloop.controller.rounds.loop import Loop
@@ -20,7 +21,9 @@ def test_a_plan_is_followed_with_no_solving_and_then_goes_live(monkeypatch):
     result = drive(problem, plan="plan", watch=lambda job, *_: jobs.append(job))
     assert solved == list(range(4, 41))
     assert jobs[0].circuit == compiled.circuit
-    assert losses(problem, result).max() < 0.1
+    true, claimed = losses(problem, result)
+    assert claimed < 0.1
+    assert true < NEAR**2 * claimed
 
 
 def test_a_plan_for_another_problem_or_too_large_is_refused():

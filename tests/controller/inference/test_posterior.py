@@ -4,7 +4,7 @@ from harness import at_random_truth, drive, generator, losses, seeded, starter
 from pooling import (
     FEW,
     NEAR,
-    assert_fits,
+    SOUND_MISFIT,
     assert_rate_at_least,
     least_mean_square,
     most_mean_square,
@@ -21,9 +21,9 @@ from metroloop.controller.inference.posterior import Posterior
 IDEAL = {"device__kind": "ideal", "run__particles": 2000}
 
 
-def posterior_of(problem):
-    drive(problem, out="run")
-    stored = ml.load_run("run", problem=problem)
+def posterior_of(problem, folder="run"):
+    drive(problem, out=folder)
+    stored = ml.load_run(folder, problem=problem)
     assert np.isfinite(stored.points).all()
     assert stored.weights.sum() == pytest.approx(1)
     return stored
@@ -114,13 +114,21 @@ def test_two_modes_stay_two_beside_a_parameter_that_the_data_cannot_see():
         run=ml.RunSettings(rounds=30, shots=50, particles=3000),
         device=ml.IdealDevice(truth=[1, 0.9]),
     )
-    stored = posterior_of(seeded(problem))
-    shares = [stored.weights[abs(stored.points[:, 0] - mode) < 0.2].sum() for mode in (-1, 1)]
-    assert sum(shares) > 0.98
-    assert min(shares) > 0.35
-    assert stored.result.uncertainty[1] == pytest.approx(12**-0.5, rel=0.1)
-    assert stored.points[:, 1].min() >= 0
-    assert stored.points[:, 1].max() <= 1
+    runs = [posterior_of(seeded(problem, seed), f"run-{seed}") for seed in range(FEW)]
+    shares = np.array(
+        [
+            [run.weights[abs(run.points[:, 0] - mode) < 0.2].sum() for mode in (-1, 1)]
+            for run in runs
+        ]
+    )
+    assert shares.sum(axis=1).min() > 0.98
+    assert_rate_at_least(shares.min(axis=1) > 0.35, 0.95)
+    # The particles leave each run's figure uncertain by 5%, and the median by 2%.
+    unseen_spread = np.median([run.result.uncertainty[1] for run in runs])
+    assert unseen_spread == pytest.approx(12**-0.5, rel=0.1)
+    unseen = np.concatenate([run.points[:, 1] for run in runs])
+    assert unseen.min() >= 0
+    assert unseen.max() <= 1
 
 
 @pytest.mark.parametrize("name", ["su2", "phase", "thermometry"])
@@ -171,7 +179,7 @@ def test_drift_tracks_a_moving_parameter(name):
     run = run_once(starter(name, **keys | IDEAL))
     assert max(run.result.uncertainty) < 0.03 * 150**0.5 / 2
     assert np.abs(run.z).max() < NEAR
-    assert_fits(run.result)
+    assert run.result.misfit < SOUND_MISFIT
 
 
 def test_a_run_stops_at_its_target_precision():

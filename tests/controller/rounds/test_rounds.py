@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from harness import drive, generator, losses, seeded, starter
+from harness import drive, generator, seeded, starter
 from pooling import assert_near
 
 import metroloop as ml
@@ -62,7 +62,8 @@ def test_the_fixed_policy_keeps_its_first_circuit_and_converges(readout):
     )
     result = drive(problem, watch=lambda job, *_: circuits.add(job.circuit))
     assert len(circuits) == 1
-    assert losses(problem, result).max() < 0.01
+    assert 1 - result.expected_score < 0.01
+    assert_near(result, problem.device.truth)
 
 
 def test_a_phase_round_uses_no_ancilla():

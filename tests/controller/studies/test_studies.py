@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from click.testing import CliRunner
 from harness import ROOT, cli, starter
 from pooling import sigmas
 
 import metroloop as ml
+from metroloop.cli.main import app
 
 GREEDY = [0.5, 0.625, 0.7043, 0.7684, 0.8124]
 
@@ -99,11 +101,11 @@ def test_a_dask_cluster_gets_the_users_model_and_survives_a_killed_worker():
     assert found == ml.study(problem, trajectories=150, workers=1)
 
 
-def test_noisy_su2_has_a_proven_hierarchy_and_noise_overturns_it():
+def test_noisy_su2_has_a_proven_hierarchy_and_noise_overturns_it(brief_tuning):
+    """No claim here is about the tuned circuits, whose whole search takes minutes."""
     starter("noisy-su2")
-    found = cli(
-        "compare", "noisy-su2.toml", "--set", "device.two_qubit_error=0.01", "--out", "c", "--json"
-    )
+    words = "compare noisy-su2.toml --set device.two_qubit_error=0.01 --out c --workers 1 --json"
+    found = json.loads(CliRunner().invoke(app, words.split(), catch_exceptions=False).stdout)
     fixed, greedy, parallel, sequential, general = found["rows"]
     assert fixed["score"] < greedy["score"] < parallel["score"]
     assert parallel["bound"] < sequential["score"]
