@@ -167,7 +167,7 @@ def test_two_fringes_come_with_the_wait_that_parts_them():
 
 def test_a_nuisance_is_drawn_or_given_and_never_read_by_the_controller():
     unknown = {"nuisance__t2": {"kind": "log_uniform", "low": 20e-6, "high": 500e-6}}
-    problem = starter("ramsey", run__rounds=50, channel__t2=50e-6, **RUN | unknown)
+    problem = starter("ramsey", channel__t2=50e-6, **QUICK | unknown | {"run__particles": 2000})
     result = drive(problem)
     (t2,), (spread,) = result.nuisance["t2"]["estimate"], result.nuisance["t2"]["uncertainty"]
     assert abs(t2 - 50e-6) < NEAR * spread
