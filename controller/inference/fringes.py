@@ -11,6 +11,8 @@ from metroloop.compiler.problem.belief import Belief
 _BINS, _VALLEY, _WEIGHT = 48, 0.01, 0.025
 #: With fewer effective points than this, gaps between them would pass for valleys.
 _ENOUGH = 400
+#: Nearer than this many widths of the heavier fringe, the other is a lump in its tail.
+_APART = 4.5
 #: Waits are tried in this many steps, between these multiples of the shortest and the longest.
 _STEPS, _SHORTEST, _LONGEST = 600, 1 / 32, 4.0
 #: Choi matrices closer than this look alike; the first peak within this share of the best is taken.
@@ -36,8 +38,11 @@ def two_fringes(belief: Belief) -> Fringes | None:
         fringe_of = _fringe_numbers(values, belief.weights)
         weights = np.bincount(fringe_of, belief.weights)
         heaviest = np.argsort(-weights)[:2]
-        if len(heaviest) == 2 and weights[heaviest[1]] > _WEIGHT:
-            points = np.array([_middle(belief, values, fringe_of == n) for n in heaviest])
+        if len(heaviest) < 2 or weights[heaviest[1]] <= _WEIGHT:
+            continue
+        first, second = (fringe_of == number for number in heaviest)
+        if _are_apart(values, belief.weights * first, belief.weights * second):
+            points = np.array([_middle(belief, values, inside) for inside in (first, second)])
             return Fringes(points, weights[heaviest].tolist(), _wait(belief, points))
     return None
 
@@ -51,6 +56,13 @@ def _fringe_numbers(values: Array, weights: Array) -> Array:
     masses = np.bincount(bins, weights)
     numbers: Array = np.cumsum(masses < _VALLEY * masses.max())[bins]
     return numbers
+
+
+def _are_apart(values: Array, first: Array, second: Array) -> bool:
+    """For two sets of weights, of which the first is the heavier."""
+    mean = np.average(values, weights=first)
+    variance = np.average((values - mean) ** 2, weights=first)
+    return bool((np.average(values, weights=second) - mean) ** 2 > _APART**2 * variance)
 
 
 def _middle(belief: Belief, values: Array, inside: Array) -> Array:

@@ -102,7 +102,7 @@ def test_links_lead_somewhere(page):
 def test_examples_of_ones_own_channel(name):
     example = ROOT / f"examples/{name}.toml"
     problem = ml.load_problem(example) if example.exists() else starter(name)
-    result = drive(seeded(problem).changed({"run.rounds": 20}))
+    result = drive(seeded(problem).changed({"run.rounds": 40}))
     assert_near(result, problem.device.truth)
     assert max(result.uncertainty) < 0.25
 

@@ -42,7 +42,7 @@ def test_one_shot_is_bayes_rule(dim):
     found = forms[1] @ coefficients
     assert found == pytest.approx(expected)
     expected = np.abs(expected) * weights
-    kernels.multiply_weights(found, np.abs(found), weights)
+    kernels.multiply_weights(found, np.abs(found), weights, 1e-150)
     assert found == pytest.approx(expected / expected.sum())
 
 

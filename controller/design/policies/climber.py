@@ -115,16 +115,20 @@ class ExactClimber(Climber):
     def __init__(self, objective: Objective, ansatz: Ansatz, confusion: Array) -> None:
         faded = (1 - _LOST_CONTRAST) * np.eye(ansatz.outcomes) + _LOST_CONTRAST / ansatz.outcomes
         super().__init__(objective, ansatz, faded @ confusion if confusion.size else faded)
+        self._real_confusion = confusion
 
     def search(self, last: Array | None, seed: list[int]) -> Climb:
         return self._to_the_top(super().search(last, seed).x)
 
     def follow(self, last: Array, restarts: Restarts, *, patient: bool) -> Climb:
         if is_at_edge(self._objective.belief):
-            return super().follow(last, restarts, patient=patient)
+            varying = Climber(self._objective, self._ansatz, self._real_confusion)
+            return varying.follow(last, restarts, patient=patient)
         followed = self._climb(last, Effort(self._steps, _PATIENT))
         rivals = self._restarted(min(restarts.climbs, 1), math.inf, restarts.seed)
         return self._to_the_top(max([followed, *rivals], key=lambda climb: climb.gain).x)
 
     def _to_the_top(self, point: Array) -> Climb:
-        return self._climb(point, Effort(self._steps, _EXACT))
+        """With its real gain, since idle outcomes would seem to make it safer from fading."""
+        top = self._climb(point, Effort(self._steps, _EXACT)).x
+        return self._objective.climb(self._ansatz, top, Effort(0, 0.0), self._real_confusion)

@@ -118,13 +118,15 @@ def test_a_hopeless_job_is_not_paid_for_again(monkeypatch, fate, submissions, wo
     cloud = Cloud(monkeypatch, [refusal(fate) if fate == 400 else fate] * 4)
     with pytest.raises(ml.MetroloopError, match=words):
         cloud.device.run(JOB)
-    assert len(cloud.submitted) == submissions and len(cloud.fates) == 4 - max(submissions, 1)
+    assert len(cloud.submitted) == submissions
+    assert len(cloud.fates) == 4 - max(submissions, 1)
 
 
 def test_the_rate_limit_is_waited_out_in_one_session_and_uses_up_no_retry(monkeypatch):
     cloud = Cloud(monkeypatch, [*[refusal(429)] * 8, FAILURE], device__retries=1)
     assert cloud.device.run(JOB) == {"0": 5}
-    assert sum(cloud.pauses) > 60 and (len(cloud.submitted), cloud.sessions) == (2, [600])
+    assert sum(cloud.pauses) > 60
+    assert (len(cloud.submitted), cloud.sessions) == (2, [600])
     cloud = Cloud(monkeypatch, [refusal(429)] * 99, device__timeout=100)
     with pytest.raises(ml.MetroloopError, match="rate limit held"):
         cloud.device.run(JOB)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import LOST_CONTRAST, starter
+from harness import LOST_CONTRAST, drive, starter
 from pooling import ENOUGH, FEW, assert_calibrated, assert_rate_at_least, assert_standard
 from qubits import Qubit, ramsey, runs_on
 
@@ -25,6 +25,13 @@ def test_no_large_ramsey_round_reads_the_population():
 
     runs_on(ramsey(t2=T2, rounds=8, shots=1000), 3, watch=watch, t2=T2, t1=50e-6)
     assert np.abs(leaks).max() < 1e-3  # A tilt of 0.055 rad would give 0.02.
+
+
+def test_a_large_round_takes_no_more_qubits_than_its_gain_needs():
+    widths = []
+    problem = starter("su2", run__rounds=10, run__shots=5000, run__particles=2000)
+    drive(problem, watch=lambda job, *_: widths.append(len(job.circuit.qubits)))
+    assert max(widths[2:]) == 2
 
 
 def test_mirror_images_cancel_an_uneven_readout():

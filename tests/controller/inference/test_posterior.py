@@ -4,7 +4,7 @@ from harness import at_random_truth, drive, generator, losses, seeded, starter
 from pooling import (
     FEW,
     NEAR,
-    SOUND_MISFIT,
+    assert_fits,
     assert_rate_at_least,
     least_mean_square,
     most_mean_square,
@@ -182,7 +182,7 @@ def test_drift_tracks_a_moving_parameter(name):
     run = run_once(starter(name, **keys | IDEAL))
     assert max(run.result.uncertainty) < 0.03 * 150**0.5 / 2
     assert np.abs(run.z).max() < NEAR
-    assert run.result.misfit < SOUND_MISFIT
+    assert_fits(run.result)
 
 
 def test_a_run_stops_at_its_target_precision():

@@ -6,11 +6,13 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 from harness import DATA, drive
 from pooling import assert_near
 
 import metroloop as ml
+from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.record import journal
 
 
@@ -29,12 +31,23 @@ def later_release(request, monkeypatch):
             monkeypatch.setattr(section, "_keys", section._keys | {"novelty": key})
 
 
+def by_bayes_rule(stored):
+    """The posterior on many draws from the prior, with no renewal."""
+    model = stored.problem.model
+    prior = Belief(model, *model.prior.particles(50_000, np.random.default_rng(0)))
+    observations = [record._observation for record in stored.records() if record.job.round]
+    weights = np.exp(sum(observation.log_likelihood(prior) for observation in observations))
+    return prior.reweighted(weights / weights.sum())
+
+
 def test_a_run_opens_and_resumes(later_release):
     stored, then = ml.load_run("old/run"), json.loads(Path("old/result.json").read_text())
     assert [record.job.round for record in stored.records()] == [0, 0, *range(1, 13)]
-    # Its checkpoint is older than the release, which itself gets these digits from the journal.
-    replayed = [0.5297395459694824, -0.4080627365971799, 0.7092900766442617]
-    assert stored.result.estimate == pytest.approx(replayed, abs=1e-9)
+    exact = by_bayes_rule(stored)
+    # Its 300 particles are renewed from 150 effective ones, so the estimate has a sampling error of
+    # about a tenth of its error bar.
+    offsets = np.subtract(stored.result.estimate, exact.estimate) / stored.result.uncertainty
+    assert np.abs(offsets).max() < 0.5
     assert stored.result.region.contains(then["estimate"])
     assert stored.result.shots == then["shots"]
     assert ml.resume("old/run", rounds=15).rounds == 15

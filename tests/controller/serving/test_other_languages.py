@@ -45,13 +45,13 @@ def test_a_name_may_stand_for_an_ipv6_address(listen, connect, monkeypatch):
 
 def test_a_device_that_resends_sooner_than_the_controller_replies_gets_through(monkeypatch):
     """It also sends again whenever a stale reply wakes it, as a plain reading of the rule does."""
-    decide = Recorder.job
+    decide = Recorder.jobs
 
     def slowly(recorder):
-        time.sleep(0.25 * (recorder.ledger.pending is None))
+        time.sleep(0.25 * (not recorder.ledger.pending))
         return decide(recorder)
 
-    monkeypatch.setattr(Recorder, "job", slowly)
+    monkeypatch.setattr(Recorder, "jobs", slowly)
     with (
         served(starter("phase", run__rounds=4)) as (running, _, address),
         zmq.Context() as context,
