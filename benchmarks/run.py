@@ -17,6 +17,8 @@ import few_rounds
 import frequency
 import heisenberg
 import honesty
+import kernels
+import mechanisms
 import offline
 import python_cost
 import quality
@@ -44,6 +46,8 @@ PARTS = {
     "online": decisions.decisions,
     "quality": quality.quality,
     "cost": python_cost.python_cost,
+    "mechanisms": mechanisms.mechanisms,
+    "kernels": kernels.kernels,
     "scans": scans.scans,
     "circuits": tuning.circuits,
     "tuned": tuning.rounds,

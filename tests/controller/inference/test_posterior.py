@@ -24,9 +24,9 @@ from metroloop.controller.inference.renewal.start import first_particles
 IDEAL = {"device__kind": "ideal", "run__particles": 2000}
 
 
-def posterior_of(problem):
-    drive(problem, out="run")
-    stored = ml.load_run("run", problem=problem)
+def posterior_of(problem, folder="run"):
+    drive(problem, out=folder)
+    stored = ml.load_run(folder, problem=problem)
     assert np.isfinite(stored.points).all()
     assert stored.weights.sum() == pytest.approx(1)
     return stored
@@ -117,13 +117,21 @@ def test_two_modes_stay_two_beside_a_parameter_that_the_data_cannot_see():
         run=ml.RunSettings(rounds=30, shots=50, particles=3000),
         device=ml.IdealDevice(truth=[1, 0.9]),
     )
-    stored = posterior_of(seeded(problem))
-    shares = [stored.weights[abs(stored.points[:, 0] - mode) < 0.2].sum() for mode in (-1, 1)]
-    assert sum(shares) > 0.98
-    assert min(shares) > 0.35
-    assert stored.result.uncertainty[1] == pytest.approx(12**-0.5, rel=0.1)
-    assert stored.points[:, 1].min() >= 0
-    assert stored.points[:, 1].max() <= 1
+    runs = [posterior_of(seeded(problem, seed), f"run-{seed}") for seed in range(FEW)]
+    shares = np.array(
+        [
+            [run.weights[abs(run.points[:, 0] - mode) < 0.2].sum() for mode in (-1, 1)]
+            for run in runs
+        ]
+    )
+    assert shares.sum(axis=1).min() > 0.98
+    assert_rate_at_least(shares.min(axis=1) > 0.35, 0.95)
+    # The particles leave each run's figure uncertain by 5%, and the median by 2%.
+    unseen_spread = np.median([run.result.uncertainty[1] for run in runs])
+    assert unseen_spread == pytest.approx(12**-0.5, rel=0.1)
+    unseen = np.concatenate([run.points[:, 1] for run in runs])
+    assert unseen.min() >= 0
+    assert unseen.max() <= 1
 
 
 @pytest.mark.parametrize("name", ["su2", "phase", "thermometry"])
