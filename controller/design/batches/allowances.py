@@ -13,8 +13,9 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 
-#: An early round takes no more than this share of what is left.
-_MOST_EARLY = 0.5
+#: An early round takes no more than this share of what is left, and within that no fewer than so
+#: many shots: a round of none would be cheapest of all.
+_MOST_EARLY, _FEWEST_EARLY = 0.5, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,8 @@ class JustEnough(Allowance):
     target: float
 
     def scaled(self, shots: Array) -> Array:
-        scaled: Array = shots * min(1, _MOST_EARLY / shots.dot(self.prices))
+        factor = min(max(1, _FEWEST_EARLY / shots.sum()), _MOST_EARLY / shots.dot(self.prices))
+        scaled: Array = shots * factor
         return scaled
 
     def thresholds(self, shots: Array, cost: float, gains: Array) -> Array:

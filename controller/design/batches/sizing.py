@@ -22,6 +22,10 @@ from metroloop.controller.inference.regions import precision
 _WORTH_A_ROUND = 0.06
 #: With rounds to spare, each early one divides the cost by about this.
 _NARROWING_A_ROUND = 100.0
+#: An early round aims to divide the cost by at least this. `JustEnough` has no optimum below 4.
+_LEAST_NARROWING = 5.0
+#: A target has to be so many times the cost that the whole budget reaches, or it takes most of that.
+_WITHIN_REACH = 2.0
 #: The share of a ladder's price that climbing it in more rounds can save.
 _LADDER_SAVING = 0.3
 #: A round that can reach `run.precision` aims at this share of its square, so as not to miss it.
@@ -90,27 +94,28 @@ class AutomaticSize(Sizing):
         prices = np.maximum(self._prices, 1 / min(most_shots, workshop.problem.run.most_shots))
         narrowest, last = self._spending_all(AllThatIsLeft(prices))
         circuits = self._circuits_for(1 / prices.min())
-        target = None
+        target = 0.0
         if self._rounds_left > 1:
             # With room for every circuit, pruning changes too little to matter for the plan.
             planned = last.pruned(circuits) if len(last.shots) > 4 * circuits else last
             target = self._early_target(narrowest, planned)
-        target = self._precision_target(last.cost, target)
-        if target is None:
+        target = max(target, self._precision_target())
+        target = min(target, self._survey.present_cost / _LEAST_NARROWING)
+        if target < _WITHIN_REACH * last.cost:
             return last.pruned(circuits)
         risks = self._aliases.risks(target)
         early = Allocation.best(self._survey.local, risks, JustEnough(prices, target))
         return early.pruned(circuits)
 
-    def _early_target(self, narrowest: Allocation, last: Allocation) -> float | None:
-        """The cost for this round to reach, or None if it had better be the last."""
+    def _early_target(self, narrowest: Allocation, last: Allocation) -> float:
+        """The cost for this round to reach, or 0 if it had better be the last."""
         survey, budget = self._survey, self._workshop.budget
         latency = budget.latency_share(self._turn.spent)
         testing, _ = self._test_risks.among(last.chosen).value_and_gains(last.shots)
         final_cost = last.cost - testing
         for_the_ladder = max(1 - narrowest.cost / final_cost - self._testing_share(last), 0)
         if survey.unevenness(narrowest) + for_the_ladder < _WORTH_A_ROUND + 2 * latency:
-            return None
+            return 0.0
         # The last round needs to know where on its fringe the truth lies. What it loses for a rest
         # of doubt, and what earlier rounds pay to remove that, balance at the geometric mean of
         # the final cost and that of a radian.
@@ -120,18 +125,15 @@ class AutomaticSize(Sizing):
         rounds = min(self._rounds_left - 1, math.ceil(math.log(to_go, _NARROWING_A_ROUND)))
         if latency:
             rounds = min(rounds, 1 + int(_LADDER_SAVING * for_the_ladder / latency))
-        return survey.present_cost / to_go ** (1 / rounds) if rounds else None
+        return survey.present_cost / to_go ** (1 / rounds) if rounds else 0.0
 
     def _testing_share(self, last: Allocation) -> float:
         """Of the round's price, what is spent for the sake of the model's tests."""
         _, for_tests = self._test_risks.among(last.chosen).value_and_gains(last.shots)
         return float(last.shots.dot(for_tests) / last.shots.dot(last.gains))
 
-    def _precision_target(self, final_cost: float, target: float | None) -> float | None:
-        """No round spends more than it takes to reach `run.precision`."""
-        wanted = self._workshop.problem.run.precision
-        if not wanted:
-            return target
+    def _precision_target(self) -> float:
+        """The cost at which `run.precision` is reached. No round spends more than that takes."""
+        wanted = self._workshop.problem.run.precision or 0.0
         narrowing = (wanted / precision(self._turn.belief)) ** 2
-        enough = _PRECISION_MARGIN * min(narrowing, 1) * self._survey.present_cost
-        return max(enough, target or 0) if enough > 2 * final_cost else target
+        return _PRECISION_MARGIN * min(narrowing, 1) * self._survey.present_cost

@@ -118,7 +118,7 @@ class ExactClimber(Climber):
         self._real_confusion = confusion
 
     def search(self, last: Array | None, seed: list[int]) -> Climb:
-        return self._to_the_top(super().search(last, seed).x)
+        return self._to_the_top(super().search(last, seed).x, self._steps)
 
     def follow(self, last: Array, restarts: Restarts, *, patient: bool) -> Climb:
         if is_at_edge(self._objective.belief):
@@ -126,12 +126,14 @@ class ExactClimber(Climber):
             return varying.follow(last, restarts, patient=patient)
         followed = self._climb(last, Effort(self._steps, _PATIENT))
         rivals = self._restarted(min(restarts.climbs, 1), math.inf, restarts.seed)
-        return self._to_the_top(max([followed, *rivals], key=lambda climb: climb.gain).x)
+        return self._to_the_top(
+            max([followed, *rivals], key=lambda climb: climb.gain).x, self._steps
+        )
 
     def from_random(self, rng: np.random.Generator) -> Climb:
-        return self._climb(self._ansatz.random(rng), Effort(_LONG * self._steps, _EXACT))
+        return self._to_the_top(self._ansatz.random(rng), _LONG * self._steps)
 
-    def _to_the_top(self, point: Array) -> Climb:
+    def _to_the_top(self, point: Array, steps: int) -> Climb:
         """With its real gain, since idle outcomes would seem to make it safer from fading."""
-        top = self._climb(point, Effort(self._steps, _EXACT)).x
+        top = self._climb(point, Effort(steps, _EXACT)).x
         return self._objective.climb(self._ansatz, top, Effort(0, 0.0), self._real_confusion)
