@@ -21,7 +21,7 @@ OFFSET = 300e3
 
 @dataclass
 class Task:
-    """`key` is the qubit's unknown. `aims` are our error bars in one round and in two, in `unit`s."""
+    """`key` is the qubit's unknown. `aims` are our error bars in one and two rounds, in `unit`s."""
 
     starter: str
     key: str

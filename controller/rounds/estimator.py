@@ -121,8 +121,8 @@ class Estimator:
         # Nothing has changed until here, so an error in a user's model leaves the state whole.
         self._posterior, self._prepared, self.memory = posterior, None, memory
         if self.check:
-            for belief, observation in forecasts:
-                self.check.expect(belief, observation)
+            for place, (belief, observation) in enumerate(forecasts, 1):
+                self.check.expect(belief, observation, ends_batch=place == len(forecasts))
 
     def learn_from_lab(self, observation: Observation, clock: Clock) -> None:
         """The lab's experiments may have fringes that the loop's own lack, and any order."""

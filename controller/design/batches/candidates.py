@@ -40,8 +40,11 @@ _NEIGHBOURS = 1e-2
 
 
 class Candidate(NamedTuple):
+    """`near` is the neighbourhood that it was solved for."""
+
     choice: Choice
     proposal: Proposal
+    near: Belief
 
 
 def _ladder(values: Sequence[float], most: int) -> list[int]:
@@ -129,5 +132,5 @@ def candidates_for(
             direction = rng.standard_normal((1, size))
             direction /= np.linalg.norm(direction)
             neighbourhoods.append(_neighbourhood(scales, centre, direction, distance))
-        for proposal in policy.proposals(turn, choice, neighbourhoods, rng):
-            yield Candidate(choice, proposal)
+        for near, proposal in policy.proposals(turn, choice, neighbourhoods, rng):
+            yield Candidate(choice, proposal, near)

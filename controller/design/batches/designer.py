@@ -1,8 +1,10 @@
 """Step 1 of the loop for a round of many circuits, or of a size that the controller picks."""
 
-import math
 from collections.abc import Iterator
 
+import numpy as np
+
+from metroloop.compiler.conventions import Array
 from metroloop.controller.design.batches.model_tests import Tested
 from metroloop.controller.design.batches.sizing import AutomaticSize, StatedSize
 from metroloop.controller.design.batches.survey import Survey
@@ -14,6 +16,9 @@ from metroloop.controller.design.purposes.base import Decision, Workshop
 
 #: With automatic sizes, a rest of the budget below this share is not worth a round.
 _CRUMBS = 0.01
+#: A candidate has at most so many twins, and none with fewer shots than this: below that, shot
+#: noise hides any shift that they could average out.
+_MOST_TWINS, _SHOTS_A_TWIN = 5, 100
 
 
 class BatchDesigner(Designer):
@@ -27,21 +32,24 @@ class BatchDesigner(Designer):
         sizing = kind(self._workshop, turn, survey, tested)
         allocation = sizing.allocation()
         shots = allocation.allowance.whole(allocation.shots)
-        orders = [
-            Order(survey.candidates[place].proposal.compile(), count)
-            for place, count in zip(allocation.chosen.tolist(), shots.tolist(), strict=True)
-            if count
-        ]
+        orders = [*self._orders(survey, allocation.chosen[shots > 0], shots[shots > 0])]
         orders.sort(key=lambda order: order.experiment.uses * order.experiment.knobs.length)
-        batch = tuple(part for order in orders for part in self._split(order))
-        return Decision(batch, memory.holding(sizing.tests.after(tested, allocation.chosen, shots)))
+        tested = sizing.tests.after(tested, allocation.chosen, shots)
+        return Decision(tuple(orders), memory.holding(tested))
 
-    def _split(self, order: Order) -> Iterator[Order]:
-        """Into even jobs that keep to the device's `max_shots`."""
-        jobs = math.ceil(order.shots / self._workshop.apparatus.capabilities.max_shots)
-        each, rest = divmod(order.shots, jobs)
-        for number in range(jobs):
-            yield order._replace(shots=each + 1 if number < rest else each)
+    def _orders(self, survey: Survey, chosen: Array, shots: Array) -> Iterator[Order]:
+        """Each candidate's shots, in even jobs that keep to the device's `max_shots`. Circuits that
+        are still free go to the twins of those with the most shots."""
+        needed = -(-shots // self._workshop.apparatus.capabilities.max_shots)
+        spare = max(self._workshop.problem.run.circuits - needed.sum(), 0)
+        room = np.minimum(needed + spare * shots // shots.sum(), shots // _SHOTS_A_TWIN)
+        for place, count, jobs, most in np.column_stack([chosen, shots, needed, room]).tolist():
+            candidate = survey.candidates[place]
+            family = [candidate, *survey.twins(candidate, min(most - 1, _MOST_TWINS))]
+            experiments = [each.proposal.compile() for each in family]
+            jobs = max(jobs, len(family))
+            for number in range(jobs):
+                yield Order(experiments[number % len(family)], (count + jobs - 1 - number) // jobs)
 
     def can_afford(self, memory: Memory, spent: Spent) -> bool:
         workshop = self._workshop

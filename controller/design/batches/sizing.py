@@ -24,7 +24,7 @@ _WORTH_A_ROUND = 0.06
 _NARROWING_A_ROUND = 100.0
 #: An early round aims to divide the cost by at least this. `JustEnough` has no optimum below 4.
 _LEAST_NARROWING = 5.0
-#: A target has to be so many times the cost that the whole budget reaches, or it takes most of that.
+#: A target has to be so many times the cost that the whole budget reaches, or it takes most of it.
 _WITHIN_REACH = 2.0
 #: The share of a ladder's price that climbing it in more rounds can save.
 _LADDER_SAVING = 0.3

@@ -13,6 +13,7 @@ from metroloop.controller.design.batches.local import LocalCost, amplitude_slope
 from metroloop.controller.design.batches.model_tests import Effect, ModelTests, lost_contrast
 from metroloop.controller.design.batches.risks import Risks
 from metroloop.controller.design.batches.scales import Scales, stratified
+from metroloop.controller.design.batches.twins import twins_of
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.purposes.base import Workshop
 
@@ -27,13 +28,14 @@ _DIGITS = 3
 
 class Survey:
     def __init__(self, workshop: Workshop, turn: Turn) -> None:
+        self._workshop, self._turn = workshop, turn
         self._rng = rng = np.random.default_rng(turn.seed)
         belief = turn.belief
         self._scales = scales = Scales(belief)
         proposed = list(candidates_for(workshop, turn, scales, rng))
         exposures = [candidate.choice.exposure for candidate in proposed]
         self._step = max(_STEP * min(exposures) / max(exposures), _LEAST_STEP)
-        truths = belief.points[stratified(belief.weights, _TRUTHS, rng)]
+        self._truths = truths = belief.points[stratified(belief.weights, _TRUTHS, rng)]
         chances, slopes = amplitude_slopes(scales, proposed, truths, truths.shape[1], self._step)
         distinct = _distinct(proposed, chances, slopes)
         self.candidates = [proposed[place] for place in distinct]
@@ -51,6 +53,9 @@ class Survey:
 
     def aliases(self, final_cost: float) -> Aliases:
         return Aliases.of(self._scales, self.candidates, final_cost, self._step, self._rng)
+
+    def twins(self, candidate: Candidate, most: int) -> list[Candidate]:
+        return twins_of(candidate, most, self._workshop, self._turn, self._truths, self._rng)
 
     def model_tests(self, narrowest: Allocation) -> ModelTests:
         exposures = np.array([self.candidates[place].choice.exposure for place in narrowest.chosen])

@@ -205,7 +205,7 @@ class AscentPolicy(Policy):
 
     def proposals(
         self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
-    ) -> Iterator[Proposal]:
+    ) -> Iterator[tuple[Belief, Proposal]]:
         """The size of circuit that is best for the first belief serves them all."""
         apparatus, setting = self._apparatus, self._apparatus.setting(choice)
         ansatzes = [*apparatus.ansatzes.values()]
@@ -220,7 +220,7 @@ class AscentPolicy(Policy):
             ansatzes, comb = [best.ansatz], best.ansatz.comb(best.x)
             sharp = variants.sharpest(comb, belief.mean_choi(setting, apparatus.slots.copies))
             for each in (*variants.mirror_images(comb), sharp, variants.flipped(sharp)):
-                yield self._proposal(each, choice, setting)
+                yield belief, self._proposal(each, choice, setting)
 
     def _proposal(self, comb: Comb, choice: Choice, setting: Setting) -> Proposal:
         """Only a circuit shows what noisy gates do. Without them, compiling can wait."""

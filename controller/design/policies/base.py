@@ -71,11 +71,11 @@ class Policy(ABC):
 
     def proposals(
         self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
-    ) -> Iterator[Proposal]:
+    ) -> Iterator[tuple[Belief, Proposal]]:
         """For a batch: at least the best experiment at this setting for each of the beliefs."""
         for belief in beliefs:
             own = turn._replace(belief=belief, seed=[*turn.seed, int(rng.integers(2**31))])
-            yield Proposal.of(self.solve(own, [Option(choice)], None, 1).experiment)
+            yield belief, Proposal.of(self.solve(own, [Option(choice)], None, 1).experiment)
 
     @property
     def batch_solves(self) -> int:

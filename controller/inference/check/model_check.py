@@ -52,6 +52,7 @@ class _Waiting(NamedTuple):
     belief: Belief
     observation: Observation
     is_dated: bool
+    ends_batch: bool
 
 
 @storable
@@ -93,11 +94,19 @@ class ModelCheck:
         self.state = CheckState([ContrastTest(), InversionTest(), DriftTest.of(model.size), shape])
         self._waiting: deque[_Waiting] = deque()
 
-    def expect(self, belief: Belief, observation: Observation, *, is_dated: bool = True) -> None:
+    def expect(
+        self,
+        belief: Belief,
+        observation: Observation,
+        *,
+        is_dated: bool = True,
+        ends_batch: bool = True,
+    ) -> None:
         """With the belief from before it. Only observations that come in their order of time, and
-        so are `is_dated`, can show a drift."""
+        so are `is_dated`, can show a drift. Odds are kept only when one `ends_batch`: nobody sees
+        them before, and each look is another chance of a false alarm."""
         if observation.weight:
-            self._waiting.append(_Waiting(belief, observation, is_dated))
+            self._waiting.append(_Waiting(belief, observation, is_dated, ends_batch))
 
     @property
     def backlog(self) -> int:
@@ -105,7 +114,11 @@ class ModelCheck:
 
     def catch_up(self, has_time: Callable[[], bool] = lambda: True) -> None:
         while self._waiting and has_time():
-            self._take(*self._waiting.popleft())
+            belief, observation, is_dated, ends_batch = self._waiting.popleft()
+            peaks = self.state.peaks
+            self._take(belief, observation, is_dated)
+            if not ends_batch:
+                self.state.peaks = peaks
 
     def _take(self, belief: Belief, observation: Observation, is_dated: bool) -> None:
         state = self.state

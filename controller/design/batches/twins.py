@@ -1,0 +1,53 @@
+"""Other circuits that do the same as a candidate, if the model is right.
+
+A best tester is seldom the only one: a gate's angle can be read from any point of the circle that
+it turns. A fault that the model lacks, such as a tilted axis, shifts each of them differently. So
+a batch that has circuits to spare spreads its shots over twins, and those shifts average out.
+"""
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.controller.design.batches.candidates import Candidate
+from metroloop.controller.design.batches.tables import chance_tables
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.purposes.base import Workshop
+
+#: The roots of a twin's chances are within the first of the candidate's in the mean over the
+#: truths, and follow the truth as those do to within the second share.
+_OFFSET, _SLOPE = 0.03, 0.2
+#: Testers whose elements agree to this are one and the same.
+_SAME = 1e-2
+
+
+def twins_of(
+    candidate: Candidate,
+    most: int,
+    workshop: Workshop,
+    turn: Turn,
+    truths: Array,
+    rng: np.random.Generator,
+) -> list[Candidate]:
+    """Solved for again from other random starts, until one gives no new twin."""
+    twins: list[Candidate] = []
+    while len(twins) < most:
+        proposals = workshop.policy.proposals(turn, candidate.choice, [candidate.near], rng)
+        others = [candidate._replace(proposal=proposal) for _, proposal in proposals]
+        own, *roots = np.sqrt(chance_tables(turn.belief.model, [candidate, *others], truths))
+        alike = [other for other, its in zip(others, roots, strict=True) if _are_alike(own, its)]
+        if not alike or any(_are_the_same(candidate, other) for other in alike):
+            break
+        twins.append(alike[0])
+    return twins
+
+
+def _are_alike(own: Array, other: Array) -> bool:
+    """For the roots of (outcomes, truths) chances."""
+    difference = other - own
+    is_near = np.abs(difference.mean(axis=1)).max() < _OFFSET
+    return bool(is_near and difference.var(axis=1).sum() <= _SLOPE**2 * own.var(axis=1).sum())
+
+
+def _are_the_same(first: Candidate, second: Candidate) -> bool:
+    one, other = first.proposal.tester.elements, second.proposal.tester.elements
+    return one.shape == other.shape and bool(np.abs(one - other).max() < _SAME)
