@@ -33,7 +33,7 @@ Outcomes: TypeAlias = Union[
 
 
 class LostShot(Exception):
-    """Raised by an adapter when a job gave no usable shot. The round is tried again."""
+    """Raised by an adapter when a job gave no usable shot. The job is issued again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,22 +122,19 @@ class Adapter(Protocol):
     """A device, seen from its own process. A simulator may also have an attribute `truth`.
 
     One that cannot keep to a job's `time` sets an attribute `realised_time` in every `run`.
+
+    With a method `run_batch(jobs)` it gets the jobs of a round at once, and returns a list of their
+    outcomes in the same order. An entry may be a LostShot, and `realised_time` is then a list too.
     """
 
     def capabilities(self) -> "Capabilities":
         """The device's qubits, gates and calibration."""
 
     def run(self, job: Job) -> Outcomes:
-        """Run the job. Raise LostShot to have the round repeated; any other error stops the run."""
+        """Run the job. Raise LostShot to have it repeated; any other error stops the run."""
 
     def close(self) -> None:
         """Release the hardware. It is called once, however the run ends."""
-
-
-def realised_time(adapter: Adapter, job: Job) -> float | None:
-    """How long each use of the channel really lasted in the job that was just run."""
-    time = getattr(adapter, "realised_time", None)
-    return job.time if time is None or job.time is None or not job.round else float(time)
 
 
 def circuit_of(job: Job) -> Circuit:

@@ -57,7 +57,7 @@ def check_device(
     keys: PathLike | None = None,
     insecure: bool = False,
 ) -> "list[Check]":
-    """Test the readout, the bit order, the gates, the slot, any repeats and the sign.
+    """Test the readout, the bit order, the gates, the slot, any repeats, the sign and batches.
 
     The device is `adapter`, one that connects to `listen`, or else the problem's own. The slot is
     compared with the channel at `device.truth`, so set the device to that value. Each circuit gets
@@ -75,7 +75,8 @@ def check_device(
     with ExitStack() as stack:
         if listen is not None or keys or insecure:
             listener = stack.enter_context(Listener(listen, keys, insecure))
-            adapter = stack.enter_context(closing(RemoteDevice(listener, problem.run.timeout)))
+            remote = RemoteDevice(listener, problem.run.timeout, problem.run.circuits)
+            adapter = stack.enter_context(closing(remote))
         elif adapter is None:
             workload = Workload(*(Work(jobs, jobs * int(shots)) for jobs in _CHECK_JOBS))
             adapter = stack.enter_context(closing(_opened(problem, workload)))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from metroloop.api.first_batch import write_first_batch
 from metroloop.compiler.circuits.export import Compiled, write_protocol
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
@@ -24,6 +25,7 @@ from metroloop.controller.studies.one_round import (
     tune_round,
 )
 from metroloop.controller.studies.plan_growth import check_size, make_plan
+from metroloop.files.blank_scan import refuse_filled_table
 
 _NO_READOUT = (
     "this is for an ideal readout: nuisance.readout counts in `run`, `study`, `compare` and "
@@ -51,8 +53,8 @@ def solve(
     return solution
 
 
-def _warned(solution: Solution, warning: str) -> Solution:
-    return replace(solution, warnings=(*solution.warnings, warning))
+def _warned(solution: Solution, *warnings: str) -> Solution:
+    return replace(solution, warnings=(*solution.warnings, *warnings))
 
 
 def _only_tuned(problem: Problem) -> str:
@@ -83,6 +85,9 @@ def compile(
     `rounds` adds the greedy decision tree to that depth, for `run(plan=out)`. With `tune`, the
     circuit itself is optimised for the problem's device, and has a `noisy_score` there.
 
+    With `run.circuits` above 1, `out` also gets the first round of that run: an OpenQASM file for
+    each job, and the `table` of them all, which `analyse` reads once its last column is filled in.
+
     >>> import metroloop as ml
     >>> compiled = ml.compile(ml.Problem(ml.Phase(), ml.Uniform(low=0, high="2*pi"), ml.Cosine()))
     >>> round(compiled.score, 6), compiled.qubits, compiled.two_qubit_gates
@@ -102,6 +107,8 @@ def compile(
     if folder is not None:
         if (folder / JOURNAL_FILE).exists():
             raise InputError(f"{folder} holds a run; compile into another folder")
+        if problem.run.circuits > 1:
+            refuse_filled_table(folder)
         make_folder(folder)
     report = progress or silent
     if bench:
@@ -112,16 +119,24 @@ def compile(
         compiled = _noting_gates(compiled, problem)
     with one_thread():
         tree = make_plan(problem, first, rounds, report) if rounds else None
-    if not rounds:
+    if not rounds and problem.run.circuits == 1:
         compiled = replace(compiled, solution=_of_single_uses(compiled.solution, problem))
     if folder is not None:
         try:
             write_protocol(compiled, folder, problem.to_tables())
+            if problem.run.circuits > 1:
+                compiled = _with_first_batch(compiled, problem, folder)
         except OSError as error:
             raise MetroloopError(f"cannot write to {folder}: {error.strerror}") from None
         if tree:
             save_plan(tree, folder)
     return compiled
+
+
+def _with_first_batch(compiled: Compiled, problem: Problem, folder: Path) -> Compiled:
+    table, warnings = write_first_batch(problem, folder)
+    solution = _warned(compiled.solution, *warnings)
+    return replace(compiled, solution=solution, table=table)
 
 
 def _noting_gates(compiled: Compiled, problem: Problem) -> Compiled:

@@ -9,6 +9,7 @@ from metroloop.backends.devices.aer import AerDevice
 from metroloop.backends.devices.ideal import IdealDevice
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate, Stretch
 from metroloop.compiler.circuits.hardware import Calibration, Capabilities, QubitNoise
+from metroloop.compiler.circuits.repetition import Gates
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.solve import silent
@@ -51,20 +52,23 @@ def analyse(
         )
 
     @cache
-    def circuit(before: tuple[Gate, ...], repeats: int, after: tuple[Gate, ...]) -> Circuit:
-        stretches = Stretch(before), Stretch((Gate(SENSE, (0,)),), repeats), Stretch(after)
-        return Circuit.of_stretches(stretches, (0,))
+    def circuit(before: Gates, repeats: int, between: Gates, after: Gates) -> Circuit:
+        use = (Gate(SENSE, (0,)),)
+        slot = Stretch((*use, *between), max(repeats - 1, 0)), Stretch(use, min(repeats, 1))
+        return Circuit.of_stretches((Stretch(before), *slot, Stretch(after)), (0,))
 
     def measured(row: Row) -> Measured:
         time = times[0] if row.time is None or times[0] is None else row.time
-        job = Job("", 0, 1, row.shots, time, circuit(row.prepare, row.repeats, row.measure))
-        return Measured(row.line, job, row.reading)
+        played = circuit(row.prepare, row.repeats, row.between, row.measure)
+        return Measured(row.line, Job("", 0, 1, row.shots, time, played), row.reading)
 
     with one_thread():
-        return analysed(problem, _device(problem), [*map(measured, rows)], out, progress or silent)
+        return analysed(
+            problem, stated_device(problem), [*map(measured, rows)], out, progress or silent
+        )
 
 
-def _device(problem: Problem) -> Capabilities:
+def stated_device(problem: Problem) -> Capabilities:
     """The noise that the problem file states. No hardware is opened to ask for more."""
     if isinstance(problem.device, AerDevice | IdealDevice):
         calibration = problem.capabilities().calibration

@@ -81,7 +81,11 @@ def solve(
 def compile(
     file: Path, settings: tuple[str, ...], out: Path, rounds: int | None, tune: bool, as_json: bool
 ) -> None:
-    """Write the first round as circuit.qasm and protocol.json."""
+    """Write the first round as circuit.qasm and protocol.json.
+
+    With run.circuits above 1, that run's first round is written too: its circuits in batch/, and
+    the table batch.csv to fill in for `analyse`.
+    """
     with working() as show:
         problem = read_problem(file, settings)
         compiled = metroloop.compile(problem, out=out, rounds=rounds, progress=show, tune=tune)
@@ -90,4 +94,12 @@ def compile(
     rows = [(key.replace("_", " ").capitalize(), f"{value:.10g}") for key, value in data.items()]
     written = "circuit.qasm, protocol.json" + (f" and a plan of {rounds} rounds" if rounds else "")
     data |= {"time": compiled.time, "path": out, "warnings": compiled.solution.warnings}
-    finish(as_json, data, rows, [f"Wrote {written} to {out}"])
+    after = [f"Wrote {written} to {out}"]
+    if table := compiled.table:
+        data["table"] = table
+        after = [
+            f"Wrote {written} to {out}: the best single shot, as scored above",
+            f"Wrote the first round's circuits to {table.with_suffix('')}, listed in {table}",
+            f"Run them, fill in its last column, and then: metroloop analyse {file} {table}",
+        ]
+    finish(as_json, data, rows, after)

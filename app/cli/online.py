@@ -36,7 +36,11 @@ def _watcher(show: Callable[[str], None]) -> "Callable[[metroloop.Progress], Non
     def watch(progress: "metroloop.Progress") -> None:
         values = ", ".join(map(with_error, progress.estimate, progress.uncertainty))
         end = f"/{progress.total_rounds}" if progress.total_rounds < limits.ROUNDS else ""
-        show(f"round {progress.rounds}{end}, {progress.uses} uses  θ = {values}")
+        if progress.pending > 1 or not progress.rounds:
+            state = f"round {progress.rounds + 1}{end}: {progress.pending} job(s) out"
+        else:
+            state = f"round {progress.rounds}{end}, {progress.uses} uses"
+        show(f"{state}  θ = {values}")
 
     return watch
 
@@ -93,6 +97,13 @@ def run(
 @click.option(
     "--timeout", type=click.FloatRange(0), metavar="S", help="Seconds to wait for a silent device."
 )
+@click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="run.KEY=VALUE",
+    help="After `analyse`: set the circuits, shots or budget of the new rounds. Repeatable.",
+)
 @json_option
 def resume(
     folder: Path,
@@ -101,10 +112,12 @@ def resume(
     keys: Path | None,
     insecure: bool,
     timeout: float | None,
+    settings: tuple[str, ...],
     as_json: bool,
 ) -> None:
     """Continue a stopped run, or print a finished one's result."""
     from metroloop.controller.record.stored_run import stored_problem
+    from metroloop.files.reading import parse_settings
 
     with working() as show:
         result = metroloop.resume(
@@ -114,6 +127,7 @@ def resume(
             keys=keys,
             insecure=insecure,
             timeout=timeout,
+            changes=parse_settings(settings),
             progress=_watcher(show),
         )
         problem = stored_problem(folder)

@@ -1,9 +1,9 @@
 """One-qubit gates as a table or an option spells them: `rz(pi/2) sx`."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import islice
-from math import pi
+from math import pi, remainder
 
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import Gate
@@ -33,6 +33,19 @@ _ANGLES: dict[str, Callable[..., tuple[float, float, float]]] = {
 }
 _NO_GATE = ("", "-", "none", "nothing")
 _WORD = re.compile(r"([a-z]\w*) *(?:\(((?:[^()]|\([^()]*\))*)\))?[\s,;]*")
+#: Angles are written to this many decimals, far below what any pulse can resolve.
+_DECIMALS = 9
+
+
+def gate_words(gates: Iterable[Gate]) -> str:
+    """Text for `u` gates that `parse_gates` reads. It has no comma, to be mistaken for another."""
+    turns = []
+    for gate in gates:
+        theta, phi, lam = gate.params
+        is_about_z = not round(theta, _DECIMALS)
+        turns += [("rz", lam + phi)] if is_about_z else [("rz", lam), ("ry", theta), ("rz", phi)]
+    rounded = [(name, round(remainder(angle, 2 * pi), _DECIMALS)) for name, angle in turns]
+    return " ".join(f"{name}({angle:.{_DECIMALS}f})" for name, angle in rounded if angle) or "none"
 
 
 def count_gates(text: str) -> int:

@@ -20,9 +20,10 @@ from metroloop.files.gate_words import count_gates, parse_gates
 
 _READINGS = ("ones", "zeros", "probability", "photons")
 _COUNTS = ("repeats", "shots", "ones", "zeros", "photons")
+_GATES = ("prepare", "between", "measure")
 _TIMES = ("time", "delay", "wait", "delay_time", "wait_time")
 #: What each name in a header stands for.
-_ROLES = {name: name for name in (*_COUNTS, "probability", "prepare", "measure")}
+_ROLES = {name: name for name in (*_COUNTS, "probability", *_GATES)}
 _ROLES |= dict.fromkeys(_TIMES, "time")
 #: Other programs' names for a reading, which count only where the table has none of ours.
 _ALIASES = {
@@ -57,6 +58,8 @@ class Row(NamedTuple):
     time: float | None
     repeats: int
     prepare: tuple[Gate, ...]
+    #: The control between two repeats.
+    between: tuple[Gate, ...]
     measure: tuple[Gate, ...]
     shots: int
     reading: Reading
@@ -71,19 +74,25 @@ def read_scan(
     """
     scan = _Scan(_sheet(data))
     before, after = _TEXTBOOK.get(channel_kind, ("", ""))
-    gates = scan.gates("prepare", prepare, before), scan.gates("measure", measure, after)
+    gates = (
+        scan.gates("prepare", prepare, before),
+        scan.gates("between", None, ""),
+        scan.gates("measure", measure, after),
+    )
     repeats = scan.counts("repeats", 0, limits.REPEATS, blank=1)
     repeated = [1] * len(scan.sheet.lines) if repeats is None else repeats.tolist()
     _check_circuits(scan.sheet, repeated, *gates)
     return list(map(Row, scan.sheet.lines, scan.times(), repeated, *gates, *scan.readings()))
 
 
-def _check_circuits(
-    sheet: Sheet, repeats: list[int], before: list[tuple[Gate, ...]], after: list[tuple[Gate, ...]]
-) -> None:
+def _check_circuits(sheet: Sheet, repeats: list[int], *gates: list[tuple[Gate, ...]]) -> None:
     """Before any circuit is built. Rows with the same words share one tuple of gates."""
-    rows = zip(repeats, before, after, strict=True)
-    sizes = {(uses, id(head), id(tail)): uses + len(head) + len(tail) for uses, head, tail in rows}
+    sizes = {
+        (uses, id(head), id(control), id(tail)): (
+            uses + len(head) + max(uses - 1, 0) * len(control) + len(tail)
+        )
+        for uses, head, control, tail in zip(repeats, *gates, strict=True)
+    }
     if (total := sum(sizes.values())) > limits.SCAN_STEPS:
         raise InputError(
             f"{sheet.source}: its different circuits have {total:,} gates and repeats in all, "
@@ -123,10 +132,10 @@ class _Scan:
         found = f"got {', '.join(sheet.names):.200}" if sheet.names else "but there is no header"
         if not self._at.keys() & _READINGS:
             words = "expected a column named ones, zeros, probability or photons"
-            raise sheet.fault(None, f"{words}, {found}")
+            raise sheet.fault(None, f"{words}, {found}. If it is there but empty, fill it in")
         if "shots" not in self._at and not {"ones", "zeros"} <= self._at.keys():
             raise sheet.fault(None, f"expected a column named shots, {found}")
-        numeric = [c for role, c in self._at.items() if role not in ("prepare", "measure")]
+        numeric = [c for role, c in self._at.items() if role not in _GATES]
         counts = [c for role, c in self._at.items() if role in _COUNTS]
         self._mark = sheet.decimal_mark(numeric, counts)
 

@@ -17,7 +17,7 @@ _ROUNDS, _QUICK_ROUNDS = 5000, 500
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`records` are the rounds that have a region. `chosen` are the controller's own rounds, or a
+    """`records` are the rounds that have a region. `chosen` are the controller's own jobs, or a
     sample of them, and `recorded` are all those that the lab chose."""
 
     run: StoredRun
@@ -38,14 +38,21 @@ class History:
             if record._observation is None:
                 continue
             if record.region:
-                history.records.append(record)
+                history._add_to_curves(record)
             if not record._is_own:
                 history.recorded.append(record)
                 continue
-            if own * GOLDEN % 1 * (run.result.rounds - len(history.recorded)) < most:
+            if own * GOLDEN % 1 * (run._last_returned - len(history.recorded)) < most:
                 history.chosen.append(record)
             own += 1
         return history
+
+    def _add_to_curves(self, record: Record) -> None:
+        """The jobs of a batch share one posterior, so its last job stands for the round."""
+        same_round = self.records and self.records[-1].job.round == record.job.round
+        if same_round and self.run.problem.run.designs_batches:
+            self.records.pop()
+        self.records.append(record)
 
     @property
     def rounds(self) -> list[int]:

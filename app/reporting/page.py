@@ -29,12 +29,12 @@ RELOAD_SECONDS = 2
 _CAPTIONS = {
     "data": (
         "Data",
-        "What was measured, beside what the fitted model predicts. Like rounds are pooled, and "
+        "What was measured, beside what the fitted model predicts. Like jobs are pooled, and "
         "of more than two outcomes the likeliest is shown. "
         "The residuals should scatter about zero with no pattern, mostly within the shaded 2σ.",
     ),
     "later_data": ("Adaptive rounds", "The same for the rounds that the controller chose."),
-    "settings": ("Settings", "The time and the repeats that each round chose."),
+    "settings": ("Settings", "The times and the repeats that each round chose."),
     "estimate": ("Estimate", "Each parameter's estimate and 95% credible interval, by round."),
     "error": (
         "Error",
@@ -85,13 +85,14 @@ def _render(tables: Mapping[str, Mapping[str, Any]], **content: Any) -> str:
     return filled("page.html", content)
 
 
-def _circuit(record: Record) -> tuple[str, str]:
+def _circuit(record: Record, *, of_many: bool) -> tuple[str, str]:
     """A sentence and a drawing."""
     job, circuit = record.job, record.job.circuit
+    name = f"The last job of round {job.round}" if of_many else f"Round {job.round}"
     if circuit is None:
-        return f"Round {job.round} ran a tester of {job.outcomes} outcomes, with no circuit.", ""
+        return f"{name} ran a tester of {job.outcomes} outcomes, with no circuit.", ""
     words = (
-        f"Round {job.round}: {len(circuit.qubits)} qubit(s), {circuit.two_qubit_gates} two-qubit "
+        f"{name}: {len(circuit.qubits)} qubit(s), {circuit.two_qubit_gates} two-qubit "
         f"gates, depth {circuit.depth}. “sense” is the unknown channel."
     )
     once = [gate for block, _ in circuit.stretches for gate in block]
@@ -113,6 +114,7 @@ def _circuit(record: Record) -> tuple[str, str]:
 def run_page(run: StoredRun, *, live: bool = False) -> str:
     """A `live` page reloads itself."""
     history, device = History.of(run, quick=live), run.capabilities
+    of_many = run.problem.run.circuits > 1
     provenance = [
         ("Started", run.created),
         ("Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())),
@@ -128,7 +130,7 @@ def run_page(run: StoredRun, *, live: bool = False) -> str:
         warnings=run.result.warnings,
         summary=[*wording.run_summary(run.result, run.problem), *adaptive_shots(history)],
         pictures=_pictures(run_figures(history)),
-        circuit=_circuit(history.records[-1]) if history.records else None,
+        circuit=_circuit(history.records[-1], of_many=of_many) if history.records else None,
         provenance=provenance,
         calibration=device and device.calibration.model_dump_json(indent=1, exclude_defaults=True),
     )

@@ -1,11 +1,15 @@
 """What a run chose round by round, and what its error cost."""
 
+from collections import Counter
+
 import numpy as np
 from matplotlib.figure import Figure
 
+from metroloop.backends.adapter import Job
+from metroloop.compiler.conventions import Array
 from metroloop.controller.studies.rehearsal import shots_to_match
 from metroloop.reporting.history import History
-from metroloop.reporting.style import BLUE, GREY, VERMILION, ending, new_figure, time_axis
+from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, ending, new_figure, time_axis
 from metroloop.reporting.tables import repeats_of
 from metroloop.reporting.wording import counts_seconds
 
@@ -57,12 +61,33 @@ def _settings(history: History) -> Figure | None:
         columns["repeats"] = repeats
     if not columns:
         return None
+    if problem.run.designs_batches and len({job.round for job in jobs}) <= len(SERIES):
+        return _shots_by_setting(jobs, columns)
     figure, axes = new_figure(len(columns), height=1 + 1.7 * len(columns))
     for panel, (name, values) in zip(axes, columns.items(), strict=True):
         panel.plot([job.round for job in jobs], values, ".", ms=4, color=BLUE)
-        panel.set(ylabel=name, yscale="log" if values.max() > 10 * values.min() > 0 else "linear")
+        panel.set(ylabel=name, yscale=_scale(values))
     axes[-1].set_xlabel("round")
     axes[-1].locator_params(axis="x", integer=True)
+    return figure
+
+
+def _scale(values: Array) -> str:
+    return "log" if values.max() > 10 * values.min() > 0 else "linear"
+
+
+def _shots_by_setting(jobs: list[Job], columns: dict[str, Array]) -> Figure:
+    """For a few batches: where each spent its shots. Jobs that differ only in gates are summed."""
+    figure, axes = new_figure(columns=len(columns))
+    rounds = sorted({job.round for job in jobs})
+    for panel, (name, values) in zip(axes, columns.items(), strict=True):
+        shots = {number: Counter[float]() for number in rounds}
+        for job, value in zip(jobs, values.tolist(), strict=True):
+            shots[job.round][value] += job.shots
+        for (number, own), (colour, marker) in zip(shots.items(), SERIES, strict=False):
+            panel.plot([*own], [*own.values()], marker, color=colour, label=f"round {number}")
+        panel.set(xlabel=name, ylabel="shots", xscale=_scale(values), yscale="log")
+    axes[0].legend()
     return figure
 
 

@@ -11,7 +11,16 @@ from metroloop.controller.studies.rehearsal import ideal_curve
 from metroloop.reporting.data_figures import data_figures
 from metroloop.reporting.history import History
 from metroloop.reporting.resource_figures import resource_figures
-from metroloop.reporting.style import BLUE, GREEN, GREY, VERMILION, ending, new_figure
+from metroloop.reporting.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    VERMILION,
+    ending,
+    has_few,
+    new_figure,
+    round_axis,
+)
 
 
 def run_figures(history: History) -> dict[str, Figure]:
@@ -36,13 +45,19 @@ def _estimate(history: History) -> Figure:
     truths = [record.truth for record in records if record.truth]
     for n, panel in enumerate(axes):
         band = estimates[:, n] + reach[:, 0, n], estimates[:, n] + reach[:, 1, n]
-        panel.fill_between(history.rounds, *band, color=BLUE, alpha=0.2, lw=0, label="95% interval")
-        panel.plot(history.rounds, estimates[:, n], color=BLUE, label="estimate")
+        interval = {"color": BLUE, "alpha": 0.2, "label": "95% interval"}
+        if has_few(history.rounds):
+            panel.vlines(history.rounds, *band, lw=10, **interval)
+            panel.plot(history.rounds, estimates[:, n], "o", color=BLUE, label="estimate")
+        else:
+            panel.fill_between(history.rounds, *band, lw=0, **interval)
+            panel.plot(history.rounds, estimates[:, n], color=BLUE, label="estimate")
         if len(truths) == len(records):
             truth = history.near_estimate(np.array(truths))[:, n]
-            panel.plot(history.rounds, truth, "--", color=VERMILION, label="truth")
-        panel.set(ylabel=history.axis_label(n), xscale="log")
-    axes[-1].set_xlabel("round")
+            line = "x--" if has_few(history.rounds) else "--"
+            panel.plot(history.rounds, truth, line, color=VERMILION, label="truth")
+        panel.set_ylabel(history.axis_label(n))
+    round_axis(axes[-1], history.rounds)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
@@ -64,7 +79,8 @@ def _error(history: History) -> Figure:
     ideal = history.loss(ideal_curve(problem, point, rounds))
     steps = np.arange(1, len(ideal) + 1)
     if len(ideal):
-        panel.plot(steps, ideal, "--", color=GREEN, label="ideal device (simulated)")
+        line = "x--" if has_few(history.rounds) else "--"
+        panel.plot(steps, ideal, line, color=GREEN, label="ideal device (simulated)")
     if known and 0 < len(ideal) < result.rounds and not problem.has_choice:
         ends = np.array([len(ideal), result.rounds])
         panel.plot(
@@ -74,7 +90,8 @@ def _error(history: History) -> Figure:
     panel.plot(history.rounds, claimed, **ending(BLUE), label="this run, claimed")
     if np.isfinite(true).any():
         panel.plot(history.rounds, true, ".", ms=3, color=VERMILION, label="this run, true")
-    panel.set(xlabel="round", ylabel=history.loss_name, xscale="log")
+    panel.set_ylabel(history.loss_name)
+    round_axis(panel, history.rounds)
     if known and claimed.min() > 0:
         panel.set_yscale("log")
         panel.set_ylim(bottom=max(panel.get_ylim()[0], ideal.min(initial=claimed.min()) / 300))
@@ -107,9 +124,10 @@ def _posterior(history: History) -> Figure:
 
 def _model_check(history: History) -> Figure:
     figure, (panel,) = new_figure(height=2.6)
-    panel.plot(history.rounds, [r.misfit for r in history.records], color=BLUE, label="so far")
+    panel.plot(history.rounds, [r.misfit for r in history.records], **ending(BLUE), label="so far")
     panel.axhline(np.log10(ALARM), ls="--", color=VERMILION, label="warning level")
-    panel.set(xlabel="round", ylabel="log₁₀ odds against the model", xscale="log")
+    panel.set_ylabel("log₁₀ odds against the model")
+    round_axis(panel, history.rounds)
     panel.legend()
     return figure
 

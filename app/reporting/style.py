@@ -1,5 +1,6 @@
 """The look that all figures share. Colours are Okabe and Ito's, and never the only cue."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -16,6 +17,8 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, GREY = (
 )
 #: The colour and the marker of each of a few curves.
 SERIES = ((BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PURPLE, "d"), (GREY, "v"))
+#: A logarithmic axis of fewer rounds than this has hardly a tick.
+_FEW_ROUNDS = 10
 _SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 STRATEGY_STYLES: dict[str, dict[str, Any]] = {
     "fixed": {"color": GREY, "marker": "x", "linestyle": ":"},
@@ -41,6 +44,19 @@ def new_figure(
 def ending(colour: str) -> dict[str, Any]:
     """A line that ends in a dot, so that a single round shows too."""
     return {"color": colour, "marker": "o", "ms": 4, "markevery": [-1]}
+
+
+def has_few(rounds: Sequence[int]) -> bool:
+    """Whether each of these rounds is drawn as a point of its own, on a linear axis."""
+    return rounds[-1] - rounds[0] < _FEW_ROUNDS
+
+
+def round_axis(panel: Any, rounds: Sequence[int]) -> None:
+    if has_few(rounds):
+        panel.set(xlim=(rounds[0] - 0.5, rounds[-1] + 0.5), xticks=sorted(set(rounds)))
+    else:
+        panel.set_xscale("log")
+    panel.set_xlabel("round")
 
 
 def time_axis(problem: Problem, longest: float) -> tuple[float, str]:

@@ -1,8 +1,7 @@
 """Runs and comparisons as CSV, NPZ and JSON files."""
 
-import csv
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,23 +14,10 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.text import read_bytes
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.studies.comparison import Comparison, Row
+from metroloop.files.csv_file import write_csv
 
 TABLE_FORMAT = 1
 COMPARISON_FILE = "comparison.json"
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if formula else cell
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Path:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(_as_text, header))
-        writer.writerows(map(_as_text, row) for row in rows)
-    return path
 
 
 def repeats_of(job: Job, copies: int) -> int:
@@ -61,9 +47,9 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
             outcomes.extend((job.id, int(bits, 2), n) for bits, n in record.counts.items())
             yield [*first, json.dumps(record.counts), record.note, *last]
 
-    written = [_write_csv(folder / "rounds.csv", [*header, "counts", "note", *later], rows())]
+    written = [write_csv(folder / "rounds.csv", [*header, "counts", "note", *later], rows())]
     particles = np.column_stack([run.points, run.weights]).tolist()
-    written.append(_write_csv(folder / "posterior.csv", [*names, "weight"], particles))
+    written.append(write_csv(folder / "posterior.csv", [*names, "weight"], particles))
     table = np.array(numbers, dtype=float).reshape(-1, len(header) + len(later))
     arrays: dict[str, Any] = dict(zip(scalars, table.T, strict=False))
     arrays["estimate"], arrays["uncertainty"] = np.hsplit(table[:, len(scalars) : len(header)], 2)
@@ -79,7 +65,7 @@ def write_comparison(comparison: Comparison, folder: Path) -> list[Path]:
     text = json.dumps({"format": TABLE_FORMAT} | data, indent=1)
     (folder / COMPARISON_FILE).write_text(text, encoding="utf-8")
     rows = [row.values() for row in data["rows"]]
-    table = _write_csv(folder / "comparison.csv", list(data["rows"][0]), rows)
+    table = write_csv(folder / "comparison.csv", list(data["rows"][0]), rows)
     return [table, folder / COMPARISON_FILE]
 
 

@@ -77,7 +77,10 @@ def _spent(result: RunResult, problem: Problem) -> str:
     run = problem.run
     uses = f"{result.uses}{f' of {run.uses}' if run.uses else ''} uses of the channel"
     duration = f"{result.duration:.4g}{f' of {run.duration:g}' if run.duration else ''} s"
-    return f"{uses}, {duration}" if counts_seconds(problem) else uses
+    parts = [uses, duration] if counts_seconds(problem) else [uses]
+    if run.total_shots:
+        parts.insert(0, f"{result.shots + result.lost_shots} of {run.total_shots} shots")
+    return ", ".join(parts)
 
 
 def counts_seconds(problem: Problem) -> bool:

@@ -1,10 +1,12 @@
 """Qiskit Aer, with the true channel in every slot: dilated, or as Kraus operators."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices import density
+from metroloop.backends.devices.aer_runs import AerRun, is_exact, run_on_aer
 from metroloop.backends.devices.simulator import (
     PhotonMeans,
     ReadoutErrors,
@@ -13,7 +15,6 @@ from metroloop.backends.devices.simulator import (
 )
 from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate
 from metroloop.compiler.conventions import Array, choi_from_kraus, kraus_from_choi, qubits_for
-from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema.keys import Count, Probability, within
 from metroloop.compiler.testers.strategy import Slots
@@ -22,7 +23,7 @@ from metroloop.compiler.testers.tester import nearest_isometry
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
 
-#: Up to here a pure state with an environment for each use is quicker than a mixed state.
+#: For a wide circuit: up to here a pure state with an environment for each use is the quicker.
 _DILATED_USES = 4
 
 
@@ -69,6 +70,14 @@ class AerDevice(SimulatedDevice):
         )
 
 
+class _Use(NamedTuple):
+    """One use of the true channel: as Kraus operators, as a superoperator, and for Aer."""
+
+    kraus: Array
+    channel: Array
+    instruction: Any
+
+
 class AerAdapter(Simulator):
     def __init__(self, device: AerDevice, model: Model, slots: Slots, seed: int) -> None:
         from qiskit_aer import AerSimulator, noise
@@ -87,6 +96,7 @@ class AerAdapter(Simulator):
             noise_model=None if errors.is_ideal() else errors, max_parallel_threads=1
         )
         self._dilated: tuple[Array, Any] | None = None
+        self._uses: dict[float | None, _Use] = {}
 
     def capabilities(self) -> "Capabilities":
         return self._device.capabilities(self.model, self.slots)
@@ -113,11 +123,18 @@ class AerAdapter(Simulator):
 
         return circuit.to_qiskit(fill, qubits=width)
 
+    def _use(self, job: Job) -> _Use:
+        kraus, known = self.kraus(job), self._uses.get(job.time)
+        if known is None or known.kraus is not kraus:
+            channel = density.slot_channels(choi_from_kraus(kraus)[None], self.slots)
+            known = self._uses[job.time] = _Use(kraus, channel, _instruction(channel[0]))
+        return known
+
     def _with_channels(self, job: Job) -> Any:
         """Each use as Kraus operators, and each repeated block with no CX in it as one such set."""
         circuit = circuit_of(job)
-        slot = density.slot_channels(choi_from_kraus(self.kraus(job))[None], self.slots)
-        single, fillings = _instruction(slot[0]), []
+        _, slot, single = self._use(job)
+        fillings = []
         gates: list[Gate] = []
         for stretch in circuit.stretches:
             if stretch.times == 1 or any(gate.name == "cx" for gate in stretch.gates):
@@ -132,19 +149,19 @@ class AerAdapter(Simulator):
             lambda target, qubits: target.append(next(waiting), qubits, copy=False)
         )
 
-    def _bits(self, job: Job) -> dict[int, int]:
-        circuit, method = circuit_of(job), "automatic"
-        if circuit.uses <= min(self.slots.copies, _DILATED_USES) and RESET not in circuit.names:
-            filled = self._with_environments(job)
+    def _run_of(self, job: Job) -> AerRun:
+        circuit = circuit_of(job)
+        is_short = circuit.uses <= min(self.slots.copies, _DILATED_USES)
+        if is_exact(len(circuit.qubits), job.shots) or not is_short or RESET in circuit.names:
+            filled, width = self._with_channels(job), len(circuit.qubits)
         else:
-            filled = self._with_channels(job)
-            # Otherwise Aer would follow every shot by itself.
-            method = "density_matrix" if job.shots > 2 ** len(circuit.qubits) else "statevector"
-        options = {"shots": job.shots, "seed_simulator": self.seed(job), "method": method}
-        result = self._aer.run(filled, **options).result()
-        if not result.success:
-            raise MetroloopError(f"Aer failed: {result.status}")
-        return {int(key, 16): count for key, count in result.data()["counts"].items()}
+            filled = self._with_environments(job)
+            width = filled.num_qubits
+        return AerRun(filled, width, circuit.measured, job.shots, self.seed(job))
+
+    def _bits(self, jobs: Sequence[Job]) -> list[dict[int, int]]:
+        runs = [*map(self._run_of, jobs)]
+        return run_on_aer(self._aer, runs, lambda _: self._device.readout_error)
 
 
 def _instruction(channel: Array) -> Any:

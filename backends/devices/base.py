@@ -19,7 +19,10 @@ _log = logging.getLogger(__name__)
 
 
 class Work(NamedTuple):
-    """Totals over some jobs. `interrogation` is the sum of the channel's time over all `uses`."""
+    """Totals over some `jobs`, each of which is one submission, however many circuits it has.
+
+    `interrogation` is the sum of the channel's time over all `uses`.
+    """
 
     jobs: int
     shots: int

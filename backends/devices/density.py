@@ -5,6 +5,7 @@ superoperator on a density matrix flattened row by row, with a leading axis for 
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -72,6 +73,15 @@ def folded(stretch: Stretch, slot: Array) -> Iterator[tuple[Array, Qubits]]:
             if gate.qubits[0] in group:
                 block = _applied(_channel(gate, slot), gate.qubits, block, group)
         yield np.linalg.matrix_power(block, times), group
+
+
+def misread(chances: Array, errors: Sequence[Sequence[float]]) -> Array:
+    """(..., 2^bits) as they are read. `errors[b]` is (P(1 given 0), P(0 given 1)) for bit b."""
+    if not any(map(any, errors)):
+        return chances
+    confusions = [np.array([[1 - up, up], [down, 1 - down]]) for up, down in reversed(errors)]
+    read: Array = chances @ reduce(np.kron, confusions)
+    return read
 
 
 def chances(circuit: Circuit, slot: Array) -> Array:

@@ -1,9 +1,11 @@
 """IBM's fake backends by name, and a simulator that does what their calibration says."""
 
+from collections.abc import Sequence
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
 
+from metroloop.backends.devices.aer_runs import AerRun, qubits_in_use, run_on_aer
 from metroloop.compiler.errors import InputError, expected_names
 
 
@@ -37,9 +39,9 @@ class FakeSimulator:
         self.aer = AerSimulator.from_backend(backend, noise_model=noise.NoiseModel())
         self._relaxation, self._noise = cache(self._relaxed), cache(self._noise_of)
 
-    def narrow_to(self, circuit: Any) -> None:
-        """Give `aer` the noise of this circuit's qubits. A large chip's takes seconds a job."""
-        qubits = {circuit.find_bit(qubit).index for item in circuit.data for qubit in item.qubits}
+    def narrow_to(self, circuits: Sequence[Any]) -> None:
+        """Give `aer` the noise of these circuits' qubits. A large chip's takes seconds a job."""
+        qubits = {qubit for circuit in circuits for qubit in qubits_in_use(circuit)}
         self.aer.set_options(noise_model=self._noise(frozenset(qubits)))
 
     def _noise_of(self, qubits: frozenset[int]) -> Any:
@@ -72,12 +74,22 @@ class FakeSimulator:
         error = thermal_relaxation_error(t1, t2, samples * self._target.dt)
         return error.to_instruction()
 
-    def run(self, circuit: Any, **options: Any) -> Any:
-        """As `BackendV2.run`, with each kind of delay turned into its relaxation only once."""
-        self.narrow_to(circuit)
+    def run(self, runs: Sequence[AerRun]) -> list[dict[int, int]]:
+        self.narrow_to([run.circuit for run in runs])
+        relaxing = [run._replace(circuit=self._relaxing(run.circuit)) for run in runs]
+        return run_on_aer(self.aer, relaxing, self._readout_errors)
+
+    def _readout_errors(self, qubit: int) -> tuple[float, float]:
+        for at, error in self._readout:
+            if list(at) == [qubit]:
+                return error.probabilities[0][1], error.probabilities[1][0]
+        return 0.0, 0.0
+
+    def _relaxing(self, circuit: Any) -> Any:
+        """With each kind of delay turned into its relaxation only once."""
         played = circuit.copy()
         for number, item in enumerate(circuit.data):
             if item.name == "delay":
                 relaxation = self._relaxation(circuit.find_bit(item.qubits[0]).index, *item.params)
                 played.data[number] = item.replace(operation=relaxation, params=[])
-        return self.aer.run(played, **options)
+        return played

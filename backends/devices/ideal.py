@@ -1,6 +1,6 @@
 """The Born rule itself: no noise, and it runs general testers as well as circuits."""
 
-from functools import reduce
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -54,15 +54,12 @@ class IdealAdapter(Simulator):
 
     def _of_circuit(self, job: Job, chois: Array) -> Array:
         chances = density.chances(circuit_of(job), density.slot_channels(chois, self.slots))
-        if not any(self._errors):
-            return chances
-        up, down = self._errors
-        read: Array = chances @ reduce(
-            np.kron, [np.array([[1 - up, up], [down, 1 - down]])] * job.bits
-        )
-        return read
+        return density.misread(chances, [self._errors] * job.bits)
 
-    def _bits(self, job: Job) -> dict[int, int]:
+    def _bits(self, jobs: Sequence[Job]) -> list[dict[int, int]]:
+        return [*map(self._drawn, jobs)]
+
+    def _drawn(self, job: Job) -> dict[int, int]:
         choi, tester = choi_from_kraus(self.kraus(job)), job.tester
         chances = tester.probabilities(choi) if tester else self._of_circuit(job, choi[None])[0]
         rng = np.random.default_rng(self.seed(job))

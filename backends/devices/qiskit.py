@@ -1,13 +1,17 @@
 """Any Qiskit BackendV2. Circuits arrive routed and in native gates, and are run as they are."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from metroloop.backends.adapter import Job, Outcomes, circuit_of
+from metroloop.backends.devices.aer_runs import AerRun, qubits_in_use, run_on_aer
 from metroloop.backends.devices.fakes import FakeSimulator, find_fake_backend
 from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
+from metroloop.backends.equal_shots import EqualShots
 from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
 from metroloop.compiler.circuits.native import in_native_gates, in_u_and_cx
+from metroloop.compiler.conventions import bit_string
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema import user_code
@@ -162,13 +166,15 @@ class QiskitAdapter(Simulator):
         return self._offer
 
     @cached_property
-    def _fake(self) -> FakeSimulator | None:
-        """Only for a fake backend given by name, since a user's object may have been altered."""
+    def _is_named(self) -> bool:
+        """Only then is it known to be a plain simulator: a user's object may have been altered."""
         name = self._device.backend
-        named = isinstance(name, str) and normal_name(name) == self.backend.name
-        return (
-            FakeSimulator(self.backend) if named and normal_name(name).startswith("fake") else None
-        )
+        return isinstance(name, str) and normal_name(name) == self.backend.name
+
+    @cached_property
+    def _fake(self) -> FakeSimulator | None:
+        is_fake = self._is_named and self.backend.name.startswith("fake")
+        return FakeSimulator(self.backend) if is_fake else None
 
     def _play(self, target: Any, gate: Gate) -> None:
         if gate.name in self._dialect.spellings:
@@ -198,21 +204,44 @@ class QiskitAdapter(Simulator):
         width = self.backend.num_qubits
         return circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True, play=self._play)
 
-    def _bits(self, job: Job) -> Outcomes:
-        circuit = self.to_qiskit(job)
-        options: dict[str, Any] = {"shots": job.shots}
+    def _bits(self, jobs: Sequence[Job]) -> Sequence[Outcomes]:
+        if not self._is_named:
+            return self._on_backend(jobs)
+        runs = [*map(self._aer_run, jobs)]
+        if self._fake:
+            counts = self._fake.run(runs)
+        else:
+            counts = run_on_aer(self.backend, runs, lambda _: (0.0, 0.0))
+        return [
+            {bit_string(outcome, job.bits): count for outcome, count in own.items()}
+            for job, own in zip(jobs, counts, strict=True)
+        ]
+
+    def _aer_run(self, job: Job) -> AerRun:
+        circuit, measured = self.to_qiskit(job), circuit_of(job).measured
+        return AerRun(circuit, len(qubits_in_use(circuit)), measured, job.shots, self.seed(job))
+
+    def _on_backend(self, jobs: Sequence[Job]) -> list[dict[str, int]]:
+        """A submission has one seed, so a simulator's outcomes depend on the whole batch."""
+        submission, seed = (
+            EqualShots.of(jobs, self._offer.given.get("max_circuits")),
+            self.seed(jobs[0]),
+        )
+        circuits = [*map(self.to_qiskit, jobs)]
+        options: dict[str, Any] = {"shots": submission.shots}
         if hasattr(self.backend.options, "seed_simulator"):
-            options["seed_simulator"] = self.seed(job) % 2**31
+            options["seed_simulator"] = seed % 2**31
         if self.backend.name == "aer_simulator":
-            options |= _aer_method(circuit, job.shots)
-        runner = self._fake or self.backend
-        counts: dict[str, int] = runner.run(circuit, **options).result().get_counts()
-        return counts
+            options |= _aer_method(circuits, submission.shots)
+        repeated = submission.repeated(circuits)
+        result = self.backend.run(repeated if repeated[1:] else repeated[0], **options).result()
+        counts = result.get_counts()
+        return submission.counts(counts if isinstance(counts, list) else [counts], seed)
 
 
-def _aer_method(circuit: Any, shots: int) -> dict[str, str]:
+def _aer_method(circuits: list[Any], shots: int) -> dict[str, str]:
     """After a reset, Aer would follow each shot of a noiseless circuit by itself."""
-    if RESET not in circuit.count_ops():
+    if all(RESET not in circuit.count_ops() for circuit in circuits):
         return {}
-    qubits = {qubit for item in circuit.data for qubit in item.qubits}
-    return {"method": "density_matrix"} if shots > 2 ** len(qubits) else {}
+    width = max(len(qubits_in_use(circuit)) for circuit in circuits)
+    return {"method": "density_matrix"} if shots > 2**width else {}

@@ -61,6 +61,7 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...]) -> Capabil
         repeat=True,
         reset=RESET in entries and _working([entries[RESET]], backend.num_qubits) >= usable,
         cx_recipe=dialect.recipe,  # type: ignore[arg-type]
+        **_known(max_circuits=backend.max_circuits or None),
     )
 
 

@@ -1,6 +1,7 @@
 """What all simulated devices share: a true θ, which may drift, and a seed for every job."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -102,15 +103,20 @@ class Simulator(ABC):
     def capabilities(self) -> "Capabilities": ...
 
     @abstractmethod
-    def _bits(self, job: Job) -> Outcomes:
-        """The state in which each shot ends."""
+    def _bits(self, jobs: Sequence[Job]) -> Sequence[Outcomes]:
+        """For each job of one submission, the state in which each shot ends."""
 
     def run(self, job: Job) -> Outcomes:
-        if self.photons is None:
-            return self._bits(job)
+        return self.run_batch([job])[0]
+
+    def run_batch(self, jobs: Sequence[Job]) -> list[Outcomes]:
+        bits = self._bits(jobs) if jobs else ()
+        return list(bits) if self.photons is None else [*map(self._as_light, jobs, bits)]
+
+    def _as_light(self, job: Job, bits: Outcomes) -> Photons:
         if job.outcomes != 2:
             raise InputError(f"device.photons: a job may read one qubit, and this reads {job.bits}")
-        counts = job.count(self._bits(job))
+        counts = job.count(bits)
         rng = np.random.default_rng([self._seed, _LIGHT, job.id])
         return Photons(int(self.light(np.array([counts.get(0, 0), counts.get(1, 0)]), rng)))
 
@@ -127,7 +133,7 @@ class Simulator(ABC):
         self._drift = None
         for row, truth in zip(counts, truths, strict=True):
             self._restart(truth, int(rng.integers(2**62)))
-            for outcome, count in job.count(self._bits(job)).items():
+            for outcome, count in job.count(self._bits([job])[0]).items():
                 row[outcome] = count
         return counts
 

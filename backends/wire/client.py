@@ -1,4 +1,4 @@
-"""The device's loop: say hello, then run each job and return its result until told "done"."""
+"""The device's loop: say hello, then run what comes and return its results until told "done"."""
 
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from metroloop.backends.adapter import Adapter, Job, LostShot, realised_time
+from metroloop.backends.adapter import Adapter, Job
+from metroloop.backends.playing import Played, most_circuits, play, play_batch
 from metroloop.backends.wire import addresses, messages
 from metroloop.backends.wire.line import Line
-from metroloop.compiler import limits
 from metroloop.compiler.errors import MetroloopError, in_words
+
+#: Of an adapter's words, no more than this many characters are passed on.
+_WORDS = 5000
 
 
 def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) -> int:
@@ -18,50 +21,72 @@ def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) 
 
     An adapter's error is passed to the controller in words, and then raised here.
     """
-    jobs = 0
     with ExitStack() as stack:
-        line = Line(stack, addresses.full_address(address), keys, timeout)
-        capabilities = adapter.capabilities().model_dump(mode="json", exclude_defaults=True)
-        hello = {"type": "hello", "version": messages.VERSION, "capabilities": capabilities}
-        message = hello | _truth(adapter)
-        while (reply := line.ask(message))["type"] != "done":
+        line, player = Line(stack, addresses.full_address(address), keys, timeout), _Player(adapter)
+        reply, sent = _greet(line, adapter), "hello"
+        while reply["type"] != "done":
             if reply["type"] == "error":
                 words = messages.printable(str(reply.get("message")))
                 if reply.get("stopped"):
                     raise MetroloopError(f"the controller gave up: {words}")
-                raise MetroloopError(f"the controller refused a {message['type']}: {words}")
-            job = Job.from_data(reply)
-            if (job.run, job.id) == (message.get("run"), message.get("id")):
-                continue
+                raise MetroloopError(f"the controller refused a {sent}: {words}")
+            is_batch = reply["type"] == "batch"
+            jobs = [*map(Job.from_data, reply["jobs"] if is_batch else [reply])]
             try:
-                message, jobs = _run(adapter, job), jobs + 1
+                answer = player.answer(jobs, is_batch=is_batch)
             except Exception as error:
                 words = in_words(error)
                 with suppress(MetroloopError):
-                    line.ask({"type": "error", "message": words[:5000]}, 2)
+                    line.ask({"type": "error", "message": words[:_WORDS]}, 2)
                 raise MetroloopError(f"the device failed: {words}") from error
+            reply, sent = line.ask(answer), "result"
         with suppress(MetroloopError):
             line.ask({"type": "bye"}, 0.25)
-    return jobs
+    return player.jobs_run
 
 
-def _run(adapter: Adapter, job: Job) -> dict[str, Any]:
-    head = {"run": job.run, "id": job.id}
-    try:
-        reading = job.read(adapter.run(job))
-    except LostShot as loss:
-        return head | {"type": "lost", "message": str(loss)[:5000]}
-    result: dict[str, Any] = head | {"type": "result"} | _truth(adapter)
-    if (time := realised_time(adapter, job)) != job.time:
-        result["time"] = time
-    result |= reading.to_message(job.bits)
-    # ZeroMQ would drop a much larger message with no word, however often it was sent.
-    if (size := len(messages.encode(result))) > limits.MESSAGE_BYTES:
-        raise MetroloopError(
-            f"these readings take {size} bytes, above a message's limit of "
-            f"{limits.MESSAGE_BYTES}; lower run.shots"
-        )
-    return result
+def _greet(line: Line, adapter: Adapter) -> dict[str, Any]:
+    offer = adapter.capabilities()
+    offer = offer.changed(max_circuits=most_circuits(adapter, offer))
+    capabilities = offer.model_dump(mode="json", exclude_defaults=True)
+    hello = {"type": "hello", "version": messages.VERSION, "capabilities": capabilities}
+    reply = line.ask(hello | _truth(adapter))
+    # A controller of a release that had no batches refuses the key.
+    if reply["type"] == "error" and "max_circuits: unknown key" in str(reply.get("message")):
+        del capabilities["max_circuits"]
+        reply = line.ask(hello | _truth(adapter))
+    return reply
+
+
+class _Player:
+    """Keeps each job's answer for as long as the controller still asks for that job."""
+
+    def __init__(self, adapter: Adapter) -> None:
+        self._adapter, self.jobs_run = adapter, 0
+        self._answers: dict[tuple[str, int], bytes] = {}
+
+    def answer(self, jobs: list[Job], *, is_batch: bool) -> bytes:
+        """Answers that wait, as those do that did not fit in a message, go before any new work."""
+        asked = {(job.run, job.id) for job in jobs}
+        self._answers = {key: answer for key, answer in self._answers.items() if key in asked}
+        if not self._answers:
+            played = play_batch(self._adapter, jobs) if is_batch else [play(self._adapter, *jobs)]
+            self._answers = {(each.job.run, each.job.id): self._encoded(each) for each in played}
+            self.jobs_run += len(jobs)
+        answers = iter(self._answers.values())
+        return messages.results_frame(jobs[0].run, answers) if is_batch else next(answers)
+
+    def _encoded(self, played: Played) -> bytes:
+        job = played.job
+        head = {"run": job.run, "id": job.id}
+        if played.loss is not None:
+            return messages.encode(head | {"type": "lost", "message": played.loss[:_WORDS]})
+        result: dict[str, Any] = head | {"type": "result"} | _truth(self._adapter)
+        if played.time != job.time:
+            result["time"] = played.time
+        answer = messages.encode(result | played.reading.to_message(job.bits))
+        messages.check_size(answer)
+        return answer
 
 
 def _truth(adapter: Adapter) -> dict[str, Any]:

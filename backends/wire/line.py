@@ -57,9 +57,10 @@ class Line:
         except zmq.ZMQError as error:
             raise InputError(f"cannot connect to {address}: {error.strerror}") from None
 
-    def ask(self, message: dict[str, Any], timeout: float | None = None) -> dict[str, Any]:
+    def ask(self, message: dict[str, Any] | bytes, timeout: float | None = None) -> dict[str, Any]:
         self._number += 1
-        tag, frame = self._number.to_bytes(8), messages.encode(message)
+        tag = self._number.to_bytes(8)
+        frame = message if isinstance(message, bytes) else messages.encode(message)
         due = started = time.monotonic()
         deadline, wait, warned = started + (timeout or self._timeout), _FIRST_WAIT_SECONDS, False
         while (now := time.monotonic()) < deadline:

@@ -1,7 +1,8 @@
 """The messages between controller and device, in msgpack or JSON. They hold only data."""
 
 import json
-from typing import Annotated, Any, Literal
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgpack
 from pydantic import BeforeValidator, Field, StrictInt
@@ -11,7 +12,7 @@ from metroloop.backends.readings import KINDS, Counts, whole
 from metroloop.backends.wire.shapes import mended
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities, Validated
-from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.errors import InputError, MetroloopError, expected_names
 
 VERSION = 1
 Encoding = Literal["msgpack", "json"]
@@ -26,6 +27,8 @@ _Words = Annotated[str, Field(max_length=10_000)]
 _Integer = Annotated[StrictInt, BeforeValidator(_as_integer)]
 _Truth = Annotated[tuple[float, ...], Field(max_length=limits.PARAMETERS)]
 _READINGS = ("outcomes", *KINDS)
+#: Room in a `batch` or a `results` for all but its list.
+_HEAD_BYTES = 1024
 
 
 class Hello(Validated):
@@ -71,10 +74,26 @@ class Bye(Validated):
     run: _Words | None = None
 
 
-Request = Hello | Result | Lost | Failure | Bye
-_REQUESTS: dict[str, type[Request]] = {
+class _Envelope(Validated):
+    """The keys of a `results`. Its `run` and `truth` hold for the entries that have none."""
+
+    run: _Words
+    results: list[Any]
+    truth: _Truth | None = None
+
+
+class Results(NamedTuple):
+    """Answers to any jobs of a run, in any order."""
+
+    run: str
+    answers: tuple[Result | Lost, ...]
+
+
+Request = Hello | Result | Lost | Results | Failure | Bye
+_REQUESTS: dict[str, type[Validated]] = {
     "hello": Hello,
     "result": Result,
+    "results": _Envelope,
     "lost": Lost,
     "error": Failure,
     "bye": Bye,
@@ -115,6 +134,11 @@ def parse_request(frame: bytes) -> Request:
         raise InputError(
             f"this controller speaks version {VERSION}, not {message.get('version')!r:.40}"
         )
+    request: Request = _parsed(kind, message)
+    return _unpacked(request) if isinstance(request, _Envelope) else request
+
+
+def _parsed(kind: str, message: dict[str, Any]) -> Any:
     message = mended(message, _REQUESTS[kind])
     offer = message.get("capabilities")
     if isinstance(offer, dict) and whole(offer.get("qubits")) == 0:
@@ -124,6 +148,85 @@ def parse_request(frame: bytes) -> Request:
         if not given or sum(value not in ([], {}) for value in given) > 1:
             raise InputError("a result needs one of 'counts', 'outcomes', 'soft' and 'photons'")
     return _REQUESTS[kind](**message)
+
+
+def _unpacked(envelope: _Envelope) -> Results:
+    answers = []
+    for place, entry in enumerate(envelope.results):
+        try:
+            answers.append(_entry(entry, envelope))
+        except InputError as error:
+            raise InputError(f"results[{place}]: {error}") from None
+    return Results(envelope.run, tuple(answers))
+
+
+def _entry(entry: object, envelope: _Envelope) -> Result | Lost:
+    """A `result` or a `lost`, which may leave out its `run`, and a `result` its `type` too."""
+    if not isinstance(entry, dict) or not all(isinstance(key, str) for key in entry):
+        raise InputError(f"expected a map with the job's 'id' and its reading, got {entry!r:.80}")
+    if (kind := entry.get("type") or "result") not in ("result", "lost"):
+        raise InputError(f"expected the type 'result' or 'lost', got {kind!r:.40}")
+    # In MATLAB and LabVIEW every entry of a list has the keys of all, the unused ones empty.
+    fields = _REQUESTS[kind].model_fields
+    own = {k: v for k, v in entry.items() if k != "type" and (k in fields or v not in (None, []))}
+    for key in {"run", "truth"} & fields.keys():
+        own[key] = own.get(key) or getattr(envelope, key)
+    answer: Result | Lost = _parsed(kind, own)
+    return answer
+
+
+def answers_in(request: Request) -> list[Result | Lost]:
+    """One for each job that the message answers."""
+    if not isinstance(request, Results):
+        return [request] if isinstance(request, Result | Lost) else []
+    answers: dict[tuple[str, int], Result | Lost] = {}
+    for answer in request.answers:
+        if answers.setdefault((answer.run, answer.id), answer) != answer:
+            raise InputError(f"results: job {answer.id} has two different answers")
+    return [*answers.values()]
+
+
+def sends_batches(circuits: int, device: Capabilities) -> bool:
+    """Whether a run with this `run.circuits` sends the device `batch` messages, and no `job`."""
+    return circuits > 1 and device.max_circuits > 1
+
+
+def batch_frame(run: str, jobs: Iterable[bytes], encoding: Encoding) -> bytes:
+    """A `batch` of these encoded jobs, or of as many of the first as a device accepts."""
+    return _listing({"type": "batch", "run": run}, "jobs", jobs, encoding, limits.JOB_BYTES)
+
+
+def results_frame(run: str, answers: Iterable[bytes]) -> bytes:
+    """The same for answers in msgpack, and what a controller accepts."""
+    head = {"type": "results", "run": run}
+    return _listing(head, "results", answers, "msgpack", limits.MESSAGE_BYTES)
+
+
+def check_size(answer: bytes) -> None:
+    """ZeroMQ would drop a much larger message with no word, however often it was sent."""
+    if len(answer) > limits.MESSAGE_BYTES - _HEAD_BYTES:
+        raise MetroloopError(
+            f"these readings take {len(answer)} bytes, above a message's limit of "
+            f"{limits.MESSAGE_BYTES}; lower run.shots, or the device's max_shots"
+        )
+
+
+def _listing(
+    head: dict[str, Any], key: str, entries: Iterable[bytes], encoding: Encoding, max_bytes: int
+) -> bytes:
+    """The message `head`, whose last key lists the first entry and those after it that fit."""
+    kept: list[bytes] = []
+    size = _HEAD_BYTES
+    for entry in entries:
+        size += len(entry) + len(b",")
+        if kept and size > max_bytes:
+            break
+        kept.append(entry)
+    empty = encode(head | {key: []}, encoding)
+    if encoding == "json":
+        return empty.removesuffix(b"]}") + b",".join(kept) + b"]}"
+    opening: bytes = msgpack.Packer().pack_array_header(len(kept))
+    return empty.removesuffix(msgpack.packb([])) + opening + b"".join(kept)
 
 
 def refusal(words: str, *, stopped: bool) -> dict[str, Any]:

@@ -23,6 +23,7 @@ class Compiled(Shown):
     """A circuit with its own score, and the estimate for every bit string of its register.
 
     A tuned circuit is as the device plays it, and has the `noisy_score` of these estimates there.
+    For a run of many circuits, `table` lists those of the first round, with a column to fill in.
     """
 
     score: float
@@ -31,6 +32,7 @@ class Compiled(Shown):
     estimates: dict[str, list[float]] = field(repr=False)
     solution: Solution = field(repr=False)
     noisy_score: float | None = None
+    table: Path | None = None
 
     @property
     def qubits(self) -> int:
@@ -67,11 +69,14 @@ def compile_solution(solution: Solution) -> Compiled:
     return Compiled(objective.score(response.gain), solution.time, circuit, estimates, solution)
 
 
-def write_protocol(compiled: Compiled, folder: Path, problem: Mapping[str, Any]) -> None:
+def qasm_of(circuit: Circuit) -> str:
     from qiskit import qasm3
 
     # Without `disable_constants`, angles near simple fractions of π are rounded to them.
-    qasm = qasm3.dumps(compiled.circuit.to_qiskit(), disable_constants=True)
+    return str(qasm3.dumps(circuit.to_qiskit(), disable_constants=True))
+
+
+def write_protocol(compiled: Compiled, folder: Path, problem: Mapping[str, Any]) -> None:
     protocol = {
         "format": PROTOCOL_FORMAT,
         "score": compiled.score,
@@ -84,5 +89,5 @@ def write_protocol(compiled: Compiled, folder: Path, problem: Mapping[str, Any])
     }
     if compiled.noisy_score is not None:
         protocol["noisy_score"] = compiled.noisy_score
-    (folder / "circuit.qasm").write_text(qasm, encoding="utf-8")
+    (folder / "circuit.qasm").write_text(qasm_of(compiled.circuit), encoding="utf-8")
     (folder / "protocol.json").write_text(json.dumps(protocol, indent=1), encoding="utf-8")

@@ -115,6 +115,7 @@ class Capabilities(Validated):
     multiples of `delay_step` seconds. If `slot_is_delay`, a slot lasts its job's `time`.
     With `repeat` the device reads the short form of long circuits, and with `reset` that gate.
     A `two_qubit_gate` "unitary" is any other, and `cx_recipe` then makes a CX of it and `u` gates.
+    `max_circuits` is how many jobs of a round it takes at once.
     """
 
     name: Annotated[str, Field(max_length=200)] = "device"
@@ -131,6 +132,7 @@ class Capabilities(Validated):
     repeat: bool = False
     reset: bool = False
     cx_recipe: Annotated[tuple[_Step, ...], Field(max_length=_RECIPE_GATES)] = ()
+    max_circuits: Annotated[int, Field(ge=1)] = 1
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -5,7 +5,7 @@ import math
 import platform
 import sqlite3
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -84,6 +84,7 @@ class Journal:
         #: For a reader: the last job's id on opening, and the rows of the jobs that were out then.
         self._last_job: float = math.inf
         self._as_opened: dict[int, tuple[Any, ...]] = {}
+        self._unanswered: Collection[int] = ()
         self._lock = lock or (_lock(folder) if write else None)
         try:
             self._db = connect(path, write=write)
@@ -124,6 +125,10 @@ class Journal:
         self._as_opened = {row[0]: row for row in out}
         [(self._last_job,)] = self._execute("SELECT coalesce(max(id), 0) FROM jobs")
         self.commit()
+
+    def rewind(self, last_job: int, unanswered: Collection[int]) -> None:
+        """For a reader: show the jobs as an earlier one saw them, with these still out."""
+        self._last_job, self._unanswered = last_job, unanswered
 
     def _migrate(self) -> None:
         if statements := journal_format.migration(self._format):
@@ -296,6 +301,7 @@ class Journal:
         try:
             for _, message, issued, text, answered, decision_ms, truth, *rest in self._rows(after):
                 job = Job.from_data(unpack(message))
+                text = None if job.id in self._unanswered else text
                 reading = text and job.read(readings.from_data(json.loads(text)))
                 yield Entry(
                     job, issued, reading, answered, decision_ms, truth and json.loads(truth), *rest

@@ -3,16 +3,18 @@
 import logging
 import secrets
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from metroloop.backends.adapter import Job, Outcomes
 from metroloop.backends.readings import Reading
 from metroloop.backends.wire import messages
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.errors import InputError
+from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.jit import one_thread
+from metroloop.compiler.schema.text import normal_name
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
@@ -29,10 +31,35 @@ _CHECKPOINT_ROUNDS, _CHECKPOINT_SECONDS = 500, 5.0
 _SLOW_DECISION_SECONDS = 0.05
 #: What a device cannot change in the middle of a run.
 _FIXED = ("accepts", "probes", "two_qubit_gate", "one_qubit_gates", "slot_is_delay")
+#: The keys that may be set for the rounds that follow a scan. No posterior depends on them.
+_SIZES = ("run.circuits", "run.shots", "run.total_shots", "run.uses", "run.duration")
+
+
+class Returned(NamedTuple):
+    """A pending job as it was run, and what the device said of it."""
+
+    job: Job
+    reading: Reading
+    truth: list[float] | None = None
+    note: str | None = None
 
 
 def _packed(job: Job) -> bytes:
     return messages.encode(job.to_data(short=True))
+
+
+def _resized(problem: Problem, changes: Mapping[str, Any], journal: Journal) -> Problem:
+    """Only before the loop's first job, since a replay has to close each round as the run did."""
+    for key in changes:
+        if (name := normal_name(key)) not in _SIZES:
+            raise InputError(f"resume cannot set {key}; {expected_names(name, _SIZES)}")
+    resized = problem.changed(changes)
+    if resized.run != problem.run and any(not entry.origin for entry in journal.entries()):
+        raise InputError(
+            "--set: this run has issued jobs, so it keeps its [run]; only the rounds that follow "
+            "`analyse` can be sized anew"
+        )
+    return resized
 
 
 class Recorder:
@@ -41,7 +68,7 @@ class Recorder:
     def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
         self.ledger, self.journal = ledger, journal
         self._messages: dict[int, bytes] = {}
-        #: How long the device waited for the pending job.
+        #: How long the device waited for the pending jobs. It is stored with the first answer.
         self.decision_ms: float | None = None
         self._saved, self._unsaved_seconds, self._slow = ledger.answered, 0.0, False
 
@@ -66,18 +93,27 @@ class Recorder:
             raise
 
     @classmethod
-    def resume(cls, folder: Path, rounds: int | None, problem: Problem | None) -> Self:
+    def resume(
+        cls,
+        folder: Path,
+        problem: Problem | None,
+        rounds: int | None = None,
+        changes: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """`changes` size the rounds that follow a scan."""
         journal = Journal(folder, write=True)
         try:
             problem = journal.problem(problem)
+            if changes:
+                problem = _resized(problem, changes, journal)
             if rounds is not None:
                 # Asking for more rounds is asking to go past a precision that was met, too.
                 problem = problem.changed({"run.rounds": rounds, "run.precision": None})
             with one_thread():
                 ledger = restored(journal, problem, decide=True)
-            if rounds is not None:
-                if rounds < ledger.rounds:
-                    raise InputError(f"--rounds: the run has {ledger.rounds} rounds already")
+            if rounds is not None and rounds < ledger.rounds:
+                raise InputError(f"--rounds: the run has {ledger.rounds} rounds already")
+            if changes or rounds is not None:
                 journal.put("problem", journal.get("problem") | {"run": problem.run.to_table()})
                 journal.commit()
         except BaseException:
@@ -140,7 +176,7 @@ class Recorder:
             self.commit()
         return [*self.ledger.pending.values()]
 
-    def checked(self, job_id: int, outcomes: Outcomes, **changes: Any) -> tuple[Job, Reading]:
+    def checked(self, job_id: int, outcomes: Outcomes, **changes: Any) -> Returned:
         """A pending job as it was run, and its reading. An InputError from here changes nothing.
 
         `changes` are the job's `time`, `circuit` or `shots` as they really were.
@@ -148,22 +184,22 @@ class Recorder:
         issued = self.ledger.pending[job_id]
         job = as_run(issued, **changes)
         reading = checked_reading(self.ledger, job, outcomes, is_new=job is not issued)
-        return job if reading else issued, reading
+        return Returned(job if reading else issued, reading)
 
-    def answer(
-        self, job: Job, reading: Reading, truth: list[float] | None = None, note: str | None = None
-    ) -> None:
-        """Take what `checked` gave. It is on disk after `commit` or `jobs`."""
+    def answer(self, answers: Sequence[Returned]) -> None:
+        """Take what `checked` gave. After `commit` or `jobs` it is on disk, all of it or none."""
+        waited, self.decision_ms = self.decision_ms, None
         if self.journal:
-            if job is not self.ledger.pending[job.id]:
-                self.journal.amend_job(job, _packed(job))
-            self.journal.add_answer(job, reading, self.decision_ms, truth, note)
+            for place, (job, reading, truth, note) in enumerate(answers):
+                if job is not self.ledger.pending[job.id]:
+                    self.journal.amend_job(job, _packed(job))
+                self.journal.add_answer(job, reading, None if place else waited, truth, note)
             if self._slow:
                 self.commit()
-        if self.decision_ms is not None:
-            self.ledger.latency.add(self.decision_ms)
-        self.decision_ms = None
-        self.ledger.answer(job, reading, truth)
+        if waited is not None:
+            self.ledger.latency.add(waited)
+        for job, reading, truth, _ in answers:
+            self.ledger.answer(job, reading, truth)
 
     def observe(self, job: Job, reading: Reading) -> None:
         """Take an experiment that the lab chose, as the next round."""

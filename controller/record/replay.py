@@ -53,6 +53,7 @@ def replay(
             ledger.reissue([entry.job for entry in submission], decide=decide)
         for entry in meanwhile:
             assert entry.reading is not None
+            use_devices(entry.job.id)
             observed = ledger.observe(entry.job, entry.reading, entry.weight)
             ledger.pipeline.catch_up()
             yield entry, observed

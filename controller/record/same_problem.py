@@ -13,7 +13,7 @@ _Table = Mapping[str, Any]
 #: The sections that must agree in every key.
 _FIXED = ("channel", "prior", "cost", "strategy")
 #: The keys of [run] that say when it ends. `resume` and `analyse` rewrite the stored ones.
-_ENDS = ("rounds", "precision", "uses", "duration")
+_ENDS = ("rounds", "precision", "uses", "duration", "total_shots")
 
 
 def matched(given: Problem, tables: Mapping[str, _Table], files: Mapping[str, bytes]) -> Problem:
@@ -29,7 +29,8 @@ def matched(given: Problem, tables: Mapping[str, _Table], files: Mapping[str, by
     for key, words in differences.items():
         if key not in _ENDS and run.is_stated(key):
             _log.warning("problem: run.%s %s; the run keeps its own", key, words)
-    stored_run = dict.fromkeys(_ENDS) | dict(tables["run"])
+    # A run from before `circuits` existed had one a round.
+    stored_run = dict.fromkeys((*_ENDS, "circuits")) | dict(tables["run"])
     given = given.changed({f"run.{key}": value for key, value in stored_run.items()})
 
     own = given.to_tables()

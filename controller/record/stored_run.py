@@ -1,10 +1,10 @@
 """A run read back from its folder, finished or still going."""
 
-import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple, Self
 
 from metroloop.backends.adapter import Job
 from metroloop.compiler.circuits.hardware import Capabilities
@@ -28,7 +28,7 @@ _FEW = 24
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """One answered job, and the posterior after it. Times are seconds since 1970.
+    """One answered job, and the posterior after it and its batch. Times are seconds since 1970.
 
     `counts` is empty for a lost job, and `note` holds the device's words on it. `region` is given
     for the first hundred rounds, for every 2% more after that, and for the last. `shots` came
@@ -59,6 +59,17 @@ class Record:
     _before: Belief | None = field(default=None, repr=False)
 
 
+class _Extent(NamedTuple):
+    """The jobs that a run had issued at one moment, and those of them that were still out."""
+
+    last_job: int = 0
+    unanswered: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> Self:
+        return cls(ledger.next_id - 1, frozenset(ledger.pending))
+
+
 @dataclass(eq=False)
 class _Trail:
     """How far a replay has come, and the records that it has given if they are kept."""
@@ -66,6 +77,13 @@ class _Trail:
     ledger: Ledger
     next_region: float = 0.0
     kept: list[Record] = field(default_factory=list)
+    #: How far the journal went when it was replayed.
+    extent: _Extent = field(default_factory=_Extent)
+
+    def can_go_on(self, extent: _Extent) -> bool:
+        """A replay cannot go back, nor be taken up in the middle of a submission."""
+        is_between = not self.ledger.pending or self.ledger.can_be_saved
+        return is_between and extent.last_job >= self.extent.last_job
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +98,8 @@ class StoredRun(Shown):
     capabilities: Capabilities | None
     points: Array = field(repr=False)
     weights: Array = field(repr=False)
-    _jobs: int = field(repr=False)
+    _extent: _Extent = field(repr=False)
+    _last_returned: int = field(repr=False)
     _belief: Belief = field(repr=False)
     _trail: _Trail | None = field(default=None, repr=False)
 
@@ -88,32 +107,36 @@ class StoredRun(Shown):
         """The same run, which keeps its records and replays only what is new since `earlier`."""
         same = earlier and (earlier.created, earlier.problem) == (self.created, self.problem)
         trail = earlier._trail if earlier and same else None
-        # A replay cannot be taken up in the middle of a submission.
-        if trail and trail.ledger.pending and not trail.ledger.can_be_saved:
+        if trail and not trail.can_go_on(self._extent):
             trail = None
         return replace(self, _trail=trail or _Trail(Ledger(self.problem, "", None)))
 
     def records(self) -> Iterator[Record]:
         """Every answered job in order. The posterior is recomputed along the way."""
-        if trail := self._trail:
-            trail.kept += list(self._replayed(trail, last=math.inf))
-            return (record for record in trail.kept if record.job.id <= self._jobs)
-        return self._replayed(_Trail(Ledger(self.problem, "", None)), last=self._jobs)
+        trail = self._trail
+        if trail is None or (trail.extent != self._extent and not trail.can_go_on(self._extent)):
+            return self._replayed(_Trail(Ledger(self.problem, "", None)))
+        if trail.extent != self._extent:
+            trail.kept += list(self._replayed(trail))
+        return iter(list(trail.kept))
 
-    def _replayed(self, trail: _Trail, *, last: float) -> Iterator[Record]:
+    def _replayed(self, trail: _Trail) -> Iterator[Record]:
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
-            ledger = trail.ledger
+            journal.rewind(*self._extent)
+            ledger, trail.extent = trail.ledger, self._extent
             belief = earlier = ledger.loop.targets[0].belief
+            submission = region = None
             for entry, observation in replay(ledger, journal, decide=False):
-                if entry.reading is None or entry.answered_at is None or entry.job.id > last:
-                    return
-                (target,), (check,) = ledger.loop_so_far().targets, ledger.pipeline.checks
-                if target.belief is not belief:
-                    earlier, belief = belief, target.belief
-                region = None
-                if ledger.rounds >= trail.next_region or entry.job.id == self._jobs:
-                    region = regions.credible_region(belief)
-                    trail.next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
+                assert entry.reading is not None and entry.answered_at is not None
+                if entry.submission != submission:  # Its jobs share one posterior.
+                    submission, region = entry.submission, None
+                    (target,), (check,) = ledger.loop_so_far().targets, ledger.pipeline.checks
+                    if target.belief is not belief:
+                        earlier, belief = belief, target.belief
+                    is_last = ledger.last_returned == self._last_returned
+                    if ledger.rounds >= trail.next_region or is_last:
+                        region = regions.credible_region(belief)
+                        trail.next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
                 yield Record(
                     job=entry.job,
                     issued_at=entry.issued_at,
@@ -160,6 +183,7 @@ def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
         ledger.capabilities and ledger.apparatus.capabilities,
         target.belief.theta,
         target.belief.weights,
+        _Extent.of(ledger),
         ledger.last_returned,
         target.belief,
     )

@@ -93,6 +93,10 @@ class Ledger:
         return self.capabilities is not None and self.loop.is_finished
 
     @property
+    def _is_spent(self) -> bool:
+        return self.problem.run.has_budget and self.loop.is_spent
+
+    @property
     def next_id(self) -> int:
         """The lab's own experiments may have taken higher ids than the jobs that are out."""
         return 1 + max(self.answered, max(self._orders, default=0))
@@ -115,7 +119,7 @@ class Ledger:
     def issue(self) -> list[Job]:
         """The next submission: a readout calibration, lost jobs again, or a new round."""
         loop = self.loop
-        if self.problem.run.has_budget and loop.is_spent:
+        if self._is_spent:
             raise InputError("the run's budget is spent, so there is no further job")
         if calibration := self._readout.order(self.apparatus):
             orders, round_number = loop.affordable([calibration]), 0
@@ -204,7 +208,9 @@ class Ledger:
             self.use(self.capabilities)
 
     def _close_round_if_done(self) -> None:
-        if self._orders or (self._wanted and self.loop.affordable(self._wanted)):
+        if self._orders or (
+            self._wanted and self.loop.affordable(self._wanted) and not self._is_spent
+        ):
             return
         if answers := self._measured:
             self.walk.follow(answers[0].observation.outcome)

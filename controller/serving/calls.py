@@ -45,7 +45,7 @@ class Controller:
     def resume(cls, folder: PathLike, *, problem: Problem | None = None) -> Self:
         """Continue a journalled run. `problem` is needed if it has functions defined in code."""
         controller = cls.__new__(cls)
-        controller._recorder = recorder = Recorder.resume(Path(folder), None, problem)
+        controller._recorder = recorder = Recorder.resume(Path(folder), problem)
         if recorder.ledger.capabilities is None or recorder.awaits_device:
             problem = recorder.ledger.problem
             controller._connect(problem.capabilities())
@@ -87,7 +87,7 @@ class Controller:
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
         if job.id in ledger.pending:
             changes = {key: getattr(job, key) for key in ("time", "circuit", "shots")}
-            self._recorder.answer(*self._recorder.checked(job.id, outcomes, **changes))
+            self._recorder.answer([self._recorder.checked(job.id, outcomes, **changes)])
         self._recorder.commit()
 
     def observe(
@@ -101,7 +101,7 @@ class Controller:
         """Add an experiment of the lab's own choice as a round; with `out`, it is then on disk.
 
         Each `sense` in the circuit is one use of the channel for `time`. `shots` is needed with
-        `Photons`. A job that is out stays so, and may still be ingested.
+        `Photons`. Jobs that are out stay so, and may still be ingested.
         """
         ledger = self._recorder.ledger
         job = labs_own(ledger.problem, circuit, time, shots)

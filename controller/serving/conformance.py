@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from metroloop.backends.adapter import Adapter
+from metroloop.backends.devices.simulator import Simulator
 from metroloop.backends.readings.bits import marginals
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.circuits.hardware import Capabilities
@@ -23,6 +24,7 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.problem import Problem
 from metroloop.controller.run_settings import RunSettings
+from metroloop.controller.serving.batch_check import check_batches
 from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations
 from metroloop.controller.serving.slot_checks import SlotChecks
 from metroloop.controller.serving.verdicts import ERROR, Check, fit, stacked, verdict_on
@@ -140,9 +142,20 @@ class _Bench:
         detail = f"random circuits differ from Qiskit's conventions by at most {miss:.2f}"
         return verdict_on("gates", passed, detail, seen)
 
+    def batches(self) -> Check:
+        takes_circuits = self.apparatus.capabilities.accepts == "circuits"
+        try:
+            marks = self._both_states(ERROR)[0] if takes_circuits else []
+            return check_batches(self.gauge, self.apparatus, marks)
+        except Exception as error:
+            return Check("batches", False, in_words(error))
+
 
 def check_adapter(adapter: Adapter, problem: Problem, shots: int) -> list[Check]:
-    """The readout has a row only if it does not pass. So has an adapter's own exception."""
+    """The readout has a row only if it does not pass. So has an adapter's own exception.
+
+    A bundled adapter's batches are checked only for a run that will use them.
+    """
     checks = []
     try:
         bench = _Bench(adapter, problem, shots)
@@ -156,6 +169,9 @@ def check_adapter(adapter: Adapter, problem: Problem, shots: int) -> list[Check]
         truth = problem.device.truth or getattr(adapter, "truth", None)
         slot = SlotChecks(problem, bench.apparatus, bench.gauge)
         checks += slot.run(None if truth is None else np.array(truth, dtype=float).ravel())
+        is_bundled = isinstance(adapter, Simulator)
+        if bench.gauge.most_circuits > 1 and (problem.run.circuits > 1 or not is_bundled):
+            checks.append(bench.batches())
     except Exception as error:
         checks.append(Check("jobs" if checks else "capabilities", False, in_words(error)))
     return checks

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metroloop.backends.adapter import Adapter, Job, LostShot, realised_time
-from metroloop.backends.readings import Counts, Reading
+from metroloop.backends.adapter import Adapter, Job
+from metroloop.backends.playing import Played, most_circuits, play, play_batch
 from metroloop.backends.readings.base import FAINTEST
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
@@ -37,6 +37,11 @@ class Populations(NamedTuple):
     errors: Array
     #: The shots that the wanted error takes, if that is more than the circuit could be given.
     lacking: int
+    shots: int
+
+
+def _shots_of(played: Played) -> int:
+    return played.reading.shots(played.job.shots)
 
 
 class Gauge:
@@ -47,6 +52,9 @@ class Gauge:
         self._most = max(shots, min(_MOST_SHOTS, _MOST_JOBS * apparatus.capabilities.max_shots))
         self._run, self._ids = f"check{secrets.token_hex(4)}", itertools.count(1)
         self._has_grown = False
+        self.most_circuits = most_circuits(adapter, apparatus.capabilities)
+        #: Each circuit that was measured alone.
+        self.measured: list[Populations] = []
         #: Each qubit's levels, once they are not to be taken from the calibration.
         self.measured_levels: dict[int, tuple[float, float]] = {}
         self._holds_readout_errors = False
@@ -71,51 +79,69 @@ class Gauge:
 
     def measure(self, experiment: Experiment, error: float) -> Populations:
         """To this standard error, if the shots that it takes are within reach."""
-        readings, time = self._take(experiment, self._shots)
-        _, _, variance = self._populations(experiment, readings)
+        played = self._take(experiment, self._shots)
+        _, _, variance = self._populations(experiment, played)
         needed = math.ceil(variance.max() / error**2)
         if self._shots < needed <= self._most:
             if needed > 2 * self._shots and not self._has_grown:
                 self._has_grown = True
                 _log.info("the check takes about %d shots a circuit on this device", needed)
-            readings += self._take(experiment, needed - self._shots)[0]
-        shots, values, variance = self._populations(experiment, readings)
-        played = replace(experiment, knobs=experiment.knobs._replace(time=time))
-        return Populations(
-            played, values, np.sqrt(variance / shots), needed * (needed > self._most)
-        )
+            played += self._take(experiment, needed - self._shots)
+        self.measured.append(self._found(experiment, played, needed * (needed > self._most)))
+        return self.measured[-1]
 
-    def _take(
-        self, experiment: Experiment, shots: int
-    ) -> tuple[list[tuple[Job, Reading]], float | None]:
-        readings, lost, round_number = [], 0, int(experiment.uses > 0)
+    def measure_together(self, alone: list[Populations]) -> list[Populations]:
+        """The same circuits in batches, until each has had as many shots as it had alone.
+
+        No two neighbours get the same number of shots, as in a round of a run.
+        """
+        most = self._apparatus.capabilities.max_shots
+        sizes = [max(1, min(found.shots, most) - place % 3) for place, found in enumerate(alone)]
+        passes = max(math.ceil(found.shots / most) for found in alone)
+        played: list[list[Played]] = [[] for _ in alone]
+        for _ in range(_LOST_IN_A_ROW * passes):
+            jobs = [*map(self._job, (found.experiment for found in alone), sizes)]
+            batch = play_batch(self._adapter, jobs)
+            if len(set(sizes)) > 1 and {_shots_of(each) for each in batch} == {min(sizes)}:
+                raise MetroloopError("all jobs of a batch got the same shots, but each has its own")
+            for own, each in zip(played, batch, strict=True):
+                own += [each] if each.reading else []
+            if min(map(len, played)) >= passes:
+                pairs = zip(alone, played, strict=True)
+                return [self._found(found.experiment, own, found.lacking) for found, own in pairs]
+        raise MetroloopError("a job of a batch lost every shot again and again")
+
+    def _job(self, experiment: Experiment, shots: int) -> Job:
+        return experiment.job(self._run, next(self._ids), int(experiment.uses > 0), shots)
+
+    def _take(self, experiment: Experiment, shots: int) -> list[Played]:
+        played, lost = [], 0
         while shots > 0:
             size = min(shots, self._apparatus.capabilities.max_shots)
-            job = experiment.job(self._run, next(self._ids), round_number, size)
-            try:
-                reading = job.read(self._adapter.run(job))
-            except LostShot:
-                reading = Counts()
-            lost = 0 if (seen := reading.shots(size)) else lost + 1
+            each = play(self._adapter, self._job(experiment, size))
+            lost = 0 if (seen := _shots_of(each)) else lost + 1
             if lost == _LOST_IN_A_ROW:
                 raise MetroloopError(f"{lost} jobs in a row lost every shot")
-            readings += [(job, reading)] if seen else []
+            played += [each] if seen else []
             shots -= seen
-        return readings, realised_time(self._adapter, job)
+        return played
+
+    def _found(self, experiment: Experiment, played: list[Played], lacking: int) -> Populations:
+        shots, values, variance = self._populations(experiment, played)
+        as_run = replace(experiment, knobs=experiment.knobs._replace(time=played[-1].time))
+        return Populations(as_run, values, np.sqrt(variance / shots), lacking, shots)
 
     def _populations(
-        self, experiment: Experiment, readings: list[tuple[Job, Reading]]
+        self, experiment: Experiment, played: list[Played]
     ) -> tuple[int, Array, Array]:
         """The shots, the populations, and the largest variance that one shot may have."""
-        shots = sum(reading.shots(job.shots) for job, reading in readings)
-        kind, *others = {type(reading) for _, reading in readings}
+        shots, readings = sum(map(_shots_of, played)), [each.reading for each in played]
+        kind, *others = {type(reading) for reading in readings}
         if others:
             raise MetroloopError("the jobs of one circuit came back as different kinds of reading")
         self._holds_readout_errors = kind.holds_readout_errors
         low, high = levels = self.levels(experiment)
         detector = self._apparatus.device.detector(experiment.circuit)
-        signal, variance = kind.signal(
-            [reading for _, reading in readings], shots, levels, detector
-        )
+        signal, variance = kind.signal(readings, shots, levels, detector)
         contrast = np.where(np.abs(high - low) < FAINTEST, FAINTEST, high - low)
         return shots, (signal - low) / contrast, variance / contrast**2

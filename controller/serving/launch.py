@@ -1,10 +1,11 @@
 """A whole run over ZeroMQ, new or resumed, with the device's process if it is ours."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from metroloop.backends.devices.base import Workload
 from metroloop.backends.wire.process import DeviceProcess
@@ -30,7 +31,10 @@ _LIVE_MISFIT = 2.5
 
 @dataclass(frozen=True)
 class Progress:
-    """A glance at a run, a few times a second. `uncertainty` is the root-mean-square error."""
+    """A glance at a run, a few times a second. `uncertainty` is the root-mean-square error.
+
+    `pending` jobs are with the device. A run of batches gives a glance before its first answer too.
+    """
 
     rounds: int
     total_rounds: int
@@ -38,6 +42,8 @@ class Progress:
     uncertainty: list[float]
     uses: int = 0
     duration: float = 0.0
+    shots: int = 0
+    pending: int = 0
 
 
 def run(
@@ -84,31 +90,44 @@ def resume(
     insecure: bool = False,
     timeout: float | None = None,
     progress: Callable[[Progress], None] | None = None,
+    changes: Mapping[str, Any] | None = None,
 ) -> RunResult:
     """Continue a stopped run, extend one to `rounds` in all, or return a finished one's result.
 
     A run that listened listens at the same address again. `problem` is needed only if it has
-    functions that were defined in code.
+    functions that were defined in code. After `analyse`, `changes` such as {"run.circuits": 20} set
+    the circuits, the shots and the budget of the new rounds.
     """
     folder = Path(folder)
     with ExitStack() as stack:
-        recorder = Recorder.resume(folder, rounds, problem)
+        recorder = Recorder.resume(folder, problem, rounds, changes)
         stack.callback(recorder.close)
         assert recorder.journal is not None
         ledger, stored = recorder.ledger, recorder.journal.get("link")
         if stored and listen is None:
             listen, keys = stored["listen"], keys or stored["keys"]
+        if rounds and rounds > ledger.rounds and ledger.finished:
+            _warn_of_spent_budget(recorder)
         if ledger.finished and (listen is None or recorder.journal.get("released")):
             with one_thread():
                 return result_of(ledger, folder)
         listener = stack.enter_context(Listener(listen, keys, insecure))
         probes = ledger.capabilities.probes if ledger.capabilities and ledger.has_own_jobs else ()
         world = as_fitted(ledger.problem, recorder.journal)
-        spent = ledger.loop.targets[0].spent
-        workload = workload_of(ledger.problem, ledger.rounds, spent.uses, spent.duration)
+        workload = workload_of(ledger.problem, ledger.rounds, ledger.loop.targets[0].spent)
         process = None if listen else _start_device(stack, world, listener, probes, workload)
         timeout = ledger.problem.run.timeout if timeout is None else timeout
         return _serve(recorder, listener, process, timeout, progress)
+
+
+def _warn_of_spent_budget(recorder: Recorder) -> None:
+    run, spent = recorder.ledger.problem.run, recorder.ledger.loop.targets[0].spent
+    budgets = zip(("total_shots", "uses", "duration"), spent, strict=True)
+    stated = [(key, used, most) for key, used in budgets if (most := getattr(run, key))]
+    words = ", ".join(f"{used:.10g} of run.{key} = {most:.10g}" for key, used, most in stated)
+    if recorder.awaits_device:
+        words += f". The scan counts against it, so raise it with --set run.{stated[0][0]}=N"
+    _log.warning("no round is added, since the budget is spent: %s", words)
 
 
 def _start_device(
@@ -151,11 +170,19 @@ def _serve(
         if is_news and (warnings := misfit_warnings(target, check)):
             _log.warning("%s", warnings[0])
             warned = True
-        if watcher and ledger.rounds:
+        if watcher and (ledger.rounds or ledger.problem.run.designs_batches):
             belief, spent = target.belief, target.spent
-            known = belief.estimate.tolist(), regions.uncertainty(belief).tolist()
-            last = ledger.problem.run.last_round
-            watcher(Progress(ledger.rounds, last, *known, spent.uses, spent.duration))
+            glance = Progress(
+                rounds=ledger.rounds,
+                total_rounds=ledger.problem.run.last_round,
+                estimate=belief.estimate.tolist(),
+                uncertainty=regions.uncertainty(belief).tolist(),
+                uses=spent.uses,
+                duration=spent.duration,
+                shots=ledger.shots,
+                pending=len(ledger.pending),
+            )
+            watcher(glance)
 
     try:
         with one_thread():
@@ -165,7 +192,7 @@ def _serve(
                 recorder.commit()
             return result_of(ledger, recorder.folder)
     except (MetroloopError, KeyboardInterrupt) as error:
-        if recorder.folder and ledger.answered:
+        if recorder.folder and (ledger.last_returned or len(ledger.pending) > 1):
             error.add_note(
                 f"The run so far is kept; continue it with: metroloop resume {recorder.folder}"
             )

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 
 from metroloop.backends.adapter import Job, LostShot
@@ -16,17 +17,28 @@ _log = logging.getLogger(__name__)
 LINGER_SECONDS = 2.0
 #: On Windows an interrupt does not end a poll, so none lasts longer.
 _POLL_MILLISECONDS = 100
+#: A job's reading or its loss, and its time if the device changed that.
+_Answer = tuple[Reading | LostShot, float | None]
+
+
+def _answer(job: Job, message: messages.Result | messages.Lost) -> _Answer:
+    if isinstance(message, messages.Lost):
+        return LostShot(messages.printable(message.message)), None
+    return job.read(message.reading), message.time
 
 
 class RemoteDevice:
-    """Each request is answered by the next job. Unlike a run, it stops at a malformed message."""
+    """Each request is answered by the jobs that are out. Unlike a run, it stops at a bad message.
 
-    def __init__(self, listener: Listener, timeout: float) -> None:
-        self._listener, self._timeout = listener, timeout
+    A lone job is sent as a run with so many `circuits` would send it.
+    """
+
+    def __init__(self, listener: Listener, timeout: float, circuits: int) -> None:
+        self._listener, self._timeout, self._circuits = listener, timeout, circuits
         self._offer: Capabilities | None = None
         self._owes_reply = False
         self.truth: tuple[float, ...] | None = None
-        self.realised_time: float | None = None
+        self.realised_time: float | list[float | None] | None = None
         _log.info("listening on %s", listener.address)
 
     def capabilities(self) -> Capabilities:
@@ -34,28 +46,41 @@ class RemoteDevice:
             self._next(self._timeout)
         if self._offer is None:
             raise self._stop("a device's first message must be a hello")
-        return self._offer
+        # On the wire, a device that states no limit takes no batches.
+        return self._offer.changed(max_circuits=self._offer.max_circuits)
 
     def run(self, job: Job) -> Reading:
-        data = job.to_data(short=self.capabilities().repeat)
-        while True:
-            self._reply(data)
+        as_batch = messages.sends_batches(self._circuits, self.capabilities())
+        ((reading, self.realised_time),) = self._answers([job], as_batch=as_batch)
+        if isinstance(reading, LostShot):
+            raise reading
+        return reading
+
+    def run_batch(self, jobs: Sequence[Job]) -> list[Reading | LostShot]:
+        answers = self._answers(jobs, as_batch=True)
+        self.realised_time = [seconds for _, seconds in answers]
+        return [reading for reading, _ in answers]
+
+    def _answers(self, jobs: Sequence[Job], *, as_batch: bool) -> list[_Answer]:
+        """In the order of the jobs, however they come."""
+        out, run, found = {job.id: job for job in jobs}, jobs[0].run, {}
+        while out:
+            data = [job.to_data(short=self.capabilities().repeat) for job in out.values()]
+            self._reply({"type": "batch", "run": run, "jobs": data} if as_batch else data[0])
             request = self._next(self._timeout)
             if isinstance(request, messages.Bye):
                 raise self._stop("the device said bye before it was told done")
-            if not isinstance(request, messages.Result | messages.Lost):
-                continue
-            if request.run != job.run or not 0 < request.id <= job.id:
-                raise self._stop(f"job {request.id} of run {request.run!r:.40} was never issued")
-            if request.id < job.id:
-                continue
-            if isinstance(request, messages.Lost):
-                raise LostShot(messages.printable(request.message))
-            self.realised_time = request.time
             try:
-                return job.read(request.reading)
+                for answer in messages.answers_in(request):
+                    if answer.run != run or not 0 < answer.id <= jobs[-1].id:
+                        raise InputError(
+                            f"job {answer.id} of run {answer.run!r:.40} was never issued"
+                        )
+                    if job := out.pop(answer.id, None):
+                        found[job.id] = _answer(job, answer)
             except InputError as error:
                 raise self._stop(str(error)) from None
+        return [found[job.id] for job in jobs]
 
     def close(self) -> None:
         request, deadline = None, time.monotonic() + LINGER_SECONDS

@@ -4,13 +4,13 @@ import logging
 import time
 from collections.abc import Callable
 
-from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Counts, Reading
+from metroloop.backends.readings import Counts
 from metroloop.backends.wire import messages
 from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError, MetroloopError, text_of
-from metroloop.controller.record.recorder import Recorder
+from metroloop.controller.record.recorder import Recorder, Returned
+from metroloop.controller.serving.frames import JobFrames
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.pacer import Pacer
 from metroloop.controller.serving.remote import LINGER_SECONDS
@@ -25,7 +25,7 @@ _CHECK_SECONDS = 3e-4
 
 
 class Server:
-    """Any valid message is answered with the pending job, so repeats and losses do no harm."""
+    """Any valid message is answered with the pending jobs, so repeats and losses do no harm."""
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class Server:
         self._patience = _SILENCE_SECONDS
         self._hello_truth: list[float] | None = None
         self._pacer = Pacer(listener.socket, listener.held)
-        self._encoded: tuple[tuple[int, str, bool], bytes] | None = None
+        self._frames = JobFrames(recorder)
         messages.Result.model_rebuild()  # Or else the first result would wait for it.
 
     def serve(self) -> None:
@@ -50,12 +50,15 @@ class Server:
         finished = self._ledger.finished
         while not finished:
             self._wait()
-            out = set(self._ledger.pending)
+            out, next_id = len(self._ledger.pending), self._ledger.next_id
             finished = self._exchange() == "done"
-            answered = not out <= self._ledger.pending.keys()
+            is_new = self._ledger.next_id > next_id
+            answered = len(self._ledger.pending) < out or (is_new and out > 0)
             seconds = self._pacer.replied(to_result=answered)
-            if answered:
+            if answered and is_new:  # Handing out the rest of a batch takes no decision.
                 self._recorder.decision_ms = 1000 * seconds
+            if is_new and self._ledger.problem.run.designs_batches:
+                self._progress()  # Such rounds are few, and the device may take hours for one.
             if finished:
                 self._recorder.idle(final=True)
             # A plan needs no posterior, so its updates wait unless the device is slow anyway.
@@ -64,7 +67,7 @@ class Server:
         self._release()
 
     def _work_meanwhile(self) -> None:
-        """While the job is out: what must be done, then what will be needed, then what may be."""
+        """While jobs are out: what must be done, then what will be needed, then what may be."""
         pipeline, pacer = self._ledger.pipeline, self._pacer
         self._recorder.idle(in_bursts=False)
         if pipeline.must_renew:
@@ -111,7 +114,7 @@ class Server:
         frame, send = self._listener.receive(), self._listener.reply
         try:
             request = messages.parse_request(frame)
-            answer = self._validate(request)
+            answers = self._validate(request)
         except InputError as error:
             self._refused += 1
             if self._refused <= 5:
@@ -124,68 +127,71 @@ class Server:
             send({"type": "done"})
             return "bye"
         try:
-            self._take(request, answer)
-            job = None if self._ledger.finished else self._recorder.jobs()[0]
+            self._take(request, answers)
+            jobs = [] if self._ledger.finished else self._recorder.jobs()
             self._recorder.commit()
         except MetroloopError as error:
             send(messages.refusal(f"the run has stopped: {text_of(error)}", stopped=True))
             raise
-        if job is None:
-            send({"type": "done", "rounds": self._ledger.rounds})
+        if jobs:
+            send(self._frames.of(jobs, messages.encoding_of(frame)))
         else:
-            send(self._frame_of(job, messages.encoding_of(frame)))
+            send({"type": "done", "rounds": self._ledger.rounds})
         self._heard = time.perf_counter()
-        return "done" if job is None else "job"
+        return "jobs" if jobs else "done"
 
-    def _frame_of(self, job: Job, encoding: messages.Encoding) -> bytes:
-        """In the form that the latest hello asked for. It is kept, since a long job is slow."""
-        short = bool(self._ledger.capabilities and self._ledger.capabilities.repeat)
-        if encoding == "msgpack" and (short or job.circuit is None or job.circuit.uses < 2):
-            return self._recorder.message(job)
-        if self._encoded is None or self._encoded[0] != (job.id, encoding, short):
-            self._encoded = (job.id, encoding, short), messages.encode(job.to_data(short), encoding)
-        return self._encoded[1]
+    def _validate(self, request: messages.Request) -> list[Returned]:
+        """The pending jobs that a message answers, as they were run.
 
-    def _validate(self, request: messages.Request) -> tuple[Job, Reading] | None:
-        """The pending job that a message answers, as it was run, and its reading.
-
-        An InputError from here is one that the run survives.
+        An InputError from here is one that the run survives, and no answer has been taken then.
         """
         ledger = self._ledger
-        truth = getattr(request, "truth", None)
-        if truth and len(truth) != ledger.problem.prior.size:
-            raise InputError(
-                f"truth: expected {ledger.problem.prior.size} values, got {len(truth)}"
-            )
-        if isinstance(request, messages.Hello) and ledger.capabilities is not None:
-            self._recorder.connect(request.capabilities)
-        if isinstance(request, messages.Result | messages.Lost):
-            if not ledger.has_issued(request.run, request.id):
-                raise InputError(
-                    f"job {request.id} of run {request.run!r:.40} was never issued here"
-                )
-            if job := ledger.pending.get(request.id):
-                if isinstance(request, messages.Lost):
-                    return job, Counts()
-                # A time means nothing to a job that has none.
-                seconds = None if job.time is None else request.time
-                return self._recorder.checked(job.id, request.reading, time=seconds)
-        return None
+        if isinstance(request, messages.Hello):
+            self._check_truth(request.truth)
+            if ledger.capabilities is not None:
+                self._recorder.connect(request.capabilities)
+        is_listed = isinstance(request, messages.Results)
+        if isinstance(request, messages.Results) and request.run != ledger.run:
+            raise InputError(f"the jobs of run {request.run!r:.40} were never issued here")
+        if is_listed and not ledger.has_own_jobs:
+            raise InputError("no job has been issued yet; say hello first")
+        returned = []
+        for answer in messages.answers_in(request):
+            if not ledger.has_issued(answer.run, answer.id):
+                raise InputError(f"job {answer.id} of run {answer.run!r:.40} was never issued here")
+            try:
+                returned += [self._returned(answer)] if answer.id in ledger.pending else []
+            except InputError as error:
+                raise InputError(f"job {answer.id}: {error}" if is_listed else str(error)) from None
+        return returned
 
-    def _take(self, request: messages.Request, answer: tuple[Job, Reading] | None) -> None:
+    def _returned(self, answer: messages.Result | messages.Lost) -> Returned:
+        job = self._ledger.pending[answer.id]
+        if isinstance(answer, messages.Lost):
+            return Returned(job, Counts(), self._hello_truth, messages.printable(answer.message))
+        self._check_truth(answer.truth)
+        # A time means nothing to a job that has none.
+        seconds = None if job.time is None else answer.time
+        returned = self._recorder.checked(job.id, answer.reading, time=seconds)
+        return returned._replace(truth=list(answer.truth or ()) or self._hello_truth)
+
+    def _check_truth(self, truth: tuple[float, ...] | None) -> None:
+        if truth and len(truth) != (size := self._ledger.problem.prior.size):
+            raise InputError(f"truth: expected {size} values, got {len(truth)}")
+
+    def _take(self, request: messages.Request, answers: list[Returned]) -> None:
         if isinstance(request, messages.Failure):
             raise MetroloopError(f"the device reported: {messages.printable(request.message)}")
-        truth = list(values) if (values := getattr(request, "truth", None)) else None
         if isinstance(request, messages.Hello):
             self._recorder.connect(request.capabilities)
-            self._hello_truth = truth
-        elif answer:
-            job, reading = answer
-            note = (
-                messages.printable(request.message) if isinstance(request, messages.Lost) else None
+            self._hello_truth = list(request.truth or ()) or None
+        if not answers:
+            return
+        self._recorder.answer(answers)
+        is_alive = any(answer.reading for answer in answers)
+        self._lost_in_a_row = 0 if is_alive else self._lost_in_a_row + len(answers)
+        if self._lost_in_a_row >= limits.LOST_JOBS:
+            self._recorder.commit()
+            raise MetroloopError(
+                f"the device lost {self._lost_in_a_row} jobs in a row: {answers[-1].note}"
             )
-            self._recorder.answer(job, reading, truth or self._hello_truth, note)
-            self._lost_in_a_row = 0 if reading else self._lost_in_a_row + 1
-            if self._lost_in_a_row >= limits.LOST_JOBS:
-                self._recorder.commit()
-                raise MetroloopError(f"the device lost {self._lost_in_a_row} jobs in a row: {note}")

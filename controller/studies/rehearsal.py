@@ -37,9 +37,10 @@ _SHARE_A_ROUND, _SETTINGS = 1 / 200, 24
 def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator[list[Estimator]]:
     """A few greedy runs side by side, after each round."""
     most = max(_PARTICLES, _PARTICLES_EACH * problem.model.joint.size)
-    changes = {"run.particles": min(problem.run.particles, most), "run.rounds": _ROUNDS}
-    unending = {"run.precision": None, "run.policy": "greedy", "strategy.method": "auto"}
-    problem = problem.changed(changes | unending)
+    problem = problem.changed({"run.particles": min(problem.run.particles, most)})
+    if not problem.run.designs_batches:  # A batch is designed for the run's own end.
+        unending = {"run.rounds": _ROUNDS, "run.precision": None, "run.policy": "greedy"}
+        problem = problem.changed(unending | {"strategy.method": "auto"})
     apparatus, rng = Apparatus(problem, device), np.random.default_rng(0)
     truth, light = (
         Belief(problem.model, point[None], np.ones(1)),

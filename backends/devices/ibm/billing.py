@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices.base import Work, Workload
+from metroloop.backends.equal_shots import EqualShots
+from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE
 
 if TYPE_CHECKING:
@@ -23,6 +25,8 @@ _REP_DELAY = 250e-6
 #: The service takes no more submissions than this from one user.
 _JOBS_A_MINUTE = 5
 _MINUTE = 60.0
+#: Batches come near the best error in two or three rounds, so this many jobs call for advice.
+_MANY_JOBS = 6
 
 
 @dataclass(frozen=True)
@@ -38,8 +42,14 @@ class Timing:
         configuration = backend.configuration() if hasattr(backend, "configuration") else None
         return getattr(configuration, "default_rep_delay", None) or _REP_DELAY
 
-    def of_job(self, job: Job) -> float:
-        """The processor's seconds. A circuit lasts as long as its busiest qubit."""
+    def of_submission(self, submission: EqualShots) -> float:
+        """The processor's seconds."""
+        pairs = zip(submission.jobs, submission.copies, strict=True)
+        one_shot_each = sum(copies * self._of_shot(job) for job, copies in pairs)
+        return _JOB_SECONDS + submission.shots * one_shot_each
+
+    def _of_shot(self, job: Job) -> float:
+        """A circuit lasts as long as its busiest qubit."""
         busy: dict[int, float] = defaultdict(float)
         for gates, times in circuit_of(job).stretches:
             for name, qubits, params in gates:
@@ -51,7 +61,7 @@ class Timing:
                     seconds = self.noise.of_gate(name, qubits).duration
                 for qubit in qubits:
                     busy[qubit] += times * seconds
-        return _JOB_SECONDS + job.shots * (self.rep_delay + max(busy.values(), default=0.0))
+        return self.rep_delay + max(busy.values(), default=0.0)
 
     def of_work(self, work: Work) -> float:
         """The processor's seconds. Gates other than the slot are short beside `rep_delay`."""
@@ -127,6 +137,17 @@ class InSession(Billing):
             f"waits between: with device.session = false the run is billed "
             f"{_span(*map(singly, workload))} s"
         )
+
+
+def advice_on_rounds(workload: Workload) -> str | None:
+    """Words for a run that would wait in the queue more often than it needs to."""
+    if workload.most.jobs < _MANY_JOBS or not workload.most.uses:
+        return None
+    return (
+        "every round is a job that waits in the queue, and two or three rounds of many circuits "
+        "get nearly the same error from as many shots. Under [run], set rounds = 2, circuits = 20, "
+        f'shots = "auto" and total_shots = {min(workload.most.shots, limits.SHOTS)}'
+    )
 
 
 def _span(least: float, most: float) -> str:

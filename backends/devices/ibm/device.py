@@ -1,19 +1,28 @@
 """IBM Quantum through qiskit-ibm-runtime's Sampler, with the user's saved account."""
 
+import hashlib
 import logging
 import math
 import re
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from http import HTTPStatus
 from typing import Annotated, Any, ClassVar
 
-from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.adapter import Job
 from metroloop.backends.devices.base import Workload
 from metroloop.backends.devices.fakes import find_fake_backend
-from metroloop.backends.devices.ibm.billing import Billing, InSession, SingleJobs, Timing
+from metroloop.backends.devices.ibm.billing import (
+    Billing,
+    InSession,
+    SingleJobs,
+    Timing,
+    advice_on_rounds,
+)
 from metroloop.backends.devices.qiskit import QiskitAdapter, QiskitDevice
+from metroloop.backends.equal_shots import EqualShots
 from metroloop.compiler.errors import InputError, MetroloopError, text_of
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema.keys import Count, Flag, Positive, Text, within
@@ -101,8 +110,18 @@ def _http_status(error: BaseException | None) -> int:
     return 0
 
 
+def _tag(jobs: Sequence[Job]) -> str:
+    """A batch's also names its jobs and shots, lest what is left of one be taken for the whole."""
+    tag = f"metroloop-{jobs[0].run}-{jobs[0].id}"
+    if len(jobs) == 1:
+        return tag
+    content = repr([(int(job.id), int(job.shots)) for job in jobs]).encode()
+    return f"{tag}-{hashlib.blake2b(content, digest_size=8).hexdigest()}"
+
+
 class IBMAdapter(QiskitAdapter):
-    """Every submission is tagged with its run and job, so none is paid for twice.
+    """A batch is one job of IBM's. Each is tagged with its run and its jobs, so that none is paid
+    for twice.
 
     After a restart or a failed call, the tag finds the submission and its id fetches it again.
     """
@@ -130,24 +149,30 @@ class IBMAdapter(QiskitAdapter):
         probe = target.layout[: self.slots.qubits_per_use]
         return Timing(Timing.rep_delay_of(self.backend), target.noise, probe)
 
-    def _bits(self, job: Job) -> Outcomes:
+    def _bits(self, jobs: Sequence[Job]) -> list[dict[str, int]]:
+        submission, circuits = EqualShots.of(jobs), [*map(self.to_qiskit, jobs)]
+        self._announce(submission)
+        results = self._results(circuits, submission)
+        counts = [result.data.c.get_counts() for result in results]
+        return submission.counts(counts, self.seed(jobs[0]))
+
+    def _results(self, circuits: list[Any], submission: EqualShots) -> Any:
+        """One for each copy of each circuit, through whatever faults are worth waiting out."""
         from qiskit.providers import JobTimeoutError
 
-        tag, settings = f"metroloop-{job.run}-{job.id}", self._settings
-        circuit, submitted = self.to_qiskit(job), None
+        tag, settings, submitted = _tag(submission.jobs), self._settings, None
         submissions, failures, paused = 0, 0, 0.0
-        self._announce(job)
         while True:
             try:
                 if (submitted := self._find(tag, submitted)) is None:
-                    submitted = self._submit(circuit, job, tag)
+                    submitted = self._submit(circuits, submission, tag)
                     submissions += 1
-                self._charge(submitted, job)
+                self._charge(submitted, submission)
                 wait = {"timeout": settings.timeout} if self.service else {}
-                counts: dict[str, int] = submitted.result(**wait)[0].data.c.get_counts()
+                results = submitted.result(**wait)
                 self._may_be_submitted = False
                 self._correct_charge(submitted)
-                return counts
+                return results
             except MetroloopError:
                 raise
             except JobTimeoutError as error:
@@ -174,7 +199,7 @@ class IBMAdapter(QiskitAdapter):
                     _log.warning("IBM job %s: %s; trying again", tag, text_of(error))
                 time.sleep(pause)
 
-    def _announce(self, job: Job) -> None:
+    def _announce(self, submission: EqualShots) -> None:
         """In warnings, since those are shown even where nobody has set up logging."""
         if self._announced:
             return
@@ -185,16 +210,18 @@ class IBMAdapter(QiskitAdapter):
         else:
             cost = f"{billing.manner} for up to {settings.max_time:g} s (device.max_time)"
         account = f" with the account '{settings.account}'" if settings.account else ""
-        _log.warning(
-            "IBM: submitting %d shot(s) a job to %s%s %s",
-            job.shots,
-            self.backend.name,
-            account,
-            cost,
-        )
+        work = f"{submission.shots} shot(s) a job"
+        if len(submission.jobs) > 1:
+            work = (
+                f"a job for each round, the first with {len(submission.jobs)} circuits and "
+                f"{submission.total_shots} shots,"
+            )
+        _log.warning("IBM: submitting %s to %s%s %s", work, self.backend.name, account, cost)
         self._announce_injection()
         if self.service is not None:
             self._forecast(billing)
+        if self.workload and (advice := advice_on_rounds(self.workload)):
+            _log.warning("IBM: %s", advice)
 
     def _announce_injection(self) -> None:
         settings = self._settings
@@ -226,10 +253,10 @@ class IBMAdapter(QiskitAdapter):
         if shortfall := billing.shortfall(self.workload):
             _log.warning("IBM: %s", shortfall)
 
-    def _charge(self, submitted: Any, job: Job) -> None:
+    def _charge(self, submitted: Any, submission: EqualShots) -> None:
         """By our estimate, which stands for a job that fails too, since that may be billed."""
         if self.service is not None:
-            self._charges.setdefault(submitted.job_id(), self._timing.of_job(job))
+            self._charges.setdefault(submitted.job_id(), self._timing.of_submission(submission))
 
     def _correct_charge(self, submitted: Any) -> None:
         """By IBM's own figure, which is 0 until the service has worked it out."""
@@ -237,13 +264,15 @@ class IBMAdapter(QiskitAdapter):
             if self.service is not None and (seconds := submitted.usage()):
                 self._charges[submitted.job_id()] = float(seconds)
 
-    def _seconds_allowed(self, job: Job) -> int:
+    def _seconds_allowed(self, submission: EqualShots) -> int:
         """The processor time that the cap leaves for a single job. Raises if that is too little."""
         cap, spent = self._settings.max_time, sum(self._charges.values())
-        if spent + (needed := self._timing.of_job(job)) <= cap:
+        if spent + (needed := self._timing.of_submission(submission)) <= cap:
             return min(math.ceil(cap - spent), _LONGEST_JOB)
         remedy = (
-            "`resume` allows as much again" if needed <= cap else "Raise it, or lower run.shots"
+            "`resume` allows as much again"
+            if needed <= cap
+            else "Raise it, or lower run.shots or the budget"
         )
         raise MetroloopError(
             f"IBM has billed about {spent:.0f} s, and the next job's {needed:.1f} s would pass "
@@ -314,24 +343,24 @@ class IBMAdapter(QiskitAdapter):
             )
             self._forecast(billing)
 
-    def _submit(self, circuit: Any, job: Job, tag: str) -> Any:
+    def _submit(self, circuits: list[Any], submission: EqualShots, tag: str) -> Any:
         from qiskit_ibm_runtime import Sampler
 
         backend = self.backend
         if self._fake and self.service is None:
-            self._fake.narrow_to(circuit)
+            self._fake.narrow_to(circuits)
             backend = self._fake.aer
         if self._wants_session and self._session is None:
             self._open_session(backend)
         sampler = Sampler(mode=self._session or backend)
         sampler.options.environment.job_tags = [tag]
         if self.service is None:
-            sampler.options.simulator.seed_simulator = self.seed(job) % 2**31
+            sampler.options.simulator.seed_simulator = self.seed(submission.jobs[0]) % 2**31
         elif self._session is None:
             # So the service keeps to the cap too, should our estimate of this job be too low.
-            sampler.options.max_execution_time = self._seconds_allowed(job)
+            sampler.options.max_execution_time = self._seconds_allowed(submission)
         self._may_be_submitted = True
-        return sampler.run([circuit], shots=job.shots)
+        return sampler.run(submission.repeated(circuits), shots=submission.shots)
 
     def close(self) -> None:
         session, self._session = self._session, None

@@ -1,0 +1,97 @@
+"""A batch for a backend that gives all the circuits of a submission the same number of shots.
+
+A job that needs more is submitted several times over. Its last copy may run beyond what the job
+asked for, and that surplus is paid for and thrown away, so the common number is chosen to keep it
+small.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Self, TypeVar
+
+import numpy as np
+
+from metroloop.backends.adapter import Job, circuit_of
+from metroloop.compiler import limits
+from metroloop.compiler.conventions import Array
+
+#: A surplus of this share of the shots costs half as much in error bar, which nobody can see.
+_SURPLUS = 0.01
+#: Every copy has to be uploaded, so copies stop at this many circuits or gates in a submission.
+_MOST_CIRCUITS, _MOST_GATES = 1000, 1_000_000
+_Circuit = TypeVar("_Circuit")
+
+
+@dataclass(frozen=True)
+class EqualShots:
+    """One submission, in which each job is played in so many `copies` of `shots` shots."""
+
+    jobs: tuple[Job, ...]
+    shots: int
+    copies: tuple[int, ...]
+
+    @classmethod
+    def of(cls, jobs: Sequence[Job], max_circuits: int | None = None) -> Self:
+        """The fewest circuits whose surplus is negligible; failing that, the least surplus."""
+        wanted = np.array([job.shots for job in jobs])
+        gates = np.array([len(circuit_of(job).gates) for job in jobs])
+        most_circuits = max(len(jobs), min(max_circuits or _MOST_CIRCUITS, _MOST_CIRCUITS))
+        candidates = _candidates(wanted, most_circuits)
+        copies = -(-wanted // candidates[:, None])
+        fits = copies.sum(axis=1) <= most_circuits
+        fits &= copies @ gates <= max(_MOST_GATES, gates.sum())
+        surplus = candidates * copies.sum(axis=1) / wanted.sum() - 1
+        best = np.where(fits, np.maximum(surplus, _SURPLUS), np.inf).argmin()
+        shots, chosen = int(candidates[best]), copies[best]
+        # IBM refuses a submission above this limit. The shots of a dropped copy count as lost.
+        while shots * chosen.sum() > limits.SHOTS and chosen.max() > 1:
+            chosen[chosen.argmax()] -= 1
+        return cls(tuple(jobs), shots, tuple(chosen.tolist()))
+
+    @property
+    def total_shots(self) -> int:
+        """With the surplus."""
+        return self.shots * sum(self.copies)
+
+    def repeated(self, circuits: Sequence[_Circuit]) -> list[_Circuit]:
+        """What to submit, given each job's circuit."""
+        pairs = zip(circuits, self.copies, strict=True)
+        return [circuit for circuit, copies in pairs for _ in range(copies)]
+
+    def counts(self, results: Sequence[Mapping[str, int]], seed: int) -> list[dict[str, int]]:
+        """Each job's counts, from those of the submitted circuits.
+
+        The surplus is drawn at random, so what is kept is a fair sample of the job's own size.
+        """
+        rng = np.random.default_rng(seed)
+        return [
+            _sample(pooled, job.shots, rng)
+            for job, pooled in zip(self.jobs, self._pooled(results), strict=True)
+        ]
+
+    def _pooled(self, results: Sequence[Mapping[str, int]]) -> Iterator[Counter[str]]:
+        waiting = iter(results)
+        for copies in self.copies:
+            yield sum(map(Counter, islice(waiting, copies)), Counter[str]())
+
+
+def _candidates(wanted: Array, most_circuits: int) -> Array:
+    """In falling order, the shots at which some job's copies just cover it. No others can be best.
+
+    The first gives every job one copy.
+    """
+    most_copies = np.ceil(wanted * most_circuits / wanted.sum()).astype(int)
+    pairs = zip(wanted, most_copies, strict=True)
+    shares = [-(-shots // np.arange(1, most + 1)) for shots, most in pairs]
+    candidates: Array = np.unique(np.concatenate(shares))[::-1]
+    return candidates
+
+
+def _sample(counts: Mapping[str, int], shots: int, rng: "np.random.Generator") -> dict[str, int]:
+    if sum(counts.values()) <= shots:
+        return dict(counts)
+    outcomes = sorted(counts)
+    kept = rng.multivariate_hypergeometric([counts[outcome] for outcome in outcomes], shots)
+    return {outcome: int(count) for outcome, count in zip(outcomes, kept, strict=True) if count}
