@@ -12,9 +12,13 @@ import tempfile
 import bias
 import cold_start
 import decisions
+import experiments
+import few_rounds
 import frequency
 import heisenberg
 import honesty
+import kernels
+import mechanisms
 import offline
 import python_cost
 import quality
@@ -29,6 +33,11 @@ PARTS = {
     "sx": heisenberg.sx,
     "levelling": heisenberg.levelling,
     "frequency": frequency.errors,
+    "rounds": few_rounds.errors,
+    "angles": few_rounds.several_parameters,
+    "experiments": experiments.beside_qiskit_experiments,
+    "batch-faults": few_rounds.wrong_models,
+    "design": few_rounds.design_time,
     "faults": honesty.faults,
     "coverage": honesty.coverage,
     "bias": bias.large_rounds,
@@ -37,6 +46,8 @@ PARTS = {
     "online": decisions.decisions,
     "quality": quality.quality,
     "cost": python_cost.python_cost,
+    "mechanisms": mechanisms.mechanisms,
+    "kernels": kernels.kernels,
     "scans": scans.scans,
     "circuits": tuning.circuits,
     "tuned": tuning.rounds,
