@@ -57,7 +57,11 @@ def theirs(task: Task, seed: int) -> list[float]:
 
     qubit, started = task.qubit(seed), time.process_time()
     experiment, name, offset = {
-        "detuning": (T2Ramsey([0], np.linspace(0, 40e-6, 51), osc_freq=OFFSET), "Frequency", OFFSET),
+        "detuning": (
+            T2Ramsey([0], np.linspace(0, 40e-6, 51), osc_freq=OFFSET),
+            "Frequency",
+            OFFSET,
+        ),
         "t1": (T1([0], np.linspace(0, 270e-6, 10)), "T1", 0),
         "over_rotation": (FineSXAmplitude([0]), "d_theta", 0),
     }[task.key]
@@ -98,7 +102,9 @@ def beside_qiskit_experiments(runs: int = 200) -> None:
         for (who, (rounds, rows)), aim in zip(found.items(), (None, *task.aims), strict=True):
             median, claimed = np.nanmedian(rows[:, 0]), np.sqrt(np.nanmean(rows[:, 0] ** 2))
             true = np.sqrt(np.mean(rows[:, 1] ** 2))
-            figure = f"{median / size:.3g} {unit} (rms {claimed / size:.3g}, true {true / size:.3g})"
+            figure = (
+                f"{median / size:.3g} {unit} (rms {claimed / size:.3g}, true {true / size:.3g})"
+            )
             row(f"{name}, {who}", figure, str(aim or ""), aim and bool(median / size <= aim))
             if aim:
                 row("  the 95% region holds", f"{rows[:, 4].mean():.1%}")

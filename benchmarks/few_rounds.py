@@ -77,7 +77,9 @@ def wrong_models(runs: int = 200) -> None:
         run = problem(starter, automatic(3, 2000) | {"run.particles": 2000})
         if "slide" in name:
             world = partial(world, rounds=3)
-        claimed, true, warned, _, named = over_seeds(partial(one_run, run, world, cause=cause), runs).T
+        claimed, true, warned, _, named = over_seeds(
+            partial(one_run, run, world, cause=cause), runs
+        ).T
         if cause:
             silent = np.mean((true > 9 * claimed) & (warned == 0))
             figure = f"{silent:.1%} (warned {warned.mean():.1%}, named {named.mean():.1%})"

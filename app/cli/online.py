@@ -97,6 +97,7 @@ def run(
 @click.option(
     "--timeout", type=click.FloatRange(0), metavar="S", help="Seconds to wait for a silent device."
 )
+@json_option
 @click.option(
     "--set",
     "settings",
@@ -104,7 +105,6 @@ def run(
     metavar="run.KEY=VALUE",
     help="After `analyse`: set the circuits, shots or budget of the new rounds. Repeatable.",
 )
-@json_option
 def resume(
     folder: Path,
     rounds: int | None,

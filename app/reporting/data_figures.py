@@ -150,7 +150,9 @@ def _scan(history: History, records: list[Record]) -> Figure:
             top.plot(grid / unit, _curve(history, records[rows[0]], grid, _scale(records)), **model)
         else:
             order = np.argsort(part.x)
-            top.plot(part.x[order], part.predicted[order], "_-", **model)
+            # Rows of one setting with other gates lie on no one curve.
+            line = "_-" if len(np.unique(part.x)) == len(part.x) else "_"
+            top.plot(part.x[order], part.predicted[order], line, ms=10, **model)
     if not used.all():
         out = points.picked(~used)
         top.plot(out.x, out.seen, "x", color=VERMILION, ms=8, label="left out")

@@ -127,6 +127,7 @@ def _model_check(history: History) -> Figure:
     panel.plot(history.rounds, [r.misfit for r in history.records], **ending(BLUE), label="so far")
     panel.axhline(np.log10(ALARM), ls="--", color=VERMILION, label="warning level")
     panel.set_ylabel("log₁₀ odds against the model")
+    panel.set_ylim(bottom=min(panel.get_ylim()[0], 0))
     round_axis(panel, history.rounds)
     panel.legend()
     return figure

@@ -31,12 +31,12 @@ class FakeSimulator:
     other delay. The runtime's local mode would make every readout error symmetric.
     """
 
-    def __init__(self, backend: Any) -> None:
+    def __init__(self, backend: Any, aer_class: Any = None) -> None:
         from qiskit_aer import AerSimulator, noise
 
         self._target = backend.target
         self._readout = noise.device.basic_device_readout_errors(backend.properties())
-        self.aer = AerSimulator.from_backend(backend, noise_model=noise.NoiseModel())
+        self.aer = (aer_class or AerSimulator).from_backend(backend, noise_model=noise.NoiseModel())
         self._relaxation, self._noise = cache(self._relaxed), cache(self._noise_of)
 
     def narrow_to(self, circuits: Sequence[Any]) -> None:

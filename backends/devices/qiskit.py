@@ -174,7 +174,10 @@ class QiskitAdapter(Simulator):
     @cached_property
     def _fake(self) -> FakeSimulator | None:
         is_fake = self._is_named and self.backend.name.startswith("fake")
-        return FakeSimulator(self.backend) if is_fake else None
+        return self._simulate_fake() if is_fake else None
+
+    def _simulate_fake(self) -> FakeSimulator:
+        return FakeSimulator(self.backend)
 
     def _play(self, target: Any, gate: Gate) -> None:
         if gate.name in self._dialect.spellings:

@@ -79,7 +79,7 @@ class _Envelope(Validated):
 
     run: _Words
     results: list[Any]
-    truth: _Truth | None = None
+    truth: list[Any] | None = None
 
 
 class Results(NamedTuple):
@@ -170,7 +170,7 @@ def _entry(entry: object, envelope: _Envelope) -> Result | Lost:
     fields = _REQUESTS[kind].model_fields
     own = {k: v for k, v in entry.items() if k != "type" and (k in fields or v not in (None, []))}
     for key in {"run", "truth"} & fields.keys():
-        own[key] = own.get(key) or getattr(envelope, key)
+        own[key] = envelope.given.get(key) if own.get(key) in (None, []) else own[key]
     answer: Result | Lost = _parsed(kind, own)
     return answer
 

@@ -30,7 +30,7 @@ def matched(given: Problem, tables: Mapping[str, _Table], files: Mapping[str, by
         if key not in _ENDS and run.is_stated(key):
             _log.warning("problem: run.%s %s; the run keeps its own", key, words)
     # A run from before `circuits` existed had one a round.
-    stored_run = dict.fromkeys((*_ENDS, "circuits")) | dict(tables["run"])
+    stored_run = dict.fromkeys(_ENDS) | {"circuits": 1} | dict(tables["run"])
     given = given.changed({f"run.{key}": value for key, value in stored_run.items()})
 
     own = given.to_tables()

@@ -69,6 +69,11 @@ class _Extent(NamedTuple):
     def of(cls, ledger: Ledger) -> Self:
         return cls(ledger.next_id - 1, frozenset(ledger.pending))
 
+    def includes(self, other: "_Extent") -> bool:
+        """Whether it has every job and every answer that the other has."""
+        still_out = {job for job in self.unanswered if job <= other.last_job}
+        return self.last_job >= other.last_job and still_out <= other.unanswered
+
 
 @dataclass(eq=False)
 class _Trail:
@@ -83,7 +88,7 @@ class _Trail:
     def can_go_on(self, extent: _Extent) -> bool:
         """A replay cannot go back, nor be taken up in the middle of a submission."""
         is_between = not self.ledger.pending or self.ledger.can_be_saved
-        return is_between and extent.last_job >= self.extent.last_job
+        return is_between and extent.includes(self.extent)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,9 @@ _NAME = "batches"
 _PLACES = 7
 #: Two circuits serve to mark places if their populations differ by this much.
 _DISTINCT = 0.5
-#: The circuits with a slot that are played again at another time.
-_TIMED = 3
+#: Of the slot's check, the circuits that are played at other times too: from z to z, x to x and x
+#: to y. A relaxation, a drive and a phase each show in one of them.
+_TIMED = (0, 4, 5)
 _ORDER = "run_batch must keep the order of its jobs, and on the wire each result needs its job's id"
 
 
@@ -51,14 +52,16 @@ def _most_distinct(seen: list[Populations]) -> tuple[Populations, Populations] |
 def _at_two_times(
     gauge: Gauge, apparatus: Apparatus, slots: list[Populations]
 ) -> Iterator[list[Populations]]:
-    """Batches in which some circuits come at their own time, and at the one farthest from it."""
+    """Batches in which some circuits come at the shortest time and at the longest."""
     if len(apparatus.knobs) < 2:
         return
-    alone = []
-    for found in slots[:_TIMED]:
-        own = found.experiment.knobs.length
-        other = max(apparatus.knobs, key=lambda knobs: abs(knobs.length - own))
-        alone += [found, gauge.measure(replace(found.experiment, knobs=other), ERROR)]
+    by_length = sorted(apparatus.knobs, key=lambda knobs: knobs.length)
+    alone = [
+        gauge.measure(replace(slots[place].experiment, knobs=knobs), ERROR)
+        for place in _TIMED
+        if place < len(slots)
+        for knobs in (by_length[0], by_length[-1])
+    ]
     size = gauge.most_circuits // 2 * 2
     for start in range(0, len(alone), size):
         yield alone[start : start + size]

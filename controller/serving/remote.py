@@ -33,7 +33,7 @@ class RemoteDevice:
     A lone job is sent as a run with so many `circuits` would send it.
     """
 
-    def __init__(self, listener: Listener, timeout: float, circuits: int) -> None:
+    def __init__(self, listener: Listener, timeout: float, circuits: int = 1) -> None:
         self._listener, self._timeout, self._circuits = listener, timeout, circuits
         self._offer: Capabilities | None = None
         self._owes_reply = False

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from batches import STATED_ROUNDS, batched, history
-from harness import SEED_SHIFT, drive, starter
+from batches import STATED_ROUNDS, batched, history, play_batches
+from harness import ROOT, SEED_SHIFT, drive, seeded, starter
 from pooling import assert_near
 from qiskit import QuantumCircuit, qasm3
 from qiskit.quantum_info import Kraus, Operator
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import Sampler
 
 import metroloop as ml
 from metroloop.files.blank_scan import write_blank_scan
@@ -114,8 +115,25 @@ def test_one_more_round_completes_a_scan_whose_shots_count_against_the_budget(ca
         ml.resume("run", changes={"run.total_shots": 30_000})
 
 
+@pytest.mark.slow
+def test_the_manuals_run_on_ibm_takes_two_jobs(monkeypatch):
+    settings = (ROOT / "docs/lab.md").read_text().split("```toml\n")[-1].partition("```")[0]
+    Path("p.toml").write_text(ml.template("t1").partition("[run]")[0] + settings)
+    problem, submissions = seeded(ml.load_problem("p.toml")), []
+    device, submit = ml.open_device(problem), Sampler.run
+
+    def counting(*arguments, **options):
+        submissions.append(options["shots"])
+        return submit(*arguments, **options)
+
+    monkeypatch.setattr(Sampler, "run", counting)
+    result = play_batches(ml.Controller(problem, capabilities=device.capabilities()), device)
+    assert len(submissions) == 2
+    assert_near(result, device.backend.target.qubit_properties[0].t1)
+
+
 def test_a_study_follows_rounds_of_many_circuits():
-    """A run claims a mean squared error of ln T1 near 7e-4. Of 12 truths, χ² is within 0.1 to 4."""
+    """The mean squared error of 12 truths is a χ², within 0.05 to 5 times what a run claims."""
     problem = batched("t1", device=ml.IdealDevice())
     study = ml.study(problem, trajectories=12, workers=1)
     assert len(study.scores) == 2

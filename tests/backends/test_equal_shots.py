@@ -21,13 +21,14 @@ def test_the_fewest_circuits_are_taken(shots, common, copies):
     assert (submission.shots, submission.copies) == (common, copies)
 
 
-def test_any_twenty_jobs_get_their_shots_with_at_most_a_hundredth_more():
+def test_any_twenty_jobs_get_their_shots_with_little_more():
+    """At worst the circuits are at their cap of 1000, and each job overshoots by most of one."""
     rng = generator(1)
     for _ in range(200):
         shots = np.ceil(10 ** rng.uniform(0, rng.uniform(1, 5), rng.integers(1, 21)))
         submission = EqualShots.of(jobs_of(shots))
         assert np.all(submission.shots * np.array(submission.copies) >= shots)
-        assert submission.total_shots <= 1.01 * shots.sum() * (1 + 1e-12)
+        assert submission.total_shots <= shots.sum() * 1000 / (1000 - 20)
 
 
 def test_a_backends_limit_and_long_circuits_hold_the_copies_down():

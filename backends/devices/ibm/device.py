@@ -13,7 +13,7 @@ from typing import Annotated, Any, ClassVar
 
 from metroloop.backends.adapter import Job
 from metroloop.backends.devices.base import Workload
-from metroloop.backends.devices.fakes import find_fake_backend
+from metroloop.backends.devices.fakes import FakeSimulator, find_fake_backend
 from metroloop.backends.devices.ibm.billing import (
     Billing,
     InSession,
@@ -148,6 +148,11 @@ class IBMAdapter(QiskitAdapter):
         target = Target(self.capabilities(), self.slots.probe_qubits)
         probe = target.layout[: self.slots.qubits_per_use]
         return Timing(Timing.rep_delay_of(self.backend), target.noise, probe)
+
+    def _simulate_fake(self) -> FakeSimulator:
+        from metroloop.backends.devices.ibm.local_mode import ReseedingAer
+
+        return FakeSimulator(self.backend, ReseedingAer)
 
     def _bits(self, jobs: Sequence[Job]) -> list[dict[str, int]]:
         submission, circuits = EqualShots.of(jobs), [*map(self.to_qiskit, jobs)]
@@ -346,7 +351,7 @@ class IBMAdapter(QiskitAdapter):
     def _submit(self, circuits: list[Any], submission: EqualShots, tag: str) -> Any:
         from qiskit_ibm_runtime import Sampler
 
-        backend = self.backend
+        backend, repeated = self.backend, submission.repeated(circuits)
         if self._fake and self.service is None:
             self._fake.narrow_to(circuits)
             backend = self._fake.aer
@@ -355,12 +360,14 @@ class IBMAdapter(QiskitAdapter):
         sampler = Sampler(mode=self._session or backend)
         sampler.options.environment.job_tags = [tag]
         if self.service is None:
-            sampler.options.simulator.seed_simulator = self.seed(submission.jobs[0]) % 2**31
+            # A user's own simulator would give every circuit the same random numbers.
+            if self._fake or len(repeated) == 1:
+                sampler.options.simulator.seed_simulator = self.seed(submission.jobs[0]) % 2**31
         elif self._session is None:
             # So the service keeps to the cap too, should our estimate of this job be too low.
             sampler.options.max_execution_time = self._seconds_allowed(submission)
         self._may_be_submitted = True
-        return sampler.run(submission.repeated(circuits), shots=submission.shots)
+        return sampler.run(repeated, shots=submission.shots)
 
     def close(self) -> None:
         session, self._session = self._session, None

@@ -8,7 +8,6 @@ import qiskit_ibm_runtime
 from batches import batched, first_batch
 from harness import starter
 from qiskit.providers import JobTimeoutError
-from qiskit.providers.basic_provider import BasicSimulator
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_ibm_runtime.options_models import SamplerOptions
@@ -65,8 +64,8 @@ def test_a_wide_circuit_keeps_its_place_in_a_batch():
 
 
 def test_a_users_backend_gets_one_submission_of_equal_shots(monkeypatch):
-    device = ml.open_device(starter("phase", device=ml.QiskitDevice(backend=BasicSimulator())))
-    submissions = spy_on(monkeypatch, BasicSimulator)
+    device = ml.open_device(starter("phase", device=ml.QiskitDevice(backend=AerSimulator())))
+    submissions = spy_on(monkeypatch, AerSimulator)
     jobs = plain_jobs(((FLIP,), 299), ((), 100), ((FLIP,), 200))
     assert device.run_batch(jobs) == [{"1": 299}, {"0": 100}, {"1": 200}]
     ((circuits, options),) = submissions
@@ -74,13 +73,24 @@ def test_a_users_backend_gets_one_submission_of_equal_shots(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "device", [ml.IBMDevice(backend="fake_manila"), ml.QiskitDevice(backend=AerSimulator())]
+    "device",
+    [
+        ml.IBMDevice(backend="fake_manila"),
+        ml.IBMDevice(backend=AerSimulator()),
+        ml.QiskitDevice(backend=AerSimulator()),
+    ],
 )
 def test_the_copies_of_a_circuit_are_independent(device):
     """Forty copies of one shot all agree once in 10^11 times, unless they share a seed."""
     adapter = ml.open_device(starter("phase", device=device))
     _, counts = adapter.run_batch(plain_jobs(((), 1), ((HALF,), 40)))
     assert set(counts) == {"0", "1"}
+
+
+def test_local_mode_repeats_a_batchs_outcomes():
+    problem = starter("phase", device=ml.IBMDevice(backend="fake_manila"))
+    jobs = plain_jobs(((HALF,), 1000), ((HALF,), 2000))
+    assert ml.open_device(problem).run_batch(jobs) == ml.open_device(problem).run_batch(jobs)
 
 
 class Service:

@@ -75,8 +75,11 @@ class Lab:
 
     def play_submission(self):
         jobs = self.controller.suggest_batch()
-        events = [self.recalibrate] * (self.chance(jobs[0], "hello") < 0.3)
-        events += [self.observe] * (self.chance(jobs[0], "observe") < 0.3)
+        events = [
+            event
+            for event in (self.recalibrate, self.observe)
+            if jobs[0].id == 1 or self.chance(jobs[0], event.__name__) < 0.2
+        ]
         place = 0
         if self.order:
             self.order.shuffle(jobs)
@@ -102,8 +105,15 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3))])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "seed"),
+    [
+        ("stated", 1),
+        ("automatic", 2),
+        ("repeats", 3),
+        *(pytest.param(case, seed, marks=pytest.mark.slow) for case in CASES for seed in (4, 5)),
+    ],
+)
 def test_the_order_of_answers_and_restarts_change_no_digit(case, seed, monkeypatch):
     problem = batched(*CASES[case])
     plain = Lab(problem, seed, "plain")

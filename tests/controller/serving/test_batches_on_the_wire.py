@@ -1,4 +1,4 @@
-"""`batch` and `results` between a real controller and a device, and `check` of a device's batches."""
+"""`batch` and `results` between a real controller and a device, and `check` of batches."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor

@@ -236,7 +236,7 @@ def test_a_device_with_keys_and_the_short_form_is_checked_from_python():
         untold = problem.changed({"device.truth": None})  # The hello has it.
         checks = ml.check_device(untold, listen=address, keys=keys)
         assert serving.result() > 30
-    assert [check.passed for check in checks] == [True] * 6
+    assert [check.passed for check in checks] == [True] * 7
 
 
 def test_a_device_that_never_connects_fails_the_check():
