@@ -73,7 +73,16 @@ def test_a_scan_as_people_keep_it(data):
 def test_lines_gates_repeats_and_photons():
     text = "A title\n\nrepeats,measure,photons,shots\n3,rz(pi/2) sx,612,20000\n\n,,0,5\n"
     first, second = scan(text, "rotation", prepare="h")
-    assert first == (4, None, 3, parse_gates("h"), parse_gates("rz(pi/2) sx"), 20000, Photons(612))
+    assert first == (
+        4,
+        None,
+        3,
+        parse_gates("h"),
+        (),
+        parse_gates("rz(pi/2) sx"),
+        20000,
+        Photons(612),
+    )
     assert second == (6, None, 1, parse_gates("h"), (), 5, Photons(0))
     assert scan(FRAME, "t1")[2][:5] == (3, 12.25e-6, 1, parse_gates("x"), ())
     assert scan(FRAME, "t1", prepare="")[0].prepare == ()
