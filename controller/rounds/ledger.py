@@ -208,9 +208,8 @@ class Ledger:
             self.use(self.capabilities)
 
     def _close_round_if_done(self) -> None:
-        if self._orders or (
-            self._wanted and self.loop.affordable(self._wanted) and not self._is_spent
-        ):
+        can_repeat = self._wanted and self.loop.affordable(self._wanted) and not self._is_spent
+        if self._orders or can_repeat:
             return
         if answers := self._measured:
             self.walk.follow(answers[0].observation.outcome)

@@ -83,7 +83,7 @@ def test_lines_gates_repeats_and_photons():
         20000,
         Photons(612),
     )
-    assert second == (6, None, 1, parse_gates("h"), (), 5, Photons(0))
+    assert second == (6, None, 1, parse_gates("h"), (), (), 5, Photons(0))
     assert scan(FRAME, "t1")[2][:5] == (3, 12.25e-6, 1, parse_gates("x"), ())
     assert scan(FRAME, "t1", prepare="")[0].prepare == ()
 
