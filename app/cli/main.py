@@ -19,9 +19,6 @@ _NO_SUCH_OPTION: dict[tuple[str | None, str], str] = {
     (command, f"--{key}"): f"use --set run.{key}=N"
     for command in ("run", "study")
     for key in ("rounds", "shots", "particles", "seed")
-} | {
-    ("resume", "--set"): "a run keeps its problem. For other device settings, resume with --listen "
-    "and start `metroloop device FILE --connect ADDRESS`"
 }
 #: The signals received. Libraries turn a KeyboardInterrupt into errors of their own.
 _interrupts: list[int] = []

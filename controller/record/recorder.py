@@ -12,7 +12,7 @@ from metroloop.backends.adapter import Job, Outcomes
 from metroloop.backends.readings import Reading
 from metroloop.backends.wire import messages
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.schema.text import normal_name
 from metroloop.controller.design.apparatus import Apparatus
@@ -48,11 +48,18 @@ def _packed(job: Job) -> bytes:
     return messages.encode(job.to_data(short=True))
 
 
+def _check_resizing(changes: Mapping[str, Any]) -> None:
+    for key in changes:
+        if normal_name(key) not in _SIZES:
+            raise InputError(
+                f"resume cannot set {key}: a run keeps its problem, but for {', '.join(_SIZES)} "
+                "after `analyse`. For other device settings, resume with --listen and start "
+                "`metroloop device FILE --connect ADDRESS`"
+            )
+
+
 def _resized(problem: Problem, changes: Mapping[str, Any], journal: Journal) -> Problem:
     """Only before the loop's first job, since a replay has to close each round as the run did."""
-    for key in changes:
-        if (name := normal_name(key)) not in _SIZES:
-            raise InputError(f"resume cannot set {key}; {expected_names(name, _SIZES)}")
     resized = problem.changed(changes)
     if resized.run != problem.run and any(not entry.origin for entry in journal.entries()):
         raise InputError(
@@ -101,6 +108,7 @@ class Recorder:
         changes: Mapping[str, Any] | None = None,
     ) -> Self:
         """`changes` size the rounds that follow a scan."""
+        _check_resizing(changes or {})
         journal = Journal(folder, write=True)
         try:
             problem = journal.problem(problem)
