@@ -18,7 +18,7 @@ from metroloop.controller.design.purposes.base import Decision, Workshop
 _CRUMBS = 0.01
 #: A candidate has at most so many twins, and none with fewer shots than this: below that, shot
 #: noise hides any shift that they could average out.
-_MOST_TWINS, _SHOTS_A_TWIN = 5, 100
+_MOST_TWINS, _SHOTS_A_TWIN = 7, 80
 
 
 class BatchDesigner(Designer):

@@ -1,8 +1,9 @@
 """Other circuits that do the same as a candidate, if the model is right.
 
 A best tester is seldom the only one: a gate's angle can be read from any point of the circle that
-it turns. A fault that the model lacks, such as a tilted axis, shifts each of them differently. So
-a batch that has circuits to spare spreads its shots over twins, and those shifts average out.
+it turns, and nearly as well with a repeat fewer. A fault that the model lacks, such as a tilted
+axis, shifts each of them differently. So a batch that has circuits to spare spreads its shots over
+twins, and those shifts average out.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.controller.design.batches.candidates import Candidate
 from metroloop.controller.design.batches.tables import chance_tables
+from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.purposes.base import Workshop
 
@@ -18,6 +20,9 @@ from metroloop.controller.design.purposes.base import Workshop
 _OFFSET, _SLOPE = 0.03, 0.2
 #: Testers whose elements agree to this are one and the same.
 _SAME = 1e-2
+#: Twins go through so many numbers of repeats, which is once round for a gate of a quarter or a
+#: half turn, but give up no more than this share of them.
+_CYCLE, _MOST_GIVEN_UP = 4, 0.05
 
 
 def twins_of(
@@ -30,15 +35,25 @@ def twins_of(
 ) -> list[Candidate]:
     """Solved for again from other random starts, until one gives no new twin."""
     twins: list[Candidate] = []
+    choices = _nearly_as_long(candidate.choice, workshop)
     while len(twins) < most:
-        proposals = workshop.policy.proposals(turn, candidate.choice, [candidate.near], rng)
-        others = [candidate._replace(proposal=proposal) for _, proposal in proposals]
+        choice = choices[(1 + len(twins)) % len(choices)]
+        proposals = workshop.policy.proposals(turn, choice, [candidate.near], rng)
+        others = [Candidate(choice, proposal, near) for near, proposal in proposals]
         own, *roots = np.sqrt(chance_tables(turn.belief.model, [candidate, *others], truths))
         alike = [other for other, its in zip(others, roots, strict=True) if _are_alike(own, its)]
         if not alike or any(_are_the_same(candidate, other) for other in alike):
             break
         twins.append(alike[0])
     return twins
+
+
+def _nearly_as_long(choice: Choice, workshop: Workshop) -> list[Choice]:
+    """The choice itself, and then those with a few repeats fewer."""
+    wanted = range(choice.repeats, max(choice.repeats - _CYCLE, 0), -1)
+    allowed = {workshop.menu.at_most(count) for count in wanted} | {choice.repeats}
+    near = [each for each in allowed if 1 - _MOST_GIVEN_UP <= each / choice.repeats <= 1]
+    return [choice._replace(repeats=repeats) for repeats in sorted(near, reverse=True)]
 
 
 def _are_alike(own: Array, other: Array) -> bool:
@@ -50,4 +65,5 @@ def _are_alike(own: Array, other: Array) -> bool:
 
 def _are_the_same(first: Candidate, second: Candidate) -> bool:
     one, other = first.proposal.tester.elements, second.proposal.tester.elements
-    return one.shape == other.shape and bool(np.abs(one - other).max() < _SAME)
+    is_comparable = first.choice == second.choice and one.shape == other.shape
+    return is_comparable and bool(np.abs(one - other).max() < _SAME)
