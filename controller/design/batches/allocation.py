@@ -112,21 +112,25 @@ class Allocation:
         by_all, by_heir = (merits[1:] - merits[0]).reshape(2, count)
         return np.where((by_heir < by_all)[:, None], to_heir, to_all), np.minimum(by_all, by_heir)
 
+    def _without_idle(self, regrets: Array) -> Self:
+        """Those that have hardly any share and that nobody would miss go together, unless they
+        only make each other look useless, as the two mirror images on a rung of a ladder do."""
+        is_kept = self.allowance.shares(self.shots) > _DEAD_SHARE
+        is_kept |= regrets > _WORTH_A_CIRCUIT / len(regrets)
+        if is_kept.all() or not is_kept.any():
+            return self
+        before, after = self._merits(np.vstack([self.shots, self.shots * is_kept]))
+        return self._among(is_kept) if after - before < _WORTH_A_CIRCUIT else self
+
     def pruned(self, circuits: int) -> Self:
         """With at most so many candidates, each of which is worth its place."""
         found = self
         while (count := len(found.shots)) > 1:
             without, regrets = found._without_each()
-            worst, best = regrets.argmin(), regrets.argmax()
+            worst = regrets.argmin()
             if count <= circuits and regrets[worst] > _WORTH_A_CIRCUIT:
                 break
-            # Those with hardly any share go together. Two of the others may each make the other
-            # look useless, so they go one at a time.
-            is_kept = found.allowance.shares(without[worst]) > _DEAD_SHARE
-            is_kept |= regrets > _WORTH_A_CIRCUIT / count
-            is_kept[(best + 1) % count if best == worst else best] = True
-            is_kept[worst] = False
-            found = (
-                replace(found, shots=without[worst])._among(is_kept)._updated(_UPDATES_AFTER_DROP)
-            )
+            is_kept = np.arange(count) != worst
+            found = replace(found, shots=without[worst])._among(is_kept)
+            found = found._without_idle(regrets[is_kept])._updated(_UPDATES_AFTER_DROP)
         return found._updated(_UPDATES // 2)

@@ -4,6 +4,9 @@ Every setting on a coarse ladder of exposures gets the testers that would be bes
 to be near one of a few *centres*, drawn from the belief. The policy adds their mirror images, and
 the testers whose outcome is most nearly certain there. Over a broad belief those are the other
 quadrature; over a narrow one they pin down the nuisances and test the model.
+
+Even at the shortest exposure such testers may have several fringes, as N00N states do. So the one
+that is best for the whole belief is a candidate too.
 """
 
 import math
@@ -37,6 +40,8 @@ _FEWEST_CENTRES, _MOST_CENTRES = 1, 16
 #: A centre's neighbours lie this share of a width away at the shortest exposure, and nearer in
 #: proportion at longer ones: near enough for a fringe to be straight, and far above rounding.
 _NEIGHBOURS = 1e-2
+#: The points that stand for the whole belief.
+_WHOLE_BELIEF = 256
 
 
 class Candidate(NamedTuple):
@@ -132,5 +137,7 @@ def candidates_for(
             direction = rng.standard_normal((1, size))
             direction /= np.linalg.norm(direction)
             neighbourhoods.append(_neighbourhood(scales, centre, direction, distance))
+        if choice.exposure == shortest:
+            neighbourhoods.append(belief.sampled(_WHOLE_BELIEF))
         for near, proposal in policy.proposals(turn, choice, neighbourhoods, rng):
             yield Candidate(choice, proposal, near)

@@ -118,9 +118,9 @@ class AutomaticSize(Sizing):
             return 0.0
         # The last round needs to know where on its fringe the truth lies. What it loses for a rest
         # of doubt, and what earlier rounds pay to remove that, balance at the geometric mean of
-        # the final cost and that of a radian.
+        # the least cost and that of a radian.
         of_a_radian = min(narrowest.cost * survey.resolution(narrowest), survey.present_cost)
-        before_last = math.sqrt(max(of_a_radian, final_cost) * final_cost)
+        before_last = math.sqrt(max(of_a_radian, narrowest.cost) * narrowest.cost)
         to_go = max(survey.present_cost / before_last, 1)
         rounds = min(self._rounds_left - 1, math.ceil(math.log(to_go, _NARROWING_A_ROUND)))
         if latency:
