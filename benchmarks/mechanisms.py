@@ -19,10 +19,9 @@ from measure import problem, row
 
 import metroloop as ml
 from metroloop.controller.design import diligence
-from metroloop.controller.inference.renewal import grid
 
 DESIGN, INFERENCE = "metroloop.controller.design.", "metroloop.controller.inference."
-_LIVE, _REGRID = diligence.live, grid.regrid
+_LIVE = diligence.live
 
 
 def with_diligence(**fields):
@@ -32,23 +31,14 @@ def with_diligence(**fields):
 #: What is patched to do without each mechanism.
 WITHOUT = {
     "ruling out far fringes": {DESIGN + "purposes.fringes._FAR_ENOUGH": math.inf},
-    "landing on the budget": {DESIGN + "purposes.base.Outlook._landing": lambda _, entry: entry},
     "standing choices": with_diligence(longest_stand=0),
     "haste for single uses": {DESIGN + "diligence.live": diligence._by_shots},
     "screening only near the last": with_diligence(survey_cycle=1),
     "several finalists": with_diligence(finalists=1),
-    "no tests while growing": with_diligence(tests_while_growing=True),
-    "short tests while growing": {DESIGN + "purposes.model_test._WHILE_GROWING": 1.0},
     "keeping a good circuit": {DESIGN + "policies.climber._KEEP": -1.0},
     "a slower pace late": with_diligence(late_pace=1),
-    "patient climbs": {DESIGN + "policies.ascent.PATIENT": 0},
     "early restarts and sizes": {DESIGN + "policies.schedule.EARLY": 0},
-    "early larger circuits": {DESIGN + "policies.schedule._GROWING": 0},
     "restarts": {DESIGN + "policies.schedule.Schedule.restarts": lambda *_: 0},
-    "a margin for more outcomes": {DESIGN + "policies.ascent._MARGIN_FOR_OUTCOMES": 3e-3},
-    "a grid that follows the cost": {
-        INFERENCE + "renewal.grid.regrid": lambda *a, **_: _REGRID(*a, follows_cost=False)
-    },
     "late renewal of a grid": {INFERENCE + "renewal.grid._AMPLE_CELLS": math.inf},
     "late renewal by Liu and West": {INFERENCE + "renewal.liu_west._AMPLE": math.inf},
     "late renewal by Metropolis": {INFERENCE + "renewal.metropolis._AMPLE": math.inf},
@@ -60,17 +50,7 @@ WITHOUT = {
 }
 #: Each workload's starter, its changes, its number of runs, and the mechanisms that act on it.
 WORKLOADS = {
-    "phase, 1000 uses": (
-        "phase",
-        with_uses("phase", 1000),
-        160,
-        [
-            "ruling out far fringes",
-            "landing on the budget",
-            "no tests while growing",
-            "a grid that follows the cost",
-        ],
-    ),
+    "phase, 1000 uses": ("phase", with_uses("phase", 1000), 160, ["ruling out far fringes"]),
     "ramsey, 20 ms": (
         "ramsey",
         BUDGET,
@@ -98,11 +78,8 @@ WORKLOADS = {
         [
             "keeping a good circuit",
             "a slower pace late",
-            "patient climbs",
             "early restarts and sizes",
-            "early larger circuits",
             "restarts",
-            "a margin for more outcomes",
             "late renewal by Liu and West",
         ],
     ),
@@ -111,12 +88,6 @@ WORKLOADS = {
         with_uses("su2", 1000),
         40,
         ["several finalists", "a flattened Metropolis target"],
-    ),
-    "phase, 20 shots a round": (
-        "phase",
-        with_uses("phase", 100_000) | {"run.shots": 20},
-        60,
-        ["short tests while growing", "several finalists"],
     ),
 }
 

@@ -3,6 +3,8 @@
 A point `x` holds the isometries one after another, flat. Row s of `shapes` is (start, rows,
 columns, memory) of isometry s, whose columns are ordered output ⊗ memory. With that order the
 tester's amplitudes are a plain product of reshaped matrices. The first `frozen` do not move.
+
+The overhead of SciPy's L-BFGS alone is nearly six times a whole short climb here.
 """
 
 import threading

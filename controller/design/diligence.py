@@ -16,13 +16,15 @@ class Diligence:
 
     # Choosing a setting.
     #: The settings that testers may be solved for, and the points on which all are screened.
+    #: With one finalist, SU(2) with repeats ends with 1.05 times the loss.
     finalists: int = 3
     screening_points: int = 256
     #: Every time and control is screened once in so many choices. In between, only times within
-    #: this factor of the last exposure are.
+    #: this factor of the last exposure are. Without that, a Ramsey run takes 1.05 times as long.
     survey_cycle: int = 1
     reach: float = math.inf
     #: A choice stands until its rounds have removed this share of the cost, or for so many rounds.
+    #: Without that, a Ramsey run takes 1.96 times as long.
     stale_share: float = 0.1
     longest_stand: int = 8
 
@@ -32,16 +34,16 @@ class Diligence:
     careful_solves: int = 1
     first_margin: float | None = None
     #: A small tester is restarted from so many random points, once in so many solves.
+    #: That saves under 1% of the loss, but it varies the testers, which tests the model.
     restarts: int = 4
     restart_cycle: int = 1
     #: Late in a run, only one solve in so many takes a turn in the cycles of restarts and sizes.
+    #: Without that, a noisy SU(2) run takes 1.15 times as long.
     late_pace: int = 1
     #: A tester with this share of the gain that the screening promised needs no restart.
     good_enough: float = math.inf
 
     # Trusting the result.
-    #: Whether the model is tested while each round still lengthens the exposure.
-    tests_while_growing: bool = True
     #: Whether testers are climbed to the very top and played in mirror images, so that small faults
     #: cannot bias θ. If not, they vary near the top, which tests a noiseless model for free.
     guards_against_bias: bool = False
@@ -52,7 +54,8 @@ def live(problem: Problem) -> Diligence:
     diligence = _by_shots(problem)
     if problem.run.most_shots > 1 or problem.strategy.may_repeat or problem.slots.copies > 1:
         return diligence
-    # Single shots of one use are so cheap that haste, which costs about 1% in variance, pays.
+    # Single shots of one use are so cheap that haste pays: it costs 1% in variance, and without it
+    # a Ramsey run takes 1.38 times as long.
     return replace(
         diligence,
         finalists=1,
@@ -78,6 +81,4 @@ def _by_shots(problem: Problem) -> Diligence:
         restart_cycle=4,
         # At one setting, a late shot changes the belief so little that most solves can be short.
         late_pace=1 if problem.has_choice else 3,
-        # Ruling out fringes then makes sharp predictions already.
-        tests_while_growing=False,
     )

@@ -24,12 +24,11 @@ from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.policies import variants
 from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
 from metroloop.controller.design.policies.climber import Climber, ExactClimber, Restarts
-from metroloop.controller.design.policies.schedule import EARLY, PATIENT, SMALL, Schedule
+from metroloop.controller.design.policies.schedule import EARLY, SMALL, Schedule
 from metroloop.controller.problem import Problem
 
-#: The share of the gain that the next larger circuit has to add: one with more memory, and one
-#: that only has more outcomes, which takes several times the gates.
-_MARGIN, _MARGIN_FOR_OUTCOMES = 3e-3, 9e-3
+#: The share of the gain that the next larger circuit has to add.
+_MARGIN = 3e-3
 #: The same in a batch, whose testers are climbed to only once, from a random point.
 _MARGIN_IN_A_BATCH = 0.03
 #: The testers that are solved for in the design of a batch, for each parameter.
@@ -118,7 +117,7 @@ class AscentPolicy(Policy):
                 )
             else:
                 restarts = self._restarts(track, option, warm, solves, seed)
-                climb = climber.follow(start, restarts, patient=solves <= PATIENT)
+                climb = climber.follow(start, restarts)
             candidates.append(Candidate(track, option, objective, climb))
         return candidates
 
@@ -138,24 +137,16 @@ class AscentPolicy(Policy):
 
     def _finalists(self, climbed: list[list[Candidate]], solves: int) -> list[Candidate]:
         """A larger circuit has to earn its qubits."""
-        finalists = []
+        finalists, margin = [], _MARGIN
+        if solves == 1 and self._diligence.first_margin is not None:
+            margin = self._diligence.first_margin
         for sizes in climbed:
             to_beat = -math.inf
             for candidate in sizes:
                 if candidate.climb.gain > to_beat:
                     finalists.append(candidate)
-                    margin = self._margin(candidate.climb.ansatz, solves)
                     to_beat = candidate.climb.gain * (1 + margin) + candidate.objective.floor
         return finalists
-
-    def _margin(self, smaller: Ansatz, solves: int) -> float:
-        diligence = self._diligence
-        if solves == 1 and diligence.first_margin is not None:
-            return diligence.first_margin
-        only_outcomes_are_added = smaller.outcomes >= smaller.slots.dim
-        if only_outcomes_are_added and solves > diligence.careful_solves:
-            return _MARGIN_FOR_OUTCOMES
-        return _MARGIN
 
     def _best_on_device(
         self, finalists: list[Candidate], compiled: dict[tuple[Track, Choice], Experiment]

@@ -20,6 +20,7 @@ _QUICK, _PATIENT, _EXACT = 1.5e-4, 1.5e-6, 1e-9
 #: The random starts of a search for a small tester, if its cost has a closed form.
 _SEARCH_STARTS = 3
 #: Shares of the gain that may be given up to keep the last circuit, and to use a different one.
+#: Without keeping it, a noisy SU(2) run takes 1.29 times as long.
 _KEEP, _VARIETY = 2e-3, 5e-3
 #: The best tester for a belief that is cut off by the prior's edge sees θ and its mirror image
 #: outside the prior alike. More gain is given up there, to notice a truth beyond the edge.
@@ -64,9 +65,9 @@ class Climber:
         effort = Effort(_LONG * self._steps, _EXACT if last is None else _PATIENT)
         return max((self._climb(start, effort) for start in starts), key=lambda climb: climb.gain)
 
-    def follow(self, last: Array, restarts: Restarts, *, patient: bool) -> Climb:
+    def follow(self, last: Array, restarts: Restarts) -> Climb:
         """A short climb from the last round's point, held against any restarts."""
-        tolerance = _PATIENT if restarts.climbs or patient else _QUICK
+        tolerance = _PATIENT if restarts.climbs else _QUICK
         followed = self._climb(last, Effort(self._steps, tolerance))
         if not restarts.climbs:
             return self._kept_if_good(last, followed)
@@ -120,15 +121,14 @@ class ExactClimber(Climber):
     def search(self, last: Array | None, seed: list[int]) -> Climb:
         return self._to_the_top(super().search(last, seed).x, self._steps)
 
-    def follow(self, last: Array, restarts: Restarts, *, patient: bool) -> Climb:
+    def follow(self, last: Array, restarts: Restarts) -> Climb:
         if is_at_edge(self._objective.belief):
             varying = Climber(self._objective, self._ansatz, self._real_confusion)
-            return varying.follow(last, restarts, patient=patient)
+            return varying.follow(last, restarts)
         followed = self._climb(last, Effort(self._steps, _PATIENT))
         rivals = self._restarted(min(restarts.climbs, 1), math.inf, restarts.seed)
-        return self._to_the_top(
-            max([followed, *rivals], key=lambda climb: climb.gain).x, self._steps
-        )
+        best = max([followed, *rivals], key=lambda climb: climb.gain)
+        return self._to_the_top(best.x, self._steps)
 
     def from_random(self, rng: np.random.Generator) -> Climb:
         return self._to_the_top(self._ansatz.random(rng), _LONG * self._steps)

@@ -8,10 +8,9 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.diligence import Diligence
 
 #: In the first so many solves the belief changes its shape, and the last optimum is a poor start.
-#: Up to the second number, a climb does not stop on a plateau.
-EARLY, PATIENT = 24, 64
-#: In the first so many solves, one copy also tries the next larger circuit.
-_GROWING = 8
+EARLY = 24
+#: After so many solves, a run may slow its pace.
+_LATE = 64
 #: A larger and a smaller circuit each get one try in a cycle of solves. Restarts have their turn.
 _SIZE_CYCLE, _LARGER_TURN, _SMALLER_TURN, _RESTART_TURN = 8, 3, 5, 1
 #: A qubit and one ancilla: up to this many dimensions or outcomes, a climb is cheap.
@@ -26,14 +25,13 @@ class Schedule:
         self._always_tries_small = has_choice or apparatus.device.noise is not None
 
     def _is_turn(self, solves: int, cycle: int, turn: int) -> bool:
-        pace = self._diligence.late_pace if solves > PATIENT else 1
+        pace = self._diligence.late_pace if solves > _LATE else 1
         return solves % pace == 0 and solves // pace % cycle == turn % cycle
 
     def sizes(self, last: int, solves: int) -> list[int]:
         """The numbers of ancillas to try after a solve that chose `last`, in rising order."""
         tried = {last}
-        is_growing = self._slots.copies == 1 and solves <= _GROWING
-        if is_growing or self._is_turn(solves, _SIZE_CYCLE, _LARGER_TURN):
+        if self._is_turn(solves, _SIZE_CYCLE, _LARGER_TURN):
             tried.add(last + 1)
         # The first solve sees the prior's symmetry, which may need more outcomes than any later.
         if solves == 2 or self._is_turn(solves, _SIZE_CYCLE, _SMALLER_TURN):

@@ -8,8 +8,6 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.apparatus import Apparatus
@@ -26,11 +24,6 @@ from metroloop.controller.design.settings.screening import screened
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 
-#: A run is still growing while a round narrows the posterior by this factor.
-GROWING = 1.04
-#: The last few rounds are sized so that the longest of them ends on the budget.
-_LAST_ROUNDS = 4
-
 
 class Decision(NamedTuple):
     batch: Batch
@@ -45,8 +38,6 @@ class Course(NamedTuple):
     solver_state: Any
     #: How many such choices were made. Work that is done in turns counts these, and not rounds.
     solves: int
-    #: Whether that round was still lengthening the exposure.
-    is_growing: bool
     #: The step at which the choice is made anew.
     stale_at: int
 
@@ -99,26 +90,7 @@ class Outlook:
         offers = workshop.menu.for_narrowing(question, turn.spent, last, turn.seed, survey=survey)
         removed = screened(question, offers, workshop.apparatus, workshop.problem.run.most_shots)
         merits = narrowing(removed.by_all_shots) - 1
-        best = ranked(offers, removed, merits, workshop.budget, turn, diligence.finalists)
-        return [self._landing(entry) for entry in best]
-
-    def _landing(self, entry: Ranked) -> Ranked:
-        """Shortened so that a few ever longer rounds end on the budget, with no useless rest."""
-        workshop, choice = self._workshop, entry.choice
-        if choice.repeats == 1:
-            return entry
-        growth = float(narrowing(entry.removed_by_round))
-        if growth <= GROWING or workshop.menu.at_most(choice.repeats * growth) == choice.repeats:
-            return entry
-        shots_left = workshop.budget.shots_left(self.turn.spent, choice.knobs, choice.repeats)
-        # Both are in units of this round: what is left, and what the next 1, 2, ... rounds take.
-        left = shots_left / workshop.problem.run.most_shots
-        needed = np.cumsum(growth ** np.arange(_LAST_ROUNDS))
-        if left > needed[-1]:
-            return entry
-        share = min(left / needed[needed >= left][0], 1)
-        repeats = workshop.menu.at_most(choice.repeats * share + 0.5)
-        return entry._replace(choice=choice._replace(repeats=repeats))
+        return ranked(offers, removed, merits, workshop.budget, turn, diligence.finalists)
 
 
 class Purpose(ABC):

@@ -18,7 +18,7 @@ from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory
 from metroloop.controller.design.policies.variants import flipped, sharpest
-from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose
+from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose
 from metroloop.controller.design.purposes.bias import BiasLog
 from metroloop.controller.inference.check.contrast import doubt
 from metroloop.controller.inference.observation import Observation
@@ -38,8 +38,6 @@ _FIRST_SHOT = 200
 #: Each test's share of the best exposure, in turn. Extra decay shows most at about a half, and
 #: a second line where the two are out of step. With none at all, only the readout is tested.
 _EXPOSURES = (0.0, 0.6, 0.35, 0.5, 1.0, 0.25, 0.7, 0.4, 0.55)
-#: While every round still lengthens the exposure, a long test would cost far more.
-_WHILE_GROWING = 0.3
 
 
 @storable
@@ -55,11 +53,9 @@ class TestTheModel(Purpose):
     def propose(self, outlook: Outlook) -> Decision | None:
         workshop, turn, course = self._workshop, outlook.turn, outlook.course
         tests = outlook.memory.get(Tests) or Tests()
-        if not (course and outlook.is_under_way and self._is_due(tests, course, outlook)):
+        if not (course and outlook.is_under_way and self._is_due(tests, outlook)):
             return None
         share = _EXPOSURES[tests.made % len(_EXPOSURES)]
-        if course.is_growing:
-            share *= _WHILE_GROWING
         if share and self._tests_itself(turn.belief):
             return None
         choice = workshop.menu.shortened(turn.spent, course.choice, share)
@@ -79,11 +75,9 @@ class TestTheModel(Purpose):
         tests = tests._replace(made=tests.made + 1, last_step=turn.step)
         return workshop.whole_round(experiment, outlook.memory.holding(tests))
 
-    def _is_due(self, tests: Tests, course: Course, outlook: Outlook) -> bool:
+    def _is_due(self, tests: Tests, outlook: Outlook) -> bool:
         turn = outlook.turn
         if turn.spent.shots < _FIRST_SHOT:
-            return False
-        if course.is_growing and not self._workshop.diligence.tests_while_growing:
             return False
         cycle = _CYCLE_IN_DOUBT if _DOUBTFUL < tests.doubt < _SETTLED else _CYCLE
         if turn.step >= tests.last_step + cycle:

@@ -4,9 +4,9 @@ from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory
 from metroloop.controller.design.policies.base import Option
-from metroloop.controller.design.purposes.base import GROWING, Course, Decision, Outlook, Purpose
+from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose
 from metroloop.controller.design.purposes.bias import least_biased
-from metroloop.controller.design.settings.ranking import Ranked, narrowing
+from metroloop.controller.design.settings.ranking import Ranked
 
 #: Testers are solved for settings within this share of the best one's worth.
 _CLOSE = 0.8
@@ -46,17 +46,16 @@ class NarrowTheta(_Narrowing):
     def propose(self, outlook: Outlook) -> Decision:
         workshop, turn, diligence = self._workshop, outlook.turn, self._workshop.diligence
         options = [Option(Choice(workshop.apparatus.knobs[0]))]
-        is_growing, rounds_to_stand = False, 0
+        rounds_to_stand = 0
         if workshop.policy.leaves_fringes:
             options = [workshop.option(entry) for entry in _close_rivals(outlook.shortlist)]
             removed = outlook.shortlist[0].removed_by_round
-            is_growing = bool(narrowing(removed) > GROWING)
             if removed:
                 rounds_to_stand = int(min(diligence.stale_share / removed, diligence.longest_stand))
         state = outlook.course.solver_state if outlook.course and outlook.is_under_way else None
         solves = outlook.solves + 1
         experiment, choice, state = workshop.policy.solve(turn, options, state, solves)
-        course = Course(choice, state, solves, is_growing, turn.step + rounds_to_stand)
+        course = Course(choice, state, solves, turn.step + rounds_to_stand)
         return self._play(experiment, course, outlook, outlook.memory.holding(course))
 
 

@@ -19,6 +19,7 @@ from metroloop.controller.inference.renewal.base import WORN_SHARE, Renewal
 #: No cell is narrower than the spacing of floats, as a share of their size.
 _SPACING = float(np.finfo(float).eps)
 #: A grid has no sampling noise, so this many effective cells will do, or this share of all.
+#: With earlier renewals, a Ramsey run takes 1.03 times as long.
 _AMPLE_CELLS, _AMPLE_SHARE = 1000, 1 / 8
 #: A cell is at most this many times as wide as the gap to its nearer neighbour.
 _REACH = 3
@@ -27,15 +28,10 @@ _REACH = 3
 @storable
 @dataclass(frozen=True)
 class Grid(Renewal):
-    """`count` cells, whose effective number was `fresh_size` when they were drawn.
-
-    With `follows_cost`, they also follow the squared error, most of which a faint far fringe may
-    hold.
-    """
+    """`count` cells, whose effective number was `fresh_size` when they were drawn."""
 
     count: int
     fresh_size: float
-    follows_cost: bool
 
     @property
     def worn_size(self) -> float:
@@ -43,12 +39,12 @@ class Grid(Renewal):
         return min(WORN_SHARE * self.fresh_size, ample)
 
     def renewed(self, belief: Belief, rng: np.random.Generator) -> tuple[Belief, Renewal]:
-        fresh = regrid(belief, self.count, follows_cost=self.follows_cost)
+        fresh = regrid(belief, self.count)
         return fresh, replace(self, fresh_size=fresh.effective_size)
 
     def load_kernels(self, few: Belief) -> None:
         count = len(few.points) + 1
-        regrid(first_grid(few.model, count), count, follows_cost=False)
+        regrid(first_grid(few.model, count), count)
 
 
 def first_grid(model: Model, count: int) -> Belief:
@@ -57,17 +53,13 @@ def first_grid(model: Model, count: int) -> Belief:
     return Belief(model, points, np.full(count, 1 / count))
 
 
-def regrid(belief: Belief, count: int, *, follows_cost: bool) -> Belief:
+def regrid(belief: Belief, count: int) -> Belief:
     """Cut the mass of sorted points into about `count` new cells, each at its centre of mass."""
     positions, weights = np.ascontiguousarray(belief.points[:, 0]), belief.weights
     widths = np.empty(len(positions))
     _fill_widths(widths, positions)
-    importance = weights
-    if follows_cost:
-        costs = weights * belief.model.space.offsets(belief.theta, belief.centre)[:, 0] ** 2
-        importance = weights + costs / max(costs.sum(), 1e-300)
     # An old cell gets new ones in proportion to its width times the cube root of its density.
-    spans = np.cbrt(importance * widths**2)
+    spans = np.cbrt(weights * widths**2)
     spans *= count / spans.sum()
     cells = np.zeros((2, count))
     _pour(cells, positions - positions[0], widths, weights, spans)

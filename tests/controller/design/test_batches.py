@@ -63,11 +63,15 @@ def test_shots_are_shared_as_neyman_shares_them(seed):
 
 def test_a_risk_gets_the_shots_at_which_it_pays_no_better_than_the_width():
     """With n of N shots against the risk, the cost is 1 / (N − n) + L exp(−n B)."""
-    local = LocalCost(np.array([1.0, 0.0]).reshape(2, 1, 1, 1), np.full((1, 1), 1e-9), np.ones((1, 1)))
+    local = LocalCost(
+        np.array([1.0, 0.0]).reshape(2, 1, 1, 1), np.full((1, 1), 1e-9), np.ones((1, 1))
+    )
     risks = Risks(np.array([3.0]), np.array([[0.0], [0.2]]))
     found = Allocation.best(local, risks, AllThatIsLeft(np.full(2, 1 / SHOTS)))
     tried = np.arange(1, 500)
-    assert found.cost == pytest.approx(min(1 / (SHOTS - tried) + 3 * np.exp(-0.2 * tried)), rel=1e-3)
+    assert found.cost == pytest.approx(
+        min(1 / (SHOTS - tried) + 3 * np.exp(-0.2 * tried)), rel=1e-3
+    )
 
 
 def test_pruning_keeps_one_of_two_cheap_candidates_that_stand_in_for_each_other():
