@@ -28,10 +28,15 @@ _REACH = 3
 @storable
 @dataclass(frozen=True)
 class Grid(Renewal):
-    """`count` cells, whose effective number was `fresh_size` when they were drawn."""
+    """`count` cells, whose effective number was `fresh_size` when they were drawn.
+
+    With `follows_cost`, they also follow the squared error, most of which a faint far fringe may
+    hold. That lowers no loss, but without it the variance that is reported can be 3% off.
+    """
 
     count: int
     fresh_size: float
+    follows_cost: bool
 
     @property
     def worn_size(self) -> float:
@@ -39,12 +44,12 @@ class Grid(Renewal):
         return min(WORN_SHARE * self.fresh_size, ample)
 
     def renewed(self, belief: Belief, rng: np.random.Generator) -> tuple[Belief, Renewal]:
-        fresh = regrid(belief, self.count)
+        fresh = regrid(belief, self.count, follows_cost=self.follows_cost)
         return fresh, replace(self, fresh_size=fresh.effective_size)
 
     def load_kernels(self, few: Belief) -> None:
         count = len(few.points) + 1
-        regrid(first_grid(few.model, count), count)
+        regrid(first_grid(few.model, count), count, follows_cost=False)
 
 
 def first_grid(model: Model, count: int) -> Belief:
@@ -53,13 +58,17 @@ def first_grid(model: Model, count: int) -> Belief:
     return Belief(model, points, np.full(count, 1 / count))
 
 
-def regrid(belief: Belief, count: int) -> Belief:
+def regrid(belief: Belief, count: int, *, follows_cost: bool) -> Belief:
     """Cut the mass of sorted points into about `count` new cells, each at its centre of mass."""
     positions, weights = np.ascontiguousarray(belief.points[:, 0]), belief.weights
     widths = np.empty(len(positions))
     _fill_widths(widths, positions)
+    importance = weights
+    if follows_cost:
+        costs = weights * belief.model.space.offsets(belief.theta, belief.centre)[:, 0] ** 2
+        importance = weights + costs / max(costs.sum(), 1e-300)
     # An old cell gets new ones in proportion to its width times the cube root of its density.
-    spans = np.cbrt(weights * widths**2)
+    spans = np.cbrt(importance * widths**2)
     spans *= count / spans.sum()
     cells = np.zeros((2, count))
     _pour(cells, positions - positions[0], widths, weights, spans)

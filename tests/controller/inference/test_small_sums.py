@@ -34,12 +34,13 @@ def test_a_residual_is_weighed_by_its_precision_and_capped(most):
     assert shift == pytest.approx(products[[0, 6, 7], 6:])
 
 
-def test_a_new_grid_keeps_the_mean_the_width_and_a_faint_fringe():
+@pytest.mark.parametrize("fringes", [False, True])
+def test_a_new_grid_keeps_the_mean_the_width_and_a_faint_fringe(fringes):
     prior = first_grid(starter("ramsey").model, 4000)
     x = prior.points[:, 0]
     weights = np.exp(-(((x - 7e4) / 3e3) ** 2) / 2) + 1e-7 * np.exp(-(((x + 1e5) / 3e3) ** 2) / 2)
     before = prior.reweighted(weights / weights.sum())
-    after = regrid(before, 4000)
+    after = regrid(before, 4000, follows_cost=fringes)
     assert after.estimate == pytest.approx(before.estimate, rel=1e-9)
     assert after.score == pytest.approx(before.score, rel=1e-3)
     assert after.weights @ (after.points[:, 0] < 0) == pytest.approx(1e-7, rel=1e-3)
