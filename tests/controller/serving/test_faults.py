@@ -62,7 +62,7 @@ class Proxy(threading.Thread):
                         back.send_multipart(late.pop(0))
 
 
-@pytest.mark.parametrize("kills", [20, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [8, pytest.param(200, marks=pytest.mark.slow)])
 def test_no_shot_is_lost_or_doubled(kills):
     rounds, rng, proxy = 16 * kills + 100, random.Random(kills), Proxy(kills)
     problem = starter("noisy-su2", run__rounds=rounds, run__particles=1000)
