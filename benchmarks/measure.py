@@ -14,7 +14,10 @@ import metroloop as ml
 
 
 def problem_file(name: str) -> str:
-    Path(f"{name}.toml").write_text(ml.template(name))
+    """Written in one step, since workers may be reading it."""
+    partial = Path(f"{name}.{os.getpid()}")
+    partial.write_text(ml.template(name))
+    partial.replace(f"{name}.toml")
     return f"{name}.toml"
 
 
