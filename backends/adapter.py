@@ -41,7 +41,12 @@ class Job:
     """Run `circuit` `shots` times; each `sense` gate is one use of the channel for `time`.
 
     `id` is unique within the run `run`. A readout calibration has no slot, and `round` 0.
-    A device that accepts testers gets a `tester` and no circuit.
+    A device that accepts testers gets a `tester` and no circuit. `knobs` has the value that each of
+    the channel's other settings must have.
+
+    On a chip, `target` has the job's qubits. Jobs of one batch with the same `layer` have disjoint
+    targets and equal shots, and may be played at once. `estimate` and `uncertainty` are those of
+    the job's target when the job was chosen, so that a device can correct itself.
     """
 
     run: str
@@ -51,6 +56,11 @@ class Job:
     time: float | None
     circuit: Circuit | None = field(repr=False)
     tester: Tester | None = field(default=None, repr=False)
+    knobs: Mapping[str, float] = field(default_factory=dict)
+    target: tuple[int, ...] = ()
+    layer: int | None = None
+    estimate: list[float] | None = None
+    uncertainty: list[float] | None = None
 
     @property
     def outcomes(self) -> int:
@@ -85,6 +95,12 @@ class Job:
         """The job as a wire message. The `short` form writes a repeated block of gates once."""
         data = {"type": "job", "run": self.run, "id": self.id, "round": self.round}
         data |= {"shots": self.shots, "time": self.time}
+        if self.knobs:
+            data["knobs"] = dict(self.knobs)
+        if self.target:
+            data |= {"target": list(self.target), "layer": self.layer}
+        if self.estimate is not None:
+            data |= {"estimate": self.estimate, "uncertainty": self.uncertainty}
         if self.circuit is not None:
             return data | {"circuit": self.circuit.to_data(short=short)}
         assert self.tester is not None
@@ -100,17 +116,32 @@ class Job:
             if not all(_is_whole(number) and number >= 0 for number in numbers):
                 raise ValueError("id, round and shots must be whole numbers")
             head = str(data["run"]), numbers[0], numbers[1], numbers[2], time and float(time)
+            optional = _optional_fields(data)
             if "circuit" in data:
-                return cls(*head, Circuit.from_data(data["circuit"]))
+                return cls(*head, Circuit.from_data(data["circuit"]), **optional)
             table = data["tester"]
             slots = Slots(*(table[key] for key in ("kind", "copies", "input_dim", "output_dim")))
             amplitudes = np.array(table["real"], float) + 1j * np.array(table["imag"], float)
             labels = np.array(table["labels"], int)
             if not 0 < slots.copies < 9 or amplitudes.shape != (len(labels), slots.dim):
                 raise ValueError("the tester's amplitudes have the wrong shape")
-            return cls(*head, None, Tester(slots, amplitudes, labels))
+            return cls(*head, None, Tester(slots, amplitudes, labels), **optional)
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise InputError(f"not a valid job: {error!r:.300}") from None
+
+
+def _optional_fields(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a job's message that only some runs have."""
+    fields: dict[str, Any] = {}
+    if "knobs" in data:
+        fields["knobs"] = {str(name): float(value) for name, value in dict(data["knobs"]).items()}
+    if "target" in data:
+        fields["target"] = tuple(map(int, data["target"]))
+        fields["layer"] = None if data.get("layer") is None else int(data["layer"])
+    for key in ("estimate", "uncertainty"):
+        if data.get(key) is not None:
+            fields[key] = [float(value) for value in data[key]]
+    return fields
 
 
 def _is_whole(value: object) -> bool:

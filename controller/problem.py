@@ -17,7 +17,7 @@ from metroloop.compiler.errors import InputError, expected_names
 
 # Importing a class is what makes its kind known.
 from metroloop.compiler.problem import python_cost, samples  # noqa: F401
-from metroloop.compiler.problem.channels import lindblad, python, relaxation, rotations  # noqa: F401
+from metroloop.compiler.problem.channels import kinds  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import check_drift

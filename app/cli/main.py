@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 import metroloop
-from metroloop.cli import analysis, devices, offline, online
+from metroloop.cli import analysis, devices, offline, online, scans
 from metroloop.compiler.errors import InputError, MetroloopError, is_out_of_memory, text_of
 
 #: Options that other commands or the problem file make people expect.
@@ -64,7 +64,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         *(offline.init, offline.solve, offline.compile),
-        *(online.run, online.resume, online.analyse, devices.device, devices.check, devices.keys),
+        *(online.run, online.resume, scans.analyse, devices.device, devices.check, devices.keys),
         *(analysis.study, analysis.compare, analysis.report, analysis.export),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},

@@ -1,4 +1,4 @@
-"""Commands that make a run folder: run, resume and analyse."""
+"""Commands that drive a device: run and resume."""
 
 import os
 import time
@@ -21,12 +21,12 @@ from metroloop.cli.options import (
 from metroloop.cli.terminal import finish, working
 from metroloop.compiler import limits
 
-_out_option = click.option(
+out_option = click.option(
     "--out", type=path, metavar="DIR", help="The run folder. Default: a new one in runs/."
 )
 
 
-def _new_folder(file: Path) -> Path:
+def new_folder(file: Path) -> Path:
     return Path("runs", f"{file.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
 
 
@@ -45,7 +45,7 @@ def _watcher(show: Callable[[str], None]) -> "Callable[[metroloop.Progress], Non
     return watch
 
 
-def _summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_json: bool) -> None:
+def summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_json: bool) -> None:
     from metroloop.reporting.wording import run_summary
 
     finish(
@@ -54,7 +54,7 @@ def _summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_j
 
 
 @click.command()
-@_out_option
+@out_option
 @click.option("--plan", type=path, metavar="DIR", help="Follow a plan from `compile --rounds`.")
 @listen_option
 @keys_option
@@ -72,7 +72,7 @@ def run(
     as_json: bool,
 ) -> None:
     """Run the adaptive loop. Without --listen, the file's device is started for it."""
-    out = out or _new_folder(file)
+    out = out or new_folder(file)
     with working() as show:
         problem = read_problem(file, settings)
         show("starting")
@@ -85,7 +85,7 @@ def run(
             insecure=insecure,
             progress=_watcher(show),
         )
-    _summarise(result, problem, as_json)
+    summarise(result, problem, as_json)
 
 
 @click.command()
@@ -131,32 +131,4 @@ def resume(
             progress=_watcher(show),
         )
         problem = stored_problem(folder)
-    _summarise(result, problem, as_json)
-
-
-@click.command()
-@_out_option
-@click.option("--prepare", metavar="GATES", help='Played on |0> before the slot, such as "sx".')
-@click.option("--measure", metavar="GATES", help='Played after it, such as "rz(pi/2) sx".')
-@problem_options
-@click.argument("data", type=Path)
-@json_option
-def analyse(
-    file: Path,
-    settings: tuple[str, ...],
-    data: Path,
-    out: Path | None,
-    prepare: str | None,
-    measure: str | None,
-    as_json: bool,
-) -> None:
-    """Estimate from a recorded scan.
-
-    DATA is a table with the columns time, shots and ones, and a row for each setting.
-    """
-    with working() as show:
-        problem, out = read_problem(file, settings), out or _new_folder(data)
-        result = metroloop.analyse(
-            problem, data, out=out, prepare=prepare, measure=measure, progress=show
-        )
-    _summarise(result, problem, as_json)
+    summarise(result, problem, as_json)

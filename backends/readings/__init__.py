@@ -31,7 +31,7 @@ def from_data(data: Mapping[str, Any]) -> Reading:
     try:
         for key, kind in KINDS.items():
             if key in data:
-                return kind.from_value(data[key])
+                return kind.from_data(data)
         return Counts.from_value(data)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"not a valid reading: {error!r:.200}") from None

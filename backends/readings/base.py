@@ -7,7 +7,7 @@ reading as a function of the chances of the circuit's outcomes. Arrays of chance
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -114,6 +114,11 @@ class Reading(ABC):
     @abstractmethod
     def from_value(cls, value: Any) -> Self:
         """From the value of its key in a message."""
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        """From a message or a journal's entry that has its key."""
+        return cls.from_value(data[cls.key])
 
     @abstractmethod
     def to_data(self) -> dict[str, Any]:

@@ -48,13 +48,16 @@ class Result(Validated):
     soft: list[list[list[Any]]] | None = None
     photons: _Integer | None = None
     time: Annotated[float, Field(ge=0, strict=True)] | None = None
+    #: A real signal, or [I, Q].
+    signal: float | tuple[float, ...] | None = None
+    error: float | None = None
 
     @property
     def reading(self) -> Outcomes:
         """Bits stay as they were written, since only their job tells how to read them."""
         for key, kind in KINDS.items():
             if key != Counts.key and getattr(self, key) not in (None, []):
-                return kind.from_value(getattr(self, key))
+                return kind.from_data(self.given)
         return self.counts or self.outcomes or {}
 
 
@@ -146,7 +149,9 @@ def _parsed(kind: str, message: dict[str, Any]) -> Any:
     if kind == "result":
         given = [message[key] for key in _READINGS if key in message]
         if not given or sum(value not in ([], {}) for value in given) > 1:
-            raise InputError("a result needs one of 'counts', 'outcomes', 'soft' and 'photons'")
+            raise InputError(
+                "a result needs one of 'counts', 'outcomes', 'soft', 'photons' and 'signal'"
+            )
     return _REQUESTS[kind](**message)
 
 

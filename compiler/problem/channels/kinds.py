@@ -1,0 +1,8 @@
+"""Every kind of channel. Importing a class is what makes its kind known."""
+
+from metroloop.compiler.problem.channels import (  # noqa: F401
+    lindblad,
+    python,
+    relaxation,
+    rotations,
+)
