@@ -7,6 +7,7 @@ from metroloop.backends.readings.base import Detector, Reading, ReadoutModel
 from metroloop.backends.readings.bits import whole
 from metroloop.backends.readings.counts import Counts
 from metroloop.backends.readings.photons import Photons
+from metroloop.backends.readings.signal import Signal
 from metroloop.backends.readings.soft import Soft
 from metroloop.compiler.errors import InputError
 
@@ -17,13 +18,14 @@ __all__ = [
     "Photons",
     "Reading",
     "ReadoutModel",
+    "Signal",
     "Soft",
     "from_data",
     "whole",
 ]
 
 #: By their keys in a `result` message.
-KINDS: dict[str, type[Reading]] = {kind.key: kind for kind in (Counts, Soft, Photons)}
+KINDS: dict[str, type[Reading]] = {kind.key: kind for kind in (Counts, Soft, Photons, Signal)}
 
 
 def from_data(data: Mapping[str, Any]) -> Reading:

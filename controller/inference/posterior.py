@@ -56,6 +56,10 @@ class Posterior:
             rest = rest.weighted(1 - fraction)
         return posterior._times(rest)
 
+    def calibrated(self, observation: Observation) -> Observation:
+        """With its reading in plain probabilities, as far as the readout is known by now."""
+        return observation
+
     def _times(self, observation: Observation) -> "Posterior":
         belief, log_predictive = _bayes_rule(self.belief, observation.likelihood(self.belief))
         return Posterior(belief, self.renewal.after(observation, log_predictive), self.thinnest)

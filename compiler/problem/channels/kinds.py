@@ -1,8 +1,3 @@
 """Every kind of channel. Importing a class is what makes its kind known."""
 
-from metroloop.compiler.problem.channels import (  # noqa: F401
-    lindblad,
-    python,
-    relaxation,
-    rotations,
-)
+from metroloop.compiler.problem.channels import lindblad, python, relaxation, rotations  # noqa: F401
