@@ -9,6 +9,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem import kernels
+from metroloop.compiler.problem.channels.base import Time, Value
 from metroloop.compiler.problem.costs import FormCost, Lift, pair_index
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.kernels import evenly_picked
@@ -25,6 +26,21 @@ _RECENT_SETTINGS = 16
 _RECENT_ARRAYS, _RECENT_BYTES = 10, 2**24
 _Key = TypeVar("_Key", bound=Hashable)
 _Kept = TypeVar("_Kept")
+
+
+def _stacked(knobs: Sequence[Knobs], count: int) -> tuple[Time, dict[str, Value]] | None:
+    """The time and the other keys, each `count` times over. None unless all have the same keys."""
+    if len({tuple(name for name, _ in each.others) for each in knobs}) > 1:
+        return None
+
+    def column(values: list[Any]) -> Any:
+        return values[0] if len(set(values)) == 1 else np.array(values, dtype=float).repeat(count)
+
+    others = {
+        name: column([each.others[place][1] for each in knobs])
+        for place, (name, _) in enumerate(knobs[0].others)
+    }
+    return column([each.time for each in knobs]), others
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +99,16 @@ class Belief:
 
     def at_knobs(self, picks: Array, knobs: Sequence[Knobs]) -> Expansion:
         """One use at some of the points with the first knobs, then with the second, and so on."""
-        only_time_differs = len(knobs) > 1 and len({each.others for each in knobs}) == 1
-        if only_time_differs and self.model.channel.broadcasts_time:
-            points = np.concatenate([self.points.take(picks, axis=0)] * len(knobs))
-            times = np.array([each.time for each in knobs]).repeat(len(picks))
-            return self.model.expand(points, times, knobs[0].others)
-        parts = [self.expansion(each).select(picks) for each in knobs]
-        return Expansion(np.hstack([part.coefficients for part in parts]), parts[0].basis)
+        points = self.points.take(picks, axis=0)
+        if len(knobs) > 1 and (stacked := _stacked(knobs, len(picks))):
+            tiled = np.tile(points, (len(knobs), 1))
+            if self.model.broadcasts(tiled, *stacked):
+                return self.model.expand(tiled, *stacked)
+        # Knobs that come up in every round are worth keeping for all the points.
+        recur = len(knobs) <= len(self.model.channel.times) and not any(k.others for k in knobs)
+        if recur:
+            return Expansion.joined([self.expansion(each).select(picks) for each in knobs])
+        return Expansion.joined([self.model.expand(points, *each) for each in knobs])
 
     def kept(self, key: _Key, make: Callable[[_Key], Array]) -> Array:
         """An array that depends on the points alone. The last few are kept; none may be changed."""

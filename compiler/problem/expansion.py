@@ -1,6 +1,6 @@
 """Choi matrices of many parameter values at once, and sums over their tensor powers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -27,6 +27,14 @@ class Expansion:
         basis = hermitian_basis(chois.shape[-1])
         flat = basis.reshape(len(basis), -1).conj() @ chois.reshape(len(chois), -1).T
         return cls(np.ascontiguousarray(flat.real), basis)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Expansion"]) -> Self:
+        """The points of all the parts, one after another."""
+        basis = parts[0].basis
+        if all(part.basis is basis or np.array_equal(part.basis, basis) for part in parts):
+            return cls(np.hstack([part.coefficients for part in parts]), basis)
+        return cls.of(np.concatenate([part.chois() for part in parts]))
 
     def chois(self) -> Array:
         """(points, d, d)."""

@@ -1,6 +1,6 @@
 """A channel, a prior and a cost that fit together."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,24 +8,30 @@ from typing import Any
 import numpy as np
 
 from metroloop.compiler import limits
-from metroloop.compiler.conventions import Array
-from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.channels.base import Channel, Time
+from metroloop.compiler.conventions import GOLDEN, Array
+from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.problem.channels.base import Channel, Time, Value
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.nuisance import DRIFT, READOUT, T2, Joint, Nuisance
+from metroloop.compiler.problem.knobs import KnobRanges
+from metroloop.compiler.problem.nuisance import NOT_OF_THE_CHANNEL, T2, Joint, Nuisance
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.spaces import Beside, Space
 
 
 @dataclass(frozen=True)
 class Model:
-    """The physics of a problem. A *point* is θ followed by the nuisances' values."""
+    """The physics of a problem. A *point* is θ followed by the nuisances' values.
+
+    Once it is built, `channel` has a middle value for each knob that it did not state, and for each
+    nuisance that it cannot do without.
+    """
 
     channel: Channel
     prior: Prior
     cost: Cost
     nuisance: Nuisance = field(default_factory=Nuisance)
+    knobs: KnobRanges = field(default_factory=KnobRanges)
 
     def __post_init__(self) -> None:
         size, names = self.prior.size, self.channel.names
@@ -45,6 +51,30 @@ class Model:
             raise InputError(f"cost.weights: expected one for each of the {size} parameter(s)")
         self.cost.check_range(self.prior.bounds()[0])
         self.nuisance.check(self.channel, size)
+        self._check_knobs()
+        object.__setattr__(self, "channel", self._completed_channel())
+
+    def _check_knobs(self) -> None:
+        for key, axis in self.knobs.keyed().items():
+            if key == "time":
+                raise InputError("knobs.time: the times go in channel.time, as a list or a range")
+            if key not in (settable := self.channel.settable()):
+                raise InputError(f"knobs.{key}: unknown key; {expected_names(key, settable)}")
+            if key in self.nuisance.keyed():
+                raise InputError(f"knobs.{key}: it is a nuisance too; remove one of them")
+            for end in (axis.low, axis.high):
+                try:
+                    self.channel.checked({key: end})
+                except InputError as error:
+                    raise InputError(f"knobs.{key}: it reaches {end:g} ({error})") from None
+
+    def _completed_channel(self) -> Channel:
+        channel, axes = self.channel, self.knobs.keyed()
+        priors = {k: p for k, p in self.nuisance.keyed().items() if k not in NOT_OF_THE_CHANNEL}
+        channel.require_values([*axes, *priors])
+        values = {key: float(priors[key].middle()[0]) for key in channel.missing() if key in priors}
+        values |= {key: axis.middle for key, axis in axes.items() if not channel.states(key)}
+        return channel.with_values(values)
 
     @cached_property
     def size(self) -> int:
@@ -66,18 +96,35 @@ class Model:
         return columns
 
     def expand(
-        self, points: Array, time: Time, knobs: Iterable[tuple[str, float]] = ()
+        self,
+        points: Array,
+        time: Time,
+        knobs: Iterable[tuple[str, Value]] | Mapping[str, Value] = (),
     ) -> Expansion:
-        """One use of the channel at each whole point, with some of its keys set to `knobs`."""
+        """One use of the channel at each whole point. `time` and `knobs` may differ by point."""
+        return self.channel.expand(points[:, : self.size], time, **self._keys(points, time, knobs))
+
+    def broadcasts(self, points: Array, time: Time, knobs: Mapping[str, Value]) -> bool:
+        """Whether this `expand` costs far less than one for each of its points."""
+        keys = self._keys(points, time, knobs)
+        return self.channel.broadcasts(points[:, : self.size], time, **keys)
+
+    def _keys(
+        self, points: Array, time: Time, knobs: Iterable[tuple[str, Value]] | Mapping[str, Value]
+    ) -> dict[str, Value]:
         keys: dict[str, Any] = dict(knobs)
         for key, columns in self.columns.items():
-            if key not in (DRIFT, READOUT):
-                keys[key] = points[:, columns.start]
-        if T2 in keys and not hasattr(self.channel, T2):
+            if key not in NOT_OF_THE_CHANNEL:
+                keys.setdefault(key, points[:, columns.start])
+        if T2 in keys and self._lacks_t2:
             # The qubit's own dephasing during a wait, after a channel that does not describe it.
             coherence = 1 - 2 * keys.get("dephasing", self.channel.dephasing)
             keys["dephasing"] = (1 - coherence * np.exp(-(time / keys.pop(T2)))) / 2
-        return self.channel.expand(points[:, : self.size], time, **keys)
+        return keys
+
+    @cached_property
+    def _lacks_t2(self) -> bool:
+        return T2 not in self.channel.settable()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -111,9 +158,16 @@ class Model:
         around = space.displaced(space.anchor, rng.uniform(-np.pi, np.pi, (64, self.prior.size)))
         if not self.prior.contains(around).all():
             return flat
+        # A knob's middle value may be the only one at which the channel has that period.
+        knobs = {
+            key: axis.at(GOLDEN * np.arange(len(around)) % 1)
+            for key, axis in self.knobs.keyed().items()
+        }
         try:
             for time in self.channel.times:
-                pair = [self.channel.expand(p, time) for p in (around, space.aliases(around))]
+                pair = [
+                    self.channel.expand(p, time, **knobs) for p in (around, space.aliases(around))
+                ]
                 if not np.allclose(pair[0].chois(), pair[1].chois(), atol=1e-9):
                     return flat
         except InputError:

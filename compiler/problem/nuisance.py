@@ -14,7 +14,11 @@ from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.schema.text import normal_name
 
-DRIFT, READOUT, T2 = "drift", "readout", "t2"
+DRIFT, READOUT, PHOTONS, T2 = "drift", "readout", "photons", "t2"
+#: Nuisances of the truth's motion and of the detector, which the channel never sees.
+NOT_OF_THE_CHANNEL = (DRIFT, READOUT, PHOTONS)
+#: What the values of each of those are, and the greatest that they may be. None is negative.
+_MEANINGS = {DRIFT: ("step", np.inf), READOUT: ("probability", 1), PHOTONS: ("count", np.inf)}
 _EXAMPLE = '{ kind = "uniform", low = 0, high = 0.1 }'
 
 
@@ -29,8 +33,17 @@ def _prior(key: str, value: Any, files: Files) -> Prior:
         raise InputError(str(error).replace(Prior.section, f"nuisance.{key}")) from None
 
 
+def _check_value(channel: Channel, key: str, value: float) -> None:
+    if key not in NOT_OF_THE_CHANNEL:
+        channel.checked({key: value})
+        return
+    meaning, greatest = _MEANINGS[key]
+    if not 0 <= value <= greatest:
+        raise InputError(f"expected a {meaning}")
+
+
 class Nuisance(Section):
-    """A prior for each of some numeric keys of the channel, for `drift`, and for `readout`."""
+    """A prior for each of some settable names of the channel, `drift`, `readout` and `photons`."""
 
     section = "nuisance"
 
@@ -56,7 +69,7 @@ class Nuisance(Section):
 
     def check(self, channel: Channel, parameters: int) -> None:
         """Raise an InputError unless every value of each prior is one that its key may have."""
-        sizes = dict.fromkeys(channel.numeric_keys(), (1,)) | {READOUT: (1, 2)}
+        sizes = dict.fromkeys(channel.settable(), (1,)) | {READOUT: (1, 2), PHOTONS: (2,)}
         sizes[DRIFT] = (1, parameters)
         for key, prior in self.keyed().items():
             if key not in sizes:
@@ -68,10 +81,7 @@ class Nuisance(Section):
                 )
             for end in np.ravel(prior.bounds()).tolist():
                 try:
-                    if key not in (DRIFT, READOUT):
-                        channel.replace(**{key: end})
-                    elif end < 0 or (key == READOUT and end > 1):
-                        raise InputError(f"expected a {'step' if key == DRIFT else 'probability'}")
+                    _check_value(channel, key, end)
                 except InputError as error:
                     raise InputError(
                         f"nuisance.{key}: its prior reaches {end:g} ({error}); set low and high"

@@ -40,7 +40,7 @@ def read_text(value: object) -> str:
     return str(value)
 
 
-def _positive(value: float) -> float:
+def read_positive(value: float) -> float:
     if value <= 0:
         raise InputError(f"expected a value greater than 0, got {value:g}")
     return value
@@ -99,8 +99,8 @@ Text = Annotated[str, read_text]
 Count = Annotated[int, read_count]
 Counts = Annotated[tuple[int, ...], each(read_count, empty=True)]
 Number = Annotated[float, parse_number]
-Positive = Annotated[Number, _positive]
+Positive = Annotated[Number, read_positive]
 Probability = Annotated[Number, within(0, 1)]
 #: A scalar for one parameter, or a list for several.
 Numbers = Annotated[tuple[float, ...], each(parse_number)]
-Positives = Annotated[Numbers, each(_positive)]
+Positives = Annotated[Numbers, each(read_positive)]

@@ -49,6 +49,8 @@ def as_data(value: Any) -> Any:
             return [as_data(entry) for entry in value]
         case Mapping():
             return {str(name): as_data(entry) for name, entry in value.items()}
+        case Section():
+            return value.to_table()
         case PurePath() | datetime.date() | datetime.time():
             return str(value)
     return describe(value)

@@ -3,9 +3,11 @@
 import ast
 import builtins
 import hashlib
+import inspect
+import keyword
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import PurePosixPath
 from typing import Annotated, Any
@@ -116,6 +118,28 @@ def resolve(keys: dict[str, Any], section: str, key: str, files: Files) -> dict[
 def sources_of(function: Callable[..., Any]) -> dict[str, bytes]:
     """The files behind a function; none if it was passed as an object."""
     return dict(function.sources) if isinstance(function, UserCode) else {}
+
+
+def keyword_arguments(
+    function: Callable[..., Any], positional: int, others: Iterable[str]
+) -> list[inspect.Parameter]:
+    """Those that may follow so many positional ones. A `**kwargs` takes the names in `others`."""
+    target = function.target if isinstance(function, UserCode) else function
+    try:
+        arguments = list(inspect.signature(target).parameters.values())
+    except (TypeError, ValueError):  # Compiled code may not say.
+        return []
+    found = [each for each in arguments[positional:] if each.kind is each.POSITIONAL_OR_KEYWORD]
+    found += [each for each in arguments if each.kind is each.KEYWORD_ONLY]
+    if any(each.kind is each.VAR_KEYWORD for each in arguments):
+        named = {each.name.lower() for each in arguments}
+        further = [name for name in others if name not in named and _can_be_argument(name)]
+        found += [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in further]
+    return found
+
+
+def _can_be_argument(name: str) -> bool:
+    return name.isidentifier() and not keyword.iskeyword(name)
 
 
 def _parse_function(value: object) -> Callable[..., Any]:

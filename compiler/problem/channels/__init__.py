@@ -1,1 +1,1 @@
-"""The channels. A new one is a subclass of `base.Channel`, named in `controller/problem.py`."""
+"""The channels. A new one is a subclass of `base.Channel`, named in `kinds.py`."""

@@ -1,3 +1,10 @@
 """Every kind of channel. Importing a class is what makes its kind known."""
 
-from metroloop.compiler.problem.channels import lindblad, python, relaxation, rotations  # noqa: F401
+from metroloop.compiler.problem.channels import (  # noqa: F401
+    lindblad,
+    pairs,
+    python,
+    relaxation,
+    resonances,
+    rotations,
+)

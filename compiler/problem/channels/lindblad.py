@@ -1,15 +1,18 @@
 """A channel from a master equation written in Pauli strings."""
 
-import re
-from collections.abc import Collection
-from functools import cached_property, reduce
+from collections.abc import Collection, Mapping
+from difflib import get_close_matches
+from functools import cached_property, lru_cache, reduce
 from typing import Annotated, ClassVar
 
 import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, dagger
-from metroloop.compiler.errors import InputError, expected_names
-from metroloop.compiler.problem.channels.base import Channel, Names, Relaxation, Times
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.channels import expressions
+from metroloop.compiler.problem.channels.base import Names, Relaxation, Time
+from metroloop.compiler.problem.channels.own import Constants, OwnModel, value_at
+from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.schema.keys import table_of
 from metroloop.compiler.schema.text import parse_number
@@ -22,20 +25,24 @@ _Terms = Annotated[
 ]
 
 
-class Lindblad(Channel):
+class Lindblad(OwnModel):
     """dρ/dt = -i [Σ h_P P, ρ] + Σ γ_L (L ρ L† - {L†L, ρ} / 2), followed for `time`.
 
     `hamiltonian` and `jumps` map Pauli strings (qubit 0 rightmost) to a number, or to a linear
-    expression in `parameters` such as "1 + 0.5 * omega".
+    expression in `parameters` such as "1 + 0.5 * omega". Any other name in an expression is a
+    knob, a nuisance or one of the `constants`, and may enter through any arithmetic, sqrt, sin, cos
+    and exp.
     Jumps may also use the letters "-" = |0><1| and "+".
     """
 
     kind: ClassVar[str] = "lindblad"
+    broadcasts_time = True
 
     parameters: Names
     hamiltonian: _Terms = {}  # noqa: RUF012  (reading a key copies it)
     jumps: _Terms = {}  # noqa: RUF012
     time: Times = (1.0,)
+    constants: Constants = {}  # noqa: RUF012
 
     def _check(self) -> None:
         super()._check()
@@ -50,10 +57,42 @@ class Lindblad(Channel):
             raise InputError(
                 f"hamiltonian and jumps need Pauli strings of one length, at most {_MAX_QUBITS}"
             )
-        terms = [*self.hamiltonian.values(), *self.jumps.values()]
-        used = np.any([self._linear_form(term)[1:] for term in terms], axis=0)
-        if not used.all():
-            raise InputError(f"parameter '{self.parameters[used.argmin()]}' appears in no term")
+        self._check_names()
+        self._check_constants()
+
+    def _check_names(self) -> None:
+        used = set().union(*map(expressions.names_in, self._expressions))
+        for name, plain in zip(self.parameters, self._plain_names, strict=True):
+            if plain not in used:
+                strays = [stray for stray in self._defaults if stray not in self.constants]
+                close = get_close_matches(plain, strays, n=1)
+                hint = f"; by '{close[0]}', did you mean '{name}'?" if close else ""
+                raise InputError(f"parameter '{name}' appears in no term{hint}")
+        for name in self._defaults:
+            if name in ("time", *self.numeric_keys()):
+                raise InputError(
+                    f"'{name}' is a key of the channel, so a term cannot use that name"
+                )
+
+    @cached_property
+    def _expressions(self) -> list[expressions.Expression]:
+        """The Hamiltonian's terms, and then the jumps' rates."""
+        found = []
+        for term in [*self.hamiltonian.values(), *self.jumps.values()]:
+            found.append(expressions.parse(str(term), self._plain_names))
+            if not expressions.is_linear(found[-1], self._plain_names):
+                raise InputError(
+                    f'{term!r} is not linear in the parameters, as "1 + 0.5 * omega" is'
+                )
+        return found
+
+    @cached_property
+    def _defaults(self) -> Mapping[str, float | None]:
+        used = set().union(*map(expressions.names_in, self._expressions))
+        return dict.fromkeys(sorted(used.difference(self._plain_names)))
+
+    def missing(self) -> list[str]:
+        return [name for name in self._defaults if name not in self.constants]
 
     @property
     def _plain_names(self) -> list[str]:
@@ -67,63 +106,61 @@ class Lindblad(Channel):
         dim = 2 ** len(next(iter(self.hamiltonian | self.jumps)).strip())
         return dim, dim
 
-    def _linear_form(self, term: float | str) -> Array:
-        """c with term = c[0] + c[1:]·θ."""
-        names = sorted(self._plain_names, key=len, reverse=True)
-        pattern = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, names))})(?!\w)")
-
-        def at(theta: Array) -> float:
-            values = dict(zip(self._plain_names, theta.tolist(), strict=True))
-            return parse_number(pattern.sub(lambda name: f"({values[name[0]]})", str(term).lower()))
-
-        try:
-            constant = at(np.zeros(len(names)))
-            # Steps as large as the constant keep the slopes' digits.
-            step = 2.0 ** np.frexp(max(abs(constant), 1))[1]
-            slopes = np.array([at(axis) - constant for axis in step * np.eye(len(names))]) / step
-            probe = -step * (3 + np.arange(len(names)))
-            if abs(at(probe) - constant - slopes @ probe) <= 1e-9 * step * np.abs(slopes).sum():
-                return np.concatenate([[constant], slopes])
-        except InputError:
-            pass
-        words = [
-            w for w in re.findall(r"\b[^\W\d]\w*", str(term).lower()) if w not in (*names, "pi")
-        ]
-        hint = f"; {expected_names(words[0], self.parameters)}" if words else ""
-        raise InputError(f'{term!r} is not linear in the parameters, as "1 + 0.5 * omega" is{hint}')
-
     def relaxation(self, unknown: Collection[str]) -> Relaxation:
         """Unknown rates of decay alone measure T1, and any other unknown rate T2."""
-        rates = {s.strip() for s, term in self.jumps.items() if self._linear_form(term)[1:].any()}
+        rates = {
+            string.strip()
+            for string, rate in zip(
+                self.jumps, self._expressions[len(self.hamiltonian) :], strict=True
+            )
+            if expressions.names_in(rate) & {*self._plain_names, *unknown}
+        }
         return None if not rates else "t1" if rates <= {"-", "+"} else "t2"
 
-    @cached_property
-    def _terms(self) -> tuple[Array, Array]:
-        """Each term's linear form, and its generator as a transfer matrix. The jumps come last."""
-        from metroloop.compiler.problem.transfer import of_superoperator
+    def strengths(self, points: Array) -> Array:
+        """Each h_P and then each γ_L: (terms, points). Raises unless they make a channel."""
+        values = self.constants | dict(zip(self._plain_names, points.T, strict=True))
+        strengths = np.empty((len(self._expressions), len(points)))
+        with np.errstate(all="ignore"):
+            for row, expression in zip(strengths, self._expressions, strict=True):
+                row[:] = expressions.evaluate(expression, values)
 
-        forms, generators = [], []
-        for table in (self.hamiltonian, self.jumps):
-            for string, term in table.items():
-                operator: Array = reduce(np.kron, [_LETTERS[c] for c in string.strip().upper()])
-                one, decay = np.eye(len(operator)), dagger(operator) @ operator
-                action: Array = -1j * (np.kron(operator, one) - np.kron(one, operator.T))
-                if table is self.jumps:
-                    action = np.kron(operator, operator.conj())
-                    action = action - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
-                forms.append(self._linear_form(term))
-                generators.append(of_superoperator(action))
-        return np.array(forms), np.array(generators)
+        def place(point: int) -> str:
+            own = [f", {name} = {value_at(v, point):g}" for name, v in self.constants.items()]
+            return f"θ = {points[point].tolist()}{''.join(own)}"
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
-        from metroloop.compiler.problem.transfer import exponential
-
-        forms, generators = self._terms
-        values = forms[:, :1] + forms[:, 1:] @ points.T
-        for string, rates in zip(self.jumps, values[len(self.hamiltonian) :], strict=True):
+        if not np.isfinite(strengths).all():
+            term, point = np.argwhere(~np.isfinite(strengths))[0]
+            text = [*self.hamiltonian.values(), *self.jumps.values()][term]
+            raise InputError(f"channel: {text!r} is not a finite number at {place(point)}")
+        for string, rates in zip(self.jumps, strengths[len(self.hamiltonian) :], strict=True):
             if rates.min() < 0:
                 raise InputError(
-                    f"channel.jumps: the rate of '{string}' is {rates.min():g} at θ = "
-                    f"{points[rates.argmin()].tolist()}, so the map is not completely positive"
+                    f"channel.jumps: the rate of '{string}' is {rates.min():g} at "
+                    f"{place(rates.argmin())}, so the map is not completely positive"
                 )
-        return exponential(values * time, generators)
+        return strengths
+
+    def _encode(self, points: Array, time: Time) -> Expansion:
+        from metroloop.compiler.problem.transfer import exponential
+
+        assert time is not None
+        generators = _generators(tuple(self.hamiltonian), tuple(self.jumps))
+        return exponential(self.strengths(points) * time, generators)
+
+
+@lru_cache(maxsize=16)
+def _generators(hamiltonian: tuple[str, ...], jumps: tuple[str, ...]) -> Array:
+    """Each term's generator as a transfer matrix. The jumps come last."""
+    from metroloop.compiler.problem.transfer import of_superoperator
+
+    generators = []
+    for place, string in enumerate(hamiltonian + jumps):
+        operator: Array = reduce(np.kron, [_LETTERS[c] for c in string.strip().upper()])
+        one, decay = np.eye(len(operator)), dagger(operator) @ operator
+        action: Array = -1j * (np.kron(operator, one) - np.kron(one, operator.T))
+        if place >= len(hamiltonian):
+            action = np.kron(operator, operator.conj())
+            action = action - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
+        generators.append(of_superoperator(action))
+    return np.array(generators)

@@ -1,20 +1,26 @@
 """A channel computed by the user's own function."""
 
+import inspect
 import logging
 import sys
-from functools import reduce
+from collections.abc import Mapping
+from functools import cached_property, reduce
 from itertools import product
+from numbers import Real
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus, dagger
 from metroloop.compiler.errors import InputError, in_words
-from metroloop.compiler.problem.channels.base import Channel, Names, Times
+from metroloop.compiler.problem.channels.base import Names, Time
+from metroloop.compiler.problem.channels.own import Constants, OwnModel, value_at
+from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.schema import user_code
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.keys import Count, choice, within
+from metroloop.compiler.schema.text import normal_name
 
 #: A matrix that is this close to a channel is one, but for rounding.
 _ROUNDING = 1e-8
@@ -26,14 +32,15 @@ _log = logging.getLogger(__name__)
 _projected: list[object] = []
 
 
-class PythonChannel(Channel):
+class PythonChannel(OwnModel):
     """`model(θ)`, or `model(θ, time)` if `time` is set, with θ of shape (parameters,).
 
     It returns Kraus matrices, one unitary, a Qiskit channel, operator, gate or circuit, or QuTiP's
     operators or superoperator. With `returns="choi"` it returns a Choi matrix (input ⊗ output),
     whose `input_dim` is needed only if it differs from the output's. Every value is checked to be
     a channel, and one that misses by no more than an ODE solver's error is projected onto one.
-    `parameters` names the entries of θ for results and plots.
+    `parameters` names the entries of θ for results and plots. A further argument of the model is a
+    knob, a nuisance or one of the `constants`, unless it is left at its default.
     """
 
     kind: ClassVar[str] = "python"
@@ -43,6 +50,38 @@ class PythonChannel(Channel):
     returns: Annotated[_Returns, choice(_Returns)] = "kraus"
     input_dim: Annotated[Count, within(1)] | None = None
     parameters: Names | None = None
+    constants: Constants = {}  # noqa: RUF012  (reading a key copies it)
+
+    def _check(self) -> None:
+        super()._check()
+        self._check_constants()
+
+    @cached_property
+    def _arguments(self) -> dict[str, inspect.Parameter]:
+        """The model's keyword arguments that may hold a number, by their normal names."""
+        try:
+            found = user_code.keyword_arguments(
+                self.model, 1 if self.time is None else 2, self.constants
+            )
+        except InputError as error:
+            raise InputError(f"channel.model: {error}") from error
+        return {
+            normal_name(each.name): each
+            for each in found
+            if normal_name(each.name) not in ("time", *self.numeric_keys())
+            and (each.default is each.empty or each.default is None or _is_number(each.default))
+        }
+
+    @cached_property
+    def _defaults(self) -> Mapping[str, float | None]:
+        return {
+            name: float(each.default) if _is_number(each.default) else None
+            for name, each in self._arguments.items()
+        }
+
+    def missing(self) -> list[str]:
+        required = [name for name, each in self._arguments.items() if each.default is each.empty]
+        return [name for name in required if name not in self.constants]
 
     @classmethod
     def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
@@ -56,11 +95,11 @@ class PythonChannel(Channel):
         return user_code.sources_of(self.model)
 
     def dimensions(self, point: Array) -> tuple[int, int]:
-        choi, input_dim = self._evaluate(point, self.times[0])
+        choi, input_dim = self._evaluate(point, self.times[0], 0)
         return input_dim, len(choi) // input_dim
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
-        results = [self._evaluate(point, time) for point in points]
+    def _encode(self, points: Array, time: Time) -> Expansion:
+        results = [self._evaluate(point, time, place) for place, point in enumerate(points)]
         dim, input_dim = len(results[0][0]), results[0][1]
         for point, (choi, inputs) in zip(points, results, strict=True):
             if (len(choi), inputs) != (dim, input_dim):
@@ -79,11 +118,12 @@ class PythonChannel(Channel):
                 )
         return Expansion.of(chois)
 
-    def _evaluate(self, point: Array, time: float | None) -> tuple[Array, int]:
-        """The Choi matrix and the input dimension."""
+    def _evaluate(self, point: Array, time: Time, place: int) -> tuple[Array, int]:
+        """The Choi matrix and the input dimension, with the time and the values at this place."""
+        times = () if time is None else (value_at(time, place),)
+        keywords = {self._arguments[n].name: value_at(v, place) for n, v in self.constants.items()}
         try:
-            value = self.model(point.copy()) if time is None else self.model(point.copy(), time)
-            return self._as_choi(value)
+            return self._as_choi(self.model(point.copy(), *times, **keywords))
         except Exception as error:
             raise InputError(f"channel.model at θ = {point.tolist()}: {in_words(error)}") from error
 
@@ -115,6 +155,10 @@ class PythonChannel(Channel):
         if len(shape) not in (2, 3) or not matrices.size:
             raise InputError(f"expected Kraus matrices (rank, d_out, d_in), got shape {shape}")
         return choi_from_kraus(matrices.reshape(-1, *shape[-2:])), shape[-1]
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _is_qutip(value: object) -> bool:

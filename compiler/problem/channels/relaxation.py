@@ -7,7 +7,9 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.channels.base import Channel, Relaxation, Time, Times, entry
+from metroloop.compiler.problem.channels.base import Channel, Relaxation, Time, entry
+from metroloop.compiler.problem.channels.rotations import coherence
+from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.schema.keys import Positive, choice
 
@@ -26,6 +28,7 @@ class Thermometry(Channel):
     kind: ClassVar[str] = "thermometry"
     unit = "units of energy"
     broadcasts_time = True
+    is_positive = True
     _BASIS: ClassVar[Array] = np.array(
         [
             entry(0, 0) + entry(3, 3),
@@ -62,6 +65,7 @@ class T1(Channel):
     kind: ClassVar[str] = "t1"
     unit = "s"
     broadcasts_time = True
+    is_positive = True
 
     time: Times
 
@@ -78,6 +82,37 @@ class T1(Channel):
         decay = time / np.maximum(points[:, 0], _TINY)
         terms = [np.ones(len(points)), -np.expm1(-decay), np.exp(-decay / 2)]
         return Expansion(np.array(terms), Thermometry._BASIS[[0, 2, 3]])
+
+
+class Echo(Channel):
+    """Coherence falls as exp(-(time / θ)^stretch), for the T2 of a Hahn echo θ in seconds.
+
+    The device plays half the wait, X, half the wait, X, which undoes any steady detuning.
+    """
+
+    kind: ClassVar[str] = "echo"
+    unit = "s"
+    broadcasts_time = True
+    is_positive = True
+    is_refocused = True
+    _BASIS: ClassVar[Array] = Thermometry._BASIS[[0, 3]]
+
+    time: Times
+    stretch: Positive = 1.0
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("t2",)
+
+    def relaxation(self, unknown: Collection[str]) -> Relaxation:
+        return "t2"
+
+    def _encode(self, points: Array, time: Time) -> Expansion:
+        assert time is not None
+        _refuse_negative(points, "lifetime")
+        terms = np.ones((2, len(points)))
+        terms[1] = coherence(time, np.maximum(points[:, 0], _TINY), self.stretch)
+        return Expansion(terms, self._BASIS)
 
 
 def _refuse_negative(points: Array, what: str) -> None:

@@ -1,14 +1,18 @@
 """Channels that turn a qubit."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus
-from metroloop.compiler.problem.channels.base import Channel, Time, Times, entry
+from metroloop.compiler.problem.channels.base import Channel, Time, Value, entry
+from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.spaces import fill_turns, pair_products, quaternions
-from metroloop.compiler.schema.keys import Number, Positive
+from metroloop.compiler.schema.keys import Count, Number, Positive, within
+
+#: Far more than the hyperfine lines that a fringe can resolve. Each costs a cosine at every point.
+_MOST_LINES = 64
 
 
 class Phase(Channel):
@@ -31,9 +35,11 @@ class Phase(Channel):
 
 
 class Ramsey(Channel):
-    """exp(-i 2π f time Z / 2) for a detuning f in Hz, with coherence exp(-time / t2).
+    """exp(-i 2π (f + shift) time Z / 2) for a detuning f in Hz.
 
-    f is the drive's frequency minus the qubit's. A fixed exp(-i `phase` Z / 2) follows the wait.
+    f is the drive's frequency minus the qubit's, before the drive was raised by `shift`. Coherence
+    falls as exp(-(time / t2)^stretch). There are so many equal `lines`, `splitting` Hz apart and
+    centred on f. A fixed exp(-i `phase` Z / 2) follows the wait.
     """
 
     kind: ClassVar[str] = "ramsey"
@@ -43,6 +49,10 @@ class Ramsey(Channel):
     time: Times
     t2: Positive | None = None
     phase: Number = 0.0
+    stretch: Positive = 1.0
+    lines: Annotated[Count, within(1, _MOST_LINES)] = 1
+    splitting: Number = 0.0
+    shift: Number = 0.0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -50,8 +60,12 @@ class Ramsey(Channel):
 
     def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
-        terms = _fringe(points[:, 0] * (2 * np.pi * time) + self.phase)
-        terms[1:] *= _kept(time, self.t2)
+        turn = 2 * np.pi * time
+        terms = _fringe(points[:, 0] * turn + (self.phase + self.shift * turn))
+        terms[1:] *= coherence(time, self.t2, self.stretch)
+        if self.lines > 1:
+            offsets = np.arange(self.lines) - (self.lines - 1) / 2
+            terms[1:] *= np.cos(np.multiply.outer(self.splitting * turn, offsets)).mean(axis=-1)
         return Expansion(terms, Phase._BASIS)
 
 
@@ -63,8 +77,23 @@ def _fringe(angle: Array) -> Array:
     return terms
 
 
-def _kept(time: Array | float, t2: float | None) -> Array | float:
-    return 1.0 if t2 is None else np.exp(-time / t2)
+def coherence(time: Value, t2: Value | None, stretch: Value = 1.0) -> Value:
+    """exp(-(time / t2)^stretch), or 1 with no t2."""
+    if t2 is None:
+        return 1.0
+    decay = time / t2
+    if isinstance(stretch, np.ndarray) or stretch != 1:
+        with np.errstate(over="ignore"):
+            decay = np.power(decay, stretch)
+    kept: Value = np.exp(-decay)
+    return kept
+
+
+def driven(rabi: Value, detuning: Value, time: Value) -> Array:
+    """The quaternions of exp(-i π time (rabi X + detuning Z)): (4, points)."""
+    field = np.zeros((np.broadcast(rabi, detuning).size, 3))
+    field[:, 0], field[:, 2] = rabi, detuning
+    return quaternions(np.pi * np.reshape(time, (-1, 1)) * field)
 
 
 def _su2_basis() -> Array:
@@ -86,13 +115,14 @@ class SU2(Channel):
 
     kind: ClassVar[str] = "su2"
     unit = "rad"
+    broadcasts_time = True
     _BASIS: ClassVar[Array] = _su2_basis()
 
     @property
     def names(self) -> tuple[str, ...]:
         return ("theta_x", "theta_y", "theta_z")
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
+    def _encode(self, points: Array, time: Time) -> Expansion:
         return Expansion(pair_products(quaternions(points)), self._BASIS)
 
 
@@ -104,8 +134,10 @@ class Rotation(Channel):
 
     kind: ClassVar[str] = "rotation"
     unit = "rad"
+    broadcasts_time = True
+    needed = ("angle",)
 
-    angle: Number
+    angle: Number | None = None
     azimuth: Number = 0.0
     tilt: Number = 0.0
 
@@ -113,7 +145,8 @@ class Rotation(Channel):
     def names(self) -> tuple[str, ...]:
         return ("over_rotation",)
 
-    def _encode(self, points: Array, time: float | None) -> Expansion:
+    def _encode(self, points: Array, time: Time) -> Expansion:
+        assert self.angle is not None
         half = (self.angle + points[:, 0]) / 2
         flat = np.sin(half) * np.cos(self.tilt)
         axis = [flat * np.cos(self.azimuth), flat * np.sin(self.azimuth)]
@@ -122,9 +155,10 @@ class Rotation(Channel):
 
 
 class Rabi(Channel):
-    """exp(-i π time (θ X + detuning Z)) for a Rabi frequency θ, both in Hz.
+    """exp(-i π time (amplitude θ X + detuning Z)) for a Rabi frequency θ, both in Hz.
 
-    With `t2` the Bloch vector shrinks by exp(-time / t2).
+    With `t2` the Bloch vector shrinks by exp(-time / t2). A fixed exp(-i `phase` X / 2) follows,
+    as a pulse's dead time gives.
     """
 
     kind: ClassVar[str] = "rabi"
@@ -135,6 +169,8 @@ class Rabi(Channel):
     time: Times
     detuning: Number = 0.0
     t2: Positive | None = None
+    amplitude: Number = 1.0
+    phase: Number = 0.0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -142,7 +178,12 @@ class Rabi(Channel):
 
     def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
-        zero, kept = np.zeros(len(points)), _kept(time, self.t2)
-        field = np.column_stack([points[:, 0], zero, zero + self.detuning])
-        turned = pair_products(quaternions(np.pi * np.reshape(time, (-1, 1)) * field))
-        return Expansion(np.vstack([kept * turned, zero + 1 - kept]), self._BASIS)
+        quaternion = driven(self.amplitude * points[:, 0], self.detuning, time)
+        if isinstance(self.phase, np.ndarray) or self.phase:
+            w, x, _, z = quaternion
+            cos, sin = np.cos(self.phase / 2), np.sin(self.phase / 2)
+            quaternion = np.array([cos * w - sin * x, cos * x + sin * w, -sin * z, cos * z])
+        terms, kept = np.empty((len(self._BASIS), len(points))), coherence(time, self.t2)
+        terms[:-1] = kept * pair_products(quaternion)
+        terms[-1] = 1 - kept
+        return Expansion(terms, self._BASIS)

@@ -8,6 +8,9 @@ from scipy.linalg import expm
 from systems import choi_by_definition, random_kraus
 
 import metroloop as ml
+from metroloop.compiler.problem.channels.pairs import CPhase
+from metroloop.compiler.problem.channels.relaxation import Echo
+from metroloop.compiler.problem.channels.resonances import Line, Spectroscopy
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.setting import Link, Setting
 from metroloop.compiler.problem.transfer import of_superoperator, repeated
@@ -33,6 +36,55 @@ def test_each_channel_is_its_formula(seed):
     assert ml.T1(time=time).choi(theta) == pytest.approx(choi_by_definition(damping))
     ramsey = ml.Ramsey(time=time, phase=angle)
     assert ramsey.choi(theta) == pytest.approx(of_unitary((np.pi * theta * time + angle / 2) * Z))
+
+
+def dephased(choi, kept):
+    return choi * np.kron(np.ones((2, 2)), [[1, kept], [kept, 1]])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_channels_of_sweeps_are_their_formulas(seed):
+    a, b, c, theta, time = generator(seed).uniform(0.1, 1, 5)
+    kept, mixed = np.exp(-time / 3), np.eye(4) / 2
+    driven = of_unitary(np.pi * time * (b * X + (a - theta) * Z))
+    spectroscopy = Spectroscopy(frequency=a, rabi=b, time=time, t2=3)
+    assert spectroscopy.choi(theta) == pytest.approx(kept * driven + (1 - kept) * mixed)
+    chance = c / (1 + (2 * (a - theta) / b) ** 2)
+    flipped = choi_by_definition(np.array([(1 - chance) ** 0.5 * np.eye(2), chance**0.5 * X]))
+    assert Line(frequency=a, width=b, depth=c).choi(theta) == pytest.approx(flipped)
+    echoed = dephased(of_unitary(0 * Z), np.exp(-((time / theta) ** a)))
+    assert Echo(time=time, stretch=a).choi(theta) == pytest.approx(echoed)
+    gate = of_unitary(-np.diag([0, b, c, a + theta + b + c]))
+    assert CPhase(angle=a, phase_0=b, phase_1=c).choi(theta) == pytest.approx(gate)
+    pulse = expm(-0.5j * c * X) @ expm(-1j * np.pi * time * (a * theta * X + b * Z))
+    rabi = ml.Rabi(time=time, amplitude=a, detuning=b, phase=c)
+    assert rabi.choi(theta) == pytest.approx(choi_by_definition(pulse[None]))
+    for offsets in ([-0.5, 0.5], [-1, 0, 1]):
+        lines = [of_unitary(np.pi * time * (theta + c + k * b) * Z) for k in offsets]
+        ramsey = ml.Ramsey(time=time, t2=3, stretch=a, lines=len(lines), splitting=b, shift=c)
+        faded = dephased(np.mean(lines, axis=0), np.exp(-((time / 3) ** a)))
+        assert ramsey.choi(theta) == pytest.approx(faded)
+
+
+@pytest.mark.parametrize(
+    "channel",
+    [
+        *(kind(time=1) for kind in (Spectroscopy, Echo, ml.Rabi, ml.T1, ml.Thermometry)),
+        *(kind() for kind in (Line, CPhase, ml.Rotation, ml.Phase)),
+        ml.Ramsey(time=1, lines=3),
+    ],
+    ids=lambda channel: channel.kind,
+)
+def test_any_key_may_have_a_value_for_each_point(channel):
+    rng, noise = generator(0), {"damping", "dephasing", "depolarizing"}
+    names = [name for name in channel.settable() if channel.kind != "cphase" or name not in noise]
+    channel = channel.with_values(dict.fromkeys(names, 0.3))
+    points, values = rng.uniform(0.1, 1, (2, 3))
+    for name in names:
+        expected = [channel.choi(p, 0.5, {name: v}) for p, v in zip(points, values, strict=True)]
+        assert np.allclose(channel.expand(points[:, None], 0.5, **{name: values}).chois(), expected)
+    expected = [channel.choi(point, time) for point, time in zip(points, values, strict=True)]
+    assert np.allclose(channel.expand(points[:, None], values).chois(), expected)
 
 
 def test_the_detuning_is_the_drives_frequency_minus_the_qubits():
