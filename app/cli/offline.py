@@ -45,6 +45,7 @@ def solve(
             fisher = bound and problem.slots.dim <= 16 and has_van_trees(problem.model)
         link = metroloop.fisher(problem) if fisher else None
         found = metroloop.solve(problem, bound=bound, progress=show)
+        scaling = found.scaling
     keys = "score bound gap prior_score gain outcomes time seconds warnings"
     data = {key: getattr(found, key) for key in keys.split()}
     data |= {"estimates": found.estimates.tolist(), "fisher": link and vars(link)}
@@ -54,7 +55,9 @@ def solve(
         rows.append(
             ("Bound", f"{found.bound:.10g}  (no {problem.strategy.kind} protocol does better)")
         )
-        rows.append(("Gap", f"{found.gap:.1e}"))
+        share = f"{100 * (found.gap_share or 0):.2g}% of the gain at the bound"
+        rows.append(("Gap", f"{found.gap:.1e}  ({share})"))
+    rows.append(("Optimal", found.optimality))
     rows.append(("Without measuring", f"{found.prior_score:.10g}"))
     rows.append(("Outcomes", str(found.outcomes)))
     if len(problem.channel.times) > 1:
@@ -63,6 +66,8 @@ def solve(
         rows.append(("Quantum Fisher information", f"{link.qfi:.6g}  (at the prior's mean)"))
     if link and link.van_trees:
         rows.append(("Van Trees bound", f"{link.van_trees:.8g}  (on the mean squared error)"))
+    if scaling:
+        rows.append(("1/N² in N uses", str(scaling)))
     finish(as_json, data, [*rows, ("Seconds", f"{found.seconds:.2f}")])
 
 

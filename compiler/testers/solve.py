@@ -15,8 +15,10 @@ from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.quadrature import integrate_prior
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.testers.bound import Bound, prove_bound, why_no_bound
 from metroloop.compiler.testers.classes import repaired
+from metroloop.compiler.testers.codes.scaling import Scaling, scaling_of
 from metroloop.compiler.testers.comb import Comb, realise
 from metroloop.compiler.testers.objective import Objective, objective_for
 from metroloop.compiler.testers.search import NEGLIGIBLE, Search
@@ -25,6 +27,11 @@ from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.compiler.testers.tester import Tester
 
 Report = Callable[[str], None]
+#: A protocol counts as optimal if its gap is at most this share of the gain. Van Trees' bound is
+#: itself loosened by a tenth of that.
+_CLOSED_GAP = 1e-3
+#: Beside the score, a gap below this is rounding, however little there is to gain.
+_ROUNDING = 1e-12
 
 
 def silent(text: str) -> None:
@@ -55,6 +62,38 @@ class Solution(Shown):
     @property
     def outcomes(self) -> int:
         return len(self.estimates)
+
+    @property
+    def gap_share(self) -> float | None:
+        """The share of the gain at the bound that this protocol lacks."""
+        if self.gap is None:
+            return None
+        if self.gap <= _ROUNDING * abs(self.score):
+            return 0.0
+        return self.gap / (self.gain + self.gap)
+
+    @property
+    def is_optimal(self) -> bool:
+        """Whether the bound shows it to be, to within 0.1% of the gain."""
+        return self.gap_share is not None and self.gap_share <= _CLOSED_GAP
+
+    @property
+    def optimality(self) -> str:
+        """`is_optimal`, in words."""
+        if self.is_optimal:
+            return f"yes, to within {_CLOSED_GAP:.1%} of the gain"
+        if self.gap_share is None:
+            return "not shown: there is no bound to hold it against"
+        return "not shown: either a better protocol exists, or the bound cannot be reached"
+
+    @cached_property
+    def scaling(self) -> Scaling | None:
+        """Whether many uses of this channel can reach 1 / N². None for a discrete θ."""
+        model = self._nodes.model
+        if model.prior.is_discrete:
+            return None
+        with one_thread():
+            return scaling_of(model, Knobs(self.time))
 
     @cached_property
     def comb(self) -> Comb:

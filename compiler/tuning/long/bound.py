@@ -12,14 +12,13 @@ from metroloop.compiler.problem.channels.rotations import SU2, Phase
 from metroloop.compiler.problem.costs import MSE, Cosine, Fidelity
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.priors import Haar, Uniform
+from metroloop.compiler.testers.codes.tangent import Tangent
 from metroloop.compiler.testers.fisher import gauss_rule
 from metroloop.compiler.testers.strategy import Slots
 
 #: The finite difference of the channel, as a share of the prior's width. A bound that rests on it
 #: and on a short quadrature is loosened by `_MARGIN`.
 _STEP, _MARGIN = 1e-3, 1e-4
-#: Eigenvalues of a Choi matrix below this are rounding errors.
-_RANK = 1e-12
 #: The order of the norm that stands in for the largest singular value while it is minimised.
 _SMOOTH = 200
 #: Keeps ln t where its exponential is finite.
@@ -74,15 +73,7 @@ def _kraus_and_slopes(
         choi, below, above = model.channel.expand(points, time).chois()
         slope = (above - below) / (2 * step)
         step = min(step, _STEP / max(float(np.linalg.norm(slope)), 1e-300))
-    values, vectors = np.linalg.eigh(choi)
-    roots, support = np.sqrt(values[values > _RANK]), vectors[:, values > _RANK]
-    # With J = W W†, this solves dJ = dW W† + W dW†.
-    inside = dagger(support) @ slope @ support
-    change = support @ (inside * roots / (roots[:, None] ** 2 + roots**2))
-    change += (slope @ support - support @ inside) / roots
-    shape = len(roots), slots.input_dim, slots.output_dim
-    kraus, slopes = (w.T.reshape(shape).swapaxes(1, 2) for w in (support * roots, change))
-    return kraus, slopes
+    return Tangent(choi, slope, slots.input_dim).kraus_and_slopes
 
 
 def information_bound(

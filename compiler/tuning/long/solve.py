@@ -19,6 +19,7 @@ from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.compiler.tuning.chain import simulation_of
 from metroloop.compiler.tuning.engine import Engine, Pace, prior_for
 from metroloop.compiler.tuning.long.bound import bound_on_score, closed_form
+from metroloop.compiler.tuning.long.coded import coded_teeth
 from metroloop.compiler.tuning.long.teeth import Around, Teeth
 from metroloop.compiler.tuning.nodes import Channels
 
@@ -31,7 +32,7 @@ _AMPLE, _HOPELESS, _LENGTHS = 1200, 250, (1, 2, 3, 4, 5, 6, 8, 12, 16, 24)
 _LEG, _SETTLED = Pace(200, 1e-10), 2e-7
 #: How many combs are still in the race at each stage, and the stage's share of the work.
 _RACE = (8, 0.3), (3, 0.25), (1, 0.45)
-#: How far from the identity the teeth between uses start, in radians; the outer ones are random.
+#: How far from their pattern the teeth between uses start, in radians; the outer ones are random.
 _NEAR, _FAR = 0.2, 3.0
 #: Interrogation times that are searched in full.
 _FINALISTS = 2
@@ -59,14 +60,18 @@ def _start(slots: Slots, qubits: int, every: int, rng: np.random.Generator) -> _
     for use in range(1, slots.copies + 1):
         between += [SENSE] + [RESET] * bool(every and use % every == 0 and use < slots.copies)
     identities = np.array([np.eye(2**qubits, dtype=complex)] * (len(between) + 1))
-    x = rng.normal(size=identities.shape) / 2 ** (qubits / 2)
+    return _scattered(Teeth(identities, tuple(between), slots.probe_qubits), rng)
+
+
+def _scattered(teeth: Teeth, rng: np.random.Generator) -> _Comb:
+    """With a random first and last unitary, and the others moved a little."""
+    x = rng.normal(size=teeth.unitaries.shape) / 2 ** (teeth.qubits / 2)
     x[1:-1] *= _NEAR / _FAR
-    still = Teeth(identities, tuple(between), slots.probe_qubits)
-    return _Comb(Around(still).teeth(_FAR * x.ravel()))
+    return _Comb(Around(teeth).teeth(_FAR * x.ravel()))
 
 
 class _Race:
-    """Combs with different patterns of resets, for one interrogation time."""
+    """Combs with different patterns of resets, and any code, for one interrogation time."""
 
     def __init__(self, engine: Engine, qubits: int, resets: bool, report: Report) -> None:
         self.engine, self._report = engine, report
@@ -79,6 +84,9 @@ class _Race:
         periods = (0, 1, 2, 1, 0, 1, 3) if resets and noisy and qubits > slots.probe_qubits else ()
         self.field = [_start(slots, qubits, every, rng) for every in periods or (0,) * 4]
         self.step = Around(self.field[-1].teeth).work(len(engine.channels), 0)
+        if periods and (coded := coded_teeth(engine.belief, slots, engine.time, qubits)):
+            # A wide prior needs more outcomes than the code's two, which only the second can find.
+            self.field = [_Comb(coded), _scattered(coded, rng), *self.field]
 
     @property
     def best(self) -> _Comb:

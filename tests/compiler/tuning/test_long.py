@@ -4,6 +4,7 @@ import runpy
 import numpy as np
 import pytest
 from exported import earned
+from flips import flipped_phase
 from harness import ROOT, starter
 
 import metroloop as ml
@@ -51,6 +52,17 @@ def test_resets_pass_what_unitary_teeth_can_reach():
     """QMetro++ found 39.82 with a bound of 52.08, and unitary teeth reach 30.87."""
     solution = ml.solve(sharp(10, 1, channel__damping=0.25))
     assert 39.82 < information(solution.score) < 52.08 < information(solution.bound) < 52.2
+    missing = 1 - information(solution.score) / information(solution.bound)
+    assert solution.gap_share == pytest.approx(missing, rel=1e-3)
+    assert solution.optimality.startswith("not shown")
+
+
+@pytest.mark.parametrize(("copies", "ancillas"), [(5, 2), (8, 1), (16, 1)])
+def test_a_comb_corrects_flips_in_any_basis(copies, ancillas, monkeypatch):
+    monkeypatch.setattr(solve, "_STEPS", 100)
+    solution = ml.solve(sharp(copies, ancillas, channel=flipped_phase(0.1, seed=copies)))
+    assert information(solution.score) == pytest.approx(copies**2, rel=1e-4)
+    assert solution.is_optimal
 
 
 def test_the_bound_on_information_holds_where_the_optimum_is_known():

@@ -1,0 +1,24 @@
+"""The channel as a belief sees it: at its estimate, along the direction that is least known."""
+
+import numpy as np
+
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.compiler.testers.codes.tangent import Tangent, prior_widths
+
+
+def local_tangent(belief: Belief, knobs: Knobs) -> Tangent | None:
+    """None if the channel has no derivative there, as one for a few discrete values may not."""
+    model = belief.model
+    point = belief.weights @ belief.points
+    point[: model.size] = np.clip(belief.centre, *model.prior.bounds())
+    widths = prior_widths(model)
+    if not widths.all():
+        return None
+    offsets = model.space.offsets(belief.theta, belief.centre) / widths
+    widest = np.linalg.eigh((offsets.T * belief.weights) @ offsets)[1][:, -1]
+    try:
+        return Tangent.of(model, knobs, point, widest * widths)
+    except InputError:
+        return None

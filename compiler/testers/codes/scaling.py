@@ -1,0 +1,78 @@
+"""Whether a channel's squared error can fall as 1 / N² in the number of uses N."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.compiler.testers.codes.code import exact_code
+from metroloop.compiler.testers.codes.tangent import Tangent, prior_widths
+
+#: Values of θ that are drawn from the prior, to be judged beside its middle.
+_OTHER_POINTS = 4
+#: Signals of unit size are dependent if a combination of them is smaller than this.
+_DEPENDENT = 1e-5
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """What the best sequential protocol can reach, with perfect gates and any nuisances known.
+
+    `heisenberg` says whether that is 1 / N² at the prior's median, and `throughout` whether the
+    answer is the same at other values that were drawn from the prior. If it is reached, our code
+    takes `ancillas` qubits besides the probe, and for one parameter N uses of it have the Fisher
+    information `coefficient` × N². Several parameters take turns.
+    """
+
+    heisenberg: bool
+    throughout: bool
+    ancillas: int | None = None
+    coefficient: float | None = None
+
+    def __str__(self) -> str:
+        if not self.heisenberg:
+            words = "out of reach: noise can imitate the signal, so no protocol beats 1/N for long"
+        elif not self.ancillas:
+            words = "within reach, with no ancilla: there is no noise to correct"
+        else:
+            ancillas = f"{self.ancillas} ancilla" + "s" * (self.ancillas > 1)
+            words = f'within reach, with {ancillas} and `reset` (strategy.control = "comb")'
+        if self.coefficient is not None:
+            words += f"; Fisher information {self.coefficient:.4g} N²"
+        if not self.throughout:
+            words += "; this holds at the prior's median, but not at every θ"
+        return words
+
+
+def scaling_of(model: Model, knobs: Knobs) -> Scaling:
+    uniforms = np.random.default_rng(0).random((1 + _OTHER_POINTS, model.joint.size))
+    uniforms[0] = 0.5
+    median, *others = (tangents_at(model, knobs, p) for p in model.joint.transform(uniforms))
+    heisenberg = _are_correctable(median)
+    throughout = all(_are_correctable(tangents) == heisenberg for tangents in others)
+    if not heisenberg:
+        return Scaling(False, throughout)
+    codes = [code for tangent in median if (code := exact_code(tangent))]
+    # An isometry leaves nothing to correct, and a control between repeats is enough.
+    ancillas = 0 if len(median[0].kraus) == 1 else max(code.ancillas for code in codes)
+    if model.size > 1:
+        return Scaling(True, throughout, ancillas)
+    signal = codes[0].signal(median[0]) / prior_widths(model)[0]
+    return Scaling(True, throughout, ancillas, float(signal**2))
+
+
+def tangents_at(model: Model, knobs: Knobs, point: Array) -> list[Tangent]:
+    """Along each parameter, in units of the prior's width."""
+    return [Tangent.of(model, knobs, point, step) for step in np.diag(prior_widths(model))]
+
+
+def _are_correctable(tangents: list[Tangent]) -> bool:
+    """Whether every combination of the parameters has a generator outside the span."""
+    span, signals = tangents[0].span(), []
+    for tangent in tangents:
+        if (outside := tangent.outside(span)) is None:
+            return False
+        signals.append(outside.ravel() / np.linalg.norm(outside))
+    return bool(np.linalg.matrix_rank(np.array(signals), _DEPENDENT) == len(tangents))
