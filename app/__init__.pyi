@@ -14,8 +14,9 @@ from .backends.devices.aer import AerDevice as AerDevice
 from .backends.devices.ibm.device import IBMDevice as IBMDevice
 from .backends.devices.ideal import IdealDevice as IdealDevice
 from .backends.devices.plugin import PluginDevice as PluginDevice
-from .backends.devices.qiskit import QiskitDevice as QiskitDevice
+from .backends.devices.qiskit.device import QiskitDevice as QiskitDevice
 from .backends.readings import Photons as Photons
+from .backends.readings import Signal as Signal
 from .backends.readings import Soft as Soft
 from .backends.wire.access import make_keys as make_keys
 from .compiler.circuits.circuit import Circuit as Circuit
@@ -28,9 +29,13 @@ from .compiler.circuits.hardware import QubitNoise as QubitNoise
 from .compiler.errors import InputError as InputError
 from .compiler.errors import MetroloopError as MetroloopError
 from .compiler.problem.channels.lindblad import Lindblad as Lindblad
+from .compiler.problem.channels.pairs import CPhase as CPhase
 from .compiler.problem.channels.python import PythonChannel as PythonChannel
 from .compiler.problem.channels.relaxation import T1 as T1
+from .compiler.problem.channels.relaxation import Echo as Echo
 from .compiler.problem.channels.relaxation import Thermometry as Thermometry
+from .compiler.problem.channels.resonances import Line as Line
+from .compiler.problem.channels.resonances import Spectroscopy as Spectroscopy
 from .compiler.problem.channels.rotations import SU2 as SU2
 from .compiler.problem.channels.rotations import Phase as Phase
 from .compiler.problem.channels.rotations import Rabi as Rabi
@@ -60,6 +65,7 @@ from .controller.record.stored_run import StoredRun as StoredRun
 from .controller.record.stored_run import load_run as load_run
 from .controller.rounds.latency import Latency as Latency
 from .controller.rounds.result import RunResult as RunResult
+from .controller.rounds.result import TargetResult as TargetResult
 from .controller.run_settings import RunSettings as RunSettings
 from .controller.serving.calls import Controller as Controller
 from .controller.serving.launch import Progress as Progress

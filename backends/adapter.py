@@ -150,12 +150,14 @@ def _is_whole(value: object) -> bool:
 
 @runtime_checkable
 class Adapter(Protocol):
-    """A device, seen from its own process. A simulator may also have an attribute `truth`.
+    """A device, seen from its own process. A simulator may also have an attribute `truth`,
+    which on a chip is a dict by target.
 
-    One that cannot keep to a job's `time` sets an attribute `realised_time` in every `run`.
+    One that cannot keep to a job's `time` sets an attribute `realised_time` in every `run`, and
+    likewise the dict `realised_knobs`. One with a clock of its own sets `measured_at`, in seconds.
 
     With a method `run_batch(jobs)` it gets the jobs of a round at once, and returns a list of their
-    outcomes in the same order. An entry may be a LostShot, and `realised_time` is then a list too.
+    outcomes in the same order. An entry may be a LostShot, and those three are then lists too.
     """
 
     def capabilities(self) -> "Capabilities":

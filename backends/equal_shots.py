@@ -15,7 +15,7 @@ import numpy as np
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.compiler import limits
-from metroloop.compiler.conventions import Array
+from metroloop.compiler.conventions import Array, bit_string
 
 #: A surplus of this share of the shots costs half as much in error bar, which nobody can see.
 _SURPLUS = 0.01
@@ -26,18 +26,21 @@ _Circuit = TypeVar("_Circuit")
 
 @dataclass(frozen=True)
 class EqualShots:
-    """One submission, in which each job is played in so many `copies` of `shots` shots."""
+    """One submission, in which each layer is played in so many `copies` of `shots` shots.
 
-    jobs: tuple[Job, ...]
+    A layer is one circuit: a job by itself, or jobs of equal shots side by side.
+    """
+
+    layers: tuple[Sequence[Job], ...]
     shots: int
     copies: tuple[int, ...]
 
     @classmethod
-    def of(cls, jobs: Sequence[Job], max_circuits: int | None = None) -> Self:
+    def of(cls, layers: Sequence[Sequence[Job]], max_circuits: int | None = None) -> Self:
         """The fewest circuits whose surplus is negligible; failing that, the least surplus."""
-        wanted = np.array([job.shots for job in jobs])
-        gates = np.array([len(circuit_of(job).gates) for job in jobs])
-        most_circuits = max(len(jobs), min(max_circuits or _MOST_CIRCUITS, _MOST_CIRCUITS))
+        wanted = np.array([layer[0].shots for layer in layers])
+        gates = np.array([sum(len(circuit_of(job).gates) for job in layer) for layer in layers])
+        most_circuits = max(len(layers), min(max_circuits or _MOST_CIRCUITS, _MOST_CIRCUITS))
         candidates = _candidates(wanted, most_circuits)
         copies = -(-wanted // candidates[:, None])
         fits = copies.sum(axis=1) <= most_circuits
@@ -48,7 +51,11 @@ class EqualShots:
         # IBM refuses a submission above this limit. The shots of a dropped copy count as lost.
         while shots * chosen.sum() > limits.SHOTS and chosen.max() > 1:
             chosen[chosen.argmax()] -= 1
-        return cls(tuple(jobs), shots, tuple(chosen.tolist()))
+        return cls(tuple(layers), shots, tuple(chosen.tolist()))
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [job for layer in self.layers for job in layer]
 
     @property
     def total_shots(self) -> int:
@@ -56,20 +63,21 @@ class EqualShots:
         return self.shots * sum(self.copies)
 
     def repeated(self, circuits: Sequence[_Circuit]) -> list[_Circuit]:
-        """What to submit, given each job's circuit."""
+        """What to submit, given each layer's circuit."""
         pairs = zip(circuits, self.copies, strict=True)
         return [circuit for circuit, copies in pairs for _ in range(copies)]
 
-    def counts(self, results: Sequence[Mapping[str, int]], seed: int) -> list[dict[str, int]]:
+    def counts(self, results: Sequence[Mapping[str, int]], seed: int) -> dict[Job, dict[str, int]]:
         """Each job's counts, from those of the submitted circuits.
 
         The surplus is drawn at random, so what is kept is a fair sample of the job's own size.
         """
         rng = np.random.default_rng(seed)
-        return [
-            _sample(pooled, job.shots, rng)
-            for job, pooled in zip(self.jobs, self._pooled(results), strict=True)
-        ]
+        found: dict[Job, dict[str, int]] = {}
+        for layer, pooled in zip(self.layers, self._pooled(results), strict=True):
+            kept = _sample(pooled, layer[0].shots, rng)
+            found |= dict(zip(layer, _by_job(kept, layer), strict=True))
+        return found
 
     def _pooled(self, results: Sequence[Mapping[str, int]]) -> Iterator[Counter[str]]:
         waiting = iter(results)
@@ -95,3 +103,18 @@ def _sample(counts: Mapping[str, int], shots: int, rng: "np.random.Generator") -
     outcomes = sorted(counts)
     kept = rng.multivariate_hypergeometric([counts[outcome] for outcome in outcomes], shots)
     return {outcome: int(count) for outcome, count in zip(outcomes, kept, strict=True) if count}
+
+
+def _by_job(counts: dict[str, int], layer: Sequence[Job]) -> Iterator[dict[str, int]]:
+    """The first job has the lowest bits of a layer's strings, which are their last characters."""
+    if len(layer) == 1:
+        yield counts
+        return
+    characters = np.frombuffer("".join(counts).replace(" ", "").encode(), np.uint8)
+    bits = characters.reshape(len(counts), sum(job.bits for job in layer))[:, ::-1] == ord("1")
+    shots, start = np.array([*counts.values()]), 0
+    for job in layer:
+        outcomes = bits[:, start : start + job.bits] @ 2 ** np.arange(job.bits)
+        totals = np.bincount(outcomes, shots).astype(int).tolist()
+        yield {bit_string(outcome, job.bits): n for outcome, n in enumerate(totals) if n}
+        start += job.bits

@@ -2,22 +2,60 @@
 
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from metroloop.backends.adapter import Adapter, Job, LostShot
 from metroloop.backends.readings import Counts, Reading
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.errors import InputError
+from metroloop.compiler.errors import InputError, MetroloopError
 
 
 class Played(NamedTuple):
-    """`time` is how long each use really lasted. `loss` holds the words of a `LostShot`."""
+    """`time` is how long each use really lasted, and `knobs` has those that were not as asked.
+    `loss` holds the words of a `LostShot`."""
 
     job: Job
     reading: Reading
     time: float | None
     loss: str | None = None
+    knobs: Mapping[str, float] | None = None
+    #: On the device's own clock.
+    at: float | None = None
+
+
+class _Reported(NamedTuple):
+    """An adapter's optional attributes of these names, which say how its last job really ran."""
+
+    realised_time: Any = None
+    realised_knobs: Any = None
+    measured_at: Any = None
+
+    @classmethod
+    def by(cls, adapter: object) -> Self:
+        return cls(*(getattr(adapter, name, None) for name in cls._fields))
+
+
+class _Watched(Job):
+    """A job that notices whether anybody looks at its knobs, or copies it whole."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("knobs", "__dict__"):
+            object.__setattr__(self, "is_seen", True)
+        return super().__getattribute__(name)
+
+
+def _handed(job: Job) -> Job:
+    return _Watched(**vars(job)) if job.knobs else job
+
+
+def _check_knobs_were_seen(handed: Sequence[Job], played: Sequence[Played]) -> None:
+    for job, own in zip(handed, played, strict=True):
+        if own.job.knobs and own.reading and not getattr(job, "is_seen", False):
+            raise MetroloopError(
+                "the adapter answered a job without looking at job.knobs, so it cannot have set "
+                f"{', '.join(own.job.knobs)}; set them from that dict, or remove [knobs]"
+            )
 
 
 def most_circuits(adapter: Adapter, capabilities: Capabilities) -> int:
@@ -33,33 +71,44 @@ def most_circuits(adapter: Adapter, capabilities: Capabilities) -> int:
 
 def play(adapter: Adapter, job: Job) -> Played:
     try:
-        outcomes = adapter.run(job)
+        outcomes = adapter.run(handed := _handed(job))
     except LostShot as loss:
-        return _played(job, loss, None)
-    return _played(job, outcomes, getattr(adapter, "realised_time", None))
+        return _played(job, loss, _Reported())
+    played = _played(job, outcomes, _Reported.by(adapter))
+    _check_knobs_were_seen([handed], [played])
+    return played
 
 
 def play_batch(adapter: Any, jobs: Sequence[Job]) -> list[Played]:
     """With one call of the adapter's `run_batch`."""
+    handed = [*map(_handed, jobs)]
     try:
-        returned = adapter.run_batch(list(jobs))
+        returned = adapter.run_batch(list(handed))
     except LostShot as loss:
-        return [_played(job, loss, None) for job in jobs]
+        return [_played(job, loss, _Reported()) for job in jobs]
     outcomes = _one_for_each(jobs, returned, "what run_batch returns")
-    times: list[Any] = [None] * len(jobs)
-    if (realised := getattr(adapter, "realised_time", None)) is not None:
-        is_lone = len(jobs) == 1 and not isinstance(realised, Iterable)
-        times = _one_for_each(jobs, [realised] if is_lone else realised, "realised_time")
+    columns = [
+        _by_job(jobs, value, name) for name, value in _Reported.by(adapter)._asdict().items()
+    ]
     played = []
-    for place, (job, own, time) in enumerate(zip(jobs, outcomes, times, strict=True)):
+    for place, (job, own, *reported) in enumerate(zip(jobs, outcomes, *columns, strict=True)):
         try:
-            played.append(_played(job, own, time))
+            played.append(_played(job, own, _Reported(*reported)))
         except InputError as error:
             raise InputError(
                 f"run_batch: entry {place} does not fit jobs[{place}], so the order may be wrong: "
                 f"{error}"
             ) from None
+    _check_knobs_were_seen(handed, played)
     return played
+
+
+def _by_job(jobs: Sequence[Job], value: Any, name: str) -> list[Any]:
+    """One shift, or one reading of the clock, may hold for a whole batch. One wait may not."""
+    is_single = isinstance(value, Mapping) or not isinstance(value, Iterable)
+    if value is None or (is_single and (len(jobs) == 1 or name != "realised_time")):
+        return [value] * len(jobs)
+    return _one_for_each(jobs, value, name)
 
 
 def _one_for_each(jobs: Sequence[Job], values: Any, name: str) -> list[Any]:
@@ -71,9 +120,15 @@ def _one_for_each(jobs: Sequence[Job], values: Any, name: str) -> list[Any]:
     return entries
 
 
-def _played(job: Job, outcomes: Any, realised_time: float | None) -> Played:
+def _played(job: Job, outcomes: Any, reported: _Reported) -> Played:
     if isinstance(outcomes, LostShot):
         return Played(job, Counts(), job.time, str(outcomes))
-    if realised_time is None or job.time is None or not job.round:
-        return Played(job, job.read(outcomes), job.time)
-    return Played(job, job.read(outcomes), float(realised_time))
+    time, knobs, at = reported
+    played = Played(job, job.read(outcomes), job.time, at=None if at is None else float(at))
+    if not job.round:
+        return played
+    if time is not None and job.time is not None:
+        played = played._replace(time=float(time))
+    if knobs is not None and not isinstance(knobs, Mapping):
+        raise InputError(f"realised_knobs must be a dict of numbers by name, got {knobs!r:.80}")
+    return played._replace(knobs=knobs and {str(name): float(v) for name, v in knobs.items()})

@@ -35,6 +35,24 @@ class Task:
             return Transmon(seed, t1=50e-6 * 4 ** np.random.default_rng([seed, 99]).random())
         return Transmon(seed, **{self.key: truth_of(problem(self.starter), seed)[0]})
 
+    def experiment(self, qubit: int):
+        """qiskit-experiments' own."""
+        from qiskit_experiments.library import T1, FineSXAmplitude, T2Ramsey
+
+        if self.key == "detuning":
+            experiment = T2Ramsey([qubit], np.linspace(0, 40e-6, 51), osc_freq=OFFSET)
+        elif self.key == "t1":
+            experiment = T1([qubit], np.linspace(0, 270e-6, 10))
+        else:
+            experiment = FineSXAmplitude([qubit])
+        experiment.analysis.set_options(plot=False)
+        return experiment
+
+    @property
+    def result(self) -> str:
+        """The name under which its analysis reports the unknown."""
+        return {"detuning": "Frequency", "t1": "T1", "over_rotation": "d_theta"}[self.key]
+
     def scored(self, qubit: Transmon, estimate: float, error: float) -> list[float]:
         """The error bar and the error; of a lifetime, as shares of it."""
         truth = getattr(qubit, self.key)
@@ -53,23 +71,12 @@ TASKS = {
 
 def theirs(task: Task, seed: int) -> list[float]:
     """The error bar, the error, the qubit's seconds and the processor's."""
-    from qiskit_experiments.library import T1, FineSXAmplitude, T2Ramsey
-
     qubit, started = task.qubit(seed), time.process_time()
-    experiment, name, offset = {
-        "detuning": (
-            T2Ramsey([0], np.linspace(0, 40e-6, 51), osc_freq=OFFSET),
-            "Frequency",
-            OFFSET,
-        ),
-        "t1": (T1([0], np.linspace(0, 270e-6, 10)), "T1", 0),
-        "over_rotation": (FineSXAmplitude([0]), "d_theta", 0),
-    }[task.key]
+    experiment, offset = task.experiment(0), OFFSET if task.key == "detuning" else 0
     experiment.backend = Backend(qubit)
-    experiment.analysis.set_options(plot=False)
     shots = task.shots // len(experiment.circuits())
     data = experiment.run(shots=shots, backend_run=True).block_for_results()
-    found = data.analysis_results(name, dataframe=True).iloc[0].value
+    found = data.analysis_results(task.result, dataframe=True).iloc[0].value
     scores = task.scored(qubit, found.nominal_value - offset, found.std_dev)
     return [*scores, qubit.seconds, time.process_time() - started]
 

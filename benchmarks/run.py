@@ -10,6 +10,7 @@ import platform
 import tempfile
 
 import bias
+import chips
 import cold_start
 import decisions
 import experiments
@@ -36,6 +37,9 @@ PARTS = {
     "rounds": few_rounds.errors,
     "angles": few_rounds.several_parameters,
     "experiments": experiments.beside_qiskit_experiments,
+    "chip": chips.beside_parallel_experiment,
+    "chip-growth": chips.growth,
+    "chip-backend": chips.fake_backend,
     "batch-faults": few_rounds.wrong_models,
     "design": few_rounds.design_time,
     "faults": honesty.faults,

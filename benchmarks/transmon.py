@@ -1,7 +1,9 @@
-"""One simulated qubit with two faces: a Qiskit backend for qiskit-experiments, and an adapter."""
+"""Simulated qubits with two faces: a Qiskit backend for qiskit-experiments, and an adapter."""
 
 import uuid
+from collections import Counter
 from dataclasses import dataclass
+from time import process_time
 
 import numpy as np
 from benches import turn
@@ -87,12 +89,16 @@ class _Finished(JobV1):
 
 
 class Backend(BackendV2):
-    def __init__(self, qubit: Transmon):
+    """`seconds` is the processor time that went to the simulation."""
+
+    def __init__(self, *qubits: Transmon):
         super().__init__(name="transmon")
-        self._qubit, self._target = qubit, Target(num_qubits=1, dt=SAMPLE)
+        self._qubits, self._target = qubits, Target(num_qubits=len(qubits), dt=SAMPLE)
+        places, self.seconds = [(number,) for number in range(len(qubits))], 0.0
         for operation in (SXGate(), XGate(), RZGate(Parameter("a")), Measure()):
-            self._target.add_instruction(operation, {(0,): InstructionProperties(duration=0.0)})
-        self._target.add_instruction(Delay(Parameter("t")), {(0,): None})
+            instant = dict.fromkeys(places, InstructionProperties(duration=0.0))
+            self._target.add_instruction(operation, instant)
+        self._target.add_instruction(Delay(Parameter("t")), dict.fromkeys(places))
 
     target = property(lambda self: self._target)
     max_circuits = None
@@ -102,23 +108,32 @@ class Backend(BackendV2):
         return Options(shots=1024)
 
     def _played(self, circuit, shots):
-        qubit, state, waits = self._qubit, Z_AXIS, 0.0
+        states, waits = [Z_AXIS] * len(self._qubits), [0.0] * len(self._qubits)
+        bits = np.zeros((shots, circuit.num_clbits), dtype=bool)
         for item in circuit.data:
+            n = circuit.find_bit(item.qubits[0]).index
+            qubit = self._qubits[n]
             if item.name == "delay":
                 time = item.params[0] * (SAMPLE if item.operation.unit == "dt" else 1)
-                state, waits = qubit.waited(state, time), waits + time
+                states[n], waits[n] = qubit.waited(states[n], time), waits[n] + time
             elif item.name == "rz":
-                state = turn(Z_AXIS, float(item.params[0])) @ state
+                states[n] = turn(Z_AXIS, float(item.params[0])) @ states[n]
             elif item.name == "sx":
-                state = qubit.sx @ state
+                states[n] = qubit.sx @ states[n]
             elif item.name == "x":
-                state = turn(X_AXIS, np.pi, 1 - DEPOLARIZING) @ state
-        ones = qubit.ones(state, shots, waits)
-        header = {"metadata": circuit.metadata, "memory_slots": 1, "name": circuit.name}
-        data = {"counts": {"0x0": shots - ones, "0x1": ones}}
+                states[n] = turn(X_AXIS, np.pi, 1 - DEPOLARIZING) @ states[n]
+            elif item.name == "measure":
+                ones = qubit.rng.permutation(shots)[: qubit.ones(states[n], shots, waits[n])]
+                bits[ones, circuit.find_bit(item.clbits[0]).index] = True
+        rows = np.packbits(bits, axis=1, bitorder="little")
+        counts = Counter(hex(int.from_bytes(each.tobytes(), "little")) for each in rows)
+        header = {"metadata": circuit.metadata, "memory_slots": bits.shape[1], "name": circuit.name}
+        data = {"counts": dict(counts)}
         return {"shots": shots, "success": True, "meas_level": 2, "header": header, "data": data}
 
     def run(self, run_input, shots=1024, **_):
+        started = process_time()
         head = {"backend_name": self.name, "backend_version": "1", "job_id": uuid.uuid4().hex}
         results = [self._played(circuit, shots) for circuit in run_input]
+        self.seconds += process_time() - started
         return _Finished(self, Result.from_dict(head | {"success": True, "results": results}))

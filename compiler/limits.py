@@ -9,6 +9,8 @@ PARAMETERS = 16
 SHOTS = 10_000_000
 #: Jobs in a round, for each target.
 CIRCUITS = 1000
+#: Qubits or pairs of one run.
+TARGETS = 20_000
 #: Jobs in one message, for an adapter that takes batches and states no limit of its own.
 BATCH_JOBS = 1_000_000
 ROUNDS = 1_000_000_000

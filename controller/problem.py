@@ -4,13 +4,14 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
+from metroloop.backends.chip import Qubits
 from metroloop.backends.devices.aer import AerDevice
-from metroloop.backends.devices.base import Device
+from metroloop.backends.devices.base import ChipPlan, Device
 from metroloop.backends.devices.registry import device_from
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError, expected_names
@@ -21,8 +22,9 @@ from metroloop.compiler.problem.channels import kinds  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import check_drift
+from metroloop.compiler.problem.knobs import KnobRanges
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Nuisance
+from metroloop.compiler.problem.nuisance import DRIFT, PHOTONS, READOUT, Nuisance
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.section import Section
@@ -35,19 +37,19 @@ if TYPE_CHECKING:
 
 _SECTIONS: dict[str, type[Section]] = {
     section.section: section
-    for section in (Channel, Prior, Cost, Strategy, RunSettings, Device, Nuisance)
+    for section in (Channel, Prior, Cost, Strategy, RunSettings, Device, Nuisance, KnobRanges)
 }
 #: The device's keys that hold the true value of a nuisance.
-_DEVICE_KEYS = {DRIFT: "drift", READOUT: "readout_error"}
-#: Sets the random numbers of a simulated device's nuisances apart from all others.
-_NUISANCE_STREAM = 104
+_DEVICE_KEYS = {DRIFT: "drift", READOUT: "readout_error", PHOTONS: "photons"}
+#: Set the random numbers of a simulated device's nuisances and targets apart from all others.
+_NUISANCE_STREAM, _TARGET_STREAM = 104, 106
 
 
 @dataclass(frozen=True)
 class Problem:
     """The sections of a problem file. Building one checks that they fit together.
 
-    `nuisance` may be given as a dict of priors by key.
+    `nuisance` may be given as a dict of priors by key, and `knobs` as one of lists and ranges.
     """
 
     channel: Channel
@@ -57,16 +59,21 @@ class Problem:
     run: RunSettings = field(default_factory=RunSettings, kw_only=True)
     device: Device = field(default_factory=AerDevice, kw_only=True)
     nuisance: Nuisance = field(default_factory=Nuisance, kw_only=True)
+    knobs: KnobRanges = field(default_factory=KnobRanges, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(priors := cast(object, self.nuisance), Mapping):
             object.__setattr__(self, "nuisance", Nuisance(**priors))
+        if isinstance(axes := cast(object, self.knobs), Mapping):
+            object.__setattr__(self, "knobs", KnobRanges(**axes))
         for name, section in _SECTIONS.items():
             if not isinstance(value := getattr(self, name), section):
                 raise InputError(f"{name}: expected a {section.__name__}, got {value!r:.80}")
         object.__setattr__(
             self, "prior", self.prior.arranged(self.channel.names, self.channel.unit)
         )
+        listed = self.run.targets if isinstance(self.run.targets, tuple) else ()
+        self.device.check_truth(self.prior.size, len(listed) or 1)
         self.device.check(self.model)
         check_drift("run.drift", self.run.drift, self.model)
         if self.drifts and self.prior.is_discrete:
@@ -76,6 +83,37 @@ class Problem:
         if self.run.calibration_shots and READOUT in self.model.columns:
             raise InputError("run.calibration_shots: the readout is a nuisance too; remove one")
         self._check_budget()
+        if self.run.targets:
+            self._check_targets(listed)
+
+    def _check_targets(self, listed: tuple[Qubits, ...]) -> None:
+        slots = self.slots
+        if slots.probe_qubits > slots.qubits_per_use or slots.kind == "general":
+            raise InputError(
+                f"run.targets: a target uses only its own qubits, which {slots.kind} copies would "
+                'exceed; set strategy.copies = 1, or strategy.kind = "sequential"'
+            )
+        if slots.qubits_per_use > 2:
+            raise InputError("run.targets: this channel takes more qubits than a pair")
+        if wrong := [target for target in listed if len(target) != slots.qubits_per_use]:
+            form = "qubits, as in [0, 3]" if slots.qubits_per_use == 1 else "pairs, as in [[0, 1]]"
+            raise InputError(f"run.targets: this channel takes {form}, got {list(wrong[0])}")
+        if getattr(self.device, "probe", ()):
+            raise InputError("device.probe: run.targets says which qubits are used; remove one")
+
+    @cached_property
+    def alone(self) -> Self:
+        """The problem of one target by itself, with the first one's truth."""
+        if not self.run.targets:
+            return self
+        changes: dict[str, Any] = {
+            "run.targets": None,
+            "run.apart": False,
+            "run.particles": self.run.particles,
+        }
+        if self.device.truth:
+            changes["device.truth"] = self.device.truth[: self.prior.size]
+        return self.changed(changes)
 
     def _check_budget(self) -> None:
         run, strategy, time = self.run, self.strategy, min(t or 0 for t in self.channel.times)
@@ -108,7 +146,7 @@ class Problem:
     @cached_property
     def has_choice(self) -> bool:
         """Whether a round has more than one setting to choose from, or a repeated one."""
-        return len(self.channel.times) > 1 or self.strategy.may_repeat
+        return len(self.channel.times) > 1 or self.strategy.may_repeat or bool(self.knobs.keyed())
 
     def world(
         self, seed: int, point: Array | None = None, room: Array | None = None
@@ -118,24 +156,41 @@ class Problem:
         `point` holds the drawn values, if they were drawn elsewhere. A stated value that is
         further from there than `room` gives way.
         """
-        device, channel = self.device, self.channel
+        device, model = self._world(seed, point, room)
+        if self.run.targets:
+            device = device.as_chip(ChipPlan(self.run.targets, partial(self._site, seed)))
         device.warn_of_unused_keys(self.slots)
+        return device, model
+
+    def _site(self, seed: int, target: Qubits) -> tuple[Device, Model, int]:
+        """One target of a simulated chip. All that is drawn for it has a seed of its own."""
+        state = np.random.SeedSequence([seed, _TARGET_STREAM, len(target), *target])
+        own_seed, size = int(state.generate_state(1)[0]), self.prior.size
+        device, model = self._world(own_seed, None, None)
+        if device.truth and len(device.truth) > size and isinstance(self.run.targets, tuple):
+            start = size * self.run.targets.index(target)
+            device = device.replace(truth=device.truth[start : start + size])
+        return device, model, own_seed
+
+    def _world(self, seed: int, point: Array | None, room: Array | None) -> tuple[Device, Model]:
+        device, channel = self.device, self.channel
         rng = np.random.default_rng([seed, _NUISANCE_STREAM])
         for key, prior in self.nuisance.keyed().items():
             own, column = _DEVICE_KEYS.get(key), self.model.columns[key]
             value = prior.draw(1, rng)[0] if point is None else point[column]
             if own and not (own in device.keyed() and device.is_simulated):
                 continue
-            section, name = (device, own) if own else (channel, key)
-            if section.is_stated(name) and (
-                room is None or np.all(np.abs(getattr(section, name) - value) <= room[column])
-            ):
-                continue
+            if device.is_stated(own) if own else channel.states(key):
+                stated = getattr(device, own) if own else channel.value_of(key)
+                if room is None or np.all(np.abs(stated - value) <= room[column]):
+                    continue
             if own:
                 device = device.replace(**{own: value})
             else:
-                channel = channel.replace(**{key: value[0]})
-        return device, Model(channel, self.prior, self.cost) if self.model.columns else self.model
+                channel = channel.with_values({key: value[0]})
+        if not self.model.columns:
+            return device, self.model
+        return device, Model(channel, self.prior, self.cost, knobs=self.knobs)
 
     def capabilities(self) -> "Capabilities":
         """What the problem's own device would say of itself."""
@@ -144,7 +199,7 @@ class Problem:
 
     @cached_property
     def model(self) -> Model:
-        return Model(self.channel, self.prior, self.cost, self.nuisance)
+        return Model(self.channel, self.prior, self.cost, self.nuisance, self.knobs)
 
     @cached_property
     def slots(self) -> Slots:
@@ -173,9 +228,10 @@ class Problem:
         tables = {name: getattr(self, name).to_table() for name in _SECTIONS}
         yielded = [("strategy", "per")] if self.run.has_budget else []
         for key in self.model.columns:
-            yielded.append(
-                ("device", _DEVICE_KEYS[key]) if key in _DEVICE_KEYS else ("channel", key)
-            )
+            if key in _DEVICE_KEYS:
+                yielded.append(("device", _DEVICE_KEYS[key]))
+            elif key in self.channel.numeric_keys():
+                yielded.append(("channel", key))
         for name, key in yielded:
             if not getattr(self, name).is_stated(key):
                 tables[name].pop(key, None)

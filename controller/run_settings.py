@@ -3,15 +3,20 @@
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
+from metroloop.backends.chip import Wanted, name_of
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.drift import Drift
-from metroloop.compiler.schema.keys import Count, Positive, choice, read_count, within
+from metroloop.compiler.schema.keys import Count, Flag, Positive, choice, each, read_count, within
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.schema.text import normal_name
 
 _Policy = Literal["greedy", "fixed"]
 _Likelihood = Literal["calibrated", "ideal"]
+#: The highest number that a circuit's qubit may have.
+_HIGHEST_QUBIT = 2**16 - 1
+#: For each target of a chip, unless the file says otherwise. They are enough for five unknowns.
+_CHIP_PARTICLES = 3000
 
 
 def _shots(value: object) -> int | Literal["auto"]:
@@ -24,6 +29,24 @@ def _shots(value: object) -> int | Literal["auto"]:
     return int(within(1, limits.SHOTS)(count))
 
 
+def _targets(value: object) -> Wanted:
+    if isinstance(value, str) and normal_name(value) == "all":
+        return "all"
+    qubits = each(lambda qubit: within(0, _HIGHEST_QUBIT)(read_count(qubit)), most=2)
+    try:
+        targets: tuple[tuple[int, ...], ...] = each(qubits, most=limits.TARGETS)(value)
+    except InputError as error:
+        raise InputError(f'expected "all", or a list of qubits or of pairs ({error})') from None
+    seen: set[frozenset[int]] = set()
+    for target in targets:
+        if len(set(target)) < len(target):
+            raise InputError(f"{name_of(target)} has the same qubit twice")
+        if frozenset(target) in seen:
+            raise InputError(f"{name_of(target)} is listed twice")
+        seen.add(frozenset(target))
+    return targets
+
+
 class RunSettings(Section):
     """The online loop.
 
@@ -34,6 +57,9 @@ class RunSettings(Section):
     `drift` is the step per round of the random walk that θ is assumed to take. With
     `calibration_shots`, jobs at the start measure the readout errors. A silent device is
     waited for `timeout` seconds.
+
+    `targets` are the qubits or pairs of a chip. Each has its own θ, shots, uses and precision, and
+    they share the rounds and the duration. With `apart`, coupled targets take turns.
     """
 
     section = "run"
@@ -53,8 +79,14 @@ class RunSettings(Section):
     duration: Positive | None = None
     circuits: Annotated[Count, within(1, limits.CIRCUITS)] = 1
     total_shots: Annotated[Count, within(1)] | None = None
+    targets: Annotated[Wanted, _targets] | None = None
+    apart: Flag = False
 
     def _check(self) -> None:
+        if self.targets and not self.is_stated("particles"):
+            vars(self)["particles"] = _CHIP_PARTICLES
+        if self.apart and not self.targets:
+            raise InputError("apart needs run.targets")
         if self.calibration_shots and self.likelihood == "ideal":
             raise InputError(
                 'likelihood = "ideal" would ignore what calibration_shots measure; remove one'
@@ -75,6 +107,11 @@ class RunSettings(Section):
     def most_shots(self) -> int:
         """In a round."""
         return limits.SHOTS if self.shots == "auto" else self.shots
+
+    @cached_property
+    def most_jobs(self) -> int:
+        """In a round."""
+        return limits.BATCH_JOBS if self.targets else self.circuits
 
     @cached_property
     def designs_batches(self) -> bool:

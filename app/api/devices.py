@@ -68,6 +68,7 @@ def check_device(
     from metroloop.controller.serving.remote import RemoteDevice
 
     require_problem(problem)
+    problem = _on_first_target(problem)
     if adapter is not None and listen is not None:
         raise InputError("give an adapter or `listen`, not both")
     if not whole(shots):
@@ -81,3 +82,11 @@ def check_device(
             workload = Workload(*(Work(jobs, jobs * int(shots)) for jobs in _CHECK_JOBS))
             adapter = stack.enter_context(closing(_opened(problem, workload)))
         return check_adapter(adapter, problem, int(shots))
+
+
+def _on_first_target(problem: Problem) -> Problem:
+    """Conventions are the same on every qubit, so of a chip only one is checked."""
+    targets = problem.run.targets
+    if isinstance(targets, tuple) and "probe" in problem.device.keyed():
+        return problem.alone.changed({"device.probe": targets[0]})
+    return problem.alone

@@ -40,6 +40,8 @@ def write_first_batch(problem: Problem, folder: Path) -> tuple[Path | None, list
 def _obstacle(problem: Problem) -> str | None:
     if problem.model.dimensions != (2, 2):
         return "a scan is of one qubit, and this channel is not"
+    if problem.run.targets:
+        return "a chip's layers are fitted to its device"
     if problem.slots.copies > 1:
         return "a scan cannot hold strategy.copies above 1"
     return "a scan cannot show a drift" if problem.drifts else None

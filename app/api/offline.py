@@ -102,7 +102,7 @@ def compile(
         problem.slots.refuse_long("a plan")
         check_plannable(problem)
         check_size(2, 1, rounds)
-    bench = bench_of(problem, problem.capabilities()) if tune else None
+    bench = bench_of(problem.alone, problem.alone.capabilities()) if tune else None
     folder = None if out is None else Path(out)
     if folder is not None:
         if (folder / JOURNAL_FILE).exists():

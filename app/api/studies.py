@@ -79,4 +79,4 @@ def compare(
     if steps and not steps[1]:
         raise InputError("--sweep: expected at least one value")
     campaign = _campaign(out, workers, scheduler, progress)
-    return compare_strategies(problem, uses, steps, names, campaign)
+    return compare_strategies(problem.alone, uses, steps, names, campaign)

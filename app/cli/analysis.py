@@ -1,20 +1,27 @@
 """Commands about many runs or past runs: study, compare, report and export."""
 
 import os
+import re
 from dataclasses import asdict
 from pathlib import Path
 
 import click
 
 import metroloop
-from metroloop.cli.options import folder_argument, json_option, path, problem_options, read_problem
+from metroloop.cli.options import (
+    folder_argument,
+    json_option,
+    path,
+    problem_options,
+    read_problem,
+    scheduler_option,
+)
 from metroloop.cli.terminal import finish, working
 from metroloop.compiler.errors import InputError
 
 _workers_option = click.option(
     "--workers", type=int, metavar="N", help="Local processes. Default: one for each core."
 )
-_scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
 _MOST_SWEEP_POINTS = 10_000
 #: A watcher takes only the processor time that the run and its device leave.
 _LOWEST_PRIORITY = 19
@@ -25,7 +32,7 @@ _LOWEST_PRIORITY = 19
 @click.option("--trajectories", type=int, metavar="N", help="Simulate this many runs instead.")
 @click.option("--out", type=path, metavar="DIR", help="Keep finished pieces here.")
 @_workers_option
-@_scheduler_option
+@scheduler_option
 @problem_options
 @json_option
 def study(
@@ -96,7 +103,7 @@ def _parse_sweep(text: str) -> tuple[str, list[float]]:
     help="Which ones to compare.",
 )
 @_workers_option
-@_scheduler_option
+@scheduler_option
 @problem_options
 @json_option
 def compare(
@@ -124,7 +131,7 @@ def compare(
             progress=show,
         )
         paths = metroloop.export(found, out=out)
-    from metroloop.reporting.comparison_wording import comparison_table, comparison_verdicts
+    from metroloop.reporting.comparison.wording import comparison_table, comparison_verdicts
 
     headings, cells = comparison_table(found)
     after = ["", *comparison_verdicts(found), f"Wrote {', '.join(p.name for p in paths)} to {out}"]
@@ -135,14 +142,30 @@ def compare(
 @folder_argument
 @click.option("--out", type=path, metavar="FILE", help="Default: DIR/report.html.")
 @click.option("--watch", is_flag=True, help="Keep the page current until the run is finished.")
+@click.option(
+    "--target", metavar="QUBITS", help="Of a chip, show only this qubit, or a pair as 3,4."
+)
 @json_option
-def report(folder: Path, out: Path | None, watch: bool, as_json: bool) -> None:
+def report(folder: Path, out: Path | None, watch: bool, target: str | None, as_json: bool) -> None:
     """Write one self-contained HTML page for a run or a comparison."""
     if watch and hasattr(os, "nice"):
         os.nice(_LOWEST_PRIORITY)
     with working():
-        path = metroloop.report(folder, out=out, watch=watch)
+        if target is None:
+            path = metroloop.report(folder, out=out, watch=watch)
+        else:
+            path = _report_target(folder, target, out, watch=watch)
     finish(as_json, {"path": path}, [], [f"Wrote {path}"])
+
+
+def _report_target(folder: Path, text: str, out: Path | None, *, watch: bool) -> Path:
+    if watch:
+        raise InputError("--target cannot be watched; watch the whole chip")
+    if not re.fullmatch(r"\s*\d{1,5}\s*([,-]\s*\d{1,5}\s*)?", text):
+        raise InputError(f"--target: expected a qubit, or a pair such as 3,4, got {text!r:.40}")
+    qubits = [int(number) for number in re.findall(r"\d+", text)]
+    own = folder / f"report-{'-'.join(map(str, qubits))}.html"
+    return metroloop.report(metroloop.load_run(folder).of_target(qubits), out=out or own)
 
 
 @click.command()

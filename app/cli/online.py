@@ -17,12 +17,16 @@ from metroloop.cli.options import (
     path,
     problem_options,
     read_problem,
+    scheduler_option,
 )
 from metroloop.cli.terminal import finish, working
 from metroloop.compiler import limits
 
 out_option = click.option(
     "--out", type=path, metavar="DIR", help="The run folder. Default: a new one in runs/."
+)
+_workers_option = click.option(
+    "--workers", type=int, metavar="N", help="Local processes for the targets of a chip."
 )
 
 
@@ -40,17 +44,19 @@ def _watcher(show: Callable[[str], None]) -> "Callable[[metroloop.Progress], Non
             state = f"round {progress.rounds + 1}{end}: {progress.pending} job(s) out"
         else:
             state = f"round {progress.rounds}{end}, {progress.uses} uses"
-        show(f"{state}  θ = {values}")
+        if progress.targets:
+            show(f"{state}; {progress.finished_targets} of {progress.targets} targets are done")
+        else:
+            show(f"{state}  θ = {values}")
 
     return watch
 
 
 def summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_json: bool) -> None:
-    from metroloop.reporting.wording import run_summary
+    from metroloop.reporting.chip.wording import summary_of
 
-    finish(
-        as_json, result.to_data(), [*run_summary(result, problem), ("Folder", str(result.folder))]
-    )
+    rows = [*summary_of(result, problem), ("Folder", str(result.folder))]
+    finish(as_json, result.to_data(), rows)
 
 
 @click.command()
@@ -59,6 +65,8 @@ def summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_js
 @listen_option
 @keys_option
 @insecure_option
+@_workers_option
+@scheduler_option
 @problem_options
 @json_option
 def run(
@@ -69,6 +77,8 @@ def run(
     listen: str | None,
     keys: Path | None,
     insecure: bool,
+    workers: int | None,
+    scheduler: str | None,
     as_json: bool,
 ) -> None:
     """Run the adaptive loop. Without --listen, the file's device is started for it."""
@@ -84,6 +94,8 @@ def run(
             keys=keys,
             insecure=insecure,
             progress=_watcher(show),
+            workers=workers,
+            scheduler=scheduler,
         )
     summarise(result, problem, as_json)
 
@@ -105,6 +117,8 @@ def run(
     metavar="run.KEY=VALUE",
     help="After `analyse`: set the circuits, shots or budget of the new rounds. Repeatable.",
 )
+@_workers_option
+@scheduler_option
 def resume(
     folder: Path,
     rounds: int | None,
@@ -113,6 +127,8 @@ def resume(
     insecure: bool,
     timeout: float | None,
     settings: tuple[str, ...],
+    workers: int | None,
+    scheduler: str | None,
     as_json: bool,
 ) -> None:
     """Continue a stopped run, or print a finished one's result."""
@@ -128,6 +144,8 @@ def resume(
             insecure=insecure,
             timeout=timeout,
             changes=parse_settings(settings),
+            workers=workers,
+            scheduler=scheduler,
             progress=_watcher(show),
         )
         problem = stored_problem(folder)

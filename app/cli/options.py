@@ -30,6 +30,7 @@ keys_option = click.option(
 insecure_option = click.option(
     "--insecure", is_flag=True, help="Listen beyond this machine with no keys, open to anyone."
 )
+scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
 _set_option = click.option(
     "--set",
     "settings",

@@ -63,6 +63,13 @@ def data_figures(history: History) -> dict[str, Figure]:
     return dict(zip(("data", "later_data"), figures, strict=False))
 
 
+def sweep_figure(history: History) -> Figure | None:
+    """All of a target's jobs in one picture: against their setting, if that shows anything."""
+    if not (records := [*history.recorded, *history.chosen]):
+        return None
+    return (_scan if _is_scan(records) else _against_prediction)(history, records)
+
+
 def _observation(record: Record) -> Observation:
     assert record._observation is not None
     return record._observation

@@ -13,8 +13,8 @@ from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.controller.studies.tree import Study
-from metroloop.reporting.comparison_figures import comparison_figure
-from metroloop.reporting.comparison_wording import comparison_table
+from metroloop.reporting.comparison.figures import comparison_figure
+from metroloop.reporting.comparison.wording import comparison_table
 from metroloop.reporting.history import History
 from metroloop.reporting.page import encoded, filled
 from metroloop.reporting.run_figures import run_figures

@@ -53,13 +53,17 @@ def figures(source: _Source) -> "dict[str, Figure]":
 
     A run has "data", "estimate", "error", "spent", "settings", "posterior", "model_check" and
     "latency", as far as it has data for them, and "later_data" if it went on from a scan. A
-    comparison has "comparison".
+    chip has "targets", and `StoredRun.of_target` leads to the others. A comparison has
+    "comparison".
     """
-    from metroloop.reporting.comparison_figures import comparison_figure
+    from metroloop.reporting.chip.figures import targets_figure
+    from metroloop.reporting.comparison.figures import comparison_figure
     from metroloop.reporting.history import History
     from metroloop.reporting.run_figures import run_figures
 
     subject = _opened(source)
+    if isinstance(subject, StoredRun) and subject.result.targets:
+        return {"targets": targets_figure(subject)}
     if isinstance(subject, StoredRun):
         return run_figures(History.of(subject))
     return {"comparison": comparison_figure(subject)}

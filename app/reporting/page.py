@@ -12,17 +12,27 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from metroloop.backends.chip import name_of
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.controller.record.stored_run import Record, StoredRun
+from metroloop.controller.rounds.chip_warnings import ranked_by_doubt, shared_warnings
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.reporting import wording
-from metroloop.reporting.comparison_figures import comparison_figure
-from metroloop.reporting.comparison_wording import comparison_table, comparison_verdicts
+from metroloop.reporting.chip.drawing import chip_map
+from metroloop.reporting.chip.figures import targets_figure
+from metroloop.reporting.chip.wording import anchor_of, summary_of
+from metroloop.reporting.comparison.figures import comparison_figure
+from metroloop.reporting.comparison.wording import comparison_table, comparison_verdicts
+from metroloop.reporting.data_figures import sweep_figure
 from metroloop.reporting.history import History
 from metroloop.reporting.resource_figures import adaptive_shots
 from metroloop.reporting.run_figures import run_figures
 
 _MOST_GATES_DRAWN = 150
+#: A chip's page has the plots of so many targets, each of which takes 0.2 s and 70 kB.
+_PLOTS, _LIVE_PLOTS = 200, 4
+#: Lines of a summary that are the same for all targets.
+_OF_THE_CHIP = ("Rounds", "Decision time", "Effective particles")
 #: A watched page reloads itself this often, in seconds.
 RELOAD_SECONDS = 2
 #: In the page's order. A figure that is not listed comes last, under its own name.
@@ -52,6 +62,7 @@ _CAPTIONS = {
         "Evidence that the outcomes differ from what the posterior predicted. Above the warning "
         "level, the error bars are not to be trusted.",
     ),
+    "targets": ("Targets", "Each target's estimate, with its error bar."),
     "latency": ("Latency", "How long the device waited for the controller."),
     "comparison": ("Scores", "Each strategy's score for the same number of channel uses."),
 }
@@ -113,26 +124,64 @@ def _circuit(record: Record, *, of_many: bool) -> tuple[str, str]:
 
 def run_page(run: StoredRun, *, live: bool = False) -> str:
     """A `live` page reloads itself."""
-    history, device = History.of(run, quick=live), run.capabilities
-    of_many = run.problem.run.circuits > 1
+    if run.result.targets:
+        return _page_of(run, live, **_of_chip(run, live))
+    history, of_many = History.of(run, quick=live), run.problem.run.circuits > 1
+    return _page_of(
+        run,
+        live,
+        summary=[*wording.run_summary(run.result, run.problem), *adaptive_shots(history)],
+        pictures=_pictures(run_figures(history)),
+        circuit=_circuit(history.records[-1], of_many=of_many) if history.records else None,
+    )
+
+
+def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
+    """The most doubtful targets are the first to get a plot."""
+    targets, shared = run.result.targets, shared_warnings(run.result.targets)
+    by_doubt = dict.fromkeys([*ranked_by_doubt(targets), *range(len(targets))])
+    plotted = {*list(by_doubt)[: _LIVE_PLOTS if live else _PLOTS]}
+    run, sections = run.following(run), []  # One replay then serves all targets.
+    for place, target in enumerate(targets):
+        figure = None
+        if place in plotted:
+            figure = sweep_figure(History.of(run.of_target(target.target), quick=True))
+        summary = wording.run_summary(target, run.problem)
+        sections.append(
+            {
+                "anchor": anchor_of(target),
+                "name": name_of(target.target).capitalize(),
+                "option": ",".join(map(str, target.target)),
+                "warnings": [words for words in target.warnings if words not in shared],
+                "summary": [line for line in summary if line[0] not in _OF_THE_CHIP],
+                "svg": figure and encoded(figure),
+            }
+        )
+    return {
+        "map": chip_map(run),
+        "summary": summary_of(run.result, run.problem),
+        "pictures": _pictures({"targets": targets_figure(run)}),
+        "targets": sections,
+    }
+
+
+def _page_of(run: StoredRun, live: bool, **content: Any) -> str:
+    device, own = run.capabilities, getattr(run.result, "target", None)
     provenance = [
         ("Started", run.created),
         ("Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())),
     ]
     if device:
-        provenance.append(
-            ("Device", f"{device.name}, with the probe on qubit {list(device.probes)}")
-        )
+        place = f", with the probe on qubit {list(device.probes)}" if device.probes else ""
+        provenance.append(("Device", device.name + place))
     return _render(
         run.problem.to_tables(),
-        title=f"Run {run.folder.absolute().name}",
+        title=f"Run {run.folder.absolute().name}" + (f", {name_of(own)}" if own else ""),
         reload=live and RELOAD_SECONDS,
         warnings=run.result.warnings,
-        summary=[*wording.run_summary(run.result, run.problem), *adaptive_shots(history)],
-        pictures=_pictures(run_figures(history)),
-        circuit=_circuit(history.records[-1], of_many=of_many) if history.records else None,
         provenance=provenance,
         calibration=device and device.calibration.model_dump_json(indent=1, exclude_defaults=True),
+        **content,
     )
 
 

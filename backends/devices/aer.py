@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices import density
 from metroloop.backends.devices.aer_runs import AerRun, is_exact, run_on_aer
 from metroloop.backends.devices.simulator import (
     PhotonMeans,
+    QubitCount,
     ReadoutErrors,
     SimulatedDevice,
     Simulator,
 )
-from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate
+from metroloop.compiler import limits
+from metroloop.compiler.circuits.circuit import RESET, SENSE, Circuit, Gate, Stretch
 from metroloop.compiler.conventions import Array, choi_from_kraus, kraus_from_choi, qubits_for
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.schema.keys import Count, Probability, within
+from metroloop.compiler.schema.keys import Probability
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import nearest_isometry
 
@@ -25,11 +28,14 @@ if TYPE_CHECKING:
 
 #: For a wide circuit: up to here a pure state with an environment for each use is the quicker.
 _DILATED_USES = 4
+#: The most circuits of one target's round. A chip's go to Aer in parts, which bounds the memory.
+_JOBS_AT_ONCE = limits.CIRCUITS
 
 
 class AerDevice(SimulatedDevice):
     """`readout_error` is (P(read 1 given 0), P(read 0 given 1)) on each qubit, and
-    `two_qubit_error` the depolarizing probability after each CX. `qubits` limits a circuit's.
+    `two_qubit_error` the depolarizing probability after each CX. `qubits` limits a circuit's,
+    and is the size of a chip.
     With `photons`, the mean count a shot given 0 and given 1, it has one qubit and returns light.
     """
 
@@ -37,13 +43,13 @@ class AerDevice(SimulatedDevice):
 
     readout_error: ReadoutErrors = (0.0, 0.0)
     two_qubit_error: Probability = 0.0
-    qubits: Annotated[Count, within(1, 64)] | None = None
+    qubits: QubitCount | None = None
     photons: PhotonMeans | None = None
 
     def unused_keys(self, slots: Slots) -> dict[str, str]:
         unused = super().unused_keys(slots)
         one_qubit = "it has no effect, since a device with `photons` has one qubit"
-        if self.photons and self.qubits not in (None, 1):
+        if self.photons and self.qubits not in (None, 1) and not self.chip:
             unused["qubits"] = one_qubit
         if self.photons and self.two_qubit_error:
             unused["two_qubit_error"] = one_qubit
@@ -63,7 +69,7 @@ class AerDevice(SimulatedDevice):
         )
         return hardware.Capabilities(
             name="aer",
-            qubits=1 if self.photons else self.qubits,
+            qubits=1 if self.photons and not self.chip else self.qubits,
             calibration=calibration,
             repeat=True,
             reset=True,
@@ -150,6 +156,7 @@ class AerAdapter(Simulator):
         )
 
     def _run_of(self, job: Job) -> AerRun:
+        job = _on_first_qubits(job)
         circuit = circuit_of(job)
         is_short = circuit.uses <= min(self.slots.copies, _DILATED_USES)
         if is_exact(len(circuit.qubits), job.shots) or not is_short or RESET in circuit.names:
@@ -157,11 +164,27 @@ class AerAdapter(Simulator):
         else:
             filled = self._with_environments(job)
             width = filled.num_qubits
-        return AerRun(filled, width, circuit.measured, job.shots, self.seed(job))
+        readout = [self.site(job.target).device.readout_error] * job.bits
+        return AerRun(filled, width, circuit.measured, job.shots, self.seed(job), readout)
 
     def _bits(self, jobs: Sequence[Job]) -> list[dict[int, int]]:
-        runs = [*map(self._run_of, jobs)]
-        return run_on_aer(self._aer, runs, lambda _: self._device.readout_error)
+        counts = []
+        for start in range(0, len(jobs), _JOBS_AT_ONCE):
+            counts += run_on_aer(self._aer, [*map(self._run_of, jobs[start:][:_JOBS_AT_ONCE])])
+        return counts
+
+
+def _on_first_qubits(job: Job) -> Job:
+    """A chip's job on qubits 0 and 1, since a circuit as wide as the chip is slow to build."""
+    if not job.target:
+        return job
+    circuit, place = circuit_of(job), job.target.index
+    stretches = [
+        Stretch(tuple(g._replace(qubits=tuple(map(place, g.qubits))) for g in gates), times)
+        for gates, times in circuit.stretches
+    ]
+    measured = tuple(map(place, circuit.measured))
+    return replace(job, circuit=Circuit.of_stretches(stretches, measured))
 
 
 def _instruction(channel: Array) -> Any:

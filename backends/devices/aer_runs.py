@@ -5,7 +5,7 @@ probabilities of all the circuits at once, and each one's shots are drawn from t
 that is too wide for a density matrix to pay is sampled by Aer, in a submission of its own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +20,17 @@ _ALWAYS_EXACT_QUBITS = 4
 
 
 class AerRun(NamedTuple):
-    """A Qiskit circuit on `width` qubits in use, which ends by measuring `measured` in order."""
+    """A Qiskit circuit on `width` qubits in use, which ends by measuring `measured` in order.
+
+    `readout` has the pair of errors that the simulator's noise model gives each of those.
+    """
 
     circuit: Any
     width: int
     measured: tuple[int, ...]
     shots: int
     seed: int
+    readout: Sequence[Sequence[float]]
 
 
 def qubits_in_use(circuit: Any) -> set[int]:
@@ -40,13 +44,8 @@ def is_exact(width: int, shots: int) -> bool:
     return width <= _ALWAYS_EXACT_QUBITS or (width <= limits.NOISY_QUBITS and shots > 2**width)
 
 
-def run_on_aer(
-    aer: Any, runs: Sequence[AerRun], readout: Callable[[int], Sequence[float]]
-) -> list[dict[int, int]]:
-    """Each run's counts. The circuits are used up.
-
-    `readout(qubit)` is the pair of readout errors that `aer` has in its noise model.
-    """
+def run_on_aer(aer: Any, runs: Sequence[AerRun]) -> list[dict[int, int]]:
+    """Each run's counts. The circuits are used up."""
     exact = [_saving_probabilities(run) for run in runs if is_exact(run.width, run.shots)]
     found = iter(_submitted(aer, exact, shots=1, method="density_matrix") if exact else ())
     counts = []
@@ -55,7 +54,7 @@ def run_on_aer(
             counts.append(_sampled(aer, run))
             continue
         chances = next(found).probabilities.clip(0)
-        chances = misread(chances / chances.sum(), [*map(readout, run.measured)])
+        chances = misread(chances / chances.sum(), run.readout)
         drawn = np.random.default_rng(run.seed).multinomial(run.shots, chances)
         counts.append({outcome: count for outcome, count in enumerate(drawn.tolist()) if count})
     return counts

@@ -1,14 +1,18 @@
 """The [device] section: which adapter to open, and with what."""
 
+import copy
 import logging
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Self
 
+from metroloop.backends.chip import Qubits, Wanted
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.schema.keys import Numbers
+from metroloop.compiler.schema.keys import each
 from metroloop.compiler.schema.section import Section
+from metroloop.compiler.schema.text import parse_number
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
@@ -37,6 +41,20 @@ class Workload(NamedTuple):
     most: Work
 
 
+class ChipPlan(NamedTuple):
+    """A run's targets, and what a simulator is on each: its settings, its model and its seed."""
+
+    targets: Wanted
+    world_of: "Callable[[Qubits], tuple[Device, Model, int]]"
+
+
+def _flattened(value: Any) -> Any:
+    """A chip's truths may be written as a list for each target."""
+    rows = value.tolist() if hasattr(value, "tolist") else value
+    is_nested = isinstance(rows, list | tuple) and all(isinstance(r, list | tuple) for r in rows)
+    return [number for row in rows for number in row] if is_nested else value
+
+
 class Device(Section):
     """Settings from which an adapter is opened, in whichever process drives the device.
 
@@ -46,13 +64,28 @@ class Device(Section):
     section = "device"
     runs_circuits: ClassVar[bool] = True
 
-    truth: Numbers | None = None
+    truth: Annotated[tuple[float, ...], _flattened, each(parse_number)] | None = None
+
+    @property
+    def chip(self) -> ChipPlan | None:
+        """None unless it is to be opened for a run with targets."""
+        plan: ChipPlan | None = vars(self).get("_chip")
+        return plan
+
+    def as_chip(self, plan: ChipPlan) -> Self:
+        device = copy.copy(self)
+        vars(device).update(_chip=plan, _warned_of=self._warned_of)
+        return device
 
     def check(self, model: Model) -> None:
         """Raise an InputError if the settings do not fit the problem."""
-        if self.truth is not None and len(self.truth) != model.prior.size:
+
+    def check_truth(self, size: int, targets: int) -> None:
+        """It is one θ of this size, or one for each of so many listed targets."""
+        if self.truth is not None and len(self.truth) not in (size, size * targets):
+            each_own = f", or as many for each of the {targets} targets" * (targets > 1)
             raise InputError(
-                f"device.truth: expected {model.prior.size} value(s), got {len(self.truth)}"
+                f"device.truth: expected {size} value(s){each_own}, got {len(self.truth)}"
             )
 
     def unused_keys(self, slots: Slots) -> dict[str, str]:

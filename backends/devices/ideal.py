@@ -9,6 +9,7 @@ from metroloop.backends.adapter import Job, circuit_of
 from metroloop.backends.devices import density
 from metroloop.backends.devices.simulator import (
     PhotonMeans,
+    QubitCount,
     ReadoutErrors,
     SimulatedDevice,
     Simulator,
@@ -25,7 +26,8 @@ class IdealDevice(SimulatedDevice):
     """Draws outcomes from Tr(T_i J^⊗k), or from the state at the end of a circuit.
 
     With `photons`, the mean count a shot given 0 and given 1, it has one qubit and returns light.
-    With that or a `readout_error`, which is as for Aer, it runs circuits only.
+    With that or a `readout_error`, which is as for Aer, it runs circuits only. `qubits` limits
+    a circuit's, and is the size of a chip.
     """
 
     kind: ClassVar[str] = "ideal"
@@ -33,6 +35,7 @@ class IdealDevice(SimulatedDevice):
 
     photons: PhotonMeans | None = None
     readout_error: ReadoutErrors = (0.0, 0.0)
+    qubits: QubitCount | None = None
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IdealAdapter":
         return IdealAdapter(self, model, slots, seed)
@@ -42,19 +45,22 @@ class IdealAdapter(Simulator):
     def __init__(self, device: IdealDevice, model: Model, slots: Slots, seed: int) -> None:
         super().__init__(device, model, slots, seed)
         self.photons, self._errors = device.photons, device.readout_error
+        self._qubits = 1 if device.photons and not device.chip else device.qubits
 
     def capabilities(self) -> "Capabilities":
         from metroloop.compiler.circuits.hardware import Capabilities
 
-        offer = Capabilities(name="ideal", accepts="testers", repeat=True, reset=True)
+        offer = Capabilities(
+            name="ideal", accepts="testers", repeat=True, reset=True, qubits=self._qubits
+        )
         if self.photons is None and not any(self._errors):
             return offer
         calibration = {"qubits": [{"photons": self.photons, "readout": self._errors}]}
-        return offer.changed(accepts="circuits", qubits=self.photons and 1, calibration=calibration)
+        return offer.changed(accepts="circuits", calibration=calibration)
 
     def _of_circuit(self, job: Job, chois: Array) -> Array:
         chances = density.chances(circuit_of(job), density.slot_channels(chois, self.slots))
-        return density.misread(chances, [self._errors] * job.bits)
+        return density.misread(chances, [self.site(job.target).device.readout_error] * job.bits)
 
     def _bits(self, jobs: Sequence[Job]) -> list[dict[int, int]]:
         return [*map(self._drawn, jobs)]
@@ -66,7 +72,7 @@ class IdealAdapter(Simulator):
         return dict(enumerate(rng.multinomial(job.shots, chances / chances.sum()).tolist()))
 
     def run_each(self, job: Job, truths: Array, rng: "np.random.Generator") -> Array:
-        expansion = self.model.channel.expand(truths, job.time)
+        expansion = self.model.channel.expand(truths, job.time, **job.knobs)
         if job.tester is None:
             return rng.multinomial(job.shots, self._of_circuit(job, expansion.chois()))
         chances = expansion.probabilities(job.tester.elements, self.slots.copies).T.clip(0)

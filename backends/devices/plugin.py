@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 
 from metroloop.backends.adapter import Adapter
 from metroloop.backends.devices.base import Device
-from metroloop.backends.devices.simulator import drawn_truth
+from metroloop.backends.devices.truth import drawn_truth
 from metroloop.compiler.errors import InputError, MetroloopError, expected_names, in_words
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema import user_code

@@ -2,25 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
 import numpy as np
 
 from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.chip import Qubits
 from metroloop.backends.devices.base import Device
+from metroloop.backends.devices.truth import Truth
 from metroloop.backends.readings import Photons
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.drift import Drift, check_drift, drifted
+from metroloop.compiler.problem.drift import Drift, check_drift
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.schema.keys import Numbers, each, within
+from metroloop.compiler.schema.keys import Count, Numbers, each, within
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
 
 #: Each use of the seed has its own stream of random numbers. The nuisances' is 104.
-_TRUTH, _DRIFT, _SHOTS, _LIGHT = 101, 102, 103, 105
+_SHOTS, _LIGHT = 103, 105
 
 
 def _two_means(means: tuple[float, ...]) -> tuple[float, ...]:
@@ -35,15 +37,10 @@ def _as_pair(errors: tuple[float, ...]) -> tuple[float, float]:
 
 #: The key `readout_error`: (P(read 1 given 0), P(read 0 given 1)), or one figure for both.
 ReadoutErrors = Annotated[Numbers, each(within(0, 1), most=2), _as_pair]
+#: The key `qubits`.
+QubitCount = Annotated[Count, within(1, 2**16)]
 #: The key `photons` of a device whose one qubit is read by its light.
 PhotonMeans = Annotated[Numbers, each(within(0, 1e9)), _two_means]
-
-
-def drawn_truth(model: Model, seed: int) -> Array:
-    """The θ of a simulated device that was given none."""
-    drawn = model.prior.draw(1, np.random.default_rng([seed, _TRUTH]))
-    truth: Array = model.particle_space.canonical(drawn)[0]
-    return truth
 
 
 class SimulatedDevice(Device):
@@ -60,6 +57,17 @@ class SimulatedDevice(Device):
         check_drift("device.drift", self.drift, model)
 
 
+class Site(NamedTuple):
+    """What a simulator is on one target: its settings there, such as the readout, and its θ."""
+
+    device: Any
+    truth: Truth
+
+    @classmethod
+    def of(cls, device: Any, model: Model, seed: int) -> Self:
+        return cls(device, Truth(model, device.truth, device.drift, seed))
+
+
 class Simulator(ABC):
     """An adapter whose outcomes depend only on the seed and the job, so a restart changes none."""
 
@@ -67,32 +75,29 @@ class Simulator(ABC):
     photons: tuple[float, ...] | None = None
 
     def __init__(self, device: SimulatedDevice, model: Model, slots: Slots, seed: int) -> None:
-        self.model, self.slots, self._drift = model, slots, device.drift
-        start = drawn_truth(model, seed) if device.truth is None else device.truth
-        self._restart(np.array(start, dtype=float), seed)
+        self.model, self.slots, self._seed, self._chip = model, slots, seed, device.chip
+        #: By target. A run with no targets has the one with no qubits.
+        self._sites: dict[Qubits, Site] = {} if self._chip else {(): Site.of(device, model, seed)}
 
-    def _restart(self, truth: Array, seed: int) -> None:
-        self._start, self._seed = truth, seed
-        self._truth, self._round = truth, 1
-        self._kraus: dict[float | None, Array] = {}
+    def site(self, target: Qubits) -> Site:
+        """A device that is no chip is the same on all its qubits."""
+        if self._chip is None:
+            return self._sites[()]
+        if target not in self._sites:
+            self._sites[target] = Site.of(*self._chip.world_of(target))
+        return self._sites[target]
 
     @property
-    def truth(self) -> list[float] | None:
-        """θ in the latest round."""
-        return [float(value) for value in self._truth]
+    def truth(self) -> list[float] | dict[Qubits, list[float]] | None:
+        """θ in the latest round; on a chip, by target, for all that are listed or were played."""
+        if self._chip is None:
+            return self._sites[()].truth.theta
+        listed = () if self._chip.targets == "all" else self._chip.targets
+        return {target: self.site(target).truth.theta for target in (*listed, *self._sites)}
 
     def kraus(self, job: Job) -> Array:
-        """The true channel in this job's round."""
-        if self._drift and 0 < job.round < self._round:
-            self._restart(self._start, self._seed)
-        while self._drift and self._round < job.round:
-            self._round += 1
-            rng = np.random.default_rng([self._seed, _DRIFT, self._round])
-            step = rng.normal(0, self._drift, (1, len(self._truth)))
-            self._truth, self._kraus = drifted(self.model, self._truth[None], step)[0], {}
-        if job.time not in self._kraus:
-            self._kraus[job.time] = self.model.channel.kraus(self._truth, job.time)
-        return self._kraus[job.time]
+        """The true channel of this job."""
+        return self.site(job.target).truth.kraus(job)
 
     def seed(self, job: Job) -> int:
         """Hashed, since Aer's streams for neighbouring seeds are the same but shifted by one."""
@@ -116,23 +121,19 @@ class Simulator(ABC):
     def _as_light(self, job: Job, bits: Outcomes) -> Photons:
         if job.outcomes != 2:
             raise InputError(f"device.photons: a job may read one qubit, and this reads {job.bits}")
-        counts = job.count(bits)
+        counts, means = job.count(bits), self.site(job.target).device.photons
         rng = np.random.default_rng([self._seed, _LIGHT, job.id])
-        return Photons(int(self.light(np.array([counts.get(0, 0), counts.get(1, 0)]), rng)))
-
-    def light(self, counts: Array, rng: "np.random.Generator") -> Array:
-        """The photons of jobs whose shots ended in 0 and in 1 so often: (..., 2) -> (...)."""
-        return np.asarray(rng.poisson(counts @ np.array(self.photons)))
+        return Photons(int(rng.poisson(np.dot([counts.get(0, 0), counts.get(1, 0)], means))))
 
     def run_each(self, job: Job, truths: Array, rng: "np.random.Generator") -> Array:
         """The job's counts for each of many truths, without drift: (truths, outcomes).
 
-        With `photons` these are hidden from the controller, which sees only their `light`.
+        With `photons` these are hidden from the controller, which sees only their light.
         """
         counts = np.zeros((len(truths), job.outcomes), dtype=np.int32)
-        self._drift = None
         for row, truth in zip(counts, truths, strict=True):
-            self._restart(truth, int(rng.integers(2**62)))
+            self._seed = int(rng.integers(2**62))
+            self._sites[()] = self._sites[()]._replace(truth=Truth(self.model, truth, None, 0))
             for outcome, count in job.count(self._bits([job])[0]).items():
                 row[outcome] = count
         return counts

@@ -1,5 +1,6 @@
 """The device's loop: say hello, then run what comes and return its results until told "done"."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -50,11 +51,12 @@ def _greet(line: Line, adapter: Adapter) -> dict[str, Any]:
     offer = offer.changed(max_circuits=most_circuits(adapter, offer))
     capabilities = offer.model_dump(mode="json", exclude_defaults=True)
     hello = {"type": "hello", "version": messages.VERSION, "capabilities": capabilities}
-    reply = line.ask(hello | _truth(adapter))
+    hello |= _truth(getattr(adapter, "truth", None), ())
+    reply = line.ask(hello)
     # A controller of a release that had no batches refuses the key.
     if reply["type"] == "error" and "max_circuits: unknown key" in str(reply.get("message")):
         del capabilities["max_circuits"]
-        reply = line.ask(hello | _truth(adapter))
+        reply = line.ask(hello)
     return reply
 
 
@@ -71,24 +73,31 @@ class _Player:
         self._answers = {key: answer for key, answer in self._answers.items() if key in asked}
         if not self._answers:
             played = play_batch(self._adapter, jobs) if is_batch else [play(self._adapter, *jobs)]
-            self._answers = {(each.job.run, each.job.id): self._encoded(each) for each in played}
+            truth = getattr(self._adapter, "truth", None)
+            self._answers = {(p.job.run, p.job.id): self._encoded(p, truth) for p in played}
             self.jobs_run += len(jobs)
         answers = iter(self._answers.values())
         return messages.results_frame(jobs[0].run, answers) if is_batch else next(answers)
 
-    def _encoded(self, played: Played) -> bytes:
+    def _encoded(self, played: Played, truth: Any) -> bytes:
         job = played.job
         head = {"run": job.run, "id": job.id}
         if played.loss is not None:
             return messages.encode(head | {"type": "lost", "message": played.loss[:_WORDS]})
-        result: dict[str, Any] = head | {"type": "result"} | _truth(self._adapter)
+        result: dict[str, Any] = head | {"type": "result"} | _truth(truth, job.target)
         if played.time != job.time:
             result["time"] = played.time
+        if played.knobs:
+            result["knobs"] = played.knobs
+        if played.at is not None:
+            result["at"] = played.at
         answer = messages.encode(result | played.reading.to_message(job.bits))
         messages.check_size(answer)
         return answer
 
 
-def _truth(adapter: Adapter) -> dict[str, Any]:
-    truth = getattr(adapter, "truth", None)
+def _truth(truth: Any, target: tuple[int, ...]) -> dict[str, Any]:
+    """A chip's `truth` maps each target to its θ."""
+    if isinstance(truth, Mapping):
+        truth = truth.get(target)
     return {} if truth is None else {"truth": np.asarray(truth, dtype=float).ravel().tolist()}

@@ -38,7 +38,8 @@ class Hello(Validated):
 
 
 class Result(Validated):
-    """One kind of reading, which `Job.read` checks. `time` is the job's time as it was realised."""
+    """One kind of reading, which `Job.read` checks. `time` and `knobs` are the job's as they were
+    realised, and `at` is when it was measured."""
 
     run: _Words
     id: _Integer
@@ -51,6 +52,8 @@ class Result(Validated):
     #: A real signal, or [I, Q].
     signal: float | tuple[float, ...] | None = None
     error: float | None = None
+    knobs: dict[str, Annotated[float, Field(strict=True)]] | None = None
+    at: Annotated[float, Field(strict=True)] | None = None
 
     @property
     def reading(self) -> Outcomes:
@@ -192,7 +195,7 @@ def answers_in(request: Request) -> list[Result | Lost]:
 
 
 def sends_batches(circuits: int, device: Capabilities) -> bool:
-    """Whether a run with this `run.circuits` sends the device `batch` messages, and no `job`."""
+    """Whether a run with so many jobs a round sends the device `batch` messages, and no `job`."""
     return circuits > 1 and device.max_circuits > 1
 
 

@@ -18,7 +18,7 @@ from metroloop.compiler.testers.ansatz import Ansatz, ancilla_range, with_ancill
 from metroloop.compiler.testers.comb import NO_CIRCUIT, Comb, realise
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.choice import Choice
-from metroloop.controller.design.experiment import Experiment
+from metroloop.controller.design.experiment import Experiment, knobs_of
 from metroloop.controller.design.known_noise import KnownNoise
 from metroloop.controller.problem import Problem
 
@@ -170,7 +170,7 @@ class Apparatus:
         return Experiment(self.device, knobs, circuit, None, logical)
 
     def of_job(self, job: Job) -> Experiment:
-        return Experiment(self.device, Knobs(job.time), job.circuit, job.tester)
+        return Experiment(self.device, knobs_of(job), job.circuit, job.tester)
 
     def readout_circuit(self, excited: bool) -> Circuit:
         """Every qubit that a round may use, prepared in |0> or in |1> and measured."""

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
+from metroloop.backends.chip import in_layers
 from metroloop.compiler import limits
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.storable import storable
@@ -21,6 +23,11 @@ class Spent(NamedTuple):
     shots: int = 0
     uses: int = 0
     duration: float = 0.0
+
+    def plus(self, order: Order) -> "Spent":
+        """With the order's shots and uses, but not its time."""
+        uses = order.shots * order.experiment.uses
+        return Spent(self.shots + order.shots, self.uses + uses, self.duration)
 
 
 @storable
@@ -65,15 +72,52 @@ class Budget:
         self._run, self._strategy = problem.run, problem.strategy
         self._prices_by_budget = problem.run.has_budget and not problem.strategy.is_stated("per")
 
-    def charged(self, by_target: Sequence[Spent], order: Order) -> list[Spent]:
-        """The shots and uses are those of the order's own target. All the others wait as long."""
-        experiment, shots = order.experiment, order.shots
-        seconds = shots * self._strategy.seconds(experiment.time, experiment.uses)
+    def seconds_of(self, layer: Sequence[Order]) -> float:
+        """Orders that are played at once last as long as the longest."""
+        seconds = self._strategy.seconds
+        return max(o.shots * seconds(o.experiment.time, o.experiment.uses) for o in layer)
+
+    def charged(self, by_target: Sequence[Spent], orders: Sequence[Order]) -> list[Spent]:
+        """The shots and uses are those of each order's own target. All targets wait as long."""
+        seconds = sum(map(self.seconds_of, in_layers(orders)))
         charged = [Spent(each.shots, each.uses, each.duration + seconds) for each in by_target]
-        own = charged[order.target]
-        uses = own.uses + shots * experiment.uses
-        charged[order.target] = Spent(own.shots + shots, uses, own.duration)
+        for order in orders:
+            charged[order.target] = charged[order.target].plus(order)
         return charged
+
+    def affordable(self, by_target: Sequence[Spent], orders: Sequence[Order]) -> Batch:
+        """The layers in turn, each with as many of its shots as are left to pay for.
+
+        An order that is cut shorter than the others of its layer is left out.
+        """
+        spent, duration, batch = list(by_target), by_target[0].duration, list[Order]()
+        for layer in in_layers(orders):
+            layer = [self.trimmed(spent[o.target]._replace(duration=duration), o) for o in layer]
+            if not (most := max(order.shots for order in layer)):
+                continue
+            layer = [order for order in layer if order.shots == most]
+            for order in layer:
+                spent[order.target] = spent[order.target].plus(order)
+            duration += self.seconds_of(layer)
+            batch += layer
+        return tuple(batch)
+
+    def share_of_rest(self, spent: Spent, orders: Sequence[Order]) -> float:
+        """Of a target's shots or uses that are left, whichever is more, what its orders take."""
+        run, cost = self._run, reduce(Spent.plus, orders, Spent())
+        budgets = (run.total_shots, spent.shots, cost.shots), (run.uses, spent.uses, cost.uses)
+        shares = [own / max(most - used, _NEXT_TO_NOTHING) for most, used, own in budgets if most]
+        return max(shares, default=0.0)
+
+    def share_of_time(self, spent: Spent, seconds: float) -> float:
+        return seconds / max(self._seconds_left(spent), 1e-300) if self._run.duration else 0.0
+
+    def in_turn(self, spent: Spent, turns: int) -> Spent:
+        """As it looks to a target that has only one of so many turns in the time that is left."""
+        if turns == 1 or not self._run.duration:
+            return spent
+        others = self._seconds_left(spent) * (1 - 1 / turns)
+        return spent._replace(duration=spent.duration + others)
 
     def after_latency(self, spent: Spent) -> Spent:
         """Once one more submission has gone to the device and come back."""
@@ -100,9 +144,7 @@ class Budget:
 
     def latency_share(self, spent: Spent) -> float:
         """Of the rest of the duration, what one more submission's latency takes."""
-        if not (self._run.duration and self._strategy.latency):
-            return 0.0
-        return self._strategy.latency / max(self._seconds_left(spent), 1e-300)
+        return self.share_of_time(spent, self._strategy.latency)
 
     def share_left(self, spent: Spent) -> float:
         """Of the budget that is nearest to its end."""

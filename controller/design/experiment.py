@@ -17,6 +17,10 @@ from metroloop.controller.design.known_noise import KnownNoise
 from metroloop.controller.inference.observation import Observation
 
 
+def knobs_of(job: Job) -> Knobs:
+    return Knobs(job.time, tuple(sorted(job.knobs.items())))
+
+
 class _Folded(NamedTuple):
     """A circuit with a single slot in the place of any repeats, or of none."""
 
@@ -106,15 +110,20 @@ class Experiment:
 
     def job(self, run: str, job_id: int, round_number: int, shots: int) -> Job:
         tester = self.tester if self.circuit is None else None
-        return Job(run, job_id, round_number, shots, self.time, self.circuit, tester)
+        knobs = dict(self.knobs.others)
+        return Job(run, job_id, round_number, shots, self.time, self.circuit, tester, knobs)
 
 
 class Order(NamedTuple):
-    """So many shots of an experiment, on the target of this number."""
+    """So many shots of an experiment, on the target of this number.
+
+    Orders of one batch with the same `layer` are played at once.
+    """
 
     experiment: Experiment
     shots: int
     target: int = 0
+    layer: int | None = None
 
 
 #: What a round sends to the device: experiments that were all chosen before any was answered.

@@ -13,7 +13,7 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.problem import Problem
 
-_SECTIONS = ("channel", "prior", "cost", "strategy", "nuisance")
+_SECTIONS = ("channel", "prior", "cost", "strategy", "nuisance", "knobs")
 #: The fingerprint of a section that has no keys, which older plans do not list.
 _EMPTY = hashlib.sha256(b"{}").hexdigest()
 #: In the place of a node, where the plan ends. Plan files hold this number.
@@ -85,5 +85,7 @@ class PlanWalk:
 
 
 def check_plannable(problem: Problem) -> None:
+    if problem.run.targets:
+        raise InputError("a plan follows one qubit's outcomes, so it takes no run.targets")
     if problem.run.most_shots > 1 or problem.run.policy != "greedy" or problem.drifts:
         raise InputError('a plan needs run.shots = 1, run.policy = "greedy" and no run.drift')

@@ -30,7 +30,7 @@ from metroloop.controller.record.journal_format import RUN_FORMAT
 from metroloop.controller.record.same_problem import matched
 
 #: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
-SOLVER_VERSION = 6
+SOLVER_VERSION = 7
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 #: Jobs are read in pages of this many, or of about this many bytes, so that no read takes long.
@@ -55,6 +55,8 @@ class Entry(NamedTuple):
     weight: float
     #: The id of the first of the jobs that were issued together with it.
     submission: int
+    #: On the device's own clock, if it has one.
+    measured_at: float | None
 
 
 def _lock(folder: Path) -> filelock.BaseFileLock:
@@ -267,16 +269,18 @@ class Journal:
         decision_ms: float | None,
         truth: list[float] | None,
         note: str | None,
+        at: float | None,
     ) -> None:
-        columns = "counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ?"
+        columns = "counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ?, "
+        columns += "measured_at = ?"
         text = json.dumps(reading.to_data())
-        values = text, time.time(), decision_ms, truth and json.dumps(truth), note
+        values = text, time.time(), decision_ms, truth and json.dumps(truth), note, at
         self._execute(f"UPDATE jobs SET {columns} WHERE id = ?", *values, job.id)
 
     @property
     def _select_jobs(self) -> str:
         columns = "id, job, issued_at, counts, answered_at, decision_ms, truth, note, "
-        columns += "origin, coalesce(weight, 1.0), coalesce(submission, id)"
+        columns += "origin, coalesce(weight, 1.0), coalesce(submission, id), measured_at"
         return f"SELECT {columns} FROM {journal_format.jobs_table(self._format)}"
 
     def _page(self, after: int) -> list[tuple[Any, ...]]:

@@ -16,6 +16,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.schema.text import normal_name
 from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.chip.layout import layout_for
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal, Origin
@@ -42,6 +43,8 @@ class Returned(NamedTuple):
     reading: Reading
     truth: list[float] | None = None
     note: str | None = None
+    #: When it was measured, if the device says so.
+    at: float | None = None
 
 
 def _packed(job: Job) -> bytes:
@@ -77,7 +80,8 @@ class Recorder:
         self._messages: dict[int, bytes] = {}
         #: How long the device waited for the pending jobs. It is stored with the first answer.
         self.decision_ms: float | None = None
-        self._saved, self._unsaved_seconds, self._slow = ledger.answered, 0.0, False
+        self._saved, self._unsaved_seconds = ledger.answered, 0.0
+        self._slow = bool(ledger.problem.run.targets)
 
     @classmethod
     def start(cls, problem: Problem, plan: PathLike | None, out: PathLike | None) -> Self:
@@ -151,11 +155,12 @@ class Recorder:
         before = ledger.capabilities if ledger.has_own_jobs else None
         if before and not capabilities.probes:
             capabilities = capabilities.changed(probes=before.probes)
-        apparatus = Apparatus(ledger.problem, capabilities)
-        for words in capabilities.unused_by(apparatus.slots):
+        layout = ledger.loop.layout if before else layout_for(ledger.problem, capabilities)
+        apparatus = Apparatus(ledger.problem, layout.devices(capabilities)[0])
+        for words in apparatus.capabilities.unused_by(apparatus.slots):
             _log.warning("%s", words)
         probes = apparatus.target.layout[: apparatus.slots.probe_qubits]
-        capabilities = capabilities.changed(probes=probes)
+        capabilities = capabilities.changed(probes=() if ledger.problem.run.targets else probes)
         if changed := [
             k for k in _FIXED if before and getattr(before, k) != getattr(capabilities, k)
         ]:
@@ -187,10 +192,10 @@ class Recorder:
     def checked(self, job_id: int, outcomes: Outcomes, **changes: Any) -> Returned:
         """A pending job as it was run, and its reading. An InputError from here changes nothing.
 
-        `changes` are the job's `time`, `circuit` or `shots` as they really were.
+        `changes` are the job's `time`, `knobs`, `circuit` or `shots` as they really were.
         """
         issued = self.ledger.pending[job_id]
-        job = as_run(issued, **changes)
+        job = as_run(issued, self.ledger.problem, **changes)
         reading = checked_reading(self.ledger, job, outcomes, is_new=job is not issued)
         return Returned(job if reading else issued, reading)
 
@@ -198,15 +203,15 @@ class Recorder:
         """Take what `checked` gave. After `commit` or `jobs` it is on disk, all of it or none."""
         waited, self.decision_ms = self.decision_ms, None
         if self.journal:
-            for place, (job, reading, truth, note) in enumerate(answers):
+            for place, (job, reading, truth, note, at) in enumerate(answers):
                 if job is not self.ledger.pending[job.id]:
                     self.journal.amend_job(job, _packed(job))
-                self.journal.add_answer(job, reading, None if place else waited, truth, note)
+                self.journal.add_answer(job, reading, None if place else waited, truth, note, at)
             if self._slow:
                 self.commit()
         if waited is not None:
             self.ledger.latency.add(waited)
-        for job, reading, truth, _ in answers:
+        for job, reading, truth, _, _ in answers:
             self.ledger.answer(job, reading, truth)
 
     def observe(self, job: Job, reading: Reading) -> None:
@@ -223,7 +228,7 @@ class Recorder:
         if self.journal:
             origin: Origin = "meanwhile" if self.ledger.pending else "lab"
             self.journal.add_labs_job(job, _packed(job), origin, weight)
-            self.journal.add_answer(job, reading, None, None, note)
+            self.journal.add_answer(job, reading, None, None, note, None)
 
     def commit(self) -> None:
         if self.journal:

@@ -73,6 +73,7 @@ def restored(journal: Journal, problem: Problem, *, decide: bool, anew: bool = F
     plan = load_plan(journal.folder) if decide and journal.get("plan") else None
     ledger = Ledger(problem, journal.get("run"), plan)
     ledger.findings = [] if anew else journal.get("findings") or []
+    ledger.target_notes = [] if anew else journal.get("target_notes") or []
     if not anew and (state := journal.checkpoint()):
         _, first_device = journal.devices()[0]
         ledger.use(first_device)

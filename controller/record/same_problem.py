@@ -30,12 +30,17 @@ def matched(given: Problem, tables: Mapping[str, _Table], files: Mapping[str, by
         if key not in _ENDS and run.is_stated(key):
             _log.warning("problem: run.%s %s; the run keeps its own", key, words)
     # A run from before `circuits` existed had one a round.
-    stored_run = dict.fromkeys(_ENDS) | {"circuits": 1} | dict(tables["run"])
+    stored_run = (
+        dict.fromkeys(_ENDS)
+        | {"circuits": 1, "targets": None, "apart": False}
+        | dict(tables["run"])
+    )
     given = given.changed({f"run.{key}": value for key, value in stored_run.items()})
 
     own = given.to_tables()
     for name in _FIXED:
         _refuse(name, _differences(getattr(given, name), own[name], tables[name]))
+    _refuse("knobs", _differences_of_tables(own.get("knobs", {}), tables.get("knobs", {})))
     _check_nuisances(given, tables.get("nuisance", {}))
     for name in (*_FIXED, "nuisance"):
         if any(files.get(file) != data for file, data in getattr(given, name).files().items()):
@@ -62,10 +67,15 @@ def _differences(section: Section, table: _Table, stored: _Table) -> dict[str, s
     way the run had their default. A yielding key that was left out had no value at all.
     """
     as_good_as_unset = section.at_default() - set(section.yielding) - stored.keys()
+    differences = _differences_of_tables(table, stored)
+    return {key: words for key, words in differences.items() if key not in as_good_as_unset}
+
+
+def _differences_of_tables(table: _Table, stored: _Table) -> dict[str, str]:
     return {
         key: f"is {_shown(table.get(key))} here and {_shown(stored.get(key))} in the stored run"
         for key in {**stored, **table}
-        if key not in as_good_as_unset and table.get(key) != stored.get(key)
+        if table.get(key) != stored.get(key)
     }
 
 

@@ -1,24 +1,29 @@
 """A run read back from its folder, finished or still going."""
 
-from collections.abc import Iterator
+import numbers
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from metroloop.backends.adapter import Job
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.display import Shown
+from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.priors import Prior
 from metroloop.controller.inference import regions
+from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.replay import replay, restored
+from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.ledger import Ledger
 from metroloop.controller.rounds.result import RunResult, result_of
 
@@ -34,6 +39,7 @@ class Record:
     for the first hundred rounds, for every 2% more after that, and for the last. `shots` came
     back, as `counts`, as soft readings or as `photons`; `uses` and `duration` were spent so far.
     The likelihood of recorded data is raised to `weight`, which is 0 for a row that was left out.
+    `measured_at` is in seconds on the clock that the device keeps, if it has one.
     """
 
     job: Job
@@ -53,10 +59,31 @@ class Record:
     uses: int = 0
     duration: float = 0.0
     weight: float = 1.0
+    measured_at: float | None = None
     _observation: Observation | None = field(default=None, repr=False)
     _is_own: bool = field(default=True, repr=False)
     #: For a θ that drifts, a few points of the posterior before this round.
     _before: Belief | None = field(default=None, repr=False)
+
+
+#: The fields of a record that describe its target once the job's whole batch was read.
+_Glance = dict[str, Any]
+
+
+def _glance(
+    target: Estimator, check: ModelCheck, earlier: Belief | None, *, has_region: bool
+) -> _Glance:
+    belief = target.belief
+    return {
+        "estimate": belief.estimate.tolist(),
+        "uncertainty": regions.uncertainty(belief).tolist(),
+        "expected_score": belief.score,
+        "misfit": check.misfit,
+        "region": regions.credible_region(belief) if has_region else None,
+        "uses": target.spent.uses,
+        "duration": target.spent.duration,
+        "_before": earlier and earlier.sampled(_FEW),
+    }
 
 
 class _Extent(NamedTuple):
@@ -93,7 +120,8 @@ class _Trail:
 
 @dataclass(frozen=True, eq=False)
 class StoredRun(Shown):
-    """`points` (particles, parameters) and `weights` are the posterior."""
+    """`points` (particles, parameters) and `weights` are the posterior; on a chip, that of the
+    first target."""
 
     folder: Path
     problem: Problem
@@ -105,8 +133,13 @@ class StoredRun(Shown):
     weights: Array = field(repr=False)
     _extent: _Extent = field(repr=False)
     _last_returned: int = field(repr=False)
-    _belief: Belief = field(repr=False)
+    #: By target.
+    _posteriors: list[Posterior] = field(repr=False)
     _trail: _Trail | None = field(default=None, repr=False)
+
+    @property
+    def _belief(self) -> Belief:
+        return self._posteriors[0].belief
 
     def following(self, earlier: "StoredRun | None") -> "StoredRun":
         """The same run, which keeps its records and replays only what is new since `earlier`."""
@@ -118,6 +151,10 @@ class StoredRun(Shown):
 
     def records(self) -> Iterator[Record]:
         """Every answered job in order. The posterior is recomputed along the way."""
+        own = tuple(getattr(self.result, "target", ()))
+        return (record for record in self._all_records() if not own or record.job.target == own)
+
+    def _all_records(self) -> Iterator[Record]:
         trail = self._trail
         if trail is None or (trail.extent != self._extent and not trail.can_go_on(self._extent)):
             return self._replayed(_Trail(Ledger(self.problem, "", None)))
@@ -129,19 +166,21 @@ class StoredRun(Shown):
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             journal.rewind(*self._extent)
             ledger, trail.extent = trail.ledger, self._extent
-            belief = earlier = ledger.loop.targets[0].belief
-            submission = region = None
+            submission, glances = None, dict[int, _Glance]()
+            beliefs = dict(enumerate(target.belief for target in ledger.loop.targets))
             for entry, observation in replay(ledger, journal, decide=False):
                 assert entry.reading is not None and entry.answered_at is not None
-                if entry.submission != submission:  # Its jobs share one posterior.
-                    submission, region = entry.submission, None
-                    (target,), (check,) = ledger.loop_so_far().targets, ledger.pipeline.checks
-                    if target.belief is not belief:
-                        earlier, belief = belief, target.belief
+                if entry.submission != submission:  # A target's jobs in it share one posterior.
+                    submission, loop, glances = entry.submission, ledger.loop_so_far(), {}
                     is_last = ledger.last_returned == self._last_returned
-                    if ledger.rounds >= trail.next_region or is_last:
-                        region = regions.credible_region(belief)
+                    has_region = ledger.rounds >= trail.next_region or is_last
+                    if has_region:
                         trail.next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
+                if (number := ledger.number_of(entry.job)) not in glances:
+                    target, check = loop.targets[number], ledger.pipeline.checks[number]
+                    earlier = beliefs.get(number, target.belief) if self.problem.drifts else None
+                    glances[number] = _glance(target, check, earlier, has_region=has_region)
+                    beliefs[number] = target.belief
                 yield Record(
                     job=entry.job,
                     issued_at=entry.issued_at,
@@ -149,20 +188,29 @@ class StoredRun(Shown):
                     decision_ms=entry.decision_ms,
                     note=entry.note,
                     truth=entry.truth,
-                    estimate=belief.estimate.tolist(),
-                    uncertainty=regions.uncertainty(belief).tolist(),
-                    expected_score=belief.score,
-                    misfit=check.misfit,
-                    region=region,
                     shots=entry.reading.shots(entry.job.shots),
-                    uses=target.spent.uses,
-                    duration=target.spent.duration,
                     weight=entry.weight,
+                    measured_at=entry.measured_at,
                     _observation=observation,
                     _is_own=not entry.origin,
-                    _before=earlier.sampled(_FEW) if self.problem.drifts else None,
+                    **glances[number],
                     **entry.reading.to_record(entry.job.bits),
                 )
+
+    def of_target(self, target: int | Sequence[int]) -> "StoredRun":
+        """One qubit or pair of a chip as a run by itself, with its own posterior and records."""
+        qubits = [target] if isinstance(target, numbers.Integral) else list(target)  # type: ignore[arg-type]
+        places = [n for n, each in enumerate(self.result.targets) if each.target == qubits]
+        if not places:
+            raise InputError(f"target: {qubits} is not among this run's targets")
+        posterior = self._posteriors[places[0]]
+        return replace(
+            self,
+            result=self.result.targets[places[0]],
+            points=posterior.belief.theta,
+            weights=posterior.belief.weights,
+            _posteriors=[posterior],
+        )
 
     def reanalyse(self, prior: Prior) -> "StoredRun":
         """The same jobs and outcomes under another prior. The folder is not changed."""
@@ -178,19 +226,22 @@ def load_run(folder: PathLike, *, problem: Problem | None = None) -> StoredRun:
 
 
 def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
-    (target,) = ledger.loop_so_far().targets
+    targets = ledger.loop_so_far().targets
+    target = targets[0]
     return StoredRun(
         journal.folder,
         ledger.problem,
         result_of(ledger, journal.folder),
         journal.get("created"),
         journal.get("versions"),
-        ledger.capabilities and ledger.apparatus.capabilities,
+        ledger.capabilities
+        if ledger.problem.run.targets
+        else ledger.capabilities and ledger.apparatus.capabilities,
         target.belief.theta,
         target.belief.weights,
         _Extent.of(ledger),
         ledger.last_returned,
-        target.belief,
+        [each.posterior for each in targets],
     )
 
 

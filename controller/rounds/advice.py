@@ -152,15 +152,18 @@ def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
 def warnings_of(ledger: Ledger, target: Estimator, check: ModelCheck) -> list[str]:
     problem, belief, run = target.problem, target.belief, target.problem.run
     found: list[str | None] = [*ledger.findings, *misfit_warnings(target, check)]
-    if ledger.shots:
+    tally = ledger.tallies[target.number]
+    if target.is_silent:
+        found.append(f"it lost {tally.lost_in_a_row} jobs in a row, and was given up as dead")
+    if tally.shots:
         found.append(_fringe_warning(belief, is_recorded=not ledger.has_own_jobs))
         found.append(_collapse_warning(target.posterior))
     if ledger.capabilities:
-        found.append(lifetime_warning(problem, ledger.apparatus.target))
+        found.append(lifetime_warning(problem, ledger.apparatuses[target.number].target))
     if ledger.has_own_jobs:
-        found += unused_keys(problem, ledger.apparatus)
-    if ledger.lost:
-        found.append(f"{ledger.lost} shot(s) were lost; losses are assumed not to depend on θ")
+        found += unused_keys(problem, ledger.apparatuses[target.number])
+    if tally.lost:
+        found.append(f"{tally.lost} shot(s) were lost; losses are assumed not to depend on θ")
     found.append(_particles_warning(problem, target.posterior))
     if run.precision and ledger.finished and precision(belief) > run.precision:
         found.append(f"run.precision = {run.precision:g} was not reached in {ledger.rounds} rounds")

@@ -2,12 +2,14 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.chip import name_of
 from metroloop.backends.readings import Reading
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.builder import euler_angles
@@ -53,13 +55,30 @@ def _well_formed(circuit: Any) -> Circuit:
     return Circuit(tuple(plain), checked.measured)
 
 
-def as_run(job: Job, **changes: Any) -> Job:
-    """The job with the fields that are given and differ; the same object if none does."""
+def _checked_knobs(knobs: Any, problem: Problem) -> dict[str, float]:
+    if not isinstance(knobs, Mapping):
+        raise InputError(f"knobs: expected a dict of numbers by name, got {knobs!r:.80}")
+    try:
+        checked = problem.channel.checked(knobs)
+    except InputError as error:
+        raise InputError(str(error).replace("channel.", "knobs.", 1)) from None
+    if learned := sorted(checked.keys() & problem.model.columns.keys()):
+        raise InputError(f"knobs.{learned[0]}: it is a nuisance, so no job can set it")
+    return checked
+
+
+def as_run(job: Job, problem: Problem, **changes: Any) -> Job:
+    """The job with the fields that are given and differ; the same object if none does.
+
+    A knob that the given `knobs` leave out was set as the job asked.
+    """
     changes = {k: v for k, v in changes.items() if v is not None and v is not getattr(job, k)}
     if not changes:
         return job
     if "circuit" in changes:
         changes["circuit"] = _well_formed(changes["circuit"])
+    if "knobs" in changes:
+        changes["knobs"] = {**job.knobs, **_checked_knobs(changes["knobs"], problem)}
     if "time" in changes:
         time = changes["time"]
         if not (isinstance(time, numbers.Real) and 0 <= float(time) < math.inf):
@@ -75,13 +94,22 @@ def as_run(job: Job, **changes: Any) -> Job:
     return replace(job, **changes) if changes else job
 
 
-def labs_own(problem: Problem, circuit: Any, time: float | None, shots: int | None) -> Job:
+def labs_own(
+    problem: Problem, circuit: Any, time: float | None, shots: int | None, knobs: Any
+) -> Job:
     """A job for an experiment that nobody asked for. Without `shots`, it takes any number."""
     times = problem.channel.times
     if time is None and len(times) > 1:
         raise InputError("time: the channel has several times, so say how long this slot was")
-    job = Job("", 0, 1, limits.SHOTS * limits.ROUNDS, times[0], _well_formed(circuit))
-    return as_run(job, time=time, shots=shots)
+    circuit = _well_formed(circuit)
+    # On a chip, the qubits of the slot say which target it is.
+    slot = next((gate.qubits for gate in circuit.gates if gate.name == SENSE), circuit.measured)
+    target = slot if problem.run.targets else ()
+    job = Job("", 0, 1, limits.SHOTS * limits.ROUNDS, times[0], circuit, target=target)
+    job = as_run(job, problem, time=time, shots=shots, knobs=knobs)
+    if unset := [name for name in problem.knobs.keyed() if name not in job.knobs]:
+        raise InputError(f"knobs: say which {' and '.join(unset)} this experiment had")
+    return job
 
 
 def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: bool) -> Reading:
@@ -92,12 +120,16 @@ def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: boo
     # Each of these two refuses a reading of a kind that it cannot use.
     if not job.round:
         reading.calibration_events(bit=0, prepared=0)
-    reading.check_detector(ledger.apparatus.device.detector(job.circuit))
+    number = ledger.number_of(job)
+    apparatus = ledger.apparatuses[number]
+    reading.check_detector(apparatus.device.detector(job.circuit))
     if not (is_new and job.round):
         return reading
     if job.time is not None and problem.channel.times == (None,):
         raise InputError("time: this channel has none")
     if job.circuit:
+        if job.target and not set(job.target).issuperset(job.circuit.qubits):
+            raise InputError(f"circuit: a job of {name_of(job.target)} may use no other qubit")
         widths = {
             len(g.qubits) for block, _ in job.circuit.stretches for g in block if g.name == SENSE
         }
@@ -110,7 +142,7 @@ def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: boo
             raise InputError(
                 "circuit: this channel's output does not fit its input, so use it once"
             )
-    model = ledger.loop.problem.model
+    model = ledger.loop.targets[number].problem.model
     example = Belief(model, model.joint.example()[None], np.ones(1))
-    ledger.apparatus.of_job(job).observation(reading, shots).log_likelihood(example)
+    apparatus.of_job(job).observation(reading, shots).log_likelihood(example)
     return reading

@@ -20,6 +20,7 @@ from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.renewal.base import FixedPoints
 from metroloop.controller.inference.renewal.start import first_particles
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.log import Log
 
 #: The first round's quadrature stops at this many nodes, so that it comes within seconds.
 _FIRST_NODES = 30_000
@@ -68,6 +69,10 @@ class Estimator:
             self._posterior = Posterior(nodes, FixedPoints())
         self._prepared: Posterior | None = None
         self._lessons: tuple[_Lesson, ...] = ()
+        #: Whether it has had any reading, and whether it was given up for losing every shot.
+        self.has_read = self.is_silent = False
+        #: What it has observed, for trying other models on. Only a target with a check keeps that.
+        self.log = Log()
 
     def _seed(self, stream: _Stream, step: int) -> list[int]:
         return [self.problem.run.seed, stream, step, self.number]
@@ -88,14 +93,14 @@ class Estimator:
     def can_afford(self) -> bool:
         return self.designer.can_afford(self.memory, self.spent)
 
-    def decide(self, clock: Clock) -> Batch:
+    def decide(self, clock: Clock, spent: Spent) -> Batch:
         problem, posterior = self.problem, self.posterior
         belief = posterior.belief
-        if not (clock.steps or posterior.renewal.points_are_exact or problem.has_choice):
+        if not (self.has_read or posterior.renewal.points_are_exact or problem.has_choice):
             # Unlike particles, a quadrature rule keeps the prior's symmetries.
             uses = 2 * problem.slots.copies
             belief = integrate_prior(problem.model, uses, most=_FIRST_NODES).belief
-        turn = Turn(belief, clock, self.spent, self._seed(_Stream.DECISION, clock.steps))
+        turn = Turn(belief, clock, spent, self._seed(_Stream.DECISION, clock.steps))
         batch, self.memory = self.designer.choose(turn, self.memory)
         return tuple(order._replace(target=self.number) for order in batch)
 
@@ -107,6 +112,7 @@ class Estimator:
         """From a batch of the loop's own. Short exposures go first, as their fringes are widest."""
         in_order = sorted(observations, key=lambda observation: observation.setting.exposure)
         self._lessons += (_Lesson(in_order, clock),)
+        self.has_read |= bool(observations)
 
     def _apply(self, lesson: _Lesson) -> None:
         posterior, memory = self._prepare(lesson.clock), self.memory
@@ -115,12 +121,14 @@ class Estimator:
         for place, observation in enumerate(lesson.observations):
             if place and posterior.is_worn:
                 posterior = posterior.renewed([*seed, place])
-            forecasts.append((posterior.belief, observation))
-            memory = self.designer.after_reading(memory, step, posterior.belief, observation)
+            plain = posterior.calibrated(observation)
+            forecasts.append((posterior.belief, plain))
+            memory = self.designer.after_reading(memory, step, posterior.belief, plain)
             posterior = posterior.updated(observation, [*seed, place])
         # Nothing has changed until here, so an error in a user's model leaves the state whole.
         self._posterior, self._prepared, self.memory = posterior, None, memory
         if self.check:
+            self.log.add(lesson.observations, is_own=True)
             for place, (belief, observation) in enumerate(forecasts, 1):
                 self.check.expect(belief, observation, ends_batch=place == len(forecasts))
 
@@ -128,12 +136,13 @@ class Estimator:
         """The lab's experiments may have fringes that the loop's own lack, and any order."""
         posterior = self.prepare(clock)
         if not self.problem.drifts:
-            posterior = posterior.keeping_fringes(is_prior=not clock.steps)
+            posterior = posterior.keeping_fringes(is_prior=not self.has_read)
         seed = self._seed(_Stream.UPDATE, clock.steps)
         self._posterior, self._prepared = posterior.updated(observation, [*seed, 0]), None
-        self.memory = self.designer.after_lab(self.memory)
+        self.memory, self.has_read = self.designer.after_lab(self.memory), True
         if self.check:
-            self.check.expect(posterior.belief, observation, is_dated=False)
+            self.log.add([observation], is_own=False)
+            self.check.expect(posterior.belief, posterior.calibrated(observation), is_dated=False)
 
     def prepare(self, clock: Clock) -> Posterior:
         """The part of an update that needs no reading, so that it can run while the device does."""
@@ -156,6 +165,13 @@ class Estimator:
         """Whether `prepare` still has its slow part to do."""
         return self.posterior.is_worn and self._prepared is None
 
+    def settle(self) -> None:
+        """Do all that was put off, and free what only makes the next step quicker."""
+        _ = self.posterior
+        if self.check:
+            self.check.catch_up()
+        self._posterior, self._prepared = self._posterior.restored(self._posterior.to_state()), None
+
     def unchecked_copy(self) -> "Estimator":
         twin = copy.copy(self)
         twin.check = None
@@ -163,16 +179,18 @@ class Estimator:
 
     def adopt(self, other: "Estimator") -> None:
         """Take over the state of a copy."""
-        vars(self).update(vars(other), check=self.check)
+        vars(self).update(vars(other), check=self.check, log=self.log)
 
     def to_state(self) -> list[Any]:
         posterior = self.posterior.to_state()
         if self.check:
             self.check.catch_up()
-        return [posterior, self.memory, self.spent, self.check and self.check.state]
+        check = self.check and self.check.state
+        return [posterior, self.memory, self.spent, check, self.has_read, self.is_silent, self.log]
 
     def restore(self, state: list[Any]) -> None:
-        posterior, self.memory, self.spent, check = state
+        posterior, self.memory, self.spent, check, self.has_read, self.is_silent, self.log = state
         self._posterior = self._posterior.restored(posterior)
+        self._prepared, self._lessons = None, ()
         if self.check:
             self.check.state = check

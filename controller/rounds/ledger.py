@@ -7,28 +7,47 @@ them are answered, and then in the order of their ids, so the order of the answe
 Jobs that lost every shot are issued again, and the round ends once none is left.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from metroloop.backends.adapter import Job
 from metroloop.backends.readings import Reading
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.setting import Knobs
+from metroloop.compiler.storable import storable
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.experiment import Batch, Experiment, Order
+from metroloop.controller.design.chip.layout import LoneProbe, layout_for
+from metroloop.controller.design.experiment import Batch, Experiment, Order, knobs_of
 from metroloop.controller.design.lifetimes import with_unknown_t2
 from metroloop.controller.design.plan import Plan, PlanWalk
 from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.chip_pipeline import ChipPipeline
 from metroloop.controller.rounds.latency import LatencyLog
 from metroloop.controller.rounds.loop import Answer, Loop
 from metroloop.controller.rounds.pipeline import Pipeline
+from metroloop.controller.workers import Workers
 
 #: The plain attributes that a checkpoint holds.
-_TALLIES = ("answered", "shots", "lost", "truth", "is_open", "has_own_jobs", "_readout")
+_STATE = ("answered", "is_open", "has_own_jobs", "tallies")
+#: A target is given up once it has lost so many jobs in a row while others were answered. One that
+#: loses every second shot does that once in a billion jobs.
+_SILENT_JOBS = 30
+
+
+@storable
+@dataclass
+class Tally:
+    """Of one target: the shots that came back or did not, and its measured readout."""
+
+    readout: ReadoutCalibration
+    shots: int = 0
+    lost: int = 0
+    lost_in_a_row: int = 0
+    #: For the final score only; no decision reads it.
+    truth: list[float] | None = None
 
 
 class _Returned(NamedTuple):
@@ -41,14 +60,18 @@ class _Returned(NamedTuple):
 
 
 class Ledger:
-    """`problem` is as the user stated it. The loop's own may have one more nuisance."""
+    """`problem` is as the user stated it. A target's own may have one more nuisance.
 
-    apparatus: Apparatus
+    Which targets there are is known once a device is in `use`.
+    """
+
+    #: By target.
+    apparatuses: list[Apparatus]
 
     def __init__(self, problem: Problem, run: str, plan: Plan | None) -> None:
         self.problem, self.run, self.walk = problem, run, PlanWalk(plan)
-        self.pipeline, self.latency = Pipeline(problem), LatencyLog()
-        self._readout = ReadoutCalibration(problem.run.calibration_shots)
+        self.pipeline, self.latency = Pipeline(problem, [problem], LoneProbe()), LatencyLog()
+        self.tallies = [Tally(ReadoutCalibration(problem.run.calibration_shots))]
         self.capabilities: Capabilities | None = None
         #: The present submission, by id: its orders, the jobs still out, and those that are back.
         self._orders: dict[int, Order] = {}
@@ -58,31 +81,57 @@ class Ledger:
         self._wanted: Batch = ()
         self._measured: list[Answer] = []
         self.is_open = False
-        #: The highest id that the loop has dealt with, and the shots that came back or did not.
-        self.answered = self.shots = self.lost = 0
+        #: The highest id that the loop has dealt with.
+        self.answered = 0
         self.has_own_jobs = False
-        #: What was found out about recorded data.
+        #: What was found out about recorded data: of the whole table, and of each target in JSON.
         self.findings: list[str] = []
-        #: For the final score only; no decision reads it.
-        self.truth: list[float] | None = None
+        self.target_notes: list[dict[str, Any]] = []
+        #: Who does the work of so many targets of a chip, if not this process.
+        self.hire: Callable[[int], Workers | None] = lambda targets: None
         self._has_kernels = False
 
     @property
     def loop(self) -> Loop:
         return self.pipeline.loop
 
+    @property
+    def apparatus(self) -> Apparatus:
+        """The first target's."""
+        return self.apparatuses[0]
+
+    @property
+    def shots(self) -> int:
+        return sum(tally.shots for tally in self.tallies)
+
+    def number_of(self, job: Job) -> int:
+        return self.loop.layout.number_of(job.target)
+
     def use(self, capabilities: Capabilities) -> None:
         """Decide later jobs for this device, with any measured readout errors for its own.
 
-        The device that a run starts on also settles which unknowns the posterior has.
+        The device that a run starts on also settles its targets, and which unknowns each has.
         """
         if self.next_id == 1:
-            assumed = with_unknown_t2(self.problem, capabilities)
-            if assumed is not self.loop.problem:
-                self.pipeline = Pipeline(assumed)
-        self.apparatus = Apparatus(self.loop.problem, self._readout.applied_to(capabilities))
-        self.capabilities = capabilities
-        self.pipeline.use(self.apparatus)
+            self._start_on(capabilities)
+        loop = self.loop
+        layout = loop.layout.on(capabilities)
+        parts = zip(loop.targets, self.tallies, layout.devices(capabilities), strict=True)
+        self.apparatuses = [
+            Apparatus(target.problem, tally.readout.applied_to(device))
+            for target, tally, device in parts
+        ]
+        loop.layout, self.capabilities = layout, capabilities
+        self.pipeline.use(self.apparatuses)
+
+    def _start_on(self, capabilities: Capabilities) -> None:
+        problem, layout = self.problem, layout_for(self.problem, capabilities)
+        assumed = [with_unknown_t2(problem, device) for device in layout.devices(capabilities)]
+        if problem.run.targets:
+            self.pipeline = ChipPipeline(problem, assumed, layout, lambda: self.hire(len(assumed)))
+        elif assumed[0] is not self.loop.targets[0].problem:
+            self.pipeline = Pipeline(problem, assumed, layout)
+        self.tallies = [Tally(ReadoutCalibration(problem.run.calibration_shots)) for _ in assumed]
 
     @property
     def rounds(self) -> int:
@@ -99,7 +148,7 @@ class Ledger:
     @property
     def next_id(self) -> int:
         """The lab's own experiments may have taken higher ids than the jobs that are out."""
-        return 1 + max(self.answered, max(self._orders, default=0))
+        return 1 + max(self.answered, next(reversed(self._orders), 0))
 
     @property
     def last_returned(self) -> int:
@@ -110,9 +159,10 @@ class Ledger:
         return run == self.run and 0 < job_id < self.next_id
 
     @property
-    def out(self) -> Batch:
-        """The orders of the round that the device is working on."""
-        return tuple(self._orders[job.id] for job in self.pending.values() if job.round)
+    def out(self) -> Order | None:
+        """The first order of the round that the device is working on."""
+        job = next(iter(self.pending.values()), None)
+        return self._orders[job.id] if job and job.round else None
 
     # Jobs go out.
 
@@ -121,8 +171,8 @@ class Ledger:
         loop = self.loop
         if self._is_spent:
             raise InputError("the run's budget is spent, so there is no further job")
-        if calibration := self._readout.order(self.apparatus):
-            orders, round_number = loop.affordable([calibration]), 0
+        if orders := self._calibrations():
+            round_number = 0
         else:
             if not self.is_open:
                 self._open_round()
@@ -131,12 +181,28 @@ class Ledger:
             if not self._has_kernels:
                 self.pipeline.load_kernels(orders[0])
                 self._has_kernels = True
-        jobs = [
-            order.experiment.job(self.run, job_id, round_number, order.shots)
-            for job_id, order in enumerate(orders, self.next_id)
-        ]
+        jobs = [self._job(order, n, round_number) for n, order in enumerate(orders, self.next_id)]
         self._send(jobs, orders)
         return jobs
+
+    def _calibrations(self) -> Batch:
+        if not self.problem.run.calibration_shots:
+            return ()
+        loop, wishes = self.loop, dict[int, Batch]()
+        for target, tally in zip(loop.targets, self.tallies, strict=True):
+            order = tally.readout.order(self.apparatuses[target.number])
+            if order and not target.is_silent:
+                wishes[target.number] = (order._replace(target=target.number),)
+        return loop.affordable(loop.layout.scheduled(wishes, [t.spent for t in loop.targets]))
+
+    def _job(self, order: Order, job_id: int, round_number: int) -> Job:
+        job = order.experiment.job(self.run, job_id, round_number, order.shots)
+        target = self.loop.layout.targets[order.target]
+        return replace(job, target=target, layer=order.layer) if target else job
+
+    def _order(self, job: Job) -> Order:
+        number = self.number_of(job)
+        return Order(self.apparatuses[number].of_job(job), job.shots, number, job.layer)
 
     def reissue(self, jobs: Sequence[Job], *, decide: bool) -> None:
         """A submission from a journal. With `decide`, its decision is made again too, which
@@ -145,7 +211,7 @@ class Ledger:
             if decide:
                 self._open_round()
             self.is_open = True
-        self._send(jobs, [Order(self.apparatus.of_job(job), job.shots) for job in jobs])
+        self._send(jobs, [*map(self._order, jobs)])
 
     def _open_round(self) -> None:
         """With the plan's experiment while that lasts and is affordable, or else a new batch."""
@@ -159,9 +225,10 @@ class Ledger:
         self._wanted, self.is_open = batch, True
 
     def _on_present_device(self, order: Order) -> Order:
-        if order.experiment.device is self.apparatus.device:
+        device = self.apparatuses[order.target].device
+        if order.experiment.device is device:
             return order
-        return order._replace(experiment=replace(order.experiment, device=self.apparatus.device))
+        return order._replace(experiment=replace(order.experiment, device=device))
 
     def _send(self, jobs: Sequence[Job], orders: Sequence[Order]) -> None:
         self._orders = {job.id: order for job, order in zip(jobs, orders, strict=True)}
@@ -174,14 +241,15 @@ class Ledger:
         """`job` is a pending one, as it was run."""
         order = self._orders[job.id]
         if job is not self.pending[job.id]:
-            as_run = Experiment(order.experiment.device, Knobs(job.time), job.circuit, job.tester)
+            as_run = Experiment(order.experiment.device, knobs_of(job), job.circuit, job.tester)
             order = order._replace(experiment=as_run, shots=job.shots)
         shots, observation = reading.shots(job.shots), None
         if shots and job.round:
             observation = order.experiment.observation(reading, shots)
-            self.shots += shots
-        self.lost += job.shots - shots
-        self.truth = truth or self.truth
+        tally = self.tallies[order.target]
+        tally.shots += shots if job.round else 0
+        tally.lost += job.shots - shots
+        tally.truth = truth or tally.truth
         del self.pending[job.id]
         self._returned[job.id] = _Returned(job, order, reading, observation)
         if not self.pending:
@@ -195,17 +263,35 @@ class Ledger:
         only_lost = not any(each.observation for each in returned)
         self.pipeline.charge([each.order for each in returned], only_lost=only_lost)
         if not returned[0].job.round:
-            self._calibrate(returned[0])
+            self._calibrate(returned)
+            self._give_up_silent(
+                returned, others_answer=any(t.readout.prepared for t in self.tallies)
+            )
             return
         self._measured += [Answer(e.order, e.observation) for e in returned if e.observation]
-        self._wanted = tuple(each.order for each in returned if not each.observation)
+        self._give_up_silent(returned, others_answer=bool(self._measured))
+        lost = [each.order for each in returned if not each.observation]
+        self._wanted = tuple(o for o in lost if not self.loop.targets[o.target].is_silent)
         self._close_round_if_done()
 
-    def _calibrate(self, returned: _Returned) -> None:
+    def _calibrate(self, returned: list[_Returned]) -> None:
         assert self.capabilities is not None
-        if returned.reading:
-            self._readout.take(returned.job, returned.reading)
+        read = [each for each in returned if each.reading]
+        for each in read:
+            self.tallies[each.order.target].readout.take(each.job, each.reading)
+        if read:
             self.use(self.capabilities)
+
+    def _give_up_silent(self, returned: list[_Returned], *, others_answer: bool) -> None:
+        """A dead qubit must not hold up the rest of its chip. If none answers, the device is at
+        fault, and the jobs are issued again for as long as the run allows."""
+        if len(self.tallies) == 1:
+            return
+        alive = {each.order.target for each in returned if each.reading}
+        for number in (each.order.target for each in returned):
+            tally = self.tallies[number]
+            tally.lost_in_a_row = 0 if number in alive else tally.lost_in_a_row + others_answer
+            self.loop.targets[number].is_silent = tally.lost_in_a_row >= _SILENT_JOBS
 
     def _close_round_if_done(self) -> None:
         can_repeat = self._wanted and self.loop.affordable(self._wanted) and not self._is_spent
@@ -218,13 +304,13 @@ class Ledger:
 
     def observe(self, job: Job, reading: Reading, weight: float) -> Observation:
         """An experiment that the lab chose itself. It is a round like any other."""
-        experiment, shots = self.apparatus.of_job(job), reading.shots(job.shots)
-        observation = experiment.observation(reading, shots, weight)
+        order, shots = self._order(job), reading.shots(job.shots)
+        observation = order.experiment.observation(reading, shots, weight)
         self.walk.follow(None)
-        self.pipeline.observe(Answer(Order(experiment, job.shots), observation))
+        self.pipeline.observe(Answer(order, observation))
         self.answered = job.id
-        self.shots += shots
-        self.lost += job.shots - shots
+        self.tallies[order.target].shots += shots
+        self.tallies[order.target].lost += job.shots - shots
         self._close_round_if_done()
         return observation
 
@@ -255,7 +341,7 @@ class Ledger:
         return min(self.pending) > self.answered if self.pending else not self.is_open
 
     def to_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _TALLIES} | {
+        return {name: getattr(self, name) for name in _STATE} | {
             "targets": [target.to_state() for target in self.loop.targets],
             "clock": self.loop.clock,
             "node": self.walk.node,
@@ -264,7 +350,7 @@ class Ledger:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Once the device that the run began on is in `use`."""
-        vars(self).update({name: state[name] for name in _TALLIES})
+        vars(self).update({name: state[name] for name in _STATE})
         for target, own in zip(self.loop.targets, state["targets"], strict=True):
             target.restore(own)
         self.loop.clock = state["clock"]

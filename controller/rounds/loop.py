@@ -7,7 +7,8 @@ from typing import NamedTuple
 from metroloop.backends.readings import Reading
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.budget import Budget, Clock
+from metroloop.controller.design.budget import Budget, Clock, Spent
+from metroloop.controller.design.chip.layout import Layout, LoneProbe
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.design.selection import designer_for
@@ -29,11 +30,21 @@ def answer_to(order: Order, reading: Reading) -> Answer:
     return Answer(order, order.experiment.observation(reading, order.shots))
 
 
+#: The batch that each of some targets would choose, if it had spent so much.
+Wishes = Callable[[Sequence[Estimator], Sequence[Spent], Clock], list[Batch]]
+
+
+def each_decides(targets: Sequence[Estimator], spent: Sequence[Spent], clock: Clock) -> list[Batch]:
+    return [target.decide(clock, own) for target, own in zip(targets, spent, strict=True)]
+
+
 class Loop:
     """The targets share the clock and the duration. Each has its own posterior and design."""
 
-    def __init__(self, problem: Problem, targets: Sequence[Estimator]) -> None:
-        self.problem, self.targets = problem, tuple(targets)
+    def __init__(
+        self, problem: Problem, targets: Sequence[Estimator], layout: Layout | None = None
+    ) -> None:
+        self.problem, self.targets, self.layout = problem, tuple(targets), layout or LoneProbe()
         self.clock, self._budget = Clock(problem.slots.copies), Budget(problem)
 
     def rounds(self, measure: Callable[[Batch], Sequence[Answer]]) -> Iterator["Loop"]:
@@ -46,16 +57,22 @@ class Loop:
             self.update(answers)  # 3. Apply Bayes' rule.
             yield self
 
-    def decide(self) -> Batch:
+    def decide(self, wishes_of: Wishes = each_decides) -> Batch:
         """For each target that wants more; or, once the run has been finished, for all."""
-        active = [target for target in self.targets if wants_more(target, self.clock)]
-        orders = [order for each in active or self.targets for order in each.decide(self.clock)]
-        return self.affordable(orders)
+        active = [target for target in self.targets if wants_more(target)]
+        active = active or [each for each in self.targets if not each.is_silent]
+        numbers = [target.number for target in active]
+        turns = self.layout.turns(numbers)
+        shares = [self._budget.in_turn(target.spent, turns) for target in active]
+        wishes = dict(zip(numbers, wishes_of(active, shares, self.clock), strict=True))
+        return self.affordable(self.layout.scheduled(wishes, self._spent))
 
     def update(self, answers: Sequence[Answer]) -> None:
         """With all that came back of one batch."""
-        for target in self.targets:
-            own = [answer.observation for answer in answers if answer.order.target == target.number]
+        observations: list[list[Observation]] = [[] for _ in self.targets]
+        for order, observation in answers:
+            observations[order.target].append(observation)
+        for target, own in zip(self.targets, observations, strict=True):
             target.learn(own, self.clock)
         self.clock = self.clock.after(tuple(answer.order for answer in answers))
 
@@ -65,42 +82,40 @@ class Loop:
 
     # The budget.
 
+    @property
+    def _spent(self) -> list[Spent]:
+        return [target.spent for target in self.targets]
+
     def affordable(self, orders: Sequence[Order]) -> Batch:
         """The orders in turn, each with as many of its shots as are left to pay for."""
         if not self.problem.run.has_budget:
             return tuple(orders)
-        spent, batch = [target.spent for target in self.targets], []
-        for order in orders:
-            order = self._budget.trimmed(spent[order.target], order)
-            if order.shots:
-                batch.append(order)
-                spent = self._budget.charged(spent, order)
-        return tuple(batch)
+        return self._budget.affordable(self._spent, orders)
 
     def charge(self, orders: Sequence[Order]) -> None:
         """The device has played these in one submission, whether or not their shots came back."""
         for target in self.targets if orders else ():
             target.spent = self._budget.after_latency(target.spent)
+        self._pay(orders)
         for order in orders:
-            self._pay(order)
             if order.experiment.uses:  # A readout calibration is no part of the design.
                 self.targets[order.target].note_played(order.experiment)
 
-    def _pay(self, order: Order) -> None:
-        charged = self._budget.charged([target.spent for target in self.targets], order)
+    def _pay(self, orders: Sequence[Order]) -> None:
+        charged = self._budget.charged(self._spent, orders)
         for target, spent in zip(self.targets, charged, strict=True):
             target.spent = spent
 
     @property
     def is_spent(self) -> bool:
         """Whether the budget pays for no further shot."""
-        return not any(target.can_afford for target in self.targets)
+        return not any(target.can_afford and not target.is_silent for target in self.targets)
 
     # Other ways for a run to go on.
 
     def observe(self, answer: Answer) -> None:
         """Take in an experiment that the lab chose itself, as a round."""
-        self._pay(answer.order)
+        self._pay([answer.order])
         self.targets[answer.order.target].learn_from_lab(answer.observation, self.clock)
         self.clock = self.clock.after_whole_round()
 

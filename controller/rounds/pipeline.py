@@ -14,6 +14,7 @@ from metroloop.backends.readings import Counts
 from metroloop.compiler.errors import MetroloopError
 from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.chip.layout import Layout
 from metroloop.controller.design.experiment import Batch, Experiment, Order
 from metroloop.controller.design.selection import designer_for
 from metroloop.controller.inference.chances import table_of
@@ -37,17 +38,20 @@ class _Ahead(NamedTuple):
 
 
 class Pipeline:
-    def __init__(self, problem: Problem) -> None:
-        self.checks = [ModelCheck(problem)]
-        targets = [Estimator(problem, number=n, check=c) for n, c in enumerate(self.checks)]
-        self.loop = Loop(problem, targets)
+    """`assumed` has each target's own problem, which may have one more nuisance than the run's."""
+
+    def __init__(self, problem: Problem, assumed: Sequence[Problem], layout: Layout) -> None:
+        self.checks = [*map(ModelCheck, assumed)]
+        pairs = enumerate(zip(assumed, self.checks, strict=True))
+        targets = [Estimator(own, number=number, check=check) for number, (own, check) in pairs]
+        self.loop = Loop(problem, targets, layout)
         #: By the outcome of the single shot that is out, and for the outcome that the last one had.
         self._ahead: dict[tuple[Experiment, int | None], _Ahead] = {}
         self._foreseen: _Ahead | None = None
 
-    def use(self, apparatus: Apparatus) -> None:
-        problem = self.loop.problem
-        for target in self.loop.targets:
+    def use(self, apparatuses: Sequence[Apparatus]) -> None:
+        for target, apparatus in zip(self.loop.targets, apparatuses, strict=True):
+            problem = target.problem
             target.designer = designer_for(problem, apparatus, diligence.live(problem))
         self._forget()
 
@@ -58,7 +62,7 @@ class Pipeline:
         """Go through an update and a check on a few points, so that no later round waits."""
         posterior = self.loop.targets[order.target].posterior
         posterior.load_kernels(order.experiment.observation(Counts({0: 1}), 1))
-        check = ModelCheck(self.loop.problem)
+        check = ModelCheck(self.loop.targets[order.target].problem)
         check.expect(
             posterior.belief.thinned(_FEW), order.experiment.observation(Counts({0: 2}), 2)
         )
@@ -86,6 +90,7 @@ class Pipeline:
             return
         before = self.loop.targets[order.target].prepare(self.loop.clock).belief
         self.checks[order.target].expect(before, observation)
+        self.loop.targets[order.target].log.add([observation], is_own=True)
         self.loop.adopt(ahead.updated)
         self._foreseen = ahead
 
@@ -117,11 +122,11 @@ class Pipeline:
         for target in self.loop.targets:
             target.prepare(self.loop.clock)
 
-    def preparations(self, out: Batch) -> Iterator[Callable[[], object]]:
+    def preparations(self, out: Order | None) -> Iterator[Callable[[], object]]:
         """Steps of the next round that need no outcome. Any of them may be left for later."""
         self.prepare()
-        for experiment, _, number in out[:1]:
-            target = self.loop.targets[number]
+        if out is not None:
+            target, experiment = self.loop.targets[out.target], out.experiment
             belief = target.prepare(self.loop.clock).belief
             if belief is not target.belief:
                 yield partial(belief.expansion, experiment.setting)
@@ -129,22 +134,21 @@ class Pipeline:
             if experiment.effective.slots.copies == 1:
                 yield partial(table_of, belief, experiment.effective, experiment.setting)
 
-    def branches(self, out: Batch) -> Iterator[tuple[int, Callable[[], None]]]:
+    def branches(self, out: Order | None) -> Iterator[tuple[int, Callable[[], None]]]:
         """If one shot is out: (size, step) to decide the next round for each of its outcomes, the
         likeliest first."""
         loop = self.loop
         is_last = loop.clock.rounds + 1 >= loop.problem.run.last_round
-        if is_last or loop.problem.run.most_shots > 1 or len(out) != 1:
+        if is_last or loop.problem.run.most_shots > 1 or out is None:
             return
-        (order,) = out
-        target, experiment = loop.targets[order.target], order.experiment
+        target, experiment = loop.targets[out.target], out.experiment
         belief = target.prepare(loop.clock).belief
         if not (size := target.designer.work(target.memory)):
             return
         chances = experiment.effective.probabilities(belief.mean_choi(experiment.setting, 1))
         for outcome in np.argsort(-chances).tolist():
             if (experiment, outcome) not in self._ahead:
-                yield size, partial(self._solve_ahead, order, outcome)
+                yield size, partial(self._solve_ahead, out, outcome)
 
     def _solve_ahead(self, order: Order, outcome: int) -> None:
         with suppress(MetroloopError):  # It is raised again if this outcome comes.

@@ -8,18 +8,18 @@ from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.run_settings import RunSettings
 
 
-def wants_more(target: Estimator, clock: Clock) -> bool:
-    """Unless its budget is spent or its precision is reached.
+def wants_more(target: Estimator) -> bool:
+    """Unless its budget is spent, its precision is reached, or it has stopped answering.
 
     The belief is asked for only where a precision is set, since Bayes' rule may have been put off.
     """
     run = target.problem.run
-    if run.has_budget and not target.can_afford:
+    if target.is_silent or (run.has_budget and not target.can_afford):
         return False
-    return not (run.precision and clock.steps and precision(target.belief) <= run.precision)
+    return not (run.precision and target.has_read and precision(target.belief) <= run.precision)
 
 
 def has_ended(run: RunSettings, clock: Clock, targets: Sequence[Estimator]) -> bool:
     if clock.whole_rounds >= run.last_round:
         return True
-    return not any(wants_more(target, clock) for target in targets)
+    return not any(wants_more(target) for target in targets)

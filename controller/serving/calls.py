@@ -1,5 +1,6 @@
 """The controller: `suggest`, `ingest` and `report`, with an optional journal and no socket."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -10,6 +11,7 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.chip.layout import layout_for
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.recorder import Recorder
@@ -37,7 +39,8 @@ class Controller:
     ) -> None:
         require_problem(problem)
         capabilities = capabilities or problem.capabilities()
-        Apparatus(problem, capabilities)  # Refuses a device before any folder is made.
+        # This refuses a device before any folder is made.
+        Apparatus(problem, layout_for(problem, capabilities).devices(capabilities)[0])
         self._recorder = Recorder.start(problem, plan, out)
         self._connect(capabilities)
 
@@ -80,13 +83,13 @@ class Controller:
 
         Fewer outcomes than shots count as lost shots, and with none the job is suggested again.
         A job that was ingested before is ignored. Bad outcomes raise an InputError and change
-        nothing. A job with a changed `time` or `circuit` is believed, and journalled, as it is.
+        nothing. A job with a changed `time`, `knobs` or `circuit` is believed, and journalled.
         """
         ledger = self._recorder.ledger
         if not ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
         if job.id in ledger.pending:
-            changes = {key: getattr(job, key) for key in ("time", "circuit", "shots")}
+            changes = {key: getattr(job, key) for key in ("time", "knobs", "circuit", "shots")}
             self._recorder.answer([self._recorder.checked(job.id, outcomes, **changes)])
         self._recorder.commit()
 
@@ -97,14 +100,15 @@ class Controller:
         time: float | None = None,
         *,
         shots: int | None = None,
+        knobs: Mapping[str, float] | None = None,
     ) -> None:
         """Add an experiment of the lab's own choice as a round; with `out`, it is then on disk.
 
-        Each `sense` in the circuit is one use of the channel for `time`. `shots` is needed with
-        `Photons`. Jobs that are out stay so, and may still be ingested.
+        Each `sense` in the circuit is one use of the channel for `time`, with these `knobs`.
+        `shots` is needed with `Photons`. Jobs that are out stay so, and may still be ingested.
         """
         ledger = self._recorder.ledger
-        job = labs_own(ledger.problem, circuit, time, shots)
+        job = labs_own(ledger.problem, circuit, time, shots, knobs)
         reading = job.read(outcomes)
         if shots is None and not reading.tells_its_shots:
             raise InputError(f"shots: say how many shots these {reading.key} were summed over")

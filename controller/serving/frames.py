@@ -21,7 +21,7 @@ class JobFrames:
         pending = self._ledger.pending
         self._encoded = {key: frame for key, frame in self._encoded.items() if key[0] in pending}
         frames = self._frames(jobs[: device.max_circuits], encoding, short=device.repeat)
-        if messages.sends_batches(self._ledger.problem.run.circuits, device):
+        if messages.sends_batches(self._ledger.problem.run.most_jobs, device):
             return messages.batch_frame(self._ledger.run, frames, encoding)
         return next(frames)
 

@@ -19,7 +19,7 @@ from metroloop.backends.readings.base import FAINTEST
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.experiment import Experiment
+from metroloop.controller.design.experiment import Experiment, knobs_of
 
 _log = logging.getLogger(__name__)
 #: Unless more are asked for, a circuit gets at most this many shots, in at most this many jobs.
@@ -128,7 +128,9 @@ class Gauge:
 
     def _found(self, experiment: Experiment, played: list[Played], lacking: int) -> Populations:
         shots, values, variance = self._populations(experiment, played)
-        as_run = replace(experiment, knobs=experiment.knobs._replace(time=played[-1].time))
+        job, knobs = played[-1].job, played[-1].knobs or {}
+        job = replace(job, time=played[-1].time, knobs={**job.knobs, **knobs})
+        as_run = replace(experiment, knobs=knobs_of(job))
         return Populations(as_run, values, np.sqrt(variance / shots), lacking, shots)
 
     def _populations(

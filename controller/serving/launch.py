@@ -1,9 +1,11 @@
 """A whole run over ZeroMQ, new or resumed, with the device's process if it is ours."""
 
 import logging
+import os
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +21,18 @@ from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.record.scan import as_fitted
 from metroloop.controller.rounds.advice import misfit_warnings
 from metroloop.controller.rounds.result import RunResult, result_of
+from metroloop.controller.rounds.stopping import wants_more
 from metroloop.controller.serving.cold_start import compile_ahead
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.server import Server
 from metroloop.controller.serving.workload import workload_of
+from metroloop.controller.workers import Workers, check_workers
 
 _log = logging.getLogger(__name__)
 #: log10 of the odds at which a run warns before its end. Looking so often invites false alarms.
 _LIVE_MISFIT = 2.5
+#: Starting a worker costs as much as a round of thirty targets, so each has to have this many.
+_TARGETS_A_WORKER = 100
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,7 @@ class Progress:
     """A glance at a run, a few times a second. `uncertainty` is the root-mean-square error.
 
     `pending` jobs are with the device. A run of batches gives a glance before its first answer too.
+    On a chip of so many `targets`, the estimate is the first one's.
     """
 
     rounds: int
@@ -44,6 +51,8 @@ class Progress:
     duration: float = 0.0
     shots: int = 0
     pending: int = 0
+    targets: int = 0
+    finished_targets: int = 0
 
 
 def run(
@@ -55,13 +64,19 @@ def run(
     keys: PathLike | None = None,
     insecure: bool = False,
     progress: Callable[[Progress], None] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> RunResult:
     """The greedy loop against the problem's device in a second process, or one that connects.
 
     With `out` the run is journalled to that folder, and can be resumed after any failure. To
     `listen` beyond loopback takes a folder of `keys`, or `insecure`.
+
+    A chip's targets are designed for and updated on `workers` local processes, or on a Dask
+    `scheduler`, with the same result. By default there are workers only for a large chip.
     """
     require_problem(problem)
+    check_workers(workers, scheduler)
     if listen is None and problem.slots.kind == "general" and problem.device.runs_circuits:
         raise InputError(NO_CIRCUIT)
     with ExitStack() as stack:
@@ -70,6 +85,7 @@ def run(
         process = None if listen else _start_device(stack, problem, listener, (), workload)
         recorder = Recorder.start(problem, plan, out)
         stack.callback(recorder.close)
+        recorder.ledger.hire = _hiring(stack, workers, scheduler)
         compile_ahead()
         try:
             return _serve(recorder, listener, process, problem.run.timeout, progress)
@@ -91,6 +107,8 @@ def resume(
     timeout: float | None = None,
     progress: Callable[[Progress], None] | None = None,
     changes: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> RunResult:
     """Continue a stopped run, extend one to `rounds` in all, or return a finished one's result.
 
@@ -99,11 +117,13 @@ def resume(
     the circuits, the shots and the budget of the new rounds.
     """
     folder = Path(folder)
+    check_workers(workers, scheduler)
     with ExitStack() as stack:
         recorder = Recorder.resume(folder, problem, rounds, changes)
         stack.callback(recorder.close)
         assert recorder.journal is not None
         ledger, stored = recorder.ledger, recorder.journal.get("link")
+        ledger.hire = _hiring(stack, workers, scheduler)
         if stored and listen is None:
             listen, keys = stored["listen"], keys or stored["keys"]
         if rounds and rounds > ledger.rounds and ledger.finished:
@@ -118,6 +138,19 @@ def resume(
         process = None if listen else _start_device(stack, world, listener, probes, workload)
         timeout = ledger.problem.run.timeout if timeout is None else timeout
         return _serve(recorder, listener, process, timeout, progress)
+
+
+def _hiring(
+    stack: ExitStack, count: int | None, scheduler: str | None
+) -> Callable[[int], Workers | None]:
+    @cache
+    def hire(targets: int) -> Workers | None:
+        wanted = count or min(os.cpu_count() or 1, targets // _TARGETS_A_WORKER)
+        if wanted <= 1 and not scheduler:
+            return None
+        return stack.enter_context(closing(Workers(wanted, scheduler, "no shot is lost")))
+
+    return hire
 
 
 def _warn_of_spent_budget(recorder: Recorder) -> None:
@@ -165,12 +198,14 @@ def _serve(
 
     def progress() -> None:
         nonlocal warned
-        (target,), (check,) = ledger.loop.targets, ledger.pipeline.checks
-        is_news = not warned and check.misfit > _LIVE_MISFIT
+        run, targets = ledger.problem.run, ledger.loop.targets
+        target, check = targets[0], ledger.pipeline.checks[0]
+        # A chip's warnings wait for the end, where they are ranked.
+        is_news = not (warned or run.targets) and check.misfit > _LIVE_MISFIT
         if is_news and (warnings := misfit_warnings(target, check)):
             _log.warning("%s", warnings[0])
             warned = True
-        if watcher and (ledger.rounds or ledger.problem.run.designs_batches):
+        if watcher and (ledger.rounds or run.designs_batches or run.targets):
             belief, spent = target.belief, target.spent
             glance = Progress(
                 rounds=ledger.rounds,
@@ -181,6 +216,8 @@ def _serve(
                 duration=spent.duration,
                 shots=ledger.shots,
                 pending=len(ledger.pending),
+                targets=len(targets) if run.targets else 0,
+                finished_targets=sum(not wants_more(each) for each in targets if run.targets),
             )
             watcher(glance)
 

@@ -17,14 +17,14 @@ _log = logging.getLogger(__name__)
 LINGER_SECONDS = 2.0
 #: On Windows an interrupt does not end a poll, so none lasts longer.
 _POLL_MILLISECONDS = 100
-#: A job's reading or its loss, and its time if the device changed that.
-_Answer = tuple[Reading | LostShot, float | None]
+#: A job's reading or its loss, and its time and knobs if the device changed those.
+_Answer = tuple[Reading | LostShot, float | None, dict[str, float] | None]
 
 
 def _answer(job: Job, message: messages.Result | messages.Lost) -> _Answer:
     if isinstance(message, messages.Lost):
-        return LostShot(messages.printable(message.message)), None
-    return job.read(message.reading), message.time
+        return LostShot(messages.printable(message.message)), None, None
+    return job.read(message.reading), message.time, message.knobs
 
 
 class RemoteDevice:
@@ -39,6 +39,7 @@ class RemoteDevice:
         self._owes_reply = False
         self.truth: tuple[float, ...] | None = None
         self.realised_time: float | list[float | None] | None = None
+        self.realised_knobs: object = None
         _log.info("listening on %s", listener.address)
 
     def capabilities(self) -> Capabilities:
@@ -51,15 +52,18 @@ class RemoteDevice:
 
     def run(self, job: Job) -> Reading:
         as_batch = messages.sends_batches(self._circuits, self.capabilities())
-        ((reading, self.realised_time),) = self._answers([job], as_batch=as_batch)
+        ((reading, self.realised_time, self.realised_knobs),) = self._answers(
+            [job], as_batch=as_batch
+        )
         if isinstance(reading, LostShot):
             raise reading
         return reading
 
     def run_batch(self, jobs: Sequence[Job]) -> list[Reading | LostShot]:
         answers = self._answers(jobs, as_batch=True)
-        self.realised_time = [seconds for _, seconds in answers]
-        return [reading for reading, _ in answers]
+        self.realised_time = [seconds for _, seconds, _ in answers]
+        self.realised_knobs = [knobs for _, _, knobs in answers]
+        return [reading for reading, _, _ in answers]
 
     def _answers(self, jobs: Sequence[Job], *, as_batch: bool) -> list[_Answer]:
         """In the order of the jobs, however they come."""

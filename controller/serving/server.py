@@ -37,7 +37,7 @@ class Server:
     ) -> None:
         self._recorder, self._ledger, self._listener = recorder, recorder.ledger, listener
         self._process, self._timeout, self._progress = process, timeout, progress
-        self._lost_in_a_row = self._refused = 0
+        self._lost_in_a_row, self._refused = 0.0, 0
         self._heard = self._shown = time.perf_counter()
         self._patience = _SILENCE_SECONDS
         self._hello_truth: list[float] | None = None
@@ -47,7 +47,7 @@ class Server:
 
     def serve(self) -> None:
         """Return once the run is finished and the device has been told."""
-        finished = self._ledger.finished
+        finished, run = self._ledger.finished, self._ledger.problem.run
         while not finished:
             self._wait()
             out, next_id = len(self._ledger.pending), self._ledger.next_id
@@ -57,7 +57,7 @@ class Server:
             seconds = self._pacer.replied(to_result=answered)
             if answered and is_new:  # Handing out the rest of a batch takes no decision.
                 self._recorder.decision_ms = 1000 * seconds
-            if is_new and self._ledger.problem.run.designs_batches:
+            if is_new and (run.designs_batches or run.targets):
                 self._progress()  # Such rounds are few, and the device may take hours for one.
             if finished:
                 self._recorder.idle(final=True)
@@ -172,8 +172,8 @@ class Server:
         self._check_truth(answer.truth)
         # A time means nothing to a job that has none.
         seconds = None if job.time is None else answer.time
-        returned = self._recorder.checked(job.id, answer.reading, time=seconds)
-        return returned._replace(truth=list(answer.truth or ()) or self._hello_truth)
+        returned = self._recorder.checked(job.id, answer.reading, time=seconds, knobs=answer.knobs)
+        return returned._replace(truth=list(answer.truth or ()) or self._hello_truth, at=answer.at)
 
     def _check_truth(self, truth: tuple[float, ...] | None) -> None:
         if truth and len(truth) != (size := self._ledger.problem.prior.size):
@@ -189,9 +189,10 @@ class Server:
             return
         self._recorder.answer(answers)
         is_alive = any(answer.reading for answer in answers)
-        self._lost_in_a_row = 0 if is_alive else self._lost_in_a_row + len(answers)
+        lost = len(answers) / len(self._ledger.tallies)  # For each target.
+        self._lost_in_a_row = 0 if is_alive else self._lost_in_a_row + lost
         if self._lost_in_a_row >= limits.LOST_JOBS:
             self._recorder.commit()
             raise MetroloopError(
-                f"the device lost {self._lost_in_a_row} jobs in a row: {answers[-1].note}"
+                f"the device lost {self._lost_in_a_row:.0f} jobs in a row: {answers[-1].note}"
             )

@@ -3,37 +3,29 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, as_completed
-from contextlib import contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import loky
 
-from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.solve import Report, silent
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import make_folder, pack, unpack, write_atomically
+from metroloop.controller.workers import Workers, check_workers
 
 PIECE_FORMAT = 1
 
 
 def piece_key(problem: Problem, *what: Any) -> str:
     """A name that changes with everything that a piece's result depends on."""
-    sections = problem.fingerprint("channel", "prior", "cost", "strategy", "run", "device")
+    sections = problem.fingerprint("channel", "prior", "cost", "strategy", "run", "device", "knobs")
     values = [f"{value:.10g}" for value in problem.model.signature()]
     content = json.dumps([PIECE_FORMAT, version("metroloop"), sections, values, *what])
     return hashlib.sha256(content.encode()).hexdigest()[:32]
-
-
-def _work(task: bytes) -> bytes:
-    """Tasks travel as bytes, so workers need metroloop but none of the user's files."""
-    with one_thread():
-        return pack(cloudpickle.loads(task)())
 
 
 @dataclass(frozen=True)
@@ -50,8 +42,7 @@ class Campaign:
     report: Report = silent
 
     def __post_init__(self) -> None:
-        if self.workers is not None and (self.workers < 1 or self.scheduler):
-            raise InputError("--workers: expected 1 or more, and no --scheduler beside it")
+        check_workers(self.workers, self.scheduler)
 
     def map(self, pieces: Sequence[tuple[str, Callable[[], Any]]]) -> list[Any]:
         """The result of each (key, task), in order. Results are plain data and arrays."""
@@ -80,44 +71,9 @@ class Campaign:
                 with one_thread():
                     yield key, pack(task())
             return
-        with self._executor(workers) as executor:
-            keys = {executor.submit(_work, cloudpickle.dumps(t)): key for key, t in tasks.items()}
-            try:
-                for future in as_completed(keys):
-                    yield keys[future], future.result()
-            except loky.BrokenProcessPool as error:
-                raise MetroloopError(f"a worker died ({error}); {self._advice}") from None
-
-    @contextmanager
-    def _executor(self, workers: int) -> Iterator[Executor]:
-        if self.scheduler is None:
-            threads = {"OPENBLAS_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
-            pool = loky.ProcessPoolExecutor(workers, env=threads)
-            try:
-                yield pool
-            finally:
-                pool.shutdown(kill_workers=True)
-            return
-        try:
-            from distributed import Client, KilledWorker
-        except ImportError:
-            raise InputError("--scheduler needs metroloop's `dask` extra") from None
-        try:
-            client = Client(self.scheduler, timeout=15, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise MetroloopError(f"no Dask scheduler at {self.scheduler}: {error}") from None
-        with client:
-            try:
-                yield client.get_executor(pure=False)
-            except KilledWorker:
-                raise MetroloopError(f"workers kept dying on one piece; {self._advice}") from None
-            except Exception as error:
-                # On losing the scheduler, Dask cancels what is out and refuses what comes later.
-                if client.status == "running" and not isinstance(error, CancelledError):
-                    raise
-                raise MetroloopError(
-                    f"lost the Dask scheduler at {self.scheduler}; {self._advice}"
-                ) from None
+        with closing(Workers(workers, self.scheduler, self._advice)) as crew:
+            for key, result in crew.finished(tasks):
+                yield key, pack(result)
 
     @property
     def _advice(self) -> str:

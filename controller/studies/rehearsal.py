@@ -36,6 +36,7 @@ _SHARE_A_ROUND, _SETTINGS = 1 / 200, 24
 
 def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator[list[Estimator]]:
     """A few greedy runs side by side, after each round."""
+    problem = problem.alone
     most = max(_PARTICLES, _PARTICLES_EACH * problem.model.joint.size)
     problem = problem.changed({"run.particles": min(problem.run.particles, most)})
     if not problem.run.designs_batches:  # A batch is designed for the run's own end.

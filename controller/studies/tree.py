@@ -193,9 +193,11 @@ def run_study(
     capabilities: Capabilities | None = None,
 ) -> Study:
     """Exact if `trajectories` is None. `capabilities` stands in for the device's own."""
+    warnings = ["this is a study of one of run.targets by itself"] if problem.run.targets else []
+    problem = problem.alone
     started, model, run = time.perf_counter(), problem.model, problem.run
     population: Sample | Mass
-    warnings = ["run.calibration_shots has no effect in a study"] if run.calibration_shots else []
+    warnings += ["run.calibration_shots has no effect in a study"] if run.calibration_shots else []
     if capabilities is None and not problem.device.is_simulated:
         raise InputError("device: a study needs a simulated device, such as aer or ideal")
     if trajectories is None:

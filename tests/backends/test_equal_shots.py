@@ -9,7 +9,7 @@ from metroloop.compiler import limits
 
 def jobs_of(shots, gates=1):
     circuit = ml.Circuit((ml.Gate("x", (0,)),) * gates, (0,))
-    return [ml.Job("r", n, 1, int(own), None, circuit) for n, own in enumerate(shots, 1)]
+    return [[ml.Job("r", n, 1, int(own), None, circuit)] for n, own in enumerate(shots, 1)]
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,8 @@ def test_the_surplus_never_takes_a_submission_above_the_limit():
 
 def test_each_job_gets_its_own_copies_and_a_fair_share_of_them():
     submission = EqualShots(tuple(jobs_of([3, 15_000])), 10_000, (1, 2))
-    first, second = submission.counts([{"1": 10_000}, {"0": 10_000}, {"1": 10_000}], seed=1)
+    found = submission.counts([{"1": 10_000}, {"0": 10_000}, {"1": 10_000}], seed=1)
+    first, second = found.values()
     assert first == {"1": 3}
     assert sum(second.values()) == 15_000
     # Hypergeometric, with a standard deviation of 31.

@@ -44,8 +44,8 @@ class Timing:
 
     def of_submission(self, submission: EqualShots) -> float:
         """The processor's seconds."""
-        pairs = zip(submission.jobs, submission.copies, strict=True)
-        one_shot_each = sum(copies * self._of_shot(job) for job, copies in pairs)
+        pairs = zip(submission.layers, submission.copies, strict=True)
+        one_shot_each = sum(copies * max(map(self._of_shot, layer)) for layer, copies in pairs)
         return _JOB_SECONDS + submission.shots * one_shot_each
 
     def _of_shot(self, job: Job) -> float:

@@ -12,8 +12,8 @@ from http import HTTPStatus
 from typing import Annotated, Any, ClassVar
 
 from metroloop.backends.adapter import Job
+from metroloop.backends.chip import in_layers
 from metroloop.backends.devices.base import Workload
-from metroloop.backends.devices.fakes import FakeSimulator, find_fake_backend
 from metroloop.backends.devices.ibm.billing import (
     Billing,
     InSession,
@@ -21,7 +21,8 @@ from metroloop.backends.devices.ibm.billing import (
     Timing,
     advice_on_rounds,
 )
-from metroloop.backends.devices.qiskit import QiskitAdapter, QiskitDevice
+from metroloop.backends.devices.qiskit.device import QiskitAdapter, QiskitDevice
+from metroloop.backends.devices.qiskit.fakes import FakeSimulator, find_fake_backend
 from metroloop.backends.equal_shots import EqualShots
 from metroloop.compiler.errors import InputError, MetroloopError, text_of
 from metroloop.compiler.problem.model import Model
@@ -155,11 +156,15 @@ class IBMAdapter(QiskitAdapter):
         return FakeSimulator(self.backend, ReseedingAer)
 
     def _bits(self, jobs: Sequence[Job]) -> list[dict[str, int]]:
-        submission, circuits = EqualShots.of(jobs), [*map(self.to_qiskit, jobs)]
+        submission = EqualShots.of(in_layers(jobs))
         self._announce(submission)
-        results = self._results(circuits, submission)
+        if self.service is None and self._is_too_wide(jobs):
+            # Local mode would make one joint state of a whole layer.
+            return self._simulated(jobs) if self._fake else self._on_backend(jobs)
+        results = self._results(self.circuits_of(submission), submission)
         counts = [result.data.c.get_counts() for result in results]
-        return submission.counts(counts, self.seed(jobs[0]))
+        found = submission.counts(counts, self.seed(jobs[0]))
+        return [found[job] for job in jobs]
 
     def _results(self, circuits: list[Any], submission: EqualShots) -> Any:
         """One for each copy of each circuit, through whatever faults are worth waiting out."""
@@ -216,9 +221,9 @@ class IBMAdapter(QiskitAdapter):
             cost = f"{billing.manner} for up to {settings.max_time:g} s (device.max_time)"
         account = f" with the account '{settings.account}'" if settings.account else ""
         work = f"{submission.shots} shot(s) a job"
-        if len(submission.jobs) > 1:
+        if len(submission.layers) > 1:
             work = (
-                f"a job for each round, the first with {len(submission.jobs)} circuits and "
+                f"a job for each round, the first with {len(submission.layers)} circuits and "
                 f"{submission.total_shots} shots,"
             )
         _log.warning("IBM: submitting %s to %s%s %s", work, self.backend.name, account, cost)
@@ -231,8 +236,13 @@ class IBMAdapter(QiskitAdapter):
     def _announce_injection(self) -> None:
         settings = self._settings
         is_asked_for = settings.slot == "inject" and settings.is_stated("slot")
-        if self.truth is None or is_asked_for:
+        if (truth := self.truth) is None or is_asked_for:
             return
+        values = (
+            "(one for each target)"
+            if isinstance(truth, dict)
+            else ", ".join(f"{v:.6g}" for v in truth)
+        )
         source = "device.truth" if settings.truth else "drawn at random from the prior"
         if settings.slot == "delay":
             remedy = "remove device.truth"
@@ -242,7 +252,7 @@ class IBMAdapter(QiskitAdapter):
             "IBM: this run does not measure the processor itself. It spends the processor's time "
             "on injecting a simulated θ = %s (%s), and then estimates that value. To measure "
             "the processor, %s",
-            ", ".join(f"{value:.6g}" for value in self.truth),
+            values,
             source,
             remedy,
         )

@@ -2,9 +2,10 @@
 
 import logging
 
-from metroloop.backends.devices.qiskit_target import BROKEN
+from metroloop.backends.devices.qiskit.description import BROKEN
 from metroloop.compiler.circuits.hardware import Capabilities, GateNoise
 from metroloop.compiler.circuits.target import Target
+from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.strategy import Slots
 
 _log = logging.getLogger(__name__)
@@ -63,3 +64,15 @@ def _placed(taken: _Qubits, places: list[_Qubits], target: Target, count: int) -
         if fits and (found := _placed(probes, places, target, count)):
             return found
     return ()
+
+
+def with_gate_on_targets(
+    device: Capabilities, name: str, entries: list[GateNoise], targets: tuple[_Qubits, ...]
+) -> Capabilities:
+    """The same for a chip, whose targets cannot be moved."""
+    places = {entry.qubits for entry in entries}
+    if () not in places and (lacking := [target for target in targets if target not in places]):
+        raise InputError(
+            f"run.targets: {device.name} has no '{name}' on {list(lacking[0])} in that order"
+        )
+    return device.with_gates(entries)

@@ -4,7 +4,7 @@ import logging
 import math
 from typing import Any
 
-from metroloop.backends.devices.dialect import Dialect
+from metroloop.backends.devices.qiskit.dialect import Dialect
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import RESET
 from metroloop.compiler.circuits.hardware import Calibration, Capabilities, GateNoise, QubitNoise
@@ -27,24 +27,32 @@ def gate_noise(target: Any, original: str, name: str) -> list[GateNoise]:
     return entries
 
 
-def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...]) -> Capabilities:
-    """What works of the backend. Qubits in `probes` are offered whatever their state."""
+def samples_a_step(target: Any) -> int:
+    """Delays are multiples of this many samples; 0 if the backend has no timed delay."""
+    if "delay" not in target or (target.dt or 0) <= _SHORTEST_SAMPLE:
+        return 0
+    return math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+
+
+def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...], key: str) -> Capabilities:
+    """What works of the backend. The `probes`, which `key` names, are offered in any state."""
     target = backend.target
     if not set(probes) <= set(range(backend.num_qubits)):
-        raise InputError(f"device.probe: {backend.name} has qubits 0 to {backend.num_qubits - 1}")
+        raise InputError(
+            f"{key}: {backend.name} has qubits 0 to {backend.num_qubits - 1}, and no {max(probes)}"
+        )
     originals = {name: spelling.name for name, spelling in dialect.spellings.items()}
     originals |= {RESET: RESET} if RESET in target else {}
     entries = {name: gate_noise(target, original, name) for name, original in originals.items()}
     needed = [entries[name] for name in dialect.basis.split("_")]
     usable = _working([*needed, gate_noise(target, "measure", "measure")], backend.num_qubits)
     for qubit in sorted(set(probes) - usable):
-        _log.warning("device.probe: %s reports qubit %d as out of order", backend.name, qubit)
+        _log.warning("%s: %s reports qubit %d as out of order", key, backend.name, qubit)
     if not (usable := usable | set(probes)):
         raise InputError(f"device.backend: {backend.name} reports every qubit as out of order")
     links = entries.get(dialect.two_qubit_gate, [])
     coupling = [link.qubits for link in links if link.error < BROKEN]
-    steps = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
-    timed = "delay" in target and (target.dt or 0) > _SHORTEST_SAMPLE
+    samples = samples_a_step(target)
     return Capabilities(
         name=backend.name,
         qubits=tuple(sorted(usable)),
@@ -52,7 +60,7 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...]) -> Capabil
         coupling=None if () in coupling else tuple(coupling),  # type: ignore[arg-type]
         two_qubit_gate=dialect.two_qubit_gate,  # type: ignore[arg-type]
         one_qubit_gates=dialect.basis,
-        delay_step=steps * target.dt if timed else None,
+        delay_step=samples * target.dt if samples else None,
         max_shots=_most_shots(backend),
         calibration=Calibration(
             qubits=tuple(_qubit_noise(backend)),

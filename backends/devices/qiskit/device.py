@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from metroloop.backends.adapter import Job, Outcomes, circuit_of
+from metroloop.backends.chip import Parts, Qubits, in_layers, targets_on
 from metroloop.backends.devices.aer_runs import AerRun, qubits_in_use, run_on_aer
-from metroloop.backends.devices.fakes import FakeSimulator, find_fake_backend
+from metroloop.backends.devices.qiskit.fakes import FakeSimulator, find_fake_backend
 from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
 from metroloop.backends.equal_shots import EqualShots
+from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
 from metroloop.compiler.circuits.native import in_native_gates, in_u_and_cx
 from metroloop.compiler.conventions import bit_string
@@ -21,8 +23,13 @@ from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
+    from metroloop.backends.devices.injection import Injection
     from metroloop.compiler.circuits.hardware import Capabilities
 
+#: A simulator would make one joint state of a layer, so it is handed none wider than this.
+_MOST_JOINT_QUBITS = 6
+#: Where the `run` of a backend that is known to be a simulator comes from.
+_SIMULATORS = ("qiskit_aer.", "qiskit.providers.", "qiskit_ibm_runtime.fake_provider.")
 _Slot = Literal["inject", "gate", "delay"]
 
 
@@ -125,25 +132,69 @@ class QiskitAdapter(Simulator):
     def __init__(
         self, device: QiskitDevice, backend: Any, model: Model, slots: Slots, seed: int
     ) -> None:
-        from metroloop.backends.devices import qiskit_target
-        from metroloop.backends.devices.dialect import Dialect
-        from metroloop.backends.devices.gate_slot import with_gate_as_slot
-        from metroloop.backends.devices.injection import Injection
+        from metroloop.backends.devices.qiskit import description
+        from metroloop.backends.devices.qiskit.dialect import Dialect
+        from metroloop.backends.devices.qiskit.gate_slot import (
+            with_gate_as_slot,
+            with_gate_on_targets,
+        )
 
         super().__init__(device, model, slots, seed)
         self.backend, self._device = backend, device
         self._dialect = Dialect(backend, frames=device.slot_is_native_gate)
-        offer = qiskit_target.describe(backend, self._dialect, device.probe)
+        offer = self._described()
         if device.slot == "delay" and not offer.delay_step:
             raise InputError(f"device.slot: {backend.name} has no timed delay")
-        probes = device.probe[: slots.probe_qubits]
-        offer = offer.changed(slot_is_delay=device.slot == "delay", probes=probes)
-        self._injection = Injection(offer, model, slots) if device.injects else None
-        self._offer = self._injection.capabilities if self._injection else offer
+        offer = offer.changed(slot_is_delay=device.slot == "delay")
+        #: By target, if a channel is injected.
+        self._injections: dict[Qubits, Injection] = {}
+        if device.injects:
+            offer = self._with_injections(offer)
         if device.gate is not None:
             self._gate = self._native_gate(normal_name(device.gate))
-            entries = qiskit_target.gate_noise(backend.target, self._gate.name, SENSE)
-            self._offer = with_gate_as_slot(offer, self._gate.name, entries, slots)
+            entries = description.gate_noise(backend.target, self._gate.name, SENSE)
+            if self._chip:
+                offer = with_gate_on_targets(offer, self._gate.name, entries, self._targets(offer))
+            else:
+                offer = with_gate_as_slot(offer, self._gate.name, entries, slots)
+        if self._chip and "max_circuits" in offer.given:  # A layer of many jobs is one circuit.
+            offer = offer.changed(max_circuits=limits.BATCH_JOBS)
+        self._offer = offer
+
+    def _described(self) -> "Capabilities":
+        from metroloop.backends.devices.qiskit.description import describe
+
+        if self._chip is None:
+            probes = self._device.probe
+            offer = describe(self.backend, self._dialect, probes, "device.probe")
+            return offer.changed(probes=probes[: self.slots.probe_qubits])
+        listed = () if self._chip.targets == "all" else self._chip.targets
+        qubits = tuple(sorted({qubit for target in listed for qubit in target}))
+        return describe(self.backend, self._dialect, qubits, "run.targets").changed(probes=())
+
+    def _targets(self, offer: "Capabilities") -> tuple[Qubits, ...]:
+        assert self._chip is not None
+        return targets_on(offer, self._chip.targets, self.slots.probe_qubits)
+
+    def _with_injections(self, offer: "Capabilities") -> "Capabilities":
+        from metroloop.backends.devices.injection import Injection
+
+        if self._chip is None:
+            self._injections[()] = Injection(offer, self.model, self.slots)
+            return self._injections[()].capabilities
+        parts, entries = Parts(offer), []
+        for target in self._targets(offer):
+            try:
+                injection = Injection(parts.of(target), self.model, self.slots)
+            except InputError:
+                raise InputError(
+                    "run.targets: a target has no spare qubit, which injecting a noisy channel "
+                    'takes. To measure the backend itself, set device.slot to "delay" or "gate" '
+                    'and remove device.truth; to simulate any channel, set device.kind = "aer"'
+                ) from None
+            self._injections[target] = injection
+            entries += [g for g in injection.capabilities.calibration.gates if g.name == SENSE]
+        return offer.with_gates(entries)
 
     def _native_gate(self, name: str) -> Any:
         import qiskit
@@ -159,8 +210,8 @@ class QiskitAdapter(Simulator):
         return gates[name]
 
     @property
-    def truth(self) -> list[float] | None:
-        return super().truth if self._injection else None
+    def truth(self) -> list[float] | dict[Qubits, list[float]] | None:
+        return super().truth if self._injections else None
 
     def capabilities(self) -> "Capabilities":
         return self._offer
@@ -194,7 +245,8 @@ class QiskitAdapter(Simulator):
     def to_qiskit(self, job: Job) -> Any:
         """The job with its slots filled, between barriers so that nothing cancels across one."""
         circuit, dt = circuit_of(job), self.backend.target.dt
-        injected = self._injection.player(self.kraus(job)) if self._injection else None
+        injection = self._injections.get(job.target) or self._injections.get(())
+        injected = injection.player(self.kraus(job)) if injection else None
 
         def fill(target: Any, probe: tuple[int, ...]) -> None:
             if self._device.slot == "delay":
@@ -208,38 +260,60 @@ class QiskitAdapter(Simulator):
         return circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True, play=self._play)
 
     def _bits(self, jobs: Sequence[Job]) -> Sequence[Outcomes]:
-        if not self._is_named:
-            return self._on_backend(jobs)
-        runs = [*map(self._aer_run, jobs)]
-        if self._fake:
-            counts = self._fake.run(runs)
-        else:
-            counts = run_on_aer(self.backend, runs, lambda _: (0.0, 0.0))
-        return [
-            {bit_string(outcome, job.bits): count for outcome, count in own.items()}
-            for job, own in zip(jobs, counts, strict=True)
-        ]
+        return self._simulated(jobs) if self._is_named else self._on_backend(jobs)
+
+    def _simulated(self, jobs: Sequence[Job]) -> list[dict[str, int]]:
+        """A target at a time, each with the noise of its own qubits."""
+        by_target: dict[Qubits, list[Job]] = {}
+        for job in jobs:
+            by_target.setdefault(job.target, []).append(job)
+        found: dict[Job, dict[int, int]] = {}
+        for own in by_target.values():
+            runs = [*map(self._aer_run, own)]
+            counts = self._fake.run(runs) if self._fake else run_on_aer(self.backend, runs)
+            found |= dict(zip(own, counts, strict=True))
+        return [{bit_string(n, job.bits): count for n, count in found[job].items()} for job in jobs]
 
     def _aer_run(self, job: Job) -> AerRun:
         circuit, measured = self.to_qiskit(job), circuit_of(job).measured
-        return AerRun(circuit, len(qubits_in_use(circuit)), measured, job.shots, self.seed(job))
+        readout = [self._fake.readout_errors(q) if self._fake else (0.0, 0.0) for q in measured]
+        width = len(qubits_in_use(circuit))
+        return AerRun(circuit, width, measured, job.shots, self.seed(job), readout)
+
+    def _is_too_wide(self, jobs: Sequence[Job]) -> bool:
+        """Whether a simulator would choke on these jobs' layers."""
+        source = getattr(self.backend.run, "__module__", None) or ""
+        widths = [sum(len(job.target) for job in layer) for layer in in_layers(jobs)]
+        return source.startswith(_SIMULATORS) and max(widths) > _MOST_JOINT_QUBITS
+
+    def circuits_of(self, submission: EqualShots) -> list[Any]:
+        """The Qiskit circuit that is submitted for each layer."""
+        from metroloop.backends.devices.qiskit.wide import side_by_side
+
+        return [
+            side_by_side([*map(self.to_qiskit, layer)], self.backend.target)
+            for layer in submission.layers
+        ]
 
     def _on_backend(self, jobs: Sequence[Job]) -> list[dict[str, int]]:
         """A submission has one seed, so a simulator's outcomes depend on the whole batch."""
-        submission, seed = (
-            EqualShots.of(jobs, self._offer.given.get("max_circuits")),
-            self.seed(jobs[0]),
-        )
-        circuits = [*map(self.to_qiskit, jobs)]
+        layers = [[job] for job in jobs] if self._is_too_wide(jobs) else in_layers(jobs)
+        submission = EqualShots.of(layers, self.backend.max_circuits or None)
+        circuits, seed = self.circuits_of(submission), self.seed(jobs[0])
         options: dict[str, Any] = {"shots": submission.shots}
         if hasattr(self.backend.options, "seed_simulator"):
             options["seed_simulator"] = seed % 2**31
         if self.backend.name == "aer_simulator":
             options |= _aer_method(circuits, submission.shots)
-        repeated = submission.repeated(circuits)
-        result = self.backend.run(repeated if repeated[1:] else repeated[0], **options).result()
-        counts = result.get_counts()
-        return submission.counts(counts if isinstance(counts, list) else [counts], seed)
+        repeated, counts = submission.repeated(circuits), []
+        most = self.backend.max_circuits or len(repeated)
+        for part in (repeated[start : start + most] for start in range(0, len(repeated), most)):
+            own = self.backend.run(part if part[1:] else part[0], **options).result().get_counts()
+            counts += own if isinstance(own, list) else [own]
+            if "seed_simulator" in options:
+                options["seed_simulator"] = (seed + len(counts) * submission.shots) % 2**31
+        found = submission.counts(counts, seed)
+        return [found[job] for job in jobs]
 
 
 def _aer_method(circuits: list[Any], shots: int) -> dict[str, str]:

@@ -77,9 +77,9 @@ class FakeSimulator:
     def run(self, runs: Sequence[AerRun]) -> list[dict[int, int]]:
         self.narrow_to([run.circuit for run in runs])
         relaxing = [run._replace(circuit=self._relaxing(run.circuit)) for run in runs]
-        return run_on_aer(self.aer, relaxing, self._readout_errors)
+        return run_on_aer(self.aer, relaxing)
 
-    def _readout_errors(self, qubit: int) -> tuple[float, float]:
+    def readout_errors(self, qubit: int) -> tuple[float, float]:
         for at, error in self._readout:
             if list(at) == [qubit]:
                 return error.probabilities[0][1], error.probabilities[1][0]

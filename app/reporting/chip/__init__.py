@@ -1,0 +1,1 @@
+"""A chip of many targets, in words and pictures."""
