@@ -48,11 +48,17 @@ def centre(slots: Slots) -> Array:
     return np.eye(slots.dim) / float(slots.input_dim**slots.copies)
 
 
+@cache
+def _projector(slots: Slots) -> scipy.sparse.csr_array:
+    """Onto the products that the class fixes."""
+    rows, _ = constraints(slots)
+    return scipy.sparse.csr_array(rows.T @ rows.conj())
+
+
 def excess(slots: Slots, total: Array) -> Array:
     """The part of W that the class does not allow."""
-    rows, values = constraints(slots)
-    flat: Array = rows.T @ (rows.conj() @ total.ravel() - values)
-    return flat.reshape(total.shape)
+    fixed: Array = (_projector(slots) @ total.ravel()).reshape(total.shape)
+    return fixed - centre(slots)
 
 
 def repair(slots: Slots, total: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Policies that solve every round from nothing, with one of the offline solvers."""
+"""Policies that solve every round from nothing, and so keep no state."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from metroloop.compiler.testers.objective import Objective
-from metroloop.compiler.testers.search import Search
+from metroloop.compiler.testers.objective import FormObjective, Objective
+from metroloop.compiler.testers.search import Search, quick_general
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.solve import compacted, silent
 from metroloop.compiler.testers.tester import Tester
@@ -40,4 +40,6 @@ class SearchPolicy(_SolvingAnew):
     """For general testers, which no chain of isometries covers."""
 
     def _best_tester(self, objective: Objective, rng: np.random.Generator) -> Tester:
+        if isinstance(objective, FormObjective):
+            return quick_general(objective, self._apparatus.slots, rng)
         return Search(objective, self._apparatus.slots, None, silent).run(prove=False)
