@@ -53,6 +53,20 @@ class Model:
         self.nuisance.check(self.channel, size)
         self._check_knobs()
         object.__setattr__(self, "channel", self._completed_channel())
+        self._check_ends()
+
+    def _check_ends(self) -> None:
+        """Each knob and nuisance of the channel at its extremes, with the others in the middle."""
+        ends = {("knobs", key): [axis.low, axis.high] for key, axis in self.knobs.keyed().items()}
+        for key, prior in self.nuisance.keyed().items():
+            if key in self.channel.settable() and key not in NOT_OF_THE_CHANNEL:
+                ends["nuisance", key] = np.ravel(prior.bounds()).tolist()
+        for (section, key), values in ends.items():
+            for end in values:
+                try:
+                    self.channel.check_at(self.prior.example(), {key: end})
+                except InputError as error:
+                    raise InputError(f"{section}.{key}: it reaches {end:g} ({error})") from None
 
     def _check_knobs(self) -> None:
         for key, axis in self.knobs.keyed().items():

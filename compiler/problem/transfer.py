@@ -33,6 +33,12 @@ def choi_basis(dim: int) -> Array:
     return np.concatenate([_units(dim)[:1], _units(dim)[dim * dim :]])
 
 
+def as_chois(transfers: Array) -> Array:
+    """(count, d², d²) transfer matrices as Choi matrices."""
+    units = _units(round(transfers.shape[1] ** 0.5))
+    return np.tensordot(transfers.reshape(len(transfers), -1), units, 1)
+
+
 def of_superoperator(matrix: Array) -> Array:
     """From the matrix that acts on a density matrix flattened row by row."""
     basis = hermitian_basis(round(len(matrix) ** 0.5)).reshape(len(matrix), -1)

@@ -118,6 +118,9 @@ class Channel(Section):
         """A validated copy in which these settable names have these values."""
         return self.replace(**self._as_keys(self.checked(values))) if values else self
 
+    def check_at(self, point: Array, values: Mapping[str, float]) -> None:
+        """Raise an InputError if values that are each valid plainly make no channel at this θ."""
+
     def _as_keys(self, values: Mapping[str, Value]) -> dict[str, Any]:
         """The keys of the section that hold these values."""
         return dict(values)

@@ -1,6 +1,6 @@
 """A channel from a master equation written in Pauli strings."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from difflib import get_close_matches
 from functools import cached_property, lru_cache, reduce
 from typing import Annotated, ClassVar
@@ -9,11 +9,11 @@ import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, dagger
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.channels import expressions
 from metroloop.compiler.problem.channels.base import Names, Relaxation, Time
 from metroloop.compiler.problem.channels.own import Constants, OwnModel, value_at
 from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.own_models import expressions
 from metroloop.compiler.schema.keys import table_of
 from metroloop.compiler.schema.text import parse_number
 
@@ -117,7 +117,10 @@ class Lindblad(OwnModel):
         }
         return None if not rates else "t1" if rates <= {"-", "+"} else "t2"
 
-    def strengths(self, points: Array) -> Array:
+    def check_at(self, point: Array, values: Mapping[str, float]) -> None:
+        self._at(values)._strengths(point[None])
+
+    def _strengths(self, points: Array) -> Array:
         """Each h_P and then each γ_L: (terms, points). Raises unless they make a channel."""
         values = self.constants | dict(zip(self._plain_names, points.T, strict=True))
         strengths = np.empty((len(self._expressions), len(points)))
@@ -142,19 +145,27 @@ class Lindblad(OwnModel):
         return strengths
 
     def _encode(self, points: Array, time: Time) -> Expansion:
-        from metroloop.compiler.problem.transfer import exponential
-
         assert time is not None
-        generators = _generators(tuple(self.hamiltonian), tuple(self.jumps))
-        return exponential(self.strengths(points) * time, generators)
+        strengths = self._strengths(points)
+        strengths *= time
+        return _exponential(tuple(self.hamiltonian), tuple(self.jumps))(strengths)
 
 
 @lru_cache(maxsize=16)
-def _generators(hamiltonian: tuple[str, ...], jumps: tuple[str, ...]) -> Array:
-    """Each term's generator as a transfer matrix. The jumps come last."""
+def _exponential(
+    hamiltonian: tuple[str, ...], jumps: tuple[str, ...]
+) -> Callable[[Array], Expansion]:
+    """From each term's strength times the time, with the jumps last, to the channel."""
+    from metroloop.compiler.problem.own_models.exponentials import exponential_of
+
+    return exponential_of(generators(hamiltonian, jumps))
+
+
+def generators(hamiltonian: tuple[str, ...], jumps: tuple[str, ...]) -> Array:
+    """The transfer matrix of each term at a strength of 1."""
     from metroloop.compiler.problem.transfer import of_superoperator
 
-    generators = []
+    found = []
     for place, string in enumerate(hamiltonian + jumps):
         operator: Array = reduce(np.kron, [_LETTERS[c] for c in string.strip().upper()])
         one, decay = np.eye(len(operator)), dagger(operator) @ operator
@@ -162,5 +173,5 @@ def _generators(hamiltonian: tuple[str, ...], jumps: tuple[str, ...]) -> Array:
         if place >= len(hamiltonian):
             action = np.kron(operator, operator.conj())
             action = action - (np.kron(decay, one) + np.kron(one, decay.T)) / 2
-        generators.append(of_superoperator(action))
-    return np.array(generators)
+        found.append(of_superoperator(action))
+    return np.array(found)

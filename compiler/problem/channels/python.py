@@ -4,6 +4,7 @@ import inspect
 import logging
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property, reduce
 from itertools import product
 from numbers import Real
@@ -13,10 +14,17 @@ import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus, dagger
 from metroloop.compiler.errors import InputError, in_words
-from metroloop.compiler.problem.channels.base import Names, Time
-from metroloop.compiler.problem.channels.own import Constants, OwnModel, value_at
+from metroloop.compiler.problem.channels.base import Names, Time, Value
+from metroloop.compiler.problem.channels.own import Constants, OwnModel
 from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.own_models import entries
+from metroloop.compiler.problem.own_models.vectorised import (
+    TRIAL_POINTS,
+    Calls,
+    Vectoriser,
+    is_plain,
+)
 from metroloop.compiler.schema import user_code
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.keys import Count, choice, within
@@ -41,6 +49,9 @@ class PythonChannel(OwnModel):
     a channel, and one that misses by no more than an ODE solver's error is projected onto one.
     `parameters` names the entries of θ for results and plots. A further argument of the model is a
     knob, a nuisance or one of the `constants`, unless it is left at its default.
+
+    A model that also works on θ of shape (parameters, n), and then returns matrices of shape
+    (d_out, d_in, n), is called once for all points. So is one that is plain NumPy arithmetic.
     """
 
     kind: ClassVar[str] = "python"
@@ -55,6 +66,8 @@ class PythonChannel(OwnModel):
     def _check(self) -> None:
         super()._check()
         self._check_constants()
+        # Made here, so that the copies which `expand` evaluates share it.
+        vars(self)["_vectoriser"] = Vectoriser()
 
     @cached_property
     def _arguments(self) -> dict[str, inspect.Parameter]:
@@ -95,16 +108,57 @@ class PythonChannel(OwnModel):
         return user_code.sources_of(self.model)
 
     def dimensions(self, point: Array) -> tuple[int, int]:
-        choi, input_dim = self._evaluate(point, self.times[0], 0)
+        value = self._value(self._calls(point[None], self.times[0]), 0)
+        choi, input_dim = self._converted(value, point)
         return input_dim, len(choi) // input_dim
 
+    def broadcasts(self, points: Array, time: Time, /, **keys: Value) -> bool:
+        return vars(self)["_vectoriser"].style(self._at(keys)._calls(points, time)) is not None
+
+    def _calls(self, points: Array, time: Time) -> Calls:
+        keywords = {self._arguments[name].name: value for name, value in self.constants.items()}
+        return Calls(self.model, points, () if time is None else (time,), keywords)
+
     def _encode(self, points: Array, time: Time) -> Expansion:
-        results = [self._evaluate(point, time, place) for place, point in enumerate(points)]
+        calls = self._calls(points, time)
+        matrices = vars(self)["_vectoriser"].matrices(calls)
+        if matrices is not None:
+            # What is no channel is refused only if it is none when the point is taken alone.
+            with suppress(InputError):
+                return self._of_matrices(matrices, points)
+        return self._of_values([self._value(calls, n) for n in range(len(points))], points)
+
+    def _of_values(self, values: list[Any], points: Array) -> Expansion:
+        """From what the model returned at each point."""
+        if len(points) > TRIAL_POINTS and (matrices := _as_one_array(values)) is not None:
+            return self._of_matrices(np.moveaxis(matrices, 0, -1), points)
+        results = [self._converted(*each) for each in zip(values, points, strict=True)]
         dim, input_dim = len(results[0][0]), results[0][1]
         for point, (choi, inputs) in zip(points, results, strict=True):
             if (len(choi), inputs) != (dim, input_dim):
                 raise InputError(f"channel.model changes its dimensions at θ = {point.tolist()}")
-        chois = np.array([choi for choi, _ in results])
+        return self._mended(np.array([choi for choi, _ in results]), input_dim, points)
+
+    def _of_matrices(self, matrices: Array, points: Array) -> Expansion:
+        """From the model's values, with the points as the last axis."""
+        try:
+            input_dim = self._input_dim(matrices.shape[:-1])
+        except Exception as error:
+            raise _failure(points[0], error) from error
+        if self.returns == "choi":
+            packed = entries.of_chois(matrices)
+            if not entries.are_positive(matrices, _ROUNDING):
+                return self._mended(np.moveaxis(matrices, -1, 0), input_dim, points)
+        else:
+            packed = entries.of_kraus(matrices.reshape(-1, *matrices.shape[-3:]))
+        expansion = entries.as_expansion(packed)
+        with np.errstate(invalid="ignore"):
+            if entries.preserve_trace(packed, input_dim, _ROUNDING):
+                return expansion
+            return self._mended(expansion.chois(), input_dim, points)
+
+    def _mended(self, chois: Array, input_dim: int, points: Array) -> Expansion:
+        """Raises unless each of the (points, d, d) matrices is a channel, or nearly one."""
         defects = _defects(chois, input_dim, points)
         if (inexact := defects > _ROUNDING).any():
             chois[inexact] = _projection(chois[inexact], input_dim)
@@ -116,16 +170,22 @@ class PythonChannel(OwnModel):
                     "the solver's tolerances if that error matters",
                     defects.max(),
                 )
-        return Expansion.of(chois)
+        return entries.as_expansion(entries.of_chois(np.moveaxis(chois, 0, -1)))
 
-    def _evaluate(self, point: Array, time: Time, place: int) -> tuple[Array, int]:
-        """The Choi matrix and the input dimension, with the time and the values at this place."""
-        times = () if time is None else (value_at(time, place),)
-        keywords = {self._arguments[n].name: value_at(v, place) for n, v in self.constants.items()}
+    def _value(self, calls: Calls, place: int) -> Any:
         try:
-            return self._as_choi(self.model(point.copy(), *times, **keywords))
+            value = calls.one(place)
         except Exception as error:
-            raise InputError(f"channel.model at θ = {point.tolist()}: {in_words(error)}") from error
+            raise _failure(calls.points[place], error) from error
+        # The model may fill and return the same array every time.
+        return _copied(value)
+
+    def _converted(self, value: Any, point: Array) -> tuple[Array, int]:
+        """The Choi matrix and the input dimension."""
+        try:
+            return self._as_choi(value)
+        except Exception as error:
+            raise _failure(point, error) from error
 
     def _as_choi(self, value: Any) -> tuple[Array, int]:
         if any(base.__module__.startswith("qiskit") for base in type(value).__mro__):
@@ -145,16 +205,42 @@ class PythonChannel(OwnModel):
             matrices = np.asarray(value.full() if _is_qutip(value) else value, dtype=complex)
         except (TypeError, ValueError):
             raise InputError(f"expected matrices of one shape, got {value!r:.80}") from None
-        shape = matrices.shape
+        input_dim = self._input_dim(matrices.shape)
+        if self.returns == "choi":
+            return matrices, input_dim
+        return choi_from_kraus(matrices.reshape(-1, *matrices.shape[-2:])), input_dim
+
+    def _input_dim(self, shape: tuple[int, ...]) -> int:
+        """Raises unless the model's value at a point may have this shape."""
         if self.returns == "choi":
             input_dim = self.input_dim or round(shape[0] ** 0.5)
             fits = self.input_dim or input_dim**2 == shape[0]
             if len(shape) != 2 or shape[0] != shape[1] or shape[0] % input_dim or not fits:
                 raise InputError(f"a Choi matrix of shape {shape} does not fit channel.input_dim")
-            return matrices, input_dim
-        if len(shape) not in (2, 3) or not matrices.size:
+            return input_dim
+        if len(shape) not in (2, 3) or 0 in shape:
             raise InputError(f"expected Kraus matrices (rank, d_out, d_in), got shape {shape}")
-        return choi_from_kraus(matrices.reshape(-1, *shape[-2:])), shape[-1]
+        return shape[-1]
+
+
+def _failure(point: Array, error: Exception) -> InputError:
+    return InputError(f"channel.model at θ = {point.tolist()}: {in_words(error)}")
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_copied(part) for part in value]
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _as_one_array(values: list[Any]) -> Array | None:
+    """None unless they are all plain matrices of one shape."""
+    if not is_plain(values):
+        return None
+    try:
+        return np.array(values, dtype=complex)
+    except (TypeError, ValueError):
+        return None
 
 
 def _is_number(value: object) -> bool:

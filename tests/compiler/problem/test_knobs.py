@@ -185,3 +185,11 @@ def test_a_master_equation_takes_any_arithmetic_in_its_names():
 def test_wrong_names_in_a_master_equation_are_refused(keys, words):
     with pytest.raises(ml.InputError, match=words):
         model_of(ml.Lindblad(parameters="omega", **keys))
+
+
+def test_a_rate_must_not_be_negative_at_the_end_of_a_range():
+    channel = ml.Lindblad(parameters="w", hamiltonian={"Z": "w"}, jumps={"-": "pump"})
+    with pytest.raises(ml.InputError, match=r"knobs\.pump: it reaches -1 .*rate of '-'"):
+        model_of(channel, pump=[-1, 2, 3])
+    with pytest.raises(ml.InputError, match=r"nuisance\.pump: it reaches -1"):
+        model_of(channel, {"pump": ml.Uniform(low=-1, high=3)})

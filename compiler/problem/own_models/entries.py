@@ -1,0 +1,59 @@
+"""Choi matrices as real (d, d, points) arrays of *packed entries*, which are an expansion as it is.
+
+The real part of J[a, b] stands at [a, b] for a ≤ b, and its imaginary part at [b, a] for a < b.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.expansion import Expansion
+
+
+@cache
+def _basis(side: int) -> Array:
+    basis = np.zeros((side, side, side, side), dtype=complex)
+    row, column = np.triu_indices(side)
+    basis[column, row, row, column] = 1j
+    basis[column, row, column, row] = -1j
+    basis[row, column, row, column] = basis[row, column, column, row] = 1
+    return basis.reshape(-1, side, side)
+
+
+def as_expansion(entries: Array) -> Expansion:
+    return Expansion(entries.reshape(-1, entries.shape[-1]), _basis(len(entries)))
+
+
+def of_chois(chois: Array) -> Array:
+    """From (d, d, points) Hermitian matrices."""
+    entries = np.array(chois.real, order="C")
+    for row in range(len(chois) - 1):
+        entries[row + 1 :, row] = chois[row, row + 1 :].imag
+    return entries
+
+
+def of_kraus(kraus: Array) -> Array:
+    """From (rank, d_out, d_in, points) operators."""
+    from metroloop.compiler.problem.own_models.kernels import add_kraus
+
+    _, outputs, inputs, count = kraus.shape
+    entries = np.zeros((inputs * outputs, inputs * outputs, count))
+    add_kraus(entries, np.ascontiguousarray(kraus))
+    return entries
+
+
+def preserve_trace(entries: Array, input_dim: int, tolerance: float) -> bool:
+    """False too if an entry is not finite."""
+    blocks = entries.reshape(*[input_dim, len(entries) // input_dim] * 2, -1)
+    excess = np.einsum("iojop->ijp", blocks).reshape(input_dim**2, -1)
+    excess[:: input_dim + 1] -= 1
+    return bool(np.abs(excess, out=excess).max() <= tolerance)
+
+
+def are_positive(chois: Array, tolerance: float) -> bool:
+    """Whether (d, d, points) matrices are Hermitian with no eigenvalue below -tolerance."""
+    from metroloop.compiler.problem.own_models import kernels
+
+    work = np.empty((len(chois), len(chois), kernels.BLOCK), dtype=complex)
+    return kernels.count_faults(np.ascontiguousarray(chois), tolerance, work) == 0
