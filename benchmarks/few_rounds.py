@@ -34,7 +34,7 @@ def simulated(run: ml.Problem, seed: int) -> list[float]:
     return [*losses(run, result, device.truth), holds, bool(result.warnings)]
 
 
-def _report(what: str, found: np.ndarray, unit: float, most: float) -> None:
+def report_losses(what: str, found: np.ndarray, unit: float, most: float) -> None:
     claimed, true = found.T[:2] / unit
     figure = f"{mean_and_error(claimed)}, true {mean_and_error(true)}"
     row(what, figure, f"at most {most}", claimed.mean() <= most)
@@ -48,7 +48,7 @@ def errors(runs: int = 200) -> None:
         for rounds, aim in enumerate(AIMS[name], 1):
             run = problem(name, IDEAL | automatic(rounds) | {"device.readout_error": [0.01, 0.02]})
             found = over_seeds(partial(simulated, run), runs)
-            _report(f"{name} in {rounds} round(s) / bound", found, bound, aim)
+            report_losses(f"{name} in {rounds} round(s) / bound", found, bound, aim)
 
 
 def three_angles() -> ml.Problem:
@@ -66,9 +66,9 @@ def several_parameters(runs: int = 200) -> None:
     run = problem("su2", IDEAL | automatic(1, 12_000) | {"strategy.ancillas": 0})
     found = over_seeds(partial(simulated, run), runs)
     # A small infidelity is the square of the distance between two gates.
-    _report("su2 on one qubit in 1 round / (0.022 rad)²", found, 0.022**2, 1)
+    report_losses("su2 on one qubit in 1 round / (0.022 rad)²", found, 0.022**2, 1)
     found = over_seeds(partial(simulated, three_angles()), runs)
-    _report("three angles in 5 rounds / bound", found, THREE_ANGLES, 1.5)
+    report_losses("three angles in 5 rounds / bound", found, THREE_ANGLES, 1.5)
 
 
 def wrong_models(runs: int = 200) -> None:

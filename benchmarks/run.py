@@ -19,8 +19,10 @@ import frequency
 import heisenberg
 import honesty
 import kernels
+import knobs
 import mechanisms
 import offline
+import own_models
 import python_cost
 import quality
 import scale
@@ -40,6 +42,11 @@ PARTS = {
     "chip": chips.beside_parallel_experiment,
     "chip-growth": chips.growth,
     "chip-backend": chips.fake_backend,
+    "line": knobs.line,
+    "odmr": knobs.odmr,
+    "echo": knobs.echo,
+    "calibrations": knobs.calibrations,
+    "own-models": own_models.own_models,
     "batch-faults": few_rounds.wrong_models,
     "design": few_rounds.design_time,
     "faults": honesty.faults,

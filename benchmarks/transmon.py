@@ -55,6 +55,15 @@ class Adapter:
 
     qubit: Transmon
     declared: tuple[float, float] = (0.0, 0.0)
+    refocuses: bool = False
+
+    def _used(self, state, time):
+        if not time:
+            return self.qubit.sx @ state
+        if not self.refocuses:
+            return self.qubit.waited(state, time)
+        flip = turn(X_AXIS, np.pi, 1 - DEPOLARIZING)
+        return flip @ self.qubit.waited(flip @ self.qubit.waited(state, time / 2), time / 2)
 
     def capabilities(self):
         calibration = ml.Calibration(qubits=(ml.QubitNoise(readout=self.declared),))
@@ -64,7 +73,7 @@ class Adapter:
         state = Z_AXIS
         for gate in job.circuit.gates:
             if gate.name == "sense":
-                state = self.qubit.waited(state, job.time) if job.time else self.qubit.sx @ state
+                state = self._used(state, job.time)
                 continue
             theta, phi, lam = gate.params
             kept = (1 - DEPOLARIZING) ** 2 if theta else 1.0

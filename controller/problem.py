@@ -82,6 +82,11 @@ class Problem:
             raise InputError("run.drift: the drift is a nuisance too; remove one of them")
         if self.run.calibration_shots and READOUT in self.model.columns:
             raise InputError("run.calibration_shots: the readout is a nuisance too; remove one")
+        if self.run.calibration_shots and not _can_flip(self.strategy):
+            raise InputError(
+                "run.calibration_shots: that plays an x, which strategy.prepare does not list; put "
+                "`readout` under [nuisance] instead"
+            )
         self._check_budget()
         if self.run.targets:
             self._check_targets(listed)
@@ -119,8 +124,8 @@ class Problem:
         run, strategy, time = self.run, self.strategy, min(t or 0 for t in self.channel.times)
         if self.slots.copies > 1 and strategy.may_repeat:
             raise InputError(
-                "strategy.repeats: repeats gain what copies do, with no entangling gate, and the "
-                "two cannot be combined; set strategy.copies = 1"
+                "strategy.repeats: a run cannot combine repeats with several copies; set "
+                'strategy.copies = 1. For gates with ancillas between repeats, set control = "comb"'
             )
         uses = strategy.fewest_uses
         if run.uses and run.uses < uses:
@@ -227,6 +232,8 @@ class Problem:
         """A default that gives way to a budget or a nuisance is left out, as it was in the file."""
         tables = {name: getattr(self, name).to_table() for name in _SECTIONS}
         yielded = [("strategy", "per")] if self.run.has_budget else []
+        if self.strategy.limits_pulses:
+            yielded.append(("strategy", "control"))
         for key in self.model.columns:
             if key in _DEVICE_KEYS:
                 yielded.append(("device", _DEVICE_KEYS[key]))
@@ -288,6 +295,10 @@ class Problem:
             for _, content in sorted(section.files().items()):
                 digest.update(content)
         return digest.hexdigest()
+
+
+def _can_flip(strategy: Strategy) -> bool:
+    return not strategy.pulses("prepare") or "x" in map(str.lower, strategy.prepare)
 
 
 def require_problem(value: object) -> None:

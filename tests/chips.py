@@ -12,6 +12,7 @@ LINE = ((0, 1), (1, 2), (2, 3), (3, 4))
 def chip(qubits=3, **changes):
     """The starter, small and on the quick ideal device."""
     small = {"run__total_shots": 3000, "run__circuits": 8, "run__particles": 1800}
+    small["nuisance__readout"] = {"kind": "uniform", "low": [0, 0], "high": [0.2, 0.2]}
     return starter("chip", **small | {"device__kind": "ideal", "device__qubits": qubits} | changes)
 
 

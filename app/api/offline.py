@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from metroloop.api.first_batch import write_first_batch
+from metroloop.api.first_shot import at_first_knobs, with_own_pulses
 from metroloop.compiler.circuits.export import Compiled, write_protocol
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
@@ -31,6 +32,10 @@ _NO_READOUT = (
     "this is for an ideal readout: nuisance.readout counts in `run`, `study`, `compare` and "
     "`compile --tune`"
 )
+_ANY_PULSES = (
+    "this is for any gates: strategy.prepare and strategy.measure count in `run`, `study` and "
+    "`compile`"
+)
 
 
 def solve(
@@ -44,7 +49,11 @@ def solve(
     (0.5, 0.5, 4)
     """
     require_problem(problem)
-    solution = solve_round(problem, bound=bound, report=progress or silent)
+    fixed, knobs = at_first_knobs(problem)
+    solution = solve_round(fixed, bound=bound, report=progress or silent)
+    solution = _noting_knobs(solution, knobs)
+    if problem.strategy.limits_pulses:
+        solution = _warned(solution, _ANY_PULSES)
     solution = _of_single_uses(solution, problem)
     if problem.strategy.gates is not None:
         solution = _warned(solution, _only_tuned(problem))
@@ -55,6 +64,13 @@ def solve(
 
 def _warned(solution: Solution, *warnings: str) -> Solution:
     return replace(solution, warnings=(*solution.warnings, *warnings))
+
+
+def _noting_knobs(solution: Solution, knobs: dict[str, float]) -> Solution:
+    if not knobs:
+        return solution
+    values = ", ".join(f"{name} = {value:.10g}" for name, value in knobs.items())
+    return _warned(solution, f"this holds at {values}, which a run would start with")
 
 
 def _only_tuned(problem: Problem) -> str:
@@ -102,6 +118,8 @@ def compile(
         problem.slots.refuse_long("a plan")
         check_plannable(problem)
         check_size(2, 1, rounds)
+    if tune and problem.strategy.limits_pulses:
+        raise InputError("--tune would change the gates that strategy.prepare and measure list")
     bench = bench_of(problem.alone, problem.alone.capabilities()) if tune else None
     folder = None if out is None else Path(out)
     if folder is not None:
@@ -111,12 +129,16 @@ def compile(
             refuse_filled_table(folder)
         make_folder(folder)
     report = progress or silent
+    fixed, knobs = at_first_knobs(problem)
     if bench:
-        tuning = tune_round(problem, bench, report)
+        tuning = tune_round(fixed, bench, report)
         compiled, first = tuning.compiled, replace(tuning.compiled, circuit=tuning.logical)
     else:
-        compiled = first = compile_round(problem, solve_to_compile(problem, report), report)
+        compiled = first = compile_round(fixed, solve_to_compile(fixed, report), report)
+        if problem.strategy.limits_pulses:
+            compiled = first = with_own_pulses(compiled, fixed)
         compiled = _noting_gates(compiled, problem)
+    compiled = replace(compiled, knobs=knobs, solution=_noting_knobs(compiled.solution, knobs))
     with one_thread():
         tree = make_plan(problem, first, rounds, report) if rounds else None
     if not rounds and problem.run.circuits == 1:

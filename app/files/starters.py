@@ -6,8 +6,7 @@ from metroloop.compiler.errors import InputError, expected_names
 
 
 def template(name: str) -> str:
-    """A starter problem: gate, ramsey, rabi, t1, scan, su2, noisy-su2, phase, thermometry or
-    lindblad."""
+    """A starter problem, such as "ramsey" or "chip". An unknown name's error lists them all."""
     folder = files(__package__) / "templates"
     known = {entry.name.removesuffix(".toml"): entry for entry in folder.iterdir()}
     if (wanted := name.strip().lower().replace("_", "-")) not in known:

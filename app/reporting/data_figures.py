@@ -1,7 +1,7 @@
 """What was measured, beside what the fitted model predicts, with the residuals below."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 from typing import Any, NamedTuple
 
@@ -11,12 +11,22 @@ from matplotlib.figure import Figure
 
 from metroloop.compiler.circuits.circuit import SENSE, Gate
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.record.stored_run import Record
 from metroloop.reporting.history import History
-from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, new_figure, time_axis
+from metroloop.reporting.style import (
+    BLUE,
+    GREY,
+    SERIES,
+    VERMILION,
+    label,
+    new_figure,
+    prefixed,
+    time_axis,
+)
 
 #: Readings are pooled down to this many points; and rounds, until a point has this small an error.
 _POINTS, _POOLS, _POOLED_ERROR = 300, 60, 0.13
@@ -54,20 +64,35 @@ class _Points(NamedTuple):
         return scores
 
 
+class _Axis(NamedTuple):
+    """What a sweep is plotted against. `vary` gives a setting another value of it, if it can."""
+
+    label: str
+    unit: float
+    values: Array
+    vary: Callable[[Knobs, float], Knobs] | None
+
+
 def data_figures(history: History) -> dict[str, Figure]:
-    """A swept scan has a curve. Any other rounds are set against their own predictions."""
+    """A sweep has a curve. Any other rounds are set against their own predictions."""
+    every = [*history.recorded, *history.chosen]
+    if knobs := _swept_knobs(every):
+        names = ["data", *(f"data_against_{name}" for name in knobs[1:])]
+        axes = [_knob_axis(history, every, name) for name in knobs]
+        return {name: _scan(history, every, axis) for name, axis in zip(names, axes, strict=True)}
     swept = history.recorded if _is_scan(history.recorded) else []
-    others = history.chosen if swept else [*history.recorded, *history.chosen]
-    figures = [_scan(history, swept)] if swept else []
+    others = history.chosen if swept else every
+    figures = [_scan(history, swept, _exposure_axis(history, swept))] if swept else []
     figures += [_against_prediction(history, others)] if others else []
     return dict(zip(("data", "later_data"), figures, strict=False))
 
 
 def sweep_figure(history: History) -> Figure | None:
     """All of a target's jobs in one picture: against their setting, if that shows anything."""
-    if not (records := [*history.recorded, *history.chosen]):
-        return None
-    return (_scan if _is_scan(records) else _against_prediction)(history, records)
+    every = [*history.recorded, *history.chosen]
+    if _is_scan(every) and not _swept_knobs(every):
+        return _scan(history, every, _exposure_axis(history, every))
+    return data_figures(history).get("data")
 
 
 def _observation(record: Record) -> Observation:
@@ -78,6 +103,31 @@ def _observation(record: Record) -> Observation:
 def _is_scan(records: Sequence[Record]) -> bool:
     settings = {(r.job.time, _observation(r).setting.repeats) for r in records}
     return len(settings) > 1 and all(record.job.outcomes == 2 for record in records)
+
+
+def _swept_knobs(records: Sequence[Record]) -> list[str]:
+    """Those that every job sets, and not all alike. A drive's `shift` is a correction."""
+    names = [name for name in (records[0].job.knobs if records else ()) if name != "shift"]
+    values = {name: {record.job.knobs.get(name) for record in records} for name in names}
+    return [name for name, own in values.items() if len(own) > 1 and None not in own]
+
+
+def _knob_axis(history: History, records: Sequence[Record], name: str) -> _Axis:
+    def vary(knobs: Knobs, value: float) -> Knobs:
+        return knobs._replace(others=tuple((dict(knobs.others) | {name: value}).items()))
+
+    values = np.array([record.job.knobs[name] for record in records])
+    size, unit = prefixed(float(np.abs(values).max()), history.run.problem.channel.unit_of(name))
+    return _Axis(label(name, unit), size, values, vary)
+
+
+def _exposure_axis(history: History, records: Sequence[Record]) -> _Axis:
+    times = np.array([record.job.time or 0.0 for record in records])
+    repeats = np.array([_observation(record).setting.repeats for record in records])
+    if len(np.unique(times)) < len(np.unique(repeats)):
+        return _Axis("repeats", 1.0, repeats, None)
+    unit, name = _time_axis(history, times)
+    return _Axis(name, unit, times, lambda knobs, time: knobs._replace(time=time))
 
 
 def _compared(history: History, records: Sequence[Record]) -> _Points:
@@ -103,7 +153,7 @@ def _scale(records: Sequence[Record]) -> tuple[float, float]:
 
 def _quantity(records: Sequence[Record]) -> str:
     if _scale(records) != (0, 1):
-        return "photons a shot"
+        return str(getattr(_observation(records[0]).readout, "quantity", "photons a shot"))
     is_bit = all(record.job.outcomes == 2 for record in records)
     return "probability of 1" if is_bit else "probability of an outcome"
 
@@ -118,7 +168,8 @@ def _panels() -> tuple[Figure, Any, Any]:
 
 def _sequence(record: Record) -> tuple[Gate, ...]:
     """The circuit without its uses, which is what the rows of one curve share."""
-    assert record.job.circuit is not None
+    if record.job.circuit is None:
+        return (Gate("tester", (record.job.id,)),)
     stretches = record.job.circuit.stretches
     return tuple(gate for block, _ in stretches for gate in block if gate.name != SENSE)
 
@@ -128,18 +179,17 @@ def _name(record: Record) -> str:
     return record.note or f"round {record.job.round}"
 
 
-def _scan(history: History, records: list[Record]) -> Figure:
-    times = np.array([record.job.time or 0.0 for record in records])
-    repeats = np.array([_observation(record).setting.repeats for record in records])
-    by_time = len(np.unique(times)) >= len(np.unique(repeats))
+def _scan(history: History, records: list[Record], axis: _Axis) -> Figure:
     curves: dict[Any, list[int]] = defaultdict(list)
     for n, record in enumerate(records):
-        curves[_sequence(record), repeats[n] if by_time else times[n]].append(n)
-    unit, name = _time_axis(history, times) if by_time else (1.0, "repeats")
-    points = _compared(history, records)._replace(x=times / unit if by_time else repeats)
+        knobs, repeats = _observation(record).setting.knobs, _observation(record).setting.repeats
+        the_rest = (axis.vary(knobs, 0.0), repeats) if axis.vary else knobs
+        curves[_sequence(record), the_rest].append(n)
+    points = _compared(history, records)._replace(x=axis.values / axis.unit)
     used = np.array([record.weight > 0 for record in records])
     figure, top, bottom = _panels()
     # With a phase that advances from row to row, every row has a sequence of its own.
+    is_bit = all(record.job.outcomes == 2 for record in records)
     are_few = len(curves) <= len(SERIES)
     series = sorted(curves.values(), key=len, reverse=True) if are_few else [[*range(len(used))]]
     for number, (rows, (colour, marker)) in enumerate(zip(series, SERIES, strict=False), 1):
@@ -152,9 +202,10 @@ def _scan(history: History, records: list[Record]) -> Figure:
         top.errorbar(part.x, part.seen, part.errors, elinewidth=0.8, label=words, **style)
         bottom.plot(part.x, part.scores, **style)
         model = {"color": colour, "lw": 1, "alpha": 0.7, "label": "model" if number == 1 else None}
-        if by_time and are_few and not history.run.problem.drifts:
-            grid = _grid(times[rows])
-            top.plot(grid / unit, _curve(history, records[rows[0]], grid, _scale(records)), **model)
+        if axis.vary and are_few and is_bit and not history.run.problem.drifts:
+            grid, first = _grid(axis.values[rows]), _observation(records[rows[0]])
+            along = [axis.vary(first.setting.knobs, value) for value in grid.tolist()]
+            top.plot(grid / axis.unit, _curve(history, first, along, _scale(records)), **model)
         else:
             order = np.argsort(part.x)
             # Rows of one setting with other gates lie on no one curve.
@@ -166,7 +217,7 @@ def _scan(history: History, records: list[Record]) -> Figure:
         bottom.set_ylim(ends := bottom.get_ylim())
         bottom.plot(out.x, out.scores.clip(*ends), "x", color=VERMILION, ms=8, clip_on=False)
     top.set_ylabel(_quantity(records))
-    bottom.set(xlabel=name, xscale="log" if _is_geometric(points.x) else "linear")
+    bottom.set(xlabel=axis.label, xscale="log" if _is_geometric(points.x) else "linear")
     figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
@@ -187,10 +238,11 @@ def _grid(times: Array) -> Array:
     return grid
 
 
-def _curve(history: History, record: Record, times: Array, scale: tuple[float, float]) -> Array:
-    """The posterior's prediction for this row's circuit at other times."""
-    seen, few = _observation(record), history.run._belief.sampled(_PARTICLES)
-    knobs = [seen.setting.knobs._replace(time=time) for time in times.tolist()]
+def _curve(
+    history: History, seen: Observation, knobs: list[Knobs], scale: tuple[float, float]
+) -> Array:
+    """The posterior's prediction for this row's circuit with other knobs."""
+    few = history.run._belief.sampled(_PARTICLES)
     settings = [seen.setting._replace(knobs=each) for each in knobs]
     chances = np.array([chances_of(few, seen.tester, s, [1])[0] @ few.weights for s in settings])
     curve: Array = scale[0] + (scale[1] - scale[0]) * chances

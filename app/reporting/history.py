@@ -1,6 +1,6 @@
 """What figures need of a run, gathered in one replay and in bounded memory."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -37,6 +37,8 @@ class History:
                 history.decision_ms.append(record.decision_ms)
             if record._observation is None:
                 continue
+            plain = run._posteriors[0].calibrated(record._observation)
+            record = replace(record, _observation=plain)
             if record.region:
                 history._add_to_curves(record)
             if not record._is_own:

@@ -19,7 +19,7 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, GREY = (
 SERIES = ((BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PURPLE, "d"), (GREY, "v"))
 #: A logarithmic axis of fewer rounds than this has hardly a tick.
 _FEW_ROUNDS = 10
-_SECONDS = {"s": 1.0, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
+_PREFIXES = {"G": 1e9, "M": 1e6, "k": 1e3, "": 1.0, "m": 1e-3, "µ": 1e-6, "n": 1e-9}
 STRATEGY_STYLES: dict[str, dict[str, Any]] = {
     "fixed": {"color": GREY, "marker": "x", "linestyle": ":"},
     "greedy": {"color": GREEN, "marker": "o", "linestyle": "-"},
@@ -63,8 +63,16 @@ def time_axis(problem: Problem, longest: float) -> tuple[float, str]:
     """A unit that suits these times, and the axis label. Not every channel's time is seconds."""
     if problem.channel.unit not in ("Hz", "s"):
         return 1.0, "time"
-    name = next((name for name, unit in _SECONDS.items() if longest >= unit), "ns")
-    return _SECONDS[name], f"time ({name})"
+    size, unit = prefixed(min(longest, 1.0), "s")
+    return size, f"time ({unit})"
+
+
+def prefixed(largest: float, unit: str) -> tuple[float, str]:
+    """The size and the name of a unit that suits values up to this one."""
+    if unit not in ("Hz", "s"):
+        return 1.0, unit
+    prefix = next((prefix for prefix, size in _PREFIXES.items() if largest >= size), "n")
+    return _PREFIXES[prefix], prefix + unit
 
 
 def label(name: str, unit: str = "") -> str:

@@ -33,6 +33,7 @@ class Compiled(Shown):
     solution: Solution = field(repr=False)
     noisy_score: float | None = None
     table: Path | None = None
+    knobs: dict[str, float] = field(default_factory=dict)
 
     @property
     def qubits(self) -> int:
@@ -87,6 +88,8 @@ def write_protocol(compiled: Compiled, folder: Path, problem: Mapping[str, Any])
         "estimates": compiled.estimates,
         "problem": problem,
     }
+    if compiled.knobs:
+        protocol["knobs"] = compiled.knobs
     if compiled.noisy_score is not None:
         protocol["noisy_score"] = compiled.noisy_score
     (folder / "circuit.qasm").write_text(qasm_of(compiled.circuit), encoding="utf-8")

@@ -7,15 +7,27 @@ from typing import Annotated, Literal
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import qubits_for
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.schema.keys import Count, Number, choice, each, read_count, within
+from metroloop.compiler.schema.gate_words import Turn, parse_turns
+from metroloop.compiler.schema.keys import (
+    Count,
+    Number,
+    choice,
+    each,
+    read_count,
+    read_text,
+    within,
+)
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.storable import storable
 
 Kind = Literal["parallel", "sequential", "general"]
 _Method = Literal["auto", "seesaw"]
 _Per = Literal["shot", "time", "use"]
-_Control = Literal["any", "z", "none"]
+_Control = Literal["any", "z", "none", "comb"]
 _LISTED_REPEATS = 4096
+#: The most sequences that `prepare` or `measure` may list.
+_LISTED_PULSES = 64
+_ANY = ("any",)
 
 
 def _repeats(value: object) -> int | tuple[int, ...]:
@@ -25,6 +37,15 @@ def _repeats(value: object) -> int | tuple[int, ...]:
     return tuple(sorted(set(numbers))) if is_list else int(numbers[0])
 
 
+def _pulses(value: object) -> tuple[str, ...]:
+    words = each(lambda text: read_text(text).strip(), most=_LISTED_PULSES)(value)
+    if any(text.lower() in _ANY for text in words):
+        return _ANY
+    for text in words:
+        parse_turns(text)
+    return tuple(dict.fromkeys(words))
+
+
 class Strategy(Section):
     """The class of testers, the channel uses per round, and how to choose among them.
 
@@ -32,7 +53,8 @@ class Strategy(Section):
     times in a row, with a `control` between. `per` is what a round economises on: the "shot", the
     "use", or "time", where a shot lasts `overhead` plus `time` for each use in a row. Unless it is
     given, it follows the run's budget. `gates` caps the two-qubit gates of a tuned circuit.
-    `latency` is the seconds that a round takes besides its shots.
+    `latency` is the seconds that a round takes besides its shots. `prepare` and `measure` list the
+    gates that the lab can play on a qubit before and after the slot.
     """
 
     section = "strategy"
@@ -48,6 +70,22 @@ class Strategy(Section):
     control: Annotated[_Control, choice(_Control)] = "any"
     gates: Annotated[Count, within(0)] | None = None
     latency: Annotated[Number, within(0)] = 0.0
+    prepare: Annotated[tuple[str, ...], _pulses] = _ANY
+    measure: Annotated[tuple[str, ...], _pulses] = _ANY
+
+    @property
+    def limits_pulses(self) -> bool:
+        return (self.prepare, self.measure) != (_ANY, _ANY)
+
+    def pulses(self, key: Literal["prepare", "measure"]) -> list[tuple[Turn, ...]] | None:
+        """The sequences to choose from, or None if any gate can be played."""
+        words = getattr(self, key)
+        return None if words == _ANY else [*map(parse_turns, words)]
+
+    @property
+    def allowed_control(self) -> _Control:
+        """A lab that lists its pulses plays no other unless it says so."""
+        return "none" if self.limits_pulses and not self.is_stated("control") else self.control
 
     @property
     def allowed_repeats(self) -> "range | tuple[int, ...]":
@@ -64,6 +102,8 @@ class Strategy(Section):
         return self.copies * self.allowed_repeats[0]
 
     def _check(self) -> None:
+        if self.limits_pulses and (self.copies > 1 or self.method == "seesaw"):
+            raise InputError('prepare and measure take copies = 1 and method = "auto"')
         if self.ancillas is not None and self.kind == "general" and self.copies > 1:
             raise InputError("ancillas cannot limit a general tester, which has no circuit")
         if self.ancillas is not None and self.method == "seesaw":

@@ -13,12 +13,15 @@ from metroloop.compiler.circuits.simulation import ideal_tester, noise_is_tracta
 from metroloop.compiler.circuits.target import Target
 from metroloop.compiler.conventions import Array, hermitian_basis, qubits_for
 from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.setting import Knobs, Link, Setting
 from metroloop.compiler.testers.ansatz import Ansatz, ancilla_range, with_ancillas
 from metroloop.compiler.testers.comb import NO_CIRCUIT, Comb, realise
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment, knobs_of
+from metroloop.controller.design.knobs.pulses import Pulses
+from metroloop.controller.design.knobs.space import knob_space
 from metroloop.controller.design.known_noise import KnownNoise
 from metroloop.controller.problem import Problem
 
@@ -26,6 +29,8 @@ from metroloop.controller.problem import Problem
 _TYPICAL_CX = (0, 0, 3, 20, 100, 400, 1700)
 #: Room for the link of every time, and for the controls of recent rounds.
 _LINKS_KEPT = 2 * limits.TIMES
+#: Added to each chance, so that no search ends on an outcome that hardly ever occurs.
+_CUSHION = 0.01
 #: As a mixing of outcomes, this stands for none.
 NO_CONFUSION = np.empty((0, 0))
 
@@ -33,18 +38,24 @@ NO_CONFUSION = np.empty((0, 0))
 class Apparatus:
     """Raises an InputError if the device cannot run the problem.
 
-    `knobs` are those of the problem as the device can realise them. `ansatzes` are the families of
+    `space` has the problem's knobs as the device can realise them, and `knobs` those that it
+    lists. `ansatzes` are the families of
     testers that fit, by their number of ancillas.
     """
 
     def __init__(self, problem: Problem, capabilities: Capabilities) -> None:
         self.slots, self.capabilities = problem.slots, capabilities
-        self.runs_circuits = capabilities.accepts == "circuits" or problem.strategy.may_repeat
+        needs_circuits = problem.strategy.may_repeat or problem.strategy.limits_pulses
+        self.runs_circuits = capabilities.accepts == "circuits" or needs_circuits
         self._refuse_impossible(problem)
         self.target = Target(capabilities, self.slots.probe_qubits)
         self.device = KnownNoise(problem, self.target, runs_circuits=self.runs_circuits)
-        times = dict.fromkeys(map(self.target.realised, problem.channel.times))
-        self.knobs = tuple(map(Knobs, times))
+        self.space = knob_space(problem, self.target)
+        self.knobs = self.space.listed
+        #: The lab's own, if it lists them.
+        self.pulses = (
+            Pulses(problem.strategy, self.slots) if problem.strategy.limits_pulses else None
+        )
         self.ansatzes = {} if self.slots.kind == "general" else self._fitting_ansatzes(problem)
         self._links: dict[tuple[Gates, float | None], bytes] = {}
         self._confusions: dict[int, Array] = {}
@@ -55,6 +66,10 @@ class Apparatus:
         if problem.strategy.may_repeat and device.accepts != "circuits" and not device.repeat:
             raise InputError(
                 "strategy.repeats: a repeat is a circuit, but the device takes testers"
+            )
+        if problem.strategy.limits_pulses and device.accepts != "circuits" and not device.repeat:
+            raise InputError(
+                "strategy.prepare: pulses make a circuit, but the device takes testers"
             )
         if self.runs_circuits and self.slots.kind == "general":
             raise InputError(NO_CIRCUIT)
@@ -72,19 +87,17 @@ class Apparatus:
             most = min(most, strategy.ancillas)
         if self.device.detector().photons:
             most = 0  # Light that is summed over shots cannot show a correlation.
-        if strategy.gates == 0 and slots.copies == 1 and self.runs_circuits:
+        if (
+            (strategy.gates == 0 or strategy.limits_pulses)
+            and slots.copies == 1
+            and self.runs_circuits
+        ):
             most = min(most, least)  # No gate could join an ancilla to the probe.
         with_ancillas(slots, most)  # Refuses too few.
         if self.device.has_gate_noise:
             while most > least and not noise_is_tractable(slots.probe_qubits + most, slots):
                 most -= 1
         return {ancillas: with_ancillas(slots, ancillas) for ancillas in range(least, most + 1)}
-
-    def nearest_knobs(self, knobs: Knobs) -> Knobs:
-        """For knobs that were chosen before the device's timing changed."""
-        if knobs in self.knobs:
-            return knobs
-        return min(self.knobs, key=lambda own: abs(own.length - knobs.length))
 
     # The device's noise, in the forms that the design needs.
 
@@ -101,6 +114,32 @@ class Apparatus:
             of_readout = device.blur(outcomes) @ device.noise.confusion(qubits)
             self._confusions[outcomes] = of_readout @ of_gates
         return self._confusions[outcomes]
+
+    def as_read(self, chances: Array) -> Array:
+        """(..., outcomes, columns) of the probe alone, after the errors of its readout."""
+        device, outcomes = self.device, chances.shape[-2]
+        if device.is_noiseless:
+            return chances
+        confusion = device.blur(outcomes)
+        if device.noise is not None:
+            confusion = confusion @ device.noise.confusion(
+                self.target.layout[: qubits_for(outcomes)]
+            )
+        read: Array = confusion @ chances
+        return read
+
+    def distances(self, first: Expansion, second: Expansion) -> Array:
+        """How well one use tells two channels apart, at each point: the χ² distance under the
+        lab's best sequence, or with any pulses the squared distance of the Choi matrices."""
+        change = second.coefficients - first.coefficients
+        if self.pulses is None:
+            flat = first.basis.reshape(len(first.basis), -1)
+            squares: Array = np.sum(change * ((flat @ flat.conj().T).real @ change), axis=0)
+            return squares
+        forms = self.as_read(self.pulses.traces(self.pulses.sample, first.basis))
+        chances = (forms @ first.coefficients).clip(0) + _CUSHION
+        best: Array = np.sum((forms @ change) ** 2 / chances, axis=1).max(axis=0)
+        return best
 
     def between(self, control: Gates, knobs: Knobs) -> bytes:
         """A link's transfer matrix: the slot's own noise, then the control as it is played."""

@@ -1,5 +1,6 @@
 """A setting as the design names it, before the device's noise is folded in."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from metroloop.compiler.circuits.repetition import Gates
@@ -18,3 +19,11 @@ class Choice(NamedTuple):
     @property
     def exposure(self) -> float:
         return self.repeats * self.knobs.length
+
+
+class Offer(NamedTuple):
+    """Choices that differ only in their repeats, which rise."""
+
+    knobs: Knobs
+    repeats: Sequence[int]
+    control: Gates = ()

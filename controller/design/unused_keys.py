@@ -3,7 +3,7 @@
 A limit that nothing comes near, such as `control` with no repeats, is obeyed and needs no word.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem
@@ -12,7 +12,11 @@ from metroloop.controller.problem import Problem
 def unused_keys(problem: Problem, apparatus: Apparatus) -> Iterator[str]:
     run, strategy = problem.run, problem.strategy
     if run.policy == "fixed":
-        choices = {"strategy.repeats": strategy.allowed_repeats, "channel.time": apparatus.knobs}
+        choices: dict[str, Sized] = {
+            "strategy.repeats": strategy.allowed_repeats,
+            "channel.time": {knobs.time for knobs in apparatus.knobs},
+        }
+        choices |= {f"knobs.{name}": {a.low, a.high} for name, a in problem.knobs.keyed().items()}
         for key, values in choices.items():
             if len(values) > 1:
                 yield (

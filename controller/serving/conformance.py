@@ -4,6 +4,7 @@ They compare populations (see `gauge`), so a faint readout hides no fault: it ta
 """
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -42,7 +43,10 @@ class _Bench:
         if not isinstance(offer, Capabilities):
             raise InputError(f"capabilities() must return a Capabilities, got {offer!r:.80}")
         self._learns_readout = READOUT in problem.model.columns or problem.run.calibration_shots > 0
-        one_probe = Strategy(repeats=problem.strategy.repeats)
+        strategy = problem.strategy
+        one_probe = Strategy(
+            repeats=strategy.repeats, prepare=strategy.prepare, measure=strategy.measure
+        )
         plain = replace(problem, strategy=one_probe, run=RunSettings())
         self.apparatus = apparatus = Apparatus(plain, offer)
         self.gauge, self._target = Gauge(adapter, apparatus, shots), apparatus.target
@@ -51,6 +55,10 @@ class _Bench:
         self._noise = apparatus.device.noise_before_readout or QUIET
         is_light = apparatus.device.detector().photons
         self._qubits = tuple(range(1 if is_light else min(2, len(self._target.layout))))
+
+    @property
+    def plays_any_gate(self) -> bool:
+        return self.apparatus.capabilities.accepts == "circuits" and not self.apparatus.pulses
 
     def _plain(self, gates: list[Gate], measured: tuple[int, ...]) -> tuple[Experiment, Array]:
         """A circuit with no slot, and its populations under the declared gate noise."""
@@ -143,9 +151,8 @@ class _Bench:
         return verdict_on("gates", passed, detail, seen)
 
     def batches(self) -> Check:
-        takes_circuits = self.apparatus.capabilities.accepts == "circuits"
         try:
-            marks = self._both_states(ERROR)[0] if takes_circuits else []
+            marks = self._both_states(ERROR)[0] if self.plays_any_gate else []
             return check_batches(self.gauge, self.apparatus, marks)
         except Exception as error:
             return Check("batches", False, in_words(error))
@@ -161,12 +168,13 @@ def check_adapter(adapter: Adapter, problem: Problem, shots: int) -> list[Check]
         bench = _Bench(adapter, problem, shots)
         width = len(bench.apparatus.target.layout)
         checks.append(Check("capabilities", True, f"{width} connected qubits"))
-        if bench.apparatus.capabilities.accepts == "circuits":
+        if bench.plays_any_gate:
             checks += [] if (readout := bench.readout()).passed else [readout]
             if not bench.can_read:
                 return checks
             checks += [bench.bit_order(), bench.gates()]
         truth = problem.device.truth or getattr(adapter, "truth", None)
+        truth = None if isinstance(truth, Mapping) else truth  # A chip has none for all.
         slot = SlotChecks(problem, bench.apparatus, bench.gauge)
         checks += slot.run(None if truth is None else np.array(truth, dtype=float).ravel())
         is_bundled = isinstance(adapter, Simulator)

@@ -7,7 +7,7 @@ import numpy as np
 
 from metroloop.backends.readings.bits import marginals
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate, Stretch
-from metroloop.compiler.circuits.repetition import Gates
+from metroloop.compiler.circuits.repetition import Gates, lengthened
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.belief import Belief
@@ -19,6 +19,7 @@ from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations
+from metroloop.controller.serving.knob_check import telling_knobs
 from metroloop.controller.serving.verdicts import ERROR, SLACK, Check, fit, stacked, verdict_on
 
 #: θ and -θ are measured until they are this many standard errors apart.
@@ -48,7 +49,10 @@ class SlotChecks:
         names = ["slot", *["repeats"] * (allowed[-1] > 1)]
         if truth is None:
             advice = "set the device to a known parameter value and give it as device.truth"
-            yield from (Check(name, None, advice) for name in (*names, "sign"))
+            if rows := [f"knob {name}" for name in self._model.knobs.keyed()]:
+                # An adapter that never looks at them is found out even so.
+                self._gauge.measure(self._experiments(self._apparatus.knobs[0], 1)[0], ERROR)
+            yield from (Check(name, None, advice) for name in (*names, "sign", *rows))
             return
         if len(truth) != self._model.size:
             raise InputError(f"truth: expected {self._model.size} value(s), got {len(truth)}")
@@ -59,7 +63,7 @@ class SlotChecks:
             ladder = [allowed[place - 1] for place in np.unique(places)]
             knobs, repeats = self._telling(beliefs, ladder)
             groups.append(self._experiments(knobs, repeats))
-            if self._strategy.control != "none":
+            if self._strategy.allowed_control != "none":
                 groups[-1] += self._experiments(knobs, min(_CONTROLLED, allowed[-1]), _CONTROL)
         planned = self._predicted(beliefs, [*itertools.chain(*groups)])
         gaps = planned[1:] - planned[0]
@@ -78,6 +82,21 @@ class SlotChecks:
             yield verdict_on(name, passed, detail, seen)
             everything += [found._replace(lacking=lacking) for found in seen]
         yield self._sign(beliefs, rivals, everything)
+        yield from (self._knob(name, beliefs[0]) for name in self._model.knobs.keyed())
+
+    def _knob(self, name: str, truth: Belief) -> Check:
+        typical = Belief(self._model, truth.weights[None] @ truth.points, np.ones(1))
+        settings = telling_knobs(self._apparatus, typical, name)
+        groups = [self._experiments(knobs, 1) for knobs in settings]
+        first, second = (self._predicted([typical], group) for group in groups[:2])
+        if np.abs(first - second).max() < SLACK:
+            return Check(f"knob {name}", None, "it changes too little here; try another truth")
+        seen = [self._gauge.measure(each, ERROR) for each in itertools.chain(*groups)]
+        passed, miss = fit(seen, self._predicted([truth], [s.experiment for s in seen])[0])
+        values = ", ".join(f"{dict(knobs.others)[name]:.8g}" for knobs in settings)
+        detail = f"at {values}, outcomes differ from the model at the truth by at most {miss:.2f}"
+        hint = "" if passed else ". Does the device set it from the job's `knobs`, in this unit?"
+        return verdict_on(f"knob {name}", passed, detail + hint, seen)
 
     def _sign(self, beliefs: list[Belief], rivals: Array, seen: list[Populations]) -> Check:
         """`rivals` are the places of those beliefs that can be told from the first, the truth."""
@@ -147,7 +166,11 @@ class SlotChecks:
         return slots[0 if has_signal else len(slots) // 2]
 
     def _experiments(self, knobs: Knobs, repeats: int, control: Gates = ()) -> list[Experiment]:
-        """Along each axis before the slot, and after it."""
+        """Along each axis before the slot, and after it; or with the lab's own pulses."""
+        if pulses := self._apparatus.pulses:
+            circuits = map(pulses.circuit, pulses.sample[: len(_AXES) ** 2])
+            repeated = (lengthened(circuit, repeats, control) for circuit in circuits)
+            return [self._apparatus.of_circuit(circuit, knobs) for circuit in repeated]
         slots, experiments = self._apparatus.slots, []
         use = Gate(SENSE, tuple(range(slots.probe_qubits)))
         for before, after in itertools.product(_AXES if slots.input_dim > 1 else _AXES[:1], _UNDO):

@@ -43,10 +43,10 @@ def make_plan(
     # An exact circuit is no way to start a run that tunes its circuits.
     retuned = needs_tuning(problem, apparatus) and first.noisy_score is None
     check_size(len(first.estimates), len(first.circuit.gates), rounds)
-    # No quadrature rule that is fixed beforehand could follow the fringes of many repeats.
-    repeats = problem.strategy.may_repeat
+    # No quadrature rule that is fixed beforehand could follow many repeats, or a knob's line.
+    is_fine = problem.strategy.may_repeat or bool(problem.knobs.keyed())
     uses = rounds * problem.slots.copies
-    rule = None if repeats else integrate_prior(problem.model, uses).belief
+    rule = None if is_fine else integrate_prior(problem.model, uses).belief
     root = simulated_loop(problem, apparatus, diligence.offline(problem), nodes=rule)
     nodes: list[Node] = []
 
@@ -69,7 +69,7 @@ def make_plan(
         return number
 
     batch: Batch = ()
-    if first.qubits <= len(apparatus.target.layout) and not (repeats or retuned):
+    if first.qubits <= len(apparatus.target.layout) and not (is_fine or retuned):
         batch = root.affordable([Order(apparatus.of_circuit(first.circuit, Knobs(first.time)), 1)])
     grow(root, *(batch or root.decide()))
     return Plan.of(problem, rounds, nodes)

@@ -28,6 +28,7 @@ from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.design.known_noise import KnownNoise
 from metroloop.controller.design.unused_keys import unused_keys
+from metroloop.controller.inference.renewal.start import first_particles
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.loop import Loop, answer_to, simulated_loop
 from metroloop.controller.studies.campaign import Campaign, piece_key
@@ -222,9 +223,12 @@ def run_study(
             # The test integrands of n uses have fringes like those of √n uses in a row.
             row = min(problem.strategy.allowed_repeats[-1], run.uses or limits.REPEATS) ** 2
             uses = _most_rounds(problem) * run.most_shots * problem.slots.copies * row
-            quadrature = integrate_prior(model, uses)
-            warnings += quadrature.warnings
-            nodes = quadrature.belief
+            if problem.knobs.keyed():  # No rule that is fixed beforehand suits all their values.
+                nodes = first_particles(problem, np.random.default_rng(run.seed))[0]
+            else:
+                quadrature = integrate_prior(model, uses)
+                warnings += quadrature.warnings
+                nodes = quadrature.belief
             population = Mass(nodes, nodes.weights, _ignored_noise(problem, apparatus))
         else:
             nodes = None

@@ -84,6 +84,11 @@ class QiskitDevice(SimulatedDevice):
                 'channel.time: with device.slot = "gate" a use is one native gate, whose length '
                 "cannot be chosen; to play it several times in a row, set strategy.repeats"
             )
+        if (knobs := [*model.knobs.keyed()]) and not self.injects:
+            raise InputError(
+                f'knobs.{knobs[0]}: a Qiskit backend with slot = "{self.slot}" cannot turn this '
+                "knob; that takes an adapter of the lab's own"
+            )
         if self.slot == "delay" and model.channel.times == (None,):
             raise InputError('device.slot: "delay" needs a channel with a time, in seconds')
 
@@ -146,6 +151,8 @@ class QiskitAdapter(Simulator):
         if device.slot == "delay" and not offer.delay_step:
             raise InputError(f"device.slot: {backend.name} has no timed delay")
         offer = offer.changed(slot_is_delay=device.slot == "delay")
+        if self._refocuses:
+            offer = self._with_echo(offer)
         #: By target, if a channel is injected.
         self._injections: dict[Qubits, Injection] = {}
         if device.injects:
@@ -171,6 +178,26 @@ class QiskitAdapter(Simulator):
         listed = () if self._chip.targets == "all" else self._chip.targets
         qubits = tuple(sorted({qubit for target in listed for qubit in target}))
         return describe(self.backend, self._dialect, qubits, "run.targets").changed(probes=())
+
+    @property
+    def _refocuses(self) -> bool:
+        return self._device.slot == "delay" and self.model.channel.is_refocused
+
+    def _flip(self, qubit: int) -> list[Gate]:
+        """An X in the backend's own gates."""
+        flip = Gate("x", (qubit,))
+        if flip.name in self.backend.target:
+            return [flip]
+        return in_native_gates(in_u_and_cx([flip]), self._dialect.basis, (), None)
+
+    def _with_echo(self, offer: "Capabilities") -> "Capabilities":
+        """Each half of the wait is a delay of its own, and the slot has the errors of two X."""
+        from metroloop.backends.devices.qiskit.description import gate_noise
+
+        assert offer.delay_step is not None
+        flips = gate_noise(self.backend.target, "x", SENSE) if "x" in self.backend.target else []
+        entries = [e.changed(error=min(2 * e.error, 1), duration=2 * e.duration) for e in flips]
+        return offer.changed(delay_step=2 * offer.delay_step).with_gates(entries)
 
     def _targets(self, offer: "Capabilities") -> tuple[Qubits, ...]:
         assert self._chip is not None
@@ -249,7 +276,12 @@ class QiskitAdapter(Simulator):
         injected = injection.player(self.kraus(job)) if injection else None
 
         def fill(target: Any, probe: tuple[int, ...]) -> None:
-            if self._device.slot == "delay":
+            if self._refocuses:
+                for _ in range(2):
+                    target.delay(round((job.time or 0) / dt / 2), probe, unit="dt")
+                    for gate in self._flip(probe[0]):
+                        self._play(target, gate)
+            elif self._device.slot == "delay":
                 target.delay(round((job.time or 0) / dt), probe, unit="dt")
             elif self._device.slot == "gate":
                 target.append(self._gate, probe, copy=False)

@@ -20,6 +20,7 @@ from metroloop.controller.design.batches.candidates import Candidate
 from metroloop.controller.design.batches.local import amplitude_slopes
 from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
 from metroloop.controller.design.batches.scales import Scales, stratified
+from metroloop.controller.design.batches.tables import chance_tables
 
 _RAYS = 32
 #: A cell's radius as a share of its distance. With several parameters an alias may lie beside a
@@ -107,11 +108,35 @@ def _ray(
 
 @dataclass(frozen=True, eq=False)
 class Aliases:
-    """For each cell of each ray: its loss and odds, and each candidate's distance B."""
+    """For each cell of each ray: its loss and odds, the share of all truths that it stands for,
+    and each candidate's distance B."""
 
     losses: Array
     odds: Array
+    shares: Array
     distances: Array
+
+    def with_pairs(
+        self, scales: Scales, candidates: Sequence[Candidate], count: int, rng: np.random.Generator
+    ) -> Self:
+        """With so many random pairs of truths too.
+
+        A knob such as a frequency sees only the truths near it, so a few rays cannot stand for all.
+        """
+        belief = scales.belief
+        points = belief.points[stratified(belief.weights, count, rng)]
+        roots, others = (
+            np.sqrt(chance_tables(belief.model, candidates, points)),
+            rng.permutation(count),
+        )
+        weights = scales.cost_weights(points[:1])[0]
+        offsets = scales.theta_offsets(points[:, : len(weights)], points[0, : len(weights)])
+        return type(self)(
+            np.r_[self.losses, np.square(offsets - offsets[others]) @ weights],
+            np.r_[self.odds, np.ones(count)],
+            np.r_[self.shares, np.full(count, 1 / count)],
+            np.hstack([self.distances, distances_of(angles_between(roots, roots[..., others]))]),
+        )
 
     @classmethod
     def of(
@@ -138,21 +163,22 @@ class Aliases:
             distances += ray.distances[matters].tolist()
             owners += [number] * int(matters.sum())
         if not owners:
-            return cls(np.empty(0), np.empty(0), np.empty((len(candidates), 0)))
+            return cls(np.empty(0), np.empty(0), np.empty(0), np.empty((len(candidates), 0)))
 
         chances, slopes = amplitude_slopes(scales, candidates, np.vstack(points), size, step)
         roots = np.sqrt(chances)
         angles = angles_between(roots[..., owners], roots[..., _RAYS:])
         speeds = np.sqrt(np.square(slopes[..., _RAYS:]).sum(axis=(0, 2))) / 2
         slack = _fastest_nearby(speeds, np.array(owners)) * (radius * np.array(distances))
-        return cls(np.array(losses), np.array(odds), distances_of(angles - slack))
+        # Each ray stands for the two that leave its truth in opposite directions.
+        shares = np.full(len(losses), 2 / _RAYS)
+        return cls(np.array(losses), np.array(odds), shares, distances_of(angles - slack))
 
     def risks(self, cost: float) -> Risks:
         """For a round that is to end with about this cost."""
         is_far = self.losses > _NEAREST_SIGMAS**2 * cost
         matters = is_far & (self.odds * self.losses > _NEGLIGIBLE * cost)
-        # Each ray stands for the two that leave its truth in opposite directions.
-        stakes = 2 * _CHANCE / _RAYS * self.losses * np.sqrt(self.odds)
+        stakes = _CHANCE * self.shares * self.losses * np.sqrt(self.odds)
         return Risks(stakes[matters], self.distances[:, matters])
 
 

@@ -26,6 +26,8 @@ _LONGEST_STEP = 0.7
 _DEAD_SHOTS, _DEAD_SHARE = 0.2, 2e-4
 #: A circuit has to take this share off the cost to be worth its place, even if there is room.
 _WORTH_A_CIRCUIT = 0.003
+#: More candidates than this are dropped several at a time, if what they tell correlates by less.
+_ONE_BY_ONE, _ALIKE = 60, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +124,21 @@ class Allocation:
         before, after = self._merits(np.vstack([self.shots, self.shots * is_kept]))
         return self._among(is_kept) if after - before < _WORTH_A_CIRCUIT else self
 
+    def _without_many(self, regrets: Array, surplus: int) -> Self:
+        """Several of the least useful, no two of which stand in for each other."""
+        count = len(regrets)
+        traces = self.local.fisher[..., 0, 0]
+        profiles = np.hstack([traces / (traces.max() + 1e-300), self.risks.distances])
+        profiles -= profiles.mean(axis=1, keepdims=True)
+        profiles /= np.linalg.norm(profiles, axis=1, keepdims=True) + 1e-300
+        dropped: list[int] = []
+        for place in np.argsort(regrets)[: count // 3].tolist():
+            if dropped and len(dropped) >= surplus and regrets[place] > _WORTH_A_CIRCUIT / 2:
+                break
+            if np.all(profiles[dropped] @ profiles[place] < _ALIKE):
+                dropped.append(place)
+        return self._among(~np.isin(np.arange(count), dropped))
+
     def pruned(self, circuits: int) -> Self:
         """With at most so many candidates, each of which is worth its place."""
         found = self
@@ -130,6 +147,9 @@ class Allocation:
             worst = regrets.argmin()
             if count <= circuits and regrets[worst] > _WORTH_A_CIRCUIT:
                 break
+            if count > _ONE_BY_ONE:
+                found = found._without_many(regrets, count - circuits)._updated(_UPDATES_AFTER_DROP)
+                continue
             is_kept = np.arange(count) != worst
             found = replace(found, shots=without[worst])._among(is_kept)
             found = found._without_idle(regrets[is_kept])._updated(_UPDATES_AFTER_DROP)

@@ -20,13 +20,14 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import MSE
 from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design.batches.knobs import knobs_for_batch
 from metroloop.controller.design.batches.scales import Scales, stratified
-from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.choice import Choice, Offer
+from metroloop.controller.design.knobs.space import ManyKnobs
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.policies.base import Proposal
 from metroloop.controller.design.purposes.base import Workshop
 from metroloop.controller.design.settings.controls import controls_for
-from metroloop.controller.design.settings.menu import Offer
 from metroloop.controller.design.settings.questions import Question
 from metroloop.controller.design.settings.screening import screened
 
@@ -68,15 +69,21 @@ def _spread_knobs(knobs: Sequence[Knobs], most: int) -> list[Knobs]:
     return [rising[place] for place in _ladder([each.length for each in rising], most)]
 
 
-def choices_for(workshop: Workshop, turn: Turn, scales: Scales) -> list[Choice]:
+def choices_for(
+    workshop: Workshop, turn: Turn, scales: Scales, offered: Sequence[Knobs]
+) -> list[Choice]:
     """Those of which the budget pays for at least one shot."""
     problem, budget = workshop.problem, workshop.budget
     allowed, rungs = problem.strategy.allowed_repeats, min(_RUNGS, workshop.policy.batch_solves)
     fewest_uses = problem.strategy.fewest_uses
-    knobs = [k for k in workshop.apparatus.knobs if budget.affords(turn.spent, k, fewest_uses)]
+    knobs = [k for k in offered if budget.affords(turn.spent, k, fewest_uses)]
     knobs = knobs or [min(workshop.apparatus.knobs, key=lambda each: each.length)]
-    choices = [Choice(each) for each in _spread_knobs(knobs, rungs) if allowed[0] == 1]
-    for each in _spread_knobs(knobs, _REPEATED_KNOBS) if problem.strategy.may_repeat else ():
+    if offered is workshop.apparatus.knobs and not problem.knobs.keyed():
+        single, repeated = _spread_knobs(knobs, rungs), _spread_knobs(knobs, _REPEATED_KNOBS)
+    else:  # Their lengths do not say which of them are alike.
+        single, repeated = knobs, knobs[:: math.ceil(len(knobs) / (2 * _REPEATED_KNOBS))]
+    choices = [Choice(each) for each in single if allowed[0] == 1]
+    for each in repeated if problem.strategy.may_repeat else ():
         most = max(budget.most_repeats(turn.spent, each, 1), allowed[0])
         wanted = np.geomspace(allowed[0], min(most, allowed[-1]), rungs)
         affordable = sorted({workshop.menu.at_most(count + 0.5) for count in wanted} - {1})
@@ -124,20 +131,24 @@ def candidates_for(
     workshop: Workshop, turn: Turn, scales: Scales, rng: np.random.Generator
 ) -> Iterator[Candidate]:
     belief, policy, size = turn.belief, workshop.policy, turn.belief.model.size
-    choices = choices_for(workshop, turn, scales)
+    space, suited = workshop.apparatus.space, {}
+    if isinstance(space, ManyKnobs):
+        suited = knobs_for_batch(workshop, space, turn, scales, rng)
+    choices = choices_for(workshop, turn, scales, [*suited] or workshop.apparatus.knobs)
     shortest = min(choice.exposure for choice in choices)
     # With several parameters, a tester that cannot see them all needs company.
     wanted = policy.batch_solves * size // len(choices)
     count = int(np.clip(wanted, _FEWEST_CENTRES if size == 1 else 2, _MOST_CENTRES))
     for choice in choices:
         centres = belief.points[stratified(belief.weights, count, rng)]
+        centres[0] = suited.get(choice.knobs, centres[0])
         distance = _NEIGHBOURS * shortest / choice.exposure
         neighbourhoods = [_neighbourhood(scales, centres[0], np.eye(size), distance)]
         for centre in centres[1:]:
             direction = rng.standard_normal((1, size))
             direction /= np.linalg.norm(direction)
             neighbourhoods.append(_neighbourhood(scales, centre, direction, distance))
-        if choice.exposure == shortest:
+        if choice.exposure == shortest and (choice is choices[0] or not suited):
             neighbourhoods.append(belief.sampled(_WHOLE_BELIEF))
         for near, proposal in policy.proposals(turn, choice, neighbourhoods, rng):
             yield Candidate(choice, proposal, near)

@@ -19,6 +19,8 @@ from metroloop.controller.design.purposes.base import Workshop
 
 #: The truths over which the local cost is averaged.
 _TRUTHS = 48
+#: For each setting of the knobs besides the time: the truths, and the pairs of them to tell apart.
+_TRUTHS_A_KNOB, _PAIRS_A_KNOB = 1, 4
 #: Slopes are taken over this share of a width at the shortest exposure. The step is shorter by the
 #: ratio of the exposures, so that it lies well within the finest fringe, but no shorter than this.
 _STEP, _LEAST_STEP = 1e-4, 1e-9
@@ -35,7 +37,9 @@ class Survey:
         proposed = list(candidates_for(workshop, turn, scales, rng))
         exposures = [candidate.choice.exposure for candidate in proposed]
         self._step = max(_STEP * min(exposures) / max(exposures), _LEAST_STEP)
-        self._truths = truths = belief.points[stratified(belief.weights, _TRUTHS, rng)]
+        self._knob_values = len({candidate.choice.knobs.others for candidate in proposed})
+        count = max(_TRUTHS, _TRUTHS_A_KNOB * self._knob_values)
+        self._truths = truths = belief.points[stratified(belief.weights, count, rng)]
         chances, slopes = amplitude_slopes(scales, proposed, truths, truths.shape[1], self._step)
         distinct = _distinct(proposed, chances, slopes)
         self.candidates = [proposed[place] for place in distinct]
@@ -52,7 +56,11 @@ class Survey:
         return Allocation.best(self.local, Risks.none(len(self.candidates)), allowance)
 
     def aliases(self, final_cost: float) -> Aliases:
-        return Aliases.of(self._scales, self.candidates, final_cost, self._step, self._rng)
+        found = Aliases.of(self._scales, self.candidates, final_cost, self._step, self._rng)
+        if self._knob_values == 1:
+            return found
+        pairs = _PAIRS_A_KNOB * self._knob_values
+        return found.with_pairs(self._scales, self.candidates, pairs, self._rng)
 
     def twins(self, candidate: Candidate, most: int) -> list[Candidate]:
         return twins_of(candidate, most, self._workshop, self._turn, self._truths, self._rng)

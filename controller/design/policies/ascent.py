@@ -107,14 +107,12 @@ class AscentPolicy(Policy):
             sizes = self._schedule.sizes(warm.winner.ancillas, solves)
         candidates = []
         for ancillas in sizes:
-            track = Track(choice.knobs, choice.repeats > 1, ancillas)
+            track = Track(apparatus.space.standing_for(choice.knobs), choice.repeats > 1, ancillas)
             ansatz = apparatus.ansatzes[ancillas]
             climber = self._climber(objective, ansatz, self._confusion(ansatz))
             start = _start_for(track, option, warm) if warm else None
             if warm is None or is_careful or start is None:
-                climb = climber.search(
-                    start, [*seed, apparatus.knobs.index(choice.knobs), ancillas]
-                )
+                climb = climber.search(start, [*seed, apparatus.knobs.index(track.knobs), ancillas])
             else:
                 restarts = self._restarts(track, option, warm, solves, seed)
                 climb = climber.follow(start, restarts)
@@ -133,6 +131,7 @@ class AscentPolicy(Policy):
             return Restarts(scheduled, option.enough if solves <= EARLY else math.inf, seed)
         # At another setting the last point may be a poor start.
         has_moved = self._problem.has_choice and (track.is_repeated or track != warm.winner)
+        has_moved |= track.knobs != option.choice.knobs
         return Restarts(int(has_moved or option.enough < math.inf), option.enough, seed)
 
     def _finalists(self, climbed: list[list[Candidate]], solves: int) -> list[Candidate]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +93,11 @@ class Policy(ABC):
     def probe(self, state: Any) -> Comb:
         """The comb whose probe state a test of the model takes over."""
         raise NotImplementedError("only a policy that can continue from a state has a probe")
+
+    def own_test(self, belief: Belief, choices: Iterable[Choice], turn: int) -> Experiment | None:
+        """A test of the model with one of these choices, if it cannot play just any measurement.
+        `turn` counts the tests so far."""
+        return None
 
     def mirror_images(self, state: Any) -> list[Comb]:
         """The last comb, and then others that are likely to be as good; or none at all."""

@@ -6,11 +6,22 @@ from metroloop.controller.design.policies.anew import SearchPolicy, SeesawPolicy
 from metroloop.controller.design.policies.ascent import AscentPolicy
 from metroloop.controller.design.policies.base import Policy
 from metroloop.controller.design.policies.lasting import LastingPolicy
+from metroloop.controller.design.policies.pulsed import PulsedPolicy
 from metroloop.controller.design.policies.tuned import SplittingPolicy, TunedPolicy
 from metroloop.controller.problem import Problem
 
 #: A lasting tester is judged by two uses of it, which is quick up to a qutrit's size.
 _LASTING_DIMENSION = 9
+#: The levels of two qubits.
+_PAIR = 4
+
+
+def is_pulsed(problem: Problem, apparatus: Apparatus) -> bool:
+    """Whether a circuit is nothing but one-qubit gates before and after the slot."""
+    strategy, slots = problem.strategy, problem.slots
+    is_pair = slots.copies == 1 and slots.input_dim == slots.output_dim == _PAIR
+    is_local = strategy.gates == 0 and strategy.method == "auto" and apparatus.runs_circuits
+    return strategy.limits_pulses or (is_pair and is_local)
 
 
 def needs_tuning(problem: Problem, apparatus: Apparatus) -> bool:
@@ -44,6 +55,8 @@ def fixed_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence) -
 
 
 def _special_policy(problem: Problem, apparatus: Apparatus) -> Policy | None:
+    if is_pulsed(problem, apparatus):
+        return PulsedPolicy(problem, apparatus)
     if needs_tuning(problem, apparatus):
         return TunedPolicy(problem, apparatus)
     if problem.strategy.method == "seesaw":

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.repetition import lengthened
 from metroloop.compiler.circuits.simulation import ideal_tester
@@ -79,10 +80,25 @@ class TunedPolicy(Policy):
         # The apparatus knows on how many qubits a likelihood can follow the noise.
         qubits = self._slots.probe_qubits + max(apparatus.ansatzes)
         qubits = min(qubits, most_qubits(self._slots, problem.strategy, bench))
-        self._wirings = {knobs: Wiring(bench, qubits, knobs.time) for knobs in apparatus.knobs}
+        self._bench, self._qubits = bench, qubits
         for_one = 2 * self._one_use.probe_qubits
-        for_one = min(for_one, most_qubits(self._one_use, problem.strategy, bench))
-        self._narrow = {knobs: wiring.narrowed(for_one) for knobs, wiring in self._wirings.items()}
+        self._qubits_for_one = min(for_one, most_qubits(self._one_use, problem.strategy, bench))
+        self._wirings: dict[float | None, tuple[Wiring, Wiring]] = {}
+
+    def _both_wirings(self, time: float | None) -> tuple[Wiring, Wiring]:
+        if time not in self._wirings:
+            if len(self._wirings) > limits.TIMES:
+                self._wirings.clear()
+            wiring = Wiring(self._bench, self._qubits, time)
+            self._wirings[time] = wiring, wiring.narrowed(self._qubits_for_one)
+        return self._wirings[time]
+
+    def _wiring(self, time: float | None) -> Wiring:
+        return self._both_wirings(time)[0]
+
+    def _narrow(self, time: float | None) -> Wiring:
+        """For one use."""
+        return self._both_wirings(time)[1]
 
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
         turn = _thinned(turn)
@@ -145,7 +161,7 @@ class TunedPolicy(Policy):
         work: float,
         rng: np.random.Generator,
     ) -> _Best:
-        slots, wiring = self._slots, self._wirings[choice.knobs]
+        slots, wiring = self._slots, self._wiring(choice.knobs.time)
         single = self._single(turn.belief, choice, self._last_alone(last), rng)
         product = stacked([single.best.sketch] * slots.copies, slots, wiring)
         starts = [sketch_of(last.together, slots), product] if last else [product]
@@ -169,7 +185,7 @@ class TunedPolicy(Policy):
         self, belief: Belief, choice: Choice, last: Sketch | None, rng: np.random.Generator
     ) -> Tuner:
         """A finished search for one use."""
-        wiring = self._narrow[choice.knobs]
+        wiring = self._narrow(choice.knobs.time)
         engine = self._engine(belief, self._one_use, choice)
         tuner = Tuner(engine, wiring, rng, _WORK, most=self._most_gates, pace=_PACE)
         starts = _FIRST_STARTS if last is None else 1
@@ -236,7 +252,7 @@ class SplittingPolicy(TunedPolicy):
             self._problem.run.most_shots > 1 or first.gain < _SLIGHT * frame.loss
         ):  # Each use then adds as much to 1 / loss.
             return uses * first.gain / (1 + (uses - 1) * first.gain / frame.loss)
-        template = Template(first.sketch, self._narrow[choice.knobs], self._one_use)
+        template = Template(first.sketch, self._narrow(choice.knobs.time), self._one_use)
         joint = self._engine(belief, self._one_use, choice).joint(template.chances).clip(0)
         gain = first.gain
         for with_outcome in joint:

@@ -70,7 +70,7 @@ class Outlook:
         #: The last course, with the knobs that the present device has.
         self.course = course = memory.get(Course)
         if course and course.choice.knobs not in workshop.apparatus.knobs:
-            knobs = workshop.apparatus.nearest_knobs(course.choice.knobs)
+            knobs = workshop.apparatus.space.nearest(course.choice.knobs)
             self.course = course._replace(choice=course.choice._replace(knobs=knobs))
         #: Whether the policy can go on from it.
         self.is_under_way = course is not None and workshop.policy.can_continue(course.solver_state)
@@ -87,7 +87,7 @@ class Outlook:
         question = self.losses.of_theta(diligence.screening_points)
         last = self.course.choice if self.course else None
         survey = self.solves % diligence.survey_cycle == 0
-        offers = workshop.menu.for_narrowing(question, turn.spent, last, turn.seed, survey=survey)
+        offers = workshop.menu.for_narrowing(question, turn, last, survey=survey)
         removed = screened(question, offers, workshop.apparatus, workshop.problem.run.most_shots)
         merits = narrowing(removed.by_all_shots) - 1
         return ranked(offers, removed, merits, workshop.budget, turn, diligence.finalists)

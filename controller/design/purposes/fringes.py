@@ -38,7 +38,7 @@ class RuleOutFringes(Purpose):
         if far_share < _FAR_ENOUGH:
             return None
         question, narrowest = outlook.losses.near_or_far(), outlook.shortlist[0]
-        offers = workshop.menu.for_fringes(question, turn.spent, narrowest.choice, turn.seed)
+        offers = workshop.menu.for_fringes(question, turn, narrowest.choice)
         removed = screened(question, offers, workshop.apparatus, 1)
         # In each shot, a fringe's expected weight falls by its Bhattacharyya overlap with the core,
         # which is about the root of the share of the question's variance that is left.

@@ -4,6 +4,7 @@ The best experiment sits in the middle of a fringe, where every contrast predict
 measures where the prediction is sharpest instead, at this and at other exposures.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
-from metroloop.controller.design.memory import Memory
+from metroloop.controller.design.memory import Memory, Turn
 from metroloop.controller.design.policies.variants import flipped, sharpest
 from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose
 from metroloop.controller.design.purposes.bias import BiasLog
@@ -59,21 +60,33 @@ class TestTheModel(Purpose):
         if share and self._tests_itself(turn.belief):
             return None
         choice = workshop.menu.shortened(turn.spent, course.choice, share)
+        tests = tests._replace(made=tests.made + 1, last_step=turn.step)
+        memory = outlook.memory.holding(tests)
+        if experiment := workshop.policy.own_test(
+            turn.belief, self._around(choice, turn), tests.made
+        ):
+            return workshop.whole_round(experiment, memory)
         probe = workshop.policy.probe(course.solver_state)
         if not workshop.budget.affords(
             turn.spent, choice.knobs, probe.slots.copies * choice.repeats
         ):
             return None
         # The two orders of the outcomes take turns, so that both readout errors are seen.
-        is_flipped = tests.made % 2 == 1
+        is_flipped = tests.made % 2 == 0
         # At the shortest exposure the ground state tests the readout best. But an early test is
         # for the contrast, of which that state has none to lose.
-        is_early = turn.step < _CYCLE and not tests.made
+        is_early = turn.step < _CYCLE and tests.made == 1
         probes = [probe] if share or is_early or probe.slots.layers > 1 else []
         probes.append(_from_ground(probe.slots))
         experiment = self._sharpest_allowed(probes, choice, turn.belief, is_flipped=is_flipped)
-        tests = tests._replace(made=tests.made + 1, last_step=turn.step)
-        return workshop.whole_round(experiment, outlook.memory.holding(tests))
+        return workshop.whole_round(experiment, memory)
+
+    def _around(self, choice: Choice, turn: Turn) -> Iterator[Choice]:
+        """The choice itself, and those with other knobs that last no longer."""
+        yield choice
+        for knobs in self._workshop.apparatus.space.near(choice.knobs, turn.seed):
+            if knobs.length <= choice.knobs.length and knobs != choice.knobs:
+                yield choice._replace(knobs=knobs)
 
     def _is_due(self, tests: Tests, outlook: Outlook) -> bool:
         turn = outlook.turn

@@ -19,12 +19,12 @@ _TURNS = (np.pi, np.pi / 2, -np.pi / 2)
 
 def _undoing(belief: Belief, knobs: Knobs) -> Array:
     """The unitary that best undoes the mean channel, so that only its error adds up."""
-    main_kraus = kraus_from_choi(belief.mean_choi(knobs, 1), 2)[0]
+    main_kraus = kraus_from_choi(belief.mean_choi(knobs, 1), belief.model.dimensions[0])[0]
     return dagger(nearest_isometry(main_kraus))
 
 
-def _frame_change(angle: float) -> Gates:
-    return (Gate("u", (0,), (0.0, 0.0, angle)),)
+def _frame_change(angle: float, qubit: int) -> Gates:
+    return (Gate("u", (qubit,), (0.0, 0.0, angle)),)
 
 
 class Controls(ABC):
@@ -64,28 +64,35 @@ class AnyGate(Controls):
 
 
 class FrameChanges(Controls):
+    """On each of the probe's qubits."""
+
+    def __init__(self, qubits: int) -> None:
+        self._qubits = range(qubits)
+        self._turns = [_frame_change(angle, qubit) for qubit in self._qubits for angle in _TURNS]
+
     def all(
         self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
     ) -> list[Gates]:
-        drawn = _frame_change(_TURNS[rng.integers(len(_TURNS))])
+        drawn = self._turns[rng.integers(len(self._turns))]
         return [*self.updated(belief, knobs, held), drawn]
 
     def updated(self, belief: Belief, knobs: Knobs, held: Gates) -> list[Gates]:
         """A frame change that has served is kept, since it may not be drawn again."""
-        undoing = _undoing(belief, knobs)
-        nearest = _frame_change(float(np.angle(undoing[1, 1] * undoing[0, 0].conjugate())))
+        diagonal = _undoing(belief, knobs).diagonal()
+        angles = np.angle(diagonal * diagonal[0].conjugate()).tolist()
+        nearest = tuple(g for q in self._qubits for g in _frame_change(angles[2**q], q))
         return [nearest, held] if held else [nearest]
 
     def every(self, belief: Belief, knobs: Knobs) -> list[Gates]:
-        return [*self.updated(belief, knobs, ()), *map(_frame_change, _TURNS)]
+        return [*self.updated(belief, knobs, ()), *self._turns]
 
 
 def controls_for(problem: Problem) -> Controls:
-    allowed = problem.strategy.control
-    # One-qubit gates cannot undo a larger probe's channel.
-    if allowed == "none" or problem.slots.input_dim != 2:
+    allowed, slots = problem.strategy.allowed_control, problem.slots
+    if allowed == "none" or slots.input_dim not in (2, 4):
         return NoControl()
     # If the unknown is a native gate, any other control would be made of that faulty gate itself.
-    if allowed == "z" or problem.device.slot_is_native_gate:
-        return FrameChanges()
+    # And one-qubit gates cannot undo the channel of a pair.
+    if allowed == "z" or problem.device.slot_is_native_gate or slots.input_dim > 2:
+        return FrameChanges(slots.qubits_per_use)
     return AnyGate()

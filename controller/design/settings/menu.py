@@ -8,18 +8,20 @@ apart.
 import bisect
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from metroloop.compiler.circuits.repetition import Gates
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget, Spent
-from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.choice import Choice, Offer
 from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.settings.controls import controls_for
 from metroloop.controller.design.settings.questions import Question
+from metroloop.controller.design.settings.ranking import narrowing
+from metroloop.controller.design.settings.screening import screened
 from metroloop.controller.problem import Problem
 
 #: A ladder of repeats has this many rungs near the last round's, and this many if it spans all.
@@ -32,46 +34,32 @@ _BEYOND = 1.5
 #: Repeats are tried with the last round's knobs, and with this many others.
 _OTHER_KNOBS = 2
 #: Added to a turn's seed, to set these random numbers apart from the solver's.
-_NARROWING_STREAM, _FRINGES_STREAM = [0, 0, 0], [0, 0, 1]
-
-
-class Offer(NamedTuple):
-    """Choices that differ only in their repeats, which rise."""
-
-    knobs: Knobs
-    repeats: Sequence[int]
-    control: Gates = ()
+_NARROWING_STREAM, _FRINGES_STREAM, _KNOBS_STREAM = [0, 0, 0], [0, 0, 1], [0, 0, 2]
 
 
 class Menu:
     def __init__(self, problem: Problem, apparatus: Apparatus, diligence: Diligence) -> None:
-        self._knobs, self._budget = apparatus.knobs, Budget(problem)
+        self._apparatus, self._knobs, self._budget = apparatus, apparatus.knobs, Budget(problem)
         self._shots, self._allowed = problem.run.most_shots, problem.strategy.allowed_repeats
         self._controls, self._reach = controls_for(problem), diligence.reach
         self._longest = max(self._knobs, key=lambda knobs: knobs.length)
         self._unlimited = dict.fromkeys(self._knobs, self._allowed[-1])
 
     def for_narrowing(
-        self,
-        question: Question,
-        spent: Spent,
-        last: Choice | None,
-        seed: list[int],
-        *,
-        survey: bool,
+        self, question: Question, turn: Turn, last: Choice | None, *, survey: bool
     ) -> list[Offer]:
         """Single uses, and then repeats that last about as long as the `last` choice.
 
         A `survey` has single uses with all the knobs, and repeats with every kind of control.
         """
-        limits = self._limits(spent)
+        limits = self._limits(turn.spent, self._worth_trying(question, turn, last))
         shortest, longest = 0.0, math.inf
         if last and not survey:
             shortest, longest = last.exposure / self._reach, last.exposure * self._reach
         offers = self._single_uses(limits, shortest, longest)
         if max(limits.values()) == 1:
             return offers
-        rng = np.random.default_rng([*seed, *_NARROWING_STREAM])
+        rng = np.random.default_rng([*turn.seed, *_NARROWING_STREAM])
         for knobs in self._knobs_to_repeat(limits, last, rng):
             if not (repeats := self._ladder_near(last, knobs, limits[knobs], rng)):
                 continue
@@ -85,15 +73,13 @@ class Menu:
             offers += [Offer(knobs, repeats, control) for control in controls]
         return offers
 
-    def for_fringes(
-        self, question: Question, spent: Spent, best: Choice, seed: list[int]
-    ) -> list[Offer]:
+    def for_fringes(self, question: Question, turn: Turn, best: Choice) -> list[Offer]:
         """Exposures from the shortest to a little beyond that of the `best` choice to narrow θ."""
-        limits = self._limits(spent)
+        limits = self._limits(turn.spent, self._worth_trying(question, turn, best))
         offers = self._single_uses(limits, 0.0, best.exposure * self._reach)
         if max(limits.values()) == 1:
             return offers
-        rng = np.random.default_rng([*seed, *_FRINGES_STREAM])
+        rng = np.random.default_rng([*turn.seed, *_FRINGES_STREAM])
         for knobs in self._knobs_to_repeat(limits, best, rng):
             most = max(best.exposure / knobs.length, self._fewest_repeats) * _BEYOND
             rungs = _rungs(self._fewest_repeats, min(most, limits[knobs]), _WIDE_RUNGS, rng)
@@ -106,12 +92,31 @@ class Menu:
             offers += [Offer(knobs, repeats, control) for control in controls]
         return offers
 
+    def _worth_trying(self, question: Question, turn: Turn, last: Choice | None) -> Sequence[Knobs]:
+        """Many knobs are searched for what a round of single uses is worth for its price."""
+
+        def merit(knobs: Sequence[Knobs]) -> Array:
+            offers = [Offer(each, (1,)) for each in knobs]
+            removed = screened(question, offers, self._apparatus, self._shots).by_all_shots
+            one_of_each = {each.time: each for each in knobs}
+            prices = {
+                time: self._budget.price(turn.spent, turn.clock, each, turn.clock.copies)
+                for time, each in one_of_each.items()
+            }
+            merits: Array = (narrowing(removed) - 1) / [prices[each.time] for each in knobs]
+            return merits
+
+        seed, theta = [*turn.seed, *_KNOBS_STREAM], question.source.theta[question.picks]
+        return self._apparatus.space.worth_trying(merit, theta, last and last.knobs, seed)
+
     def shortened(self, spent: Spent, choice: Choice, share: float) -> Choice:
         """The affordable choice nearest to this share of another's exposure."""
         wanted = max(share * choice.exposure, 1e-300)
+        times = dict.fromkeys(knobs.time for knobs in self._knobs)
+        alike = [choice.knobs._replace(time=time) for time in times]
         candidates = [
             Choice(knobs, self.at_most(min(most, wanted / knobs.length + 0.5)))
-            for knobs, most in self._limits(spent).items()
+            for knobs, most in self._limits(spent, alike).items()
         ]
         nearest = min(candidates, key=lambda each: abs(math.log(each.exposure / wanted)))
         return nearest._replace(control=choice.control if nearest.knobs == choice.knobs else ())
@@ -125,17 +130,18 @@ class Menu:
         """Of a slot that is repeated at all."""
         return max(self._allowed[0], 2)
 
-    def _limits(self, spent: Spent) -> dict[Knobs, int]:
+    def _limits(self, spent: Spent, among: Sequence[Knobs]) -> dict[Knobs, int]:
         """The most repeats with each of the knobs that the budget can still pay for."""
         budget, fewest = self._budget, self._allowed[0]
         if budget.most_repeats(spent, self._longest, self._shots) >= self._allowed[-1]:
-            return self._unlimited
-        most = {knobs: budget.most_repeats(spent, knobs, self._shots) for knobs in self._knobs}
+            is_listed = among is self._knobs
+            return self._unlimited if is_listed else dict.fromkeys(among, self._allowed[-1])
+        most = {knobs: budget.most_repeats(spent, knobs, self._shots) for knobs in among}
         if whole_jobs := {knobs: self.at_most(k) for knobs, k in most.items() if k >= fewest}:
             return whole_jobs
         # The last job has fewer shots, and so the fewest repeats.
-        for_one_shot = [k for k in self._knobs if budget.most_repeats(spent, k, 1) >= fewest]
-        return dict.fromkeys(for_one_shot or self._knobs[:1], fewest)
+        for_one_shot = [k for k in among if budget.most_repeats(spent, k, 1) >= fewest]
+        return dict.fromkeys(for_one_shot or among[:1], fewest)
 
     def _single_uses(
         self, limits: dict[Knobs, int], shortest: float, longest: float

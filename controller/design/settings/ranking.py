@@ -6,9 +6,8 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.controller.design.budget import Budget
-from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.choice import Choice, Offer
 from metroloop.controller.design.memory import Turn
-from metroloop.controller.design.settings.menu import Offer
 from metroloop.controller.design.settings.screening import Removed
 
 #: A control must earn this much more than none, since it may have errors that nobody declared.

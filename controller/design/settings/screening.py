@@ -18,8 +18,9 @@ from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.problem.expansion import coordinates
 from metroloop.compiler.problem.transfer import choi_basis, in_a_row
 from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.choice import Offer
+from metroloop.controller.design.knobs.pulses import Pulses
 from metroloop.controller.design.settings import kernels
-from metroloop.controller.design.settings.menu import Offer
 from metroloop.controller.design.settings.questions import Question
 
 #: Added to the chance of each outcome, so that a sample's noise in rare ones earns nothing.
@@ -99,9 +100,33 @@ def _signal_variances(
     return np.concatenate(variances)
 
 
+def _with_pulses(
+    question: Question, groups: list[_Channels], apparatus: Apparatus, pulses: Pulses, shots: int
+) -> Removed:
+    """The same for the best of the lab's own sequences, whose X_i is E[f p_i] / E[p_i]."""
+    weighted = np.empty((1 + len(question.features), len(question.picks)))
+    kernels.fill_weighted(weighted, question.features, question.weights)
+    by_one_shot, by_all_shots = [], []
+    for coefficients, basis in groups:
+        # Axes: choices, sequences, outcomes, and terms or features.
+        forms = apparatus.as_read(pulses.traces(pulses.sample, basis))
+        moments = forms @ (coefficients @ weighted.T)[:, None]
+        observables = moments[..., 1:] / (moments[..., :1].clip(0) + _RAREST)
+        gains = np.sum(observables * moments[..., 1:], axis=2) + 1e-300
+        in_terms = observables.swapaxes(2, 3) @ forms
+        squares = (coefficients * question.weights) @ coefficients.swapaxes(1, 2)
+        signal = np.clip(np.sum(in_terms @ squares[:, None] * in_terms, axis=3), 0, gains)
+        by_one_shot.append(gains.sum(axis=2).max(axis=1))
+        removed = gains * (gains / (signal + (gains - signal) / shots + 1e-300))
+        by_all_shots.append(removed.sum(axis=2).max(axis=1))
+    return Removed(np.concatenate(by_one_shot), np.concatenate(by_all_shots))
+
+
 def screened(question: Question, offers: list[Offer], apparatus: Apparatus, shots: int) -> Removed:
     input_dim, contrast = apparatus.slots.input_dim, apparatus.device.contrast
     groups = [*_channels(question, offers, apparatus)]
+    if apparatus.pulses:
+        return _with_pulses(question, groups, apparatus, apparatus.pulses, shots)
     moments = _moments(question, groups, input_dim)
     values, vectors = _spectra(moments)
     gains = np.empty((len(moments), len(question.features)))

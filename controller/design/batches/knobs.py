@@ -1,0 +1,81 @@
+"""The knobs that a batch may choose among, where there are too many to offer them all.
+
+Each of some truths gets the knobs that would tell most about it. Over a belief that is wider than a
+line those make a sweep, and over a narrow one they are the line's two flanks. Others are drawn from
+all over the space, and at all distances from those, to rule out aliases.
+"""
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.nuisance import NOT_OF_THE_CHANNEL
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design.batches.scales import Scales, stratified
+from metroloop.controller.design.knobs.space import ManyKnobs
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.purposes.base import Workshop
+
+#: Knobs are offered for each circuit that the round may have, within these limits.
+_FOR_A_CIRCUIT, _FEWEST, _MOST = 2, 40, 1000
+#: Each truth's search has so many stages of so many trials.
+_STAGES, _TRIALS = 4, 24
+#: One truth in so many is searched for the sake of a nuisance.
+_FOR_A_NUISANCE = 4
+#: In widths of the belief: the step over which a slope is taken.
+_STEP = 1e-6
+
+
+def knobs_for_batch(
+    workshop: Workshop, space: ManyKnobs, turn: Turn, scales: Scales, rng: np.random.Generator
+) -> dict[Knobs, Array]:
+    """Each with a point of the belief that it suits."""
+    belief, model = turn.belief, turn.belief.model
+    count = int(np.clip(_FOR_A_CIRCUIT * workshop.problem.run.circuits, _FEWEST, _MOST))
+    truths = belief.points[stratified(belief.weights, 5 * count // 8, rng)]
+    columns = np.arange(len(truths)) % model.size
+    learned = [c.start for key, c in model.columns.items() if key not in NOT_OF_THE_CHANNEL]
+    if learned:
+        columns[::_FOR_A_NUISANCE] = np.resize(learned, len(columns[::_FOR_A_NUISANCE]))
+    nudged = truths.copy()
+    for column in np.unique(columns).tolist():
+        nudged[columns == column] = scales.nudged(truths[columns == column], column, _STEP)[0]
+    best = _searched(workshop, space, turn, truths, nudged, rng)
+
+    some = rng.permutation(len(truths))[: count - len(truths)]
+    near, anywhere = np.array_split(some, 2)
+    places = [best, space.stepped(best[near], rng), space.drawn(len(anywhere), rng)]
+    points = np.vstack([truths, truths[near], truths[anywhere]])
+    return dict(zip(space.knobs_at(np.vstack(places)), points, strict=True))
+
+
+def _searched(
+    workshop: Workshop,
+    space: ManyKnobs,
+    turn: Turn,
+    truths: Array,
+    nudged: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """For each truth, the place where it differs most from its `nudged` twin, for the price."""
+    count, own = len(truths), np.arange(len(truths))
+    pairs = truths.repeat(_TRIALS, axis=0), nudged.repeat(_TRIALS, axis=0)
+    places = space.drawn(count * _TRIALS, rng)
+    resonant = space.at_theta(places, pairs[0][:, : turn.belief.model.size])
+    places[::2] = space.stepped(resonant, rng)[::2]
+    for _ in range(_STAGES):
+        merits = _merits(workshop, space, turn, pairs, places).reshape(count, _TRIALS)
+        best: Array = places.reshape(count, _TRIALS, -1)[own, merits.argmax(axis=1)]
+        places = space.stepped(best.repeat(_TRIALS, axis=0), rng)
+        places[::_TRIALS] = best
+    return best
+
+
+def _merits(
+    workshop: Workshop, space: ManyKnobs, turn: Turn, pairs: tuple[Array, Array], places: Array
+) -> Array:
+    times, others = space.values_at(places)
+    first, second = (turn.belief.model.expand(points, times, others) for points in pairs)
+    merits = workshop.apparatus.distances(first, second)
+    if times is None or not workshop.problem.run.duration:
+        return merits
+    return merits / (times + workshop.problem.strategy.overhead)

@@ -1,0 +1,1 @@
+"""What a lab can turn and play: the space of its knobs, and its pulses."""

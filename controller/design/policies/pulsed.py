@@ -1,0 +1,153 @@
+"""The policy for a lab that lists its pulses, or that allows a pair no two-qubit gate."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.circuits.repetition import lengthened
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.storable import storable
+from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.choice import Choice
+from metroloop.controller.design.experiment import Experiment
+from metroloop.controller.design.knobs.pulses import Pulses
+from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
+from metroloop.controller.design.settings.questions import Losses
+from metroloop.controller.problem import Problem
+
+#: Points on which a sequence is judged.
+_POINTS = 256
+#: A climb ends after so many steps, or once none adds this share. So a sequence along the axes is
+#: left only for a real gain.
+_MOST_STEPS, _WORTH_A_STEP = 25, 2e-4
+#: Added to each chance, as if so much contrast were lost: that prefers the middle of a fringe.
+_CUSHION = 0.005
+#: A batch is offered every listed sequence if there are no more than this.
+_ALL_IN_A_BATCH = 12
+_BATCH_SOLVES = 24
+#: A test of the model keeps this many standard deviations of the prediction in hand.
+_SIGMAS = 2.0
+#: Sequences that are compiled and kept.
+_KEPT = 512
+
+
+@storable
+class LastSequence(NamedTuple):
+    angles: Array
+
+
+class PulsedPolicy(Policy):
+    """It takes the best of a sample of sequences, and improves one side at a time."""
+
+    def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
+        super().__init__(problem, apparatus)
+        self._pulses = Pulses(problem.strategy, apparatus.slots)
+        self._experiments: dict[tuple[bytes, Choice], Experiment] = {}
+
+    def _chances(self, sequences: Array, operators: Array) -> Array:
+        return self._apparatus.as_read(self._pulses.traces(sequences, operators))
+
+    def _gain_for(self, belief: Belief, choice: Choice) -> Callable[[Array], Array]:
+        """Of each of some sequences: Σ E[f p_i]² / E[p_i] over outcomes i and features f."""
+        question = Losses(belief).of_theta(_POINTS)
+        features = question.features - question.features @ question.weights[:, None]
+        weights = np.vstack([np.ones(len(question.weights)), features]) * question.weights
+        expansion = question.belief.expansion(self._apparatus.setting(choice))
+        operators = expansion.operators(expansion.moments(weights, 1), 1)
+        operators = self._apparatus.after_slot(operators, choice.knobs)
+
+        def gains(sequences: Array) -> Array:
+            moments = self._chances(sequences, operators)
+            squares = np.square(moments[..., 1:]).sum(axis=2)
+            total: Array = np.sum(squares / (moments[..., 0] + _CUSHION), axis=1)
+            return total
+
+        return gains
+
+    def _climbed(
+        self, merit: Callable[[Array], Array], rng: np.random.Generator, starts: Array
+    ) -> tuple[Array, float]:
+        """Of equally good starts a random one wins, so that mirror images take turns."""
+        starts = starts[rng.permutation(len(starts))]
+        merits = merit(starts)
+        place = int(np.argmax(merits >= merits.max() * (1 - _WORTH_A_STEP)))
+        best, value = starts[place], float(merits[place])
+        for _ in range(0 if self._pulses.is_all else _MOST_STEPS):
+            neighbours = self._pulses.neighbours(best)
+            merits = merit(neighbours)
+            if merits.max() <= value * (1 + _WORTH_A_STEP):
+                break
+            best, value = neighbours[merits.argmax()], float(merits.max())
+        return best, value
+
+    def _experiment(self, sequence: Array, choice: Choice) -> Experiment:
+        if (key := (sequence.tobytes(), choice)) not in self._experiments:
+            if len(self._experiments) >= _KEPT:
+                self._experiments.clear()
+            circuit = self._pulses.circuit(sequence)
+            if choice.repeats > 1:
+                circuit = lengthened(circuit, choice.repeats, choice.control)
+            self._experiments[key] = self._apparatus.of_circuit(circuit, choice.knobs)
+        return self._experiments[key]
+
+    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
+        rng, starts = np.random.default_rng(turn.seed), self._pulses.sample
+        if state is not None:
+            starts = np.concatenate([starts, self._pulses.mirror_images(state.angles)])
+        found = [self._climbed(self._gain_for(turn.belief, o.choice), rng, starts) for o in options]
+        best = max(range(len(options)), key=lambda n: found[n][1] * options[n].scale)
+        sequence, choice = found[best][0], options[best].choice
+        return Solved(self._experiment(sequence, choice), choice, LastSequence(sequence))
+
+    def can_continue(self, state: Any) -> bool:
+        return isinstance(state, LastSequence)
+
+    def again(self, state: LastSequence, choice: Choice) -> Experiment:
+        return self._experiment(state.angles, choice)
+
+    def own_test(self, belief: Belief, choices: Iterable[Choice], turn: int) -> Experiment:
+        """In turn, where each outcome is most surely likely."""
+        few, sample, best = belief.sampled(_POINTS // 4), self._pulses.sample, []
+        outcome = turn % self._apparatus.slots.output_dim
+        for choice in choices:
+            expansion = few.expansion(self._apparatus.setting(choice))
+            chances = self._chances(sample, expansion.basis)[:, outcome] @ expansion.coefficients
+            mean = chances @ few.weights
+            surely = mean - _SIGMAS * np.sqrt(np.square(chances - mean[:, None]) @ few.weights)
+            best.append((float(surely.max()), int(surely.argmax()), choice))
+        _, place, choice = max(best, key=lambda entry: entry[0])
+        return self._experiment(sample[place], choice)
+
+    @property
+    def batch_solves(self) -> int:
+        return _BATCH_SOLVES
+
+    def proposals(
+        self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
+    ) -> Iterator[tuple[Belief, Proposal]]:
+        pulses = self._pulses
+        if pulses.is_all and len(pulses.sample) <= _ALL_IN_A_BATCH:
+            for sequence in pulses.sample:
+                yield beliefs[0], Proposal.of(self._experiment(sequence, choice))
+            return
+        for belief in beliefs:
+            best, _ = self._climbed(self._gain_for(belief, choice), rng, pulses.sample)
+            sharp = self._sharpest(best, belief, choice, rng)
+            for sequence in (*pulses.mirror_images(best), *pulses.mirror_images(sharp)[:2]):
+                yield belief, Proposal.of(self._experiment(sequence, choice))
+
+    def _sharpest(
+        self, sequence: Array, belief: Belief, choice: Choice, rng: np.random.Generator
+    ) -> Array:
+        """The same preparation, measured so that the outcome is most nearly certain."""
+        mean, half = belief.mean_choi(self._apparatus.setting(choice), 1)[None], len(sequence) // 2
+
+        def certainty(sequences: Array) -> Array:
+            is_same = np.all(sequences[:, :half] == sequence[:half], axis=(1, 2))
+            purity: Array = np.square(self._chances(sequences, mean)).sum(axis=(1, 2)) * is_same
+            return purity
+
+        return self._climbed(certainty, rng, sequence[None])[0]

@@ -1,0 +1,50 @@
+"""The settings at which a device's check can see whether each knob is really turned."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.setting import Knobs
+from metroloop.controller.design.apparatus import Apparatus
+
+#: As a share of the prior's range: the step over which the slope along θ is taken.
+_STEP = 1e-7
+
+
+def telling_knobs(apparatus: Apparatus, truth: Belief, name: str) -> list[Knobs]:
+    """Two that differ only in this knob and as much as can be in their outcomes, and one on the
+    steepest slope, where a wrong scale or an offset shows. `truth` has one point."""
+    model, axis = truth.model, truth.model.knobs.keyed()[name]
+    low, high = model.prior.bounds()
+    step = _STEP * np.where(np.isfinite(high - low), high - low, 1.0)
+    nudged = truth.points.copy()
+    nudged[:, : model.size] += np.where(truth.theta < model.prior.middle(), step, -step)
+
+    def channels(knobs: Sequence[Knobs], belief: Belief = truth) -> Expansion:
+        return belief.at_knobs(np.zeros(1, dtype=int), knobs)
+
+    def turned_to(value: float, knobs: Knobs) -> Knobs:
+        return knobs._replace(others=tuple((dict(knobs.others) | {name: value}).items()))
+
+    def from_ends(knobs: Sequence[Knobs]) -> Array:
+        """(2, knobs): the distances from the same with this knob at either end."""
+        ends = ([turned_to(end, each) for each in knobs] for end in (axis.low, axis.high))
+        return np.array([apparatus.distances(channels(end), channels(knobs)) for end in ends])
+
+    def slopes(knobs: Sequence[Knobs]) -> Array:
+        beside = Belief(model, nudged, truth.weights)
+        return apparatus.distances(channels(knobs), channels(knobs, beside))
+
+    def contrasts(knobs: Sequence[Knobs]) -> Array:
+        largest: Array = from_ends(knobs).max(axis=0)
+        return largest
+
+    best = []
+    for merit in (contrasts, slopes):
+        found = apparatus.space.worth_trying(merit, truth.theta, None, [0])
+        best.append(found[int(merit(found).argmax())])
+    end = (axis.low, axis.high)[int(from_ends(best[:1]).argmax())]
+    return [turned_to(end, best[0]), *best]
