@@ -137,17 +137,17 @@ class AerAdapter(Simulator):
         return known
 
     def _with_channels(self, job: Job) -> Any:
-        """Each use as Kraus operators, and each repeated block with no CX in it as one such set."""
+        """Each use as Kraus operators, and each repeated block on a few qubits as one such set."""
         circuit = circuit_of(job)
         _, slot, single = self._use(job)
         fillings = []
         gates: list[Gate] = []
         for stretch in circuit.stretches:
-            if stretch.times == 1 or any(gate.name == "cx" for gate in stretch.gates):
+            if not density.is_foldable(stretch):
                 gates += stretch.gates * stretch.times
                 fillings += [single for gate in stretch.gates if gate.name == SENSE] * stretch.times
                 continue
-            for channel, qubits in density.folded(stretch, slot):
+            for channel, qubits in density.folded(stretch, slot, self._device.two_qubit_error):
                 gates.append(Gate(SENSE, qubits))
                 fillings.append(_instruction(channel[0]))
         waiting = iter(fillings)

@@ -31,12 +31,16 @@ def slot_channels(chois: Array, slots: Slots) -> Array:
     return channels.reshape(len(chois), size**2, -1)
 
 
-def _channel(gate: Gate, slot: Array) -> Array:
+def _channel(gate: Gate, slot: Array, cx_error: float) -> Array:
     if gate.name == SENSE:
         return slot
     kraus = gate.kraus()
     channel: Array = np.einsum("kac,kbd->abcd", kraus, kraus.conj())
-    return channel.reshape(1, kraus.shape[1] ** 2, -1)
+    channel = channel.reshape(1, kraus.shape[1] ** 2, -1)
+    if gate.name == "cx" and cx_error:
+        identity = np.eye(4).ravel()
+        channel = (1 - cx_error) * channel + cx_error * np.outer(identity, identity) / 4
+    return channel
 
 
 def _applied(channel: Array, targets: Qubits, states: Array, qubits: Qubits) -> Array:
@@ -60,18 +64,25 @@ def _groups(gates: Sequence[Gate]) -> list[Qubits]:
     return [tuple(sorted(group)) for group in groups]
 
 
-def folded(stretch: Stretch, slot: Array) -> Iterator[tuple[Array, Qubits]]:
-    """Channels, each with its qubits, that do in turn what the stretch does."""
+def is_foldable(stretch: Stretch) -> bool:
+    """Whether it is repeated, and its gates join few enough qubits to be multiplied out."""
+    return stretch.times > 1 and max(map(len, _groups(stretch.gates))) <= _FOLDED_QUBITS
+
+
+def folded(stretch: Stretch, slot: Array, cx_error: float = 0.0) -> Iterator[tuple[Array, Qubits]]:
+    """Channels, each with its qubits, that do in turn what the stretch does.
+
+    Each CX depolarizes its qubits with the probability `cx_error`.
+    """
     gates, times = stretch
-    groups = _groups(gates) if times > 1 else []
-    if not groups or max(map(len, groups)) > _FOLDED_QUBITS:
-        yield from ((_channel(gate, slot), gate.qubits) for _ in range(times) for gate in gates)
+    if not is_foldable(stretch):
+        yield from [(_channel(gate, slot, cx_error), gate.qubits) for gate in gates] * times
         return
-    for group in groups:
+    for group in _groups(gates):
         block: Array = np.eye(4 ** len(group), dtype=complex)[None]
         for gate in gates:
             if gate.qubits[0] in group:
-                block = _applied(_channel(gate, slot), gate.qubits, block, group)
+                block = _applied(_channel(gate, slot, cx_error), gate.qubits, block, group)
         yield np.linalg.matrix_power(block, times), group
 
 

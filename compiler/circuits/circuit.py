@@ -42,8 +42,9 @@ SIGNATURES = {
     "h": (1, 0),
     UNITARY: (2, 32),
 }
-#: No block of more gates than this is looked for: a use, a control and their delays are fewer.
-_BLOCK = 256
+#: The gates that a repeated block may begin with, and the most gates that it is looked for over.
+#: A use, a control and their delays are fewer, and so are the many uses of a tooth.
+_BLOCK = {SENSE: 256, RESET: 2048}
 _FIXED: dict[str, Array] = {
     "delay": PAULI["I"],
     "x": PAULI["X"],
@@ -113,13 +114,17 @@ class Circuit:
 
     @cached_property
     def stretches(self) -> tuple[Stretch, ...]:
-        """The gates, with each block that runs from one use to the next and recurs given once."""
+        """The gates, with each block that recurs given once.
+
+        A block runs from one use to the next, or from one reset of a qubit to the next.
+        """
         gates, found, plain, start = self.gates, [], 0, 0
         while start < len(gates):
             times = period = 1
-            if gates[start].name == SENSE and gates[start] in gates[start + 1 : start + _BLOCK]:
+            reach = _BLOCK.get(gates[start].name)
+            if reach and gates[start] in gates[start + 1 : start + reach]:
                 period = gates.index(gates[start], start + 1) - start
-                times = _times_in_a_row(gates, start, period)
+                times = times_in_a_row(gates, start, period)
             if times > 1:
                 found += [
                     Stretch(gates[plain:start]),
@@ -147,7 +152,11 @@ class Circuit:
 
     @property
     def two_qubit_gates(self) -> int:
-        return sum(len(gate.qubits) == 2 and gate.name != SENSE for gate in self.gates)
+        return sum(
+            times * (len(gate.qubits) == 2 and gate.name != SENSE)
+            for block, times in self.stretches
+            for gate in block
+        )
 
     @property
     def depth(self) -> int:
@@ -231,8 +240,11 @@ class Circuit:
             raise InputError(f"not a valid circuit: {error!r:.200}") from None
 
 
-def _times_in_a_row(gates: tuple[Gate, ...], start: int, period: int) -> int:
-    """By steps that double while they match, so that a long run takes few comparisons."""
+def times_in_a_row(gates: tuple[Gate, ...], start: int, period: int) -> int:
+    """How often the block of `period` gates from `start` on is played in a row.
+
+    Steps double while they match, so that a long run takes few comparisons.
+    """
     times = step = 1
     while step:
         end = start + period * times

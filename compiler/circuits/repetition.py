@@ -28,9 +28,10 @@ def _parts(circuit: Circuit) -> tuple[Gates, Gate, list[Stretch], Gates]:
     if len(uses) != 1:
         raise InputError(f"the circuit's `{SENSE}` gates must all act on the same probe")
     for block, times in circuit.stretches:
-        if times > 1:
+        if times > 1 and block[0].name == SENSE:
             runs.append((list(block[1:]), times - 1))
-        for gate in block:
+            times = 1
+        for gate in block * times:
             if gate.name == SENSE:
                 runs.append(([], 1))
             else:
@@ -67,7 +68,10 @@ def folded(
         own = [gate for gate in gates if probe.issuperset(gate.qubits)]
         others = [gate for gate in gates if probe.isdisjoint(gate.qubits)]
         if len(own) + len(others) < len(gates):
-            raise InputError("no gate may join the probe to another qubit between two repeats")
+            raise InputError(
+                "no gate may join the probe to another qubit between two repeats, "
+                "unless the probe is then reset"
+            )
         links.append(Link(_transfer(own, use.qubits, slots, noise, time).tobytes(), times))
         if all(gate.name == "delay" for gate in others):
             beside += [gate._replace(params=(gate.params[0] * times,)) for gate in others]

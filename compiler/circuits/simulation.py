@@ -97,6 +97,11 @@ def ideal_tester(circuit: Circuit, slots: Slots) -> Tester:
     return Tester(slots, states, labels)
 
 
+def apply_channel(states: Array, channel: Array, bits: tuple[int, ...], qubits: int) -> None:
+    """In place, to these bits of density matrices on so many qubits: (4^qubits, count)."""
+    apply(states, channel, _places((*bits, *(bit + qubits for bit in bits))))
+
+
 def noise_is_tractable(qubits: int, slots: Slots) -> bool:
     return qubits <= limits.NOISY_QUBITS and 4**qubits * slots.dim**2 <= 2**24
 

@@ -85,7 +85,7 @@ def add_isometry(
             add_isometry(builder, before[0][:, :columns], lower)
         else:
             _add_multiplexed(builder, before, lower, top)
-        _add_rotations(builder, "y", 2 * angles, lower, top)
+        add_rotations(builder, "y", 2 * angles, lower, top)
         _add_multiplexed(builder, after, lower, top)
 
 
@@ -96,11 +96,11 @@ def _add_multiplexed(
     triangle, after = scipy.linalg.schur(blocks[0] @ dagger(blocks[1]), output="complex")
     angles = np.angle(np.diag(triangle))
     add_isometry(builder, np.exp(0.5j * angles)[:, None] * dagger(after) @ blocks[1], lower)
-    _add_rotations(builder, "z", -angles, lower, top)
+    add_rotations(builder, "z", -angles, lower, top)
     add_isometry(builder, after, lower)
 
 
-def _add_rotations(
+def add_rotations(
     builder: Builder, axis: str, angles: Array, controls: Sequence[int], target: int
 ) -> None:
     """Rotate by angles[c] when the controls hold c, stepping through a Gray code."""

@@ -103,8 +103,8 @@ class Target:
             return time
         return max(1, round(time / step)) * step
 
-    def place(self, circuit: Circuit, time: float | None) -> Circuit:
-        """The circuit as the device runs it. Its slots are always on the same physical qubits."""
+    def refuse_unplayable(self, circuit: Circuit) -> None:
+        """Raise an InputError if the device has too few qubits, or lacks a `reset` it needs."""
         if (needed := circuit.qubits[-1] + 1) > len(self.layout):
             raise InputError(
                 f"the circuit needs {needed} qubits, but device '{self.capabilities.name}' "
@@ -115,15 +115,42 @@ class Target:
                 f"the circuit resets a qubit, but device '{self.capabilities.name}' "
                 "does not declare `reset`"
             )
+
+    def place(self, circuit: Circuit, time: float | None) -> Circuit:
+        """The circuit as the device runs it. Its slots are always on the same physical qubits."""
+        self.refuse_unplayable(circuit)
         if not circuit.names <= _LOGICAL:
             rewritten = [Stretch(tuple(in_u_and_cx(block)), n) for block, n in circuit.stretches]
             circuit = Circuit.of_stretches(rewritten, circuit.measured)
         if self._is_plain:
             return circuit
         short, omitted = _shortened(circuit)
-        gates, measured = self._routed(short, needed)
-        gates = in_native_gates(gates, self.capabilities.one_qubit_gates, self._cx, self._pairs)
-        return Circuit.of_stretches(_restored(self._scheduled(gates, time), omitted), measured)
+        gates, measured = self._routed(short, circuit.qubits[-1] + 1)
+        scheduled = self._scheduled(self._native(gates), time)
+        return Circuit.of_stretches(_restored(scheduled, omitted), measured)
+
+    def place_block(
+        self, block: tuple[Gate, ...], qubits: int, time: float | None
+    ) -> tuple[Gate, ...]:
+        """A part of a circuit on so many qubits, fitted so that any other such part can follow.
+
+        It begins and ends with each of those qubits at its own site, and with none of them ahead.
+        """
+        if self._is_plain:
+            return block
+        fence = Gate(SENSE, tuple(range(qubits)))  # The router brings a slot's qubits home.
+        *gates, _ = self._routed(Circuit((*in_u_and_cx(block), fence), ()), qubits)[0]
+        return self._scheduled(self._native(gates), time, together=self.layout[:qubits])
+
+    def are_connected(self, qubits: int) -> bool:
+        """Whether gates among the first so many qubits of the layout need no others."""
+        try:
+            return qubits <= len(self.layout) and len(self._graph(qubits)) == qubits
+        except InputError:
+            return False
+
+    def _native(self, gates: list[Gate]) -> list[Gate]:
+        return in_native_gates(gates, self.capabilities.one_qubit_gates, self._cx, self._pairs)
 
     def _graph(self, needed: int) -> "rustworkx.PyGraph[None, None]":
         """The couplings among the first qubits of the layout, with more if it takes that."""
@@ -178,12 +205,17 @@ class Target:
             gates.append(Gate(name, tuple(self.layout[site[q]] for q in qubits), params))
         return gates, tuple(self.layout[site[q]] for q in circuit.measured)
 
-    def _scheduled(self, gates: list[Gate], time: float | None) -> tuple[Gate, ...]:
-        """Write every wait as a delay, so that the device and the likelihood agree on it."""
+    def _scheduled(
+        self, gates: list[Gate], time: float | None, together: Sequence[int] = ()
+    ) -> tuple[Gate, ...]:
+        """Write every wait as a delay, so that the device and the likelihood agree on it.
+
+        Qubits that go `together` are in use from the start, and all wait for the end.
+        """
         step = self.capabilities.delay_step
         if not step:
             return tuple(gates)
-        clock: dict[int, float] = {}
+        clock = dict.fromkeys(together, 0.0)
         result: list[Gate] = []
 
         def wait(qubits: Sequence[int], until: float) -> None:
@@ -212,7 +244,7 @@ class Target:
             end = start + self.noise.slot_duration(gate.qubits, time)
             clock |= dict.fromkeys(gate.qubits, end)
             layer.update(gate.qubits)
-        if layer:
+        if layer or together:
             wait(list(clock), max(clock.values()))
         return tuple(result)
 
@@ -226,7 +258,7 @@ def _shortened(circuit: Circuit) -> tuple[Circuit, list[tuple[int, int, int]]]:
     kept, omitted, uses = [], [], 0
     for block, times in circuit.stretches:
         each = sum(gate.name == SENSE for gate in block)
-        if times > _FITTED and all(gate.name != "cx" for gate in block):
+        if times > _FITTED and block[0].name == SENSE and all(gate.name != "cx" for gate in block):
             omitted.append((uses + each, uses + 2 * each, times - _FITTED + 1))
             times = _FITTED
         kept.append(Stretch(block, times))

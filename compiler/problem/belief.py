@@ -90,7 +90,7 @@ class Belief:
         return self._recalled("expansions", setting, self._expanded, lambda _: room)
 
     def _expanded(self, setting: Setting) -> Expansion:
-        if setting.links or setting.empty:
+        if setting.links or setting.teeth or setting.empty:
             return repeated(self.expansion(setting.knobs), setting)
         if "source" in self._shared:
             source, picks = self._shared["source"]

@@ -31,12 +31,34 @@ class Link(NamedTuple):
 
 
 @storable
+class Tooth(NamedTuple):
+    """A first use and those of each link, between encoding and decoding; all that `times` over.
+
+    It is a channel on a logical qubit, whose coefficients are linear in those of the probe's
+    channel. `coupling` holds the bytes of that matrix.
+    """
+
+    coupling: bytes
+    links: tuple[Link, ...] = ()
+    times: int = 1
+
+    @property
+    def uses(self) -> int:
+        """In one tooth."""
+        return 1 + sum(link.times for link in self.links)
+
+
+@storable
 class Setting(NamedTuple):
-    """A first use, and then those of each link. An `empty` slot has no use at all."""
+    """A first use, and then those of each link. An `empty` slot has no use at all.
+
+    A slot with `teeth` has only their uses, and its input and output are their logical qubit.
+    """
 
     knobs: Knobs
     links: tuple[Link, ...] = ()
     empty: bool = False
+    teeth: tuple[Tooth, ...] = ()
 
     @property
     def time(self) -> float | None:
@@ -44,6 +66,8 @@ class Setting(NamedTuple):
 
     @property
     def repeats(self) -> int:
+        if self.teeth:
+            return sum(tooth.uses * tooth.times for tooth in self.teeth)
         return 0 if self.empty else 1 + sum(link.times for link in self.links)
 
     @property

@@ -4,14 +4,15 @@ With G the Hermitian basis of d levels, T[a, b] = Tr(G_a Λ(G_b)). Its first row
 (1, 0, ...), so an expansion holds a constant term and the other rows.
 """
 
-from functools import cache, lru_cache
+import math
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array, hermitian_basis
 from metroloop.compiler.jit import inner, kernel
 from metroloop.compiler.problem.expansion import Expansion, coordinates
-from metroloop.compiler.problem.setting import Setting
+from metroloop.compiler.problem.setting import Link, Setting, Tooth
 
 #: Points that are worked on together, few enough to stay in the processor's cache.
 _BLOCK = 32
@@ -170,14 +171,86 @@ def in_a_row(once: Expansion, between: bytes, repeats: Array) -> Array:
 def repeated(once: Expansion, setting: Setting) -> Expansion:
     """The whole slot as one channel."""
     n, count = once.basis.shape[1], once.coefficients.shape[1]
-    basis = choi_basis(round(n**0.5))
+    dim = round(n**0.5)
     if setting.empty:
-        return Expansion(np.outer(np.r_[1, np.eye(n)[1:].ravel()], np.ones(count)), basis)
-    (between, times), *later = setting.links
-    total = in_a_row(once, between, np.array([1 + times]))[0]
+        identity = np.r_[1, np.eye(n)[1:].ravel()]
+        return Expansion(np.outer(identity, np.ones(count)), choi_basis(dim))
+    if not setting.teeth:
+        return Expansion(_linked(once, setting.links), choi_basis(dim))
+    stages = [
+        _logical_powers(tooth, _linked(once, tooth.links), np.array([tooth.times]))[0]
+        for tooth in setting.teeth
+    ]
+    total = reduce(lambda earlier, later: _product(later, earlier), stages)
+    return Expansion(_embedding(dim) @ total, choi_basis(dim))
+
+
+def in_teeth(once: Expansion, tooth: Tooth, repeats: Array) -> Array:
+    """As `in_a_row`, with the uses in as many whole teeth as they fill, after one for the rest.
+
+    That one is taken to have the same coupling, though its memory waits less.
+    """
+    wholes, rests = np.divmod(repeats, tooth.uses)
+    between = tooth.links[0].between if tooth.links else _identity(once.basis.shape[1])
+    whole, *short = in_a_row(once, between, np.r_[tooth.uses, rests.clip(1)])
+    totals = _logical_powers(tooth, whole, wholes.clip(1))
+    for row in np.flatnonzero(rests):
+        first = _coupling(tooth) @ short[row]
+        totals[row] = _product(totals[row], first) if wholes[row] else first
+    embedded: Array = _embedding(round(once.basis.shape[1] ** 0.5)) @ totals
+    return embedded
+
+
+def _identity(n: int) -> bytes:
+    return np.eye(n).tobytes()
+
+
+def _linked(once: Expansion, links: tuple[Link, ...]) -> Array:
+    """The coefficients of a first use and those of the links: (terms, points)."""
+    n = once.basis.shape[1]
+    (between, times), *later = links or (Link(_identity(n), 0),)
+    total: Array = in_a_row(once, between, np.array([1 + times]))[0]
     for between, times in later:
-        block = in_a_row(once, between, np.array([times]))[0, 1:].reshape(n - 1, n, count)
-        earlier = np.vstack([np.eye(n, 1) * total[0], total[1:]]).reshape(n, -1)
-        earlier = (np.frombuffer(between).reshape(n, n) @ earlier).reshape(n, n, count)
-        total[1:] = np.einsum("abp,bcp->acp", block, earlier).reshape(-1, count)
-    return Expansion(total, basis)
+        control = np.r_[1, np.frombuffer(between)[n:]][:, None]
+        total = _product(in_a_row(once, between, np.array([times]))[0], _product(control, total))
+    return total
+
+
+def _product(later: Array, earlier: Array) -> Array:
+    """One channel after another, all as (terms, points) coefficients in `choi_basis`."""
+    n = math.isqrt(len(earlier)) + 1
+    matrices = np.vstack([np.eye(n, 1) * earlier[0], earlier[1:]]).reshape(n, n, -1)
+    rows = np.einsum("abp,bcp->acp", later[1:].reshape(n - 1, n, -1), matrices)
+    return np.vstack([earlier[:1], rows.reshape(len(earlier) - 1, -1)])
+
+
+def _coupling(tooth: Tooth) -> Array:
+    return np.frombuffer(tooth.coupling).reshape(len(choi_basis(2)), -1)
+
+
+def _logical_powers(tooth: Tooth, probe: Array, times: Array) -> Array:
+    """So many teeth in a row, in each of which the probe's channel has these coefficients."""
+    return in_a_row(Expansion(_coupling(tooth) @ probe, choi_basis(2)), _identity(4), times)
+
+
+def coupling_of(forms: Array) -> bytes:
+    """From forms[a, b, x, y], the part of the probe's T[x, y] in the logical qubit's T[a, b]."""
+    n = forms.shape[-1]
+    rows = forms[1:].reshape(-1, n * n)
+    matrix = np.column_stack([rows[:, 0], rows[:, n:]])
+    return np.vstack([np.eye(1, matrix.shape[1]), matrix]).tobytes()
+
+
+@cache
+def _embedding(dim: int) -> Array:
+    """Takes a logical qubit's coefficients to those of a slot with `dim` levels.
+
+    The logical qubit is the lowest bit of the slot's input, and the other bits come out as 0.
+    """
+    basis, qubit = hermitian_basis(dim), hermitian_basis(2)
+    read = np.array([np.kron(np.eye(dim), each)[:dim, :dim] for each in qubit])
+    taken = coordinates(read, basis, 1)
+    put = coordinates(basis, np.pad(qubit, ((0, 0), (0, dim - 2), (0, dim - 2))), 1)
+    whole = np.kron(put, taken.T)
+    embedding: Array = whole[np.ix_(np.r_[0, dim**2 : dim**4], np.r_[0, 4:16])]
+    return embedding

@@ -4,17 +4,21 @@ import numpy as np
 
 from metroloop.backends.adapter import Job
 from metroloop.compiler import limits
-from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
-from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
+from metroloop.compiler.circuits.circuit import Circuit, Gate
+from metroloop.compiler.circuits.correction.teeth import (
+    has_teeth,
+    is_tooth,
+    placed_teeth,
+    qubits_of,
+)
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.circuits.noise import QUIET
-from metroloop.compiler.circuits.repetition import Gates, folded, lengthened, placed
+from metroloop.compiler.circuits.repetition import placed
 from metroloop.compiler.circuits.simulation import ideal_tester, noise_is_tractable
 from metroloop.compiler.circuits.target import Target
-from metroloop.compiler.conventions import Array, hermitian_basis, qubits_for
+from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.setting import Knobs, Link, Setting
+from metroloop.compiler.problem.setting import Knobs, Setting
 from metroloop.compiler.testers.ansatz import Ansatz, ancilla_range, with_ancillas
 from metroloop.compiler.testers.comb import NO_CIRCUIT, Comb, realise
 from metroloop.compiler.testers.tester import Tester
@@ -23,12 +27,16 @@ from metroloop.controller.design.experiment import Experiment, knobs_of
 from metroloop.controller.design.knobs.pulses import Pulses
 from metroloop.controller.design.knobs.space import knob_space
 from metroloop.controller.design.known_noise import KnownNoise
+from metroloop.controller.design.repeats import (
+    CorrectedRepeats,
+    PlainRepeats,
+    Repeats,
+    WithoutTeeth,
+)
 from metroloop.controller.problem import Problem
 
 #: About how many CX a round's circuit has, by its number of qubits.
 _TYPICAL_CX = (0, 0, 3, 20, 100, 400, 1700)
-#: Room for the link of every time, and for the controls of recent rounds.
-_LINKS_KEPT = 2 * limits.TIMES
 #: Added to each chance, so that no search ends on an outcome that hardly ever occurs.
 _CUSHION = 0.01
 #: As a mixing of outcomes, this stands for none.
@@ -57,7 +65,9 @@ class Apparatus:
             Pulses(problem.strategy, self.slots) if problem.strategy.limits_pulses else None
         )
         self.ansatzes = {} if self.slots.kind == "general" else self._fitting_ansatzes(problem)
-        self._links: dict[tuple[Gates, float | None], bytes] = {}
+        self.plain, self._corrected = PlainRepeats(self.device), CorrectedRepeats(self.device)
+        self._toothless = WithoutTeeth(self.device)
+        self._room: dict[int, bool] = {}
         self._confusions: dict[int, Array] = {}
 
     def _refuse_impossible(self, problem: Problem) -> None:
@@ -141,56 +151,30 @@ class Apparatus:
         best: Array = np.sum((forms @ change) ** 2 / chances, axis=1).max(axis=0)
         return best
 
-    def between(self, control: Gates, knobs: Knobs) -> bytes:
-        """A link's transfer matrix: the slot's own noise, then the control as it is played."""
-        key = control, knobs.time
-        if key not in self._links:
-            if len(self._links) > _LINKS_KEPT:
-                self._links.clear()
-            use = Gate(SENSE, tuple(range(self.slots.qubits_per_use)))
-            twice = self.target.place(Circuit((use, *control, use), use.qubits), knobs.time)
-            _, setting = folded(twice, self.slots, self.device.noise or QUIET, knobs.time)
-            self._links[key] = setting.links[0].between
-        return self._links[key]
+    def repeats(self, choice: Choice) -> Repeats:
+        """The way in which this choice fills the slot."""
+        if choice.repeats == 1 or not is_tooth(choice.control):
+            return self.plain
+        return self._corrected if self.has_room(qubits_of(choice.control)) else self._toothless
 
-    @property
-    def has_slot_noise(self) -> bool:
-        return self.device.has_gate_noise and self.slots.output_dim == self.slots.input_dim
-
-    def after_slot(self, chois: Array, knobs: Knobs) -> Array:
-        """(count, d, d) matrices on input ⊗ output, after the slot's own noise."""
-        if not self.has_slot_noise:
-            return chois
-        dim = self.slots.output_dim
-        basis = hermitian_basis(dim).reshape(dim**2, -1)
-        transfer = np.frombuffer(self.between((), knobs)).reshape(dim**2, -1)
-        on_flat_blocks = basis.conj().T @ transfer.T @ basis
-        # A Choi matrix has a block for each pair of input states, and the noise acts on each.
-        blocks = chois.reshape(-1, dim, dim, dim, dim).swapaxes(2, 3).reshape(-1, dim**2)
-        noisy = (blocks @ on_flat_blocks).reshape(-1, dim, dim, dim, dim)
-        return noisy.swapaxes(2, 3).reshape(chois.shape)
+    def has_room(self, qubits: int) -> bool:
+        """Whether the device can play a tooth on so many qubits."""
+        if qubits not in self._room:
+            can_reset = self.capabilities.reset and not self.device.detector().photons
+            self._room[qubits] = can_reset and self.target.are_connected(qubits)
+        return self._room[qubits]
 
     def setting(self, choice: Choice) -> Setting:
         """The whole slot, with the noise of its controls."""
-        if choice.repeats == 1:
-            return Setting(choice.knobs)
-        link = Link(self.between(choice.control, choice.knobs), choice.repeats - 1)
-        return Setting(choice.knobs, (link,))
+        return self.repeats(choice).setting(choice)
 
     # Experiments, from each form that one may come in.
 
     def of_comb(self, comb: Comb, choice: Choice) -> Experiment:
         """Compile, fit to the device, and check the result against the comb's tester."""
-        knobs = choice.knobs
         if not self.runs_circuits:
-            return Experiment(self.device, knobs, None, comb.tester())
-        logical = compile_comb(comb)
-        circuit = self.target.place(logical, knobs.time)
-        tester = verified_tester(circuit, comb.tester())
-        if choice.repeats > 1:
-            logical = lengthened(logical, choice.repeats, choice.control)
-            circuit = placed(self.target, logical, knobs.time)
-        return Experiment(self.device, knobs, circuit, tester, logical)
+            return Experiment(self.device, choice.knobs, None, comb.tester())
+        return self.repeats(choice).experiment(comb, choice)
 
     def of_tester(self, tester: Tester, choice: Choice) -> Experiment:
         if self.runs_circuits:
@@ -202,7 +186,9 @@ class Apparatus:
         knobs = knobs._replace(time=self.target.realised(knobs.time))
         if not self.runs_circuits:
             return Experiment(self.device, knobs, None, ideal_tester(logical, self.slots))
-        if logical.uses > self.slots.copies:
+        if logical.uses > self.slots.copies and has_teeth(logical):
+            circuit = placed_teeth(self.target, logical, knobs.time)
+        elif logical.uses > self.slots.copies:
             circuit = placed(self.target, logical, knobs.time)
         else:
             circuit = self.target.place(logical, knobs.time)

@@ -10,7 +10,10 @@ from metroloop.compiler.storable import storable
 
 @storable
 class Choice(NamedTuple):
-    """So many uses in a row with these knobs, and the gates of the `control` between them."""
+    """So many uses in a row with these knobs, and the gates of the `control` between them.
+
+    A control that begins with a reset is a whole tooth, which has its uses inside.
+    """
 
     knobs: Knobs
     repeats: int = 1

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from metroloop.backends.adapter import Job
 from metroloop.backends.readings import Reading
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
+from metroloop.compiler.circuits.correction.folding import Corrected
+from metroloop.compiler.circuits.correction.teeth import has_teeth
 from metroloop.compiler.circuits.noise import QUIET, Noise
 from metroloop.compiler.circuits.repetition import folded
 from metroloop.compiler.circuits.simulation import ideal_tester, noisy_tester
@@ -21,12 +23,17 @@ def knobs_of(job: Job) -> Knobs:
     return Knobs(job.time, tuple(sorted(job.knobs.items())))
 
 
-class _Folded(NamedTuple):
+class _OneUse(NamedTuple):
     """A circuit with a single slot in the place of any repeats, or of none."""
 
-    circuit: Circuit | None
+    circuit: Circuit
     slots: Slots
     setting: Setting
+
+    def tester(self, noise: Noise | None) -> Tester:
+        if noise is None:
+            return ideal_tester(self.circuit, self.slots)
+        return noisy_tester(self.circuit, self.slots, noise, self.setting.time)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +64,30 @@ class Experiment:
         return self.circuit.two_qubit_gates if self.circuit else 0
 
     @cached_property
-    def _folded(self) -> _Folded:
-        circuit, slots = self.circuit, self.device.slots
-        if circuit is None or circuit.uses == slots.copies:
-            return _Folded(circuit, slots, Setting(self.knobs))
+    def _folded(self) -> _OneUse | Corrected:
+        circuit, slots, noise = self.circuit, self.device.slots, self.device.noise or QUIET
+        assert circuit is not None
+        if circuit.uses == slots.copies:
+            return _OneUse(circuit, slots, Setting(self.knobs))
         one_use = replace(slots, kind="parallel", copies=1)
         if not circuit.uses:
             slot = Gate(SENSE, self.device.target.layout[: one_use.probe_qubits])
             circuit = Circuit((slot, *circuit.gates), circuit.measured)
-            return _Folded(circuit, one_use, Setting(self.knobs, empty=True))
-        circuit, setting = folded(circuit, one_use, self.device.noise or QUIET, self.time)
-        return _Folded(circuit, one_use, setting._replace(knobs=self.knobs))
+            return _OneUse(circuit, one_use, Setting(self.knobs, empty=True))
+        if has_teeth(circuit):
+            return Corrected.of(circuit, one_use, noise, self.knobs)
+        circuit, setting = folded(circuit, one_use, noise, self.time)
+        return _OneUse(circuit, one_use, setting._replace(knobs=self.knobs))
 
     @cached_property
     def setting(self) -> Setting:
-        return self._folded.setting
+        return self._folded.setting if self.circuit else Setting(self.knobs)
 
     def under(self, noise: Noise | None) -> Tester:
         """The effective tester: that of the circuit together with this noise."""
-        circuit, slots, _ = self._folded
-        if circuit is not None and noise is not None:
-            return noisy_tester(circuit, slots, noise, self.time)
-        if self.tester is not None:
+        if self.tester is not None and (noise is None or self.circuit is None):
             return self.tester
-        assert circuit is not None
-        return ideal_tester(circuit, slots)
+        return self._folded.tester(noise)
 
     @cached_property
     def effective(self) -> Tester:

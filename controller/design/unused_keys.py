@@ -1,11 +1,13 @@
-"""Keys of a problem that a run on a device cannot obey, in words.
+"""Keys of a problem that a run cannot obey, or that would serve it better, in words.
 
 A limit that nothing comes near, such as `control` with no repeats, is obeyed and needs no word.
 """
 
 from collections.abc import Iterator, Sized
 
+from metroloop.compiler.testers.codes.scaling import scaling_at_median
 from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.settings.controls import ancillas_for_teeth, why_no_teeth
 from metroloop.controller.problem import Problem
 
 
@@ -39,3 +41,25 @@ def unused_keys(problem: Problem, apparatus: Apparatus) -> Iterator[str]:
             'strategy.per = "time" acts as "shot", since this channel has no time; to count its '
             'repeats, use per = "use"'
         )
+    if strategy.may_repeat and (note := _about_teeth(problem, apparatus)):
+        yield note
+
+
+def _about_teeth(problem: Problem, apparatus: Apparatus) -> str | None:
+    """That error correction was asked for and cannot be played, or the other way round."""
+    probe, reason = problem.slots.probe_qubits, why_no_teeth(problem)
+    if not (reason or apparatus.has_room(probe + 1)):
+        can_reset = apparatus.capabilities.reset
+        reason = "the device " + ("offers no ancilla" if can_reset else "does not declare `reset`")
+    if problem.strategy.control == "comb":
+        return reason and f'strategy.control = "comb" acts as "any", since {reason}'
+    if reason or problem.prior.is_discrete:
+        return None
+    ancillas = scaling_at_median(problem.model, apparatus.knobs[0]).ancillas or 0
+    if not (0 < ancillas <= ancillas_for_teeth(problem) and apparatus.has_room(probe + ancillas)):
+        return None
+    return (
+        "a code can remove this channel's noise between repeats, so that the squared error falls "
+        'as 1/N² in N uses and not as 1/N; strategy.control = "comb" plays it wherever the '
+        "device's gates are good enough"
+    )

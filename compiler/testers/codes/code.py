@@ -37,9 +37,9 @@ _NO_LOSS = 1e-13
 #: The signal that is left in each of a ladder of weakened codes. Each needs about three times the
 #: repeats of the one before, which is as far as a run's repeats move from one round to the next.
 _WEAKENED = (0.75, 0.5, 0.3)
-#: A code with less than this share of the bare signal is reached through others that correct only
-#: these shares of the noise, for the same reason.
-_FAINT, _PARTIAL = 0.5, (0.5, 0.75, 0.9)
+#: A code with less than this share of the bare signal is reached through others, for the same
+#: reason. They lean into the span, by these sines.
+_FAINT, _LEANS = 0.5, (0.6, 0.35, 0.2, 0.12, 0.07)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,12 +198,14 @@ def _correcting(tangent: Tangent, bare: Code) -> Iterator[Code]:
         return
     yield code
     share = code.signal(tangent) / bare.signal(tangent)
-    if share < _FAINT:
-        corrected, whole = tangent.outside(tangent.span(errors)), tangent.outside(tangent.span(0))
-        assert corrected is not None and whole is not None
-        for part in _PARTIAL:
-            if 1 - part > share / 2:
-                yield Code.along(part * corrected + (1 - part) * whole)
+    if share >= _FAINT:
+        return
+    corrected, whole = tangent.outside(tangent.span(errors)), tangent.outside(tangent.span(0))
+    assert corrected is not None and whole is not None
+    across, along = (part / np.linalg.norm(part) for part in (corrected, whole - corrected))
+    for lean in _LEANS:
+        if lean > share / 2:
+            yield Code.along(math.sqrt(1 - lean**2) * across + lean * along)
 
 
 def _weakened(tangent: Tangent, bare: Code) -> Iterator[Code]:

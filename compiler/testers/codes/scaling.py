@@ -1,6 +1,6 @@
 """Whether a channel's squared error can fall as 1 / N² in the number of uses N."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Scaling:
     """
 
     heisenberg: bool
-    throughout: bool
+    throughout: bool = True
     ancillas: int | None = None
     coefficient: float | None = None
 
@@ -47,20 +47,25 @@ class Scaling:
 
 
 def scaling_of(model: Model, knobs: Knobs) -> Scaling:
-    uniforms = np.random.default_rng(0).random((1 + _OTHER_POINTS, model.joint.size))
-    uniforms[0] = 0.5
-    median, *others = (tangents_at(model, knobs, p) for p in model.joint.transform(uniforms))
-    heisenberg = _are_correctable(median)
-    throughout = all(_are_correctable(tangents) == heisenberg for tangents in others)
-    if not heisenberg:
-        return Scaling(False, throughout)
-    codes = [code for tangent in median if (code := exact_code(tangent))]
+    draws = model.joint.draw(_OTHER_POINTS, np.random.default_rng(0))
+    median = scaling_at_median(model, knobs)
+    others = (_are_correctable(tangents_at(model, knobs, point)) for point in draws)
+    return replace(median, throughout=all(other == median.heisenberg for other in others))
+
+
+def scaling_at_median(model: Model, knobs: Knobs) -> Scaling:
+    """With no look at other values of θ."""
+    median = model.joint.transform(np.full((1, model.joint.size), 0.5))[0]
+    tangents = tangents_at(model, knobs, median)
+    if not _are_correctable(tangents):
+        return Scaling(heisenberg=False)
+    codes = [code for tangent in tangents if (code := exact_code(tangent))]
     # An isometry leaves nothing to correct, and a control between repeats is enough.
-    ancillas = 0 if len(median[0].kraus) == 1 else max(code.ancillas for code in codes)
+    ancillas = 0 if len(tangents[0].kraus) == 1 else max(code.ancillas for code in codes)
     if model.size > 1:
-        return Scaling(True, throughout, ancillas)
-    signal = codes[0].signal(median[0]) / prior_widths(model)[0]
-    return Scaling(True, throughout, ancillas, float(signal**2))
+        return Scaling(heisenberg=True, ancillas=ancillas)
+    signal = codes[0].signal(tangents[0]) / prior_widths(model)[0]
+    return Scaling(heisenberg=True, ancillas=ancillas, coefficient=float(signal**2))
 
 
 def tangents_at(model: Model, knobs: Knobs, point: Array) -> list[Tangent]:

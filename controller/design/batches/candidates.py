@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from metroloop.compiler.circuits.correction.teeth import is_tooth
 from metroloop.compiler.circuits.repetition import Gates
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
@@ -98,11 +99,26 @@ def choices_for(
 def _controls(
     workshop: Workshop, turn: Turn, scales: Scales, knobs: Knobs, ladder: list[int]
 ) -> list[Gates]:
-    """Each control makes another direction of the error add up. One parameter needs but one."""
+    """Each gate makes another direction of the error add up. One parameter needs but one.
+
+    The best tooth joins them if it is better still, so that the shots are shared between the two.
+    """
     belief = turn.belief
     controls = [(), *controls_for(workshop.problem).every(belief.sampled(_MOST_CENTRES), knobs)]
-    if belief.model.size > 1 or len(controls) == 1:
-        return controls
+    teeth = [control for control in controls if is_tooth(control)]
+    gates = [control for control in controls if not is_tooth(control)]
+    if belief.model.size == 1 and len(gates) > 1:
+        gates = [_best_control(workshop, scales, knobs, ladder, gates)]
+    if teeth and is_tooth(best := _best_control(workshop, scales, knobs, ladder, gates + teeth)):
+        return [*gates, best]
+    return gates
+
+
+def _best_control(
+    workshop: Workshop, scales: Scales, knobs: Knobs, ladder: list[int], controls: list[Gates]
+) -> Gates:
+    """Any but the first may have errors that nobody declared, so it has to be clearly better."""
+    belief = scales.belief
     centre = belief.points[[belief.weights.argmax()]]
     neighbour, _ = scales.nudged(centre, 0, _NEIGHBOURS / ladder[-1])
     pair = Belief(belief.model, np.vstack([centre, neighbour]), np.full(2, 0.5))
@@ -110,9 +126,8 @@ def _controls(
     offers = [Offer(knobs, ladder, control) for control in controls]
     by_control = screened(question, offers, workshop.apparatus, 1).by_one_shot
     merits = by_control.reshape(len(controls), -1).max(axis=1)
-    # A control may have errors that nobody declared, so it has to be clearly better than none.
     merits[0] *= _RATIO
-    return [controls[int(merits.argmax())]]
+    return controls[int(merits.argmax())]
 
 
 def _neighbourhood(scales: Scales, centre: Array, directions: Array, distance: float) -> Belief:

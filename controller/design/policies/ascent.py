@@ -106,7 +106,7 @@ class AscentPolicy(Policy):
         else:
             sizes = self._schedule.sizes(warm.winner.ancillas, solves)
         candidates = []
-        for ancillas in sizes:
+        for ancillas in apparatus.repeats(choice).sizes(sizes):
             track = Track(apparatus.space.standing_for(choice.knobs), choice.repeats > 1, ancillas)
             ansatz = apparatus.ansatzes[ancillas]
             climber = self._climber(objective, ansatz, self._confusion(ansatz))

@@ -57,7 +57,7 @@ class PulsedPolicy(Policy):
         weights = np.vstack([np.ones(len(question.weights)), features]) * question.weights
         expansion = question.belief.expansion(self._apparatus.setting(choice))
         operators = expansion.operators(expansion.moments(weights, 1), 1)
-        operators = self._apparatus.after_slot(operators, choice.knobs)
+        operators = self._apparatus.plain.after_slot(operators, choice.knobs)
 
         def gains(sequences: Array) -> Array:
             moments = self._chances(sequences, operators)

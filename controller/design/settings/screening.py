@@ -16,9 +16,8 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.problem.expansion import coordinates
-from metroloop.compiler.problem.transfer import choi_basis, in_a_row
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.choice import Offer
+from metroloop.controller.design.choice import Choice, Offer
 from metroloop.controller.design.knobs.pulses import Pulses
 from metroloop.controller.design.settings import kernels
 from metroloop.controller.design.settings.questions import Question
@@ -50,16 +49,15 @@ def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> 
     if single_uses:
         once = source.at_knobs(picks, single_uses)
         by_knobs = once.coefficients.reshape(len(once.basis), len(single_uses), -1).swapaxes(0, 1)
-        if apparatus.has_slot_noise:
+        if apparatus.plain.has_slot_noise:
             for coefficients, knobs in zip(by_knobs, single_uses, strict=True):
-                yield _Channels(coefficients[None], apparatus.after_slot(once.basis, knobs))
+                yield _Channels(coefficients[None], apparatus.plain.after_slot(once.basis, knobs))
         else:
             yield _Channels(by_knobs, once.basis)
     for knobs, repeats, control in offers[len(single_uses) :]:
         once = source.expansion(knobs).select(picks)
-        by_repeats = in_a_row(once, apparatus.between(control, knobs), np.array(repeats))
-        basis = choi_basis(apparatus.slots.input_dim)
-        yield _Channels(by_repeats, apparatus.after_slot(basis, knobs))
+        filling = apparatus.repeats(Choice(knobs, repeats[-1], control))
+        yield _Channels(*filling.ladder(once, knobs, control, np.array(repeats)))
 
 
 def _moments(question: Question, groups: list[_Channels], input_dim: int) -> Array:

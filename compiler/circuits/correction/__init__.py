@@ -1,0 +1,1 @@
+"""Circuits that correct errors between repeats: how they are built, and what they measure."""
