@@ -48,10 +48,24 @@ def _analysed(rows: int, folder: str | None) -> float:
     return seconds
 
 
+def _signal(stretch: float) -> float:
+    """CPU seconds for 125 rows of I and Q that end in calibration points, with any cures."""
+    micros, rng = np.linspace(0.16, 49.76, 125), np.random.default_rng(1)
+    chances = (1 + np.exp(-((micros / 12) ** stretch)) * np.cos(2 * np.pi * 0.167 * micros)) / 2
+    chances[-2:] = 0, 1
+    values = 1j + (2 - 1j) * chances + 0.02 * (rng.normal(size=125) + 1j * rng.normal(size=125))
+    started = time.process_time()
+    ml.analyse(_PROBLEM, {"time_us": micros, "signal": values})
+    return time.process_time() - started
+
+
 def scans() -> None:
     _analysed(_ROWS[0], None)  # Loads the kernels.
     few, some, *many = (_analysed(rows, f"scan-{rows}") for rows in _ROWS)
     row(f"{_ROWS[0]} rows", f"{few:.1f} s", "under 10 s", few < 10)
+    for name, stretch in (("125 signals", 1), ("125 signals that need a cure", 2)):
+        seconds = _signal(stretch)
+        row(name, f"{seconds:.1f} s", "under 10 s", seconds < 10)
     for rows, seconds in zip(_ROWS[2:], many, strict=True):
         each = 1000 * seconds / rows, 1000 * some / _ROWS[1]
         ratio(f"a row of {rows} / a row of {_ROWS[1]}", *each, most=1.2)

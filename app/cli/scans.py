@@ -10,10 +10,31 @@ from metroloop.cli.options import json_option, problem_options, read_problem
 from metroloop.cli.terminal import working
 
 
+def _named(columns: tuple[str, ...]) -> dict[str, str]:
+    named = {}
+    for text in columns:
+        role, _, name = (part.strip() for part in text.partition("="))
+        if not (role and name) or role in named:
+            raise metroloop.InputError(
+                f"--column: expected ROLE=NAME, once for a role; got {text!r}"
+            )
+        named[role] = name
+    return named
+
+
 @click.command()
 @out_option
 @click.option("--prepare", metavar="GATES", help='Played on |0> before the slot, such as "sx".')
 @click.option("--measure", metavar="GATES", help='Played after it, such as "rz(pi/2) sx".')
+@click.option(
+    "--column",
+    "columns",
+    metavar="ROLE=NAME",
+    multiple=True,
+    help="Read a column, by its name or its number from 1, as ROLE: time_ns=wait. Repeatable.",
+)
+@click.option("--table", metavar="NAME", help="The sheet, array or group, if there are several.")
+@click.option("--rows", metavar="A:B", help="A slice of the rows, counted from 0, such as :-2.")
 @problem_options
 @click.argument("data", type=Path)
 @json_option
@@ -24,15 +45,27 @@ def analyse(
     out: Path | None,
     prepare: str | None,
     measure: str | None,
+    columns: tuple[str, ...],
+    table: str | None,
+    rows: str | None,
     as_json: bool,
 ) -> None:
     """Estimate from a recorded scan.
 
-    DATA is a table with the columns time, shots and ones, and a row for each setting.
+    DATA has a row for each setting: its time or knobs, and its shots and ones, or its signal. It
+    may be text, HDF5, netCDF, NPZ, NPY, MAT, JSON, JSON Lines or XLSX.
     """
     with working() as show:
         problem, out = read_problem(file, settings), out or new_folder(data)
         result = metroloop.analyse(
-            problem, data, out=out, prepare=prepare, measure=measure, progress=show
+            problem,
+            data,
+            out=out,
+            prepare=prepare,
+            measure=measure,
+            progress=show,
+            columns=_named(columns),
+            table=table,
+            rows=rows,
         )
     summarise(result, problem, as_json)

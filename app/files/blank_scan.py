@@ -35,7 +35,10 @@ def refuse_filled_table(folder: Path) -> None:
 
 
 def write_blank_scan(jobs: Sequence[Job], folder: Path, *, in_seconds: bool, photons: bool) -> Path:
-    """For jobs on one qubit. Times `in_seconds` are written as µs, which no spreadsheet rounds."""
+    """For jobs on one qubit. Times `in_seconds` are written as µs, which no spreadsheet rounds.
+
+    Knobs are in the units of the problem file.
+    """
     (folder / CIRCUIT_FOLDER).mkdir(exist_ok=True)
     for earlier in (folder / CIRCUIT_FOLDER).glob("*.qasm"):
         if earlier.stem.isdigit():
@@ -44,6 +47,7 @@ def write_blank_scan(jobs: Sequence[Job], folder: Path, *, in_seconds: bool, pho
     names = [f"{CIRCUIT_FOLDER}/{number:0{digits}}.qasm" for number in range(1, len(jobs) + 1)]
     for name, job in zip(names, jobs, strict=True):
         lasting = "" if job.time is None else f"; each sense lasts {job.time!r}{' s' * in_seconds}"
+        lasting += "".join(f"; {key} = {value!r}" for key, value in job.knobs.items())
         text = f"{qasm_of(circuit_of(job))}// {job.shots} shots{lasting}\n"
         (folder / name).write_text(text, encoding="utf-8")
 
@@ -51,6 +55,8 @@ def write_blank_scan(jobs: Sequence[Job], folder: Path, *, in_seconds: bool, pho
     if times := [job.time for job in jobs if job.time is not None]:
         heading, unit = ("time (us)", _MICROSECOND) if in_seconds else ("time", 1.0)
         columns[heading] = [f"{time / unit:.14g}" for time in times]
+    for key in jobs[0].knobs:
+        columns[key] = [job.knobs[key] for job in jobs]
     before, between, after = zip(*map(_sequence, jobs), strict=True)
     columns["prepare"] = [*map(gate_words, before)]
     columns["repeats"] = [circuit_of(job).uses for job in jobs]

@@ -19,7 +19,7 @@ from metroloop.reporting.history import History
 from metroloop.reporting.page import encoded, filled
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.style import BLUE, GREY, VERMILION, label, new_figure
-from metroloop.reporting.wording import precise, run_summary, with_error
+from metroloop.reporting.wording import answers, precise, run_summary, with_error
 
 #: A cell stays small: this many rows of a long table, parameters in a plot, and inches of height.
 _ROWS, _PANELS, _HEIGHT = 10, 4, 2.4
@@ -71,7 +71,7 @@ def _result(result: RunResult) -> _Cell:
     rows = [("Rounds", f"{result.rounds}{state} ({result.shots} shots, {result.uses} uses)")]
     for n, name in enumerate(result.parameters):
         truth = f" (truth {result.truth[n]:.10g})" if result.truth else ""
-        rows.append((name, with_error(result.estimate[n], result.uncertainty[n]) + truth))
+        rows.append((name, " or ".join(map(str.strip, answers(result, n))) + truth))
     for key, found in result.nuisance.items():
         rows.append((key, ", ".join(map(with_error, found["estimate"], found["uncertainty"]))))
     rows.append(("Expected score", precise(result.expected_score)))

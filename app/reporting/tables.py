@@ -12,13 +12,14 @@ from metroloop.backends.adapter import Job
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.text import read_bytes
-from metroloop.controller.record.stored_run import StoredRun
+from metroloop.controller.record.stored_run import Record, StoredRun
 from metroloop.controller.rounds.result import TargetResult
 from metroloop.controller.studies.comparison import Comparison, Row
 from metroloop.files.csv_file import write_csv
 
 TABLE_FORMAT = 1
 COMPARISON_FILE = "comparison.json"
+_SIGNAL = ("signal", "signal_q", "signal_error")
 
 
 def repeats_of(job: Job, copies: int) -> int:
@@ -36,7 +37,7 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
     knobs = [*run.problem.knobs.keyed(), *sorted({n for r in run.records() for n in r.job.knobs})]
     knobs = [*dict.fromkeys(knobs)]
     qubits = _qubit_columns(run)
-    later += ["measured_at", *qubits, *(f"knob_{name}" for name in knobs)]
+    later += ["measured_at", *qubits, *(f"knob_{name}" for name in knobs), *_SIGNAL]
     numbers: list[list[float | None]] = []
     outcomes: list[tuple[int, int, int]] = []
 
@@ -49,6 +50,7 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
             repeats = repeats_of(job, run.problem.slots.copies)
             last = [repeats, record.uses, record.duration, record.photons, record.weight]
             last += [record.measured_at, *job.target, *map(job.knobs.get, knobs)]
+            last += _signal_of(record)
             numbers.append([*first, *last])
             outcomes.extend((job.id, int(bits, 2), n) for bits, n in record.counts.items())
             yield [*first, json.dumps(record.counts), record.note, *last]
@@ -66,6 +68,12 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
     written.append(write_csv(folder / "posterior.csv", [*names, "weight"], particles))
     np.savez(folder / "posterior.npz", format=TABLE_FORMAT, points=run.points, weights=run.weights)
     return [*written, folder / "rounds.npz", folder / "posterior.npz"]
+
+
+def _signal_of(record: Record) -> tuple[float | None, ...]:
+    if isinstance(record.signal, complex):
+        return record.signal.real, record.signal.imag, record.error
+    return record.signal, None, record.error
 
 
 def _qubit_columns(run: StoredRun) -> list[str]:

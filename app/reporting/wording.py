@@ -1,14 +1,15 @@
 """Results in words and rounded numbers, the same on the terminal and on the page."""
 
 import math
+import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from metroloop.compiler.problem.channels.base import Channel
-from metroloop.compiler.problem.nuisance import DRIFT, READOUT
+from metroloop.compiler.problem.nuisance import DRIFT, READOUT, T2
 from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.advice import MISFIT, SCATTER
+from metroloop.controller.rounds.cures.verdict import BETTER, MISFIT, NO_SIGNAL, PATTERN, SCATTER
 from metroloop.controller.rounds.result import RunResult
 
 #: A number that needs more decimal places than this has an exponent if it is this small.
@@ -20,11 +21,6 @@ _SCORES = {
     "relative_mse": "relative mean squared error",
     "log_mse": "mean squared error of ln θ",
 }
-
-
-_NUISANCE_UNITS = {"t2": "s", "detuning": "Hz"} | dict.fromkeys(
-    ("phase", "angle", "tilt", "azimuth"), "rad"
-)
 
 
 def score_name(tables: Mapping[str, Any]) -> str:
@@ -90,9 +86,26 @@ def counts_seconds(problem: Problem) -> bool:
 
 
 def _verdict(warnings: Sequence[str]) -> str:
-    verdicts = {MISFIT: "FAILED", SCATTER: "more scatter than shot noise"}
+    if any(NO_SIGNAL in warning for warning in warnings):
+        return "FAILED: no signal"
+    verdicts = {
+        MISFIT: "FAILED",
+        SCATTER: "more scatter than shot noise",
+        BETTER: "another model fits better, with much the same estimate",
+        PATTERN: "a mild pattern in the residuals",
+    }
     found = (words for start, words in verdicts.items() for w in warnings if w.startswith(start))
     return next(found, "no misfit seen")
+
+
+def answers(result: RunResult, n: int, unit: str = "") -> list[str]:
+    """Parameter n with its error bar; or each separate solution, since none is at their mean."""
+    if not result.solutions:
+        return [f"{with_error(result.estimate[n], result.uncertainty[n])} {unit}"]
+    return [
+        f"{with_error(each['estimate'][n], each['uncertainty'][n])} {unit} ({each['weight']:.0%})"
+        for each in result.solutions
+    ]
 
 
 def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
@@ -107,19 +120,21 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     ]
     for n, name in enumerate(result.parameters):
         truth = f"   (truth {result.truth[n]:.10g})" if result.truth else ""
-        lines.append(
-            (name, f"{with_error(result.estimate[n], result.uncertainty[n])} {unit}{truth}")
-        )
+        first, *others = answers(result, n, unit)
+        lines += [(name, first + truth), *(("  or", other) for other in others)]
     lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
     for key, found in result.nuisance.items():
         values = ", ".join(map(with_error, found["estimate"], found["uncertainty"]))
-        after = unit if key == DRIFT else _NUISANCE_UNITS.get(key, "")
+        after = {DRIFT: unit, T2: "s"}.get(key) or problem.channel.unit_of(key)
         after = "(1 read for 0, 0 read for 1)" if key == READOUT and ", " in values else after
         lines.append((key, f"{values} {after}"))
     lines.append((f"Expected {score}", _score(result.expected_score, maximize)))
     if result.score is not None:
         lines.append((f"True {score.replace('mean ', '')}", _score(result.score, maximize)))
     lines.append(("Model check", _verdict(result.warnings)))
+    if result.suggestions:
+        options = (f"--set {shlex.quote(text)}" for text in result.suggestions)
+        lines.append(("Suggested", " ".join(options)))
     lines.append(("Effective particles", f"{result.effective_sample_size:.0f}"))
     if (latency := result.decision_ms).median is not None:
         lines.append(("Decision time", f"{latency.median:g} ms median, {latency.p99:g} ms p99"))

@@ -70,6 +70,19 @@ class ReadoutModel(ABC):
         """What a shot reads on average given 0 and given 1, in the reading's own unit."""
         return 0.0, 1.0
 
+    @property
+    def rate(self) -> float | None:
+        """The ones or the photons a shot, if it counts such events."""
+        return None
+
+    def rate_variance(self, rate: float) -> float:
+        """What shot noise gives to its own rate, if this is the true one."""
+        return rate * (1 - rate) / self.shots
+
+    def given_photons(self, given_0: Array, given_1: Array) -> "ReadoutModel":
+        """For `log_likelihood`, with these mean counts a shot at each point."""
+        return self
+
     @abstractmethod
     def log_likelihood(self, chances: Array) -> Array:
         """At each point, up to a constant, from the chances of the `relevant_outcomes`."""
@@ -165,8 +178,9 @@ class Reading(ABC):
         """The keys of a `QubitNoise`, from the events a shot given 0 and given 1."""
         return {"readout": rates}
 
-    def described(self, mean: float, shots: int) -> tuple[str, float]:
-        """For a warning: what this one-qubit reading's mean is called, and its error bar."""
+    def described(self, mean: float, shots: int) -> tuple[str, float | None]:
+        """For a warning: what this one-qubit reading's mean is called, and its error bar if the
+        reading alone tells that."""
         # Laplace's rule leaves an error bar to a row of all zeros or all ones.
         chance = (mean * shots + 1) / (shots + 2)
         return "its probability of 1", float(np.sqrt(chance * (1 - chance) / shots))

@@ -134,6 +134,11 @@ class Multinomial(ReadoutModel):
     def sharp_shots(self) -> float:
         return self.shots
 
+    @property
+    def rate(self) -> float:
+        """Of an outcome other than 0."""
+        return 1 - dict(zip(self.outcomes, self.counts, strict=True)).get(0, 0) / self.shots
+
     def log_likelihood(self, chances: Array) -> Array:
         logs: Array = np.array(self.counts, dtype=float).dot(np.log(chances))
         return logs

@@ -1,7 +1,7 @@
 """Light from one qubit, summed over all the shots of a job."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -27,7 +27,7 @@ def _means(detector: Detector) -> tuple[float, float]:
     if detector.photons is None or detector.photons[0] == detector.photons[1]:
         raise InputError(
             f"photons need two different means for qubit {detector.qubit}: set `photons` = "
-            "[given 0, given 1] in its calibration, or in [device]"
+            "[given 0, given 1] in its calibration, or in [device]; or a prior as nuisance.photons"
         )
     return detector.photons
 
@@ -106,6 +106,16 @@ class SummedPoisson(ReadoutModel):
     @property
     def levels(self) -> tuple[float, float]:
         return self.given_0, self.given_1
+
+    @property
+    def rate(self) -> float:
+        return self.total / self.shots
+
+    def rate_variance(self, rate: float) -> float:
+        return rate / self.shots
+
+    def given_photons(self, given_0: Any, given_1: Any) -> "SummedPoisson":
+        return replace(self, given_0=given_0, given_1=given_1)
 
     def log_likelihood(self, chances: Array) -> Array:
         zero, one = chances

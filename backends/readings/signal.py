@@ -60,6 +60,9 @@ class Signal(Reading):
         value = [*self.quadratures] if isinstance(self.value, complex) else self.value
         return {self.key: value} | ({} if self.error is None else {"error": self.error})
 
+    def to_record(self, bits: int) -> dict[str, Any]:
+        return super().to_record(bits) | {"signal": self.value, "error": self.error}
+
     def checked(self, job: Asked) -> "Signal":
         if job.bits != 1:
             raise InputError(
@@ -90,6 +93,9 @@ class Signal(Reading):
 
     def model(self, shots: int, outcomes: int, detector: Detector) -> "Uncalibrated":
         return Uncalibrated(self.quadratures, self.error, shots)
+
+    def described(self, mean: float, shots: int) -> tuple[str, None]:
+        return "as a probability of 1, its signal", None
 
     @classmethod
     def signal(
@@ -131,6 +137,9 @@ class Uncalibrated(ReadoutModel):
 @dataclass(frozen=True)
 class Calibrated(ReadoutModel):
     """A reading of the probability of 1, `seen` with Gaussian noise of this `variance`."""
+
+    #: For the axis of a plot.
+    quantity: ClassVar[str] = "probability of 1, at the fitted levels"
 
     seen: float
     variance: float

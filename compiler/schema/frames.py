@@ -75,6 +75,11 @@ def _columns(table: Any, source: str, most_rows: int | None) -> list[tuple[objec
     )
 
 
+def cells_of(array: np.ndarray) -> list[str]:
+    """One for each entry of a flat array."""
+    return list(_cells(array))
+
+
 def _cells(values: Any) -> str | list[str]:
     if isinstance(values, Mapping):  # as from DataFrame.to_dict()
         values = values.values()

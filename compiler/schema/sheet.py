@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -81,6 +81,12 @@ class Sheet:
     header_line: int | None = None
     #: What `lines` counts, in messages.
     counted: str = field(default="line", kw_only=True)
+    #: Where each column stands in its file, from 1, if some were passed over.
+    column_numbers: Sequence[int] = field(default=(), kw_only=True)
+
+    def only(self, rows: Sequence[int]) -> "Sheet":
+        columns = [[cells[row] for row in rows] for cells in self.columns]
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
     def fault(self, row: int | None, words: str) -> InputError:
         """An error in a row, or in the header if that is None."""

@@ -99,7 +99,12 @@ def _by_names(lines: list[_Line], known: Callable[[str], bool], name: str) -> Sh
             names = [normal_name(cell) for cell in _split(bare.lstrip("#"), separator)]
             # A title or a comment may use the same words, but is not followed by its separator.
             fits = any(separator in below for _, below in lines[-2:]) and separator != " "
-            rank = len({n for n in names if known(n)}), fits, not _is_comment(line)
+            present = {n for n in names if known(n)}
+            # Counts may be headed 0 and 1, but a row may hold those numbers too.
+            others = [n for n in names if n not in present]
+            if all(map(looks_numeric, present)) and (not others or any(map(looks_numeric, others))):
+                continue
+            rank = len(present), fits, not _is_comment(line)
             # Of equals, the later one wins only if no row lies between them.
             if rank[0] > 1 and (rank > best or (rank == best and found and found[0] == place - 1)):
                 best, found = rank, (place, separator, names)
@@ -182,7 +187,10 @@ def _sheet(
         and any(columns[column])
     ]
     kept = [names[column] for column in keep] if names else []
-    return Sheet(name, kept, [columns[c] for c in keep], [n for n, _ in rows], separator, line)
+    lines, numbers = [n for n, _ in rows], [column + 1 for column in keep]
+    return Sheet(
+        name, kept, [columns[c] for c in keep], lines, separator, line, column_numbers=numbers
+    )
 
 
 def _is_comment(line: str) -> bool:

@@ -12,7 +12,7 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.circuits.noise import QUIET, Noise
 from metroloop.compiler.circuits.target import Target
 from metroloop.compiler.conventions import Array, qubits_for
-from metroloop.compiler.problem.nuisance import READOUT
+from metroloop.compiler.problem.nuisance import PHOTONS, READOUT
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.lifetimes import measured_lifetime
 from metroloop.controller.inference.chances import misread
@@ -34,6 +34,7 @@ class KnownNoise:
         self.slots, self.target = problem.slots, target
         self._modelled = modelled_device(problem, target) if runs_circuits else None
         self.noise = _noise_of(self._modelled)
+        self._guessed_photons = guessed_photons(problem)
         self.guessed_readout = guessed_readout(problem, target)
         self.is_noiseless = self.noise is None and not any(self.guessed_readout)
         self.has_gate_noise = self.noise is not None and not self.noise.is_readout_only
@@ -54,7 +55,7 @@ class KnownNoise:
         """With the readout errors at which a shot tells as much as its photons, if it has any."""
         if not self.detector().photons:
             return tester
-        blur = misread(np.eye(tester.outcomes), *_as_light(self.target, 0.0, 0.0))
+        blur = misread(np.eye(tester.outcomes), *_as_light(self.detector().photons, 0.0, 0.0))
         return replace(
             tester, confusion=blur if tester.confusion is None else blur @ tester.confusion
         )
@@ -69,7 +70,7 @@ class KnownNoise:
     def detector(self, circuit: Circuit | None = None) -> Detector:
         """Of the first qubit that a circuit measures; by default, of the probe."""
         qubit = circuit.measured[0] if circuit else self.target.layout[0]
-        return Detector(qubit, self.target.noise.of_qubit(qubit).photons)
+        return Detector(qubit, self._guessed_photons or self.target.noise.of_qubit(qubit).photons)
 
 
 def _noise_of(device: Capabilities | None) -> Noise | None:
@@ -111,11 +112,22 @@ def guessed_readout(problem: Problem, target: Target) -> tuple[float, float]:
     if prior := problem.nuisance.keyed().get(READOUT):
         points, weights = prior.quadrature(_NODES)
         up, down = (weights @ points)[[0, -1]].tolist()
-    return _as_light(target, up, down)
+    photons = guessed_photons(problem) or target.noise.of_qubit(target.layout[0]).photons
+    return _as_light(photons, up, down)
 
 
-def _as_light(target: Target, up: float, down: float) -> tuple[float, float]:
-    if means := target.noise.of_qubit(target.layout[0]).photons:
+def guessed_photons(problem: Problem) -> tuple[float, float] | None:
+    """Levels that stand in for unknown ones: as bright and as far apart as the prior expects."""
+    if (prior := problem.nuisance.keyed().get(PHOTONS)) is None:
+        return None
+    points, weights = prior.particles(_NODES, np.random.default_rng(0))
+    middle, gaps = float(weights @ points.mean(axis=1)), points[:, 1] - points[:, 0]
+    half = math.copysign(min(math.sqrt(weights @ gaps**2) / 2, middle), weights @ gaps)
+    return middle - half, middle + half
+
+
+def _as_light(means: tuple[float, float] | None, up: float, down: float) -> tuple[float, float]:
+    if means:
         # The symmetric error at which a shot tells as much in the middle of a fringe.
         signal = (means[1] - means[0]) ** 2
         contrast = math.sqrt(signal / (signal + 2 * sum(means) + 1e-300))

@@ -1,4 +1,4 @@
-"""A posterior that is still torn between two fringes, and the wait that would decide."""
+"""A posterior that is still torn between fringes: each solution, and the wait that would decide."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.spaces import Circle
+from metroloop.controller.inference.regions import uncertainty
 
 #: Fringes are runs of bins above this share of the fullest, and count from this weight on.
 _BINS, _VALLEY, _WEIGHT = 48, 0.01, 0.025
@@ -19,32 +21,70 @@ _STEPS, _SHORTEST, _LONGEST = 600, 1 / 32, 4.0
 _ALIKE, _NEARLY = 0.05, 0.85
 
 
+class Solution(NamedTuple):
+    """The share of the posterior in one fringe, and the estimate and error bar given that."""
+
+    weight: float
+    estimate: list[float]
+    uncertainty: list[float]
+
+    @classmethod
+    def of(cls, weight: float, given: Belief) -> "Solution":
+        return cls(weight, given.estimate.tolist(), uncertainty(given).tolist())
+
+
 class Fringes(NamedTuple):
-    """Two whole points with their weights. `wait` is None if no time tells them apart."""
+    """The solutions from the heaviest down, and a whole point of each of the first two."""
 
+    solutions: list[Solution]
     points: Array
-    weights: list[float]
-    wait: float | None
 
 
-def two_fringes(belief: Belief) -> Fringes | None:
-    """The two heaviest, if there are that many along any parameter."""
+def separate_fringes(belief: Belief) -> Fringes | None:
+    """If there are several along any parameter."""
     if belief.effective_size < _ENOUGH or belief.model.prior.is_discrete:
         return None
     model = belief.model
-    offsets = model.space.offsets(belief.theta, belief.theta[belief.weights.argmax()])
+    offsets = _offsets(belief)
     has_cost = np.broadcast_to(model.cost.parameter_weights or 1.0, model.size) > 0
     for values in offsets.T[has_cost]:
-        fringe_of = _fringe_numbers(values, belief.weights)
-        weights = np.bincount(fringe_of, belief.weights)
-        heaviest = np.argsort(-weights)[:2]
-        if len(heaviest) < 2 or weights[heaviest[1]] <= _WEIGHT:
-            continue
-        first, second = (fringe_of == number for number in heaviest)
-        if _are_apart(values, belief.weights * first, belief.weights * second):
-            points = np.array([_middle(belief, values, inside) for inside in (first, second)])
-            return Fringes(points, weights[heaviest].tolist(), _wait(belief, points))
+        if len(members := _members(values, belief.weights)) > 1:
+            points = np.array([_middle(belief, values, inside) for inside in members[:2]])
+            return Fringes([_solution(belief, inside) for inside in members], points)
     return None
+
+
+def _offsets(belief: Belief) -> Array:
+    """On a circle, with the seam where it cuts no fringe in two."""
+    space, heaviest = belief.model.space, belief.theta[belief.weights.argmax()]
+    offsets = space.offsets(belief.theta, heaviest)
+    if not isinstance(space, Circle):
+        return offsets
+    for angles in offsets.T:
+        masses, ends = np.histogram(angles, _BINS, (-np.pi, np.pi), weights=belief.weights)
+        angles[angles < ends[masses.argmin()]] += 2 * np.pi
+    return offsets
+
+
+def _members(values: Array, weights: Array) -> list[Array]:
+    """Which points lie in each fringe, from the heaviest down."""
+    fringe_of = _fringe_numbers(values, weights)
+    totals = np.bincount(fringe_of, weights)
+    members: list[Array] = []
+    for number in np.argsort(-totals)[: np.count_nonzero(totals > _WEIGHT)]:
+        inside = fringe_of == number
+        near = [m for m in members if not _are_apart(values, weights * m, weights * inside)]
+        if near:
+            near[0] |= inside
+        else:
+            members.append(inside)
+    return members
+
+
+def _solution(belief: Belief, inside: Array) -> Solution:
+    weights = belief.weights[inside]
+    total = float(weights.sum())
+    return Solution.of(total, Belief(belief.model, belief.points[inside], weights / total))
 
 
 def _fringe_numbers(values: Array, weights: Array) -> Array:
@@ -72,8 +112,11 @@ def _middle(belief: Belief, values: Array, inside: Array) -> Array:
     return point
 
 
-def _wait(belief: Belief, points: Array) -> float | None:
-    """The shortest time at which the channels at two points are nearly as far apart as at any."""
+def parting_wait(belief: Belief, points: Array) -> float | None:
+    """The shortest time at which the channels at two points are nearly as far apart as at any.
+
+    None if no time tells them apart.
+    """
     model = belief.model
     times = [time for time in model.channel.times if time]
     if not times:

@@ -1,7 +1,7 @@
 """An experiment with its reading: all that the posterior and the model check are told."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from metroloop.backends.readings import ReadoutModel
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.nuisance import PHOTONS
 from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.tester import Tester
@@ -49,6 +50,11 @@ class Observation:
     def shots(self) -> float:
         return self.readout.shots
 
+    @property
+    def experiments(self) -> int:
+        """How many experiments' chances its likelihood takes."""
+        return 1
+
     @cached_property
     def outcome(self) -> int | None:
         """That of a single, sharply read shot at full weight."""
@@ -56,12 +62,15 @@ class Observation:
 
     def weighted(self, factor: float) -> "Observation":
         """With its likelihood raised to this power."""
-        return Observation(self.setting, self.tester, self.readout, factor * self.weight)
+        return replace(self, weight=factor * self.weight)
 
     def log_likelihood(self, belief: Belief) -> Array:
         """At each of the belief's points."""
-        chances = chances_of(belief, self.tester, self.setting, self.readout.relevant_outcomes)
-        return self.weight * self.readout.log_likelihood(chances)
+        readout = self.readout
+        if photons := belief.model.columns.get(PHOTONS):
+            readout = readout.given_photons(*belief.points[:, photons].T)
+        chances = chances_of(belief, self.tester, self.setting, readout.relevant_outcomes)
+        return self.weight * readout.log_likelihood(chances)
 
     def log_likelihood_given(self, chances: Array) -> Array:
         """For any (outcomes, points) chances of all the outcomes."""

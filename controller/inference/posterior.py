@@ -1,17 +1,28 @@
 """The particle posterior and Bayes' rule: sequential Monte Carlo with adaptive tempering."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from metroloop.backends.readings.photons import SummedPoisson
+from metroloop.backends.readings.signal import Calibrated, Uncalibrated
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import drifted
 from metroloop.compiler.problem.kernels import multiply_weights
+from metroloop.compiler.problem.nuisance import PHOTONS
 from metroloop.controller.inference.observation import LOG_RANGE, Likelihood, Observation
 from metroloop.controller.inference.renewal.base import Renewal
+from metroloop.controller.inference.signals.levels import (
+    Levels,
+    PhotonLevels,
+    SignalLevels,
+    oriented,
+)
+from metroloop.controller.inference.signals.series import Form, Series, SignalUpdate
 
 #: No weight falls below this, so that a point can come back and no product underflows.
 _LEAST_WEIGHT = math.exp(-LOG_RANGE)
@@ -24,6 +35,9 @@ _LEAST_EXPONENT, _BISECTIONS = -12.0, 9
 _MOST_STEPS = 300
 #: Points enough to call every kernel with.
 _FEW = 16
+#: So many signals are kept whole, and then settled, so that time and memory stay flat. If θ drifts
+#: they are settled as soon as the levels are known, and at the latest after the second number.
+_MOST_SIGNALS, _MOST_DRIFTING_SIGNALS = 2048, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +45,15 @@ class Posterior:
     """A belief, and the way to renew its points when their weights have become too uneven.
 
     `thinnest` is the least effective sample size from which new points were ever drawn. They
-    cannot know more than those few did.
+    cannot know more than those few did. `signals` has a series for each form of signal that came.
+    `log_marginal` is the logarithm of how likely the readings were, up to a constant of theirs.
     """
 
     belief: Belief
     renewal: Renewal
     thinnest: float = math.inf
+    signals: tuple[Series, ...] = ()
+    log_marginal: float = 0.0
 
     @property
     def is_worn(self) -> bool:
@@ -46,6 +63,18 @@ class Posterior:
     def updated(self, observation: Observation, seed: list[int]) -> "Posterior":
         """Bayes' rule. A reading that would leave few effective points is let in by fractions of
         its log-likelihood, with a renewal after each."""
+        if not isinstance(observation.readout, Uncalibrated):
+            return self._tempered(observation, seed)
+        if not observation.weight:
+            return self
+        before = self._series_of(observation.readout) or Series.before(observation.readout)
+        if len(before.rows) >= _MOST_SIGNALS:
+            before = before.settled_under(self.oriented.belief)
+        update = SignalUpdate.of(observation, before)
+        others = [series for series in self.signals if series.form != before.form]
+        return replace(self._tempered(update, seed), signals=(*others, update.series))
+
+    def _tempered(self, observation: Observation, seed: list[int]) -> "Posterior":
         posterior, rest = self, observation
         for step in range(1, _MOST_STEPS):
             after = posterior._times(rest)
@@ -56,13 +85,11 @@ class Posterior:
             rest = rest.weighted(1 - fraction)
         return posterior._times(rest)
 
-    def calibrated(self, observation: Observation) -> Observation:
-        """With its reading in plain probabilities, as far as the readout is known by now."""
-        return observation
-
     def _times(self, observation: Observation) -> "Posterior":
         belief, log_predictive = _bayes_rule(self.belief, observation.likelihood(self.belief))
-        return Posterior(belief, self.renewal.after(observation, log_predictive), self.thinnest)
+        renewal = self.renewal.after(observation, log_predictive)
+        log_marginal = self.log_marginal + log_predictive
+        return Posterior(belief, renewal, self.thinnest, self.signals, log_marginal)
 
     def _bearable_fraction(self, observation: Observation) -> float:
         """About the largest power of the likelihood that leaves enough effective points."""
@@ -80,19 +107,73 @@ class Posterior:
     def renewed(self, seed: list[int]) -> "Posterior":
         """The same distribution on fresh points."""
         belief, renewal = self.renewal.renewed(self.belief, np.random.default_rng(seed))
-        return Posterior(belief, renewal, min(self.thinnest, self.belief.effective_size))
+        thinnest = min(self.thinnest, self.belief.effective_size)
+        return replace(self, belief=belief, renewal=renewal, thinnest=thinnest)
 
     def keeping_fringes(self, *, is_prior: bool) -> "Posterior":
         """The same distribution, renewed from now on in a way that suits any experiment."""
         renewal = self.renewal.keeping_fringes(self.belief, is_prior=is_prior)
-        return Posterior(self.belief, renewal, self.thinnest)
+        return replace(self, renewal=renewal)
 
     def drifted(self, step: tuple[float, ...] | Array, seed: list[int]) -> "Posterior":
         """After one step of a Gaussian random walk of θ. Each point may have its own `step`."""
         belief = self.belief
         steps = np.random.default_rng(seed).normal(0, step, belief.theta.shape)
         moved = Belief(belief.model, drifted(belief.model, belief.points, steps), belief.weights)
-        return Posterior(moved, self.renewal, self.thinnest)
+        signals = tuple(map(self._before_drift, self.signals))
+        return Posterior(moved, self.renewal, self.thinnest, signals, self.log_marginal)
+
+    def _before_drift(self, series: Series) -> Series:
+        """Its rows were read at the θ that is about to be forgotten."""
+        is_long = len(series.rows) >= _MOST_DRIFTING_SIGNALS
+        if is_long or SignalLevels(self.belief, series).are_known:
+            return series.settled_under(self.oriented.belief)
+        return series
+
+    def _series_of(self, readout: Uncalibrated) -> Series | None:
+        return next((series for series in self.signals if series.form == Form.of(readout)), None)
+
+    @property
+    def levels(self) -> Levels | None:
+        """Those of the longest series of signals, or of photons, if any are being learned."""
+        if self.signals:
+            return SignalLevels(self.belief, max(self.signals, key=lambda s: s.count))
+        return PhotonLevels(self.belief) if PHOTONS in self.belief.model.columns else None
+
+    @cached_property
+    def oriented(self) -> "Posterior":
+        """Given one sign of an unknown scale. Averaged over both, a curve would be flat and a
+        phase would mean nothing."""
+        levels = self.levels
+        return replace(self, belief=self.belief if levels is None else oriented(levels))
+
+    def levels_for(self, observation: Observation) -> Levels | None:
+        """On the `oriented` belief. None if the reading's levels are stated, or if it is the first
+        signal of its form."""
+        readout = observation.readout
+        if isinstance(readout, Uncalibrated) and (series := self._series_of(readout)):
+            return SignalLevels(self.oriented.belief, series)
+        if isinstance(readout, SummedPoisson) and PHOTONS in self.belief.model.columns:
+            return PhotonLevels(self.oriented.belief)
+        return None
+
+    def calibrated(self, observation: Observation) -> Observation:
+        """With its reading in plain probabilities, at the levels that have been learned so far.
+        While those are in doubt, it has the weight 0."""
+        levels = self.levels_for(observation)
+        if levels is None:
+            is_first_signal = isinstance(observation.readout, Uncalibrated)
+            return observation.weighted(0) if is_first_signal else observation
+        found = levels.compared(observation)
+        seen, variance = found.predicted + found.residual, found.noise + found.own_spread
+        readout = Calibrated(seen, variance, observation.shots)
+        weight = observation.weight if self._knows_levels and levels.are_known else 0.0
+        return Observation(observation.setting, observation.tester, readout, weight)
+
+    @cached_property
+    def _knows_levels(self) -> bool:
+        levels = self.levels
+        return levels is None or levels.are_known
 
     @property
     def support(self) -> float:
@@ -111,12 +192,13 @@ class Posterior:
         self.renewal.load_kernels(few)
 
     def to_state(self) -> list[Any]:
-        return [self.belief.points, self.belief.weights, self.renewal, self.thinnest]
+        others = self.renewal, self.thinnest, self.signals, self.log_marginal
+        return [self.belief.points, self.belief.weights, *others]
 
     def restored(self, state: list[Any]) -> "Posterior":
         """The posterior of the same model that had this state."""
-        points, weights, renewal, thinnest = state
-        return Posterior(Belief(self.belief.model, points, weights), renewal, thinnest)
+        points, weights, *others = state
+        return Posterior(Belief(self.belief.model, points, weights), *others)
 
 
 def _bayes_rule(belief: Belief, likelihood: Likelihood) -> tuple[Belief, float]:

@@ -8,11 +8,15 @@ from numpy.typing import ArrayLike
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.spaces import Rotations, Space
 
 LEVEL = 0.95
 #: The prior cuts a belief off within this many widths, if a width is below this share of its range.
 _EDGE_WIDTHS, _NARROW = 3.5, 0.1
+#: A prior from -3.1 to 3.1 is meant to go all the way round.
+_NEARLY_A_TURN = 6.19
+PHASE = "phase"
 
 
 @dataclass(frozen=True)
@@ -64,10 +68,24 @@ def precision(belief: Belief) -> float:
     return float(np.linalg.norm(uncertainty(belief) * has_cost))
 
 
+def spans_a_turn(model: Model, key: str) -> bool:
+    """Whether it is an angle whose prior goes all the way round, so that its ends are no edges."""
+    prior = model.nuisance.keyed().get(key)
+    if prior is None or model.channel.unit_of(key) != "rad":
+        return False
+    return bool(np.ptp(prior.bounds()) > _NEARLY_A_TURN)
+
+
 def nuisances(belief: Belief) -> dict[str, dict[str, list[float]]]:
     """The mean and the standard deviation of each nuisance."""
     means = belief.weights @ belief.points
-    spreads = np.sqrt(belief.weights @ (belief.points - means) ** 2)
+    offsets = belief.points - means
+    if spans_a_turn(belief.model, PHASE):
+        column = belief.model.columns[PHASE].start
+        turns, middle = np.exp(1j * belief.points[:, column]), belief.model.joint.middle()[column]
+        means[column] = middle + np.angle(belief.weights @ turns * np.exp(-1j * middle))
+        offsets[:, column] = np.angle(turns * np.exp(-1j * means[column]))
+    spreads = np.sqrt(belief.weights @ offsets**2)
     return {
         key: {"estimate": means[columns].tolist(), "uncertainty": spreads[columns].tolist()}
         for key, columns in belief.model.columns.items()

@@ -1,7 +1,7 @@
 """Readings beside the prediction of a posterior that has seen them: outliers and excess scatter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,8 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.inference.signals.levels import Comparison
 
 #: Points enough for a prediction and its spread.
 _POINTS = 400
@@ -26,16 +28,13 @@ _LEAST_FREEDOM = 2
 _SUSPECTS, _SUSPECT_SHARE = 3, 0.1
 
 
-def _compared(belief: Belief, observation: Observation) -> tuple[float, ...]:
-    """For one outcome: its predicted chance, the residual, the variance of shot noise, the
-    variance of the prediction, and the number of sharply read shots."""
+def _compared(belief: Belief, observation: Observation) -> Comparison:
     table = chances_of(belief, observation.tester, observation.setting)
     predicted = table @ belief.weights
     outcome = 1 if len(table) == 2 else int(predicted.argmax())
     residual, covariance = observation.readout.residual(predicted)
     spread = (table[outcome] - predicted[outcome]) ** 2 @ belief.weights
-    variance = covariance[outcome, outcome]
-    return predicted[outcome], residual[outcome], variance, spread, observation.readout.sharp_shots
+    return Comparison(predicted[outcome], residual[outcome], covariance[outcome, outcome], spread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +54,22 @@ class Residuals:
 
     @classmethod
     def of(cls, belief: Belief, observations: Sequence[Observation]) -> Self:
+        """For readings whose levels are stated, or that have been `calibrated`."""
         few = belief.sampled(_POINTS)
-        rows = [_compared(few, observation) for observation in observations]
-        predicted, residuals, variances, spreads, sharp_shots = np.array(rows).reshape(-1, 5).T
+        return cls._from([_compared(few, each) for each in observations], observations)
+
+    @classmethod
+    def under(cls, posterior: Posterior, observations: Sequence[Observation]) -> Self:
+        """For readings of one kind, whose levels the posterior may have learned."""
+        few = replace(posterior, belief=posterior.oriented.belief.sampled(_POINTS))
+        if (levels := few.levels_for(observations[0])) is None:
+            return cls.of(posterior.belief, observations)
+        return cls._from([*map(levels.compared, observations)], observations)
+
+    @classmethod
+    def _from(cls, rows: Sequence[Comparison], observations: Sequence[Observation]) -> Self:
+        predicted, residuals, variances, spreads, _ = np.array(rows).reshape(-1, 5).T
+        sharp_shots = np.array([observation.readout.sharp_shots for observation in observations])
         seen = np.clip(predicted + residuals, 0, 1)
         predicted = np.clip(predicted, 1e-12, 1 - 1e-12)
         divergences = special.rel_entr(seen, predicted) + special.rel_entr(1 - seen, 1 - predicted)
@@ -76,20 +88,28 @@ class Residuals:
         scores: Array = (self.seen - self.predicted) / self.errors
         return scores
 
+    def with_noise_times(self, factor: float) -> Self:
+        return replace(self, errors=self.errors * factor, deviations=self.deviations / factor)
+
+    @property
+    def usual_size(self) -> float:
+        """The deviations' standard deviation, as far as outliers do not decide it."""
+        return float(np.median(self.deviations)) / _MEDIAN
+
     def _apart(self, used: Array) -> Array:
         """Each reading's deviation from the fit to the `used` others, with that fit's own error."""
         inside = 1 - np.minimum(self.leverages, _MOST_LEVERAGE)
         apart: Array = self.deviations / np.sqrt(np.where(used, inside, 1 + self.leverages))
         return apart
 
-    def _freedom(self, used: Array) -> int:
+    def freedom(self, used: Array) -> int:
         """The readings less the unknowns that they determine."""
         return round(float(np.sum(1 - np.minimum(self.leverages[used], 1))))
 
     def outliers(self, used: Array) -> Array:
         """Which readings lie too far out even for the scatter of the others."""
         apart = self._apart(used)
-        freedom = self._freedom(used) - 1
+        freedom = self.freedom(used) - 1
         if freedom < _LEAST_FREEDOM:
             return np.zeros(len(used), dtype=bool)
         usual = apart < _WILD * max(1, np.median(apart) / _MEDIAN)
@@ -102,7 +122,7 @@ class Residuals:
     def suspects(self, used: Array) -> Array:
         """The `used` readings to try a fit without, since an outlier can drag a fit to itself."""
         apart = np.where(used, self._apart(used), 0)
-        count = int(np.clip(self._freedom(used) * _SUSPECT_SHARE, 1, _SUSPECTS))
+        count = int(np.clip(self.freedom(used) * _SUSPECT_SHARE, 1, _SUSPECTS))
         worst = apart >= np.sort(apart)[-count]
         beyond_noise = apart > -special.ndtri(_LEVEL / 2 / len(used))
         suspects: Array = used & beyond_noise & (worst | self.outliers(used))
@@ -111,6 +131,6 @@ class Residuals:
     def excess(self, used: Array) -> float:
         """χ² per degree of freedom, or 1 if shot noise could well explain it."""
         chi_squared = np.sum(self.scores[used] ** 2)
-        freedom = self._freedom(used)
+        freedom = self.freedom(used)
         is_real = freedom >= 1 and special.chdtrc(freedom, chi_squared) < _LEVEL
         return float(chi_squared / freedom) if is_real else 1.0

@@ -4,22 +4,24 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.conventions import GOLDEN
+from metroloop.compiler.conventions import GOLDEN, Array
 from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.inference.regions import nuisances, uncertainty
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
-from metroloop.controller.record.findings import Measured, findings
+from metroloop.controller.record.findings import Measured, doubtful_unit, rows_left_out
 from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.recorder import Recorder
-from metroloop.controller.rounds.result import RunResult, result_of
-from metroloop.controller.rounds.sifting import FIRST_ROWS, sifted
+from metroloop.controller.rounds.cures.recorded import scan_verdict
+from metroloop.controller.rounds.cures.sweep import FIRST_ROWS
+from metroloop.controller.rounds.result import CURED_TARGETS, RunResult, result_of
+from metroloop.controller.rounds.sifting import sifted
 
 _log = logging.getLogger(__name__)
 #: A true value in the problem file that is more widths than this from the fit is not the scan's.
@@ -40,7 +42,8 @@ def _in_order(rows: Sequence[Measured]) -> list[Measured]:
         job, reading = row.job, row.reading
         assert job.circuit is not None
         data = sorted(reading.to_data().items())
-        return exposure(row), job.time or 0.0, job.circuit.stretches, job.shots, data
+        knobs = sorted(job.knobs.items())
+        return exposure(row), job.time or 0.0, knobs, job.circuit.stretches, job.shots, data
 
     known = sorted(rows, key=content)
     mixed = [known[n] for n in np.argsort(np.arange(len(known)) * GOLDEN % 1).tolist()]
@@ -51,43 +54,70 @@ def analysed(
     problem: Problem,
     device: Capabilities,
     rows: Sequence[Measured],
+    notes: Sequence[str],
     out: PathLike | None,
     progress: Callable[[str], None],
 ) -> RunResult:
-    """Outliers get the weight 0, and the others less than 1 if they scatter by more than shot
-    noise. The journal takes all the rows, or none."""
-    problem, rows = (
-        problem.changed({"run.rounds": len(rows), "run.precision": None}),
-        _in_order(rows),
-    )
-    apparatus = Apparatus(problem, device)
-    observations = [
-        apparatus.of_job(job).observation(reading, job.shots) for _, job, reading in rows
-    ]
+    """`notes` are the table's own. The journal takes all the rows, or none."""
+    problem = problem.changed({"run.rounds": len(rows), "run.precision": None})
     with closing(Recorder.start(problem, None, out)) as recorder:
         ledger, journal = recorder.ledger, recorder.journal
         try:
-            used, residuals = sifted(problem, observations, progress)
-            excess = residuals.excess(used)
             recorder.connect(device)
-            for (line, job, reading), weight in zip(rows, (used / excess).tolist(), strict=True):
-                job = replace(job, run=ledger.run, id=ledger.next_id, round=ledger.rounds + 1)
-                progress(f"row {job.round}/{len(rows)}")
-                recorder.write_observed(job, reading, weight, f"line {line}")
-                ledger.observe(job, reading, weight)
-                ledger.pipeline.catch_up()
+            by_target: list[list[Measured]] = [[] for _ in ledger.loop.targets]
+            for row in rows:
+                by_target[ledger.number_of(row.job)].append(row)
+            for number, own in enumerate(by_target):
+                ledger.target_notes.append(_take(recorder, number, _in_order(own), progress))
         except BaseException:
             if journal:
                 journal.discard()
             raise
-        belief = ledger.loop.targets[0].belief
-        ledger.findings = findings(rows, observations, used, residuals, belief)
+        ledger.findings = list(notes)
         if journal:
             journal.put("findings", ledger.findings)
-            for key, values in zip(("fitted", "fitted_errors"), _fit(belief), strict=True):
-                journal.put(key, values)
+            journal.put("target_notes", ledger.target_notes)
+            fits = [_fit(target.posterior.oriented.belief) for target in ledger.loop.targets]
+            for key, values in zip(
+                ("fitted", "fitted_errors"), zip(*fits, strict=True), strict=True
+            ):
+                journal.put(key, list(values) if problem.run.targets else values[0])
         recorder.idle(final=True)
         return result_of(ledger, recorder.folder)
+
+
+def _take(
+    recorder: Recorder, number: int, rows: Sequence[Measured], progress: Callable[[str], None]
+) -> dict[str, Any]:
+    """One target's rows. Returns what was found out about them.
+
+    Outliers get the weight 0, and the others less than 1 if they scatter by more than their noise.
+    """
+    ledger = recorder.ledger
+    apparatus, target = ledger.apparatuses[number], ledger.loop.targets[number]
+    observations = [
+        apparatus.of_job(job).observation(reading, job.shots) for _, job, reading in rows
+    ]
+    found = sifted(target.problem.alone, observations, progress)
+    weights = (found.used / found.fit.excess).tolist()
+    for (line, job, reading), weight in zip(rows, weights, strict=True):
+        job = replace(job, run=ledger.run, id=ledger.next_id, round=ledger.rounds + 1)
+        progress(f"row {job.round}/{ledger.problem.run.rounds}")
+        recorder.write_observed(job, reading, weight, f"line {line}")
+        ledger.observe(job, reading, weight)
+        ledger.pipeline.catch_up()
+    belief, check = ledger.loop.targets[number].belief, ledger.pipeline.checks[number]
+    tries_cures = sum(notes["is_doubtful"] for notes in ledger.target_notes) < CURED_TARGETS
+    outliers = [*compress(observations, found.is_outlier)]
+    verdict = scan_verdict(found.fit, outliers, belief, check, tries_cures=tries_cures)
+    unit = doubtful_unit(belief, rows) if verdict.warnings else []
+    return {
+        "warnings": [*unit, *rows_left_out(rows, observations, found), *verdict.warnings],
+        "suggestions": list(verdict.suggestions),
+        "misfit": verdict.misfit,
+        "is_doubtful": bool(verdict.warnings),
+        "shots": ledger.tallies[number].shots,
+    }
 
 
 def _fit(belief: Belief) -> tuple[list[float], list[float]]:
@@ -104,15 +134,30 @@ def as_fitted(problem: Problem, journal: Journal) -> Problem:
     if not ((point := journal.get("fitted")) and problem.device.is_simulated):
         return problem
     point, size = np.array(point), problem.model.size
+    if problem.run.targets:
+        return _chip_as_fitted(problem, point)
     room = _WIDTHS * np.array(journal.get("fitted_errors") or [np.inf] * len(point))
     device, model = problem.world(problem.run.seed, point, room)
     truth, note = np.array(device.truth or point[:size]), ""
     if np.any(np.abs(model.space.offsets(truth[None], point[:size])) > room[:size]):
         truth, note = point[:size], ", since the scan rules out device.truth"
+    _warn_of_simulation(truth, note)
+    return replace(problem, channel=model.channel, device=device.replace(truth=truth))
+
+
+def _chip_as_fitted(problem: Problem, points: Array) -> Problem:
+    """Each target has its own θ. A simulated chip has one value of each nuisance for all."""
+    typical = np.median(points, axis=0)
+    device, model = problem.alone.world(problem.run.seed, typical, np.zeros(len(typical)))
+    truth = points[:, : problem.model.size].ravel()
+    _warn_of_simulation(truth, "")
+    return replace(problem, channel=model.channel, device=device.replace(truth=truth))
+
+
+def _warn_of_simulation(truth: Array, note: str) -> None:
     _log.warning(
-        "the new rounds are simulated, at θ = %s%s. They show what an adaptive run would gain, "
+        "the new rounds are simulated, at θ = %.200s%s. They show what an adaptive run would gain, "
         "and say nothing about your qubit",
         ", ".join(f"{value:.6g}" for value in truth),
         note,
     )
-    return replace(problem, channel=model.channel, device=device.replace(truth=truth))

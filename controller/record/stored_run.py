@@ -37,7 +37,8 @@ class Record:
 
     `counts` is empty for a lost job, and `note` holds the device's words on it. `region` is given
     for the first hundred rounds, for every 2% more after that, and for the last. `shots` came
-    back, as `counts`, as soft readings or as `photons`; `uses` and `duration` were spent so far.
+    back, as `counts`, as soft readings, as `photons` or as a `signal` with any `error`;
+    `uses` and `duration` were spent so far.
     The likelihood of recorded data is raised to `weight`, which is 0 for a row that was left out.
     `measured_at` is in seconds on the clock that the device keeps, if it has one.
     """
@@ -60,6 +61,8 @@ class Record:
     duration: float = 0.0
     weight: float = 1.0
     measured_at: float | None = None
+    signal: float | complex | None = None
+    error: float | None = None
     _observation: Observation | None = field(default=None, repr=False)
     _is_own: bool = field(default=True, repr=False)
     #: For a θ that drifts, a few points of the posterior before this round.
@@ -139,7 +142,7 @@ class StoredRun(Shown):
 
     @property
     def _belief(self) -> Belief:
-        return self._posteriors[0].belief
+        return self._posteriors[0].oriented.belief
 
     def following(self, earlier: "StoredRun | None") -> "StoredRun":
         """The same run, which keeps its records and replays only what is new since `earlier`."""

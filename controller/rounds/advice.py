@@ -2,131 +2,90 @@
 
 import numpy as np
 
-from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.nuisance import DRIFT, READOUT
 from metroloop.controller.design.lifetimes import lifetime_warning
 from metroloop.controller.design.unused_keys import unused_keys
-from metroloop.controller.inference.check.faults import Fault
-from metroloop.controller.inference.check.model_check import ModelCheck
-from metroloop.controller.inference.fringes import Fringes, two_fringes
+from metroloop.controller.inference.fringes import Fringes, Solution, parting_wait, separate_fringes
 from metroloop.controller.inference.posterior import Posterior
-from metroloop.controller.inference.regions import is_at_edge, precision, uncertainty
+from metroloop.controller.inference.regions import precision
+from metroloop.controller.inference.signals.levels import sides
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.cures.live import live_verdict, misfit_warnings
+from metroloop.controller.rounds.cures.search import with_error
+from metroloop.controller.rounds.cures.verdict import MISFIT, NO_SIGNAL, SCATTER, Verdict
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.ledger import Ledger
 
-#: How the warnings begin that decide a summary's verdict on the model.
-MISFIT, SCATTER = "the model does not fit", "the scatter exceeds shot noise"
+__all__ = ["MISFIT", "SCATTER", "misfit_warnings", "verdict_on", "warnings_of"]
+
 #: Particles for each unknown. A batch of so many shots can leave many narrow modes, and needs more.
 _PARTICLES, _BATCH_PARTICLES, _BATCH = 100, 600, 100
 #: An error bar from fewer different values than this is itself uncertain by a quarter or more.
 _LEAST_SUPPORT = 10
-#: A suggested prior reaches this factor beyond the stated or the guessed value.
-_ROOM = 10
+#: The answers under the two signs of a signal differ if they are this many error bars apart.
+_SIGNS_APART = 2.0
 #: Two fringes are mirror images if their sum is below this share of their distance.
 _MIRRORED = 0.02
 
 
-def _unknown(belief: Belief, key: str, kind: str, low: object, high: object) -> str:
-    if key in belief.model.columns:
-        return f"widen the prior of `{key}` under [nuisance]"
-    ends = [f"{end:.2g}" if isinstance(end, float) else end for end in (low, high)]
-    return f'add under [nuisance]: {key} = {{ kind = "{kind}", low = {ends[0]}, high = {ends[1]} }}'
+def verdict_on(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> Verdict:
+    """A recorded scan was judged when it was read. Any rounds since then are judged anew."""
+    number = target.number
+    notes = ledger.target_notes[number] if ledger.target_notes else {}
+    of_scan = Verdict(**{key: notes[key] for key in Verdict._fields if key in notes})
+    if notes.get("shots", 0) == ledger.tallies[number].shots:
+        return of_scan
+    live = live_verdict(target, ledger.pipeline.checks[number], tries_cures=tries_cures)
+    warnings = [*dict.fromkeys([*of_scan.warnings, *live.warnings])]
+    return Verdict(warnings, live.suggestions or of_scan.suggestions, of_scan.misfit)
 
 
-def _readout(belief: Belief) -> str:
-    return _unknown(belief, READOUT, "uniform", [0, 0], [0.3, 0.3])
-
-
-def _noise(problem: Problem, belief: Belief) -> str:
-    channel, repeats = problem.channel, problem.strategy.allowed_repeats[-1]
-    if "t2" in channel.numeric_keys():
-        t2 = getattr(channel, "t2", None) or repeats * max(time or 0.0 for time in channel.times)
-        line = _unknown(belief, "t2", "log_uniform", t2 / _ROOM, 2 * t2)
-        return f"T2 is shorter than the model has it; {line}"
-    if problem.slots.output_dim != 2:
-        return "the channel is noisier than stated; add that noise to its model"
-    most = min(1.0, max(_ROOM * channel.depolarizing, 0.5 / repeats**0.5))
-    line = _unknown(belief, "depolarizing", "log_uniform", most / _ROOM**3, most)
-    return f"each use of the channel is noisier than stated; {line}"
-
-
-def _cause(problem: Problem, belief: Belief, fault: Fault) -> str:
-    channel = problem.channel
-    step = float(uncertainty(belief).max())
-    axis = ""
-    if "tilt" in channel.numeric_keys():
-        axis = f". Or the gate's axis is off; {_unknown(belief, 'tilt', 'uniform', -0.3, 0.3)}"
-    if fault is Fault.INVERTED:
-        return (
-            "the readout is inverted: 0 is read as 1 and 1 as 0; swap them in the device, or "
-            "measure that with calibration_shots = 1000 under [run]"
-        )
-    if is_at_edge(belief):
-        return "the truth may lie outside the prior; widen prior.low and prior.high"
-    if fault in (Fault.TREND, Fault.JUMP):
-        line = _unknown(belief, DRIFT, "log_uniform", step / _ROOM, step * _ROOM)
-        return f"the parameter drifts during the run; {line}"
-    if fault is Fault.FADING:
-        lines = ". Two close lines would look like that too" if channel.times[0] else ""
-        return f"the contrast fades faster than predicted: {_noise(problem, belief)}{axis}{lines}"
-    if fault is Fault.BEATS:
-        return (
-            "the contrast comes and goes with the exposure, as it does when there are two lines; "
-            'describe both in a channel of kind = "python". Or the truth lies outside the prior, '
-            f"and this is another of its fringes. Or {_noise(problem, belief)}{axis}"
-        )
-    if fault is Fault.OTHER and not axis:
-        return f"the channel is not of the stated form, or the readout is off; {_readout(belief)}"
-    readout = f"the readout is worse than declared; {_readout(belief)}"
-    return (
-        f"{readout}{axis}"
-        if fault is Fault.READOUT
-        else f"{readout}. Or {_noise(problem, belief)}{axis}"
-    )
-
-
-def misfit_warnings(target: Estimator, check: ModelCheck) -> list[str]:
-    belief, found = target.belief, []
-    if fault := check.fault:
-        found.append(
-            f"{MISFIT} the outcomes (odds of 10^{check.misfit:.1f} against it), so "
-            f"do not trust the error bar. Most likely {_cause(target.problem, belief, fault)}"
-        )
-    if check.impossible:
-        found.append(
-            f"{MISFIT}: {check.impossible} round(s) had an outcome that it gives "
-            "zero probability"
-            + ("" if fault else f". If the readout has errors, {_readout(belief)}")
-        )
-    return found
-
-
-def _row_to_add(fringes: Fringes, size: int) -> str:
+def _row_to_add(fringes: Fringes, size: int, wait: float | None) -> str:
     first, second = fringes.points[:, :size]
     if np.linalg.norm(first + second) < _MIRRORED * np.linalg.norm(first - second):
         return (
             "these rows cannot tell the sign. If you know it, set prior.low = 0 or prior.high = 0; "
             "else add rows with another last gate, such as `rz(pi/2) sx`"
         )
-    row = f"a row with a wait of {fringes.wait:.3g}" if fringes.wait else "rows of other settings"
+    row = f"a row with a wait of {wait:.3g}" if wait else "rows of other settings"
     return f"a narrower prior, or {row}, may tell them apart"
 
 
-def _fringe_warning(belief: Belief, *, is_recorded: bool) -> str | None:
-    if (fringes := two_fringes(belief)) is None:
-        return None
-    places = [", ".join(f"{value:.6g}" for value in p[: belief.model.size]) for p in fringes.points]
-    both = " and ".join(
-        f"{place} ({weight:.0%})" for place, weight in zip(places, fringes.weights, strict=True)
+def _listed(solutions: list[Solution]) -> str:
+    *others, last = (
+        f"{', '.join(map(with_error, each.estimate, each.uncertainty))} ({each.weight:.0%})"
+        for each in solutions
     )
+    return f"{', '.join(others)} and {last}"
+
+
+def _sign_warning(posterior: Posterior) -> str | None:
+    if (levels := posterior.levels) is None or len(both := sides(levels)) < 2:
+        return None
+    first, second = (Solution.of(*side) for side in sorted(both, key=lambda side: -side[0]))
+    space, errors = posterior.belief.model.space, np.hypot(first.uncertainty, second.uncertainty)
+    offsets = space.offsets(np.array([second.estimate]), np.array(first.estimate))
+    if np.all(np.abs(offsets) <= _SIGNS_APART * errors):
+        return None
+    return (
+        f"the signal's sign is not known, which leaves two answers: {_listed([first, second])}; "
+        "a narrower prior, or readings of |0> and |1> alone (0 repeats), may tell them apart"
+    )
+
+
+def _fringe_warning(target: Estimator, *, is_recorded: bool) -> str | None:
+    belief = target.belief
+    if (fringes := separate_fringes(belief)) is None:
+        return None
+    wait, count = parting_wait(belief, fringes.points), len(fringes.solutions)
     if is_recorded:
-        cure = _row_to_add(fringes, belief.model.size)
-    elif fringes.wait:
-        cure = f"a wait of {fringes.wait:.3g} in channel.time would tell them apart"
+        cure = _row_to_add(fringes, belief.model.size, wait)
+    elif wait:
+        cure = f"a wait of {wait:.3g} in channel.time would tell them apart"
     else:
         cure = "more rounds, other repeats or a narrower prior may tell them apart"
-    return f"two fringes remain, near {both}; {cure}"
+    return (
+        f"{'two' if count == 2 else count} fringes remain, at {_listed(fringes.solutions)}; {cure}"
+    )
 
 
 def _collapse_warning(posterior: Posterior) -> str | None:
@@ -149,14 +108,15 @@ def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
     return f"run.particles: use {needed} or more for an error bar to trust"
 
 
-def warnings_of(ledger: Ledger, target: Estimator, check: ModelCheck) -> list[str]:
+def warnings_of(ledger: Ledger, target: Estimator, verdict: Verdict) -> list[str]:
     problem, belief, run = target.problem, target.belief, target.problem.run
-    found: list[str | None] = [*ledger.findings, *misfit_warnings(target, check)]
+    found: list[str | None] = [*ledger.findings, *verdict.warnings]
     tally = ledger.tallies[target.number]
     if target.is_silent:
         found.append(f"it lost {tally.lost_in_a_row} jobs in a row, and was given up as dead")
-    if tally.shots:
-        found.append(_fringe_warning(belief, is_recorded=not ledger.has_own_jobs))
+    if tally.shots and not any(NO_SIGNAL in warning for warning in verdict.warnings):
+        found.append(_sign_warning(target.posterior))
+        found.append(_fringe_warning(target, is_recorded=not ledger.has_own_jobs))
         found.append(_collapse_warning(target.posterior))
     if ledger.capabilities:
         found.append(lifetime_warning(problem, ledger.apparatuses[target.number].target))

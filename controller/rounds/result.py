@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from metroloop.compiler.display import Shown
+from metroloop.controller.inference.fringes import separate_fringes
 from metroloop.controller.inference.regions import Region, credible_region, nuisances, uncertainty
-from metroloop.controller.rounds.advice import warnings_of
+from metroloop.controller.rounds.advice import verdict_on, warnings_of
 from metroloop.controller.rounds.chip_warnings import chip_warnings
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.latency import Latency
@@ -16,6 +17,8 @@ from metroloop.controller.rounds.ledger import Ledger
 
 #: The keys of a result that say nothing of any one target.
 _OF_THE_RUN = ("decision_ms", "folder", "targets")
+#: On a chip, cures are tried for no more targets than this.
+CURED_TARGETS = 3
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,13 @@ class RunResult(Shown):
     the mean cost of `estimate` under it. `truth` and its `score` come from simulated devices.
     `misfit` is log10 of the odds against the model; from 1.2 on there is a warning. `uses` and
     `duration` are what was spent, and `nuisance` has each one's `estimate` and `uncertainty`.
+    `suggestions` are arguments for `--set` that were tried on the data, and together mended a
+    misfit. If separate answers remain, `solutions` has the `weight`, `estimate` and `uncertainty`
+    of each, from the likeliest down; `estimate` is then still their mean.
 
     On a chip, `targets` has the result of each. The shots and uses here are then their sum, the
-    misfit their largest, the warnings a ranked digest, and the rest is the first target's.
+    misfit their largest, the warnings a ranked digest, the suggestions those of all,
+    and the rest is the first target's.
     """
 
     rounds: int
@@ -51,6 +58,8 @@ class RunResult(Shown):
     duration: float = 0.0
     nuisance: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     targets: "list[TargetResult]" = field(default_factory=list, repr=False)
+    suggestions: list[str] = field(default_factory=list)
+    solutions: list[dict[str, Any]] = field(default_factory=list)
 
     def to_data(self) -> dict[str, Any]:
         """In JSON's types."""
@@ -86,7 +95,15 @@ def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
         "decision_ms": ledger.latency.summary(),
         "folder": folder,
     }
-    parts = [shared | _fields_of(ledger, target) for target in loop.targets]
+    checks = ledger.pipeline.checks
+    by_doubt = sorted(
+        range(len(checks)), key=lambda n: (not checks[n].impossible, -checks[n].misfit)
+    )
+    cured = by_doubt[:CURED_TARGETS] if ledger.finished else []
+    parts = [
+        shared | _fields_of(ledger, target, tries_cures=target.number in cured)
+        for target in loop.targets
+    ]
     if not (ledger.problem.run.targets and ledger.capabilities):
         return RunResult(**parts[0])
     targets = [
@@ -97,17 +114,28 @@ def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
         "misfit": max(target.misfit for target in targets),
         "warnings": chip_warnings(ledger, targets),
         "targets": targets,
+        "suggestions": _together([targets[number].suggestions for number in by_doubt]),
     }
     for key in ("shots", "lost_shots", "uses"):
         of_chip[key] = sum(own[key] for own in parts)
     return RunResult(**parts[0] | of_chip)
 
 
-def _fields_of(ledger: Ledger, target: Estimator) -> dict[str, Any]:
+def _together(suggestions: list[list[str]]) -> list[str]:
+    """Of two for one key, the first."""
+    by_key: dict[str, str] = {}
+    for text in (text for own in suggestions for text in own):
+        by_key.setdefault(text.partition("=")[0], text)
+    return list(by_key.values())
+
+
+def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[str, Any]:
     """Those of a result that describe one target."""
     tally, check = ledger.tallies[target.number], ledger.pipeline.checks[target.number]
     belief, truth = target.belief, tally.truth
     score = truth and float(ledger.problem.cost.value(np.array([truth]), belief.estimate)[0])
+    verdict = verdict_on(ledger, target, tries_cures=tries_cures)
+    fringes = separate_fringes(belief) if tally.shots else None
     return {
         "shots": tally.shots,
         "lost_shots": tally.lost,
@@ -118,9 +146,11 @@ def _fields_of(ledger: Ledger, target: Estimator) -> dict[str, Any]:
         "truth": truth,
         "score": score if isinstance(score, float) and np.isfinite(score) else None,
         "effective_sample_size": belief.effective_size,
-        "misfit": check.misfit,
-        "warnings": warnings_of(ledger, target, check),
+        "misfit": max(check.misfit, verdict.misfit),
+        "warnings": warnings_of(ledger, target, verdict),
         "uses": target.spent.uses,
         "duration": target.spent.duration,
-        "nuisance": nuisances(belief),
+        "nuisance": nuisances(target.posterior.oriented.belief),
+        "suggestions": list(verdict.suggestions),
+        "solutions": [each._asdict() for each in fringes.solutions] if fringes else [],
     }

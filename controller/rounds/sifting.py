@@ -1,89 +1,92 @@
-"""Trial fits to recorded data, which find the faulty rows and the scatter of the rest."""
+"""Trial fits to recorded data, which find the calibration points and the faulty rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
+from metroloop.controller.inference.check.pattern import place_in_sweep
 from metroloop.controller.inference.observation import Observation
-from metroloop.controller.inference.posterior import Posterior
-from metroloop.controller.inference.renewal.start import first_particles
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.cures.sweep import SweepFit
 
-#: This many rows from all over a long scan come first, and settle the fringe for the rest.
-FIRST_ROWS = 256
-#: Trial fits need no more particles than this for each unknown, and no fewer than the second value.
-_PARTICLES_EACH, _PARTICLES = 300, 1500
-#: A row first counts as this many shots, and each further pass multiplies that by up to this much.
-_FIRST_SHOTS, _GROWTH = 10, 5
-#: A pass that would add less than this factor is not worth making.
-_WORTHWHILE = 1.5
 #: Beyond this many searches, or this share of the rows left out, it is the model that is wrong.
 _SEARCHES, _MOST_LEFT_OUT = 4, 0.1
+#: Calibration points come in pairs, at most this many, and are at most this share of the rows.
+_PAIRS, _MOST_CALIBRATION = 3, 0.25
+#: Each reads as a probability that is at least this far from a half.
+_AT_A_LEVEL = 0.25
+#: Noise is taken to be no smaller than this share of its estimate, however many rows are exact.
+_LEAST_NOISE = 0.05
 
 
-class _Fit:
-    """A posterior by itself, with no design, budget or model check."""
+class Sifted(NamedTuple):
+    """The `fit` to the rows that are `used`, and every row's residual from it."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._seed, self._rows = problem.run.seed, 0
-        prior = Posterior(*first_particles(problem, np.random.default_rng(self._seed)))
-        self.posterior = prior.keeping_fringes(is_prior=True)
+    used: Array
+    is_calibration: Array
+    fit: SweepFit
+    residuals: Residuals
 
-    def add(self, row: Observation) -> None:
-        self._rows += 1
-        seed = [self._seed, self._rows]
-        posterior = self.posterior.renewed(seed) if self.posterior.is_worn else self.posterior
-        self.posterior = posterior.updated(row, seed)
+    @property
+    def is_outlier(self) -> Array:
+        is_outlier: Array = ~self.used & ~self.is_calibration
+        return is_outlier
 
 
-def _trial(
-    problem: Problem, rows: Sequence[Observation], used: Array, progress: Callable[[str], None]
-) -> Residuals:
-    """Every row's residual from a fit to those `used`.
+def _calibration(tail: list[int], residuals: Residuals, is_outlier: Array) -> list[int]:
+    """Those of the last rows that read as |0> and |1>, if any of them is not on the curve.
 
-    Rows that contradict each other at full weight would drive the particles into a corner. So the
-    weight grows pass by pass, and only as far as the scatter allows.
+    Labs append such points to a scan, with settings that merely continue the sweep.
     """
-    particles = max(_PARTICLES, _PARTICLES_EACH * problem.model.joint.size)
-    problem = problem.changed({"run.particles": min(problem.run.particles, particles)})
-    fit = _Fit(problem)
-    kept = [*compress(rows, used)]
-    first, rest = kept[:FIRST_ROWS], kept[FIRST_ROWS:]
+    for count in range(2, len(tail) + 1, 2):
+        sides = residuals.seen[tail[-count:]] - 0.5
+        are_levels = np.abs(sides).min() > _AT_A_LEVEL and sides.min() < 0 < sides.max()
+        if are_levels and is_outlier[tail[-count:]].any() and not is_outlier[tail[:-count]].any():
+            return tail[-count:]
+    return []
 
-    def residuals(of: Sequence[Observation]) -> Residuals:
-        found = Residuals.of(fit.posterior.belief, of)
-        return replace(found, leverages=weight * found.leverages)
 
-    weight = 0.0
-    wanted = min(1.0, _FIRST_SHOTS / float(np.median([row.shots for row in first])))
-    while wanted > _WORTHWHILE * weight:
-        for row in first:
-            fit.add(row.weighted(wanted - weight))
-        weight = wanted
-        wanted = min(_GROWTH * weight, 1 / residuals(first).excess(np.ones(len(first), dtype=bool)))
-    for number, row in enumerate(rest, FIRST_ROWS + 1):
-        progress(f"looking for faulty rows: {number}/{len(kept)}")
-        fit.add(row.weighted(weight))
-    return residuals(rows)
+def _without_calibration(
+    problem: Problem, rows: Sequence[Observation], progress: Callable[[str], None]
+) -> tuple[SweepFit, Array]:
+    """The first fit leaves out the end of the sweep, so that nothing there can drag it."""
+    places = [*map(place_in_sweep, rows)]
+    order = sorted(range(len(rows)), key=places.__getitem__)
+    count = 2 * min(_PAIRS, int(_MOST_CALIBRATION * len(rows) / 2))
+    is_sweep = 2 * len(set(places)) > len(rows)
+    tail = order[len(order) - count :] if is_sweep else []
+    is_body = ~np.isin(np.arange(len(rows)), tail)
+    fit, calibration = SweepFit(problem, [*compress(rows, is_body)], progress), []
+    if tail:
+        residuals = fit.residuals_of(rows)
+        calibration = _calibration(tail, residuals, residuals.outliers(is_body))
+        fit = fit.extended([rows[n] for n in tail if n not in calibration])
+    return fit, np.isin(np.arange(len(rows)), calibration)
+
+
+def _suspects(fit: SweepFit, residuals: Residuals, used: Array) -> Array:
+    if not fit.knows_noise:  # The outliers have raised its estimate.
+        residuals = residuals.with_noise_times(np.clip(residuals.usual_size, _LEAST_NOISE, 1))
+    return residuals.suspects(used)
 
 
 def sifted(
     problem: Problem, rows: Sequence[Observation], progress: Callable[[str], None]
-) -> tuple[Array, Residuals]:
-    """Which rows to use, and every row's residual from the fit to those."""
-    used = np.ones(len(rows), dtype=bool)
-    residuals = _trial(problem, rows, used, progress)
+) -> Sifted:
+    fit, is_calibration = _without_calibration(problem, rows, progress)
+    used, residuals = ~is_calibration, fit.residuals_of(rows)
     for _ in range(_SEARCHES):
-        if (tried := used & ~residuals.suspects(used)).sum() in (0, used.sum()):
+        if (tried := used & ~_suspects(fit, residuals, used)).sum() in (0, used.sum()):
             break
-        without = _trial(problem, rows, tried, progress)
-        kept = tried | ~without.outliers(tried)
-        if kept.sum() >= used.sum() or (~kept).sum() > max(1, _MOST_LEFT_OUT * len(kept)):
+        without = SweepFit(problem, [*compress(rows, tried)], progress)
+        kept = (tried | ~without.residuals_of(rows).outliers(tried)) & ~is_calibration
+        left_out = (~kept & ~is_calibration).sum()
+        if kept.sum() >= used.sum() or left_out > max(1, _MOST_LEFT_OUT * len(kept)):
             break
-        is_known = np.array_equal(kept, tried)
-        used, residuals = kept, without if is_known else _trial(problem, rows, kept, progress)
-    return used, residuals
+        used, fit = kept, without.extended([*compress(rows, kept & ~tried)])
+        residuals = fit.residuals_of(rows)
+    return Sifted(used, is_calibration, fit, residuals)

@@ -247,7 +247,9 @@ def test_a_scan_that_is_upside_down_says_so(problem):
 def test_a_scan_beyond_the_prior_says_so():
     times = np.linspace(10e-6, 400e-6, 21)
     table = {"time": times, "shots": 1000, "ones": np.round(1000 * np.exp(-times / 63e-6))}
-    assert "end of the prior" in ml.analyse(starter("t1", prior__high=55e-6), table).warnings[0]
+    result = ml.analyse(starter("t1", prior__high=55e-6), table)
+    assert "outside the prior" in result.warnings[0]
+    assert [text.partition("=")[0] for text in result.suggestions] == ["prior.high"]
 
 
 def test_a_scan_goes_on_with_a_device_that_connects():

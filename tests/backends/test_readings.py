@@ -2,15 +2,17 @@
 
 import json
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from harness import generator
 from qiskit.primitives import BitArray, StatevectorSampler
 
+import metroloop as ml
 from metroloop.backends import readings
 from metroloop.backends.adapter import Job
-from metroloop.backends.readings import Photons, Soft
+from metroloop.backends.readings import Photons, Soft, from_data
 from metroloop.compiler.circuits.circuit import Circuit, Gate
 from metroloop.compiler.errors import InputError
 
@@ -90,3 +92,27 @@ def test_readings_survive_json_and_know_their_shots():
     for total in (-1, 2.5, True, "3", 10**400):
         with pytest.raises(InputError, match="whole number"):
             job.read(Photons(total))
+
+
+@pytest.mark.parametrize(
+    "signal", [ml.Signal(-2), ml.Signal(np.complex64(1 + 2j), 0.5), ml.Signal([1, 2])]
+)
+def test_a_signal_survives_the_journal(signal):
+    checked = signal.checked(SimpleNamespace(bits=1))
+    assert from_data(json.loads(json.dumps(checked.to_data()))) == checked
+    assert checked.value in (-2, 1 + 2j)
+
+
+@pytest.mark.parametrize(
+    ("signal", "bits", "words"),
+    [
+        (ml.Signal(1.0), 2, "reads one qubit"),
+        (ml.Signal(np.nan), 1, "finite number"),
+        (ml.Signal([1, 2, 3]), 1, "averaged over the shots"),
+        (ml.Signal("1"), 1, "finite number"),
+        (ml.Signal(1.0, 0), 1, "above 0"),
+    ],
+)
+def test_a_bad_signal_is_refused(signal, bits, words):
+    with pytest.raises(ml.InputError, match=words):
+        signal.checked(SimpleNamespace(bits=bits))

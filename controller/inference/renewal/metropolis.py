@@ -68,7 +68,7 @@ class History:
     is_full: bool = False
 
     def added(self, observation: Observation) -> "History":
-        if self.is_full or len(self.observations) >= _MOST_OBSERVATIONS:
+        if self.is_full or len(self.observations) + observation.experiments > _MOST_OBSERVATIONS:
             return History(self.start, self.summary, is_full=True)
         key = observation.merge_key
         if key in self.observations:

@@ -1,11 +1,20 @@
 """A wrong model is noticed and its cause named; and what is not known can be learned."""
 
 import re
-import tomllib
 
 import numpy as np
 import pytest
-from harness import DRIFTING, LOST_CONTRAST, SEED_SHIFT, diagnosis, drive, finish, seeded, starter
+from harness import (
+    DRIFTING,
+    LOST_CONTRAST,
+    SEED_SHIFT,
+    diagnosis,
+    drive,
+    finish,
+    generator,
+    seeded,
+    starter,
+)
 from pooling import (
     FEW,
     NEAR,
@@ -19,6 +28,8 @@ from pooling import (
 
 import metroloop as ml
 from metroloop.controller.inference.renewal import metropolis
+from metroloop.controller.rounds import result as result_module
+from metroloop.files.reading import parse_settings
 
 RUN = {"device__kind": "ideal", "run__particles": 2000, "run__shots": 20}
 #: Quick runs with so many shots that each fault here has odds far beyond `SOUND_MISFIT`.
@@ -34,77 +45,91 @@ def two_lines(theta, time):
     return [size * np.diag([1, sign * turn]) for turn in turns for sign, size in sizes.items()]
 
 
-def warning_of(runs, faults, rate=0.95):
-    """All but a few runs notice a fault, and at this rate one of `faults`. The first's warning."""
+def first_of(runs, faults, cure, rate=0.95, cured=0.8):
+    """All but a few runs notice a fault, at `rate` one of `faults`, and at the rate `cured` they
+    suggest to change just the keys in `cure`. The result of the first that does."""
     assert_rate_at_least([run.fault is not None for run in runs], 0.95)
     assert_rate_at_least([run.fault in faults for run in runs], rate)
-    return " ".join(next(run for run in runs if run.fault in faults).result.warnings)
+    are_cured = [[*parse_settings(run.result.suggestions)] == cure.split() for run in runs]
+    assert_rate_at_least(are_cured, cured)
+    return runs[are_cured.index(True)].result
 
 
-def mended(problem, warning):
-    """With the first line that the warning suggests."""
-    line = re.search(r"add under \[nuisance\]: (\w+ = \{.*?\})", warning)[1]
-    return problem.changed({f"nuisance.{k}": v for k, v in tomllib.loads(line).items()})
+def mended(problem, result):
+    return problem.changed(parse_settings(result.suggestions) | {"run.particles": 2000})
 
 
-def assert_mends(problem, warning, world):
-    result = drive(mended(problem, warning).changed(world | {"run.particles": 2000}))
+def assert_mends(problem, result, world):
+    result = drive(mended(problem, result).changed(world))
     assert_near(result, problem.device.truth)
     assert_fits(result)
 
 
 @pytest.mark.parametrize(
-    ("name", "world", "fault", "cause"),
+    ("name", "world", "fault", "cure", "cause"),
     [
-        ("ramsey", {"channel.t2": 70e-6}, "fading", "T2 is shorter"),
-        ("rabi", {"channel.t2": 7e-6}, "fading", "T2 is shorter"),
-        ("gate", {"channel.depolarizing": 0.01}, "fading", "noisier than stated"),
-        ("t1", {"device.readout_error": [0.2, 0.0]}, "readout", "readout is worse"),
+        ("ramsey", {"channel.t2": 70e-6}, "fading", "nuisance.t2", "T2 is shorter"),
+        ("rabi", {"channel.t2": 7e-6}, "fading", "nuisance.t2", "T2 is shorter"),
+        (
+            "gate",
+            {"channel.depolarizing": 0.01},
+            "fading",
+            "nuisance.depolarizing",
+            "noisier than stated",
+        ),
+        (
+            "t1",
+            {"device.readout_error": [0.2, 0.0]},
+            "readout",
+            "nuisance.readout",
+            "readout is worse",
+        ),
     ],
 )
-def test_a_fault_is_named_and_the_suggested_line_mends_it(name, world, fault, cause):
+def test_a_fault_is_named_and_the_suggested_line_mends_it(name, world, fault, cure, cause):
     problem = starter(name, device__readout_error=0, **QUICK)
-    warning = warning_of(over_seeds(problem, FEW, world, capabilities=UNDECLARED), {fault})
-    assert cause in warning
-    assert_mends(problem, warning, world)
+    result = first_of(over_seeds(problem, FEW, world, capabilities=UNDECLARED), {fault}, cure)
+    assert cause in result.warnings[0]
+    assert_mends(problem, result, world)
 
 
 def test_a_worse_readout_of_a_fringe_is_named_and_the_suggested_line_mends_it():
-    """It looks much like a steady loss of contrast, whose warning names the readout first too."""
+    """It looks much like a steady loss of contrast."""
     problem = starter("ramsey", **QUICK | {"run__rounds": 60, "run__shots": 20})
     world = {"device.readout_error": [0.02, 0.25]}
     runs = over_seeds(problem, 12, world, capabilities=UNDECLARED)
-    warning = warning_of(runs, {"readout", "noise"}, rate=0.8)
-    assert "Most likely the readout is worse" in warning
-    assert_mends(problem, warning, world)
+    result = first_of(runs, {"readout", "noise"}, "nuisance.readout", rate=0.8)
+    assert "Most likely the readout is worse" in result.warnings[0]
+    assert_mends(problem, result, world)
 
 
 def test_two_lines_are_called_that():
-    """The other runs see only that the contrast fades, whose warning names two lines last."""
+    """The other runs see only that the contrast fades."""
     problem = starter("ramsey", **QUICK)
     world = {"channel": ml.PythonChannel(model=two_lines, time=problem.channel.time)}
     runs = over_seeds(problem, 12, world, capabilities=UNDECLARED)
-    assert "when there are two lines" in warning_of(runs, {"beats"}, rate=0.6)
+    result = first_of(runs, {"beats"}, "channel.lines nuisance.splitting", rate=0.6)
+    assert "two lines" in result.warnings[0]
 
 
 def test_an_inverted_readout_is_called_that():
     problem = starter("ramsey", **QUICK | {"run__rounds": 15, "run__shots": 20})
     world = {"device.readout_error": [0.97, 0.97]}
     runs = over_seeds(problem, FEW, world, capabilities=UNDECLARED)
-    assert "readout is inverted" in warning_of(runs, {"inverted"})
+    assert "readout is inverted" in first_of(runs, {"inverted"}, "nuisance.readout").warnings[0]
 
 
 def test_a_tilted_axis_is_seen_as_lost_contrast_and_offered_as_its_cause():
     problem = starter("gate", device__readout_error=0, **QUICK)
-    runs = over_seeds(problem, FEW, {"channel.tilt": 0.6}, capabilities=UNDECLARED)
-    assert "axis is off" in warning_of(runs, LOST_CONTRAST)
+    runs = over_seeds(problem, 12, {"channel.tilt": 0.6}, capabilities=UNDECLARED)
+    assert "axis is off" in first_of(runs, LOST_CONTRAST, "nuisance.tilt", cured=0.6).warnings[0]
 
 
 @pytest.mark.parametrize("name", ["su2", "phase"])
 def test_depolarizing_is_called_noise(name):
     problem = starter(name, **QUICK | {"run__rounds": 30, "run__particles": 1000})
     runs = over_prior(problem, FEW, {"channel.depolarizing": 0.1})
-    assert "noisier than stated" in warning_of(runs, {"noise"})
+    assert "noisier than stated" in first_of(runs, {"noise"}, "nuisance.depolarizing").warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -117,7 +142,7 @@ def test_depolarizing_is_called_noise(name):
 def test_a_truth_outside_the_prior_is_called_that(name, changes, truth):
     runs = over_seeds(starter(name, **QUICK | changes), FEW, {"device.truth": truth})
     assert_rate_at_least([run.fault is not None for run in runs], 0.95)
-    named = ["truth may lie outside the prior" in " ".join(run.result.warnings) for run in runs]
+    named = ["truth lies outside the prior" in " ".join(run.result.warnings) for run in runs]
     assert_rate_at_least(named, 0.8)
 
 
@@ -127,8 +152,9 @@ def test_a_truth_outside_the_prior_is_noticed_in_batches_too():
 
 
 @pytest.mark.parametrize("name", ["phase", "su2"])
-def test_a_random_walk_that_the_model_lacks_is_noticed(name):
+def test_a_random_walk_that_the_model_lacks_is_noticed(name, monkeypatch):
     keys = {"run__rounds": 30, "run__particles": 1000, "device__drift": 0.1}
+    monkeypatch.setattr(result_module, "CURED_TARGETS", 0)  # Cures would take most of the time.
     runs = over_prior(starter(name, **QUICK | keys), FEW)
     assert_rate_at_least([run.fault is not None for run in runs], 0.9)
 
@@ -150,10 +176,43 @@ def test_a_slide_is_noticed_and_can_be_followed():
         return Run(problem, finish(controller, Sliding(problem)), diagnosis(controller))
 
     problem = starter("ramsey", **QUICK)
-    warning = warning_of([run(seeded(problem, seed)) for seed in range(FEW)], DRIFTING, rate=0.9)
-    assert "drifts" in warning
-    followed = run(mended(problem, warning).changed({"run.particles": 2000}))
+    runs = [run(seeded(problem, seed)) for seed in range(FEW)]
+    result = first_of(runs, DRIFTING, "nuisance.drift", rate=0.9)
+    assert "drifts" in result.warnings[0]
+    followed = run(mended(problem, result))
     assert_near(followed.result, 73e3 + 30 * problem.run.rounds)
+
+
+class Deaf:
+    """It reads 1 with the same chance, whatever it is told to play."""
+
+    def __init__(self, chance):
+        self.chance, self.rng = chance, generator(0)
+
+    def run(self, job):
+        ones = int(self.rng.binomial(job.shots, self.chance))
+        return {0: job.shots - ones, 1: ones}
+
+
+@pytest.mark.parametrize(("name", "shots", "chance"), [("ramsey", 200, 0.5), ("rabi", 1, 0)])
+def test_a_device_that_ignores_its_jobs_has_no_signal(name, shots, chance):
+    problem = starter(name, **QUICK | {"run__shots": shots})
+    result = finish(ml.Controller(problem, capabilities=UNDECLARED), Deaf(chance))
+    assert "There is no signal" in result.warnings[0]
+    assert result.suggestions == []
+
+
+def test_no_cure_is_named_before_it_has_been_tried():
+    problem = starter("ramsey", **QUICK)
+    device = ml.open_device(problem.changed({"channel.t2": 30e-6}))
+    controller = ml.Controller(problem, capabilities=UNDECLARED)
+    for _ in range(problem.run.rounds - 1):
+        job = controller.suggest()
+        controller.ingest(job, device.run(job))
+    early = controller.report()
+    assert "does not fit" in early.warnings[0]
+    assert "nuisance" not in early.warnings[0]
+    assert early.suggestions == []
 
 
 def test_two_fringes_come_with_the_wait_that_parts_them():

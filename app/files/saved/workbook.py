@@ -1,0 +1,38 @@
+"""Excel workbooks. Each sheet is read as the text that it would be saved as."""
+
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from metroloop.compiler import limits
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.schema.tables import read_sheet
+from metroloop.files.saved.table import Table
+
+
+def workbook_tables(content: bytes, source: str, known: Callable[[str], bool]) -> list[Table]:
+    """Formulas count with their saved values. Sheets with no table are passed over."""
+    from openpyxl import load_workbook
+
+    tables, faults = [], []
+    with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions.
+        book = load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        for page in book.worksheets:
+            page.reset_dimensions()  # Some programs state them wrongly.
+            text = "\n".join("\t".join(map(_text, row)) for row in page.values)
+            name = f"{source}, sheet {page.title}"
+            try:
+                sheet = read_sheet(text.encode(), name, known, limits.SCAN_ROWS)
+            except InputError as error:
+                faults.append(error)
+            else:
+                tables.append(Table.of(sheet, page.title))
+    if faults and not tables:
+        raise faults[0]
+    return tables
+
+
+def _text(value: Any) -> str:
+    text = "" if value is None else " ".join(str(value).split())
+    return '"' + text.replace('"', '""') + '"' if '"' in text else text

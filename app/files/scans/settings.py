@@ -1,0 +1,98 @@
+"""What was done in each row of a scan: its time, knobs, gates and qubit."""
+
+import re
+from collections.abc import Sequence
+
+from metroloop.compiler import limits
+from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.schema.sheet import UNITS, Sheet
+from metroloop.files.gate_words import count_gates, parse_gates
+from metroloop.files.scans.columns import Columns
+
+
+def times_of(columns: Columns) -> list[float | None]:
+    if "time" not in columns:
+        return [None] * len(columns)
+    times = columns.numbers("time", UNITS["s"])
+    columns.refuse(times < 0, "time", "it cannot be negative")
+    return list((times + 0.0).tolist())
+
+
+def knobs_of(columns: Columns) -> list[dict[str, float]]:
+    """A key with no unit of ours is in whatever unit the table has."""
+    units = columns.sweepable.units
+    values = {key: columns.numbers(key, UNITS.get(units[key])).tolist() for key in columns.knobs}
+    return [{key: column[row] for key, column in values.items()} for row in range(len(columns))]
+
+
+def qubits_of(columns: Columns) -> list[int | None]:
+    """Names such as q3 stand for their numbers. Any others are numbered in alphabetical order."""
+    if "qubit" not in columns:
+        return [None] * len(columns)
+    cells = columns.cells("qubit")
+    if "" in cells:
+        raise columns.sheet.fault(cells.index(""), "the qubit is missing; fill it in")
+    names = sorted(set(cells))
+    matches = {name: re.fullmatch(r"\D*?(\d{1,6})(\.0*)?\D*", name) for name in names}
+    numbers = {name: int(match[1]) for name, match in matches.items() if match}
+    if len(set(numbers.values())) < len(names):
+        numbers = {name: number for number, name in enumerate(names)}
+        if len(names) > 1:
+            listed = ", ".join(f"{number} is {name}" for name, number in numbers.items())
+            columns.notes.append(f"the qubits have been numbered: {listed:.400}")
+    return [numbers[cell] for cell in cells]
+
+
+def gates_of(
+    columns: Columns, role: str, option: str | None, textbook: str
+) -> list[tuple[Gate, ...]]:
+    """`option` holds for the rows that name none, or else the `textbook` gates do."""
+    if not isinstance(option, str | None):
+        raise InputError(f"{role}: expected gates such as 'rz(pi/2) sx', got {option!r:.80}")
+    try:
+        known = {"": parse_gates(textbook if option is None else option)}
+    except InputError as error:
+        raise InputError(f"{role}: {error}") from None
+    if role not in columns:
+        return [known[""]] * len(columns)
+    sheet, cells = columns.sheet, columns.cells(role)
+    _check_size(sheet, role, cells)
+    for row, cell in enumerate(cells):
+        if not cell and option is None and textbook:
+            words = f"an empty {role} is ambiguous: write {textbook}, or none for no gate"
+            raise sheet.fault(row, words)
+        if cell not in known:
+            try:
+                known[cell] = parse_gates(cell)
+            except InputError as error:
+                raise sheet.fault(row, f"{role}: {error}") from None
+    return [known[cell] for cell in cells]
+
+
+def _check_size(sheet: Sheet, role: str, cells: Sequence[str]) -> None:
+    """Before any gate of the column is parsed."""
+    total = 0
+    for cell in dict.fromkeys(cells):
+        try:
+            total += count_gates(cell)
+        except InputError as error:
+            raise sheet.fault(cells.index(cell), f"{role}: {error}") from None
+        if total > limits.COLUMN_GATES:
+            words = f"its different cells have more than the limit of {limits.COLUMN_GATES:,}"
+            raise sheet.fault(None, f"{role}: {words} gates in all")
+
+
+def check_circuits(sheet: Sheet, repeats: list[int], *gates: list[tuple[Gate, ...]]) -> None:
+    """Before any circuit is built. Rows with the same words share one tuple of gates."""
+    sizes = {
+        (uses, id(head), id(control), id(tail)): (
+            uses + len(head) + max(uses - 1, 0) * len(control) + len(tail)
+        )
+        for uses, head, control, tail in zip(repeats, *gates, strict=True)
+    }
+    if (total := sum(sizes.values())) > limits.SCAN_STEPS:
+        raise InputError(
+            f"{sheet.source}: its different circuits have {total:,} gates and repeats in all, "
+            f"above the limit of {limits.SCAN_STEPS:,}; keep fewer of the longest"
+        )

@@ -1,0 +1,1 @@
+"""Readings whose levels are not known: their joint likelihood, and the levels themselves."""

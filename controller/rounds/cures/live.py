@@ -1,0 +1,90 @@
+"""The verdict on a live run's model."""
+
+from weakref import WeakKeyDictionary
+
+from metroloop.controller.inference.check.faults import Fault
+from metroloop.controller.inference.check.model_check import ModelCheck
+from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.rounds.cures.replay import Replay
+from metroloop.controller.rounds.cures.search import search
+from metroloop.controller.rounds.cures.sweep import NOISE_GAIN
+from metroloop.controller.rounds.cures.verdict import (
+    MISFIT,
+    NO_SIGNAL,
+    Verdict,
+    edge_warnings,
+    misfit_words,
+)
+from metroloop.controller.rounds.estimator import Estimator
+
+#: The trials replay so many observations in all, within these bounds on their number.
+_REPLAYED, _FEWEST_TRIALS, _MOST_TRIALS = 2000, 3, 8
+#: With fewer signals than this, it is too early to say that they hold nothing.
+_FEWEST_SIGNALS = 16
+#: What the model check saw. That is no cause yet, since many causes look alike.
+_SYMPTOMS = {
+    Fault.NOISE: "the contrast is lower than predicted",
+    Fault.FADING: "the contrast fades faster than predicted",
+    Fault.BEATS: "the contrast comes and goes with the exposure",
+    Fault.READOUT: "outcomes that should be certain are not",
+    Fault.INVERTED: "0 is read for 1, and 1 for 0",
+    Fault.TREND: "the readings slide as the run goes on",
+    Fault.JUMP: "the readings change as the run goes on",
+    Fault.OTHER: "the readings are steadily off",
+}
+#: The trials take a while, and a run may be asked for its result many times.
+_TRIED: WeakKeyDictionary[Posterior, tuple[str, list[str]]] = WeakKeyDictionary()
+
+
+def misfit_warnings(target: Estimator, check: ModelCheck) -> list[str]:
+    """What the check has seen, with no cause."""
+    found = []
+    if fault := check.fault:
+        found.append(f"{misfit_words(check.misfit)}: {_SYMPTOMS[fault]}")
+    if check.impossible:
+        found.append(
+            f"{MISFIT}: {check.impossible} round(s) had an outcome that it gives zero probability"
+        )
+    return found
+
+
+def _tried(target: Estimator, check: ModelCheck) -> tuple[str, list[str]]:
+    """A sentence on the cures, and the suggestions."""
+    log, problem = target.log, target.problem.alone
+    if not log.steps:
+        return "Its rounds are too large for any cure to be tried on them", []
+    if log.is_whole:
+        stated = Replay(problem, log.steps, target.posterior, check)
+    elif (stated := Replay.of(problem, log.steps)).fits:
+        return f"No cure could be tried, since the first {log.size} jobs do not show it", []
+    found = search(stated, min(max(_REPLAYED // log.size, _FEWEST_TRIALS), _MOST_TRIALS))
+    part = "" if log.is_whole else f" (from the first {log.size} jobs)"
+    return found.words(stated.belief) + part, found.suggestions
+
+
+def _signals_are_flat(posterior: Posterior) -> bool:
+    """The model check is blind to signals for as long as their levels are not known."""
+    if (
+        not posterior.signals
+        or (series := max(posterior.signals, key=lambda s: s.count)).count < _FEWEST_SIGNALS
+    ):
+        return False
+    return bool(2 * series.log_likelihood(series.sums(posterior.belief)).max() < NOISE_GAIN)
+
+
+def live_verdict(target: Estimator, check: ModelCheck, *, tries_cures: bool) -> Verdict:
+    posterior, log = target.posterior, target.log
+    if _signals_are_flat(posterior):
+        return Verdict([f"{MISFIT} the signals. {NO_SIGNAL}"])
+    if not (warnings := misfit_warnings(target, check)):
+        return Verdict(edge_warnings(target.belief))
+    first, *others = warnings
+    if log.steps and Replay(target.problem, log.steps, posterior, check).has_no_signal:
+        return Verdict([f"{first}. {NO_SIGNAL}", *others])
+    if not tries_cures:
+        return Verdict([*warnings, *edge_warnings(target.belief)])
+    if posterior not in _TRIED:
+        _TRIED[posterior] = _tried(target, check)
+    words, suggestions = _TRIED[posterior]
+    edges = edge_warnings(target.belief, suggestions)
+    return Verdict([f"{first}. {words}", *others, *edges], suggestions)

@@ -1,0 +1,122 @@
+"""The verdict on the model of a recorded scan."""
+
+import math
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.inference.check import pattern
+from metroloop.controller.inference.check.model_check import ALARM, ModelCheck
+from metroloop.controller.inference.edges import THETA, pressed_edges
+from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.regions import uncertainty
+from metroloop.controller.rounds.cures.search import Search, moved, search
+from metroloop.controller.rounds.cures.sweep import CHANCE_GAIN, FIRST_ROWS, SweepFit
+from metroloop.controller.rounds.cures.verdict import (
+    BETTER,
+    MISFIT,
+    NO_SIGNAL,
+    PATTERN,
+    SCATTER,
+    Verdict,
+    edge_warnings,
+    misfit_words,
+)
+
+#: The trials fit so many rows in all, within these bounds on their number. The fewest are enough
+#: if the residuals point to nothing.
+_FITTED_ROWS, _FEWEST_TRIALS, _MOST_TRIALS = 500, 3, 8
+#: A cure that moves the estimate by more error bars than this shows that the error bar is wrong.
+_MOVED = 1.0
+#: Flat readings at fewer settings than this, or with several sequences, may be as designed.
+_FLAT_SETTINGS = 8
+
+
+def _is_flat(fit: SweepFit, is_alarmed: bool) -> bool:
+    """A train of pulses that are right reads alike at any length, but a swept knob does not."""
+    knobs = {row.setting.knobs for row in fit.rows}
+    should_vary = len(knobs) >= _FLAT_SETTINGS and pattern.is_one_curve(fit.rows)
+    is_doubtful = should_vary or fit.is_signal or is_alarmed or fit.excess > 1
+    return is_doubtful and fit.has_no_signal
+
+
+def _searched(fit: SweepFit) -> tuple[Search, SweepFit]:
+    """With the fit that the cures were compared with, which has no more than the first rows."""
+    if len(fit.rows) > FIRST_ROWS:
+        fit = fit.of_first_rows()
+    most = min(max(_FITTED_ROWS // len(fit.rows), _FEWEST_TRIALS), _MOST_TRIALS)
+    if fit.is_tolerable and not (fit.has_pattern or fit.is_hinted):
+        most = len(pressed_edges(fit.belief)) + (not fit.fits) * _FEWEST_TRIALS or 1
+    return search(fit, most), fit
+
+
+def _scatter(excess: float, belief: Belief) -> str:
+    unit = belief.model.channel.unit
+    honest, naive = (
+        ", ".join(f"± {float(f'{error:.2g}'):g} {unit}".rstrip() for error in errors)
+        for errors in (uncertainty(belief), uncertainty(belief) / excess**0.5)
+    )
+    return (
+        f"{SCATTER} (χ² per degree of freedom is {excess:.1f}), so the error "
+        f"bar is widened to {honest}; that noise alone would give {naive}"
+    )
+
+
+def _with_rows(found: Search, outliers: Sequence[Observation]) -> tuple[Search, str]:
+    """A wrong model makes outliers of sound rows, which a cure takes back."""
+    if not (found.mended and outliers):
+        return found, ""
+    trial = found.mended.trial
+    assert isinstance(trial, SweepFit)
+    rows = [*trial.rows, *outliers]
+    is_used = np.arange(len(rows)) < len(trial.rows)
+    sound = [*compress(rows, ~is_used & ~trial.residuals_of(rows).outliers(is_used))]
+    mended = found.mended._replace(trial=trial.extended(sound))
+    words = f"; {len(sound)} of the {len(outliers)} outliers then fit too" if sound else ""
+    return found._replace(mended=mended), words
+
+
+def scan_verdict(
+    fit: SweepFit,
+    outliers: Sequence[Observation],
+    belief: Belief,
+    check: ModelCheck,
+    *,
+    tries_cures: bool,
+) -> Verdict:
+    """`belief` is the result, which the `check` has watched come about."""
+    is_alarmed, least_odds = bool(check.fault or check.impossible), math.log10(ALARM)
+    if _is_flat(fit, is_alarmed):
+        return Verdict([f"{MISFIT} the outcomes. {NO_SIGNAL}"], misfit=least_odds)
+    edges = pressed_edges(belief)
+    if fit.fits and not (edges or is_alarmed):
+        return Verdict()
+    found, compared = _searched(fit) if tries_cures else (Search(None, []), fit)
+    with_outliers, taken_back = _with_rows(found, outliers)
+    cures = f". {with_outliers.words(belief)}{taken_back}" if tries_cures else ""
+    notes = [_scatter(fit.excess, belief)] if fit.excess > 1 else []
+    at_edges = edge_warnings(belief, found.suggestions)
+
+    is_wrong = not fit.is_tolerable or (is_alarmed and not (notes or fit.has_pattern))
+    odds = -math.log10(max(fit.chance_of_pattern, 1e-300))
+    if found.mended:
+        is_pressed = any(edge.key == THETA for edge in edges)
+        is_wrong |= (
+            is_pressed
+            or not fit.is_mild
+            or moved(compared.belief, found.mended.trial.belief) > _MOVED
+        )
+        odds = (found.mended.trial.gain_over(compared) - 1) * CHANCE_GAIN / 2 / math.log(10)
+    if is_wrong:
+        odds = max(odds, least_odds, check.misfit)
+        head = misfit_words(odds)
+        return Verdict([head + cures, *at_edges, *notes], found.suggestions, odds)
+    if found.mended:
+        head = f"{BETTER}, though the estimate hardly depends on it"
+        return Verdict([head + cures, *at_edges, *notes], found.suggestions)
+    if fit.has_pattern and not notes:
+        notes = [f"{PATTERN}, which counts as noise in the error bar"]
+    warnings = [*at_edges, *notes]
+    return Verdict([*warnings[:-1], *(last + cures for last in warnings[-1:])])

@@ -1,0 +1,121 @@
+"""A trial on the rounds of a live run, which is judged by the model check as the run was."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from metroloop.compiler.problem.nuisance import DRIFT
+from metroloop.controller.inference.check import pattern
+from metroloop.controller.inference.check.faults import Fault
+from metroloop.controller.inference.check.model_check import ModelCheck
+from metroloop.controller.inference.edges import THETA, pressed_edges
+from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.inference.scatter import Residuals
+from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.cures.candidates import Cause, Cure, candidates, drift_cure
+from metroloop.controller.rounds.cures.search import Trial, trial_prior
+from metroloop.controller.rounds.log import Step
+
+#: A cure must make the readings more likely by this logarithm, which is that of the alarm's odds.
+_LEAST_LOG_ODDS = 2.7
+#: A cure has failed once its misfit passes this, and this share of that without it. A model that
+#: contradicts its data is slow to fit, so that is looked at after every few steps.
+_HOPELESS, _HOPELESS_SHARE, _LOOK_EVERY = 8.0, 0.2, 4
+_LOST_CONTRAST = (Cause.T2, Cause.DEPOLARIZING, Cause.AXIS, Cause.LINES)
+#: The causes that each fault suggests, which are tried before the others.
+_SUSPECTED = {
+    Fault.NOISE: (Cause.DEPOLARIZING, Cause.READOUT, Cause.PHOTONS, Cause.T2, Cause.AXIS),
+    Fault.FADING: _LOST_CONTRAST,
+    Fault.BEATS: (Cause.LINES, Cause.OUTSIDE, *_LOST_CONTRAST),
+    Fault.READOUT: (Cause.READOUT, Cause.PHOTONS),
+    Fault.INVERTED: (Cause.INVERTED,),
+    Fault.TREND: (Cause.DRIFT,),
+    Fault.JUMP: (Cause.DRIFT,),
+    Fault.OTHER: (Cause.READOUT, Cause.PHOTONS, Cause.PHASE, Cause.AXIS),
+}
+#: Readings are alike if shot noise explains their χ² to within so many of its standard deviations.
+_ALIKE_SIGMAS = 4.0
+#: A constant must describe them better than the model does by so much χ².
+_EXPECTED = 30.0
+#: Jobs of fewer shots than this scatter alike whatever they depend on.
+_MANY_SHOTS = 5
+
+
+class Replay(Trial):
+    """The `posterior` and the `check` have both seen the `steps`."""
+
+    def __init__(
+        self, problem: Problem, steps: Sequence[Step], posterior: Posterior, check: ModelCheck
+    ) -> None:
+        self.problem, self._steps, self._check = problem, steps, check
+        self.belief, self._log_marginal = posterior.belief, posterior.log_marginal
+        self._rows = [row for step in steps for row in step.observations if row.weight]
+
+    @classmethod
+    def of(cls, problem: Problem, steps: Sequence[Step], most_misfit: float = math.inf) -> Self:
+        """A trial whose misfit passes `most_misfit` is given up, and explains nothing."""
+        posterior, check = trial_prior(problem), ModelCheck(problem)
+        if not problem.drifts:
+            posterior = posterior.keeping_fringes(is_prior=True)
+        for number, step in enumerate(steps):
+            seed = [problem.run.seed, number]
+            for place, row in enumerate(step.observations, 1):
+                if posterior.is_worn:
+                    posterior = posterior.renewed([*seed, place, 0])
+                if problem.drifts and number and place == 1:
+                    columns = problem.model.columns
+                    size = problem.run.drift or posterior.belief.points[:, columns[DRIFT]]
+                    posterior = posterior.drifted(size, seed)
+                is_last = place == len(step.observations)
+                plain = posterior.calibrated(row)
+                check.expect(posterior.belief, plain, is_dated=step.is_own, ends_batch=is_last)
+                posterior = posterior.updated(row, [*seed, place])
+            check.catch_up()
+            if number % _LOOK_EVERY == 0 and check.misfit > most_misfit:
+                return cls(problem, steps, replace(posterior, log_marginal=-math.inf), check)
+        return cls(problem, steps, posterior, check)
+
+    def under(self, problem: Problem) -> Self:
+        return self.of(problem, self._steps, max(_HOPELESS, _HOPELESS_SHARE * self._check.misfit))
+
+    @property
+    def fits(self) -> bool:
+        return not (self._check.fault or self._check.impossible)
+
+    def gain_over(self, other: Self) -> float:
+        return (self._log_marginal - other._log_marginal) / _LEAST_LOG_ODDS
+
+    def cures(self) -> list[Cure]:
+        fault, found = self._check.fault, candidates(self.problem, self.belief, self._rows)
+        if not self.problem.drifts and any(step.is_own for step in self._steps):
+            found.append(drift_cure(self.belief))
+        order = [Cause.EDGE, *(_SUSPECTED[fault] if fault else (Cause.READOUT,))]
+        if any(edge.key == THETA for edge in pressed_edges(self.belief)):
+            order.insert(0, Cause.OUTSIDE)
+        if fault is not Fault.INVERTED:
+            found = [cure for cure in found if cure.cause is not Cause.INVERTED]
+
+        def rank(cure: Cure) -> int:
+            if cure.cause in order:
+                return order.index(cure.cause)
+            # A drift can pass for nearly anything, so it comes last.
+            return len(order) + (cure.cause is Cause.DRIFT)
+
+        return sorted(found, key=rank)
+
+    @property
+    def has_no_signal(self) -> bool:
+        """Whether the readings are all alike, although the fitted model expects them to differ."""
+        rows = self._rows
+        if (scores := pattern.scores_about_constant(rows)) is None:
+            return False
+        if not scores.any():
+            return sum(row.shots for row in rows) > _EXPECTED and not pattern.is_one_curve(rows)
+        if np.median([row.shots for row in rows]) < _MANY_SHOTS:
+            return False
+        is_alike = scores @ scores < len(rows) + _ALIKE_SIGMAS * np.sqrt(2 * len(rows))
+        misfit = float(np.sum(Residuals.of(self.belief, rows).deviations ** 2))
+        return bool(is_alike and misfit - scores @ scores > _EXPECTED)

@@ -1,0 +1,185 @@
+"""Tries cures one after another, and then on top of the best, until one mends the fit."""
+
+import shlex
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.inference.regions import uncertainty
+from metroloop.controller.inference.renewal.start import first_particles
+from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.cures.candidates import Cause, Cure
+
+#: So many cures may be needed together.
+_DEPTH = 2
+#: Trial fits need no more particles than this for each unknown, and no fewer than the second value.
+_PARTICLES_EACH, _PARTICLES = 300, 1500
+#: A cure that gains this many times what it must is built on at once, with no look at the others.
+_DECISIVE = 10
+
+
+def trial_prior(problem: Problem) -> Posterior:
+    particles = max(_PARTICLES, _PARTICLES_EACH * problem.model.joint.size)
+    few = problem.changed({"run.particles": particles})
+    return Posterior(*first_particles(few, np.random.default_rng(problem.run.seed)))
+
+
+class Trial(ABC):
+    """A problem fitted to data that were already taken."""
+
+    problem: Problem
+    belief: Belief
+
+    @abstractmethod
+    def under(self, problem: Problem) -> Self:
+        """The same data, fitted with another problem."""
+
+    @property
+    @abstractmethod
+    def fits(self) -> bool:
+        """Whether nothing more is seen to be amiss."""
+
+    @property
+    def is_tolerable(self) -> bool:
+        """Whether what is still amiss is allowed for by the error bar."""
+        return self.fits
+
+    @abstractmethod
+    def gain_over(self, other: Self) -> float:
+        """How much better it explains the data, in units of the least that is no accident."""
+
+    @abstractmethod
+    def cures(self) -> list[Cure]:
+        """The likeliest first."""
+
+
+class Attempt(NamedTuple):
+    """Cures that were applied together, the fit that they gave, and the last one's gain."""
+
+    cures: tuple[Cure, ...]
+    trial: Trial
+    gain: float = 0.0
+
+    @property
+    def is_a_rival(self) -> bool:
+        """Whether its estimate is as good as the stated model's. A wider prior that fits no
+        better has only let in aliases."""
+        return self.gain > (1 if self.cures[-1].cause is Cause.OUTSIDE else -1)
+
+    @property
+    def suggestions(self) -> list[str]:
+        by_key = {text.partition("=")[0]: text for c in self.cures for text in c.suggestions}
+        return list(by_key.values())
+
+
+class Search(NamedTuple):
+    """The attempt that mended the fit, if any did, and all that were made."""
+
+    mended: Attempt | None
+    attempts: list[Attempt]
+
+    @property
+    def suggestions(self) -> list[str]:
+        return self.mended.suggestions if self.mended else []
+
+    def words(self, stated: Belief) -> str:
+        """A sentence for a warning about the model that gave this posterior."""
+        if self.mended:
+            causes = ", and ".join(dict.fromkeys(cure.cause.value for cure in self.mended.cures))
+            options = " ".join(f"--set {shlex.quote(text)}" for text in self.suggestions)
+            found = in_words(self.mended.trial.belief)
+            return f"Most likely {causes}: a trial with {options} mended the fit, and gave {found}"
+        if not self.attempts:
+            return "No cure is known: the model has no other key that could be freed"
+        keys = (key for attempt in self.attempts for key in attempt.cures[-1].changes)
+        tried = ", ".join(dict.fromkeys(keys))
+        beliefs = [attempt.trial.belief for attempt in self.attempts if attempt.is_a_rival]
+        words = f"No cure was found, though {tried} {'were' if ',' in tried else 'was'} tried"
+        if not beliefs:
+            return f"{words}; that gave no better fit, and so no other estimate"
+        furthest = max(beliefs, key=lambda belief: moved(stated, belief))
+        return (
+            f"{words}; the estimate moved by up to {moved(stated, furthest):.1f} error bars, to "
+            f"{in_words(furthest)}"
+        )
+
+
+def moved(stated: Belief, other: Belief) -> float:
+    """The largest change of a parameter's estimate, in its error bars as `stated`."""
+    offsets = stated.model.space.offsets(other.estimate[None], stated.estimate)[0]
+    return float(
+        np.max(np.abs(offsets) / np.maximum(uncertainty(stated), np.spacing(np.abs(offsets))))
+    )
+
+
+def in_words(belief: Belief) -> str:
+    pairs = zip(belief.estimate.tolist(), uncertainty(belief).tolist(), strict=True)
+    return f"{', '.join(with_error(*pair) for pair in pairs)} {belief.model.channel.unit}".rstrip()
+
+
+def with_error(value: float, error: float) -> str:
+    digits = 2 + int(np.clip(np.log10((abs(value) + error) / error), 0, 13)) if error else 8
+    return f"{float(f'{value:.{digits}g}'):.15g} ± {float(f'{error:.2g}'):.15g}"
+
+
+def _attempts(start: Attempt, cures: Iterable[Cure]) -> Iterator[Attempt]:
+    for cure in cures:
+        if cure.changes in [each.changes for each in start.cures]:
+            continue
+        try:
+            trial = start.trial.under(start.trial.problem.changed(cure.changes))
+        except InputError:  # The problem does not allow it, or the channel is not defined there.
+            continue
+        yield Attempt((*start.cures, cure), trial, trial.gain_over(start.trial))
+
+
+def _unless_outdone(mended: Attempt, start: Attempt, untried: list[Cure]) -> Attempt:
+    """More noise can hide that the truth lies outside the prior, and lines can pass for a decay."""
+    cause = mended.cures[-1].cause
+    causes = {Cause.OUTSIDE: (), Cause.LINES: (Cause.OUTSIDE, Cause.T2)}.get(
+        cause, (Cause.OUTSIDE,)
+    )
+    firsts = {cure.cause: cure for cure in reversed(untried) if cure.cause in causes}
+    for rival in _attempts(start, firsts.values()):
+        if rival.gain > mended.gain + (rival.cures[-1].cause is Cause.OUTSIDE) and rival.trial.fits:
+            mended = rival
+    return mended
+
+
+def _fewest(mended: Attempt, stated: Trial, made: list[Attempt]) -> Attempt:
+    """The first of two cures may only have pointed the way to the second."""
+    last = mended.cures[-1]
+    if (last,) in [attempt.cures for attempt in made]:
+        return mended
+    alone = _attempts(Attempt((), stated), [last])
+    return next((each for each in alone if each.gain > 1 and each.trial.fits), mended)
+
+
+def search(stated: Trial, most_trials: int) -> Search:
+    """Effort is counted in trials, so that the outcome does not depend on the clock."""
+    start, made = Attempt((), stated), list[Attempt]()
+    for _ in range(_DEPTH):
+        best, untried = None, iter(start.trial.cures())
+        for attempt in islice(_attempts(start, untried), most_trials - len(made)):
+            made.append(attempt)
+            if attempt.gain <= 1:
+                continue
+            if attempt.trial.fits:
+                if start.cures:
+                    return Search(_fewest(attempt, stated, made), made)
+                mended = _unless_outdone(attempt, start, [*untried])
+                return Search(mended, made)
+            if best is None or attempt.gain > best.gain:
+                best = attempt
+            if attempt.gain > _DECISIVE and attempt.trial.is_tolerable:
+                break
+        if best is None:
+            break
+        start = best
+    return Search(start if start.cures and start.trial.is_tolerable else None, made)

@@ -1,0 +1,42 @@
+"""What is said of a target's model: a warning, and the changes that were found to mend it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.inference.edges import THETA, Edge, pressed_edges
+
+#: How the warnings begin that decide a summary's verdict on the model.
+MISFIT, SCATTER = "the model does not fit", "the scatter exceeds shot noise"
+PATTERN, BETTER = "the residuals show a mild pattern", "another model fits better"
+NO_SIGNAL = (
+    "There is no signal: the readings do not depend on what was played, so the estimate means "
+    "nothing. Check the drive, the readout, and that the device follows its settings"
+)
+
+
+class Verdict(NamedTuple):
+    """`misfit` is log10 of the odds against the model, beyond any that the model check has."""
+
+    warnings: Sequence[str] = ()
+    suggestions: Sequence[str] = ()
+    misfit: float = 0.0
+
+
+def misfit_words(misfit: float) -> str:
+    odds = f"odds of 10^{misfit:.1f} against it"
+    return f"{MISFIT} the outcomes ({odds}), so do not trust the error bar"
+
+
+def edge_warnings(belief: Belief, mended: Sequence[str] = ()) -> list[str]:
+    """But for the priors that these suggestions change."""
+
+    def is_mended(edge: Edge) -> bool:
+        return any(text.startswith(edge.setting.rpartition(".")[0]) for text in mended)
+
+    return [
+        f"{'the estimate' if edge.key == THETA else f'`{edge.key}`'} presses on the end of the "
+        f"prior ({edge.setting} = {edge.value:g}), so the truth may lie outside the prior"
+        for edge in pressed_edges(belief)
+        if not is_mended(edge)
+    ]
