@@ -228,7 +228,7 @@ class Columns:
         longest = self._loosely(column).max(initial=0)
         if not (longest and self.sweepable.times):
             return "time"
-        ratio = longest / max(self.sweepable.times)
+        ratio = longest / np.median(self.sweepable.times)
         unit = min(("s", "ms", "us", "ns"), key=lambda u: abs(math.log(ratio / UNITS["s"][u])))
         return "time" if unit == "s" else f"time_{unit}"
 

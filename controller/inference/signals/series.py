@@ -34,6 +34,7 @@ _EMPTY_DIRECTION = 1e-12
 _CANCELLED = 1e-11
 
 
+@storable
 class Form(NamedTuple):
     """Signals of one form share their offset, scale and noise. A scan that states no shots has
     one in each row, which says nothing of its noise beside that of later jobs."""

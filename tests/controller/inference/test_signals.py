@@ -76,7 +76,8 @@ def test_old_signals_are_settled_with_little_loss(monkeypatch):
     assert settled.uncertainty[0] == pytest.approx(whole.uncertainty[0], rel=0.5)
 
 
-def test_a_run_of_signals_resumes_to_the_same_digits():
+def test_a_run_of_signals_resumes_to_the_same_digits(monkeypatch):
+    monkeypatch.setattr("metroloop.controller.record.recorder._CHECKPOINT_ROUNDS", 7)
     problem = starter("ramsey", **QUICK | SINGLY | UNKNOWN_T2)
     device = Amplified(problem, 1j)
     with ml.Controller(problem, capabilities=BARE, out="run") as controller:
