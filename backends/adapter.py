@@ -61,6 +61,8 @@ class Job:
     layer: int | None = None
     estimate: list[float] | None = None
     uncertainty: list[float] | None = None
+    #: For a simulated device: the duration spent once this round is over, in `run.drift_time`s.
+    steps_gone: float | None = field(default=None, repr=False)
 
     @property
     def outcomes(self) -> int:
@@ -99,6 +101,8 @@ class Job:
             data["knobs"] = dict(self.knobs)
         if self.target:
             data |= {"target": list(self.target), "layer": self.layer}
+        if self.steps_gone is not None:
+            data["steps_gone"] = self.steps_gone
         if self.estimate is not None:
             data |= {"estimate": self.estimate, "uncertainty": self.uncertainty}
         if self.circuit is not None:
@@ -138,6 +142,8 @@ def _optional_fields(data: Mapping[str, Any]) -> dict[str, Any]:
     if "target" in data:
         fields["target"] = tuple(map(int, data["target"]))
         fields["layer"] = None if data.get("layer") is None else int(data["layer"])
+    if data.get("steps_gone") is not None:
+        fields["steps_gone"] = float(data["steps_gone"])
     for key in ("estimate", "uncertainty"):
         if data.get(key) is not None:
             fields[key] = [float(value) for value in data[key]]

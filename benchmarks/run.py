@@ -27,6 +27,7 @@ import python_cost
 import quality
 import scale
 import scans
+import tracking
 import tuning
 import watching
 
@@ -47,6 +48,9 @@ PARTS = {
     "echo": knobs.echo,
     "calibrations": knobs.calibrations,
     "own-models": own_models.own_models,
+    "steady": tracking.steady,
+    "jumps": tracking.jumps,
+    "switching": tracking.switching,
     "batch-faults": few_rounds.wrong_models,
     "design": few_rounds.design_time,
     "faults": honesty.faults,

@@ -21,7 +21,7 @@ from metroloop.compiler.problem import python_cost, samples  # noqa: F401
 from metroloop.compiler.problem.channels import kinds  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
-from metroloop.compiler.problem.drift import check_drift
+from metroloop.compiler.problem.drift import Walk, check_drift
 from metroloop.compiler.problem.knobs import KnobRanges
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.nuisance import DRIFT, PHOTONS, READOUT, Nuisance
@@ -80,6 +80,8 @@ class Problem:
             raise InputError("drift: a discrete prior cannot drift; set prior.discrete = false")
         if self.run.drift and DRIFT in self.model.columns:
             raise InputError("run.drift: the drift is a nuisance too; remove one of them")
+        if self.run.drift_time and not self.drifts:
+            raise InputError("run.drift_time: it needs run.drift, or `drift` under [nuisance]")
         if self.run.calibration_shots and READOUT in self.model.columns:
             raise InputError("run.calibration_shots: the readout is a nuisance too; remove one")
         if self.run.calibration_shots and not _can_flip(self.strategy):
@@ -147,6 +149,11 @@ class Problem:
     @cached_property
     def drifts(self) -> bool:
         return bool(self.run.drift) or DRIFT in self.model.columns
+
+    @cached_property
+    def walk(self) -> Walk | None:
+        """The one that the posterior assumes."""
+        return Walk.of(self.run.drift, self.model)
 
     @cached_property
     def has_choice(self) -> bool:
@@ -231,7 +238,7 @@ class Problem:
     def to_tables(self) -> dict[str, dict[str, Any]]:
         """A default that gives way to a budget or a nuisance is left out, as it was in the file."""
         tables = {name: getattr(self, name).to_table() for name in _SECTIONS}
-        yielded = [("strategy", "per")] if self.run.has_budget else []
+        yielded = [("strategy", "per")] if self.run.has_budget or self.run.drift_time else []
         if self.strategy.limits_pulses:
             yielded.append(("strategy", "control"))
         for key in self.model.columns:

@@ -54,9 +54,9 @@ class RunSettings(Section):
     or when the budget of `total_shots`, of `uses` of the channel or of `duration` in seconds is
     spent. A round has up to `circuits` jobs with `shots` shots in all; with "auto", the controller
     sizes each round to the budget.
-    `drift` is the step per round of the random walk that θ is assumed to take. With
-    `calibration_shots`, jobs at the start measure the readout errors. A silent device is
-    waited for `timeout` seconds.
+    `drift` is the step of the random walk that θ is assumed to take, in a round or in `drift_time`
+    seconds. With `calibration_shots`, jobs at the start measure the readout errors. A silent device
+    is waited for `timeout` seconds.
 
     `targets` are the qubits or pairs of a chip. Each has its own θ, shots, uses and precision, and
     they share the rounds and the duration. With `apart`, coupled targets take turns.
@@ -81,6 +81,7 @@ class RunSettings(Section):
     total_shots: Annotated[Count, within(1)] | None = None
     targets: Annotated[Wanted, _targets] | None = None
     apart: Flag = False
+    drift_time: Positive | None = None
 
     def _check(self) -> None:
         if self.targets and not self.is_stated("particles"):

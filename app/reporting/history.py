@@ -13,6 +13,8 @@ from metroloop.reporting.wording import parameter_unit, score_name
 
 #: Of a longer run, this many evenly spread rounds are set against the model; fewer while watching.
 _ROUNDS, _QUICK_ROUNDS = 5000, 500
+#: The most rounds of a θ that is drawn against the clock.
+_TRACED_ROUNDS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class History:
     chosen: list[Record] = field(default_factory=list)
     recorded: list[Record] = field(default_factory=list)
     decision_ms: list[float] = field(default_factory=list)
+    #: Of a θ that drifts: the last record of each round, or of evenly spaced rounds.
+    trace: list[Record] = field(default_factory=list)
     #: For a page that is soon drawn again: no runs are simulated as a yardstick.
     quick: bool = False
 
@@ -32,6 +36,7 @@ class History:
     def of(cls, run: StoredRun, *, quick: bool = False) -> Self:
         history, own = cls(run, quick=quick), 0
         most = _QUICK_ROUNDS if quick else _ROUNDS
+        stride = 1 + run.result.rounds // _TRACED_ROUNDS
         for record in run.records():
             if record.decision_ms:
                 history.decision_ms.append(record.decision_ms)
@@ -39,6 +44,8 @@ class History:
                 continue
             plain = run._posteriors[0].calibrated(record._observation)
             record = replace(record, _observation=plain)
+            if run.problem.drifts and record.job.round % stride == 0:
+                history._add_to_trace(record)
             if record.region:
                 history._add_to_curves(record)
             if not record._is_own:
@@ -48,6 +55,11 @@ class History:
                 history.chosen.append(record)
             own += 1
         return history
+
+    def _add_to_trace(self, record: Record) -> None:
+        if self.trace and self.trace[-1].job.round == record.job.round:
+            self.trace.pop()
+        self.trace.append(replace(record, _observation=None, _before=None))
 
     def _add_to_curves(self, record: Record) -> None:
         """The jobs of a batch share one posterior, so its last job stands for the round."""

@@ -27,6 +27,7 @@ from metroloop.reporting.data_figures import sweep_figure
 from metroloop.reporting.history import History
 from metroloop.reporting.resource_figures import adaptive_shots
 from metroloop.reporting.run_figures import run_figures
+from metroloop.reporting.tracking_figures import tracking_figures
 
 _MOST_GATES_DRAWN = 150
 #: A chip's page has the plots of so many targets, each of which takes 0.2 s and 70 kB.
@@ -37,6 +38,15 @@ _OF_THE_CHIP = ("Rounds", "Decision time", "Effective particles")
 RELOAD_SECONDS = 2
 #: In the page's order. A figure that is not listed comes last, under its own name.
 _CAPTIONS = {
+    "tracking": (
+        "Tracking",
+        "The estimate against the clock, with its band, the corrections of the drive and any jumps.",
+    ),
+    "allan": (
+        "Allan deviation",
+        "How much the mean of the estimate changes from one averaging time to the next. Below the "
+        "error bar it shows the filter's smoothing, and not the qubit. A random walk rises as √τ.",
+    ),
     "data": (
         "Data",
         "What was measured, beside what the fitted model predicts. Like jobs are pooled, and "
@@ -145,7 +155,7 @@ def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
     for place, target in enumerate(targets):
         figure = None
         if place in plotted:
-            figure = sweep_figure(History.of(run.of_target(target.target), quick=True))
+            figure = _figure_of(History.of(run.of_target(target.target), quick=True))
         summary = wording.run_summary(target, run.problem)
         sections.append(
             {
@@ -163,6 +173,10 @@ def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
         "pictures": _pictures({"targets": targets_figure(run)}),
         "targets": sections,
     }
+
+
+def _figure_of(target: History) -> Figure | None:
+    return tracking_figures(target).get("tracking") or sweep_figure(target)
 
 
 def _page_of(run: StoredRun, live: bool, **content: Any) -> str:

@@ -21,10 +21,11 @@ from metroloop.reporting.style import (
     new_figure,
     round_axis,
 )
+from metroloop.reporting.tracking_figures import tracking_figures
 
 
 def run_figures(history: History) -> dict[str, Figure]:
-    figures = data_figures(history)
+    figures = tracking_figures(history) | data_figures(history)
     if history.records:
         figures |= {"estimate": _estimate(history), "error": _error(history)}
         figures |= resource_figures(history)
@@ -74,7 +75,7 @@ def _error(history: History) -> Figure:
     problem, result, known = history.run.problem, history.run.result, history.has_loss
     figure, (panel,) = new_figure()
     # Rounds that the lab chose have no counterpart on an ideal device.
-    rounds = 0 if history.quick or history.recorded else result.rounds
+    rounds = 0 if history.quick or history.recorded or problem.run.drift_time else result.rounds
     point = history.point(result.truth or result.estimate)
     ideal = history.loss(ideal_curve(problem, point, rounds))
     steps = np.arange(1, len(ideal) + 1)

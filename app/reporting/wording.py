@@ -128,6 +128,10 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         after = {DRIFT: unit, T2: "s"}.get(key) or problem.channel.unit_of(key)
         after = "(1 read for 0, 0 read for 1)" if key == READOUT and ", " in values else after
         lines.append((key, f"{values} {after}"))
+    if result.jumps:
+        lines.append(
+            ("Jumps", f"{len(result.jumps)}, the last in round {result.jumps[-1]['round']}")
+        )
     lines.append((f"Expected {score}", _score(result.expected_score, maximize)))
     if result.score is not None:
         lines.append((f"True {score.replace('mean ', '')}", _score(result.score, maximize)))

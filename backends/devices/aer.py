@@ -73,6 +73,7 @@ class AerDevice(SimulatedDevice):
             calibration=calibration,
             repeat=True,
             reset=True,
+            simulated=True,
         )
 
 

@@ -16,6 +16,7 @@ from metroloop.backends.devices.simulator import (
 )
 from metroloop.compiler.conventions import Array, choi_from_kraus
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.schema.keys import Flag
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class IdealDevice(SimulatedDevice):
 
     With `photons`, the mean count a shot given 0 and given 1, it has one qubit and returns light.
     With that or a `readout_error`, which is as for Aer, it runs circuits only. `qubits` limits
-    a circuit's, and is the size of a chip.
+    a circuit's, and is the size of a chip. One that `corrects` keeps its drive on the estimate.
     """
 
     kind: ClassVar[str] = "ideal"
@@ -36,6 +37,7 @@ class IdealDevice(SimulatedDevice):
     photons: PhotonMeans | None = None
     readout_error: ReadoutErrors = (0.0, 0.0)
     qubits: QubitCount | None = None
+    corrects: Flag = False
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IdealAdapter":
         return IdealAdapter(self, model, slots, seed)
@@ -45,14 +47,21 @@ class IdealAdapter(Simulator):
     def __init__(self, device: IdealDevice, model: Model, slots: Slots, seed: int) -> None:
         super().__init__(device, model, slots, seed)
         self.photons, self._errors = device.photons, device.readout_error
+        self._corrects = device.corrects
         self._qubits = 1 if device.photons and not device.chip else device.qubits
 
     def capabilities(self) -> "Capabilities":
         from metroloop.compiler.circuits.hardware import Capabilities
 
         offer = Capabilities(
-            name="ideal", accepts="testers", repeat=True, reset=True, qubits=self._qubits
+            name="ideal",
+            accepts="testers",
+            repeat=True,
+            reset=True,
+            simulated=True,
+            qubits=self._qubits,
         )
+        offer = offer.changed(corrects=self._corrects)
         if self.photons is None and not any(self._errors):
             return offer
         calibration = {"qubits": [{"photons": self.photons, "readout": self._errors}]}

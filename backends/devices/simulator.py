@@ -44,7 +44,8 @@ PhotonMeans = Annotated[Numbers, each(within(0, 1e9)), _two_means]
 
 
 class SimulatedDevice(Device):
-    """With `drift`, the truth takes one step of a random walk before each round after the first."""
+    """With `drift`, the truth takes one step of a random walk in each round, or in each
+    `run.drift_time` of the duration spent."""
 
     drift: Drift | None = None
 

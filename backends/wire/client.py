@@ -15,6 +15,8 @@ from metroloop.compiler.errors import MetroloopError, in_words
 
 #: Of an adapter's words, no more than this many characters are passed on.
 _WORDS = 5000
+#: Capabilities that a run can do without.
+_LATER_KEYS = ("max_circuits", "simulated")
 
 
 def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) -> int:
@@ -50,12 +52,17 @@ def _greet(line: Line, adapter: Adapter) -> dict[str, Any]:
     offer = adapter.capabilities()
     offer = offer.changed(max_circuits=most_circuits(adapter, offer))
     capabilities = offer.model_dump(mode="json", exclude_defaults=True)
-    hello = {"type": "hello", "version": messages.VERSION, "capabilities": capabilities}
+    hello: dict[str, Any] = {
+        "type": "hello",
+        "version": messages.VERSION,
+        "capabilities": capabilities,
+    }
     hello |= _truth(getattr(adapter, "truth", None), ())
     reply = line.ask(hello)
-    # A controller of a release that had no batches refuses the key.
-    if reply["type"] == "error" and "max_circuits: unknown key" in str(reply.get("message")):
-        del capabilities["max_circuits"]
+    # A controller of an earlier release refuses the keys that it does not know.
+    refusal = str(reply.get("message")) if reply["type"] == "error" else ""
+    if any(f"{key}: unknown key" in refusal for key in _LATER_KEYS):
+        hello["capabilities"] = {k: v for k, v in capabilities.items() if k not in _LATER_KEYS}
         reply = line.ask(hello)
     return reply
 

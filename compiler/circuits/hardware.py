@@ -115,7 +115,9 @@ class Capabilities(Validated):
     multiples of `delay_step` seconds. If `slot_is_delay`, a slot lasts its job's `time`.
     With `repeat` the device reads the short form of long circuits, and with `reset` that gate.
     A `two_qubit_gate` "unitary" is any other, and `cx_recipe` then makes a CX of it and `u` gates.
-    `max_circuits` is how many jobs of a round it takes at once.
+    `max_circuits` is how many jobs of a round it takes at once. The clock of a `simulated` device
+    is the duration that the run has spent. One that `corrects` its drive is asked in each job's
+    knobs for the `shift` that cancels the estimate.
     """
 
     name: Annotated[str, Field(max_length=200)] = "device"
@@ -133,6 +135,8 @@ class Capabilities(Validated):
     reset: bool = False
     cx_recipe: Annotated[tuple[_Step, ...], Field(max_length=_RECIPE_GATES)] = ()
     max_circuits: Annotated[int, Field(ge=1)] = 1
+    simulated: bool = False
+    corrects: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:

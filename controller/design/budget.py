@@ -70,6 +70,11 @@ class Budget:
 
     def __init__(self, problem: Problem) -> None:
         self._run, self._strategy = problem.run, problem.strategy
+        # θ drifts while a round lasts. But if a shot's overhead is not stated, it may be all of it.
+        strategy = problem.strategy
+        is_timed = strategy.overhead or strategy.latency or getattr(problem.device, "drift", None)
+        if self._run.drift_time and is_timed and not self._strategy.is_stated("per"):
+            self._strategy = self._strategy.replace(per="time")
         self._prices_by_budget = problem.run.has_budget and not problem.strategy.is_stated("per")
 
     def seconds_of(self, layer: Sequence[Order]) -> float:

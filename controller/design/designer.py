@@ -14,7 +14,8 @@ from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Turn
 from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose, Workshop
 from metroloop.controller.design.purposes.fringes import RuleOutFringes
-from metroloop.controller.design.purposes.model_test import TestTheModel
+from metroloop.controller.design.purposes.jumps import FollowTheta, WatchForJumps
+from metroloop.controller.design.purposes.model_test import RareModelTests, TestTheModel
 from metroloop.controller.design.purposes.narrowing import CarryOn, NarrowTheta
 from metroloop.controller.inference.observation import Observation
 
@@ -54,7 +55,9 @@ class GreedyDesigner(Designer):
 
     def __init__(self, workshop: Workshop) -> None:
         self._workshop = workshop
-        kinds = TestTheModel, CarryOn, RuleOutFringes, NarrowTheta
+        kinds: list[type[Purpose]] = [TestTheModel, CarryOn, RuleOutFringes, NarrowTheta]
+        if workshop.problem.drifts:
+            kinds = [WatchForJumps, RareModelTests, CarryOn, RuleOutFringes, FollowTheta]
         self._purposes: Sequence[Purpose] = [kind(workshop) for kind in kinds]
 
     def choose(self, turn: Turn, memory: Memory) -> Decision:

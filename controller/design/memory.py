@@ -10,6 +10,13 @@ from metroloop.controller.design.budget import Clock, Spent
 _Note = TypeVar("_Note")
 
 
+class Suspicion(NamedTuple):
+    """Where θ may have jumped to unnoticed, and their odds over those that raise a suspicion."""
+
+    rivals: Belief
+    urgency: float
+
+
 class Turn(NamedTuple):
     """The situation of one decision. All its random numbers come from `seed`."""
 
@@ -17,6 +24,7 @@ class Turn(NamedTuple):
     clock: Clock
     spent: Spent
     seed: list[int]
+    suspicion: Suspicion | None = None
 
     @property
     def step(self) -> int:

@@ -9,9 +9,7 @@ import numpy as np
 
 from metroloop.backends.readings.photons import SummedPoisson
 from metroloop.backends.readings.signal import Calibrated, Uncalibrated
-from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.drift import drifted
 from metroloop.compiler.problem.kernels import multiply_weights
 from metroloop.compiler.problem.nuisance import PHOTONS
 from metroloop.controller.inference.observation import LOG_RANGE, Likelihood, Observation
@@ -115,13 +113,9 @@ class Posterior:
         renewal = self.renewal.keeping_fringes(self.belief, is_prior=is_prior)
         return replace(self, renewal=renewal)
 
-    def drifted(self, step: tuple[float, ...] | Array, seed: list[int]) -> "Posterior":
-        """After one step of a Gaussian random walk of θ. Each point may have its own `step`."""
-        belief = self.belief
-        steps = np.random.default_rng(seed).normal(0, step, belief.theta.shape)
-        moved = Belief(belief.model, drifted(belief.model, belief.points, steps), belief.weights)
-        signals = tuple(map(self._before_drift, self.signals))
-        return Posterior(moved, self.renewal, self.thinnest, signals, self.log_marginal)
+    def moved_to(self, belief: Belief) -> "Posterior":
+        """After θ has drifted or jumped, which leaves this belief."""
+        return replace(self, belief=belief, signals=tuple(map(self._before_drift, self.signals)))
 
     def _before_drift(self, series: Series) -> Series:
         """Its rows were read at the θ that is about to be forgotten."""

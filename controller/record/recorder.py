@@ -202,6 +202,8 @@ class Recorder:
     def answer(self, answers: Sequence[Returned]) -> None:
         """Take what `checked` gave. After `commit` or `jobs` it is on disk, all of it or none."""
         waited, self.decision_ms = self.decision_ms, None
+        if self.ledger.problem.drifts:
+            answers = [answer._replace(at=self._time(answer.at)) for answer in answers]
         if self.journal:
             for place, (job, reading, truth, note, at) in enumerate(answers):
                 if job is not self.ledger.pending[job.id]:
@@ -211,24 +213,34 @@ class Recorder:
                 self.commit()
         if waited is not None:
             self.ledger.latency.add(waited)
-        for job, reading, truth, _, _ in answers:
-            self.ledger.answer(job, reading, truth)
+        for job, reading, truth, _, at in answers:
+            self.ledger.answer(job, reading, truth, at)
 
-    def observe(self, job: Job, reading: Reading) -> None:
+    def _time(self, stated: float | None) -> float | None:
+        """Of a reading. None stands for the duration spent."""
+        return time.time() if stated is None and not self.ledger.has_simulated_clock else stated
+
+    def observe(self, job: Job, reading: Reading, at: float | None) -> None:
         """Take an experiment that the lab chose, as the next round."""
         ledger = self.ledger
         job = replace(job, run=ledger.run, id=ledger.next_id, round=ledger.rounds + 1)
-        self.write_observed(job, reading)
+        at = self._time(at) if ledger.problem.drifts else at
+        self.write_observed(job, reading, at=at)
         self.commit()
-        ledger.observe(job, reading, 1.0)
+        ledger.observe(job, reading, 1.0, at)
 
     def write_observed(
-        self, job: Job, reading: Reading, weight: float = 1, note: str | None = None
+        self,
+        job: Job,
+        reading: Reading,
+        weight: float = 1,
+        note: str | None = None,
+        at: float | None = None,
     ) -> None:
         if self.journal:
             origin: Origin = "meanwhile" if self.ledger.pending else "lab"
             self.journal.add_labs_job(job, _packed(job), origin, weight)
-            self.journal.add_answer(job, reading, None, None, note, None)
+            self.journal.add_answer(job, reading, None, None, note, at)
 
     def commit(self) -> None:
         if self.journal:

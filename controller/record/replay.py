@@ -54,7 +54,7 @@ def replay(
         for entry in meanwhile:
             assert entry.reading is not None
             use_devices(entry.job.id)
-            observed = ledger.observe(entry.job, entry.reading, entry.weight)
+            observed = ledger.observe(entry.job, entry.reading, entry.weight, entry.measured_at)
             ledger.pipeline.catch_up()
             yield entry, observed
         answers = []
@@ -62,7 +62,9 @@ def replay(
             if entry.decision_ms is not None:
                 ledger.latency.add(entry.decision_ms)
             if entry.reading is not None:
-                answers.append((entry, ledger.answer(entry.job, entry.reading, entry.truth)))
+                answers.append(
+                    (entry, ledger.answer(entry.job, entry.reading, entry.truth, entry.measured_at))
+                )
         ledger.pipeline.catch_up()
         yield from answers
     use_devices(math.inf)

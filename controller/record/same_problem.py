@@ -24,8 +24,7 @@ def matched(given: Problem, tables: Mapping[str, _Table], files: Mapping[str, by
     require_problem(given)
     run = given.run
     differences = _differences(run, run.to_table(), tables["run"])
-    if "drift" in differences:
-        _refuse("run", {"drift": differences["drift"]})
+    _refuse("run", {key: differences[key] for key in ("drift", "drift_time") if key in differences})
     for key, words in differences.items():
         if key not in _ENDS and run.is_stated(key):
             _log.warning("problem: run.%s %s; the run keeps its own", key, words)

@@ -67,6 +67,12 @@ def _checked_knobs(knobs: Any, problem: Problem) -> dict[str, float]:
     return checked
 
 
+def checked_time(at: Any) -> float | None:
+    if at is not None and not (isinstance(at, numbers.Real) and math.isfinite(at)):
+        raise InputError(f"at: expected a number of seconds, got {at!r:.40}")
+    return None if at is None else float(at)
+
+
 def as_run(job: Job, problem: Problem, **changes: Any) -> Job:
     """The job with the fields that are given and differ; the same object if none does.
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from metroloop.backends.adapter import Job
+from metroloop.backends.devices.plugin import PluginDevice
 from metroloop.backends.readings import Reading
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
@@ -25,6 +26,7 @@ from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.chip_pipeline import ChipPipeline
+from metroloop.controller.rounds.habits import SHIFT
 from metroloop.controller.rounds.latency import LatencyLog
 from metroloop.controller.rounds.loop import Answer, Loop
 from metroloop.controller.rounds.pipeline import Pipeline
@@ -57,6 +59,11 @@ class _Returned(NamedTuple):
     order: Order
     reading: Reading
     observation: Observation | None
+    at: float | None
+
+    @property
+    def answers(self) -> list[Answer]:
+        return [Answer(self.order, self.observation, self.at)] if self.observation else []
 
 
 class Ledger:
@@ -103,6 +110,14 @@ class Ledger:
     @property
     def shots(self) -> int:
         return sum(tally.shots for tally in self.tallies)
+
+    @property
+    def has_simulated_clock(self) -> bool:
+        """If so, a reading that states no time was measured at the duration spent."""
+        says_so = self.capabilities is not None and self.capabilities.simulated
+        return says_so or (
+            isinstance(self.problem.device, PluginDevice) and self.problem.device.is_simulated
+        )
 
     def number_of(self, job: Job) -> int:
         return self.loop.layout.number_of(job.target)
@@ -182,6 +197,9 @@ class Ledger:
                 self.pipeline.load_kernels(orders[0])
                 self._has_kernels = True
         jobs = [self._job(order, n, round_number) for n, order in enumerate(orders, self.next_id)]
+        if self.has_simulated_clock and (period := self.problem.run.drift_time):
+            steps = loop.duration_after(orders) / period
+            jobs = [replace(job, steps_gone=steps) for job in jobs]
         self._send(jobs, orders)
         return jobs
 
@@ -197,8 +215,15 @@ class Ledger:
 
     def _job(self, order: Order, job_id: int, round_number: int) -> Job:
         job = order.experiment.job(self.run, job_id, round_number, order.shots)
-        target = self.loop.layout.targets[order.target]
-        return replace(job, target=target, layer=order.layer) if target else job
+        fields: dict[str, Any] = {
+            "target": self.loop.layout.targets[order.target],
+            "layer": order.layer,
+        }
+        if self.walk.ended:  # A plan is there to spare Bayes' rule.
+            fields["estimate"], fields["uncertainty"] = self.loop.targets[order.target].glance
+            if round_number and self.apparatuses[order.target].capabilities.corrects:
+                fields["knobs"] = {SHIFT: -fields["estimate"][0], **job.knobs}
+        return replace(job, **fields)
 
     def _order(self, job: Job) -> Order:
         number = self.number_of(job)
@@ -237,7 +262,9 @@ class Ledger:
 
     # Answers come back.
 
-    def answer(self, job: Job, reading: Reading, truth: list[float] | None) -> Observation | None:
+    def answer(
+        self, job: Job, reading: Reading, truth: list[float] | None, at: float | None
+    ) -> Observation | None:
         """`job` is a pending one, as it was run."""
         order = self._orders[job.id]
         if job is not self.pending[job.id]:
@@ -251,7 +278,7 @@ class Ledger:
         tally.lost += job.shots - shots
         tally.truth = truth or tally.truth
         del self.pending[job.id]
-        self._returned[job.id] = _Returned(job, order, reading, observation)
+        self._returned[job.id] = _Returned(job, order, reading, observation, at)
         if not self.pending:
             self._close_submission()
         return observation
@@ -268,11 +295,22 @@ class Ledger:
                 returned, others_answer=any(t.readout.prepared for t in self.tallies)
             )
             return
-        self._measured += [Answer(e.order, e.observation) for e in returned if e.observation]
+        self._measured += [answer for each in returned for answer in each.answers]
+        self._note_unasked(returned)
         self._give_up_silent(returned, others_answer=bool(self._measured))
         lost = [each.order for each in returned if not each.observation]
         self._wanted = tuple(o for o in lost if not self.loop.targets[o.target].is_silent)
         self._close_round_if_done()
+
+    def _note_unasked(self, returned: list[_Returned]) -> None:
+        """From each target's last job."""
+        declared = self.problem.knobs.keyed()
+        for number, job in {
+            each.order.target: each.job for each in returned if each.reading
+        }.items():
+            if job.estimate is not None:
+                unasked = {name: value for name, value in job.knobs.items() if name not in declared}
+                self.loop.targets[number].note_unasked(unasked, job.estimate[0])
 
     def _calibrate(self, returned: list[_Returned]) -> None:
         assert self.capabilities is not None
@@ -302,12 +340,14 @@ class Ledger:
             self.pipeline.update(answers)
         self._wanted, self._measured, self.is_open = (), [], False
 
-    def observe(self, job: Job, reading: Reading, weight: float) -> Observation:
+    def observe(
+        self, job: Job, reading: Reading, weight: float, at: float | None = None
+    ) -> Observation:
         """An experiment that the lab chose itself. It is a round like any other."""
         order, shots = self._order(job), reading.shots(job.shots)
         observation = order.experiment.observation(reading, shots, weight)
         self.walk.follow(None)
-        self.pipeline.observe(Answer(order, observation))
+        self.pipeline.observe(Answer(order, observation, at))
         self.answered = job.id
         self.tallies[order.target].shots += shots
         self.tallies[order.target].lost += job.shots - shots
@@ -324,7 +364,7 @@ class Ledger:
         if not self.has_partial_round:
             return self.loop
         returned = [self._returned[job_id] for job_id in sorted(self._returned)]
-        answers = [Answer(each.order, each.observation) for each in returned if each.observation]
+        answers = [answer for each in returned for answer in each.answers]
         loop = self.loop.copy()
         loop.charge([each.order for each in returned])
         if self._measured or answers:

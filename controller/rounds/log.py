@@ -13,10 +13,14 @@ _MOST = 1000
 
 @storable
 class Step(NamedTuple):
-    """A batch of the loop's own, in the order in which it was learned, or one of the lab's rows."""
+    """A batch of the loop's own, in the order in which it was learned, or one of the lab's rows.
+
+    `at` is the time of its readings, which matters only to a θ that drifts by the clock.
+    """
 
     observations: tuple[Observation, ...]
     is_own: bool
+    at: float
 
 
 @storable
@@ -28,8 +32,8 @@ class Log:
     size: int = 0
     is_whole: bool = True
 
-    def add(self, observations: Sequence[Observation], *, is_own: bool) -> None:
+    def add(self, observations: Sequence[Observation], *, is_own: bool, at: float = 0.0) -> None:
         self.is_whole &= self.size + len(observations) <= _MOST
         if self.is_whole and observations:
-            self.steps.append(Step(tuple(observations), is_own))
+            self.steps.append(Step(tuple(observations), is_own, at))
             self.size += len(observations)

@@ -19,10 +19,11 @@ from metroloop.controller.rounds.stopping import has_ended, wants_more
 
 
 class Answer(NamedTuple):
-    """An order as it was run, and what it showed."""
+    """An order as it was run, and what it showed. With no time `at`, that is the duration spent."""
 
     order: Order
     observation: Observation
+    at: float | None = None
 
 
 def answer_to(order: Order, reading: Reading) -> Answer:
@@ -69,12 +70,18 @@ class Loop:
 
     def update(self, answers: Sequence[Answer]) -> None:
         """With all that came back of one batch."""
-        observations: list[list[Observation]] = [[] for _ in self.targets]
-        for order, observation in answers:
-            observations[order.target].append(observation)
-        for target, own in zip(self.targets, observations, strict=True):
-            target.learn(own, self.clock)
+        by_target: list[list[Answer]] = [[] for _ in self.targets]
+        for answer in answers:
+            by_target[answer.order.target].append(answer)
+        for target, own in zip(self.targets, by_target, strict=True):
+            at = self._time_of(own or answers[-1:])
+            target.learn([answer.observation for answer in own], self.clock, at)
         self.clock = self.clock.after(tuple(answer.order for answer in answers))
+
+    def _time_of(self, answers: Sequence[Answer]) -> float:
+        """θ is taken to stand still during a batch, so its jobs count as measured at one time."""
+        times = [self.duration if answer.at is None else answer.at for answer in answers]
+        return sum(times) / len(times)
 
     @property
     def is_finished(self) -> bool:
@@ -85,6 +92,14 @@ class Loop:
     @property
     def _spent(self) -> list[Spent]:
         return [target.spent for target in self.targets]
+
+    @property
+    def duration(self) -> float:
+        return self.targets[0].spent.duration
+
+    def duration_after(self, orders: Sequence[Order]) -> float:
+        """Once these have been played in one submission."""
+        return self._budget.after_latency(self._budget.charged(self._spent, orders)[0]).duration
 
     def affordable(self, orders: Sequence[Order]) -> Batch:
         """The orders in turn, each with as many of its shots as are left to pay for."""
@@ -116,7 +131,9 @@ class Loop:
     def observe(self, answer: Answer) -> None:
         """Take in an experiment that the lab chose itself, as a round."""
         self._pay([answer.order])
-        self.targets[answer.order.target].learn_from_lab(answer.observation, self.clock)
+        self.targets[answer.order.target].learn_from_lab(
+            answer.observation, self.clock, self._time_of([answer])
+        )
         self.clock = self.clock.after_whole_round()
 
     def branch(self, answers: Sequence[Answer]) -> "Loop":

@@ -82,7 +82,7 @@ class Pipeline:
             self._forget()
 
     def update(self, answers: Sequence[Answer]) -> None:
-        order, observation = answers[0]
+        order, observation, _ = answers[0]
         ahead = self._ahead.get((order.experiment, observation.outcome))
         self._forget()
         if ahead is None:
@@ -139,7 +139,8 @@ class Pipeline:
         likeliest first."""
         loop = self.loop
         is_last = loop.clock.rounds + 1 >= loop.problem.run.last_round
-        if is_last or loop.problem.run.most_shots > 1 or out is None:
+        # A drift's times and jumps are recorded as they come.
+        if is_last or loop.problem.run.most_shots > 1 or loop.problem.drifts or out is None:
             return
         target, experiment = loop.targets[out.target], out.experiment
         belief = target.prepare(loop.clock).belief
@@ -153,7 +154,7 @@ class Pipeline:
     def _solve_ahead(self, order: Order, outcome: int) -> None:
         with suppress(MetroloopError):  # It is raised again if this outcome comes.
             updated = self.loop.branch([answer_to(order, Counts({outcome: 1}))])
-            _ = updated.targets[order.target].posterior
+            _ = updated.targets[order.target].glance
             if not updated.is_spent:
                 decided = updated.copy()
                 self._ahead[order.experiment, outcome] = _Ahead(updated, decided, decided.decide())

@@ -31,7 +31,9 @@ class RunResult(Shown):
     `duration` are what was spent, and `nuisance` has each one's `estimate` and `uncertainty`.
     `suggestions` are arguments for `--set` that were tried on the data, and together mended a
     misfit. If separate answers remain, `solutions` has the `weight`, `estimate` and `uncertainty`
-    of each, from the likeliest down; `estimate` is then still their mean.
+    of each, from the likeliest down; `estimate` is then still their mean. A run that follows a drift
+    lists its `jumps`: the likeliest `round` and time `at` of each, the round in which it was
+    `noticed`, and the estimate `before` it.
 
     On a chip, `targets` has the result of each. The shots and uses here are then their sum, the
     misfit their largest, the warnings a ranked digest, the suggestions those of all,
@@ -60,6 +62,7 @@ class RunResult(Shown):
     targets: "list[TargetResult]" = field(default_factory=list, repr=False)
     suggestions: list[str] = field(default_factory=list)
     solutions: list[dict[str, Any]] = field(default_factory=list)
+    jumps: list[dict[str, Any]] = field(default_factory=list)
 
     def to_data(self) -> dict[str, Any]:
         """In JSON's types."""
@@ -153,4 +156,5 @@ def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[
         "nuisance": nuisances(target.posterior.oriented.belief),
         "suggestions": list(verdict.suggestions),
         "solutions": [each._asdict() for each in fringes.solutions] if fringes else [],
+        "jumps": [jump._asdict() for jump in target.jumps],
     }

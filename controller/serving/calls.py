@@ -15,7 +15,7 @@ from metroloop.controller.design.chip.layout import layout_for
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.recorder import Recorder
-from metroloop.controller.rounds.as_run import checked_reading, labs_own
+from metroloop.controller.rounds.as_run import checked_reading, checked_time, labs_own
 from metroloop.controller.rounds.result import RunResult, result_of
 
 if TYPE_CHECKING:
@@ -78,19 +78,21 @@ class Controller:
             self._recorder.idle()
         return jobs
 
-    def ingest(self, job: Job, outcomes: Outcomes) -> None:
+    def ingest(self, job: Job, outcomes: Outcomes, at: float | None = None) -> None:
         """Take a job's outcomes; with `out`, they are on disk when this returns.
 
         Fewer outcomes than shots count as lost shots, and with none the job is suggested again.
         A job that was ingested before is ignored. Bad outcomes raise an InputError and change
         nothing. A job with a changed `time`, `knobs` or `circuit` is believed, and journalled.
+        `at` is when it was measured, in seconds on any one clock; by default, now.
         """
         ledger = self._recorder.ledger
         if not ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
         if job.id in ledger.pending:
             changes = {key: getattr(job, key) for key in ("time", "knobs", "circuit", "shots")}
-            self._recorder.answer([self._recorder.checked(job.id, outcomes, **changes)])
+            returned = self._recorder.checked(job.id, outcomes, **changes)
+            self._recorder.answer([returned._replace(at=checked_time(at))])
         self._recorder.commit()
 
     def observe(
@@ -101,6 +103,7 @@ class Controller:
         *,
         shots: int | None = None,
         knobs: Mapping[str, float] | None = None,
+        at: float | None = None,
     ) -> None:
         """Add an experiment of the lab's own choice as a round; with `out`, it is then on disk.
 
@@ -116,7 +119,7 @@ class Controller:
             reading = checked_reading(ledger, job, reading, is_new=True)
             if not (seen := reading.shots(job.shots)):
                 raise InputError("outcomes: there is no shot in them")
-            self._recorder.observe(replace(job, shots=shots or seen), reading)
+            self._recorder.observe(replace(job, shots=shots or seen), reading, checked_time(at))
             self._recorder.idle()
 
     def report(self) -> RunResult:

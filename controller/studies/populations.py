@@ -16,8 +16,7 @@ from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError, in_words
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.drift import drifted
-from metroloop.compiler.problem.nuisance import DRIFT
+from metroloop.compiler.problem.drift import Walk
 from metroloop.controller.design.experiment import Order
 from metroloop.controller.design.known_noise import KnownNoise
 from metroloop.controller.inference.chances import chances_of
@@ -79,14 +78,10 @@ class Sample:
         values = self.laboratory.problem.cost.value(self.truths[:, : len(estimate)], estimate)
         return np.array([len(values), values.mean(), values.var() * len(values)])
 
-    def drifted(self, rng: np.random.Generator) -> "Sample":
-        """One round later."""
-        problem, truths = self.laboratory.problem, self.truths
-        drift, column = getattr(problem.device, "drift", None), problem.model.columns.get(DRIFT)
-        if not (drift or column):
-            return self
-        steps = rng.normal(0, drift or truths[:, column], (len(truths), problem.model.size))
-        return Sample(self.laboratory, drifted(problem.model, truths, steps))
+    def drifted(self, steps: float, rng: np.random.Generator) -> "Sample":
+        problem = self.laboratory.problem
+        walk = Walk.of(getattr(problem.device, "drift", None), problem.model)
+        return Sample(self.laboratory, walk.after(self.truths, steps, rng)) if walk else self
 
     def split(
         self, order: Order, round_number: int, rng: np.random.Generator
@@ -113,7 +108,7 @@ class Mass:
         values = self.nodes.model.cost.value(self.nodes.theta, estimate)
         return np.array([self.mass.sum(), self.mass @ values / self.mass.sum(), 0])
 
-    def drifted(self, rng: np.random.Generator) -> "Mass":
+    def drifted(self, steps: float, rng: np.random.Generator) -> "Mass":
         """An exact study has no drift."""
         return self
 

@@ -88,7 +88,9 @@ class _Walk:
         if not clock.steps and isinstance(population, Mass):
             _check_size(loop.problem, batch[0].experiment.effective.outcomes)
         if clock.steps and not clock.is_mid_round:
-            population = population.drifted(_generator(loop, history + b"drift"))
+            period = loop.problem.run.drift_time
+            steps = (loop.duration_after(batch) - loop.duration) / period if period else 1.0
+            population = population.drifted(steps, _generator(loop, history + b"drift"))
         branches = [_Branch(loop, batch, (), population, history)]
         for order in batch:
             if circuit := order.experiment.circuit:

@@ -150,7 +150,7 @@ class QiskitAdapter(Simulator):
         offer = self._described()
         if device.slot == "delay" and not offer.delay_step:
             raise InputError(f"device.slot: {backend.name} has no timed delay")
-        offer = offer.changed(slot_is_delay=device.slot == "delay")
+        offer = offer.changed(slot_is_delay=device.slot == "delay", simulated=device.is_simulated)
         if self._refocuses:
             offer = self._with_echo(offer)
         #: By target, if a channel is injected.

@@ -38,9 +38,9 @@ _CHANCE = 0.25
 
 
 class _Cloud(NamedTuple):
-    """Some of the belief's θ, picked so that faint and far fringes are among them."""
+    """Some of the belief's points, picked so that faint and far fringes are among them."""
 
-    theta: Array
+    points: Array
     weights: Array
 
     @classmethod
@@ -52,7 +52,7 @@ class _Cloud(NamedTuple):
         chances = np.sum([part / (part.sum() + 1e-300) for part in parts], axis=0)
         picks = stratified(chances, _CLOUD, rng)
         weights = belief.weights[picks] / chances[picks]
-        return cls(belief.theta[picks], weights / weights.sum())
+        return cls(belief.points[picks], weights / weights.sum())
 
 
 class _Ray(NamedTuple):
@@ -83,14 +83,19 @@ def _odds(along: Array, weights: Array, distances: Array, radius: float) -> Arra
     return odds
 
 
+def _radius(scales: Scales) -> float:
+    return _RADIUS if scales.belief.model.size == 1 else _RADIUS_IN_SPACE
+
+
 def _ray(
-    scales: Scales, cloud: _Cloud, truth: Array, aim: Array, nearest_loss: float, radius: float
+    scales: Scales, cloud: _Cloud, truth: Array, aim: Array, nearest_loss: float, spanned: Array
 ) -> _Ray | None:
-    """From the truth through the point `aim` of the cloud, as far as the cloud reaches."""
-    model = scales.belief.model
-    offsets = scales.theta_offsets(cloud.theta, truth[: model.size])
+    """From the truth through the point `aim` of the cloud, as far as the cloud reaches. Only the
+    unknowns that are `spanned` change along it."""
+    model, radius = scales.belief.model, _radius(scales)
+    offsets = scales.offsets(cloud.points, truth) * spanned
     length = float(np.linalg.norm(offsets[aim]))
-    aim_loss = float(scales.losses(np.r_[cloud.theta[aim], truth[model.size :]][None], truth)[0])
+    aim_loss = float(scales.losses(cloud.points[[aim]], truth)[0])
     if not (length and aim_loss):
         return None
     direction = offsets[aim] / length
@@ -100,7 +105,7 @@ def _ray(
         return None
     distances = along.max() / growth ** np.arange(np.log(along.max() / nearest) / np.log(growth))
     points = scales.moved(np.tile(truth, (len(distances), 1)), distances[:, None] * direction)
-    inside = model.prior.contains(points[:, : model.size])
+    inside = model.joint.contains(points)
     return _Ray(
         points[inside], distances[inside], _odds(along, cloud.weights, distances, radius)[inside]
     )
@@ -145,15 +150,16 @@ class Aliases:
         candidates: Sequence[Candidate],
         final_cost: float,
         step: float,
+        spanned: Array,
         rng: np.random.Generator,
     ) -> Self:
-        belief, size = scales.belief, scales.belief.model.size
-        radius = _RADIUS if size == 1 else _RADIUS_IN_SPACE
+        """`spanned` marks the unknowns that have fringes: θ, and any nuisance such as a phase."""
+        belief, radius = scales.belief, _radius(scales)
         cloud, nearest_loss = _Cloud.of(scales, rng), _NEAREST_SIGMAS**2 * final_cost
         truths = belief.points[stratified(belief.weights, _RAYS, rng)]
         points, losses, odds, distances, owners = [truths], [], [], [], []
         for number, (truth, aim) in enumerate(zip(truths, rng.choice(_CLOUD, _RAYS), strict=True)):
-            if (ray := _ray(scales, cloud, truth, aim, nearest_loss, radius)) is None:
+            if (ray := _ray(scales, cloud, truth, aim, nearest_loss, spanned)) is None:
                 continue
             loss = scales.losses(ray.points, truth)
             matters = ray.odds * loss > _NEGLIGIBLE * final_cost
@@ -165,7 +171,9 @@ class Aliases:
         if not owners:
             return cls(np.empty(0), np.empty(0), np.empty(0), np.empty((len(candidates), 0)))
 
-        chances, slopes = amplitude_slopes(scales, candidates, np.vstack(points), size, step)
+        count = 1 + int(np.flatnonzero(spanned)[-1])
+        chances, slopes = amplitude_slopes(scales, candidates, np.vstack(points), count, step)
+        slopes = slopes[spanned[:count]]
         roots = np.sqrt(chances)
         angles = angles_between(roots[..., owners], roots[..., _RAYS:])
         speeds = np.sqrt(np.square(slopes[..., _RAYS:]).sum(axis=(0, 2))) / 2

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.batches.candidates import Candidate
 from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
 from metroloop.controller.design.batches.tables import misread_each
-from metroloop.controller.inference.chances import blank_chances
+from metroloop.controller.inference.chances import blank_chances, traces
 
 #: One rival has this much more decay exponent at the best exposure: half the stated T2.
 _MORE_DECAY = 1.0
@@ -29,6 +30,10 @@ _FADING_STAKE, _READOUT_STAKE, _SLIGHT_STAKE = 1.5, 0.2, 0.4
 _WORRYING_BIAS, _SLIGHT_REACH = 0.5, 120.0
 #: A rival can be told only if it departs by this many standard deviations of the prediction.
 _SIGMAS = 4.0
+#: A tester reads the output's population if its trace with this is above the level.
+_POPULATION, _LEVEL = np.diag([1, -1, 1, -1 + 0j])[None], 0.05
+#: Points enough to see whether a channel moves populations by more than rounding does.
+_FEW, _ROUNDING = 8, 1e-7
 
 
 @storable
@@ -54,6 +59,26 @@ def lost_contrast(candidates: Sequence[Candidate], chances: Array) -> Array:
         row[: len(own)] = own
     change: Array = blank[..., None] - chances
     return change
+
+
+def safe_from_relaxation(candidates: list[Candidate], belief: Belief) -> list[Candidate]:
+    """Where the model says that a wait keeps a qubit's populations, a real qubit still relaxes. So
+    only the shortest wait may read them, unless nothing else can be played."""
+    model = belief.model
+    if model.dimensions != (2, 2) or model.channel.times == (None,):
+        return candidates
+    longest = max(candidates, key=lambda candidate: candidate.choice.knobs.length)
+    choi = belief.sampled(_FEW).mean_choi(longest.choice.knobs, 1)
+    if abs(choi[1, 1]) + abs(choi[2, 2]) > _ROUNDING or longest.proposal.tester.slots.copies > 1:
+        return candidates
+    shortest = min(candidate.choice.exposure for candidate in candidates)
+    safe = [
+        candidate
+        for candidate in candidates
+        if candidate.choice.exposure == shortest
+        or np.abs(traces(candidate.proposal.tester, _POPULATION)).max() < _LEVEL
+    ]
+    return safe if any(each.choice.exposure > shortest for each in safe) else candidates
 
 
 class ModelTests:

@@ -53,6 +53,11 @@ class Scales:
         )
         return offsets
 
+    def offsets(self, points: Array, origin: Array) -> Array:
+        """Of whole points from one of them."""
+        offsets: Array = self._model.joint_space.offsets(points, origin) / self.widths
+        return offsets
+
     def moved(self, points: Array, offsets: Array) -> Array:
         """Each point by its own offset. Unknowns beyond the offsets' columns stay as they are."""
         size, given = self._model.size, offsets.shape[1]

@@ -5,14 +5,14 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from metroloop.controller.design.batches.allocation import Allocation
-from metroloop.controller.design.batches.allowances import (
+from metroloop.controller.design.batches.model_tests import ModelTests, Tested
+from metroloop.controller.design.batches.sharing.allocation import Allocation
+from metroloop.controller.design.batches.sharing.allowances import (
     Allowance,
     AllThatIsLeft,
     FixedShots,
     JustEnough,
 )
-from metroloop.controller.design.batches.model_tests import ModelTests, Tested
 from metroloop.controller.design.batches.survey import Survey
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.purposes.base import Workshop
@@ -26,6 +26,8 @@ _NARROWING_A_ROUND = 100.0
 _LEAST_NARROWING = 5.0
 #: A target has to be so many times the cost that the whole budget reaches, or it takes most of it.
 _WITHIN_REACH = 2.0
+#: An early round leaves to later ones the aliases that take more than this share of the rest.
+_EARLY_REACH = 0.1
 #: The share of a ladder's price that climbing it in more rounds can save.
 _LADDER_SAVING = 0.3
 #: A round that can reach `run.precision` aims at this share of its square, so as not to miss it.
@@ -67,7 +69,8 @@ class Sizing(ABC):
         self._test_risks = self.tests.risks(
             narrowest.cost, self._tested, effects, allowance.most_shots
         )
-        risks = self._aliases.risks(narrowest.cost).plus(self._test_risks)
+        risks = self._aliases.risks(narrowest.cost).within_reach(allowance.most_shots)
+        risks = risks.plus(self._test_risks).plus(survey.jumps(narrowest.cost))
         return narrowest, Allocation.best(survey.local, risks, allowance)
 
 
@@ -103,7 +106,7 @@ class AutomaticSize(Sizing):
         target = min(target, self._survey.present_cost / _LEAST_NARROWING)
         if target < _WITHIN_REACH * last.cost:
             return last.pruned(circuits)
-        risks = self._aliases.risks(target)
+        risks = self._aliases.risks(target).within_reach(_EARLY_REACH / prices)
         early = Allocation.best(self._survey.local, risks, JustEnough(prices, target))
         return early.pruned(circuits)
 

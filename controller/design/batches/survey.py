@@ -6,16 +6,23 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.controller.design.batches.aliases import Aliases
-from metroloop.controller.design.batches.allocation import Allocation
-from metroloop.controller.design.batches.allowances import Allowance
 from metroloop.controller.design.batches.candidates import Candidate, candidates_for
 from metroloop.controller.design.batches.local import LocalCost, amplitude_slopes
-from metroloop.controller.design.batches.model_tests import Effect, ModelTests, lost_contrast
-from metroloop.controller.design.batches.risks import Risks
+from metroloop.controller.design.batches.model_tests import (
+    Effect,
+    ModelTests,
+    lost_contrast,
+    safe_from_relaxation,
+)
+from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
 from metroloop.controller.design.batches.scales import Scales, stratified
+from metroloop.controller.design.batches.sharing.allocation import Allocation
+from metroloop.controller.design.batches.sharing.allowances import Allowance
+from metroloop.controller.design.batches.tables import chance_tables
 from metroloop.controller.design.batches.twins import twins_of
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.design.purposes.jumps import far_rivals
 
 #: The truths over which the local cost is averaged.
 _TRUTHS = 48
@@ -24,6 +31,11 @@ _TRUTHS_A_KNOB, _PAIRS_A_KNOB = 1, 4
 #: Slopes are taken over this share of a width at the shortest exposure. The step is shorter by the
 #: ratio of the exposures, so that it lies well within the finest fringe, but no shorter than this.
 _STEP, _LEAST_STEP = 1e-4, 1e-9
+#: A nuisance has fringes if one width of it turns some candidate's outcomes through this angle.
+_FRINGE_ANGLE = 0.5
+#: What a jump that goes unnoticed is expected to cost, in units of the round's own cost; and the
+#: standard deviations of the prediction that it has to exceed.
+_JUMP_STAKE, _SIGMAS = 1.0, 2.0
 #: Candidates of one setting whose chances agree to so many digits at every truth are the same.
 _DIGITS = 3
 
@@ -34,7 +46,7 @@ class Survey:
         self._rng = rng = np.random.default_rng(turn.seed)
         belief = turn.belief
         self._scales = scales = Scales(belief)
-        proposed = list(candidates_for(workshop, turn, scales, rng))
+        proposed = safe_from_relaxation([*candidates_for(workshop, turn, scales, rng)], belief)
         exposures = [candidate.choice.exposure for candidate in proposed]
         self._step = max(_STEP * min(exposures) / max(exposures), _LEAST_STEP)
         self._knob_values = len({candidate.choice.knobs.others for candidate in proposed})
@@ -56,11 +68,29 @@ class Survey:
         return Allocation.best(self.local, Risks.none(len(self.candidates)), allowance)
 
     def aliases(self, final_cost: float) -> Aliases:
-        found = Aliases.of(self._scales, self.candidates, final_cost, self._step, self._rng)
+        speeds = np.sqrt(np.square(self._slopes).sum(axis=2).mean(axis=2)).max(axis=1) / 2
+        spanned = speeds > _FRINGE_ANGLE
+        spanned[: self._scales.belief.model.size] = True
+        found = Aliases.of(
+            self._scales, self.candidates, final_cost, self._step, spanned, self._rng
+        )
         if self._knob_values == 1:
             return found
         pairs = _PAIRS_A_KNOB * self._knob_values
         return found.with_pairs(self._scales, self.candidates, pairs, self._rng)
+
+    def jumps(self, cost: float) -> Risks:
+        """That θ has jumped and the round does not show it."""
+        if (far := far_rivals(self._turn)) is None:
+            return Risks.none(len(self.candidates))
+        belief, rivals = self._turn.belief, far.rivals
+        points = rivals.points[stratified(rivals.weights, len(self._truths), self._rng)]
+        roots = np.sqrt(chance_tables(belief.model, self.candidates, points))
+        mean_root = np.sqrt(self._chances.mean(axis=2, keepdims=True))
+        # The belief's own scatter could pass for that much.
+        scatter = np.square(angles_between(np.sqrt(self._chances), mean_root)).mean(axis=1) ** 0.5
+        angles = angles_between(roots, mean_root) - _SIGMAS * scatter[:, None]
+        return Risks(np.full(len(points), _JUMP_STAKE * cost / len(points)), distances_of(angles))
 
     def twins(self, candidate: Candidate, most: int) -> list[Candidate]:
         return twins_of(candidate, most, self._workshop, self._turn, self._truths, self._rng)

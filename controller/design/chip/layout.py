@@ -93,6 +93,8 @@ class Chip(Layout):
 
 
 def layout_for(problem: Problem, device: Capabilities) -> Layout:
+    if device.corrects and "shift" not in problem.channel.settable():
+        raise InputError("the device corrects its drive, but this channel has no `shift`")
     if not problem.run.targets:
         return LoneProbe()
     targets = targets_on(device, problem.run.targets, problem.slots.probe_qubits)

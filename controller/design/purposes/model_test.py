@@ -27,6 +27,8 @@ from metroloop.controller.inference.observation import Observation
 #: One step in so many is a test, which costs a tenth in variance; and one in so many while the
 #: tests leave the model in doubt, which settles the matter at little cost to a sound one.
 _CYCLE, _CYCLE_IN_DOUBT = 11, 2
+#: Where other rounds do part of that work, tests are this many times rarer.
+_RARER = 4
 #: The first test comes as early as this step, and so costs at most a quarter, if a small loss of
 #: contrast would by then have shifted the estimate by this many error bars.
 _EARLIEST_STEP, _WORRYING_BIAS = 4, 0.5
@@ -88,11 +90,14 @@ class TestTheModel(Purpose):
             if knobs.length <= choice.knobs.length and knobs != choice.knobs:
                 yield choice._replace(knobs=knobs)
 
+    def _cycle(self, tests: Tests) -> int:
+        return _CYCLE_IN_DOUBT if _DOUBTFUL < tests.doubt < _SETTLED else _CYCLE
+
     def _is_due(self, tests: Tests, outlook: Outlook) -> bool:
         turn = outlook.turn
         if turn.spent.shots < _FIRST_SHOT:
             return False
-        cycle = _CYCLE_IN_DOUBT if _DOUBTFUL < tests.doubt < _SETTLED else _CYCLE
+        cycle = self._cycle(tests)
         if turn.step >= tests.last_step + cycle:
             return True
         log = outlook.memory.get(BiasLog)
@@ -131,6 +136,13 @@ class TestTheModel(Purpose):
             return memory
         added = min(doubt(belief, observation), _MOST_AT_ONCE)
         return memory.holding(tests._replace(doubt=max(tests.doubt + added, -_MOST_CREDIT)))
+
+
+class RareModelTests(TestTheModel):
+    """For a run whose watch for jumps tests the contrast too."""
+
+    def _cycle(self, tests: Tests) -> int:
+        return _RARER * super()._cycle(tests)
 
 
 def _from_ground(slots: Slots) -> Comb:

@@ -43,12 +43,16 @@ class CarryOn(_Narrowing):
 class NarrowTheta(_Narrowing):
     """The best experiment for the present belief. It takes every round that is left to it."""
 
+    def _entries(self, outlook: Outlook) -> list[Ranked]:
+        """The settings to solve for."""
+        return _close_rivals(outlook.shortlist)
+
     def propose(self, outlook: Outlook) -> Decision:
         workshop, turn, diligence = self._workshop, outlook.turn, self._workshop.diligence
         options = [Option(Choice(workshop.apparatus.knobs[0]))]
         rounds_to_stand = 0
         if workshop.policy.leaves_fringes:
-            options = [workshop.option(entry) for entry in _close_rivals(outlook.shortlist)]
+            options = [workshop.option(entry) for entry in self._entries(outlook)]
             removed = outlook.shortlist[0].removed_by_round
             if removed:
                 rounds_to_stand = int(min(diligence.stale_share / removed, diligence.longest_stand))

@@ -97,7 +97,18 @@ class Losses:
         far_weights = self._belief.weights * (self._losses > self._far_beyond)
         near, near_shares = evenly_picked(self._belief.weights - far_weights, _SIDE_POINTS)
         far, far_shares = evenly_picked(far_weights * self._losses, _SIDE_POINTS)
-        sides = np.ones((1, len(near) + len(far)))
-        sides[0, : len(near)] = -1
-        shares = np.concatenate([near_shares, far_shares]) / 2
-        return Question(self._belief, np.concatenate([near, far]), shares, sides)
+        return _two_sides(self._belief, np.concatenate([near, far]), near_shares, far_shares)
+
+
+def either_or(first: Belief, second: Belief) -> Question:
+    """Which of two beliefs the truth is drawn from."""
+    first, second = first.sampled(_SIDE_POINTS), second.sampled(2 * _SIDE_POINTS)
+    points = np.vstack([first.points, second.points])
+    both = Belief(first.model, points, np.r_[first.weights, second.weights] / 2)
+    return _two_sides(both, np.arange(len(points)), first.weights, second.weights)
+
+
+def _two_sides(source: Belief, picks: Array, first_shares: Array, second_shares: Array) -> Question:
+    sides = np.ones((1, len(picks)))
+    sides[0, : len(first_shares)] = -1
+    return Question(source, picks, np.concatenate([first_shares, second_shares]) / 2, sides)

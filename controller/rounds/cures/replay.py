@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from metroloop.compiler.problem.nuisance import DRIFT
+from metroloop.controller.design.budget import Clock
 from metroloop.controller.inference.check import pattern
 from metroloop.controller.inference.check.faults import Fault
 from metroloop.controller.inference.check.model_check import ModelCheck
@@ -18,6 +18,7 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.candidates import Cause, Cure, candidates, drift_cure
 from metroloop.controller.rounds.cures.search import Trial, trial_prior
 from metroloop.controller.rounds.log import Step
+from metroloop.controller.rounds.motion import Track, motion_of
 
 #: A cure must make the readings more likely by this logarithm, which is that of the alarm's odds.
 _LEAST_LOG_ODDS = 2.7
@@ -60,15 +61,16 @@ class Replay(Trial):
         posterior, check = trial_prior(problem), ModelCheck(problem)
         if not problem.drifts:
             posterior = posterior.keeping_fringes(is_prior=True)
+        motion, track = motion_of(problem), Track()
         for number, step in enumerate(steps):
-            seed = [problem.run.seed, number]
+            seed, clock = [problem.run.seed, number], Clock(1, number, number)
             for place, row in enumerate(step.observations, 1):
                 if posterior.is_worn:
                     posterior = posterior.renewed([*seed, place, 0])
-                if problem.drifts and number and place == 1:
-                    columns = problem.model.columns
-                    size = problem.run.drift or posterior.belief.points[:, columns[DRIFT]]
-                    posterior = posterior.drifted(size, seed)
+                if place == 1:
+                    posterior = motion.prepared(posterior, clock, seed)
+                    posterior, _ = motion.arrived(posterior, track, clock, step.at, seed)
+                    track = Track(step.at)
                 is_last = place == len(step.observations)
                 plain = posterior.calibrated(row)
                 check.expect(posterior.belief, plain, is_dated=step.is_own, ends_batch=is_last)

@@ -6,10 +6,10 @@ from harness import at_random_truth, drive, generator, starter
 from pooling import ENOUGH, assert_calibrated, assert_near, over_prior, run_once
 
 import metroloop as ml
-from metroloop.controller.design.batches.allocation import Allocation
-from metroloop.controller.design.batches.allowances import AllThatIsLeft, JustEnough
 from metroloop.controller.design.batches.local import LocalCost
 from metroloop.controller.design.batches.risks import Risks
+from metroloop.controller.design.batches.sharing.allocation import Allocation
+from metroloop.controller.design.batches.sharing.allowances import AllThatIsLeft, JustEnough
 
 SHOTS = 10_000
 #: For so many shots with readout errors of 1% and 2%, at the best setting.

@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.controller.design.batches.allowances import Allowance
 from metroloop.controller.design.batches.local import LocalCost
 from metroloop.controller.design.batches.risks import Risks
+from metroloop.controller.design.batches.sharing.allowances import Allowance
 
 #: Updates from an even start, and after a candidate was dropped.
 _UPDATES, _UPDATES_AFTER_DROP = 50, 6

@@ -1,0 +1,83 @@
+"""Rounds that would show a jump of θ, in a run that follows a drift.
+
+The best experiment for a narrow belief has many fringes, and sees nothing of a jump by a whole
+number of them. So its setting keeps changing, and now and then a round goes to the rivals that the
+rounds so far have not ruled out.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metroloop.compiler.storable import storable
+from metroloop.controller.design.memory import Suspicion, Turn
+from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose
+from metroloop.controller.design.purposes.narrowing import NarrowTheta
+from metroloop.controller.design.settings.questions import either_or
+from metroloop.controller.design.settings.ranking import Ranked, ranked
+from metroloop.controller.design.settings.screening import screened
+from metroloop.controller.inference.regions import uncertainty
+
+#: One step in so many looks for a jump, if it has shots enough to be sure of one; or else one in so
+#: many. Each share of the rounds costs about half as much in variance.
+_CYCLE, _ENOUGH_SHOTS, _CYCLE_OF_FEW_SHOTS = 5, 30, 12
+#: A rival that is nearer than this many error bars is left to the rounds that narrow θ.
+_FAR_SIGMAS = 12.0
+#: So many steps after that, the setting changes if another is worth this share of the best.
+_OTHER_TURN, _NEARLY = 3, 0.7
+
+
+@storable
+class Watch(NamedTuple):
+    """The step of the last such round, and the policy's state after it."""
+
+    step: int
+    state: Any
+
+
+def far_rivals(turn: Turn) -> Suspicion | None:
+    if turn.suspicion is None:
+        return None
+    belief, (rivals, urgency) = turn.belief, turn.suspicion
+    offsets = belief.model.space.offsets(rivals.theta, belief.centre)
+    sigmas = np.linalg.norm(offsets / (uncertainty(belief) + 1e-300), axis=1)
+    weights = rivals.weights * (sigmas > _FAR_SIGMAS)
+    share = float(weights.sum())
+    return Suspicion(rivals.reweighted(weights / share), urgency * share) if share else None
+
+
+class WatchForJumps(Purpose):
+    def propose(self, outlook: Outlook) -> Decision | None:
+        workshop, turn, course = self._workshop, outlook.turn, outlook.course
+        if not (turn.suspicion and course and outlook.is_under_way):
+            return None
+        last = outlook.memory.get(Watch) or Watch(0, None)
+        shots = workshop.problem.run.most_shots
+        cycle = _CYCLE if shots >= _ENOUGH_SHOTS else _CYCLE_OF_FEW_SHOTS
+        is_due = turn.step >= last.step + cycle
+        far = far_rivals(turn) if is_due or turn.suspicion.urgency > 1 else None
+        if far is None or not (is_due or far.urgency > 1):
+            return None
+        question = either_or(turn.belief, far.rivals)
+        offers = workshop.menu.for_fringes(question, turn, course.choice)
+        removed = screened(question, offers, workshop.apparatus, 1)
+        (best,) = ranked(offers, removed, removed.by_one_shot, workshop.budget, turn, 1)
+        can_continue = workshop.policy.can_continue(last.state)
+        state = last.state if can_continue else course.solver_state
+        asked = turn._replace(belief=question.scored)
+        solved = workshop.policy.solve(asked, [workshop.option(best)], state, outlook.solves + 1)
+        memory = outlook.memory.holding(Watch(turn.step, solved.state))
+        return workshop.whole_round(solved.experiment, memory)
+
+
+class FollowTheta(NarrowTheta):
+    """In the place of the best setting, a shorter one that is nearly as good. Its fringes lie elsewhere, and
+    it has more contrast. That comes once between two rounds that watch for jumps."""
+
+    def _entries(self, outlook: Outlook) -> list[Ranked]:
+        best, *others = outlook.shortlist
+        nearly = [entry for entry in others if entry.worth >= _NEARLY * best.worth]
+        watch = outlook.memory.get(Watch)
+        if not (nearly and watch and outlook.turn.step == watch.step + _OTHER_TURN):
+            return super()._entries(outlook)
+        return [min(nearly, key=lambda entry: entry.choice.exposure)]
