@@ -74,6 +74,7 @@ class AerDevice(SimulatedDevice):
             repeat=True,
             reset=True,
             simulated=True,
+            corrects=self.corrects,
         )
 
 

@@ -16,7 +16,6 @@ from metroloop.backends.devices.simulator import (
 )
 from metroloop.compiler.conventions import Array, choi_from_kraus
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.schema.keys import Flag
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ class IdealDevice(SimulatedDevice):
 
     With `photons`, the mean count a shot given 0 and given 1, it has one qubit and returns light.
     With that or a `readout_error`, which is as for Aer, it runs circuits only. `qubits` limits
-    a circuit's, and is the size of a chip. One that `corrects` keeps its drive on the estimate.
+    a circuit's, and is the size of a chip.
     """
 
     kind: ClassVar[str] = "ideal"
@@ -37,7 +36,6 @@ class IdealDevice(SimulatedDevice):
     photons: PhotonMeans | None = None
     readout_error: ReadoutErrors = (0.0, 0.0)
     qubits: QubitCount | None = None
-    corrects: Flag = False
 
     def open(self, model: Model, slots: Slots, seed: int) -> "IdealAdapter":
         return IdealAdapter(self, model, slots, seed)
@@ -59,9 +57,9 @@ class IdealAdapter(Simulator):
             repeat=True,
             reset=True,
             simulated=True,
+            corrects=self._corrects,
             qubits=self._qubits,
         )
-        offer = offer.changed(corrects=self._corrects)
         if self.photons is None and not any(self._errors):
             return offer
         calibration = {"qubits": [{"photons": self.photons, "readout": self._errors}]}

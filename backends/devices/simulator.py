@@ -15,7 +15,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.drift import Drift, check_drift
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.schema.keys import Count, Numbers, each, within
+from metroloop.compiler.schema.keys import Count, Flag, Numbers, each, within
 from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
@@ -45,9 +45,11 @@ PhotonMeans = Annotated[Numbers, each(within(0, 1e9)), _two_means]
 
 class SimulatedDevice(Device):
     """With `drift`, the truth takes one step of a random walk in each round, or in each
-    `run.drift_time` of the duration spent."""
+    `run.drift_time` of the duration spent. One that `corrects` keeps its drive on the estimate.
+    """
 
     drift: Drift | None = None
+    corrects: Flag = False
 
     @property
     def is_simulated(self) -> bool:

@@ -267,7 +267,8 @@ class Ledger:
     ) -> Observation | None:
         """`job` is a pending one, as it was run."""
         order = self._orders[job.id]
-        if job is not self.pending[job.id]:
+        # A correction of the drive is in the job as it was issued, but not in the design's order.
+        if job is not self.pending[job.id] or knobs_of(job) != order.experiment.knobs:
             as_run = Experiment(order.experiment.device, knobs_of(job), job.circuit, job.tester)
             order = order._replace(experiment=as_run, shots=job.shots)
         shots, observation = reading.shots(job.shots), None

@@ -99,6 +99,8 @@ class QiskitDevice(SimulatedDevice):
                 f"the slot takes {count} qubit(s), so only {list(self.probe[:count])} is used and "
                 f"{list(self.probe[count:])} is not. Ancillas are chosen by their calibration"
             )
+        if self.corrects:
+            unused["corrects"] = "it has no effect, since a backend's drive cannot be shifted"
         if self.drift and not self.injects:
             unused["drift"] = (
                 f'it has no effect, since slot = "{self.slot}" injects no truth that could drift. '

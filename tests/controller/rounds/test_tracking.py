@@ -145,6 +145,13 @@ def test_a_simulated_walk_in_time_has_the_stated_steps_and_survives_a_restart():
     assert theta(Truth(model, [0.0], (100.0,), walker._seed), 0.37 * 149) == path[-1]
 
 
+@pytest.mark.parametrize("kind", ["ideal", "aer"])
+def test_the_starter_follows_its_own_device(kind):
+    result = ml.run(starter("track", run__rounds=25, run__particles=1500, device__kind=kind))
+    assert_near(result, result.truth)
+    assert result.uncertainty[0] < 3 * STEADY_ERROR
+
+
 def test_each_qubit_of_a_chip_is_held_on_resonance():
     keys = {"run__targets": [0, 1], "run__rounds": 20, "device__truth": None}
     problem = starter("track", run__particles=1500, **keys)
