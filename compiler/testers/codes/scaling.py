@@ -33,7 +33,7 @@ class Scaling:
 
     def __str__(self) -> str:
         if not self.heisenberg:
-            words = "out of reach: noise can imitate the signal, so no protocol beats 1/N for long"
+            words = "out of reach: a generator lies in the span of the K_i†K_j, so 1/N is the limit"
         elif not self.ancillas:
             words = "within reach, with no ancilla: there is no noise to correct"
         else:
