@@ -35,7 +35,7 @@ def new_folder(file: Path) -> Path:
 
 
 def _watcher(show: Callable[[str], None]) -> "Callable[[metroloop.Progress], None]":
-    from metroloop.reporting.wording import with_error
+    from metroloop.compiler.quantities import with_error
 
     def watch(progress: "metroloop.Progress") -> None:
         values = ", ".join(map(with_error, progress.estimate, progress.uncertainty))

@@ -12,21 +12,13 @@ from matplotlib.figure import Figure
 from metroloop.compiler.circuits.circuit import SENSE, Gate
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.setting import Knobs
+from metroloop.compiler.quantities import prefixed
 from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.record.stored_run import Record
 from metroloop.reporting.history import History
-from metroloop.reporting.style import (
-    BLUE,
-    GREY,
-    SERIES,
-    VERMILION,
-    label,
-    new_figure,
-    prefixed,
-    time_axis,
-)
+from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, label, new_figure, time_axis
 
 #: Readings are pooled down to this many points; and rounds, until a point has this small an error.
 _POINTS, _POOLS, _POOLED_ERROR = 300, 60, 0.13

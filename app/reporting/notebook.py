@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.quantities import with_error
 from metroloop.compiler.testers.solve import Solution
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.result import RunResult
@@ -19,7 +20,7 @@ from metroloop.reporting.history import History
 from metroloop.reporting.page import encoded, filled
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.style import BLUE, GREY, VERMILION, label, new_figure
-from metroloop.reporting.wording import answers, precise, run_summary, with_error
+from metroloop.reporting.wording import answers, precise, run_summary
 
 #: A cell stays small: this many rows of a long table, parameters in a plot, and inches of height.
 _ROWS, _PANELS, _HEIGHT = 10, 4, 2.4

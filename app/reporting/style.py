@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
+from metroloop.compiler.quantities import prefixed
 from metroloop.controller.problem import Problem
 
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, GREY = (
@@ -19,7 +21,6 @@ BLUE, ORANGE, GREEN, VERMILION, PURPLE, GREY = (
 SERIES = ((BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PURPLE, "d"), (GREY, "v"))
 #: A logarithmic axis of fewer rounds than this has hardly a tick.
 _FEW_ROUNDS = 10
-_PREFIXES = {"G": 1e9, "M": 1e6, "k": 1e3, "": 1.0, "m": 1e-3, "µ": 1e-6, "n": 1e-9}
 STRATEGY_STYLES: dict[str, dict[str, Any]] = {
     "fixed": {"color": GREY, "marker": "x", "linestyle": ":"},
     "greedy": {"color": GREEN, "marker": "o", "linestyle": "-"},
@@ -29,11 +30,20 @@ STRATEGY_STYLES: dict[str, dict[str, Any]] = {
 }
 
 
+class _Figure(Figure):
+    """Labels at 2, 3, 4 and 6 times a power of ten collide on a logarithmic x axis."""
+
+    def draw(self, renderer: Any) -> None:
+        for axis in (panel.xaxis for panel in self.axes if panel.get_xscale() == "log"):
+            axis.set_minor_locator(LogLocator(subs=(2, 5)))
+        super().draw(renderer)
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, *, height: float = 3.4, **grid: Any
 ) -> tuple[Figure, list[Any]]:
     """A figure that pyplot does not know of, and its axes in reading order."""
-    figure = Figure(figsize=(7.2 if columns == 1 else 10, height), layout="constrained")
+    figure = _Figure(figsize=(7.2 if columns == 1 else 10, height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, sharex=rows > 1, **grid).ravel())
     for panel in axes:
         panel.grid(alpha=0.25)
@@ -63,16 +73,8 @@ def time_axis(problem: Problem, longest: float) -> tuple[float, str]:
     """A unit that suits these times, and the axis label. Not every channel's time is seconds."""
     if problem.channel.unit not in ("Hz", "s"):
         return 1.0, "time"
-    size, unit = prefixed(min(longest, 1.0), "s")
+    size, unit = prefixed(longest, "s")
     return size, f"time ({unit})"
-
-
-def prefixed(largest: float, unit: str) -> tuple[float, str]:
-    """The size and the name of a unit that suits values up to this one."""
-    if unit not in ("Hz", "s"):
-        return 1.0, unit
-    prefix = next((prefix for prefix, size in _PREFIXES.items() if largest >= size), "n")
-    return _PREFIXES[prefix], prefix + unit
 
 
 def label(name: str, unit: str = "") -> str:

@@ -1,19 +1,17 @@
 """Results in words and rounded numbers, the same on the terminal and on the page."""
 
-import math
 import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.nuisance import DRIFT, READOUT, T2
+from metroloop.compiler.quantities import amount, prefixed, rounded, with_error
 from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.verdict import BETTER, MISFIT, NO_SIGNAL, PATTERN, SCATTER
 from metroloop.controller.rounds.result import RunResult
 
-#: A number that needs more decimal places than this has an exponent if it is this small.
-_MOST_PLACES, _SMALL = 6, 0.1
 _SCORES = {
     "fidelity": "fidelity",
     "cosine": "cos²(error / 2)",
@@ -34,21 +32,6 @@ def parameter_unit(tables: Mapping[str, Any]) -> str:
     return Channel.kinds().get(tables["channel"].get("kind"), Channel).unit
 
 
-def rounded(value: float, error: float) -> str:
-    """`value` to the second significant digit of `error`."""
-    if not error > 0:
-        return f"{value:.8g}"
-    places = 1 - math.floor(math.log10(error))
-    if (places > _MOST_PLACES and abs(value) < _SMALL) or abs(value) > 1e12:
-        digits = places + math.floor(math.log10(max(abs(value), error)))
-        return f"{value:.{min(max(digits, 1), 16)}e}"
-    return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
-
-
-def with_error(value: float, error: float) -> str:
-    return f"{rounded(value, error)} ± {rounded(error, error)}"
-
-
 def _score(value: float, maximize: bool) -> str:
     near_one = maximize and 0 < 1 - value < 0.1
     return (
@@ -64,8 +47,11 @@ def precise(score: float) -> str:
 def _region(region: Region, spreads: Sequence[float], unit: str) -> str:
     if region.kind == "ball":
         return f"all gates within {region.radius:.2g} rad of the estimate (arccos |q·q̂|)"
-    ends = zip(region.low, region.high, spreads, strict=True)
-    intervals = ", ".join(f"[{rounded(low, s)}, {rounded(high, s)}]" for low, high, s in ends)
+    size, unit = prefixed(max(map(abs, [*region.low, *region.high])), unit)
+    intervals = ", ".join(
+        f"[{rounded(low / size, spread / size)}, {rounded(high / size, spread / size)}]"
+        for low, high, spread in zip(region.low, region.high, spreads, strict=True)
+    )
     return f"{intervals} {unit}" + (" for each parameter alone" if len(spreads) > 1 else "")
 
 
@@ -101,9 +87,9 @@ def _verdict(warnings: Sequence[str]) -> str:
 def answers(result: RunResult, n: int, unit: str = "") -> list[str]:
     """Parameter n with its error bar; or each separate solution, since none is at their mean."""
     if not result.solutions:
-        return [f"{with_error(result.estimate[n], result.uncertainty[n])} {unit}"]
+        return [with_error(result.estimate[n], result.uncertainty[n], unit)]
     return [
-        f"{with_error(each['estimate'][n], each['uncertainty'][n])} {unit} ({each['weight']:.0%})"
+        f"{with_error(each['estimate'][n], each['uncertainty'][n], unit)} ({each['weight']:.0%})"
         for each in result.solutions
     ]
 
@@ -119,15 +105,18 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         ("Spent", _spent(result, problem)),
     ]
     for n, name in enumerate(result.parameters):
-        truth = f"   (truth {result.truth[n]:.10g})" if result.truth else ""
+        truth = ""
+        if result.truth:
+            truth = f"   (truth {amount(result.truth[n], result.uncertainty[n], unit)})"
         first, *others = answers(result, n, unit)
         lines += [(name, first + truth), *(("  or", other) for other in others)]
     lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
     for key, found in result.nuisance.items():
-        values = ", ".join(map(with_error, found["estimate"], found["uncertainty"]))
-        after = {DRIFT: unit, T2: "s"}.get(key) or problem.channel.unit_of(key)
-        after = "(1 read for 0, 0 read for 1)" if key == READOUT and ", " in values else after
-        lines.append((key, f"{values} {after}"))
+        own_unit = {DRIFT: unit, T2: "s"}.get(key) or problem.channel.unit_of(key)
+        pairs = zip(found["estimate"], found["uncertainty"], strict=True)
+        values = ", ".join(with_error(*pair, own_unit) for pair in pairs)
+        after = " (1 read for 0, 0 read for 1)" if key == READOUT and ", " in values else ""
+        lines.append((key, values + after))
     if result.jumps:
         lines.append(
             ("Jumps", f"{len(result.jumps)}, the last in round {result.jumps[-1]['round']}")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from metroloop.compiler.quantities import with_error
 from metroloop.controller.design.lifetimes import lifetime_warning
 from metroloop.controller.design.unused_keys import unused_keys
 from metroloop.controller.inference.fringes import Fringes, Solution, parting_wait, separate_fringes
@@ -10,7 +11,6 @@ from metroloop.controller.inference.regions import precision
 from metroloop.controller.inference.signals.levels import sides
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.live import live_verdict, misfit_warnings
-from metroloop.controller.rounds.cures.search import with_error
 from metroloop.controller.rounds.cures.verdict import MISFIT, NO_SIGNAL, SCATTER, Verdict
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.ledger import Ledger

@@ -31,8 +31,8 @@ class RunResult(Shown):
     `duration` are what was spent, and `nuisance` has each one's `estimate` and `uncertainty`.
     `suggestions` are arguments for `--set` that were tried on the data, and together mended a
     misfit. If separate answers remain, `solutions` has the `weight`, `estimate` and `uncertainty`
-    of each, from the likeliest down; `estimate` is then still their mean. A run that follows a drift
-    lists its `jumps`: the likeliest `round` and time `at` of each, the round in which it was
+    of each, from the likeliest down; `estimate` is then still their mean. A run that follows a
+    drift lists its `jumps`: the likeliest `round` and time `at` of each, the round in which it was
     `noticed`, and the estimate `before` it.
 
     On a chip, `targets` has the result of each. The shots and uses here are then their sum, the

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from chips import LINE, Lifetimes, chip, played
 from harness import cli, drive, generator, seeded, start, starter, wait_until
 from pooling import ENOUGH, assert_standard, sigmas
 
 import metroloop as ml
+from metroloop.compiler.quantities import with_error
 from metroloop.reporting.history import History
 from metroloop.reporting.run_figures import run_figures
-from metroloop.reporting.wording import with_error
 
 NAME = "<script>alert(1)</script> $x^"
 
@@ -127,6 +128,9 @@ def test_a_run_with_no_rounds_has_a_page_and_tables():
 
 def test_numbers_are_rounded_to_their_error():
     assert with_error(5e9 + 1234.5, 432.1) == "5000001230 ± 430"
+    assert with_error(183.2e-6, 36.4e-6, "s") == "183 ± 36 µs"
+    assert with_error(5e9 + 1234.5, 432.1, "Hz") == "5.00000123 GHz ± 430 Hz"
+    assert with_error(-3.0, 4321.0, "Hz") == "0.0 ± 4.3 kHz"
     assert with_error(0.123456, 0.00456) == "0.1235 ± 0.0046"
     assert with_error(1.2345e-9, 2e-12) == "1.2345e-09 ± 2.0e-12"
 
@@ -165,6 +169,30 @@ def test_pages_in_a_real_browser(page):
         text = page.inner_text("body").lower()
         assert [word for word in words if word.lower() not in text] == []
         assert page.locator("script").count() == 0
+
+
+def test_a_chips_map_leads_to_each_qubit_in_a_real_browser(page):
+    lifetimes = [20e-6, 80e-6, 300e-6, 80e-6]
+    device = Lifetimes(lifetimes, faults={3: lambda chance: 0.5}, coupling=LINE[:3])
+    result, _ = played(chip(4), device, out="run")
+    page.goto(ml.report("run").absolute().as_uri())
+    assert page.locator("svg a").count() == 4
+    page.locator("svg a").nth(2).click()
+    section = page.locator(":target")
+    assert page.url.endswith("#qubit-2")
+    target = result.targets[2]
+    assert with_error(target.estimate[0], target.uncertainty[0], "s") in section.inner_text()
+    assert section.locator("img").first.evaluate("e => e.naturalWidth") > 300
+    assert "Warning: qubit 3" in page.inner_text("body")
+
+
+def test_a_chip_is_exported_with_a_row_for_each_qubit():
+    result = ml.run(chip(3), out="run")
+    ml.export("run")
+    with Path("run/targets.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["qubit"] for row in rows] == ["0", "1", "2"]
+    assert [float(row["estimate_t1"]) for row in rows] == [each.estimate[0] for each in result.targets]
 
 
 def test_an_open_page_follows_a_run_from_before_its_start_to_its_end(page):

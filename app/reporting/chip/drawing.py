@@ -9,10 +9,11 @@ from matplotlib.colors import Normalize, to_hex
 from scipy.sparse import coo_array, csgraph
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.quantities import amount
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.reporting.chip.wording import anchor_of, value_of
-from metroloop.reporting.wording import parameter_unit, rounded
+from metroloop.reporting.wording import parameter_unit
 
 #: In pixels: the length of a coupling, and the room round the drawing.
 _SPACING, _MARGIN = 44, 24
@@ -80,7 +81,7 @@ def chip_map(run: StoredRun) -> ChipMap:
         marks=marks,
         name=run.result.parameters[0],
         shades=[to_hex(colours(share)) for share in np.linspace(0, 1, _SHADES)],
-        ends=(f"{rounded(low, error)} {unit}", f"{rounded(high, error)} {unit}"),
+        ends=(amount(low, error, unit), amount(high, error, unit)),
     )
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from metroloop.backends.chip import name_of
+from metroloop.compiler.quantities import amount, with_error
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.controller.rounds.result import RunResult, TargetResult
-from metroloop.reporting.wording import parameter_unit, rounded, run_summary, with_error
+from metroloop.reporting.wording import parameter_unit, run_summary
 
 #: Targets that a line of the summary names.
 _NAMED = 3
@@ -34,7 +35,7 @@ def _spread(targets: list[TargetResult], n: int, name: str, unit: str) -> list[t
     errors = np.array([target.uncertainty[n] for target in targets])
     error = float(np.median(errors))
     low, middle, high = (
-        rounded(float(q), error) for q in np.quantile(estimates, [0.25, 0.5, 0.75])
+        amount(float(q), error, unit) for q in np.quantile(estimates, [0.25, 0.5, 0.75])
     )
 
     def named(places: np.typing.NDArray[np.intp]) -> str:
@@ -44,8 +45,8 @@ def _spread(targets: list[TargetResult], n: int, name: str, unit: str) -> list[t
         )
 
     return [
-        (name, f"median {middle} {unit}, middle half from {low} to {high}"),
-        ("  median error bar", f"{rounded(error, error)} {unit}"),
+        (name, f"median {middle}, middle half from {low} to {high}"),
+        ("  median error bar", amount(error, error, unit)),
         ("  lowest", named(np.argsort(estimates))),
         ("  highest", named(np.argsort(-estimates))),
         ("  widest error bars", named(np.argsort(-errors))),
@@ -53,7 +54,7 @@ def _spread(targets: list[TargetResult], n: int, name: str, unit: str) -> list[t
 
 
 def value_of(target: RunResult, n: int, unit: str) -> str:
-    return f"{with_error(target.estimate[n], target.uncertainty[n])} {unit}".rstrip()
+    return with_error(target.estimate[n], target.uncertainty[n], unit)
 
 
 def anchor_of(target: TargetResult) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.quantities import with_error
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.inference.renewal.start import first_particles
@@ -120,12 +121,7 @@ def moved(stated: Belief, other: Belief) -> float:
 
 def in_words(belief: Belief) -> str:
     pairs = zip(belief.estimate.tolist(), uncertainty(belief).tolist(), strict=True)
-    return f"{', '.join(with_error(*pair) for pair in pairs)} {belief.model.channel.unit}".rstrip()
-
-
-def with_error(value: float, error: float) -> str:
-    digits = 2 + int(np.clip(np.log10((abs(value) + error) / error), 0, 13)) if error else 8
-    return f"{float(f'{value:.{digits}g}'):.15g} ± {float(f'{error:.2g}'):.15g}"
+    return ", ".join(with_error(*pair, belief.model.channel.unit) for pair in pairs)
 
 
 def _attempts(start: Attempt, cures: Iterable[Cure]) -> Iterator[Attempt]:
