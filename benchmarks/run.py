@@ -12,6 +12,7 @@ import tempfile
 import bias
 import chips
 import cold_start
+import correction
 import decisions
 import experiments
 import few_rounds
@@ -36,6 +37,10 @@ PARTS = {
     "su2": heisenberg.su2,
     "sx": heisenberg.sx,
     "levelling": heisenberg.levelling,
+    "correction": correction.limit,
+    "correction-noise": correction.noisy_gates,
+    "break-even": correction.break_even,
+    "no-code": correction.no_code,
     "frequency": frequency.errors,
     "rounds": few_rounds.errors,
     "angles": few_rounds.several_parameters,

@@ -49,6 +49,8 @@ def solve(
     keys = "score bound gap prior_score gain outcomes time seconds warnings"
     data = {key: getattr(found, key) for key in keys.split()}
     data |= {"estimates": found.estimates.tolist(), "fisher": link and vars(link)}
+    data |= {"gap_share": found.gap_share, "is_optimal": found.is_optimal}
+    data["scaling"] = scaling and vars(scaling)
     better = "higher" if problem.cost.maximize else "lower"
     rows = [("Score", f"{found.score:.10g}  ({better} is better)")]
     if found.bound is not None:
