@@ -67,7 +67,7 @@ class Posterior:
             return self
         before = self._series_of(observation.readout) or Series.before(observation.readout)
         if len(before.rows) >= _MOST_SIGNALS:
-            before = before.settled_under(self.oriented.belief)
+            before = before.settled_under(self.oriented.belief, is_steady=True)
         update = SignalUpdate.of(observation, before)
         others = [series for series in self.signals if series.form != before.form]
         return replace(self._tempered(update, seed), signals=(*others, update.series))
@@ -121,7 +121,7 @@ class Posterior:
         """Its rows were read at the θ that is about to be forgotten."""
         is_long = len(series.rows) >= _MOST_DRIFTING_SIGNALS
         if is_long or SignalLevels(self.belief, series).are_known:
-            return series.settled_under(self.oriented.belief)
+            return series.settled_under(self.oriented.belief, is_steady=False)
         return series
 
     def _series_of(self, readout: Uncalibrated) -> Series | None:

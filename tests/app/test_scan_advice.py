@@ -40,17 +40,25 @@ def scan(name="scan", **changes):
 
 
 def least_squares_of(model, start, values, error=None):
-    """The first unknown and its error bar, with a free offset and scale for each quadrature."""
+    """The first unknown and its error bar, with a free offset and scale for each quadrature.
+
+    With no `error`, the fit is repeated in units of its own residuals' covariance.
+    """
     values = np.column_stack([values.real, values.imag] if np.iscomplexobj(values) else [values])
 
-    def residuals(x):
+    def residuals(x, values):
         basis = np.column_stack([np.ones(len(values)), model(*x)])
-        return (values - basis @ np.linalg.lstsq(basis, values)[0]).ravel()
+        return values - basis @ np.linalg.lstsq(basis, values)[0]
 
-    fit = least_squares(residuals, start)
-    freedom = values.size - len(start) - 2 * values.shape[1]
-    variance = 2 * fit.cost / freedom if error is None else error**2
-    return fit.x[0], np.sqrt(variance * np.linalg.inv(fit.jac.T @ fit.jac)[0, 0])
+    for _ in range(5):
+        left = residuals(start, values)
+        covariance = (
+            left.T @ left / (len(values) - len(start) - 2) if error is None else [[error**2]]
+        )
+        whitened = values @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+        fit = least_squares(lambda x, y: residuals(x, y).ravel(), start, args=(whitened,))
+        start = fit.x
+    return fit.x[0], np.sqrt(np.linalg.inv(fit.jac.T @ fit.jac)[0, 0])
 
 
 @pytest.mark.parametrize(("scale", "error"), [(-3e-4, None), (2 - 1j, None), (0.9, 0.018)])
@@ -144,7 +152,9 @@ def test_a_fault_with_no_cure_is_called_that():
     assert result.misfit > 1.2
 
 
-@pytest.mark.parametrize("table", [counted(0.5), {"time_us": MICROS, "signal": noise(8, 40)}])
+@pytest.mark.parametrize(
+    "table", [counted(0.5), *({"time_us": MICROS, "signal": y} for y in (noise(8, 40), 2.5))]
+)
 def test_a_scan_with_no_signal_says_so(table):
     result = ml.analyse(scan(), table)
     assert "There is no signal" in result.warnings[-1]

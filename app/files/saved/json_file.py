@@ -1,6 +1,7 @@
 """JSON and JSON Lines: lists of rows or maps of columns, at any depth."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from types import SimpleNamespace
@@ -16,6 +17,7 @@ _BITS = ("0", "1")
 
 def json_variables(text: str) -> list[Variable]:
     """Raises a ValueError if it is neither."""
+    text = re.sub(r"(?m)^[ \t]*(```|#|//).*", "", text)  # Markdown's fences, and comments.
     try:
         data = json.loads(text)
     except json.JSONDecodeError as error:

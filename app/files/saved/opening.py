@@ -127,4 +127,4 @@ def _is_json(content: bytes, source: str) -> bool:
     """An instrument's preamble may begin with a bracket too."""
     head = content[:_HEAD_BYTES].translate(None, b"\0\xef\xbb\xbf\xfe\xff \t\r\n")
     is_named = source.lower().endswith((".json", ".jsonl", ".ndjson"))
-    return head.startswith((b'{"', b"[{", b"[[")) or (is_named and head.startswith((b"{", b"[")))
+    return head.startswith((b'{"', b"[{", b"[[")) or is_named

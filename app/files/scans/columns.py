@@ -30,7 +30,9 @@ _NEAR_MISSES = {
     "measure": ("meas",),
     "time": ("t", "tau", "τ", "times", "delays", "waits"),
 }
-_MISSING = re.compile(rf"|[-+]?nan|n/?a|null|none|\(?nan[-+].*|.*[-+]nanj\)?|{NO_VALUE}", re.I)
+_MISSING = re.compile(
+    rf"|[-+]?(nan|inf)|n/?a|null|none|\(?nan[-+].*|.*[-+]nanj\)?|{NO_VALUE}", re.I
+)
 #: What a header may say of a count without changing its meaning.
 _COUNT_UNITS = ("", "#", "1", "n", "count", "counts", "total", "sum", "summed", "shots")
 #: Counts that were computed as floats are this close to whole numbers.

@@ -59,24 +59,45 @@ class Regression(NamedTuple):
 
 @storable
 @dataclass(frozen=True, eq=False)
+class Settled:
+    """The sums of rows that are no longer kept, to first order about the `centre` of a posterior.
+
+    That keeps how the levels depend on θ. `values` and `slopes` are those of Σ w v p, and last of
+    √S_pp, which is made to follow S_py so that these rows fit equally well everywhere: what they
+    say of θ itself is in the posterior already.
+    """
+
+    total_precision: float
+    centre: Array
+    values: Array
+    slopes: Array
+
+    def sums(self, points: Array) -> Array:
+        sums: Array = self.values[:, None] + self.slopes @ (points - self.centre).T
+        sums[-1] = sums[-1] ** 2 + sums[0] ** 2 / self.total_precision
+        return sums
+
+
+@storable
+@dataclass(frozen=True, eq=False)
 class Series:
     """`count` signals of one form, which is that of the `first`.
 
     With v = (1, y − the first y) and w a row's precision, `moments` is Σ w v vᵀ. The *sums* at a
     point are Σ w v p and then Σ w p². The latest `rows` are kept, so that their sums can be found
-    at any point. Earlier ones are `settled`: only the posterior mean of their sums remains.
+    at any point. Earlier ones are `settled`.
     """
 
     first: Uncalibrated
     count: int
     moments: Array
-    settled: Array
+    settled: Settled | None = None
     rows: tuple[Observation, ...] = ()
 
     @classmethod
     def before(cls, first: Uncalibrated) -> Self:
         size = 1 + len(first.quadratures)
-        return cls(first, 0, np.zeros((size, size)), np.zeros(size + 1))
+        return cls(first, 0, np.zeros((size, size)))
 
     @property
     def form(self) -> Form:
@@ -97,19 +118,31 @@ class Series:
         moments = self.moments + w * np.outer(v, v)
         return Series(self.first, self.count + 1, moments, self.settled, (*self.rows, row))
 
-    def settled_under(self, belief: Belief) -> "Series":
-        return replace(self, settled=self.sums(belief) @ belief.weights, rows=())
+    def settled_under(self, belief: Belief, *, is_steady: bool) -> "Series":
+        """Unless θ `is_steady`, its later values say nothing of these rows."""
+        sums, weights = self.sums(belief), belief.weights
+        centre, mean = weights @ belief.points, sums @ weights
+        _, (s_pp,), mean_s_py = self.regression(mean[:, None])
+        slopes = np.zeros((len(sums), len(centre)))
+        axis = self.metric @ mean_s_py[:, 0]
+        if is_steady and axis.any():
+            root_s_pp = axis @ self.regression(sums).s_py / (axis @ mean_s_py[:, 0]) * s_pp**0.5
+            slopes = _slopes(np.vstack([sums[:-1], root_s_pp]), belief.points - centre, weights)
+        values = np.append(mean[:-1], s_pp**0.5)
+        return replace(self, settled=Settled(self.total_precision, centre, values, slopes), rows=())
 
     def sums(self, belief: Belief, earlier: "Series | None" = None) -> Array:
         """(sums, points). Going on from the start of this series that is `earlier` saves time, and
         gives the same digits."""
 
         def summed(_: Series) -> Array:
-            if earlier is None:
-                total, rows = np.repeat(self.settled[:, None], len(belief.points), 1), self.rows
+            if earlier:
+                total = earlier.sums(belief).copy()
+            elif self.settled:
+                total = self.settled.sums(belief.points)
             else:
-                total, rows = earlier.sums(belief).copy(), self.rows[len(earlier.rows) :]
-            for row in rows:
+                total = np.zeros((len(self.moments) + 1, len(belief.points)))
+            for row in self.rows[len(earlier.rows) if earlier else 0 :]:
                 w, v = self._terms(row)
                 (p,) = chances_of(belief, row.tester, row.setting, [1])
                 total[:-1] += (w * v)[:, None] * p
@@ -161,6 +194,16 @@ class Series:
         least = max(_LEAST_UNEXPLAINED**self.freedom, _ROUNDING)
         logs: Array = -self.freedom / 2 * np.log(np.maximum(1 - explained, 0) + least)
         return logs
+
+
+def _slopes(values: Array, offsets: Array, weights: Array) -> Array:
+    """Of each row of `values` along each column of `offsets`, whose weighted mean is 0."""
+    sizes, roots = np.sqrt(weights @ offsets**2) + np.finfo(float).tiny, np.sqrt(weights)[:, None]
+    changes = values.T - values @ weights
+    slopes: Array = (
+        np.linalg.lstsq(roots * offsets / sizes, roots * changes, rcond=None)[0].T / sizes
+    )
+    return slopes
 
 
 @storable

@@ -1,5 +1,6 @@
 """A trial fit to the rows of a recorded scan, which is judged by its residuals."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -42,6 +43,8 @@ _MILD_EXCESS, _MILD_SHARE = 4.0, 0.1
 _GROSS_EXCESS, _FAINT_PATTERN = 25.0, 0.1
 #: A model that leaves this share of the readings' variance to excess scatter has failed.
 _UNEXPLAINED = 0.3
+#: A smaller share than this is left only of data that were computed, and have no noise.
+_ROUNDING = 1e-8
 #: Some fringe among all that a prior holds lowers the χ² of pure noise by up to this much.
 NOISE_GAIN = 25.0
 #: Points enough to find the best fit among.
@@ -106,9 +109,11 @@ class SweepFit(Trial):
 
     def extended(self, rows: Sequence[Observation]) -> Self:
         """With further rows."""
-        more = object.__new__(type(self))
-        kept = {k: v for k, v in vars(self).items() if not hasattr(type(self), k)}  # No caches.
-        vars(more).update(kept, rows=[*self.rows, *rows])
+        more = copy.copy(self)
+        for name, member in vars(SweepFit).items():
+            if isinstance(member, cached_property):
+                vars(more).pop(name, None)
+        more.rows = [*self.rows, *rows]
         more._learn(rows, self._weight)
         return more
 
@@ -154,7 +159,8 @@ class SweepFit(Trial):
     def has_pattern(self) -> bool:
         """Residuals that are no larger than their known noise need a strong one."""
         is_quiet = self.knows_noise and self.excess == 1
-        return self.chance_of_pattern < (_STRONG_PATTERN if is_quiet else _PATTERN)
+        least_chance = _STRONG_PATTERN if is_quiet else _PATTERN
+        return self.chance_of_pattern < least_chance and self._unexplained > _ROUNDING
 
     @cached_property
     def _unexplained(self) -> float:
@@ -176,7 +182,7 @@ class SweepFit(Trial):
     @property
     def is_hinted(self) -> bool:
         """Whether the residuals call for a key to be freed."""
-        return any(gain > CHANCE_GAIN for gain, _ in self._hinted)
+        return self._unexplained > _ROUNDING and any(g > CHANCE_GAIN for g, _ in self._hinted)
 
     @property
     def is_mild(self) -> bool:
@@ -198,11 +204,9 @@ class SweepFit(Trial):
     def has_no_signal(self) -> bool:
         """Whether a constant describes the readings as well as the model does, or any fringe."""
         if self.is_signal:
-            return (
-                -self._deviance < NOISE_GAIN
-                and not self.has_pattern
-                and self._unexplained > _MILD_SHARE
-            )
+            # A few rows can be fitted closely, and yet gain little.
+            is_close = self._deviance < -1 and self._unexplained < _MILD_SHARE
+            return -self._deviance < NOISE_GAIN and not (self.has_pattern or is_close)
         scores = pattern.scores_about_constant(self.rows)
         if scores is None:
             return False

@@ -67,13 +67,14 @@ def test_error_bars_from_signals_are_honest(name, keys, amplifier):
     assert_calibrated([played(at_random_truth(problem, n), **amplifier) for n in range(ENOUGH)])
 
 
-def test_old_signals_are_settled_with_little_loss(monkeypatch):
-    problem = starter("ramsey", **QUICK | SINGLY | {"run__rounds": 60})
-    whole = played(problem).result
-    monkeypatch.setattr(posterior, "_MOST_SIGNALS", 25)
-    settled = played(problem).result
-    assert_near(settled, problem.device.truth)
-    assert settled.uncertainty[0] == pytest.approx(whole.uncertainty[0], rel=0.5)
+def test_settled_signals_still_tie_the_levels_to_theta(monkeypatch):
+    times = np.linspace(0, 300e-6, 700)
+    table = {"time": times, "signal": np.exp(-times / 87e-6) + generator(1).normal(0, 0.05, 700)}
+    whole = ml.analyse(starter("t1", run__particles=500), table)
+    monkeypatch.setattr(posterior, "_MOST_SIGNALS", 280)
+    settled = ml.analyse(starter("t1", run__particles=500), table)
+    assert settled.estimate[0] == pytest.approx(whole.estimate[0], abs=0.3 * whole.uncertainty[0])
+    assert settled.uncertainty[0] == pytest.approx(whole.uncertainty[0], rel=0.1)
 
 
 def test_a_run_of_signals_resumes_to_the_same_digits(monkeypatch):
