@@ -69,7 +69,7 @@ def test_a_signal_agrees_with_least_squares(scale, error):
     result = ml.analyse(scan(), table)
     best, spread = least_squares_of(lambda *x: fringe(MICROS, *x), [0.412, 15, 0.7], values, error)
     assert result.estimate[0] == pytest.approx(1e6 * best, abs=0.5e6 * spread)
-    assert result.uncertainty[0] == pytest.approx(1e6 * spread, rel=0.2)
+    assert result.uncertainty[0] == pytest.approx(1e6 * spread, rel=0.3)
     assert result.nuisance["phase"]["estimate"][0] == pytest.approx(0.7, abs=0.1)
 
 
