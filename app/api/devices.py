@@ -14,7 +14,7 @@ from metroloop.controller.record.disk import PathLike
 from metroloop.controller.serving.workload import workload_of
 
 if TYPE_CHECKING:
-    from metroloop.controller.serving.verdicts import Check
+    from metroloop.controller.serving.checks.verdicts import Check
 
 #: About the fewest and the most jobs of a check, unless the readout is faint.
 _CHECK_JOBS = 5, 40
@@ -63,7 +63,7 @@ def check_device(
     compared with the channel at `device.truth`, so set the device to that value. Each circuit gets
     `shots` shots, or up to a million if the readout is faint; a check that needs more says so.
     """
-    from metroloop.controller.serving.conformance import check_adapter
+    from metroloop.controller.serving.checks.conformance import check_adapter
     from metroloop.controller.serving.listener import Listener
     from metroloop.controller.serving.remote import RemoteDevice
 

@@ -40,7 +40,7 @@ RELOAD_SECONDS = 2
 _CAPTIONS = {
     "tracking": (
         "Tracking",
-        "The estimate against the clock, with its band, the corrections of the drive and any jumps.",
+        "The estimate against the clock, with its band, the drive's corrections and any jumps.",
     ),
     "allan": (
         "Allan deviation",

@@ -20,9 +20,9 @@ from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.inference.renewal.base import FixedPoints
 from metroloop.controller.inference.renewal.start import first_particles
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.habits import Habits
 from metroloop.controller.rounds.log import Log
-from metroloop.controller.rounds.motion import Jump, Track, motion_of, restarted
+from metroloop.controller.rounds.tracking.habits import Habits
+from metroloop.controller.rounds.tracking.motion import Jump, Track, motion_of, restarted
 
 #: The first round's quadrature stops at this many nodes, so that it comes within seconds.
 _FIRST_NODES = 30_000

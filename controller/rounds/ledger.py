@@ -26,10 +26,10 @@ from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.chip_pipeline import ChipPipeline
-from metroloop.controller.rounds.habits import SHIFT
 from metroloop.controller.rounds.latency import LatencyLog
 from metroloop.controller.rounds.loop import Answer, Loop
 from metroloop.controller.rounds.pipeline import Pipeline
+from metroloop.controller.rounds.tracking.habits import SHIFT
 from metroloop.controller.workers import Workers
 
 #: The plain attributes that a checkpoint holds.

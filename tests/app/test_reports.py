@@ -192,7 +192,9 @@ def test_a_chip_is_exported_with_a_row_for_each_qubit():
     with Path("run/targets.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [row["qubit"] for row in rows] == ["0", "1", "2"]
-    assert [float(row["estimate_t1"]) for row in rows] == [each.estimate[0] for each in result.targets]
+    assert [float(row["estimate_t1"]) for row in rows] == [
+        each.estimate[0] for each in result.targets
+    ]
 
 
 def test_an_open_page_follows_a_run_from_before_its_start_to_its_end(page):

@@ -71,8 +71,11 @@ class WatchForJumps(Purpose):
 
 
 class FollowTheta(NarrowTheta):
-    """In the place of the best setting, a shorter one that is nearly as good. Its fringes lie elsewhere, and
-    it has more contrast. That comes once between two rounds that watch for jumps."""
+    """In the place of the best setting, a shorter one that is nearly as good.
+
+    Its fringes lie elsewhere, and it has more contrast. It comes once between two rounds that watch
+    for jumps.
+    """
 
     def _entries(self, outlook: Outlook) -> list[Ranked]:
         best, *others = outlook.shortlist

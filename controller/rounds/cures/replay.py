@@ -18,7 +18,7 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.candidates import Cause, Cure, candidates, drift_cure
 from metroloop.controller.rounds.cures.search import Trial, trial_prior
 from metroloop.controller.rounds.log import Step
-from metroloop.controller.rounds.motion import Track, motion_of
+from metroloop.controller.rounds.tracking.motion import Track, motion_of
 
 #: A cure must make the readings more likely by this logarithm, which is that of the alarm's odds.
 _LEAST_LOG_ODDS = 2.7

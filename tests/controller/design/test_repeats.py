@@ -76,7 +76,7 @@ def test_only_the_allowed_controls_come_between_uses_and_the_likelihood_is_the_c
         job, ledger = controller.suggest(), controller._recorder.ledger
         places = [n for n, gate in enumerate(job.circuit.gates) if gate.name == "sense"]
         between += [g for g in job.circuit.gates[places[0] : places[-1]] if g.name != "sense"]
-        point, experiment = ledger.loop.targets[0].belief.thinned(1), ledger.out[0].experiment
+        point, experiment = ledger.loop.targets[0].belief.thinned(1), ledger.out.experiment
         exact = qiskit_probabilities(job.circuit.to_qiskit(), problem.channel.kraus(point.theta[0]))
         found = chances_of(point, experiment.effective, experiment.setting)[:, 0]
         assert found == pytest.approx(exact, abs=1e-7)

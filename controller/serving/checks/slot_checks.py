@@ -18,9 +18,16 @@ from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
-from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations
-from metroloop.controller.serving.knob_check import telling_knobs
-from metroloop.controller.serving.verdicts import ERROR, SLACK, Check, fit, stacked, verdict_on
+from metroloop.controller.serving.checks.gauge import SIGMAS, Gauge, Populations
+from metroloop.controller.serving.checks.knob_check import telling_knobs
+from metroloop.controller.serving.checks.verdicts import (
+    ERROR,
+    SLACK,
+    Check,
+    fit,
+    stacked,
+    verdict_on,
+)
 
 #: θ and -θ are measured until they are this many standard errors apart.
 _APART = 10

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations
-from metroloop.controller.serving.verdicts import ERROR, SLACK, Check, verdict_on
+from metroloop.controller.serving.checks.gauge import SIGMAS, Gauge, Populations
+from metroloop.controller.serving.checks.verdicts import ERROR, SLACK, Check, verdict_on
 
 _NAME = "batches"
 #: Three batches of two kinds of job tell this many places apart, by the bits of their numbers.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.controller.serving.gauge import SIGMAS, Populations
+from metroloop.controller.serving.checks.gauge import SIGMAS, Populations
 
 #: Room for noise that the device does not report, as a difference of populations.
 SLACK = 0.12

@@ -25,10 +25,10 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.problem import Problem
 from metroloop.controller.run_settings import RunSettings
-from metroloop.controller.serving.batch_check import check_batches
-from metroloop.controller.serving.gauge import SIGMAS, Gauge, Populations
-from metroloop.controller.serving.slot_checks import SlotChecks
-from metroloop.controller.serving.verdicts import ERROR, Check, fit, stacked, verdict_on
+from metroloop.controller.serving.checks.batch_check import check_batches
+from metroloop.controller.serving.checks.gauge import SIGMAS, Gauge, Populations
+from metroloop.controller.serving.checks.slot_checks import SlotChecks
+from metroloop.controller.serving.checks.verdicts import ERROR, Check, fit, stacked, verdict_on
 
 #: Each further try at a faint readout aims this much below the error that it needs.
 _NEARLY = 0.8

@@ -1,0 +1,1 @@
+"""Following a θ that moves, on a device that may correct for it."""

@@ -1,0 +1,1 @@
+"""Whether a device does what it is asked, which `metroloop check` finds out."""
