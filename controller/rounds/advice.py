@@ -11,11 +11,11 @@ from metroloop.controller.inference.regions import precision
 from metroloop.controller.inference.signals.levels import sides
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.live import live_verdict, misfit_warnings
-from metroloop.controller.rounds.cures.verdict import MISFIT, NO_SIGNAL, SCATTER, Verdict
+from metroloop.controller.rounds.cures.verdict import NO_SIGNAL, Verdict
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.ledger import Ledger
 
-__all__ = ["MISFIT", "SCATTER", "misfit_warnings", "verdict_on", "warnings_of"]
+__all__ = ["misfit_warnings", "verdict_on", "warnings_of"]
 
 #: Particles for each unknown. A batch of so many shots can leave many narrow modes, and needs more.
 _PARTICLES, _BATCH_PARTICLES, _BATCH = 100, 600, 100

@@ -184,6 +184,7 @@ def test_rows_with_no_measurement_are_named():
     [
         ("time,signal\n1,-3.5\n2,7\n", Signal(-3.5)),
         ("time,I (V),Q (mV)\n1,1,500\n2,0,0\n", Signal(1 + 0.5j)),
+        ("time,I (V)\n1,4\n2,0\n", Signal(4)),
         ("time,signal\n1,(1-2j)\n2,3+4i\n", Signal(1 - 2j)),
         ("time,probability,shots\n1,1.02,100\n2,0.5,100\n", Signal(1.02)),
         ("time,P(1),error\n1,1,0\n2,0.5,0.25\n", Signal(1, 0.25)),

@@ -26,10 +26,10 @@ _LABELS, _UNITS = ("long_name", "label", "name", "standard_name"), ("units", "un
 
 
 def texts(value: Any) -> list[str]:
-    """The strings in an attribute."""
+    """The strings in an attribute, which may have been written as JSON."""
     entries = np.ravel(np.asarray(value, dtype=object)).tolist()
     found = [e.decode(errors="replace") if isinstance(e, bytes) else e for e in entries]
-    return [unicodedata.normalize("NFKC", e).strip() for e in found if isinstance(e, str)]
+    return [unicodedata.normalize("NFKC", e).strip(' "') for e in found if isinstance(e, str)]
 
 
 @dataclass(frozen=True)

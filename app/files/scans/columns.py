@@ -95,10 +95,11 @@ class Columns:
     def _keep_one_reading(self) -> None:
         """Counts go before I and Q, and those before a signal that may have been made of them."""
         at = self._at
-        if "i" in at and "q" not in at and at["i"].is_named:
-            at["signal"] = at.pop("i")
-        if "q" in at and "i" not in at and at["q"].is_named:
-            at["signal"] = at.pop("q")
+        if len(lone := at.keys() & {"i", "q"}) == 1:
+            claim = at.pop(lone.pop())
+            # A bare i may only number the rows.
+            if claim.is_named or claim.unit or self._headings[claim.column].use is Use.MEASURED:
+                at.setdefault("signal", claim)
         if "magnitude" in at and ANGLE not in at:
             at.setdefault("signal", at.pop("magnitude"))
         kinds = [{"i", "q"}, {"signal"}, {"magnitude", ANGLE}]
