@@ -11,7 +11,7 @@ MISFIT, SCATTER = "the model does not fit", "the scatter exceeds shot noise"
 PATTERN, BETTER = "the residuals show a mild pattern", "another model fits better"
 NO_SIGNAL = (
     "There is no signal: the readings do not depend on what was played, so the estimate means "
-    "nothing. Check the drive, the readout, and that the device follows its settings"
+    "nothing. Check the drive, the readout, the range swept, and that the device follows its jobs"
 )
 
 
