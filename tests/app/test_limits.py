@@ -12,8 +12,7 @@ from harness import starter
 import metroloop as ml
 from metroloop.cli.main import app
 from metroloop.compiler import limits
-from metroloop.compiler.schema import frames, tables
-from metroloop.files import gate_words
+from metroloop.compiler.schema import frames, gate_words, tables
 from metroloop.files.scans import read_scan
 
 TOO_MANY = limits.SCAN_ROWS + 1
