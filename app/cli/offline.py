@@ -15,7 +15,10 @@ from metroloop.cli.terminal import finish, working
 def init(name: str, as_json: bool) -> None:
     """Print a commented problem file.
 
-    NAME is gate, ramsey, rabi, t1, scan, su2, noisy-su2, phase, thermometry or lindblad.
+    To calibrate, NAME is spectroscopy, odmr, amplitude, rabi, ramsey, t1, echo, gate, zz or cz.
+    For a recorded scan it is scan, for a whole chip it is chip, and to follow a drift it is track.
+    To study a channel it is phase, su2, noisy-su2, thermometry or lindblad. The manual's examples
+    go by their file names, such as scan.csv, lab.toml and lab_adapter.py.
     """
     text = metroloop.template(name)
     finish(as_json, {"text": text}, [], [text.rstrip()])

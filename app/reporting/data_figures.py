@@ -144,8 +144,10 @@ def _scale(records: Sequence[Record]) -> tuple[float, float]:
 
 
 def _quantity(records: Sequence[Record]) -> str:
+    if own := getattr(_observation(records[0]).readout, "quantity", ""):
+        return str(own)
     if _scale(records) != (0, 1):
-        return str(getattr(_observation(records[0]).readout, "quantity", "photons a shot"))
+        return "photons a shot"
     is_bit = all(record.job.outcomes == 2 for record in records)
     return "probability of 1" if is_bit else "probability of an outcome"
 
@@ -154,7 +156,7 @@ def _panels() -> tuple[Figure, Any, Any]:
     figure, (top, bottom) = new_figure(2, height=4.8, height_ratios=(5, 2))
     bottom.axhspan(-_USUAL, _USUAL, color=GREY, alpha=0.12, lw=0)
     bottom.axhline(0, color=GREY, lw=0.8)
-    bottom.set_ylabel("residual (σ of\nshot noise)")
+    bottom.set_ylabel("residual (σ)")
     return figure, top, bottom
 
 

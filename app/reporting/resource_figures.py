@@ -96,6 +96,8 @@ def adaptive_shots(history: History) -> list[tuple[str, str]]:
     run, rows = history.run, [record for record in history.recorded if record.weight]
     if history.chosen or history.quick or not rows or run.capabilities is None:
         return []
+    if rows[0].signal is not None:  # A voltage does not say how many shots it is worth.
+        return []
     score, weight = run.result.expected_score, rows[0].weight
     if history.has_loss:  # Scatter beyond shot noise is not simulated, so it is taken out here.
         score = float(history.loss(weight * history.loss(score)))

@@ -15,7 +15,11 @@ from metroloop.controller.design.memory import Memory, Turn
 from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose, Workshop
 from metroloop.controller.design.purposes.fringes import RuleOutFringes
 from metroloop.controller.design.purposes.jumps import FollowTheta, WatchForJumps
-from metroloop.controller.design.purposes.model_test import RareModelTests, TestTheModel
+from metroloop.controller.design.purposes.model_test import (
+    RareModelTests,
+    TestsInFaintLight,
+    TestTheModel,
+)
 from metroloop.controller.design.purposes.narrowing import CarryOn, NarrowTheta
 from metroloop.controller.inference.observation import Observation
 
@@ -55,7 +59,8 @@ class GreedyDesigner(Designer):
 
     def __init__(self, workshop: Workshop) -> None:
         self._workshop = workshop
-        kinds: list[type[Purpose]] = [TestTheModel, CarryOn, RuleOutFringes, NarrowTheta]
+        tests = TestsInFaintLight if workshop.apparatus.device.detector().photons else TestTheModel
+        kinds: list[type[Purpose]] = [tests, CarryOn, RuleOutFringes, NarrowTheta]
         if workshop.problem.drifts:
             kinds = [WatchForJumps, RareModelTests, CarryOn, RuleOutFringes, FollowTheta]
         self._purposes: Sequence[Purpose] = [kind(workshop) for kind in kinds]

@@ -138,6 +138,10 @@ class CorrectedRepeats(Repeats):
         super().__init__(device)
         self._folded = lru_cache(_TEETH_KEPT)(self._as_played)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """The cache stays behind when this goes to a worker."""
+        return type(self), (self._device,)
+
     def _as_played(self, tooth: Gates, time: float | None) -> Tooth:
         played = self._target.place_block(tooth, qubits_of(tooth), time)
         memory = self._target.layout[self._slots.probe_qubits]

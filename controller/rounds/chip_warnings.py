@@ -10,7 +10,7 @@ from metroloop.controller.inference.check.model_check import ALARM
 from metroloop.controller.rounds.ledger import Ledger
 
 #: The share of sound targets that fail the model check: see "Wrong models" in docs/performance.md.
-_FALSE_ALARMS_IN_BATCHES, _FALSE_ALARMS = 0.01, 0.03
+_FALSE_ALARMS_IN_BATCHES, _FALSE_ALARMS = 0.02, 0.03
 #: The chance that any target of a sound chip has odds against it beyond those called clear.
 _CLEAR = 0.05
 #: So many targets are spoken of. Each of the others still has its own warnings.

@@ -108,7 +108,8 @@ class Controller:
         """Add an experiment of the lab's own choice as a round; with `out`, it is then on disk.
 
         Each `sense` in the circuit is one use of the channel for `time`, with these `knobs`.
-        `shots` is needed with `Photons`. Jobs that are out stay so, and may still be ingested.
+        `shots` is needed with `Photons` and `Signal`. Jobs that are out stay so, and may still be
+        ingested.
         """
         ledger = self._recorder.ledger
         job = labs_own(ledger.problem, circuit, time, shots, knobs)

@@ -42,7 +42,8 @@ def test_the_tutorial():
 
 
 def test_the_lab_page():
-    shutil.copytree(ROOT / "examples", "examples")
+    for name in ("lab.toml", "lab_adapter.py"):
+        metroloop(f"metroloop init {name} > {name}")
     check, run = (metroloop(block.strip()) for block in blocks("lab.md", "sh"))
     assert check.count(" ok ") == 5
     assert "20 shots" in run
@@ -50,14 +51,28 @@ def test_the_lab_page():
 
 
 def test_the_data_page():
-    shutil.copytree(ROOT / "examples", "examples")
-    _, first, _, later = map(metroloop, "".join(blocks("data.md", "sh")).splitlines())
-    assert re.search(r"detuning +411\d+ ± 6\d0 Hz", first)
+    _, _, first, _, later = map(metroloop, "".join(blocks("data.md", "sh")).splitlines())
+    assert re.search(r"detuning +411\.\d\d ± 0\.6\d kHz", first)
     assert "60 (30000 shots)" in later
     assert "line 19" in ml.load_run("scan").result.warnings[0]
     names = {}
     exec("\n".join(blocks("data.md", "python")), names)
     assert (names["result"].rounds, names["result"].shots) == (3, 604)
+
+
+def test_the_knobs_page():
+    _, line, _, _ = map(metroloop, "".join(blocks("knobs.md", "sh")).splitlines())
+    assert re.search(r"line +5\.017[23]\d+ GHz", line)
+    assert_near(ml.load_run("drag").result, 0.37)
+
+
+def test_the_chip_page():
+    for line in "".join(blocks("chip.md", "sh")).splitlines():
+        metroloop(line + " --set device.qubits=5" * line.startswith("metroloop run"))
+    exec("\n".join(blocks("chip.md", "python")), names := {})
+    found = [each.estimate[0] for each in ml.load_run("chip").result.targets if not each.warnings]
+    assert set(found) <= {qubit.t1 for qubit in names["target"].qubit_properties}
+    assert [each["t1"] for each in json.loads(Path("settings.json").read_text()).values()] == found
 
 
 def test_the_python_page():

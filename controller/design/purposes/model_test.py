@@ -34,6 +34,8 @@ _RARER = 4
 _EARLIEST_STEP, _WORRYING_BIAS = 4, 0.5
 #: In nats for a fault: doubt begins at the first, and by the second its cause is clear too.
 _DOUBTFUL, _SETTLED = 0.0, 30.0
+#: With summed photons: the steps from test to test, and the nats at which doubt begins.
+_CYCLE_IN_LIGHT, _DOUBTFUL_IN_LIGHT = 25, 1.5
 #: No more credit than this is stored up, and no one round adds more doubt than that.
 _MOST_CREDIT, _MOST_AT_ONCE = 2.0, 4.0
 #: Before this many shots, a tenth of them could not tell any fault from chance.
@@ -143,6 +145,15 @@ class RareModelTests(TestTheModel):
 
     def _cycle(self, tests: Tests) -> int:
         return _RARER * super()._cycle(tests)
+
+
+class TestsInFaintLight(TestTheModel):
+    """A sum of photons scatters both ways, so a sound model is in slight doubt half of the time.
+    Chasing that would take a fifth of the rounds, each of which tells less than a nat."""
+
+    def _cycle(self, tests: Tests) -> int:
+        is_in_doubt = _DOUBTFUL_IN_LIGHT < tests.doubt < _SETTLED
+        return _CYCLE_IN_DOUBT if is_in_doubt else _CYCLE_IN_LIGHT
 
 
 def _from_ground(slots: Slots) -> Comb:

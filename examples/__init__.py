@@ -1,0 +1,1 @@
+"""The files of the manual, which `metroloop init` prints by their names."""
