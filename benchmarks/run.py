@@ -30,6 +30,7 @@ import scale
 import scans
 import tracking
 import tuning
+import wall_clock
 import watching
 
 PARTS = {
@@ -45,6 +46,7 @@ PARTS = {
     "rounds": few_rounds.errors,
     "angles": few_rounds.several_parameters,
     "experiments": experiments.beside_qiskit_experiments,
+    "wall-clock": wall_clock.wall_clock,
     "chip": chips.beside_parallel_experiment,
     "chip-growth": chips.growth,
     "chip-backend": chips.fake_backend,

@@ -73,7 +73,7 @@ class Problem:
             self, "prior", self.prior.arranged(self.channel.names, self.channel.unit)
         )
         listed = self.run.targets if isinstance(self.run.targets, tuple) else ()
-        self.device.check_truth(self.prior.size, len(listed) or 1)
+        self.device.check_truth(self.model.size, len(listed) or 1)
         self.device.check(self.model)
         check_drift("run.drift", self.run.drift, self.model)
         if self.drifts and self.prior.is_discrete:

@@ -23,7 +23,7 @@ def _numbers(value: Any) -> Array:
         array = np.asarray(value)
     except ValueError:
         return np.empty(0)
-    is_sound = array.dtype.kind in "iufc" and bool(np.all(np.abs(array) < _LARGEST))
+    is_sound = array.dtype.kind in "iufc" and bool(np.all(np.abs(array).astype(float) < _LARGEST))
     return array if is_sound else np.empty(0)
 
 

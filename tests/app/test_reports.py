@@ -73,7 +73,7 @@ def test_a_sound_runs_residuals_are_shot_noise(name, changes):
         folder = f"run-{len(points)}"
         drive(seeded(problem, len(points)), out=folder)
         figures = run_figures(History.of(ml.load_run(folder), quick=True))
-        assert next(iter(figures)) == "data"
+        assert next(iter(figures)) == ("tracking" if problem.drifts else "data")
         assert len(residuals(figures["data"])) > 10
         points += residuals(figures["data"]).tolist()
     predicted, scores = np.transpose(points)

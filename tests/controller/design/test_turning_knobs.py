@@ -199,3 +199,22 @@ def test_plans_studies_and_chips_have_knobs():
     result = drive(starter("spectroscopy", **keys, device__kind="ideal"))
     for target, line in zip(result.targets, keys["device__truth"], strict=True):
         assert_near(target, line)
+
+
+def test_the_conditional_phase_of_a_backends_own_cz():
+    from qiskit.circuit.library import CPhaseGate
+    from qiskit.providers.fake_provider import GenericBackendV2
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.noise import NoiseModel, coherent_unitary_error
+
+    chip = GenericBackendV2(2, ["rz", "sx", "x", "cz"], noise_info=False)
+    noise = NoiseModel(["rz", "sx", "x", "cz"])
+    noise.add_all_qubit_quantum_error(coherent_unitary_error(CPhaseGate(0.03).to_matrix()), "cz")
+    backend = AerSimulator.from_backend(chip, noise_model=noise)
+    device = ml.QiskitDevice(backend=backend, slot="gate", gate="cz")
+    keys = {"run__rounds": 2, "run__total_shots": 3000, "run__circuits": 12, "strategy__repeats": 8}
+    jobs = []
+    result = drive(starter("cz", device=device, **keys), watch=lambda job, *_: jobs.append(job))
+    assert_near(result, 0.03)
+    assert result.uncertainty[0] < 0.01
+    assert {g.name for job in jobs for g in job.circuit.gates if len(g.qubits) == 2} == {"sense"}
