@@ -91,7 +91,7 @@ def refitted_scans(rounds: int, seed: int) -> list[float]:
     return [np.mean(np.square(errors[SETTLING:]))]
 
 
-def steady(runs: int = 100, rounds: int = 200) -> None:
+def steady(runs: int = 100, rounds: int = 300) -> None:
     cases = {"stated": {}, "a nuisance": UNKNOWN_STEP, "stated, T2 and readout not": UNKNOWN_QUBIT}
     for name, changes in cases.items():
         found = over_seeds(partial(steady_run, tracking(rounds, changes)), runs)

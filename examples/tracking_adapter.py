@@ -23,13 +23,15 @@ class LockedQubit:
         # The simulation: the qubit wanders, and now and then it jumps.
         step = self.rng.normal(0, 100) + (20e3 if job.round == 100 else 0)
         self.truth = [self.truth[0] + step]
-        wait = metroloop.Ramsey(time=job.time, t2=self.t2, shift=shift).kraus(self.truth)
         state = np.diag([1.0 + 0j, 0])
         for gate in job.circuit.gates:
-            kraus = wait if gate.name == "sense" else gate.kraus()
+            kraus = self.wait(job.time, shift) if gate.name == "sense" else gate.kraus()
             state = sum(each @ state @ each.conj().T for each in kraus)
         ones = int(self.rng.binomial(job.shots, np.clip(state[1, 1].real, 0, 1)))
         return {0: job.shots - ones, 1: ones}
+
+    def wait(self, time, shift):
+        return metroloop.Ramsey(time=time, t2=self.t2, shift=shift).kraus(self.truth)
 
     def close(self):
         """Put the instrument in a safe state."""

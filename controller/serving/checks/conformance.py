@@ -18,6 +18,7 @@ from metroloop.compiler.circuits.noise import QUIET
 from metroloop.compiler.circuits.simulation import noisy_tester
 from metroloop.compiler.conventions import Array, choi_from_kraus
 from metroloop.compiler.errors import InputError, in_words
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.testers.strategy import Slots, Strategy
@@ -32,6 +33,8 @@ from metroloop.controller.serving.checks.verdicts import ERROR, Check, fit, stac
 
 #: Each further try at a faint readout aims this much below the error that it needs.
 _NEARLY = 0.8
+#: Enough for a rough estimate, which only tells a device where to put its drive.
+_PRIOR_DRAWS = 500
 _FLIP = (np.pi, 0.0, 0.0)
 #: A quarter turn to the y axis, and back.
 _THERE, _BACK = (np.pi / 2, np.pi / 2, 0.0), (-np.pi / 2, 0.0, -np.pi / 2)
@@ -49,7 +52,9 @@ class _Bench:
         )
         plain = replace(problem, strategy=one_probe, run=RunSettings())
         self.apparatus = apparatus = Apparatus(plain, offer)
-        self.gauge, self._target = Gauge(adapter, apparatus, shots), apparatus.target
+        points = problem.model.joint.draw(_PRIOR_DRAWS, np.random.default_rng(0))
+        prior = Belief(problem.model, points, np.full(len(points), 1 / len(points)))
+        self.gauge, self._target = Gauge(adapter, apparatus, shots, prior), apparatus.target
         #: False if the readout had to be measured, and was too faint for that.
         self.can_read = True
         self._noise = apparatus.device.noise_before_readout or QUIET

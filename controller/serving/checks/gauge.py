@@ -18,8 +18,10 @@ from metroloop.backends.playing import Played, most_circuits, play, play_batch
 from metroloop.backends.readings.base import FAINTEST
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
+from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.experiment import Experiment, knobs_of
+from metroloop.controller.inference.regions import uncertainty
 
 _log = logging.getLogger(__name__)
 #: Unless more are asked for, a circuit gets at most this many shots, in at most this many jobs.
@@ -45,9 +47,13 @@ def _shots_of(played: Played) -> int:
 
 
 class Gauge:
-    """Gives each circuit `shots` shots, and more where its readout is too faint for those."""
+    """Gives each circuit `shots` shots, and more where its readout is too faint for those.
 
-    def __init__(self, adapter: Adapter, apparatus: Apparatus, shots: int) -> None:
+    Its jobs tell the device the estimate of the `prior`, as the first job of a run would.
+    """
+
+    def __init__(self, adapter: Adapter, apparatus: Apparatus, shots: int, prior: Belief) -> None:
+        self._estimate, self._uncertainty = prior.estimate.tolist(), uncertainty(prior).tolist()
         self._adapter, self._apparatus, self._shots = adapter, apparatus, shots
         self._most = max(shots, min(_MOST_SHOTS, _MOST_JOBS * apparatus.capabilities.max_shots))
         self._run, self._ids = f"check{secrets.token_hex(4)}", itertools.count(1)
@@ -112,7 +118,8 @@ class Gauge:
         raise MetroloopError("a job of a batch lost every shot again and again")
 
     def _job(self, experiment: Experiment, shots: int) -> Job:
-        return experiment.job(self._run, next(self._ids), int(experiment.uses > 0), shots)
+        job = experiment.job(self._run, next(self._ids), int(experiment.uses > 0), shots)
+        return replace(job, estimate=self._estimate, uncertainty=self._uncertainty)
 
     def _take(self, experiment: Experiment, shots: int) -> list[Played]:
         played, lost = [], 0

@@ -182,6 +182,11 @@ def test_the_example_adapter_closes_the_loop_over_the_wire():
     assert float(last["knob_shift"]) % 10 == 0
 
 
+def test_an_adapter_that_corrects_its_drive_passes_the_check():
+    checks = ml.check_device(seeded(ml.load_problem(ROOT / "examples/tracking.toml")))
+    assert {check.name for check in checks if check.passed} >= {"gates", "slot", "sign"}
+
+
 def test_the_allan_deviation_of_white_noise_and_of_a_ramp():
     noise = generator(5).normal(0, 3, 200_000)
     assert allan_deviation(noise, 16) == pytest.approx(3 / 4, rel=0.05)
