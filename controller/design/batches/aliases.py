@@ -26,6 +26,9 @@ _RAYS = 32
 #: A cell's radius as a share of its distance. With several parameters an alias may lie beside a
 #: ray, so there the cells are fatter.
 _RADIUS, _RADIUS_IN_SPACE = 0.12, 0.25
+#: If nuisances have fringes too, most aliases lie between the rays. So each cell counts this many
+#: times over, which costs only its logarithm in shots.
+_BETWEEN_RAYS = 30.0
 #: Nearer than this many final error bars, an error belongs to the local cost.
 _NEAREST_SIGMAS = 6.0
 #: A cell is left alone if it costs less than this share of the final cost even now.
@@ -180,6 +183,8 @@ class Aliases:
         slack = _fastest_nearby(speeds, np.array(owners)) * (radius * np.array(distances))
         # Each ray stands for the two that leave its truth in opposite directions.
         shares = np.full(len(losses), 2 / _RAYS)
+        if spanned[belief.model.size :].any():
+            shares *= _BETWEEN_RAYS
         return cls(np.array(losses), np.array(odds), shares, distances_of(angles - slack))
 
     def risks(self, cost: float) -> Risks:
