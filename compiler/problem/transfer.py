@@ -47,6 +47,14 @@ def of_superoperator(matrix: Array) -> Array:
 
 
 @inner
+def _is_zero(entry: Array) -> bool:
+    count = 0
+    for p in range(_BLOCK):
+        count += entry[p] != 0
+    return count == 0
+
+
+@inner
 def _multiply(out: Array, a: Array, b: Array, n: int) -> None:
     """All rows but the first of a·b. Entry e of point p's matrix is at e · _BLOCK + p."""
     if n == 4:  # Only with fixed offsets does a qubit's product become vector instructions.
@@ -59,14 +67,18 @@ def _multiply(out: Array, a: Array, b: Array, n: int) -> None:
                 target[2 * s + p] = x * b[6 * s + p] + y * b[10 * s + p] + z * b[14 * s + p]
                 target[3 * s + p] = x * b[7 * s + p] + y * b[11 * s + p] + z * b[15 * s + p]
         return
+    for place in range(n * _BLOCK, n * n * _BLOCK):
+        out[np.uint64(place)] = 0.0
+    # Most entries of a pair's matrices are zero at every point, and are passed over.
     for e in range(n, n * n):
-        target = out[e * _BLOCK :]
-        for p in range(_BLOCK):
-            target[p] = 0.0
-        for k in range(n):
-            left, right = a[(e - e % n + k) * _BLOCK :], b[(k * n + e % n) * _BLOCK :]
-            for p in range(_BLOCK):
-                target[p] += left[p] * right[p]
+        left, row, k = a[e * _BLOCK :], e - e % n, e % n
+        if _is_zero(left):
+            continue
+        for j in range(n):
+            target, right = out[(row + j) * _BLOCK :], b[(k * n + j) * _BLOCK :]
+            if not _is_zero(right):
+                for p in range(_BLOCK):
+                    target[p] += left[p] * right[p]
 
 
 @inner
