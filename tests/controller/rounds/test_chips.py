@@ -134,6 +134,16 @@ def test_workers_change_no_digit():
     assert len({t.truth[0] for t in there.targets}) == 20
 
 
+def test_a_dask_cluster_changes_no_digit():
+    from distributed import LocalCluster
+
+    problem = chip(4)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as cluster:
+        there = ml.run(problem, scheduler=cluster.scheduler_address)
+    assert there.targets == ml.run(problem).targets
+
+
 def test_listed_targets_may_each_be_given_a_truth():
     device = ml.open_device(chip(run__targets=[2, 0], device__truth=[[1e-5], [2e-5]]))
     assert device.truth == {(2,): [1e-5], (0,): [2e-5]}

@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 
 import msgpack
+import psutil
 import pytest
 import zmq
 from harness import command_line, drive, free_address, starter, wait_until
@@ -104,3 +105,27 @@ def test_no_shot_is_lost_or_doubled(kills):
     assert result.rounds == result.shots == rounds
     assert {r.job.id: r.counts for r in ml.load_run("run").records()} == proxy.results
     assert result.estimate == drive(problem).estimate
+
+
+def test_a_chip_that_is_killed_loses_nothing_and_holds_few_files():
+    keys = {"rounds": 4, "shots": 200, "circuits": 4, "particles": 300}
+    problem = starter("chip", device__kind="ideal", **{f"run__{k}": v for k, v in keys.items()})
+    settings = [f"--set=run.{key}={value}" for key, value in keys.items()]
+
+    def answered():
+        try:
+            with closing(sqlite3.connect("file:run/run.sqlite?mode=ro", uri=True)) as db:
+                return db.execute("SELECT count(counts) FROM jobs").fetchone()[0]
+        except sqlite3.OperationalError:
+            return 0
+
+    process = start("run", "chip.toml", "--set=device.kind=ideal", *settings, "--out", "run")
+    try:
+        wait_until(answered)
+        files = [each.path for each in psutil.Process(process.pid).open_files()]
+    finally:
+        process.kill()
+        process.join()
+    assert sum(Path(path).parent == Path("run").resolve() for path in files) <= 4
+    resumed, whole = ml.resume("run").targets, drive(problem).targets
+    assert [(t.shots, t.estimate) for t in resumed] == [(t.shots, t.estimate) for t in whole]
