@@ -43,8 +43,6 @@ class Channel(Section):
     unit: ClassVar[str] = ""
     #: Whether `_encode` is a short formula, so that many times and knobs are best taken at once.
     broadcasts_time: ClassVar[bool] = False
-    #: Whether θ is a lifetime or a temperature, which cannot be negative.
-    is_positive: ClassVar[bool] = False
     #: Whether the device plays half the wait, X, half the wait, X.
     is_refocused: ClassVar[bool] = False
     #: Keys with no default, which may be left out only if they are a knob or a nuisance.

@@ -28,7 +28,6 @@ class Thermometry(Channel):
     kind: ClassVar[str] = "thermometry"
     unit = "units of energy"
     broadcasts_time = True
-    is_positive = True
     _BASIS: ClassVar[Array] = np.array(
         [
             entry(0, 0) + entry(3, 3),
@@ -65,7 +64,6 @@ class T1(Channel):
     kind: ClassVar[str] = "t1"
     unit = "s"
     broadcasts_time = True
-    is_positive = True
 
     time: Times
 
@@ -93,7 +91,6 @@ class Echo(Channel):
     kind: ClassVar[str] = "echo"
     unit = "s"
     broadcasts_time = True
-    is_positive = True
     is_refocused = True
     _BASIS: ClassVar[Array] = Thermometry._BASIS[[0, 3]]
 

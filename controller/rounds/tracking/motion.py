@@ -55,9 +55,6 @@ class Track:
 class Motion:
     """A θ that stays where it is."""
 
-    #: Whether the next reading's time has to be known before it can be learned from.
-    needs_time = False
-
     def prepared(self, posterior: Posterior, clock: Clock, seed: list[int]) -> Posterior:
         """As far towards the next reading as can be done before it has come."""
         return posterior
@@ -126,8 +123,6 @@ class ByTheRound(Motion):
 
 class ByTheClock(ByTheRound):
     """The same with a step in each `run.drift_time`."""
-
-    needs_time = True
 
     def __init__(self, problem: Problem, walk: Walk, seconds: float) -> None:
         super().__init__(problem, walk)
