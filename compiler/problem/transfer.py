@@ -71,11 +71,11 @@ def _multiply(out: Array, a: Array, b: Array, n: int) -> None:
         out[np.uint64(place)] = 0.0
     # Most entries of a pair's matrices are zero at every point, and are passed over.
     for e in range(n, n * n):
-        left, row, k = a[e * _BLOCK :], e - e % n, e % n
+        left, row_start, k = a[e * _BLOCK :], e - e % n, e % n
         if _is_zero(left):
             continue
         for j in range(n):
-            target, right = out[(row + j) * _BLOCK :], b[(k * n + j) * _BLOCK :]
+            target, right = out[(row_start + j) * _BLOCK :], b[(k * n + j) * _BLOCK :]
             if not _is_zero(right):
                 for p in range(_BLOCK):
                     target[p] += left[p] * right[p]
