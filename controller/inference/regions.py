@@ -57,7 +57,8 @@ def _near(belief: Belief, points: Array) -> Array:
 
 def uncertainty(belief: Belief) -> Array:
     """The root-mean-square error of each parameter's estimate."""
-    offsets = _near(belief, belief.theta) - belief.estimate
+    # Every job carries this, and NumPy is five times as fast along whole columns.
+    offsets = _near(belief, np.asfortranarray(belief.theta)) - belief.estimate
     deviations: Array = np.sqrt(belief.weights @ offsets**2)
     return deviations
 
