@@ -57,22 +57,25 @@ def floor_ms() -> tuple[float, float]:
     first, folder = ml.Controller(noisy).suggest(), Path(tempfile.mkdtemp(dir="."))
     journal = Journal.create(folder, noisy, "floor")
     message, trips, writes = messages.encode(first.to_data()), [], []
+    reading, truth = first.read({0: 1}), [0.1, 0.2, 0.3]
 
     def trip() -> None:
         socket.send(message)
         socket.recv()
 
     def write() -> None:
-        journal.add_answer(replace(first, id=len(writes)), {0: 1}, 1.0, [0.1, 0.2, 0.3], None)
-        journal.add_job(replace(first, id=len(writes) + 1), message)
+        journal.add_answer(replace(first, id=len(writes)), reading, 1.0, truth, None, None)
+        journal.add_job(replace(first, id=len(writes) + 1), message, len(writes) + 1)
         journal.commit()
 
     with zmq.Context() as context, context.socket(zmq.REQ) as socket, closing(journal):
         port = socket.bind_to_random_port("tcp://127.0.0.1")
         with subprocess.Popen([sys.executable, "-c", ECHO, f"tcp://127.0.0.1:{port}"]) as echo:
-            for _ in range(100):
-                time.sleep(0.002)
-                trips.append(median_ms(trip, 1))
-                writes.append(median_ms(write, 1))
-            echo.kill()
+            try:
+                for _ in range(100):
+                    time.sleep(0.002)
+                    trips.append(median_ms(trip, 1))
+                    writes.append(median_ms(write, 1))
+            finally:
+                echo.kill()
     return statistics.median(trips), statistics.median(writes)
