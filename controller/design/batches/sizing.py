@@ -26,6 +26,9 @@ _NARROWING_A_ROUND = 100.0
 _LEAST_NARROWING = 5.0
 #: A target has to be so many times the cost that the whole budget reaches, or it takes most of it.
 _WITHIN_REACH = 2.0
+#: A last round that would cost more than so many times the local cost leaves aliases open. That
+#: speaks for another round, and must not make its target look out of reach.
+_POOR_ROUND = 4.0
 #: An early round leaves to later ones the aliases that take more than this share of the rest.
 _EARLY_REACH = 0.1
 #: The share of a ladder's price that climbing it in more rounds can save.
@@ -97,14 +100,15 @@ class AutomaticSize(Sizing):
         prices = np.maximum(self._prices, 1 / min(most_shots, workshop.problem.run.most_shots))
         narrowest, last = self._spending_all(AllThatIsLeft(prices))
         circuits = self._circuits_for(1 / prices.min())
-        target = 0.0
+        target, reachable = 0.0, last.cost
         if self._rounds_left > 1:
+            reachable = min(reachable, _POOR_ROUND * narrowest.cost)
             # With room for every circuit, pruning changes too little to matter for the plan.
             planned = last.pruned(circuits) if len(last.shots) > 4 * circuits else last
             target = self._early_target(narrowest, planned)
         target = max(target, self._precision_target())
         target = min(target, self._survey.present_cost / _LEAST_NARROWING)
-        if target < _WITHIN_REACH * last.cost:
+        if target < _WITHIN_REACH * reachable:
             return last.pruned(circuits)
         risks = self._aliases.risks(target).within_reach(_EARLY_REACH / prices)
         early = Allocation.best(self._survey.local, risks, JustEnough(prices, target))

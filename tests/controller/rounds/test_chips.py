@@ -36,6 +36,13 @@ def test_every_qubit_has_its_own_truth_and_an_honest_error_bar():
     assert len(layers_of(jobs)) <= 8
 
 
+def test_the_first_of_two_rounds_is_small_whatever_the_seed():
+    device = Lifetimes(LIFETIMES[:1]).capabilities()
+    for seed in range(1001, 1011):
+        controller = ml.Controller(chip(1).changed({"run.seed": seed}), capabilities=device)
+        assert sum(job.shots for job in controller.suggest_batch()) < 1500
+
+
 def test_two_rounds_keep_each_targets_budget_in_few_layers():
     result, submissions = played(chip(), Lifetimes(LIFETIMES))
     assert len(submissions) == result.rounds == 2
