@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from metroloop.backends.adapter import Job
 from metroloop.backends.readings import Reading
@@ -114,10 +114,13 @@ class Experiment:
             return observation
         return self._single_shots.setdefault(observation.outcome, observation)
 
-    def job(self, run: str, job_id: int, round_number: int, shots: int) -> Job:
+    def job(self, run: str, job_id: int, round_number: int, shots: int, **fields: Any) -> Job:
+        """`fields` are any further ones of `Job`, which the experiment does not settle."""
         tester = self.tester if self.circuit is None else None
         knobs = dict(self.knobs.others)
-        return Job(run, job_id, round_number, shots, self.time, self.circuit, tester, knobs)
+        return Job(
+            run, job_id, round_number, shots, self.time, self.circuit, tester, knobs, **fields
+        )
 
 
 class Order(NamedTuple):

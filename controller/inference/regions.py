@@ -10,6 +10,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.spaces import Rotations, Space
+from metroloop.controller.inference.kernels import fill_gate_variances
 
 LEVEL = 0.95
 #: The prior cuts a belief off within this many widths, if a width is below this share of its range.
@@ -57,9 +58,14 @@ def _near(belief: Belief, points: Array) -> Array:
 
 def uncertainty(belief: Belief) -> Array:
     """The root-mean-square error of each parameter's estimate."""
-    # Every job carries this, and NumPy is five times as fast along whole columns.
-    offsets = _near(belief, np.asfortranarray(belief.theta)) - belief.estimate
-    deviations: Array = np.sqrt(belief.weights @ offsets**2)
+    if isinstance(belief.model.space, Rotations):
+        variances = np.empty(Rotations.size)
+        fill_gate_variances(variances, belief.theta.ravel(), belief.weights, belief.estimate)
+    else:
+        # Every job carries this, and NumPy is five times as fast along whole columns.
+        offsets = _near(belief, np.asfortranarray(belief.theta)) - belief.estimate
+        variances = belief.weights @ offsets**2
+    deviations: Array = np.sqrt(variances)
     return deviations
 
 

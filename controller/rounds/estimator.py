@@ -147,6 +147,11 @@ class Estimator:
         """The device has run one of the loop's own experiments, whatever came back of it."""
         self.memory = self.designer.after_playing(self.memory, experiment)
 
+    @property
+    def has_unasked(self) -> bool:
+        """Whether the device set keys in the last job that no job asked for."""
+        return bool(self._habits.values)
+
     def note_unasked(self, values: Mapping[str, float], estimate: float) -> None:
         """The device was told this estimate, and set these keys that no job asked for."""
         self._habits = self._habits.after(values, estimate)

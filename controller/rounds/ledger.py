@@ -9,7 +9,7 @@ Jobs that lost every shot are issued again, and the round ends once none is left
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from metroloop.backends.adapter import Job
 from metroloop.backends.devices.plugin import PluginDevice
@@ -19,7 +19,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.chip.layout import LoneProbe, layout_for
-from metroloop.controller.design.experiment import Batch, Experiment, Order, knobs_of
+from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.design.lifetimes import with_unknown_t2
 from metroloop.controller.design.plan import Plan, PlanWalk
 from metroloop.controller.design.readout import ReadoutCalibration
@@ -29,7 +29,8 @@ from metroloop.controller.rounds.chip_pipeline import ChipPipeline
 from metroloop.controller.rounds.latency import LatencyLog
 from metroloop.controller.rounds.loop import Answer, Loop
 from metroloop.controller.rounds.pipeline import Pipeline
-from metroloop.controller.rounds.tracking.habits import SHIFT
+from metroloop.controller.rounds.submission import Reply, Submission, answers_in
+from metroloop.controller.rounds.tracking.habits import with_correction
 from metroloop.controller.workers import Workers
 
 #: The plain attributes that a checkpoint holds.
@@ -52,20 +53,6 @@ class Tally:
     truth: list[float] | None = None
 
 
-class _Returned(NamedTuple):
-    """A job as it was run. A calibration, or a job that lost every shot, has no observation."""
-
-    job: Job
-    order: Order
-    reading: Reading
-    observation: Observation | None
-    at: float | None
-
-    @property
-    def answers(self) -> list[Answer]:
-        return [Answer(self.order, self.observation, self.at)] if self.observation else []
-
-
 class Ledger:
     """`problem` is as the user stated it. A target's own may have one more nuisance.
 
@@ -76,14 +63,14 @@ class Ledger:
     apparatuses: list[Apparatus]
 
     def __init__(self, problem: Problem, run: str, plan: Plan | None) -> None:
-        self.problem, self.run, self.walk = problem, run, PlanWalk(plan)
-        self.pipeline, self.latency = Pipeline(problem, [problem], LoneProbe()), LatencyLog()
+        self.problem = problem
+        self.run = run
+        self.walk = PlanWalk(plan)
+        self.pipeline = Pipeline(problem, [problem], LoneProbe())
+        self.latency = LatencyLog()
         self.tallies = [Tally(ReadoutCalibration(problem.run.calibration_shots))]
         self.capabilities: Capabilities | None = None
-        #: The present submission, by id: its orders, the jobs still out, and those that are back.
-        self._orders: dict[int, Order] = {}
-        self.pending: dict[int, Job] = {}
-        self._returned: dict[int, _Returned] = {}
+        self._submission = Submission()
         #: The present round, while it `is_open`: what is still to be issued, and what is measured.
         self._wanted: Batch = ()
         self._measured: list[Answer] = []
@@ -136,11 +123,13 @@ class Ledger:
             Apparatus(target.problem, tally.readout.applied_to(device))
             for target, tally, device in parts
         ]
-        loop.layout, self.capabilities = layout, capabilities
+        loop.layout = layout
+        self.capabilities = capabilities
         self.pipeline.use(self.apparatuses)
 
     def _start_on(self, capabilities: Capabilities) -> None:
-        problem, layout = self.problem, layout_for(self.problem, capabilities)
+        problem = self.problem
+        layout = layout_for(problem, capabilities)
         assumed = [with_unknown_t2(problem, device) for device in layout.devices(capabilities)]
         if problem.run.targets:
             self.pipeline = ChipPipeline(problem, assumed, layout, lambda: self.hire(len(assumed)))
@@ -161,14 +150,19 @@ class Ledger:
         return self.problem.run.has_budget and self.loop.is_spent
 
     @property
+    def pending(self) -> dict[int, Job]:
+        """The jobs that are out, by id."""
+        return self._submission.pending
+
+    @property
     def next_id(self) -> int:
         """The lab's own experiments may have taken higher ids than the jobs that are out."""
-        return 1 + max(self.answered, next(reversed(self._orders), 0))
+        return 1 + max(self.answered, self._submission.last_id)
 
     @property
     def last_returned(self) -> int:
         """The highest id of a job that has come back."""
-        return max(self.answered, max(self._returned, default=0))
+        return max([self.answered, *(reply.job.id for reply in self._submission.replies)])
 
     def has_issued(self, run: str, job_id: int) -> bool:
         return run == self.run and 0 < job_id < self.next_id
@@ -177,53 +171,66 @@ class Ledger:
     def out(self) -> Order | None:
         """The first order of the round that the device is working on."""
         job = next(iter(self.pending.values()), None)
-        return self._orders[job.id] if job and job.round else None
+        return self._submission.orders[job.id] if job and job.round else None
 
     # Jobs go out.
 
     def issue(self) -> list[Job]:
         """The next submission: a readout calibration, lost jobs again, or a new round."""
-        loop = self.loop
         if self._is_spent:
             raise InputError("the run's budget is spent, so there is no further job")
         if orders := self._calibrations():
             round_number = 0
         else:
-            if not self.is_open:
-                self._open_round()
-            orders = loop.affordable([self._on_present_device(order) for order in self._wanted])
-            round_number = loop.clock.after(orders).rounds
-            if not self._has_kernels:
-                self.pipeline.load_kernels(orders[0])
-                self._has_kernels = True
-        jobs = [self._job(order, n, round_number) for n, order in enumerate(orders, self.next_id)]
-        if self.has_simulated_clock and (period := self.problem.run.drift_time):
-            steps = loop.duration_after(orders) / period
-            jobs = [replace(job, steps_gone=steps) for job in jobs]
+            orders = self._orders_of_round()
+            round_number = self.loop.clock.after(orders).rounds
+        steps_gone = None
+        if (period := self.problem.run.drift_time) and self.has_simulated_clock:
+            steps_gone = self.loop.duration_after(orders) / period
+        jobs = [
+            self._job(order, job_id, round_number, steps_gone)
+            for job_id, order in enumerate(orders, self.next_id)
+        ]
         self._send(jobs, orders)
         return jobs
+
+    def _orders_of_round(self) -> Batch:
+        if self.is_open:  # The jobs that were lost have used up some of the budget.
+            self._wanted = self.loop.affordable(self._wanted)
+        else:
+            self._open_round()
+        orders = tuple(self._for_present_device(order) for order in self._wanted)
+        if not self._has_kernels:
+            self.pipeline.load_kernels(orders[0])
+            self._has_kernels = True
+        return orders
 
     def _calibrations(self) -> Batch:
         if not self.problem.run.calibration_shots:
             return ()
-        loop, wishes = self.loop, dict[int, Batch]()
+        loop = self.loop
+        wishes: dict[int, Batch] = {}
         for target, tally in zip(loop.targets, self.tallies, strict=True):
             order = tally.readout.order(self.apparatuses[target.number])
             if order and not target.is_silent:
                 wishes[target.number] = (order._replace(target=target.number),)
         return loop.affordable(loop.layout.scheduled(wishes, [t.spent for t in loop.targets]))
 
-    def _job(self, order: Order, job_id: int, round_number: int) -> Job:
-        job = order.experiment.job(self.run, job_id, round_number, order.shots)
-        fields: dict[str, Any] = {
-            "target": self.loop.layout.targets[order.target],
-            "layer": order.layer,
-        }
+    def _job(self, order: Order, job_id: int, round_number: int, steps_gone: float | None) -> Job:
+        estimate = uncertainty = None
         if self.walk.ended:  # A plan is there to spare Bayes' rule.
-            fields["estimate"], fields["uncertainty"] = self.loop.targets[order.target].glance
-            if round_number and self.apparatuses[order.target].capabilities.corrects:
-                fields["knobs"] = {SHIFT: -fields["estimate"][0], **job.knobs}
-        return replace(job, **fields)
+            estimate, uncertainty = self.loop.targets[order.target].glance
+        return order.experiment.job(
+            self.run,
+            job_id,
+            round_number,
+            order.shots,
+            target=self.loop.layout.targets[order.target],
+            layer=order.layer,
+            estimate=estimate,
+            uncertainty=uncertainty,
+            steps_gone=steps_gone,
+        )
 
     def _order(self, job: Job) -> Order:
         number = self.number_of(job)
@@ -247,17 +254,22 @@ class Ledger:
         if not batch:
             self.walk.follow(None)
             batch = self.pipeline.decide()
-        self._wanted, self.is_open = batch, True
+        self._wanted = batch
+        self.is_open = True
 
-    def _on_present_device(self, order: Order) -> Order:
-        device = self.apparatuses[order.target].device
-        if order.experiment.device is device:
-            return order
-        return order._replace(experiment=replace(order.experiment, device=device))
+    def _for_present_device(self, order: Order) -> Order:
+        """With the latest calibration, and the shift if the device corrects its drive."""
+        apparatus = self.apparatuses[order.target]
+        experiment = order.experiment
+        if experiment.device is not apparatus.device:
+            experiment = replace(experiment, device=apparatus.device)
+        if apparatus.capabilities.corrects and self.walk.ended:
+            estimate, _ = self.loop.targets[order.target].glance
+            experiment = replace(experiment, knobs=with_correction(experiment.knobs, estimate[0]))
+        return order if experiment is order.experiment else order._replace(experiment=experiment)
 
     def _send(self, jobs: Sequence[Job], orders: Sequence[Order]) -> None:
-        self._orders = {job.id: order for job, order in zip(jobs, orders, strict=True)}
-        self.pending = {job.id: job for job in jobs}
+        self._submission = Submission(jobs, orders)
         self.has_own_jobs = True
 
     # Answers come back.
@@ -266,86 +278,81 @@ class Ledger:
         self, job: Job, reading: Reading, truth: list[float] | None, at: float | None
     ) -> Observation | None:
         """`job` is a pending one, as it was run."""
-        order = self._orders[job.id]
-        # A correction of the drive is in the job as it was issued, but not in the design's order.
-        if job is not self.pending[job.id] or knobs_of(job) != order.experiment.knobs:
-            as_run = Experiment(order.experiment.device, knobs_of(job), job.circuit, job.tester)
-            order = order._replace(experiment=as_run, shots=job.shots)
-        shots, observation = reading.shots(job.shots), None
-        if shots and job.round:
-            observation = order.experiment.observation(reading, shots)
-        tally = self.tallies[order.target]
-        tally.shots += shots if job.round else 0
-        tally.lost += job.shots - shots
+        reply = self._submission.take(job, reading, at)
+        tally = self.tallies[reply.order.target]
+        tally.shots += reply.shots if job.round else 0
+        tally.lost += job.shots - reply.shots
         tally.truth = truth or tally.truth
-        del self.pending[job.id]
-        self._returned[job.id] = _Returned(job, order, reading, observation, at)
         if not self.pending:
             self._close_submission()
-        return observation
+        return reply.observation
 
     def _close_submission(self) -> None:
-        returned = [self._returned[job_id] for job_id in self._orders]
+        replies = self._submission.replies
+        answers = answers_in(replies)
         self.answered = self.next_id - 1
-        self._orders, self._returned = {}, {}
-        only_lost = not any(each.observation for each in returned)
-        self.pipeline.charge([each.order for each in returned], only_lost=only_lost)
-        if not returned[0].job.round:
-            self._calibrate(returned)
-            self._give_up_silent(
-                returned, others_answer=any(t.readout.prepared for t in self.tallies)
-            )
+        self._submission = Submission()
+        self.pipeline.charge([reply.order for reply in replies], only_lost=not answers)
+        if not replies[0].job.round:
+            self._calibrate(replies)
+            others_answer = any(tally.readout.prepared for tally in self.tallies)
+            self._give_up_silent(replies, others_answer=others_answer)
             return
-        self._measured += [answer for each in returned for answer in each.answers]
-        self._note_unasked(returned)
-        self._give_up_silent(returned, others_answer=bool(self._measured))
-        lost = [each.order for each in returned if not each.observation]
+        self._measured += answers
+        self._note_unasked(replies)
+        self._give_up_silent(replies, others_answer=bool(self._measured))
+        lost = [reply.order for reply in replies if not reply.observation]
         self._wanted = tuple(o for o in lost if not self.loop.targets[o.target].is_silent)
         self._close_round_if_done()
 
-    def _note_unasked(self, returned: list[_Returned]) -> None:
-        """From each target's last job."""
-        declared = self.problem.knobs.keyed()
-        for number, job in {
-            each.order.target: each.job for each in returned if each.reading
-        }.items():
+    def _note_unasked(self, replies: list[Reply]) -> None:
+        """Tell each target which keys besides the declared knobs its last job was run with."""
+        last_jobs = {reply.order.target: reply.job for reply in replies if reply.reading}
+        for number, job in last_jobs.items():
             if job.estimate is not None:
+                declared = self.problem.knobs.keyed() if job.knobs else {}
                 unasked = {name: value for name, value in job.knobs.items() if name not in declared}
-                self.loop.targets[number].note_unasked(unasked, job.estimate[0])
+                self.pipeline.note_unasked(number, unasked, job.estimate[0])
 
-    def _calibrate(self, returned: list[_Returned]) -> None:
+    def _calibrate(self, replies: list[Reply]) -> None:
         assert self.capabilities is not None
-        read = [each for each in returned if each.reading]
-        for each in read:
-            self.tallies[each.order.target].readout.take(each.job, each.reading)
+        read = [reply for reply in replies if reply.reading]
+        for reply in read:
+            self.tallies[reply.order.target].readout.take(reply.job, reply.reading)
         if read:
             self.use(self.capabilities)
 
-    def _give_up_silent(self, returned: list[_Returned], *, others_answer: bool) -> None:
+    def _give_up_silent(self, replies: list[Reply], *, others_answer: bool) -> None:
         """A dead qubit must not hold up the rest of its chip. If none answers, the device is at
         fault, and the jobs are issued again for as long as the run allows."""
         if len(self.tallies) == 1:
             return
-        alive = {each.order.target for each in returned if each.reading}
-        for number in (each.order.target for each in returned):
+        alive = {reply.order.target for reply in replies if reply.reading}
+        for number in (reply.order.target for reply in replies):
             tally = self.tallies[number]
-            tally.lost_in_a_row = 0 if number in alive else tally.lost_in_a_row + others_answer
+            if number in alive:
+                tally.lost_in_a_row = 0
+            elif others_answer:
+                tally.lost_in_a_row += 1
             self.loop.targets[number].is_silent = tally.lost_in_a_row >= _SILENT_JOBS
 
     def _close_round_if_done(self) -> None:
         can_repeat = self._wanted and self.loop.affordable(self._wanted) and not self._is_spent
-        if self._orders or can_repeat:
+        if self.pending or can_repeat:
             return
         if answers := self._measured:
             self.walk.follow(answers[0].observation.outcome)
             self.pipeline.update(answers)
-        self._wanted, self._measured, self.is_open = (), [], False
+        self._wanted = ()
+        self._measured = []
+        self.is_open = False
 
     def observe(
         self, job: Job, reading: Reading, weight: float, at: float | None = None
     ) -> Observation:
         """An experiment that the lab chose itself. It is a round like any other."""
-        order, shots = self._order(job), reading.shots(job.shots)
+        order = self._order(job)
+        shots = reading.shots(job.shots)
         observation = order.experiment.observation(reading, shots, weight)
         self.walk.follow(None)
         self.pipeline.observe(Answer(order, observation, at))
@@ -358,16 +365,16 @@ class Ledger:
     @property
     def has_partial_round(self) -> bool:
         """Whether some answers wait for the rest of their round."""
-        return bool(self._returned or self._measured)
+        return bool(self._submission.replies or self._measured)
 
     def loop_so_far(self) -> Loop:
         """For reporting: the loop, or a copy that has also seen the answers of a partial round."""
         if not self.has_partial_round:
             return self.loop
-        returned = [self._returned[job_id] for job_id in sorted(self._returned)]
-        answers = [answer for each in returned for answer in each.answers]
+        replies = self._submission.replies
+        answers = answers_in(replies)
         loop = self.loop.copy()
-        loop.charge([each.order for each in returned])
+        loop.charge([reply.order for reply in replies])
         if self._measured or answers:
             loop.update([*self._measured, *answers])
         return loop

@@ -3,7 +3,7 @@
 That changes when work is done, and never what comes of it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -56,7 +56,8 @@ class Pipeline:
         self._forget()
 
     def _forget(self) -> None:
-        self._ahead, self._foreseen = {}, None
+        self._ahead = {}
+        self._foreseen = None
 
     def load_kernels(self, order: Order) -> None:
         """Go through an update and a check on a few points, so that no later round waits."""
@@ -79,6 +80,13 @@ class Pipeline:
         """Rounds that were solved ahead reckoned with one shot being paid for, and no more."""
         self.loop.charge(orders)
         if only_lost:
+            self._forget()
+
+    def note_unasked(self, number: int, values: Mapping[str, float], estimate: float) -> None:
+        """The next design allows for such keys, which rounds that were solved ahead did not."""
+        target = self.loop.targets[number]
+        if values or target.has_unasked:
+            target.note_unasked(values, estimate)
             self._forget()
 
     def update(self, answers: Sequence[Answer]) -> None:
@@ -126,7 +134,8 @@ class Pipeline:
         """Steps of the next round that need no outcome. Any of them may be left for later."""
         self.prepare()
         if out is not None:
-            target, experiment = self.loop.targets[out.target], out.experiment
+            target = self.loop.targets[out.target]
+            experiment = out.experiment
             belief = target.prepare(self.loop.clock).belief
             if belief is not target.belief:
                 yield partial(belief.expansion, experiment.setting)
@@ -142,7 +151,10 @@ class Pipeline:
         # A drift's times and jumps are recorded as they come.
         if is_last or loop.problem.run.most_shots > 1 or loop.problem.drifts or out is None:
             return
-        target, experiment = loop.targets[out.target], out.experiment
+        target = loop.targets[out.target]
+        experiment = out.experiment
+        if target.has_unasked:
+            return
         belief = target.prepare(loop.clock).belief
         if not (size := target.designer.work(target.memory)):
             return

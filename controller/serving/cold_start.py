@@ -18,6 +18,7 @@ from metroloop.compiler.circuits import kernels as circuits
 from metroloop.compiler.problem import kernels as points
 from metroloop.compiler.testers.kernels import compile_ascent
 from metroloop.controller.inference.check import kernels as checks
+from metroloop.controller.inference.kernels import fill_gate_variances
 from metroloop.controller.inference.renewal.cells import cut_up, judge_cuts
 from metroloop.controller.inference.renewal.mixture import pulled_and_scattered
 
@@ -40,6 +41,7 @@ SIGNATURES: dict[Any, tuple[Any, ...]] = {
     circuits.run_gates: (_C2, _F2, _C2),
     circuits.fill_slot: (_C2, _C2, _I1, int64, int64),
     circuits.worst_error: (_C2, _C2, _I1, _C2),
+    fill_gate_variances: (_F1, _F1, _F1, _F1),
     cut_up: (_F2, _I1, _I1, _I2, _F2),
     judge_cuts: (_F2, _I1, _I2, _F2, _F3, _F2, _I1, boolean[::1]),
     pulled_and_scattered: (_F2, _I1, _F2, _F1, _F3, _F2),

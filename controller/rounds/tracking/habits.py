@@ -9,10 +9,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.storable import storable
 
 #: The key with which a device cancels the estimate.
 SHIFT = "shift"
+
+
+def with_correction(knobs: Knobs, estimate: float) -> Knobs:
+    """With the shift that cancels this estimate, unless they have a shift already."""
+    others = {SHIFT: -estimate} | dict(knobs.others)
+    return Knobs(knobs.time, tuple(sorted(others.items())))
 
 
 @storable
@@ -26,6 +33,9 @@ class Habits:
     follows: bool = False
 
     def after(self, values: Mapping[str, float], estimate: float) -> "Habits":
+        """Once a job that told the device this estimate was run with these keys."""
+        if not values:
+            return Habits()
         moved = values.get(SHIFT, 0.0) - self.values.get(SHIFT, 0.0)
         if_following = abs(moved + estimate - self.estimate)
         follows = self.follows if if_following == abs(moved) else if_following < abs(moved)
