@@ -69,9 +69,9 @@ from .controller.rounds.result import TargetResult as TargetResult
 from .controller.run_settings import RunSettings as RunSettings
 from .controller.serving.calls import Controller as Controller
 from .controller.serving.checks.verdicts import Check as Check
-from .controller.serving.launch import Progress as Progress
 from .controller.serving.launch import resume as resume
 from .controller.serving.launch import run as run
+from .controller.serving.progress import Progress as Progress
 from .controller.studies.comparison import Comparison as Comparison
 from .controller.studies.comparison import Row as Row
 from .controller.studies.tree import Study as Study

@@ -42,7 +42,8 @@ _SECTIONS: dict[str, type[Section]] = {
 #: The device's keys that hold the true value of a nuisance.
 _DEVICE_KEYS = {DRIFT: "drift", READOUT: "readout_error", PHOTONS: "photons"}
 #: Set the random numbers of a simulated device's nuisances and targets apart from all others.
-_NUISANCE_STREAM, _TARGET_STREAM = 104, 106
+_NUISANCE_STREAM = 104
+_TARGET_STREAM = 106
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,9 @@ class Problem:
         return self.changed(changes)
 
     def _check_budget(self) -> None:
-        run, strategy, time = self.run, self.strategy, min(t or 0 for t in self.channel.times)
+        run = self.run
+        strategy = self.strategy
+        time = min(t or 0 for t in self.channel.times)
         if self.slots.copies > 1 and strategy.may_repeat:
             raise InputError(
                 "strategy.repeats: a run cannot combine repeats with several copies; set "
@@ -177,7 +180,8 @@ class Problem:
     def _site(self, seed: int, target: Qubits) -> tuple[Device, Model, int]:
         """One target of a simulated chip. All that is drawn for it has a seed of its own."""
         state = np.random.SeedSequence([seed, _TARGET_STREAM, len(target), *target])
-        own_seed, size = int(state.generate_state(1)[0]), self.prior.size
+        own_seed = int(state.generate_state(1)[0])
+        size = self.prior.size
         device, model = self._world(own_seed, None, None)
         if device.truth and len(device.truth) > size and isinstance(self.run.targets, tuple):
             start = size * self.run.targets.index(target)
@@ -185,10 +189,12 @@ class Problem:
         return device, model, own_seed
 
     def _world(self, seed: int, point: Array | None, room: Array | None) -> tuple[Device, Model]:
-        device, channel = self.device, self.channel
+        device = self.device
+        channel = self.channel
         rng = np.random.default_rng([seed, _NUISANCE_STREAM])
         for key, prior in self.nuisance.keyed().items():
-            own, column = _DEVICE_KEYS.get(key), self.model.columns[key]
+            own = _DEVICE_KEYS.get(key)
+            column = self.model.columns[key]
             value = prior.draw(1, rng)[0] if point is None else point[column]
             if own and not (own in device.keyed() and device.is_simulated):
                 continue

@@ -10,9 +10,12 @@ from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 
 _Key = TypeVar("_Key")
-#: Tasks that are out at once, each with its own copy of its data: for each local worker, and for a
-#: cluster, whose size is not known.
-_OUT_A_WORKER, _OUT_ON_A_CLUSTER = 2, 256
+#: Tasks that are out at once for each local worker. Few, since each has its own copy of its data.
+_OUT_A_WORKER = 2
+#: Tasks that are out at once on a cluster, whose size is not known.
+_OUT_ON_A_CLUSTER = 256
+#: How long a scheduler may take to answer before it counts as absent.
+_CONNECT_SECONDS = 15
 
 
 def check_workers(count: int | None, scheduler: str | None) -> None:
@@ -33,7 +36,9 @@ class Workers:
     and serve until `close`. `advice` tells the user what to do if they fail."""
 
     def __init__(self, count: int, scheduler: str | None, advice: str) -> None:
-        self._count, self._scheduler, self._advice = count, scheduler, advice
+        self._count = count
+        self._scheduler = scheduler
+        self._advice = advice
         self._stack = ExitStack()
         self._client: Any = None
         self._executor: Executor | None = None
@@ -44,7 +49,8 @@ class Workers:
 
         self._executor = executor = self._executor or self._started()
         most = _OUT_ON_A_CLUSTER if self._scheduler else _OUT_A_WORKER * self._count
-        waiting, out = iter(tasks.items()), dict[Future[bytes], _Key]()
+        waiting = iter(tasks.items())
+        out: dict[Future[bytes], _Key] = {}
         with self._failures_in_words():
             while True:
                 for key, task in islice(waiting, most - len(out)):
@@ -71,7 +77,7 @@ class Workers:
         except ImportError:
             raise InputError("--scheduler needs metroloop's `dask` extra") from None
         try:
-            client = Client(self._scheduler, timeout=15, set_as_default=False)
+            client = Client(self._scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise MetroloopError(f"no Dask scheduler at {self._scheduler}: {error}") from None
         self._client = self._stack.enter_context(client)

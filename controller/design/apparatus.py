@@ -52,7 +52,8 @@ class Apparatus:
     """
 
     def __init__(self, problem: Problem, capabilities: Capabilities) -> None:
-        self.slots, self.capabilities = problem.slots, capabilities
+        self.slots = problem.slots
+        self.capabilities = capabilities
         needs_circuits = problem.strategy.may_repeat or problem.strategy.limits_pulses
         self.runs_circuits = capabilities.accepts == "circuits" or needs_circuits
         self._refuse_impossible(problem)
@@ -65,7 +66,8 @@ class Apparatus:
             Pulses(problem.strategy, self.slots) if problem.strategy.limits_pulses else None
         )
         self.ansatzes = {} if self.slots.kind == "general" else self._fitting_ansatzes(problem)
-        self.plain, self._corrected = PlainRepeats(self.device), CorrectedRepeats(self.device)
+        self.plain = PlainRepeats(self.device)
+        self._corrected = CorrectedRepeats(self.device)
         self._toothless = WithoutTeeth(self.device)
         self._room: dict[int, bool] = {}
         self._confusions: dict[int, Array] = {}
@@ -88,7 +90,8 @@ class Apparatus:
             raise InputError(f"run.shots: the device takes at most {device.max_shots} a job")
 
     def _fitting_ansatzes(self, problem: Problem) -> dict[int, Ansatz]:
-        slots, strategy = self.slots, problem.strategy
+        slots = self.slots
+        strategy = problem.strategy
         least, full = ancilla_range(slots)
         # Only with several parameters can more outcomes than dimensions help.
         most = full + 1 if slots.copies == 1 and problem.prior.size > 1 else full
@@ -113,7 +116,8 @@ class Apparatus:
 
     def confusion(self, ansatz: Ansatz) -> Array:
         """The noise as a mixing of outcomes, for the ascent: readout, and half the gate errors."""
-        device, outcomes = self.device, ansatz.outcomes
+        device = self.device
+        outcomes = ansatz.outcomes
         if device.noise is None:
             return NO_CONFUSION if device.is_noiseless else device.blur(outcomes)
         if outcomes not in self._confusions:
@@ -127,7 +131,8 @@ class Apparatus:
 
     def as_read(self, chances: Array) -> Array:
         """(..., outcomes, columns) of the probe alone, after the errors of its readout."""
-        device, outcomes = self.device, chances.shape[-2]
+        device = self.device
+        outcomes = chances.shape[-2]
         if device.is_noiseless:
             return chances
         confusion = device.blur(outcomes)

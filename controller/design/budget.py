@@ -14,6 +14,8 @@ from metroloop.controller.problem import Problem
 
 #: In shots: what is left of a spent budget, so that nothing is divided by zero.
 _NEXT_TO_NOTHING = 1e-9
+#: The same in seconds, of which a shot may take any small number.
+_TINY = 1e-300
 
 
 @storable
@@ -69,7 +71,8 @@ class Budget:
     """`Strategy.seconds` says how long a shot lasts. All other prices follow from that here."""
 
     def __init__(self, problem: Problem) -> None:
-        self._run, self._strategy = problem.run, problem.strategy
+        self._run = problem.run
+        self._strategy = problem.strategy
         # θ drifts while a round lasts. But if a shot's overhead is not stated, it may be all of it.
         strategy = problem.strategy
         is_timed = strategy.overhead or strategy.latency or getattr(problem.device, "drift", None)
@@ -95,7 +98,9 @@ class Budget:
 
         An order that is cut shorter than the others of its layer is left out.
         """
-        spent, duration, batch = list(by_target), by_target[0].duration, list[Order]()
+        spent = list(by_target)
+        duration = by_target[0].duration
+        batch: list[Order] = []
         for layer in in_layers(orders):
             layer = [self.trimmed(spent[o.target]._replace(duration=duration), o) for o in layer]
             if not (most := max(order.shots for order in layer)):
@@ -109,13 +114,14 @@ class Budget:
 
     def share_of_rest(self, spent: Spent, orders: Sequence[Order]) -> float:
         """Of a target's shots or uses that are left, whichever is more, what its orders take."""
-        run, cost = self._run, reduce(Spent.plus, orders, Spent())
+        run = self._run
+        cost = reduce(Spent.plus, orders, Spent())
         budgets = (run.total_shots, spent.shots, cost.shots), (run.uses, spent.uses, cost.uses)
         shares = [own / max(most - used, _NEXT_TO_NOTHING) for most, used, own in budgets if most]
         return max(shares, default=0.0)
 
     def share_of_time(self, spent: Spent, seconds: float) -> float:
-        return seconds / max(self._seconds_left(spent), 1e-300) if self._run.duration else 0.0
+        return seconds / max(self._seconds_left(spent), _TINY) if self._run.duration else 0.0
 
     def in_turn(self, spent: Spent, turns: int) -> Spent:
         """As it looks to a target that has only one of so many turns in the time that is left."""
@@ -130,7 +136,8 @@ class Budget:
 
     def shots_left(self, spent: Spent, knobs: Knobs, uses: int) -> float:
         """How many shots of this many uses each the rest of the budget pays for, as a fraction."""
-        run, left = self._run, math.inf
+        run = self._run
+        left = math.inf
         seconds = self._strategy.seconds(knobs.time, uses)
         if run.duration and seconds:
             left = self._seconds_left(spent) / seconds
@@ -174,7 +181,8 @@ class Budget:
 
     def most_repeats(self, spent: Spent, knobs: Knobs, shots: int) -> int:
         """The most that a job of this many shots can still have in each; 0 if not even one."""
-        run, strategy = self._run, self._strategy
+        run = self._run
+        strategy = self._strategy
         if not self.affords(spent, knobs, strategy.copies, shots):
             return 0
         if strategy.copies > 1:
@@ -195,7 +203,8 @@ class Budget:
         Unless `strategy.per` says otherwise, that is its share of what the run will first run out
         of: its budget, or its rounds.
         """
-        strategy, shots = self._strategy, self._run.most_shots
+        strategy = self._strategy
+        shots = self._run.most_shots
         if not self._prices_by_budget:
             is_per_shot = strategy.per == "shot" or (strategy.per == "time" and knobs.time is None)
             waiting = strategy.latency / shots if strategy.per == "time" else 0.0

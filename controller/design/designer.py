@@ -103,7 +103,8 @@ class FixedDesigner(Designer):
     """The first round is chosen greedily, and every later one is the same."""
 
     def __init__(self, workshop: Workshop) -> None:
-        self._workshop, self._first = workshop, GreedyDesigner(workshop)
+        self._workshop = workshop
+        self._first = GreedyDesigner(workshop)
         self._experiments: dict[Kept, Experiment] = {}
 
     def _experiment(self, kept: Kept) -> Experiment:

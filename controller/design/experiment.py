@@ -65,7 +65,9 @@ class Experiment:
 
     @cached_property
     def _folded(self) -> _OneUse | Corrected:
-        circuit, slots, noise = self.circuit, self.device.slots, self.device.noise or QUIET
+        circuit = self.circuit
+        slots = self.device.slots
+        noise = self.device.noise or QUIET
         assert circuit is not None
         if circuit.uses == slots.copies:
             return _OneUse(circuit, slots, Setting(self.knobs))

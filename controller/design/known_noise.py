@@ -31,7 +31,8 @@ class KnownNoise:
     `guessed_readout`, as P(1 given 0) and P(0 given 1), in the place of unknown errors."""
 
     def __init__(self, problem: Problem, target: Target, *, runs_circuits: bool) -> None:
-        self.slots, self.target = problem.slots, target
+        self.slots = problem.slots
+        self.target = target
         self._modelled = modelled_device(problem, target) if runs_circuits else None
         self.noise = _noise_of(self._modelled)
         self._guessed_photons = guessed_photons(problem)
@@ -121,7 +122,8 @@ def guessed_photons(problem: Problem) -> tuple[float, float] | None:
     if (prior := problem.nuisance.keyed().get(PHOTONS)) is None:
         return None
     points, weights = prior.particles(_NODES, np.random.default_rng(0))
-    middle, gaps = float(weights @ points.mean(axis=1)), points[:, 1] - points[:, 0]
+    middle = float(weights @ points.mean(axis=1))
+    gaps = points[:, 1] - points[:, 0]
     half = math.copysign(min(math.sqrt(weights @ gaps**2) / 2, middle), weights @ gaps)
     return middle - half, middle + half
 

@@ -67,13 +67,15 @@ class ReadoutCalibration:
         """The device with only the measured qubits, and with their readout in place of its own."""
         if len(self.prepared) < 2 or self._missing(1) > 0:
             return capabilities
-        noise, calibration = Noise(capabilities), capabilities.calibration
+        noise = Noise(capabilities)
+        calibration = capabilities.calibration
         qubits = tuple(q for q in self.prepared[0].events if q in self.prepared[1].events)
         measured = [self._entry(noise.of_qubit(qubit), qubit) for qubit in qubits]
         calibration = calibration.changed(qubits=(*calibration.qubits, *measured))
         return capabilities.changed(qubits=qubits, calibration=calibration)
 
     def _entry(self, declared: QubitNoise, qubit: int) -> QubitNoise:
-        zero, one = self.prepared[0], self.prepared[1]
+        zero = self.prepared[0]
+        one = self.prepared[1]
         figures = KINDS[zero.kind].calibration_figures((zero.rate(qubit), one.rate(qubit)))
         return declared.changed(qubit=qubit, **figures)

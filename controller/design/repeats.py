@@ -40,7 +40,9 @@ _TEETH_KEPT = 32
 
 class Repeats(ABC):
     def __init__(self, device: KnownNoise) -> None:
-        self._device, self._target, self._slots = device, device.target, device.slots
+        self._device = device
+        self._target = device.target
+        self._slots = device.slots
         self._noise = device.noise or QUIET
 
     @abstractmethod
@@ -112,7 +114,8 @@ class PlainRepeats(Repeats):
 
     def experiment(self, comb: Comb, choice: Choice) -> Experiment:
         """Its circuit is checked against the comb's tester."""
-        knobs, logical = choice.knobs, compile_comb(comb)
+        knobs = choice.knobs
+        logical = compile_comb(comb)
         circuit = self._target.place(logical, knobs.time)
         tester = verified_tester(circuit, comb.tester())
         if choice.repeats > 1:
@@ -188,7 +191,8 @@ def _on_memory(comb: Comb) -> tuple[Array, Array]:
 
     In a larger slot the memory is the lowest bit of the input, and the first two output levels.
     """
-    state, rows = comb.state, comb.isometries[-1][:, :2]
+    state = comb.state
+    rows = comb.isometries[-1][:, :2]
     if len(state) > 2:
         by_bit = np.pad(state, (0, len(state) % 2)).reshape(-1, 2)
         state = np.linalg.svd(by_bit)[2][0]

@@ -12,7 +12,8 @@ from metroloop.controller.problem import Problem
 
 
 def unused_keys(problem: Problem, apparatus: Apparatus) -> Iterator[str]:
-    run, strategy = problem.run, problem.strategy
+    run = problem.run
+    strategy = problem.strategy
     if run.policy == "fixed":
         choices: dict[str, Sized] = {
             "strategy.repeats": strategy.allowed_repeats,
@@ -47,7 +48,8 @@ def unused_keys(problem: Problem, apparatus: Apparatus) -> Iterator[str]:
 
 def _about_teeth(problem: Problem, apparatus: Apparatus) -> str | None:
     """That error correction was asked for and cannot be played, or the other way round."""
-    probe, reason = problem.slots.probe_qubits, why_no_teeth(problem)
+    probe = problem.slots.probe_qubits
+    reason = why_no_teeth(problem)
     if not (reason or apparatus.has_room(probe + 1)):
         can_reset = apparatus.capabilities.reset
         reason = "the device " + ("offers no ancilla" if can_reset else "does not declare `reset`")

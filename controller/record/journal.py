@@ -34,7 +34,8 @@ SOLVER_VERSION = 8
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 #: Jobs are read in pages of this many, or of about this many bytes, so that no read takes long.
-_PAGE_JOBS, _PAGE_BYTES = 256, 4 * limits.MEBIBYTE
+_PAGE_JOBS = 256
+_PAGE_BYTES = 4 * limits.MEBIBYTE
 #: The tables that a writer changes in place. Of `jobs`, it changes only those that are out.
 _CHANGING = ("meta", "devices", "checkpoint")
 #: An experiment that the lab chose: between two jobs, or while the job before it was still out.
@@ -79,7 +80,8 @@ class Journal:
     """
 
     def __init__(self, folder: Path, *, write: bool, lock: filelock.BaseFileLock | None = None):
-        self.folder, path = folder, folder / JOURNAL_FILE
+        self.folder = folder
+        path = folder / JOURNAL_FILE
         if not path.is_file():
             raise InputError(f"{folder} is not a run folder: it has no {JOURNAL_FILE}")
         self._failure: MetroloopError | None = None
@@ -130,7 +132,8 @@ class Journal:
 
     def rewind(self, last_job: int, unanswered: Collection[int]) -> None:
         """For a reader: show the jobs as an earlier one saw them, with these still out."""
-        self._last_job, self._unanswered = last_job, unanswered
+        self._last_job = last_job
+        self._unanswered = unanswered
 
     def _migrate(self) -> None:
         if statements := journal_format.migration(self._format):
@@ -142,7 +145,8 @@ class Journal:
     @classmethod
     def create(cls, folder: Path, problem: Problem, run: str) -> Self:
         make_folder(folder)
-        lock, partial = _lock(folder), folder / f"{JOURNAL_FILE}.partial"
+        lock = _lock(folder)
+        partial = folder / f"{JOURNAL_FILE}.partial"
         meta = {
             "run": run,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -286,7 +290,8 @@ class Journal:
     def _page(self, after: int) -> list[tuple[Any, ...]]:
         """The next rows of `jobs`. The cursor is closed, since an open one holds a lock."""
         query = f"{self._select_jobs} WHERE id > ? AND id <= ? ORDER BY id LIMIT {_PAGE_JOBS}"
-        page, size = [], 0
+        page = []
+        size = 0
         with closing(self._execute(query, after, self._last_job)) as rows:
             for row in rows:
                 page.append(self._as_opened.get(row[0], row))

@@ -27,7 +27,8 @@ from metroloop.controller.rounds.ledger import Ledger
 
 _log = logging.getLogger(__name__)
 #: A resumed run repeats at most this many rounds, or this much computing.
-_CHECKPOINT_ROUNDS, _CHECKPOINT_SECONDS = 500, 5.0
+_CHECKPOINT_ROUNDS = 500
+_CHECKPOINT_SECONDS = 5.0
 #: A result goes to disk together with the next job, unless deciding takes longer than this.
 _SLOW_DECISION_SECONDS = 0.05
 #: What a device cannot change in the middle of a run.
@@ -76,11 +77,13 @@ class Recorder:
     """The server and the public Controller both work through this."""
 
     def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
-        self.ledger, self.journal = ledger, journal
+        self.ledger = ledger
+        self.journal = journal
         self._messages: dict[int, bytes] = {}
         #: How long the device waited for the pending jobs. It is stored with the first answer.
         self.decision_ms: float | None = None
-        self._saved, self._unsaved_seconds = ledger.answered, 0.0
+        self._saved = ledger.answered
+        self._unsaved_seconds = 0.0
         self._slow = bool(ledger.problem.run.targets)
 
     @classmethod
@@ -178,7 +181,8 @@ class Recorder:
         try:
             if not self.ledger.pending:
                 started = time.perf_counter()
-                jobs, self._messages = self.ledger.issue(), {}
+                jobs = self.ledger.issue()
+                self._messages = {}
                 if self.journal:
                     for job in jobs:
                         self.journal.add_job(job, self.message(job), jobs[0].id)
@@ -201,7 +205,8 @@ class Recorder:
 
     def answer(self, answers: Sequence[Returned]) -> None:
         """Take what `checked` gave. After `commit` or `jobs` it is on disk, all of it or none."""
-        waited, self.decision_ms = self.decision_ms, None
+        waited = self.decision_ms
+        self.decision_ms = None
         if self.ledger.problem.drifts:
             answers = [answer._replace(at=self._time(answer.at)) for answer in answers]
         if self.journal:
@@ -254,7 +259,8 @@ class Recorder:
         if self.journal and unsaved and due and self.ledger.can_be_saved:
             self.journal.save_checkpoint(self.ledger.to_state())
             self.commit()
-            self._saved, self._unsaved_seconds = self.ledger.answered, 0.0
+            self._saved = self.ledger.answered
+            self._unsaved_seconds = 0.0
 
     def close(self) -> None:
         if self.journal:

@@ -1,6 +1,5 @@
 """A recorded scan as a run: each row is a round that the lab chose."""
 
-import logging
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -10,22 +9,16 @@ from typing import Any
 import numpy as np
 
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.conventions import GOLDEN, Array
-from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.inference.regions import nuisances, uncertainty
+from metroloop.compiler.conventions import GOLDEN
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.findings import Measured, doubtful_unit, rows_left_out
-from metroloop.controller.record.journal import Journal
+from metroloop.controller.record.fitted import save_fit
 from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.rounds.cures.recorded import scan_verdict
 from metroloop.controller.rounds.cures.sweep import FIRST_ROWS
 from metroloop.controller.rounds.result import CURED_TARGETS, RunResult, result_of
 from metroloop.controller.rounds.sifting import sifted
-
-_log = logging.getLogger(__name__)
-#: A true value in the problem file that is more widths than this from the fit is not the scan's.
-_WIDTHS = 5
 
 
 def _in_order(rows: Sequence[Measured]) -> list[Measured]:
@@ -39,7 +32,8 @@ def _in_order(rows: Sequence[Measured]) -> list[Measured]:
         return (row.job.time or 0.0) * uses, uses
 
     def content(row: Measured) -> tuple[Any, ...]:
-        job, reading = row.job, row.reading
+        job = row.job
+        reading = row.reading
         assert job.circuit is not None
         data = sorted(reading.to_data().items())
         knobs = sorted(job.knobs.items())
@@ -61,7 +55,8 @@ def analysed(
     """`notes` are the table's own. The journal takes all the rows, or none."""
     problem = problem.changed({"run.rounds": len(rows), "run.precision": None})
     with closing(Recorder.start(problem, None, out)) as recorder:
-        ledger, journal = recorder.ledger, recorder.journal
+        ledger = recorder.ledger
+        journal = recorder.journal
         try:
             recorder.connect(device)
             by_target: list[list[Measured]] = [[] for _ in ledger.loop.targets]
@@ -77,11 +72,7 @@ def analysed(
         if journal:
             journal.put("findings", ledger.findings)
             journal.put("target_notes", ledger.target_notes)
-            fits = [_fit(target.posterior.oriented.belief) for target in ledger.loop.targets]
-            for key, values in zip(
-                ("fitted", "fitted_errors"), zip(*fits, strict=True), strict=True
-            ):
-                journal.put(key, list(values) if problem.run.targets else values[0])
+            save_fit(ledger, journal)
         recorder.idle(final=True)
         return result_of(ledger, recorder.folder)
 
@@ -94,7 +85,8 @@ def _take(
     Outliers get the weight 0, and the others less than 1 if they scatter by more than their noise.
     """
     ledger = recorder.ledger
-    apparatus, target = ledger.apparatuses[number], ledger.loop.targets[number]
+    apparatus = ledger.apparatuses[number]
+    target = ledger.loop.targets[number]
     observations = [
         apparatus.of_job(job).observation(reading, job.shots) for _, job, reading in rows
     ]
@@ -106,7 +98,8 @@ def _take(
         recorder.write_observed(job, reading, weight, f"line {line}")
         ledger.observe(job, reading, weight)
         ledger.pipeline.catch_up()
-    belief, check = ledger.loop.targets[number].belief, ledger.pipeline.checks[number]
+    belief = ledger.loop.targets[number].belief
+    check = ledger.pipeline.checks[number]
     tries_cures = sum(notes["is_doubtful"] for notes in ledger.target_notes) < CURED_TARGETS
     outliers = [*compress(observations, found.is_outlier)]
     verdict = scan_verdict(found.fit, outliers, belief, check, tries_cures=tries_cures)
@@ -118,46 +111,3 @@ def _take(
         "is_doubtful": bool(verdict.warnings),
         "shots": ledger.tallies[number].shots,
     }
-
-
-def _fit(belief: Belief) -> tuple[list[float], list[float]]:
-    """The whole point, and its errors."""
-    point, errors = belief.estimate.tolist(), uncertainty(belief).tolist()
-    for found in nuisances(belief).values():
-        point, errors = point + found["estimate"], errors + found["uncertainty"]
-    return point, errors
-
-
-def as_fitted(problem: Problem, journal: Journal) -> Problem:
-    """For a simulator that continues a scan: it plays what the scan found, but for those true
-    values in the file that agree with that."""
-    if not ((point := journal.get("fitted")) and problem.device.is_simulated):
-        return problem
-    point, size = np.array(point), problem.model.size
-    if problem.run.targets:
-        return _chip_as_fitted(problem, point)
-    room = _WIDTHS * np.array(journal.get("fitted_errors") or [np.inf] * len(point))
-    device, model = problem.world(problem.run.seed, point, room)
-    truth, note = np.array(device.truth or point[:size]), ""
-    if np.any(np.abs(model.space.offsets(truth[None], point[:size])) > room[:size]):
-        truth, note = point[:size], ", since the scan rules out device.truth"
-    _warn_of_simulation(truth, note)
-    return replace(problem, channel=model.channel, device=device.replace(truth=truth))
-
-
-def _chip_as_fitted(problem: Problem, points: Array) -> Problem:
-    """Each target has its own θ. A simulated chip has one value of each nuisance for all."""
-    typical = np.median(points, axis=0)
-    device, model = problem.alone.world(problem.run.seed, typical, np.zeros(len(typical)))
-    truth = points[:, : problem.model.size].ravel()
-    _warn_of_simulation(truth, "")
-    return replace(problem, channel=model.channel, device=device.replace(truth=truth))
-
-
-def _warn_of_simulation(truth: Array, note: str) -> None:
-    _log.warning(
-        "the new rounds are simulated, at θ = %.200s%s. They show what an adaptive run would gain, "
-        "and say nothing about your qubit",
-        ", ".join(f"{value:.6g}" for value in truth),
-        note,
-    )

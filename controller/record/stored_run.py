@@ -29,6 +29,10 @@ from metroloop.controller.rounds.result import RunResult, result_of
 
 #: Points enough to predict one round's outcome for a picture.
 _FEW = 24
+#: A credible region takes a sort of all particles. So only the first rounds each get one, and after
+#: those, rounds whose numbers are this factor apart.
+_ROUNDS_WITH_REGIONS = 100
+_REGION_SPACING = 1.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,19 +172,25 @@ class StoredRun(Shown):
     def _replayed(self, trail: _Trail) -> Iterator[Record]:
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             journal.rewind(*self._extent)
-            ledger, trail.extent = trail.ledger, self._extent
-            submission, glances = None, dict[int, _Glance]()
+            ledger = trail.ledger
+            trail.extent = self._extent
+            submission = None
+            glances: dict[int, _Glance] = {}
             beliefs = dict(enumerate(target.belief for target in ledger.loop.targets))
             for entry, observation in replay(ledger, journal, decide=False):
                 assert entry.reading is not None and entry.answered_at is not None
                 if entry.submission != submission:  # A target's jobs in it share one posterior.
-                    submission, loop, glances = entry.submission, ledger.loop_so_far(), {}
+                    submission = entry.submission
+                    loop = ledger.loop_so_far()
+                    glances = {}
                     is_last = ledger.last_returned == self._last_returned
                     has_region = ledger.rounds >= trail.next_region or is_last
                     if has_region:
-                        trail.next_region = ledger.rounds * 1.02 if ledger.rounds >= 100 else 0
+                        is_early = ledger.rounds < _ROUNDS_WITH_REGIONS
+                        trail.next_region = 0 if is_early else ledger.rounds * _REGION_SPACING
                 if (number := ledger.number_of(entry.job)) not in glances:
-                    target, check = loop.targets[number], ledger.pipeline.checks[number]
+                    target = loop.targets[number]
+                    check = ledger.pipeline.checks[number]
                     earlier = beliefs.get(number, target.belief) if self.problem.drifts else None
                     glances[number] = _glance(target, check, earlier, has_region=has_region)
                     beliefs[number] = target.belief

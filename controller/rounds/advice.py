@@ -1,7 +1,10 @@
 """A run's warnings: what is wrong, its likely cause, and what to change in the problem file."""
 
+from functools import partial
+
 import numpy as np
 
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.quantities import with_error
 from metroloop.controller.design.lifetimes import lifetime_warning
 from metroloop.controller.design.unused_keys import unused_keys
@@ -10,15 +13,16 @@ from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.regions import precision
 from metroloop.controller.inference.signals.levels import sides
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.cures.live import live_verdict, misfit_warnings
+from metroloop.controller.rounds.cures.live import live_verdict
 from metroloop.controller.rounds.cures.verdict import NO_SIGNAL, Verdict
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.ledger import Ledger
 
-__all__ = ["misfit_warnings", "verdict_on", "warnings_of"]
-
-#: Particles for each unknown. A batch of so many shots can leave many narrow modes, and needs more.
-_PARTICLES, _BATCH_PARTICLES, _BATCH = 100, 600, 100
+#: With fewer particles than this for each unknown, the error bar is not to be trusted.
+_PARTICLES = 100
+#: A round of this many shots can leave many narrow modes, and then needs more particles.
+_LARGE_ROUND_SHOTS = 100
+_LARGE_ROUND_PARTICLES = 600
 #: An error bar from fewer different values than this is itself uncertain by a quarter or more.
 _LEAST_SUPPORT = 10
 #: The answers under the two signs of a signal differ if they are this many error bars apart.
@@ -50,9 +54,10 @@ def _row_to_add(fringes: Fringes, size: int, wait: float | None) -> str:
     return f"a narrower prior, or {row}, may tell them apart"
 
 
-def _listed(solutions: list[Solution]) -> str:
+def _listed(solutions: list[Solution], belief: Belief) -> str:
+    in_words = partial(with_error, unit=belief.model.channel.unit)
     *others, last = (
-        f"{', '.join(map(with_error, each.estimate, each.uncertainty))} ({each.weight:.0%})"
+        f"{', '.join(map(in_words, each.estimate, each.uncertainty))} ({each.weight:.0%})"
         for each in solutions
     )
     return f"{', '.join(others)} and {last}"
@@ -62,12 +67,14 @@ def _sign_warning(posterior: Posterior) -> str | None:
     if (levels := posterior.levels) is None or len(both := sides(levels)) < 2:
         return None
     first, second = (Solution.of(*side) for side in sorted(both, key=lambda side: -side[0]))
-    space, errors = posterior.belief.model.space, np.hypot(first.uncertainty, second.uncertainty)
+    space = posterior.belief.model.space
+    errors = np.hypot(first.uncertainty, second.uncertainty)
     offsets = space.offsets(np.array([second.estimate]), np.array(first.estimate))
     if np.all(np.abs(offsets) <= _SIGNS_APART * errors):
         return None
+    answers = _listed([first, second], posterior.belief)
     return (
-        f"the signal's sign is not known, which leaves two answers: {_listed([first, second])}; "
+        f"the signal's sign is not known, which leaves two answers: {answers}; "
         "a narrower prior, or readings of |0> and |1> alone (0 repeats), may tell them apart"
     )
 
@@ -76,16 +83,16 @@ def _fringe_warning(target: Estimator, *, is_recorded: bool) -> str | None:
     belief = target.belief
     if (fringes := separate_fringes(belief)) is None:
         return None
-    wait, count = parting_wait(belief, fringes.points), len(fringes.solutions)
+    wait = parting_wait(belief, fringes.points)
+    count = len(fringes.solutions)
     if is_recorded:
         cure = _row_to_add(fringes, belief.model.size, wait)
     elif wait:
         cure = f"a wait of {wait:.3g} in channel.time would tell them apart"
     else:
         cure = "more rounds, other repeats or a narrower prior may tell them apart"
-    return (
-        f"{'two' if count == 2 else count} fringes remain, at {_listed(fringes.solutions)}; {cure}"
-    )
+    places = _listed(fringes.solutions, belief)
+    return f"{'two' if count == 2 else count} fringes remain, at {places}; {cure}"
 
 
 def _collapse_warning(posterior: Posterior) -> str | None:
@@ -101,15 +108,20 @@ def _collapse_warning(posterior: Posterior) -> str | None:
 
 
 def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
-    unknowns, run = posterior.belief.points.shape[1], problem.run
-    needed = unknowns * (_PARTICLES if run.most_shots < _BATCH else _BATCH_PARTICLES)
+    unknowns = posterior.belief.points.shape[1]
+    run = problem.run
+    needed = unknowns * (
+        _PARTICLES if run.most_shots < _LARGE_ROUND_SHOTS else _LARGE_ROUND_PARTICLES
+    )
     if unknowns == 1 or run.particles >= needed or posterior.renewal.points_are_exact:
         return None
     return f"run.particles: use {needed} or more for an error bar to trust"
 
 
 def warnings_of(ledger: Ledger, target: Estimator, verdict: Verdict) -> list[str]:
-    problem, belief, run = target.problem, target.belief, target.problem.run
+    problem = target.problem
+    belief = target.belief
+    run = target.problem.run
     found: list[str | None] = [*ledger.findings, *verdict.warnings]
     tally = ledger.tallies[target.number]
     if target.is_silent:

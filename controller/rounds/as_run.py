@@ -26,9 +26,11 @@ _MOST_QUBITS = 10
 def _of_qiskit(circuit: Any) -> Circuit:
     from qiskit.quantum_info import Operator
 
-    gates, measured = [], dict[int, int]()
+    gates = []
+    measured = dict[int, int]()
     for item in circuit.data:
-        name, qubits = item.name, tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
+        name = item.name
+        qubits = tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
         if name == "barrier":
             continue
         if set(qubits) & set(measured.values()):
@@ -120,7 +122,8 @@ def labs_own(
 
 def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: bool) -> Reading:
     """The job's reading, once it is seen to have a likelihood. Issued jobs are not `is_new`."""
-    reading, problem = job.read(outcomes), ledger.problem
+    reading = job.read(outcomes)
+    problem = ledger.problem
     if not (shots := reading.shots(job.shots)):
         return reading
     # Each of these two refuses a reading of a kind that it cannot use.

@@ -75,7 +75,8 @@ class ChipPipeline(Pipeline):
         return _without_numbers(self._apparatuses[target.number].capabilities)
 
     def _moved(self, order: Order, number: int) -> Order:
-        apparatus, experiment = self._apparatuses[number], order.experiment
+        apparatus = self._apparatuses[number]
+        experiment = order.experiment
         if experiment.logical is None:
             moved = replace(experiment, device=apparatus.device)
         else:

@@ -10,7 +10,8 @@ from metroloop.controller.inference.check.model_check import ALARM
 from metroloop.controller.rounds.ledger import Ledger
 
 #: The share of sound targets that fail the model check: see "Wrong models" in docs/performance.md.
-_FALSE_ALARMS_IN_BATCHES, _FALSE_ALARMS = 0.02, 0.03
+_FALSE_ALARMS = 0.03
+_FALSE_ALARMS_IN_BATCHES = 0.02
 #: The chance that any target of a sound chip has odds against it beyond those called clear.
 _CLEAR = 0.05
 #: So many targets are spoken of. Each of the others still has its own warnings.
@@ -39,7 +40,8 @@ def ranked_by_doubt(targets: Sequence[Judged]) -> list[int]:
 
     A misfit that chance could explain goes last, since the other warnings are seldom accidents.
     """
-    shared, clear = set(shared_warnings(targets)), _clear_misfit(len(targets))
+    shared = set(shared_warnings(targets))
+    clear = _clear_misfit(len(targets))
 
     def doubt(place: int) -> tuple[bool, float]:
         misfit = targets[place].misfit
@@ -55,7 +57,8 @@ def _clear_misfit(count: int) -> float:
 
 
 def chip_warnings(ledger: Ledger, targets: Sequence[Judged]) -> list[str]:
-    shared, ranked = shared_warnings(targets), ranked_by_doubt(targets)
+    shared = shared_warnings(targets)
+    ranked = ranked_by_doubt(targets)
     found = [*_left_out(ledger), *_by_chance(ledger, targets)]
     for target in (targets[place] for place in ranked[:_LISTED]):
         own = [warning for warning in target.warnings if warning not in shared]

@@ -75,8 +75,11 @@ class Estimator:
         nodes: Belief | None = None,
         check: ModelCheck | None = None,
     ) -> None:
-        self.problem, self.number, self.check = problem, number, check
-        self.spent, self.memory = Spent(), Memory()
+        self.problem = problem
+        self.number = number
+        self.check = check
+        self.spent = Spent()
+        self.memory = Memory()
         if nodes is None:
             rng = np.random.default_rng(self._seed(_Stream.PRIOR, 0))
             self._posterior = Posterior(*first_particles(problem, rng))
@@ -88,7 +91,9 @@ class Estimator:
         self.has_read = self.is_silent = False
         #: What it has observed, for trying other models on. Only a target with a check keeps that.
         self.log = Log()
-        self.motion, self._track, self._habits = motion_of(problem), Track(), Habits()
+        self.motion = motion_of(problem)
+        self._track = Track()
+        self._habits = Habits()
         self._glance: tuple[Posterior, list[float], list[float]] | None = None
 
     def _seed(self, stream: _Stream, step: int) -> list[int]:
@@ -105,7 +110,8 @@ class Estimator:
     @property
     def belief(self) -> Belief:
         """As it is reported, which allows for a small jump before that is certain."""
-        belief, rivals = self.posterior.belief, self._track.rivals
+        belief = self.posterior.belief
+        rivals = self._track.rivals
         return rivals.widening(belief) if rivals else belief
 
     @property
@@ -126,7 +132,8 @@ class Estimator:
         return self.designer.can_afford(self.memory, self.spent)
 
     def decide(self, clock: Clock, spent: Spent) -> Batch:
-        problem, posterior = self.problem, self.posterior
+        problem = self.problem
+        posterior = self.posterior
         belief = posterior.belief
         if problem.drifts:
             seed = self._seed(_Stream.DRIFT, clock.steps)
@@ -135,7 +142,8 @@ class Estimator:
             # Unlike particles, a quadrature rule keeps the prior's symmetries.
             uses = 2 * problem.slots.copies
             belief = integrate_prior(problem.model, uses, most=_FIRST_NODES).belief
-        memory, seed = self.memory, self._seed(_Stream.DECISION, clock.steps)
+        memory = self.memory
+        seed = self._seed(_Stream.DECISION, clock.steps)
         if self._habits.values:
             belief = self._habits.applied_to(belief, self.glance[0][0])
             memory = self.designer.after_lab(memory)
@@ -163,12 +171,15 @@ class Estimator:
         self.has_read |= bool(observations)
 
     def _apply(self, lesson: _Lesson) -> None:
-        clock, motion, check = lesson.clock, self.motion, self.check
+        clock = lesson.clock
+        motion = self.motion
+        check = self.check
         seed = self._seed(_Stream.DRIFT, clock.steps)
         before, track = motion.arrived(self._prepare(clock), self._track, clock, lesson.at, seed)
         learned = self._learned(before, track, lesson)
         if has_jumped := learned.track.rivals is not None and learned.track.rivals.has_won:
-            seed, count = self._seed(_Stream.JUMP, clock.steps), self.problem.run.particles
+            seed = self._seed(_Stream.JUMP, clock.steps)
+            count = self.problem.run.particles
             learned = self._learned(*restarted(before, learned.track, clock, count, seed), lesson)
         # Nothing has changed until here, so an error in a user's model leaves the state whole.
         self._posterior, self._track, self.memory, forecasts = learned
@@ -180,7 +191,8 @@ class Estimator:
         if has_jumped:  # The readings since the jump are no fault of the model.
             check.catch_up()
             saved = track.saved_checks or (ModelCheck(self.problem).state,)
-            check.state, self.log = copy.deepcopy(saved[0]), Log()
+            check.state = copy.deepcopy(saved[0])
+            self.log = Log()
         self.log.add(lesson.observations, is_own=True, at=lesson.at)
         for place, (belief, observation) in enumerate(forecasts, 1):
             check.expect(belief, observation, ends_batch=place == len(forecasts))
@@ -188,8 +200,10 @@ class Estimator:
 
     def _learned(self, posterior: Posterior, track: Track, lesson: _Lesson) -> _Learned:
         """Bayes' rule for each observation in turn, unless they show that θ has jumped."""
-        seed, step = self._seed(_Stream.UPDATE, lesson.clock.steps), lesson.clock.steps + 1
-        memory, forecasts = self.memory, []
+        seed = self._seed(_Stream.UPDATE, lesson.clock.steps)
+        step = lesson.clock.steps + 1
+        memory = self.memory
+        forecasts = []
         for place, observation in enumerate(lesson.observations):
             if place and posterior.is_worn:
                 posterior = posterior.renewed([*seed, place])
@@ -211,8 +225,10 @@ class Estimator:
             return
         posterior = self.prepare(clock).keeping_fringes(is_prior=not self.has_read)
         seed = self._seed(_Stream.UPDATE, clock.steps)
-        self._posterior, self._prepared = posterior.updated(observation, [*seed, 0]), None
-        self.memory, self.has_read = self.designer.after_lab(self.memory), True
+        self._posterior = posterior.updated(observation, [*seed, 0])
+        self._prepared = None
+        self.memory = self.designer.after_lab(self.memory)
+        self.has_read = True
         if self.check:
             self.log.add([observation], is_own=False)
             self.check.expect(posterior.belief, posterior.calibrated(observation), is_dated=False)
@@ -264,6 +280,7 @@ class Estimator:
         posterior, check, *plain = state
         vars(self).update(zip(_STATE, plain, strict=True))
         self._posterior = self._posterior.restored(posterior)
-        self._prepared, self._lessons = None, ()
+        self._prepared = None
+        self._lessons = ()
         if self.check:
             self.check.state = check

@@ -7,7 +7,10 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 
-_STEP, _SHORTEST_MS, _BINS = 1.005, 1e-3, 5000
+#: Each bin is this much wider than the last. Together they span from a microsecond to 18 hours.
+_STEP = 1.005
+_SHORTEST_MS = 1e-3
+_BINS = 5000
 
 
 @dataclass(frozen=True)

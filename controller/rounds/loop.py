@@ -45,8 +45,11 @@ class Loop:
     def __init__(
         self, problem: Problem, targets: Sequence[Estimator], layout: Layout | None = None
     ) -> None:
-        self.problem, self.targets, self.layout = problem, tuple(targets), layout or LoneProbe()
-        self.clock, self._budget = Clock(problem.slots.copies), Budget(problem)
+        self.problem = problem
+        self.targets = tuple(targets)
+        self.layout = layout or LoneProbe()
+        self.clock = Clock(problem.slots.copies)
+        self._budget = Budget(problem)
 
     def rounds(self, measure: Callable[[Batch], Sequence[Answer]]) -> Iterator["Loop"]:
         """The four steps, yielding after each pass. A live run and a study make the same calls,
@@ -61,7 +64,8 @@ class Loop:
     def decide(self, wishes_of: Wishes = each_decides) -> Batch:
         """For each target that wants more; or, once the run has been finished, for all."""
         active = [target for target in self.targets if wants_more(target)]
-        active = active or [each for each in self.targets if not each.is_silent]
+        if not active:
+            active = [target for target in self.targets if not target.is_silent]
         numbers = [target.number for target in active]
         turns = self.layout.turns(numbers)
         shares = [self._budget.in_turn(target.spent, turns) for target in active]

@@ -134,8 +134,10 @@ def _together(suggestions: list[list[str]]) -> list[str]:
 
 def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[str, Any]:
     """Those of a result that describe one target."""
-    tally, check = ledger.tallies[target.number], ledger.pipeline.checks[target.number]
-    belief, truth = target.belief, tally.truth
+    tally = ledger.tallies[target.number]
+    check = ledger.pipeline.checks[target.number]
+    belief = target.belief
+    truth = tally.truth
     score = truth and float(ledger.problem.cost.value(np.array([truth]), belief.estimate)[0])
     verdict = verdict_on(ledger, target, tries_cures=tries_cures)
     fringes = separate_fringes(belief) if tally.shots else None

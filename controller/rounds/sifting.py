@@ -14,9 +14,11 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.sweep import SweepFit
 
 #: Beyond this many searches, or this share of the rows left out, it is the model that is wrong.
-_SEARCHES, _MOST_LEFT_OUT = 4, 0.1
+_SEARCHES = 4
+_MOST_LEFT_OUT = 0.1
 #: Calibration points come in pairs, at most this many, and are at most this share of the rows.
-_PAIRS, _MOST_CALIBRATION = 3, 0.25
+_PAIRS = 3
+_MOST_CALIBRATION = 0.25
 #: Each reads as a probability that is at least this far from a half.
 _AT_A_LEVEL = 0.25
 #: Noise is taken to be no smaller than this share of its estimate, however many rows are exact.
@@ -60,7 +62,8 @@ def _without_calibration(
     is_sweep = 2 * len(set(places)) > len(rows)
     tail = order[len(order) - count :] if is_sweep else []
     is_body = ~np.isin(np.arange(len(rows)), tail)
-    fit, calibration = SweepFit(problem, [*compress(rows, is_body)], progress), []
+    fit = SweepFit(problem, [*compress(rows, is_body)], progress)
+    calibration = []
     if tail:
         residuals = fit.residuals_of(rows)
         calibration = _calibration(tail, residuals, residuals.outliers(is_body))
@@ -78,7 +81,8 @@ def sifted(
     problem: Problem, rows: Sequence[Observation], progress: Callable[[str], None]
 ) -> Sifted:
     fit, is_calibration = _without_calibration(problem, rows, progress)
-    used, residuals = ~is_calibration, fit.residuals_of(rows)
+    used = ~is_calibration
+    residuals = fit.residuals_of(rows)
     for _ in range(_SEARCHES):
         if (tried := used & ~_suspects(fit, residuals, used)).sum() in (0, used.sum()):
             break
@@ -87,6 +91,7 @@ def sifted(
         left_out = (~kept & ~is_calibration).sum()
         if kept.sum() >= used.sum() or left_out > max(1, _MOST_LEFT_OUT * len(kept)):
             break
-        used, fit = kept, without.extended([*compress(rows, kept & ~tried)])
+        used = kept
+        fit = without.extended([*compress(rows, kept & ~tried)])
         residuals = fit.residuals_of(rows)
     return Sifted(used, is_calibration, fit, residuals)

@@ -22,9 +22,13 @@ from metroloop.controller.inference.kernels import fill_gate_variances
 from metroloop.controller.inference.renewal.cells import cut_up, judge_cuts
 from metroloop.controller.inference.renewal.mixture import pulled_and_scattered
 
-_I1, _I2 = int64[::1], int64[:, ::1]
-_F1, _F2, _F3 = float64[::1], float64[:, ::1], float64[:, :, ::1]
-_C2, _C3 = complex128[:, ::1], complex128[:, :, ::1]
+_I1 = int64[::1]
+_I2 = int64[:, ::1]
+_F1 = float64[::1]
+_F2 = float64[:, ::1]
+_F3 = float64[:, :, ::1]
+_C2 = complex128[:, ::1]
+_C3 = complex128[:, :, ::1]
 #: The other kernels of a usual run, with their arguments' types. The first is the quickest.
 SIGNATURES: dict[Any, tuple[Any, ...]] = {
     points.multiply_weights: (_F1, _F1, _F1, float64),

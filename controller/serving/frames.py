@@ -11,7 +11,8 @@ class JobFrames:
     """Each job is encoded once, since a long one is slow and may be asked for many times."""
 
     def __init__(self, recorder: Recorder) -> None:
-        self._recorder, self._ledger = recorder, recorder.ledger
+        self._recorder = recorder
+        self._ledger = recorder.ledger
         self._encoded: dict[tuple[int, messages.Encoding, bool], bytes] = {}
 
     def of(self, jobs: Sequence[Job], encoding: messages.Encoding) -> bytes:

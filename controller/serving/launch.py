@@ -4,7 +4,6 @@ import logging
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,45 +13,21 @@ from metroloop.backends.wire.process import DeviceProcess
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.comb import NO_CIRCUIT
-from metroloop.controller.inference import regions
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
+from metroloop.controller.record.fitted import as_fitted
 from metroloop.controller.record.recorder import Recorder
-from metroloop.controller.record.scan import as_fitted
-from metroloop.controller.rounds.advice import misfit_warnings
 from metroloop.controller.rounds.result import RunResult, result_of
-from metroloop.controller.rounds.stopping import wants_more
 from metroloop.controller.serving.cold_start import compile_ahead
 from metroloop.controller.serving.listener import Listener
+from metroloop.controller.serving.progress import Progress, ProgressReporter
 from metroloop.controller.serving.server import Server
 from metroloop.controller.serving.workload import workload_of
 from metroloop.controller.workers import Workers, check_workers
 
 _log = logging.getLogger(__name__)
-#: log10 of the odds at which a run warns before its end. Looking so often invites false alarms.
-_LIVE_MISFIT = 2.5
 #: Starting a worker costs as much as a round of thirty targets, so each has to have this many.
 _TARGETS_A_WORKER = 100
-
-
-@dataclass(frozen=True)
-class Progress:
-    """A glance at a run, a few times a second. `uncertainty` is the root-mean-square error.
-
-    `pending` jobs are with the device. A run of batches gives a glance before its first answer too.
-    On a chip of so many `targets`, the estimate is the first one's.
-    """
-
-    rounds: int
-    total_rounds: int
-    estimate: list[float]
-    uncertainty: list[float]
-    uses: int = 0
-    duration: float = 0.0
-    shots: int = 0
-    pending: int = 0
-    targets: int = 0
-    finished_targets: int = 0
 
 
 def run(
@@ -122,10 +97,12 @@ def resume(
         recorder = Recorder.resume(folder, problem, rounds, changes)
         stack.callback(recorder.close)
         assert recorder.journal is not None
-        ledger, stored = recorder.ledger, recorder.journal.get("link")
+        ledger = recorder.ledger
+        stored = recorder.journal.get("link")
         ledger.hire = _hiring(stack, workers, scheduler)
         if stored and listen is None:
-            listen, keys = stored["listen"], keys or stored["keys"]
+            listen = stored["listen"]
+            keys = keys or stored["keys"]
         if rounds and rounds > ledger.rounds and ledger.finished:
             _warn_of_spent_budget(recorder)
         if ledger.finished and (listen is None or recorder.journal.get("released")):
@@ -154,7 +131,8 @@ def _hiring(
 
 
 def _warn_of_spent_budget(recorder: Recorder) -> None:
-    run, spent = recorder.ledger.problem.run, recorder.ledger.loop.targets[0].spent
+    run = recorder.ledger.problem.run
+    spent = recorder.ledger.loop.targets[0].spent
     budgets = zip(("total_shots", "uses", "duration"), spent, strict=True)
     stated = [(key, used, most) for key, used in budgets if (most := getattr(run, key))]
     words = ", ".join(f"{used:.10g} of run.{key} = {most:.10g}" for key, used, most in stated)
@@ -186,8 +164,7 @@ def _serve(
     timeout: float,
     watcher: Callable[[Progress], None] | None,
 ) -> RunResult:
-    ledger, warned = recorder.ledger, False
-
+    ledger = recorder.ledger
     if process is None:
         _log.info("listening on %s", listener.address)
     if process is None and recorder.journal:
@@ -196,31 +173,7 @@ def _serve(
         recorder.journal.put("released", False)
         recorder.commit()
 
-    def progress() -> None:
-        nonlocal warned
-        run, targets = ledger.problem.run, ledger.loop.targets
-        target, check = targets[0], ledger.pipeline.checks[0]
-        # A chip's warnings wait for the end, where they are ranked.
-        is_news = not (warned or run.targets) and check.misfit > _LIVE_MISFIT
-        if is_news and (warnings := misfit_warnings(target, check)):
-            _log.warning("%s", warnings[0])
-            warned = True
-        if watcher and (ledger.rounds or run.designs_batches or run.targets):
-            belief, spent = target.belief, target.spent
-            glance = Progress(
-                rounds=ledger.rounds,
-                total_rounds=ledger.problem.run.last_round,
-                estimate=belief.estimate.tolist(),
-                uncertainty=regions.uncertainty(belief).tolist(),
-                uses=spent.uses,
-                duration=spent.duration,
-                shots=ledger.shots,
-                pending=len(ledger.pending),
-                targets=len(targets) if run.targets else 0,
-                finished_targets=sum(not wants_more(each) for each in targets if run.targets),
-            )
-            watcher(glance)
-
+    progress = ProgressReporter(ledger, watcher).report
     try:
         with one_thread():
             Server(recorder, listener, process, timeout, progress).serve()

@@ -19,6 +19,8 @@ _MORE = int(zmq.SNDMORE)
 _GATHER_MILLISECONDS = 20
 #: The most messages that wait on either side of the socket, and so the most copies skipped at once.
 _QUEUE = 100
+#: On closing, the last reply gets this long to leave.
+_LINGER_MILLISECONDS = 500
 
 
 class Listener:
@@ -27,7 +29,8 @@ class Listener:
     def __init__(self, address: str | None, keys: PathLike | None, insecure: bool) -> None:
         if address is None and (keys or insecure):
             raise InputError("--keys and --insecure go with --listen")
-        is_private, address = address is None, addresses.full_address(address or "127.0.0.1:*")
+        is_private = address is None
+        address = addresses.full_address(address or "127.0.0.1:*")
         endpoints = addresses.endpoints(address)
         self.keys = str(Path(keys).absolute()) if keys else None
         if not (all(map(addresses.is_local, endpoints)) or keys or insecure):
@@ -39,7 +42,7 @@ class Listener:
             context = zmq.Context()
             stack.callback(context.term)
             self.socket = context.socket(zmq.ROUTER)
-            stack.callback(self.socket.close, linger=500)
+            stack.callback(self.socket.close, linger=_LINGER_MILLISECONDS)
             # ZeroMQ drops a larger message with no word, so leave room to answer one with an error.
             self.socket.maxmsgsize = 4 * limits.MESSAGE_BYTES
             self.socket.rcvhwm = self.socket.sndhwm = _QUEUE
@@ -51,11 +54,13 @@ class Listener:
         #: A message that was read while looking for copies of another.
         self.held: deque[list[bytes]] = deque()
         self._watched = [(self.socket, int(zmq.POLLIN))]
-        self._message, self._is_repeat = [b""], False
+        self._message = [b""]
+        self._is_repeat = False
 
     def _bind(self, address: str, endpoints: list[str]) -> str:
         """To all of a name's addresses that this machine has. Returns `address` with its port."""
-        bound, fault = "", 0
+        bound = ""
+        fault = 0
         for endpoint in endpoints:
             self.socket.ipv6 = addresses.needs_ipv6(endpoint)
             try:
@@ -75,7 +80,8 @@ class Listener:
     def receive(self) -> bytes:
         """The next message, which `reply` answers."""
         message = self.held.popleft() if self.held else self.socket.recv_multipart()
-        self._is_repeat, self._message = self._is_copy(message), message
+        self._is_repeat = self._is_copy(message)
+        self._message = message
         return message[-1]
 
     def reply(self, message: dict[str, Any] | bytes) -> None:
@@ -94,7 +100,8 @@ class Listener:
             if not self._is_copy(later):
                 self.held.append(later)
                 break
-            self._message, wait = later, 0
+            self._message = later
+            wait = 0
         for part in self._message[:-1]:
             self.socket.send(part, _MORE)
         self.socket.send(message)

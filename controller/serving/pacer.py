@@ -10,6 +10,9 @@ import zmq
 
 #: What a step of solving ahead is taken to last until one has been timed.
 _STEP_SECONDS = 1e-3
+#: Times are medians of so few, which ignore one hiccup and yet soon follow a change of pace.
+_RECENT_JOBS = 5
+_RECENT_STEPS = 9
 
 
 class Pacer:
@@ -20,11 +23,12 @@ class Pacer:
 
     def __init__(self, socket: "zmq.Socket[bytes]", held: Sized = ()) -> None:
         """`held` has the messages that were read from the socket and still wait."""
-        self._watched, self._held = [(socket, int(zmq.POLLIN))], held
+        self._watched = [(socket, int(zmq.POLLIN))]
+        self._held = held
         self._sent = self._looked = time.perf_counter()
         self._arrival: float | None = None
-        self._turnarounds: deque[float] = deque(maxlen=5)
-        self._steps: deque[float] = deque(maxlen=9)
+        self._turnarounds: deque[float] = deque(maxlen=_RECENT_JOBS)
+        self._steps: deque[float] = deque(maxlen=_RECENT_STEPS)
         self._worker = ThreadPoolExecutor(1)  # Its thread ends once this object is dropped.
 
     def poll(self, milliseconds: int = 0) -> bool:
@@ -40,7 +44,9 @@ class Pacer:
 
     def replied(self, *, to_result: bool) -> float:
         """Start the next lap, and return the seconds since the answered message arrived."""
-        now, arrival, self._arrival = time.perf_counter(), self._arrival, None
+        now = time.perf_counter()
+        arrival = self._arrival
+        self._arrival = None
         assert arrival is not None
         if to_result:
             self._turnarounds.append(arrival - self._sent)

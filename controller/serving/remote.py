@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 #: How long "done" is offered again, in case it was dropped and the device says no goodbye.
 LINGER_SECONDS = 2.0
 #: On Windows an interrupt does not end a poll, so none lasts longer.
-_POLL_MILLISECONDS = 100
+POLL_MILLISECONDS = 100
 #: A job's reading or its loss, and its time and knobs if the device changed those.
 _Answer = tuple[Reading | LostShot, float | None, dict[str, float] | None]
 
@@ -34,7 +34,9 @@ class RemoteDevice:
     """
 
     def __init__(self, listener: Listener, timeout: float, circuits: int = 1) -> None:
-        self._listener, self._timeout, self._circuits = listener, timeout, circuits
+        self._listener = listener
+        self._timeout = timeout
+        self._circuits = circuits
         self._offer: Capabilities | None = None
         self._owes_reply = False
         self.truth: tuple[float, ...] | None = None
@@ -67,7 +69,9 @@ class RemoteDevice:
 
     def _answers(self, jobs: Sequence[Job], *, as_batch: bool) -> list[_Answer]:
         """In the order of the jobs, however they come."""
-        out, run, found = {job.id: job for job in jobs}, jobs[0].run, {}
+        out = {job.id: job for job in jobs}
+        run = jobs[0].run
+        found = {}
         while out:
             data = [job.to_data(short=self.capabilities().repeat) for job in out.values()]
             self._reply({"type": "batch", "run": run, "jobs": data} if as_batch else data[0])
@@ -87,7 +91,8 @@ class RemoteDevice:
         return [found[job.id] for job in jobs]
 
     def close(self) -> None:
-        request, deadline = None, time.monotonic() + LINGER_SECONDS
+        request = None
+        deadline = time.monotonic() + LINGER_SECONDS
         with suppress(MetroloopError):
             while self._owes_reply:
                 self._reply({"type": "done"})
@@ -96,10 +101,11 @@ class RemoteDevice:
 
     def _next(self, seconds: float) -> messages.Request:
         deadline = time.monotonic() + seconds
-        while not self._listener.poll(_POLL_MILLISECONDS):
+        while not self._listener.poll(POLL_MILLISECONDS):
             if time.monotonic() > deadline:
                 raise MetroloopError(f"the device was silent for {seconds:g} s")
-        frame, self._owes_reply = self._listener.receive(), True
+        frame = self._listener.receive()
+        self._owes_reply = True
         try:
             request = messages.parse_request(frame)
         except InputError as error:
@@ -107,7 +113,8 @@ class RemoteDevice:
         if isinstance(request, messages.Failure):
             raise self._stop(f"the device reported: {request.message}")
         if isinstance(request, messages.Hello):
-            self._offer, self.truth = request.capabilities, request.truth or None
+            self._offer = request.capabilities
+            self.truth = request.truth or None
         return request
 
     def _reply(self, message: dict[str, object]) -> None:

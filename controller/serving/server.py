@@ -13,11 +13,16 @@ from metroloop.controller.record.recorder import Recorder, Returned
 from metroloop.controller.serving.frames import JobFrames
 from metroloop.controller.serving.listener import Listener
 from metroloop.controller.serving.pacer import Pacer
-from metroloop.controller.serving.remote import LINGER_SECONDS
+from metroloop.controller.serving.remote import LINGER_SECONDS, POLL_MILLISECONDS
 
 _log = logging.getLogger(__name__)
+#: A device that is silent for this long is reported. Each report makes the next wait longer.
 _SILENCE_SECONDS = 10.0
+_PATIENCE_GROWTH = 3
+#: Progress is shown no more often than the eye can follow.
 _PROGRESS_SECONDS = 0.25
+#: A broken device may repeat a bad message without end, so only the first few are logged.
+_LOGGED_REFUSALS = 5
 #: A device this slow leaves time for Bayes' rule even while a plan is followed.
 _SLOW_DEVICE_SECONDS = 0.04
 #: About what the model check takes for a round.
@@ -35,9 +40,14 @@ class Server:
         timeout: float,
         progress: Callable[[], None],
     ) -> None:
-        self._recorder, self._ledger, self._listener = recorder, recorder.ledger, listener
-        self._process, self._timeout, self._progress = process, timeout, progress
-        self._lost_in_a_row, self._refused = 0.0, 0
+        self._recorder = recorder
+        self._ledger = recorder.ledger
+        self._listener = listener
+        self._process = process
+        self._timeout = timeout
+        self._progress = progress
+        self._lost_in_a_row = 0.0
+        self._refused = 0
         self._heard = self._shown = time.perf_counter()
         self._patience = _SILENCE_SECONDS
         self._hello_truth: list[float] | None = None
@@ -47,10 +57,12 @@ class Server:
 
     def serve(self) -> None:
         """Return once the run is finished and the device has been told."""
-        finished, run = self._ledger.finished, self._ledger.problem.run
+        finished = self._ledger.finished
+        run = self._ledger.problem.run
         while not finished:
             self._wait()
-            out, next_id = len(self._ledger.pending), self._ledger.next_id
+            out = len(self._ledger.pending)
+            next_id = self._ledger.next_id
             finished = self._exchange() == "done"
             is_new = self._ledger.next_id > next_id
             answered = len(self._ledger.pending) < out or (is_new and out > 0)
@@ -68,7 +80,8 @@ class Server:
 
     def _work_meanwhile(self) -> None:
         """While jobs are out: what must be done, then what will be needed, then what may be."""
-        pipeline, pacer = self._ledger.pipeline, self._pacer
+        pipeline = self._ledger.pipeline
+        pacer = self._pacer
         self._recorder.idle(in_bursts=False)
         if pipeline.must_renew:
             pacer.watch_during(pipeline.prepare)
@@ -94,7 +107,7 @@ class Server:
 
     def _wait(self) -> None:
         warned = False
-        while not self._pacer.poll(100):
+        while not self._pacer.poll(POLL_MILLISECONDS):
             silence = time.perf_counter() - self._heard
             if self._process:
                 self._process.check_alive()
@@ -107,17 +120,19 @@ class Server:
                     self._timeout,
                 )
                 # A device that is always this slow is reported once.
-                warned, self._patience = True, 3 * self._patience
+                warned = True
+                self._patience = _PATIENCE_GROWTH * self._patience
 
     def _exchange(self) -> str:
         """Answer one message. Returns "bye" for a goodbye, and else the reply's type."""
-        frame, send = self._listener.receive(), self._listener.reply
+        frame = self._listener.receive()
+        send = self._listener.reply
         try:
             request = messages.parse_request(frame)
             answers = self._validate(request)
         except InputError as error:
             self._refused += 1
-            if self._refused <= 5:
+            if self._refused <= _LOGGED_REFUSALS:
                 _log.warning("refused a message: %s", messages.printable(str(error)))
             send(messages.refusal(str(error), stopped=self._process is not None))
             if self._process:
@@ -176,7 +191,7 @@ class Server:
         return returned._replace(truth=list(answer.truth or ()) or self._hello_truth, at=answer.at)
 
     def _check_truth(self, truth: tuple[float, ...] | None) -> None:
-        if truth and len(truth) != (size := self._ledger.problem.prior.size):
+        if truth and len(truth) != (size := self._ledger.problem.model.size):
             raise InputError(f"truth: expected {size} values, got {len(truth)}")
 
     def _take(self, request: messages.Request, answers: list[Returned]) -> None:

@@ -18,7 +18,8 @@ def workload_of(problem: Problem, rounds: int = 0, spent: Spent = _NOTHING) -> W
 
     Each round picks its own time and repeats, so only the extremes are known in advance.
     """
-    run, strategy = problem.run, problem.strategy
+    run = problem.run
+    strategy = problem.strategy
     times = [time or 0.0 for time in problem.channel.times]
     rounds_left = max(run.last_round - rounds, 0)
     shots_left = max(run.total_shots - spent.shots, 0) if run.total_shots else math.inf
@@ -39,7 +40,8 @@ def workload_of(problem: Problem, rounds: int = 0, spent: Spent = _NOTHING) -> W
         for time in (min(times), max(times))
         for repeats in (strategy.allowed_repeats[0], strategy.allowed_repeats[-1])
     ]
-    least, most = Work(*map(min, *extremes)), Work(*map(max, *extremes))
+    least = Work(*map(min, *extremes))
+    most = Work(*map(max, *extremes))
     if run.shots == "auto" and most.shots:
         most = most._replace(jobs=max(most.jobs, min(rounds_left, _AUTOMATIC_ROUNDS)))
     if not run.designs_batches:  # A round of several copies may spend them one job each.

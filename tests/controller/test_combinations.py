@@ -31,13 +31,21 @@ def as_soft(counts, rng):
     return ml.Soft(np.exp(-((voltages[:, None, None] - [0, 5]) ** 2) / 2))
 
 
-def combination(number):
-    """A problem, and the form of its readings."""
+def as_signal(counts, rng):
+    """A voltage whose offset and scale the controller is not told."""
+    shots = sum(counts.values())
+    error = 0.5 / shots**0.5
+    return ml.Signal(0.7 + 0.3 * (counts.get(1, 0) / shots + error * rng.normal()))
+
+
+def chooser(number):
     rng = generator(number)
+    return lambda *options: options[rng.integers(len(options))]
 
-    def one_of(*options):
-        return options[rng.integers(len(options))]
 
+def on_one_qubit(number):
+    """A problem, the form of its readings, and its plan."""
+    one_of = chooser(number)
     name = one_of(*STARTERS)
     step, nuisance = STARTERS[name]
     keys = {"run.rounds": ROUNDS, "run.shots": SHOTS // ROUNDS, "run.particles": 2400}
@@ -60,15 +68,45 @@ def combination(number):
         (as_counts, readings | {"nuisance.readout": READOUT}),
         (as_counts, {"device.photons": [8.0, 2.0], "nuisance.readout": None}),
         (as_soft, {"nuisance.readout": None}),
+        (as_signal, {"nuisance.readout": None}),
     )
     problem = seeded(starter(name, device=ml.IdealDevice(qubits=3)), number)
-    return problem.changed(keys | own), form
+    return problem.changed(keys | own), form, None
 
 
-def played(problem, form, folder, stop_after=None):
+def on_pairs(number):
+    one_of = chooser(number)
+    keys = {"run.rounds": 3, "run.total_shots": None, "run.particles": 2400}
+    keys |= one_of({"run.circuits": 8}, {"run.circuits": 8, "run.shots": SHOTS // 3})
+    keys |= one_of(
+        {"run.total_shots": SHOTS - 100},
+        {"run.duration": 2.0, "strategy.overhead": 1e-3, "strategy.latency": 0.01},
+    )
+    keys |= one_of({}, {"run.targets": [[0, 1], [2, 3]]}, {"run.targets": [[0, 1], [1, 2]]})
+    keys |= one_of({}, {"run.drift": 20.0, "device.drift": 20.0})
+    problem = seeded(starter("zz", device=ml.IdealDevice(qubits=4)), number)
+    return problem.changed(keys), as_counts, None
+
+
+def after_a_plan(number):
+    """A plan follows single shots, so it takes no batches, targets or drift."""
+    one_of = chooser(number)
+    name = one_of(*STARTERS)
+    keys = {"run.rounds": 100, "run.shots": 1, "run.circuits": 1, "run.total_shots": None}
+    keys |= {"run.particles": 2400, "strategy.ancillas": 0, "nuisance.readout": None}
+    keys |= one_of(
+        {"run.total_shots": 80}, {"run.uses": 80}, {"run.duration": 0.08, "strategy.overhead": 1e-3}
+    )
+    keys |= one_of({}, STARTERS[name][1])
+    problem = seeded(starter(name, device=ml.IdealDevice()), number).changed(keys)
+    ml.compile(problem, out=f"plan{number}", rounds=3)
+    return problem, one_of(as_counts, as_soft), f"plan{number}"
+
+
+def played(problem, form, plan, folder, stop_after=None):
     """The result, and the truth of each target. After so many jobs, the run is opened anew."""
     device = ml.open_device(problem)
-    controller = ml.Controller(problem, capabilities=device.capabilities(), out=folder)
+    controller = ml.Controller(problem, capabilities=device.capabilities(), plan=plan, out=folder)
     while not controller.finished:
         job = controller.suggest()
         controller.ingest(job, form(device.run(job), generator(job.id)))
@@ -81,10 +119,10 @@ def played(problem, form, folder, stop_after=None):
     return result, [device.truth[tuple(t.target)] for t in targets] or [device.truth]
 
 
-def z_scores(number):
-    problem, form = combination(number)
-    result, truths = played(problem, form, f"whole{number}")
-    resumed, _ = played(problem, form, f"resumed{number}", stop_after=2 + number % 5)
+def z_scores(combination, number):
+    problem, form, plan = combination(number)
+    result, truths = played(problem, form, plan, f"whole{number}")
+    resumed, _ = played(problem, form, plan, f"resumed{number}", stop_after=2 + number % 5)
     assert resumed == result
     run, targets = problem.run, result.targets or [result]
     assert result.duration <= (run.duration or np.inf)
@@ -95,6 +133,16 @@ def z_scores(number):
     return [(target.estimate[0] - truth[0]) / target.uncertainty[0] for target, truth in pairs]
 
 
-@pytest.mark.parametrize("count", [16, pytest.param(200, marks=pytest.mark.slow)])
-def test_features_combine(count):
-    assert_standard([z for number in range(count) for z in z_scores(number)])
+@pytest.mark.parametrize(
+    ("combination", "count"),
+    [
+        (on_one_qubit, 16),
+        (on_pairs, 3),
+        (after_a_plan, 5),
+        pytest.param(on_one_qubit, 200, marks=pytest.mark.slow),
+        pytest.param(on_pairs, 30, marks=pytest.mark.slow),
+        pytest.param(after_a_plan, 60, marks=pytest.mark.slow),
+    ],
+)
+def test_features_combine(combination, count):
+    assert_standard([z for number in range(count) for z in z_scores(combination, number)])

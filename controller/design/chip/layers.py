@@ -28,8 +28,10 @@ class Layering:
     """For one round. `spent` is by target, and no job may have more than `most_shots`."""
 
     def __init__(self, problem: Problem, spent: Sequence[Spent], most_shots: int) -> None:
-        self._run, self._budget = problem.run, Budget(problem)
-        self._spent, self._most_shots = spent, most_shots
+        self._run = problem.run
+        self._budget = Budget(problem)
+        self._spent = spent
+        self._most_shots = most_shots
 
     def of(self, turns: Sequence[Mapping[int, Batch]]) -> Batch:
         """The targets of each turn may be played at once. The turns share the time that is left."""
@@ -73,7 +75,8 @@ class Layering:
 
     def _within_budget(self, layers: list[_Layer], turns: int) -> list[_Layer]:
         """All are shrunk alike, until every target can pay for its jobs and the turn for all."""
-        budget, share = self._budget, 0.0
+        budget = self._budget
+        share = 0.0
         for orders in zip(*layers, strict=True):
             share = max(share, budget.share_of_rest(self._spent[orders[0].target], orders))
         seconds = sum(map(budget.seconds_of, layers))
@@ -107,7 +110,8 @@ def _dealt(batch: Batch, sizes: list[int]) -> list[Order]:
     left without a layer."""
     scale = sum(sizes) / _total(batch)
     lacking = [scale * order.shots for order in batch]
-    unserved, dealt = set(range(len(batch))), []
+    unserved = set(range(len(batch)))
+    dealt = []
     for place, size in enumerate(sizes):
         has_spare = len(sizes) - place > len(unserved)
         chosen = max(range(len(batch)) if has_spare else sorted(unserved), key=lacking.__getitem__)

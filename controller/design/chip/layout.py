@@ -65,7 +65,8 @@ class Chip(Layout):
     """Targets of the same *colour* may be played at the same time."""
 
     def __init__(self, problem: Problem, device: Capabilities, targets: tuple[Qubits, ...]) -> None:
-        self._problem, self.targets = problem, targets
+        self._problem = problem
+        self.targets = targets
         self._numbers = {target: number for number, target in enumerate(targets)}
         self._colours = _colours(targets, device, apart=problem.run.apart)
         self._most_shots = device.max_shots

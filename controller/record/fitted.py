@@ -1,0 +1,74 @@
+"""What a scan found, kept so that a simulator which continues the scan can play it."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.controller.inference.regions import nuisances, uncertainty
+from metroloop.controller.problem import Problem
+from metroloop.controller.record.journal import Journal
+from metroloop.controller.rounds.ledger import Ledger
+
+_log = logging.getLogger(__name__)
+#: A true value in the problem file that is more widths than this from the fit is not the scan's.
+_WIDTHS = 5
+
+
+def save_fit(ledger: Ledger, journal: Journal) -> None:
+    fits = [_fit(target.posterior.oriented.belief) for target in ledger.loop.targets]
+    points = [point for point, _ in fits]
+    errors = [error for _, error in fits]
+    is_chip = bool(ledger.problem.run.targets)
+    journal.put("fitted", points if is_chip else points[0])
+    journal.put("fitted_errors", errors if is_chip else errors[0])
+
+
+def _fit(belief: Belief) -> tuple[list[float], list[float]]:
+    """The whole point, and its errors."""
+    point = belief.estimate.tolist()
+    errors = uncertainty(belief).tolist()
+    for found in nuisances(belief).values():
+        point = point + found["estimate"]
+        errors = errors + found["uncertainty"]
+    return point, errors
+
+
+def as_fitted(problem: Problem, journal: Journal) -> Problem:
+    """For a simulator that continues a scan: it plays what the scan found, but for those true
+    values in the file that agree with that."""
+    if not ((point := journal.get("fitted")) and problem.device.is_simulated):
+        return problem
+    point = np.array(point)
+    size = problem.model.size
+    if problem.run.targets:
+        return _chip_as_fitted(problem, point)
+    room = _WIDTHS * np.array(journal.get("fitted_errors") or [np.inf] * len(point))
+    device, model = problem.world(problem.run.seed, point, room)
+    truth = np.array(device.truth or point[:size])
+    note = ""
+    if np.any(np.abs(model.space.offsets(truth[None], point[:size])) > room[:size]):
+        truth = point[:size]
+        note = ", since the scan rules out device.truth"
+    _warn_of_simulation(truth, note)
+    return replace(problem, channel=model.channel, device=device.replace(truth=truth))
+
+
+def _chip_as_fitted(problem: Problem, points: Array) -> Problem:
+    """Each target has its own θ. A simulated chip has one value of each nuisance for all."""
+    typical = np.median(points, axis=0)
+    device, model = problem.alone.world(problem.run.seed, typical, np.zeros(len(typical)))
+    truth = points[:, : problem.model.size].ravel()
+    _warn_of_simulation(truth, "")
+    return replace(problem, channel=model.channel, device=device.replace(truth=truth))
+
+
+def _warn_of_simulation(truth: Array, note: str) -> None:
+    _log.warning(
+        "the new rounds are simulated, at θ = %.200s%s. They show what an adaptive run would gain, "
+        "and say nothing about your qubit",
+        ", ".join(f"{value:.6g}" for value in truth),
+        note,
+    )

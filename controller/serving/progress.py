@@ -1,0 +1,75 @@
+"""What the user is told while a run goes on."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from metroloop.controller.rounds.cures.live import misfit_warnings
+from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.stopping import wants_more
+
+_log = logging.getLogger(__name__)
+#: log10 of the odds at which a run warns before its end. Looking so often invites false alarms.
+_LIVE_MISFIT = 2.5
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A glance at a run, a few times a second. `uncertainty` is the root-mean-square error.
+
+    `pending` jobs are with the device. A run of batches gives a glance before its first answer too.
+    On a chip of so many `targets`, the estimate is the first one's.
+    """
+
+    rounds: int
+    total_rounds: int
+    estimate: list[float]
+    uncertainty: list[float]
+    uses: int = 0
+    duration: float = 0.0
+    shots: int = 0
+    pending: int = 0
+    targets: int = 0
+    finished_targets: int = 0
+
+
+class ProgressReporter:
+    """It gives the `watcher` a `Progress`, and logs the first clear sign of a wrong model."""
+
+    def __init__(self, ledger: Ledger, watcher: Callable[[Progress], None] | None) -> None:
+        self._ledger = ledger
+        self._watcher = watcher
+        self._has_warned = False
+
+    def report(self) -> None:
+        run = self._ledger.problem.run
+        # A chip's warnings wait for the end, where they are ranked.
+        if not (self._has_warned or run.targets):
+            self._warn_of_misfit()
+        if self._watcher and (self._ledger.rounds or run.designs_batches or run.targets):
+            self._watcher(self._progress())
+
+    def _warn_of_misfit(self) -> None:
+        target = self._ledger.loop.targets[0]
+        check = self._ledger.pipeline.checks[0]
+        if check.misfit > _LIVE_MISFIT and (warnings := misfit_warnings(target, check)):
+            _log.warning("%s", warnings[0])
+            self._has_warned = True
+
+    def _progress(self) -> Progress:
+        ledger = self._ledger
+        first = ledger.loop.targets[0]
+        of_chip = ledger.loop.targets if ledger.problem.run.targets else ()
+        estimate, uncertainty = first.glance
+        return Progress(
+            rounds=ledger.rounds,
+            total_rounds=ledger.problem.run.last_round,
+            estimate=list(estimate),
+            uncertainty=list(uncertainty),
+            uses=first.spent.uses,
+            duration=first.spent.duration,
+            shots=ledger.shots,
+            pending=len(ledger.pending),
+            targets=len(of_chip),
+            finished_targets=sum(not wants_more(target) for target in of_chip),
+        )
