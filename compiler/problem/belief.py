@@ -14,7 +14,7 @@ from metroloop.compiler.problem.costs import FormCost, Lift, pair_index
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.kernels import evenly_picked
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.python_cost import EstimatorSearch
+from metroloop.compiler.problem.own_models.estimator_search import EstimatorSearch
 from metroloop.compiler.problem.setting import Knobs, Setting, SettingLike, as_setting
 from metroloop.compiler.problem.transfer import repeated
 
@@ -22,14 +22,19 @@ from metroloop.compiler.problem.transfer import repeated
 #: for the rounds that still wait for the model check.
 _RECENT_SETTINGS = 16
 #: Other arrays kept: for the job that is out, and the rounds that wait for the model check.
-#: Large ones are kept only as far as this many bytes allow.
-_RECENT_ARRAYS, _RECENT_BYTES = 10, 2**24
+_RECENT_ARRAYS = 10
+#: Fewer of those are kept if they would take more memory than this.
+_RECENT_BYTES = 2**24
 _Key = TypeVar("_Key", bound=Hashable)
 _Kept = TypeVar("_Kept")
 
 
 def _stacked(knobs: Sequence[Knobs], count: int) -> tuple[Time, dict[str, Value]] | None:
-    """The time and the other keys, each `count` times over. None unless all have the same keys."""
+    """The knobs as arrays with a value for each point, so that one call can evaluate them all.
+
+    Returns the time and the other keys, with each knob's value repeated `count` times. A value that
+    all share stays a number. Returns None unless all the knobs have the same keys.
+    """
     if len({tuple(name for name, _ in each.others) for each in knobs}) > 1:
         return None
 
@@ -86,7 +91,8 @@ class Belief:
 
     def expansion(self, setting: SettingLike) -> Expansion:
         """The whole slot's channel at each point."""
-        setting, room = as_setting(setting), len(self.model.channel.times) + _RECENT_SETTINGS
+        setting = as_setting(setting)
+        room = len(self.model.channel.times) + _RECENT_SETTINGS
         return self._recalled("expansions", setting, self._expanded, lambda _: room)
 
     def _expanded(self, setting: Setting) -> Expansion:
@@ -98,7 +104,10 @@ class Belief:
         return self.model.expand(self.points, setting.time, setting.knobs.others)
 
     def at_knobs(self, picks: Array, knobs: Sequence[Knobs]) -> Expansion:
-        """One use at some of the points with the first knobs, then with the second, and so on."""
+        """One use at the points `picks` with the first knobs, then with the second, and so on.
+
+        The expansion has len(knobs) × len(picks) points.
+        """
         points = self.points.take(picks, axis=0)
         if len(knobs) > 1 and (stacked := _stacked(knobs, len(picks))):
             tiled = np.tile(points, (len(knobs), 1))
@@ -119,7 +128,10 @@ class Belief:
     def _recalled(
         self, shelf: str, key: _Key, make: Callable[[_Key], _Kept], room: Callable[[_Kept], int]
     ) -> _Kept:
-        """What was used longest ago gives way once the shelf has no `room` for another."""
+        """Look `key` up in the cache named `shelf`, and `make` its value if it is missing.
+
+        `room(value)` is how many such values the cache may hold. The least recently used go first.
+        """
         known: dict[_Key, _Kept] = self._shared.setdefault(shelf, {})
         if (found := known.pop(key, None)) is None:
             found = make(key)
@@ -140,6 +152,7 @@ class Belief:
 
     @property
     def is_of_theta(self) -> bool:
+        """False if `scored_by` has put something else in θ's place."""
         return "other" not in self._shared
 
     @cached_property
@@ -171,7 +184,7 @@ class Belief:
 
     @property
     def lift(self) -> Lift | None:
-        """None for a cost with no closed-form estimator."""
+        """The points as the cost's vectors, or None for a cost with no closed-form estimator."""
         if "lift" not in self._shared and isinstance(self.model.cost, FormCost):
             # Centred without the weights, so the result is the same whenever it is first needed.
             even = np.full(len(self.points), 1 / len(self.points))
@@ -227,3 +240,7 @@ class Belief:
         if self.frame is None:
             return float(self.weights @ self.model.cost.value(self.theta, self.estimate))
         return self.frame.score
+
+    def score_after(self, gain: float) -> float:
+        """The score once a measurement has improved it by `gain`."""
+        return self.score + (gain if self.model.cost.maximize else -gain)

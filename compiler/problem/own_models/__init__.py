@@ -1,1 +1,1 @@
-"""What makes a `lindblad` or a `python` channel about as fast as a built-in one."""
+"""What makes a user's own channel or cost about as fast as a built-in one."""

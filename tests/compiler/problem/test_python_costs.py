@@ -4,7 +4,7 @@ from harness import generator
 
 import metroloop as ml
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.python_cost import EstimatorSearch
+from metroloop.compiler.problem.own_models.estimator_search import EstimatorSearch
 from metroloop.compiler.testers.objective import objective_for
 
 COUNT = 4000
