@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-#: Its multiples spread evenly over the unit interval, with no period that anything could share.
+#: The golden ratio less 1. Its multiples, modulo 1, spread evenly over the unit interval and have
+#: no period that a channel could share.
 GOLDEN = (5**0.5 - 1) / 2
 
 PAULI: dict[str, Array] = {
@@ -23,6 +24,10 @@ PAULI: dict[str, Array] = {
     "Y": np.array([[0, -1j], [1j, 0]]),
     "Z": np.array([[1, 0], [0, -1]], dtype=complex),
 }
+#: An eigenvalue of a Choi matrix or a tester below this is a rounding error of zero.
+ZERO_EIGENVALUE = 1e-13
+#: An outcome that is less likely than this never occurs, and has no estimate of its own.
+ZERO_PROBABILITY = 1e-13
 
 
 def dagger(matrices: Array) -> Array:
@@ -40,7 +45,7 @@ def choi_from_kraus(kraus: Array) -> Array:
 def kraus_from_choi(choi: Array, input_dim: int) -> Array:
     """The fewest Kraus operators of a Choi matrix, largest first: (rank, d_out, d_in)."""
     values, vectors = np.linalg.eigh(choi)
-    keep = np.flatnonzero(values > 1e-13)[::-1]
+    keep = np.flatnonzero(values > ZERO_EIGENVALUE)[::-1]
     scaled: Array = (vectors[:, keep] * np.sqrt(values[keep])).T
     return scaled.reshape(len(keep), input_dim, -1).swapaxes(1, 2)
 

@@ -19,9 +19,10 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """Without a cache if Numba finds no folder to write to.
+    """Compile a function with a cache on disk, or with none if Numba finds no folder to write to.
 
-    The shared temporary folder is no way out: a cache holds code, which others could plant there.
+    The shared temporary folder is not used instead: a cache holds code, which others could plant
+    there.
     """
     try:
         return numba.njit(cache=True, nogil=True, **options)(function)
@@ -56,20 +57,24 @@ def reordering_kernel(function: _Function) -> _Function:
 
 
 def in_place_kernel(function: _Function) -> _Function:
-    """A kernel that neither makes nor returns an array, and so counts no references, as `inner`."""
+    """Compile a kernel that neither makes nor returns an array, without reference counting.
+
+    It is like `inner`, but can be called from Python.
+    """
     return cast(_Function, _cached(function, {"_nrt": False, **_OPTIONS}))
 
 
 def pasted(function: _Function) -> _Function:
-    """A large part of a kernel with a single caller, into whose body it is copied.
+    """Mark a large part of a kernel that has a single caller, so that Numba inlines it there.
 
-    Each level of calls is optimised and turned into machine code again, with all that is below it.
+    This shortens compilation, because Numba optimises each level of calls again, together with
+    everything that it calls.
     """
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def helper(function: _Function) -> _Function:
-    """For a function that only kernels call, which compiles faster with no way in from Python."""
+    """Compile a function that only kernels call. With no wrapper for Python it compiles faster."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=True, **_OPTIONS)(function))
 
 
@@ -82,6 +87,8 @@ def inner(function: _Function) -> _Function:
 
 
 class _FirstCompilation(numba.core.event.Listener):  # type: ignore[misc]
+    """Logs a line when Numba starts its first compilation."""
+
     said = False
 
     def on_start(self, event: Any) -> None:

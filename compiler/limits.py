@@ -18,8 +18,12 @@ TIMES = 256
 #: Uses in a row. With a control after each, that many still fit in a job that spells them out.
 REPEATS = 100_000
 GATES = 10_000_000
-#: A scan's rows, and the gates in one `prepare` or `measure`.
-SCAN_ROWS, CELL_GATES = 1_000_000, 10_000
+#: The rows of a recorded scan.
+SCAN_ROWS = 1_000_000
+#: The gates in one `prepare` or `measure` cell of a scan.
+CELL_GATES = 10_000
+#: A device's qubits are numbered from 0 to one less than this.
+DEVICE_QUBITS = 2**16
 #: The gates in all the different cells of one column. Each takes about 200 bytes.
 COLUMN_GATES = 2_000_000
 #: The gates and repeats of all a scan's different circuits. Each takes 8 bytes.
@@ -36,7 +40,9 @@ JOB_BYTES = 128 * MEBIBYTE
 #: Side of a tester's matrices, (d_in d_out)^copies.
 TESTER_DIMENSION = {"parallel": 256, "sequential": 256, "general": 81}
 #: A sequential comb too long for a tester's matrices is simulated instead, on a small register.
-LONG_COPIES, LONG_ANCILLAS, LONG_QUBITS = 32, 3, 5
+LONG_COPIES = 32
+LONG_ANCILLAS = 3
+LONG_QUBITS = 5
 #: Side of the semidefinite block of a bound.
 BOUND_DIMENSION = 512
 #: Qubits of a circuit whose noise is followed gate by gate.

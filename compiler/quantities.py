@@ -2,8 +2,11 @@
 
 import math
 
-#: A number that needs more decimal places than this has an exponent if it is this small.
-_MOST_PLACES, _SMALL = 6, 0.1
+#: A number is written with an exponent if it needs more decimal places than `_MOST_PLACES` and is
+#: smaller than `_SMALL`, or if it is larger than `_LARGE`.
+_MOST_PLACES = 6
+_SMALL = 0.1
+_LARGE = 1e12
 _PREFIXES = {"G": 1e9, "M": 1e6, "k": 1e3, "": 1.0, "m": 1e-3, "µ": 1e-6, "n": 1e-9}
 
 
@@ -22,20 +25,23 @@ def rounded(value: float, error: float) -> str:
     if not error > 0:
         return f"{value:.8g}"
     places = 1 - math.floor(math.log10(error))
-    if (places > _MOST_PLACES and abs(value) < _SMALL) or abs(value) > 1e12:
+    if (places > _MOST_PLACES and abs(value) < _SMALL) or abs(value) > _LARGE:
         digits = places + math.floor(math.log10(max(abs(value), error)))
         return f"{value:.{min(max(digits, 1), 16)}e}"
     return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
 
 
 def amount(value: float, error: float, unit: str = "") -> str:
-    """Rounded to an error that is not shown: 183 µs."""
+    """Write a value to the digits that its error justifies, without the error: "183 µs"."""
     size, name = prefixed(max(abs(value), error), unit)
     return f"{rounded(value / size, error / size)} {name}".rstrip()
 
 
 def with_error(value: float, error: float, unit: str = "") -> str:
-    """183 ± 36 µs. An error that is far below its value gets a prefix of its own."""
+    """Write a value with its error: "183 ± 36 µs".
+
+    An error that is far below its value gets a prefix of its own.
+    """
     size, name = prefixed(max(abs(value), error), unit)
     if name != unit and 0 < error < size / 1000:
         return f"{amount(value, error, unit)} ± {amount(error, error, unit)}"

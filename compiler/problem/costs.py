@@ -104,7 +104,7 @@ class FormCost(Cost):
 
 
 class _Overlap(FormCost):
-    """(q·q̂)² for unit vectors q."""
+    """A cost (q·q̂)², where q is a unit vector that stands for θ."""
 
     @property
     def maximize(self) -> bool:
@@ -124,7 +124,9 @@ class _Overlap(FormCost):
         vectors = self._vectors(points)
         axes = np.linalg.eigh((vectors * weights) @ vectors.T)[1][:, ::-1].copy()
         products = pair_products(axes.T @ vectors)
-        return Lift(products, len(axes), True, 1.0, lambda z: self._points(axes @ z))
+        return Lift(
+            products, len(axes), curved=True, unit=1.0, decode=lambda z: self._points(axes @ z)
+        )
 
 
 class Fidelity(_Overlap):
@@ -155,7 +157,7 @@ class Cosine(_Overlap):
 
 
 class _Quadratic(FormCost):
-    """u² |x - x̂|², with x a coordinate of θ and u a weight."""
+    """A cost u² |x - x̂|², where x is a coordinate of θ and u is a weight that may depend on θ."""
 
     @property
     def maximize(self) -> bool:
@@ -182,7 +184,8 @@ class _Quadratic(FormCost):
         return value
 
     def lift(self, points: Array, weights: Array) -> Lift:
-        x, u = self._coordinate(points) * self._stretch(), self._weight(points)
+        x = self._coordinate(points) * self._stretch()
+        u = self._weight(points)
         norm = float(weights @ u**2)
         tilted = weights * u**2 / norm
         centre = tilted @ x
@@ -192,7 +195,9 @@ class _Quadratic(FormCost):
         def decode(z: Array) -> Array:
             return self._points((centre + scale * (z[1:] / z[0]).T) / self._stretch())
 
-        return Lift(pair_products(vectors), len(vectors), False, norm * scale**2, decode)
+        return Lift(
+            pair_products(vectors), len(vectors), curved=False, unit=norm * scale**2, decode=decode
+        )
 
 
 class MSE(_Quadratic):

@@ -15,9 +15,12 @@ from metroloop.compiler.schema.text import parse_number
 _TOP = 0.9999
 #: No step in ln θ counts as more, so that nothing overflows.
 _MOST_LOG_STEP = 50.0
-#: A pause of more steps than this is walked in so many stages. If this share of the points then
-#: cannot take one more, the walk has forgotten where it began.
-_SHORT_PAUSE, _STAGES, _MOSTLY = 100, 16, 0.4
+#: A pause of up to this many steps is walked in one go, and a longer one in `_STAGES` stages.
+_SHORT_PAUSE = 100
+_STAGES = 16
+#: If one more stage would take this share of the points out of the prior's support, the walk has
+#: forgotten where it began, and the points are drawn from the prior again.
+_STUCK_SHARE = 0.4
 
 
 def _step(value: object) -> float | str:
@@ -66,9 +69,12 @@ class Walk(NamedTuple):
         return cls(model, None, _can_only_be_a_share(prior.middle(), model))
 
     def moved(self, points: Array, normals: Array) -> Array:
-        """Each point by so many steps' standard deviations. One that would leave the prior's
-        support stays where it is."""
-        model, theta = self.model, points[:, : self.model.size]
+        """Move each point by `normals`, (count, parameters), in standard deviations of one step.
+
+        A point that would leave the prior's support stays where it is.
+        """
+        model = self.model
+        theta = points[:, : self.model.size]
         sizes = points[:, model.columns[DRIFT]] if self.sizes is None else self.sizes
         steps = normals * sizes
         if self.by_factors.any():
@@ -79,24 +85,28 @@ class Walk(NamedTuple):
         return np.hstack([moved, points[:, model.size :]])
 
     def after(self, points: Array, steps: float, rng: "np.random.Generator") -> Array:
-        """After so many steps, which need not be a whole number.
+        """The points after so many random steps, which need not be a whole number.
 
         In a long pause many points would leave the support, so they go in stages.
         """
-        model, shape = self.model, (len(points), self.model.size)
+        model = self.model
+        shape = (len(points), self.model.size)
         if steps <= _SHORT_PAUSE:
             return self.moved(points, steps**0.5 * rng.standard_normal(shape))
         for _ in range(_STAGES):
             points = self.moved(points, (steps / _STAGES) ** 0.5 * rng.standard_normal(shape))
         trial = self.moved(points, (steps / _STAGES) ** 0.5 * rng.standard_normal(shape))
         is_stuck = np.all(trial == points, axis=1)
-        if is_stuck.mean() > _MOSTLY:
+        if is_stuck.mean() > _STUCK_SHARE:
             points[:, : model.size] = model.prior.draw(len(points), rng)
         return points
 
 
 def _can_only_be_a_share(sizes: Array, model: Model) -> Array:
-    """A step of 0.05 is no number of seconds for a lifetime of at most a millisecond."""
+    """Which steps must be meant as a share of θ, because they exceed every value that θ can have.
+
+    A step of 0.05, for example, cannot be in seconds for a lifetime of at most a millisecond.
+    """
     top = model.prior.transform(np.full((1, model.size), _TOP))[0]
     found: Array = (model.prior.bounds()[0] >= 0) & (sizes > top) & (sizes <= 1)
     return found

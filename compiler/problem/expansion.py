@@ -8,6 +8,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array, hermitian_basis
 
+#: Tensor powers are formed for a few points at a time, in arrays of about this many numbers.
 _CHUNK_ENTRIES = 2**21
 
 
@@ -37,7 +38,7 @@ class Expansion:
         return cls.of(np.concatenate([part.chois() for part in parts]))
 
     def chois(self) -> Array:
-        """(points, d, d)."""
+        """The Choi matrices themselves: (points, d, d)."""
         return np.tensordot(self.coefficients.T, self.basis, 1)
 
     def select(self, points: Array) -> "Expansion":

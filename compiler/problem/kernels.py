@@ -17,6 +17,7 @@ _STRIDE = 16
 
 def weighted_products(left: Array, weights: Array, right: Array) -> Array:
     """Σ_j left[a, j] weights[j] right[m, j], which BLAS is slow at for so few rows."""
+    # The kernel writes whole tiles of 2 × 5 sums, so the last ones may overhang.
     sums = np.zeros((len(left) + 1, len(right) + 4))
     add_products(sums, left, weights, right)
     return sums[:-1, :-4].copy()
@@ -63,7 +64,7 @@ def add_traces(traces: Array, amplitudes: Array, labels: Array, operators: Array
 
 @in_place_kernel
 def raise_to(values: Array, floor: float) -> None:
-    """In a quarter of the time that `np.maximum` takes with a scalar."""
+    """Raise values below `floor` to it, in place. `np.maximum` takes four times as long."""
     for j in range(len(values)):
         values[j] = floor if values[j] < floor else values[j]
 
@@ -82,7 +83,10 @@ def multiply_weights(out: Array, chances: Array, weights: Array, floor: float) -
 
 
 def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
-    """The places at `count` even steps of the cumulated weights, and each one's share of them."""
+    """Systematic resampling: pick the points at `count` even steps of the cumulated weights.
+
+    Returns the indices of the distinct picks, and the share of the steps that fell on each.
+    """
     picks, shares = np.empty(count, np.int64), np.empty(count)
     found = fill_picks(picks, shares, np.ascontiguousarray(weights, dtype=float))
     return picks[:found], shares[:found]
@@ -90,37 +94,53 @@ def evenly_picked(weights: Array, count: int) -> tuple[Array, Array]:
 
 @reordering_kernel
 def fill_picks(picks: Array, shares: Array, weights: Array) -> int:
-    total, count = 0.0, len(picks)
+    """The loop of `evenly_picked`. Returns how many entries of `picks` and `shares` it filled."""
+    total = 0.0
+    count = len(picks)
     for j in range(len(weights)):
         total += weights[j]
-    scale, upto, taken, found = count / total, 0.5, 0, 0
+    scale = count / total
+    cumulated = 0.5
+    taken = 0
+    found = 0
     for start in range(0, len(weights), _STRIDE):
-        stride, step = weights[start : start + _STRIDE], 0.0
+        stride = weights[start : start + _STRIDE]
+        step = 0.0
         for j in range(len(stride)):
             step += stride[j]
-        if upto + scale * step < taken + 1:
-            upto += scale * step
+        if cumulated + scale * step < taken + 1:
+            cumulated += scale * step
             continue
         for j in range(len(stride)):
-            upto += scale * stride[j]
-            if upto >= taken + 1 and taken < count:
-                reached = min(int(upto), count)
+            cumulated += scale * stride[j]
+            if cumulated >= taken + 1 and taken < count:
+                reached = min(int(cumulated), count)
                 picks[found], shares[found] = start + j, (reached - taken) / count
-                taken, found = reached, found + 1
+                taken = reached
+                found += 1
     return found
 
 
 def centre(sums: Array, index: Array, curved: bool) -> tuple[Array, Array, float]:
-    """A `Frame`'s `forward` and `backward`, and its loss in the lift's unit."""
-    moments, frames = sums[index], np.zeros((2, *index.shape))
+    """A `Frame`'s `forward` and `backward`, and its loss in the lift's unit.
+
+    `sums` holds the means of the lift's products, and `index` is their `pair_index`.
+    """
+    moments = sums[index]
+    frames = np.zeros((2, *index.shape))
     axes = lapack.dsyevd(moments, lower=1)[1].T if curved else moments
     return frames[0], frames[1], fill_frames(frames, moments, axes, curved)
 
 
 @in_place_kernel
 def fill_frames(frames: Array, moments: Array, axes: Array, curved: bool) -> float:
-    """If `curved`, the rows of `axes` are the moments' eigenvectors, in rising order."""
-    size, forward, backward = len(moments), frames[0], frames[1]
+    """Write `forward` and `backward` into the zeros of (2, size, size) `frames`; return the loss.
+
+    If `curved`, the rows of `axes` are the moments' eigenvectors, by rising eigenvalue.
+    """
+    size = len(moments)
+    forward = frames[0]
+    backward = frames[1]
     for a in range(size):
         if curved:
             for b in range(size):
@@ -138,7 +158,11 @@ def fill_frames(frames: Array, moments: Array, axes: Array, curved: bool) -> flo
 
 
 def recombine(recipe: Array, forward: Array, index: Array, unit: float, moments: Array) -> Array:
-    """Rows of moments M[a, b] of the lift, as the combinations `recipe` of those of the frame."""
+    """Combine the lift's `moments`, (pairs, columns), into (len(recipe), columns) others.
+
+    Row n is unit · Σ_ab recipe[n, a, b] M[a, b], where M are the moments in the coordinates of the
+    frame's `forward`. `index` is the lift's `pair_index`.
+    """
     mixing = np.zeros((len(recipe), len(moments)))
     add_mixing(mixing, recipe, forward, index, unit)
     combined: Array = mixing.dot(moments)
@@ -147,6 +171,7 @@ def recombine(recipe: Array, forward: Array, index: Array, unit: float, moments:
 
 @in_place_kernel
 def add_mixing(mixing: Array, recipe: Array, forward: Array, index: Array, unit: float) -> None:
+    """Add to `mixing` the matrix by which `recombine` multiplies the moments."""
     size = len(index)
     for n in range(len(recipe)):
         for a in range(size):

@@ -18,6 +18,11 @@ from metroloop.compiler.problem.nuisance import NOT_OF_THE_CHANNEL, T2, Joint, N
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.spaces import Beside, Space
 
+#: The random points at which the channel is tested for having the period of the cost's space.
+_PERIOD_POINTS = 64
+#: Choi matrices whose entries differ by less than this pass that test.
+_SAME_CHANNEL = 1e-9
+
 
 @dataclass(frozen=True)
 class Model:
@@ -34,7 +39,8 @@ class Model:
     knobs: KnobRanges = field(default_factory=KnobRanges)
 
     def __post_init__(self) -> None:
-        size, names = self.prior.size, self.channel.names
+        size = self.prior.size
+        names = self.channel.names
         if size > limits.PARAMETERS:
             raise InputError(f"prior: {size} parameters exceed the limit of {limits.PARAMETERS}")
         if names is not None and len(names) != size:
@@ -56,7 +62,7 @@ class Model:
         self._check_ends()
 
     def _check_ends(self) -> None:
-        """Each knob and nuisance of the channel at its extremes, with the others in the middle."""
+        """Check the channel with each knob and nuisance at its extremes, one at a time."""
         ends = {("knobs", key): [axis.low, axis.high] for key, axis in self.knobs.keyed().items()}
         for key, prior in self.nuisance.keyed().items():
             if key in self.channel.settable() and key not in NOT_OF_THE_CHANNEL:
@@ -83,7 +89,8 @@ class Model:
                     raise InputError(f"knobs.{key}: it reaches {end:g} ({error})") from None
 
     def _completed_channel(self) -> Channel:
-        channel, axes = self.channel, self.knobs.keyed()
+        channel = self.channel
+        axes = self.knobs.keyed()
         priors = {k: p for k, p in self.nuisance.keyed().items() if k not in NOT_OF_THE_CHANNEL}
         channel.require_values([*axes, *priors])
         values = {key: float(priors[key].middle()[0]) for key in channel.missing() if key in priors}
@@ -104,9 +111,11 @@ class Model:
     @cached_property
     def columns(self) -> dict[str, slice]:
         """Where each nuisance stands in a point."""
-        columns, start = {}, self.size
+        columns = {}
+        start = self.size
         for key, prior in self.nuisance.keyed().items():
-            columns[key], start = slice(start, start + prior.size), start + prior.size
+            columns[key] = slice(start, start + prior.size)
+            start += prior.size
         return columns
 
     def expand(
@@ -126,6 +135,7 @@ class Model:
     def _keys(
         self, points: Array, time: Time, knobs: Iterable[tuple[str, Value]] | Mapping[str, Value]
     ) -> dict[str, Value]:
+        """The channel's keys at these points: the knobs, and a column for each of its nuisances."""
         keys: dict[str, Any] = dict(knobs)
         for key, columns in self.columns.items():
             if key not in NOT_OF_THE_CHANNEL:
@@ -166,10 +176,13 @@ class Model:
     def particle_space(self) -> Space:
         """Where particles move: `space` if the prior fills it and the channel shares its period."""
         rng = np.random.default_rng(0)
-        space, flat = self.space, Space(self.space.anchor)
+        space = self.space
+        flat = Space(self.space.anchor)
         if self.cost.geometry is Space or self.prior.is_discrete:
             return flat
-        around = space.displaced(space.anchor, rng.uniform(-np.pi, np.pi, (64, self.prior.size)))
+        around = space.displaced(
+            space.anchor, rng.uniform(-np.pi, np.pi, (_PERIOD_POINTS, self.prior.size))
+        )
         if not self.prior.contains(around).all():
             return flat
         # A knob's middle value may be the only one at which the channel has that period.
@@ -182,7 +195,7 @@ class Model:
                 pair = [
                     self.channel.expand(p, time, **knobs) for p in (around, space.aliases(around))
                 ]
-                if not np.allclose(pair[0].chois(), pair[1].chois(), atol=1e-9):
+                if not np.allclose(pair[0].chois(), pair[1].chois(), atol=_SAME_CHANNEL):
                     return flat
         except InputError:
             return flat

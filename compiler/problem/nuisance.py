@@ -14,7 +14,10 @@ from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.schema.text import normal_name
 
-DRIFT, READOUT, PHOTONS, T2 = "drift", "readout", "photons", "t2"
+DRIFT = "drift"
+READOUT = "readout"
+PHOTONS = "photons"
+T2 = "t2"
 #: Nuisances of the truth's motion and of the detector, which the channel never sees.
 NOT_OF_THE_CHANNEL = (DRIFT, READOUT, PHOTONS)
 #: What the values of each of those are, and the greatest that they may be. None is negative.

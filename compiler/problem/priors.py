@@ -16,6 +16,20 @@ from metroloop.compiler.schema.section import Section
 _REACH = 8.5
 #: Keeps the logarithm of a vanishing density finite.
 _TINY = 1e-300
+#: The most nodes in one panel of a Gauss-Legendre rule. Longer rules are slow to compute.
+_PANEL_NODES = 48
+#: A node of a product rule with less than this share of the largest weight is dropped.
+_NEGLIGIBLE_WEIGHT = 1e-20
+#: A Gaussian cut off beyond this many standard deviations has a density that nearly underflows.
+_FURTHEST_CUT = 35
+#: Beyond this order, a Gauss-Hermite rule puts ever more of its nodes outside `_REACH`.
+_MOST_HERMITE_NODES = 40
+#: A Gaussian that reaches this many standard deviations each way counts as vanishing at its ends.
+_UNCUT = 6
+#: Where a `Sin2` density is this many e-folds below its peak, it has no mass that counts.
+_SIN2_LOG_RANGE = 40
+#: Stands in for α = 0, at which the formula of a `Sin2` density vanishes everywhere.
+_TINY_ALPHA = 1e-100
 
 
 class Prior(Section):
@@ -76,26 +90,33 @@ class Prior(Section):
         return self.transform(qmc.Halton(self.size, rng=rng).random(count)), np.ones(count) / count
 
     def log_density(self, points: Array) -> Array | None:
-        """Up to a constant, at points that it contains. None for a prior that has no density."""
+        """The log density up to a constant, (count,), at points that the prior contains.
+
+        None for a prior that has no density.
+        """
         return None
 
     def information(self) -> float | None:
-        """∫ p'²/p for one parameter if the density vanishes at its ends, else None."""
+        """The prior's Fisher information ∫ p'²/p, where p is its density.
+
+        None unless there is one parameter, and the density vanishes at its ends.
+        """
         return None
 
 
 def _legendre(order: int, low: float, high: float) -> tuple[Array, Array]:
     """A Gauss-Legendre rule, split into panels once it is long."""
-    panels = -(-order // 48)
+    panels = -(-order // _PANEL_NODES)
     nodes, weights = np.polynomial.legendre.leggauss(-(-order // panels))
     unit = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
     return low + (high - low) * unit, np.tile(weights, panels)
 
 
 def _product(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The product of one (nodes, weights) rule for each axis: (count, axes) nodes and weights."""
     grids = np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij")
     weights = reduce(np.multiply.outer, (weights for _, weights in rules)).ravel()
-    keep = weights > 1e-20 * weights.max()
+    keep = weights > _NEGLIGIBLE_WEIGHT * weights.max()
     return np.stack([grid.ravel()[keep] for grid in grids], axis=1), weights[keep] / weights.sum()
 
 
@@ -210,7 +231,7 @@ class Gaussian(Prior):
         _, _, low, high = self._arrays()
         if self.low and self.high:
             _check_order(low, high)
-        if np.any(np.abs(self._standard_bounds()) > 35):
+        if np.any(np.abs(self._standard_bounds()) > _FURTHEST_CUT):
             raise InputError("low and high leave no mass: they are too far from the mean")
         _check_order(*self.bounds())
 
@@ -219,6 +240,7 @@ class Gaussian(Prior):
         return _columns(mean=self.mean, std=self.std, low=low, high=high)
 
     def _standard_bounds(self) -> tuple[Array, Array]:
+        """The ends of the range that holds the mass, in standard deviations from the mean."""
         mean, std, low, high = self._arrays()
         low, high = (low - mean) / std, (high - mean) / std
         reach = np.hypot(np.clip(0, low, high), _REACH)
@@ -236,7 +258,7 @@ class Gaussian(Prior):
     def quadrature(self, order: int) -> tuple[Array, Array]:
         rules = []
         for low, high in zip(*self._standard_bounds(), strict=True):
-            if order <= 40 and low == -high == -_REACH:
+            if order <= _MOST_HERMITE_NODES and low == -high == -_REACH:
                 nodes, weights = np.polynomial.hermite_e.hermegauss(order)
                 rules.append((nodes[abs(nodes) < _REACH], weights[abs(nodes) < _REACH]))
             else:
@@ -255,7 +277,7 @@ class Gaussian(Prior):
 
     def information(self) -> float | None:
         low, high = self._standard_bounds()
-        return self.std[0] ** -2 if self.size == 1 and min(-low[0], high[0]) >= 6 else None
+        return self.std[0] ** -2 if self.size == 1 and min(-low[0], high[0]) >= _UNCUT else None
 
 
 class Sin2(Prior):
@@ -278,12 +300,13 @@ class Sin2(Prior):
 
     def _span(self) -> tuple[float, float]:
         """The range of x that has mass."""
-        half = np.arcsin(np.sqrt(40 / max(self.alpha, 40))) / np.pi
+        half = np.arcsin(np.sqrt(_SIN2_LOG_RANGE / max(self.alpha, _SIN2_LOG_RANGE))) / np.pi
         return 0.5 - half, 0.5 + half
 
     def _density(self, x: Array) -> Array:
-        """Up to a factor, in a form that is positive and finite for every α."""
-        square, alpha = np.sin(np.pi * x) ** 2, self.alpha or 1e-100
+        """The density at x up to a factor, in a form that is positive and finite for every α."""
+        square = np.sin(np.pi * x) ** 2
+        alpha = self.alpha or _TINY_ALPHA
         density: Array = -np.expm1(-abs(alpha) * square)
         return density * np.exp(-alpha * np.cos(np.pi * x) ** 2) if alpha > 0 else density
 
@@ -301,7 +324,8 @@ class Sin2(Prior):
 
     def information(self) -> float:
         x, weights = _legendre(4800, *self._span())
-        alpha, square = self.alpha or 1e-100, np.sin(np.pi * x) ** 2
+        alpha = self.alpha or _TINY_ALPHA
+        square = np.sin(np.pi * x) ** 2
         with np.errstate(over="ignore"):
             slope = np.pi * np.sin(2 * np.pi * x) * alpha / -np.expm1(-alpha * square)
         mean_square = np.average(slope**2, weights=weights * self._density(x))

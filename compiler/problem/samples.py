@@ -117,7 +117,8 @@ class Samples(Prior):
     @cached_property
     def _columns(self) -> dict[int, float]:
         """The parameters' columns, and what each is divided by. `arranged` overrules this."""
-        table, names = self._table, [name for name, _ in self._headings]
+        table = self._table
+        names = [name for name, _ in self._headings]
         width = len(table.columns) if isinstance(table, Sheet) else table[1].shape[1]
         columns = [c for c in range(width) if not names or names[c] not in _WEIGHT]
         if names and isinstance(table, Sheet):
@@ -134,6 +135,7 @@ class Samples(Prior):
 
     @cached_property
     def _data(self) -> tuple[Array, Array]:
+        """The points of positive weight, (count, parameters), and their weights, which sum to 1."""
         marked = [i for i, (name, _) in enumerate(self._headings) if name in _WEIGHT]
         if len(marked) > 1:
             raise InputError(f"{self.file} has {len(marked)} weight columns")
@@ -152,7 +154,7 @@ class Samples(Prior):
         return np.ascontiguousarray(points), weights / weights.sum()
 
     def arranged(self, names: Sequence[str] | None, unit: str = "") -> Self:
-        """With the columns of these names, converted to `unit` where the header has another."""
+        """The prior with the columns of these names, converted from their units to `unit`."""
         prior = copy.copy(self)
         for derived in ("_columns", "_data", "_summary"):
             vars(prior).pop(derived, None)
@@ -191,6 +193,7 @@ class Samples(Prior):
 
     @cached_property
     def _summary(self) -> tuple[Array, Array, int]:
+        """The least and the greatest value of each parameter, and the number of distinct points."""
         points = self._data[0]
         return points.min(axis=0), points.max(axis=0), len(np.unique(points, axis=0))
 

@@ -18,7 +18,7 @@ class Knobs(NamedTuple):
 
     @property
     def length(self) -> float:
-        """Of one use: its time, or 1 for a channel that has none."""
+        """The length of one use: its time, or 1 for a channel that has none."""
         return 1.0 if self.time is None else self.time
 
 
@@ -44,7 +44,7 @@ class Tooth(NamedTuple):
 
     @property
     def uses(self) -> int:
-        """In one tooth."""
+        """The number of uses in one tooth."""
         return 1 + sum(link.times for link in self.links)
 
 

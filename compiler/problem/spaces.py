@@ -26,7 +26,11 @@ def pair_products(vectors: Array) -> Array:
 
 
 def fill_turns(angle: Array, cosine: Array, sine: Array) -> None:
-    """From one tangent, which NumPy works out seven times as fast as a sine and a cosine."""
+    """Write the cosine and the sine of each angle into the two other arrays.
+
+    Both come from t = tan(angle / 2), which NumPy works out seven times as fast as a sine and a
+    cosine: cos = 2 / (1 + t²) - 1 and sin = 2 t / (1 + t²).
+    """
     np.tan(np.multiply(angle, 0.5, out=sine), out=sine)
     np.multiply(sine, sine, out=cosine)
     cosine += 1
@@ -38,7 +42,8 @@ def fill_turns(angle: Array, cosine: Array, sine: Array) -> None:
 def quaternions(points: Array) -> Array:
     """q with exp(-i θ·σ) = q_0 - i q·σ. (points, 3) -> (4, points)."""
     angle = np.sqrt(squared_lengths(points))
-    result, sine = np.empty((4, len(points))), np.empty(len(points))
+    result = np.empty((4, len(points)))
+    sine = np.empty(len(points))
     fill_turns(angle, result[0], sine)
     np.multiply(points.T, sine / np.maximum(angle, 1e-300), out=result[1:])
     return result
@@ -139,7 +144,8 @@ class Beside(Space):
 
     def __init__(self, first: Space) -> None:
         super().__init__(first.anchor)
-        self._first, self._cut = first, len(first.anchor)
+        self._first = first
+        self._cut = len(first.anchor)
 
     def offsets(self, points: Array, centre: Array) -> Array:
         offsets: Array = points - centre

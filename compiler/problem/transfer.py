@@ -17,9 +17,13 @@ from metroloop.compiler.problem.setting import Link, Setting, Tooth
 #: Points that are worked on together, few enough to stay in the processor's cache.
 _BLOCK = 32
 #: Entries of a basis below this are rounding errors, and skipping them saves most of the work.
-_DUST = 1e-15
-#: With this many Taylor terms, a generator of at most this norm is exponentiated to rounding.
-_TERMS, _NORM = 10, 0.12
+_ROUNDING = 1e-15
+#: With `_TERMS` Taylor terms, a generator of at most `_NORM` is exponentiated to rounding.
+_TERMS = 10
+_NORM = 0.12
+#: The rows of the working array in `_powers` that hold T, B and the first of the repeated squares
+#: of B T. Rows 0 and 1 take turns holding the running product.
+_ONCE, _BETWEEN, _SQUARES = range(2, 5)
 
 
 @cache
@@ -31,6 +35,10 @@ def _units(dim: int) -> Array:
 
 @cache
 def choi_basis(dim: int) -> Array:
+    """The Choi matrices of the constant term and of each entry below the first row.
+
+    Their shape is (1 + (d² - 1) d², d², d²).
+    """
     return np.concatenate([_units(dim)[:1], _units(dim)[dim * dim :]])
 
 
@@ -41,7 +49,7 @@ def as_chois(transfers: Array) -> Array:
 
 
 def of_superoperator(matrix: Array) -> Array:
-    """From the matrix that acts on a density matrix flattened row by row."""
+    """The transfer matrix of a superoperator, which acts on a density matrix flattened by rows."""
     basis = hermitian_basis(round(len(matrix) ** 0.5)).reshape(len(matrix), -1)
     return np.ascontiguousarray((basis.conj() @ matrix @ basis.T).real)
 
@@ -56,10 +64,15 @@ def _is_zero(entry: Array) -> bool:
 
 @inner
 def _multiply(out: Array, a: Array, b: Array, n: int) -> None:
-    """All rows but the first of a·b. Entry e of point p's matrix is at e · _BLOCK + p."""
+    """Write all rows but the first of a·b into `out`, for the n × n matrices of a block of points.
+
+    Entry e of point p's flat matrix is at e · _BLOCK + p.
+    """
     if n == 4:  # Only with fixed offsets does a qubit's product become vector instructions.
         for i in range(1, 4):
-            target, row, s = out[4 * i * _BLOCK :], a[4 * i * _BLOCK :], _BLOCK
+            target = out[4 * i * _BLOCK :]
+            row = a[4 * i * _BLOCK :]
+            s = _BLOCK
             for p in range(s):
                 x, y, z = row[s + p], row[2 * s + p], row[3 * s + p]
                 target[p] = x * b[4 * s + p] + y * b[8 * s + p] + z * b[12 * s + p] + row[p]
@@ -71,7 +84,9 @@ def _multiply(out: Array, a: Array, b: Array, n: int) -> None:
         out[np.uint64(place)] = 0.0
     # Most entries of a pair's matrices are zero at every point, and are passed over.
     for e in range(n, n * n):
-        left, row_start, k = a[e * _BLOCK :], e - e % n, e % n
+        left = a[e * _BLOCK :]
+        row_start = e - e % n
+        k = e % n
         if _is_zero(left):
             continue
         for j in range(n):
@@ -83,19 +98,22 @@ def _multiply(out: Array, a: Array, b: Array, n: int) -> None:
 
 @inner
 def _combine(out: Array, terms: Array, coefficients: Array, start: int, n: int) -> None:
+    """Write Σ_m coefficients[m] terms[m] into `out`, for the block of points from `start` on."""
     for place in range(n * _BLOCK, n * n * _BLOCK):
         out[np.uint64(place)] = 0.0
     for m in range(len(terms)):
         source = coefficients[m, start : start + _BLOCK]
         for e in range(n, n * n):
             if terms[m, e] != 0:
-                target, factor = out[e * _BLOCK :], terms[m, e]
+                target = out[e * _BLOCK :]
+                factor = terms[m, e]
                 for p in range(len(source)):
                     target[p] += factor * source[p]
 
 
 @inner
 def _store(out: Array, matrices: Array, start: int, n: int) -> None:
+    """Copy a block's matrices into the (terms, points) coefficients `out`, from `start` on."""
     for row in range(len(out)):
         target = out[row, start : start + _BLOCK]
         source = matrices[(n - 1 + row if row else 0) * _BLOCK :]
@@ -105,28 +123,30 @@ def _store(out: Array, matrices: Array, start: int, n: int) -> None:
 
 @kernel
 def _powers(coefficients: Array, terms: Array, between: Array, counts: Array, out: Array) -> None:
-    """T (B T)^count for each count, by squaring."""
-    n, levels = len(between), 1
+    """Write T (B T)^count into `out` for each count, where T is one use and B is `between`."""
+    n = len(between)
+    levels = 1
     for count in counts:
         while count >> levels:
             levels += 1
-    work = np.zeros((4 + levels, n * n * _BLOCK))
+    work = np.zeros((_SQUARES + levels, n * n * _BLOCK))
     for p in range(_BLOCK):
         for slot in range(len(work)):
             work[slot, p] = 1.0
         for e in range(n, n * n):
-            work[3, e * _BLOCK + p] = between[e // n, e % n]
+            work[_BETWEEN, e * _BLOCK + p] = between[e // n, e % n]
     for start in range(0, coefficients.shape[1], _BLOCK):
-        _combine(work[2], terms, coefficients, start, n)
-        _multiply(work[4], work[3], work[2], n)
+        _combine(work[_ONCE], terms, coefficients, start, n)
+        _multiply(work[_SQUARES], work[_BETWEEN], work[_ONCE], n)
         for level in range(1, levels):
-            _multiply(work[4 + level], work[3 + level], work[3 + level], n)
+            root = work[_SQUARES + level - 1]
+            _multiply(work[_SQUARES + level], root, root, n)
         for s in range(len(counts)):
-            held = 2
+            held = _ONCE
             for level in range(levels):
                 if counts[s] >> level & 1:
                     spare = 1 if held == 0 else 0
-                    _multiply(work[spare], work[held], work[4 + level], n)
+                    _multiply(work[spare], work[held], work[_SQUARES + level], n)
                     held = spare
             _store(out[s], work[held], start, n)
 
@@ -143,7 +163,8 @@ def _exponentials(coefficients: Array, terms: Array, n: int, squarings: int, out
             held, fresh = work[step % 2], work[1 - step % 2]
             _multiply(fresh, held if step > _TERMS else work[2], held, n)
             for e in range(n, n * n if step <= _TERMS else n):
-                factor, one = 1 / (_TERMS + 1 - step) if step else 0.0, 1.0 * (e // n == e % n)
+                factor = 1 / (_TERMS + 1 - step) if step else 0.0
+                one = 1.0 * (e // n == e % n)
                 entries = fresh[e * _BLOCK :]
                 for p in range(_BLOCK):
                     entries[p] = one + factor * entries[p]
@@ -166,23 +187,29 @@ def exponential(coefficients: Array, generators: Array) -> Expansion:
 
 @lru_cache(maxsize=64)
 def _transfers(chois: bytes, n: int) -> Array:
+    """The flat transfer matrix of each n × n Choi matrix in these bytes: (terms, n²)."""
     terms = coordinates(np.frombuffer(chois, complex).reshape(-1, n, n), _units(round(n**0.5)), 1)
-    return np.where(np.abs(terms) < _DUST, 0, terms)
+    return np.where(np.abs(terms) < _ROUNDING, 0, terms)
 
 
 def in_a_row(once: Expansion, between: bytes, repeats: Array) -> Array:
-    """The coefficients in `choi_basis` of each number of uses: (repeats, terms, points)."""
+    """The channel of each number of uses in `repeats`, with the transfer matrix `between` them.
+
+    Returns coefficients in `choi_basis`: (len(repeats), terms, points).
+    """
     n = once.basis.shape[1]
     terms = _transfers(np.ascontiguousarray(once.basis, dtype=complex).tobytes(), n)
     out = np.empty((len(repeats), 1 + (n - 1) * n, once.coefficients.shape[1]))
-    matrix, counts = np.frombuffer(between).reshape(n, n).copy(), repeats.astype(np.int64) - 1
+    matrix = np.frombuffer(between).reshape(n, n).copy()
+    counts = repeats.astype(np.int64) - 1
     _powers(np.ascontiguousarray(once.coefficients), terms, matrix, counts, out)
     return out
 
 
 def repeated(once: Expansion, setting: Setting) -> Expansion:
     """The whole slot as one channel."""
-    n, count = once.basis.shape[1], once.coefficients.shape[1]
+    n = once.basis.shape[1]
+    count = once.coefficients.shape[1]
     dim = round(n**0.5)
     if setting.empty:
         identity = np.r_[1, np.eye(n)[1:].ravel()]
@@ -198,9 +225,10 @@ def repeated(once: Expansion, setting: Setting) -> Expansion:
 
 
 def in_teeth(once: Expansion, tooth: Tooth, repeats: Array) -> Array:
-    """As `in_a_row`, with the uses in as many whole teeth as they fill, after one for the rest.
+    """As `in_a_row`, but with the uses in teeth.
 
-    That one is taken to have the same coupling, though its memory waits less.
+    They fill as many whole teeth as they can, and the rest go into a shorter first tooth. That one
+    is taken to have the same coupling, though its memory waits less.
     """
     wholes, rests = np.divmod(repeats, tooth.uses)
     between = tooth.links[0].between if tooth.links else _identity(once.basis.shape[1])
@@ -246,7 +274,7 @@ def _logical_powers(tooth: Tooth, probe: Array, times: Array) -> Array:
 
 
 def coupling_of(forms: Array) -> bytes:
-    """From forms[a, b, x, y], the part of the probe's T[x, y] in the logical qubit's T[a, b]."""
+    """A `Tooth`'s coupling, where forms[a, b, x, y] is ∂T_logical[a, b] / ∂T_probe[x, y]."""
     n = forms.shape[-1]
     rows = forms[1:].reshape(-1, n * n)
     matrix = np.column_stack([rows[:, 0], rows[:, n:]])
@@ -259,7 +287,8 @@ def _embedding(dim: int) -> Array:
 
     The logical qubit is the lowest bit of the slot's input, and the other bits come out as 0.
     """
-    basis, qubit = hermitian_basis(dim), hermitian_basis(2)
+    basis = hermitian_basis(dim)
+    qubit = hermitian_basis(2)
     read = np.array([np.kron(np.eye(dim), each)[:dim, :dim] for each in qubit])
     taken = coordinates(read, basis, 1)
     put = coordinates(basis, np.pad(qubit, ((0, 0), (0, dim - 2), (0, dim - 2))), 1)

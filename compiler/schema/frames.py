@@ -14,7 +14,7 @@ from metroloop.compiler.schema.text import normal_name
 
 
 def sheet_of(table: Any, source: str, most_rows: int | None = None) -> Sheet:
-    """From a data frame, a dict of columns, a list of dicts or a structured array.
+    """Read a data frame, a dict of columns, a list of dicts or a structured array.
 
     One value in place of a column holds for every row. Empty rows are left out. More than
     `most_rows` are refused before any cell is turned into text.
@@ -32,7 +32,8 @@ def sheet_of(table: Any, source: str, most_rows: int | None = None) -> Sheet:
     rows = [(n, row) for n, row in enumerate(zip(*columns, strict=False), 1) if any(row)]
     if not rows:
         raise InputError(f"{source} has no rows")
-    names, kept = [normal_name(name) for name, _ in named], [row for _, row in rows]
+    names = [normal_name(name) for name, _ in named]
+    kept = [row for _, row in rows]
     lines = [number for number, _ in rows]
     return Sheet(source, names, list(zip(*kept, strict=True)), lines, counted="row")
 
@@ -52,9 +53,8 @@ def _bounded(values: Any, most_rows: int | None, source: str) -> Any:
 def _columns(table: Any, source: str, most_rows: int | None) -> list[tuple[object, Any]]:
     if isinstance(table, np.ndarray) and table.dtype.names:
         return [(name, table[name]) for name in table.dtype.names]
-    if hasattr(table, "columns") and hasattr(
-        table, "reset_index"
-    ):  # pandas, whose index may be data
+    if hasattr(table, "columns") and hasattr(table, "reset_index"):
+        # This is a pandas frame, whose index may hold data too.
         indexed = any(name is not None and name not in table.columns for name in table.index.names)
         return list((table.reset_index(allow_duplicates=True) if indexed else table).items())
     if isinstance(table, Mapping):
@@ -76,11 +76,12 @@ def _columns(table: Any, source: str, most_rows: int | None) -> list[tuple[objec
 
 
 def cells_of(array: np.ndarray) -> list[str]:
-    """One for each entry of a flat array."""
+    """The text of each entry of a flat array, as a file's cell would hold it."""
     return list(_cells(array))
 
 
 def _cells(values: Any) -> str | list[str]:
+    """The cells of a column, or a single cell if one value stands for the whole column."""
     if isinstance(values, Mapping):  # as from DataFrame.to_dict()
         values = values.values()
     elif hasattr(values, "__array__"):

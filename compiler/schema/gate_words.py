@@ -45,21 +45,25 @@ def count_gates(text: str) -> int:
 
 
 def parse_turns(text: str) -> tuple[Turn, ...]:
-    """One for each gate, in time order. Angles are radians."""
+    """The angles of the `u` gate for each gate of the text, in time order and in radians."""
     count_gates(text)
     words = text.strip().lower()
-    gates, place = [], len(words) if words in _NO_GATE else 0
+    gates = []
+    place = len(words) if words in _NO_GATE else 0
     while place < len(words):
         if (match := _WORD.match(words, place)) is None:
             raise InputError(f"expected gates such as 'rz(pi/2) sx', got {text!r:.80}")
-        name, place = match[1], match.end()
+        name = match[1]
+        place = match.end()
         if name not in _ANGLES:
             raise InputError(f"unknown gate {name!r:.40}; {expected_names(name, _ANGLES)}")
-        count, written = _ANGLES[name].__code__.co_argcount, (match[2] or "").strip()
-        # A gate of one angle leaves a comma nothing to be but a decimal mark.
+        count = _ANGLES[name].__code__.co_argcount
+        written = (match[2] or "").strip()
+        # In a gate that takes one angle, a comma can only be a decimal mark.
         mark = ";" if count == 1 or ";" in written else ","
         angles = [angle.replace(",", ".") for angle in written.split(mark)] if written else []
         if len(angles) != count:
-            raise InputError(f"{name} takes {count} angle{'s' * (count != 1)}, got {len(angles)}")
+            noun = "angle" if count == 1 else "angles"
+            raise InputError(f"{name} takes {count} {noun}, got {len(angles)}")
         gates.append(_ANGLES[name](*map(parse_number, angles)))
     return tuple(gates)

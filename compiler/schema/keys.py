@@ -47,6 +47,8 @@ def read_positive(value: float) -> float:
 
 
 def within(low: float, high: float = np.inf) -> Reader:
+    """A reader that refuses values outside [low, high]."""
+
     def check(value: float) -> float:
         if value < low:
             raise InputError(f"expected a value greater than or equal to {low}, got {value!r:.80}")
@@ -58,7 +60,10 @@ def within(low: float, high: float = np.inf) -> Reader:
 
 
 def each(read: Reader, *, most: float = np.inf, empty: bool = False) -> Reader:
-    """A list as a tuple, of `most` entries or fewer. One value stands for a list of one."""
+    """A reader that turns a list of at most `most` entries into a tuple, and reads each entry.
+
+    One value stands for a list of one.
+    """
 
     def read_all(value: object) -> tuple[Any, ...]:
         items = value.tolist() if isinstance(value, np.ndarray) else value
@@ -73,6 +78,8 @@ def each(read: Reader, *, most: float = np.inf, empty: bool = False) -> Reader:
 
 
 def table_of(read: Reader) -> Reader:
+    """A reader for a table of names, which reads each of its values."""
+
     def read_all(value: object) -> dict[str, Any]:
         if not isinstance(value, dict):
             raise InputError(f"expected a table of names and values, got {value!r:.80}")

@@ -19,13 +19,15 @@ _REQUIRED = inspect.Parameter.empty
 
 
 class _Key(NamedTuple):
+    """How one key of a section is read: by each of the `readers` in turn."""
+
     readers: tuple[Reader, ...]
     optional: bool
     default: Any
 
     @classmethod
     def of(cls, annotation: Any, default: Any) -> Self:
-        """From a type of `keys`, alone or with `| None`."""
+        """Build a key from its annotation: one of the types in `keys`, alone or with `| None`."""
         optional = get_origin(annotation) is not Annotated
         annotated = get_args(annotation)[0] if optional else annotation
         return cls(annotated.__metadata__, optional, default)
@@ -33,13 +35,15 @@ class _Key(NamedTuple):
     def read(self, value: Any) -> Any:
         if value is _REQUIRED:
             raise InputError("this key is required")
-        for reader in () if value is None and self.optional else self.readers:
+        if value is None and self.optional:
+            return None
+        for reader in self.readers:
             value = reader(value)
         return value
 
 
 def as_data(value: Any) -> Any:
-    """In JSON's types."""
+    """A key's value in the types of JSON."""
     match value:
         case np.ndarray() | np.generic():
             return as_data(value.tolist())
@@ -166,7 +170,8 @@ class Section:
 
     @classmethod
     def _kind_named(cls, kind: object) -> type[Self]:
-        name, kinds = normal_name(str(kind)), cls.kinds()
+        name = normal_name(str(kind))
+        kinds = cls.kinds()
         if name not in kinds:
             hint = expected_names(name, kinds)
             raise InputError(f"{cls.section}.kind: unknown kind {kind!r:.80}; {hint}")
@@ -192,7 +197,8 @@ class Section:
 
     def replace(self, **keys: Any) -> Self:
         """A validated copy with some keys changed. A new `kind` keeps the keys that it shares."""
-        kind, kept = type(self), {k: v for k, v in self.keyed().items() if self.is_stated(k)}
+        kind = type(self)
+        kept = {k: v for k, v in self.keyed().items() if self.is_stated(k)}
         if "kind" in keys and "kind" not in self._keys:
             base = next(c for c in kind.__mro__ if "section" in vars(c) and issubclass(c, Section))
             kind = base._kind_named(keys.pop("kind"))  # type: ignore[assignment]

@@ -15,7 +15,7 @@ from metroloop.compiler.schema.text import normal_name, parse_number
 NO_VALUE = r"#(div/0!|n/a|name\?|null!|num!|ref!|value!)"
 _LIKE_A_NUMBER = re.compile(NO_VALUE + r"|n/a|[-+(']*(nan|inf|[.,]?\d[\d.,' ]*(e[-+]?\d+)?)[-)%]?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ '.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
-#: A thousand and more, or a number with three decimals.
+#: Text such as "1,234", whose mark may part thousands or begin three decimals.
 _UNCLEAR = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(?: ?[^\d\s.,]+)?")
 _DATE = re.compile(r"\d+([-/])\d+\1\d+")
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\d\s.,]+)")
@@ -147,7 +147,11 @@ class Sheet:
         per: float = 1.0,
         blank: float | None = None,
     ) -> Array:
-        """The column, divided by `per` except where a cell names one of `units` itself."""
+        """A column as (rows,) numbers, with `mark` as the decimal mark.
+
+        Each is divided by `per`, unless its cell names one of the `units` itself. An empty cell is
+        `blank`, or an error if that is None.
+        """
         known: dict[str, float] = {} if blank is None else {"": blank}
         for row, cell in enumerate(self.columns[column]):
             if cell not in known:
@@ -163,7 +167,10 @@ def _quantity(cell: str, mark: str, units: Mapping[str, float], per: float) -> f
     if not cell:
         raise InputError("the value is missing; fill it in, or remove the row")
     if not cell[-1].isdigit() and (match := _WITH_UNIT.fullmatch(cell)):
-        cell, per = (match[1], units[unit]) if (unit := match[2].lower()) in units else (cell, per)
+        unit = match[2].lower()
+        if unit in units:
+            cell = match[1]
+            per = units[unit]
     cell = cell.removeprefix("'")
     if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != mark:
         cell = cell.replace(grouped[1], "")

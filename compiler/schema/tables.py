@@ -22,10 +22,13 @@ _SEPARATORS = ";\t|, "
 _PREAMBLE_LINES = 1000
 #: Lines that one quoted cell may span, so that a stray quote cannot swallow the table.
 _CELL_LINES = 20
-#: What a line holds besides separators. Spreadsheets may write a million lines with nothing else.
-#: Zero bytes do not count either, so this works on UTF-16 and UTF-32 before they are decoded.
+#: The separator is judged by so many of the last lines.
+_JUDGED_LINES = 50
+#: Matches a line that holds more than separators, since spreadsheets may write a million that do
+#: not. Zero bytes do not count either, so this works on UTF-16 and UTF-32 before they are decoded.
 _FILLED_LINE = re.compile(rb'[^\s\0,;|"][^\r\n]*')
 
+#: A line's number in the file, with its text or with its cells.
 _Line = tuple[int, str]
 _Row = tuple[int, list[str]]
 
@@ -59,7 +62,9 @@ def read_sheet(
         check_rows(sum(1 for _ in filled) - _PREAMBLE_LINES, most_rows, name)
     lines = list(_lines(unicodedata.normalize("NFKC", decode(data, name)), name))
     try:
-        sheet = (known and _by_names(lines, known, name)) or _by_shape(lines, name)
+        sheet = _by_names(lines, known, name) if known else None
+        if sheet is None:
+            sheet = _by_shape(lines, name)
     except csv.Error as error:
         raise InputError(f"{name} is not a table: {error}") from None
     check_rows(len(sheet.lines), most_rows, name)
@@ -68,7 +73,8 @@ def read_sheet(
 
 def _lines(text: str, name: str) -> Iterator[_Line]:
     """The lines that hold anything. A quoted cell with line breaks stays in one."""
-    lines, taken = text.split("\n"), 0
+    lines = text.split("\n")
+    taken = 0
     for number, line in enumerate(lines, 1):
         if number <= taken:
             continue
@@ -83,12 +89,18 @@ def _lines(text: str, name: str) -> Iterator[_Line]:
                 raise InputError(
                     f"{name}, line {number}: a quote is not closed; close or remove it"
                 )
-            line, taken = " ".join([line, *following[:count]]), number + count
+            line = " ".join([line, *following[:count]])
+            taken = number + count
         if line.strip(' \t,;|"') and not line.lower().lstrip('"').startswith(_NO_ROW):
             yield number, line
 
 
 def _by_names(lines: list[_Line], known: Callable[[str], bool], name: str) -> Sheet | None:
+    """The table below the line with the most `known` names. None if no line has two.
+
+    Between lines with as many names, one whose separator also occurs in the last rows wins, and
+    then one that is no comment.
+    """
     best, found = (1, False, False), None
     for place, (_, line) in enumerate(lines[:_PREAMBLE_LINES]):
         for separator in _SEPARATORS:
@@ -128,11 +140,13 @@ def _by_names(lines: list[_Line], known: Callable[[str], bool], name: str) -> Sh
 
 
 def _are_units(cells: list[str]) -> bool:
+    """Whether a row under the header holds the columns' units instead of numbers."""
     units = {cell.strip("()[]").lower() for cell in cells}
     return not any(map(looks_numeric, cells)) and any(units & u.keys() for u in UNITS.values())
 
 
 def _by_shape(lines: list[_Line], name: str) -> Sheet:
+    """The table whose rows begin at the first line that looks like data."""
     data_lines = [line for _, line in lines if not _is_comment(line)]
     if not data_lines:
         raise InputError(f"{name} has no rows of numbers")
@@ -169,11 +183,13 @@ def _by_shape(lines: list[_Line], name: str) -> Sheet:
 def _sheet(
     name: str, names: list[str], rows: list[_Row], separator: str, line: int | None
 ) -> Sheet:
+    """A sheet of these rows, without its empty columns and row labels. `line` is the header's."""
     width = len(names) or len(rows[0][1])
     for number, cells in rows:
         # Only a header and a real separator tell which cells of a short row are the empty ones.
         if len(cells) > width or (len(cells) < width and (separator == " " or not names)):
-            fix = f"; put quotes round a value that holds '{separator}'" * (len(cells) > width)
+            is_long = len(cells) > width
+            fix = f"; put quotes round a value that holds '{separator}'" if is_long else ""
             raise InputError(
                 f"{name}, line {number}: expected {width} values, got {len(cells)}{fix}"
             )
@@ -187,20 +203,21 @@ def _sheet(
         and any(columns[column])
     ]
     kept = [names[column] for column in keep] if names else []
-    lines, numbers = [n for n, _ in rows], [column + 1 for column in keep]
+    lines = [n for n, _ in rows]
+    numbers = [column + 1 for column in keep]
     return Sheet(
         name, kept, [columns[c] for c in keep], lines, separator, line, column_numbers=numbers
     )
 
 
 def _is_comment(line: str) -> bool:
-    """Spreadsheets' error values start with the same sign."""
+    """Whether a line starts with "#", other than as a spreadsheet's error value such as #N/A."""
     return line.lstrip().startswith("#") and not re.match(NO_VALUE, line.lstrip().lower())
 
 
 def _separator(lines: list[str]) -> str:
-    """Judged by the last rows, since a title may hold anything."""
-    unquoted = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[-50:]]
+    """Guess the separator from the last rows, since a title may hold anything."""
+    unquoted = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[-_JUDGED_LINES:]]
     tail = [line for line in unquoted if not re.search("[a-df-hj-oq-z]", line.lower())] or unquoted
     for separator in ";\t|":
         if 2 * sum(separator in line.strip("\t") for line in tail) >= len(tail):

@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
 
 _MARKS = (
@@ -26,6 +27,10 @@ _OPERATORS: dict[type, Callable[..., float]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+#: Arithmetic must be shorter than this many characters, so that it cannot nest deeply.
+_LONGEST_NUMBER = 200
+#: UTF-16 without a byte-order mark is recognised by the zeros among this many first bytes.
+_SNIFFED_BYTES = 400
 
 
 def read_bytes(path: Path, *, max_bytes: int) -> bytes:
@@ -34,7 +39,8 @@ def read_bytes(path: Path, *, max_bytes: int) -> bytes:
         with path.open("rb") as file:
             data = b"" if path.stat().st_size > max_bytes else file.read(max_bytes + 1)
             if max(len(data), path.stat().st_size) > max_bytes:
-                raise InputError(f"{path} is larger than the limit of {max_bytes / 2**20:g} MiB")
+                mebibytes = max_bytes / limits.MEBIBYTE
+                raise InputError(f"{path} is larger than the limit of {mebibytes:g} MiB")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except InputError:
@@ -50,7 +56,7 @@ def decode(data: bytes, name: str) -> str:
     Keys and numbers are ASCII, so which code page it was affects only comments and labels.
     """
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
+    head = data[:_SNIFFED_BYTES]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -76,7 +82,7 @@ def parse_number(value: object) -> float:
     try:
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             number = float(value)
-        elif isinstance(value, str) and len(value) < 200:
+        elif isinstance(value, str) and len(value) < _LONGEST_NUMBER:
             text = value.strip().lower().replace("π", "pi").replace("^", "**")
             text = re.sub(r"(?<=[\d.])\s*pi", "*pi", text)
             number = _evaluate(ast.parse(text, mode="eval").body)

@@ -32,7 +32,9 @@ class UserCode:
         file, _, name = (part.strip() for part in reference.rpartition(":"))
         if not file or not name.isidentifier():
             raise InputError(f'expected "file.py:name", got {reference!r:.80}')
-        self.file, self.name, self.folder = file.replace("\\", "/"), name, files.folder
+        self.file = file.replace("\\", "/")
+        self.name = name
+        self.folder = files.folder
         self.sources: dict[str, bytes] = {}
         self._collect(self.file, files)
 
@@ -84,7 +86,11 @@ class UserCode:
         return target
 
     def _module(self, file: str, loaded: dict[str, types.ModuleType]) -> types.ModuleType:
-        """Its imports get the held copies, which no other problem's modules can stand in for."""
+        """Run a held file as a module.
+
+        Its imports of files beside it get the held copies, so that another problem's modules of the
+        same names cannot stand in for them.
+        """
 
         def held_first(name: str, *scope: Any, **options: Any) -> types.ModuleType:
             sibling = _beside(file, name)
@@ -123,7 +129,10 @@ def sources_of(function: Callable[..., Any]) -> dict[str, bytes]:
 def keyword_arguments(
     function: Callable[..., Any], positional: int, others: Iterable[str]
 ) -> list[inspect.Parameter]:
-    """Those that may follow so many positional ones. A `**kwargs` takes the names in `others`."""
+    """The arguments of a function that can be given by name after `positional` others.
+
+    If it has `**kwargs`, the names in `others` count as such arguments too.
+    """
     target = function.target if isinstance(function, UserCode) else function
     try:
         arguments = list(inspect.signature(target).parameters.values())

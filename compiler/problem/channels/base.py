@@ -93,7 +93,7 @@ class Channel(Section):
         return value
 
     def unit_of(self, key: str) -> str:
-        """Of the time or a settable name. Empty if it has none, or the user's own."""
+        """The unit of the time or of a settable name. Empty if it has none, or the user's own."""
         if key == "time":
             return "s" if self.unit in ("Hz", "s") else ""
         units = [unit for unit, keys in _KEY_UNITS.items() if key in keys and key in self._keys]
@@ -101,7 +101,9 @@ class Channel(Section):
 
     def checked(self, values: Mapping[str, float]) -> dict[str, float]:
         """The values by their normal names. An InputError names the one that cannot be set so."""
-        settable, numeric, found = self.settable(), self.numeric_keys(), {}
+        settable = self.settable()
+        numeric = self.numeric_keys()
+        found = {}
         for key, value in values.items():
             if (name := normal_name(str(key))) not in settable:
                 raise InputError(f"channel.{key}: unknown key; {expected_names(name, settable)}")
@@ -155,7 +157,10 @@ class Channel(Section):
 
     @abstractmethod
     def _encode(self, points: Array, time: Time) -> Expansion:
-        """The encoding alone, at (count, parameters) points. Its basis is that of any keys."""
+        """The encoding without the noise, at (count, parameters) points.
+
+        The expansion's basis must not depend on the values of the keys.
+        """
 
     def relaxation(self, unknown: Collection[str]) -> Relaxation:
         """Which of a qubit's lifetimes is being measured, if these keys are unknown too."""
@@ -192,9 +197,8 @@ class Channel(Section):
         if self.names and points.size != len(self.names):
             raise InputError(f"θ: expected a value for each of {self.names}, got {points.size}")
         keys = self.checked(knobs) if knobs else {}
-        choi: Array = self.expand(points, self.times[0] if time is None else time, **keys).chois()[
-            0
-        ]
+        time = self.times[0] if time is None else time
+        choi: Array = self.expand(points, time, **keys).chois()[0]
         return choi
 
     def kraus(
@@ -211,7 +215,8 @@ def _with_noise(chois: Array, *strengths: ArrayLike) -> Array:
     """Each of (count, d, d) Choi matrices after damping, dephasing and depolarizing of a qubit."""
     damping, dephasing, depolarizing = (np.reshape(s, (-1, 1, 1)) for s in strengths)
     coherence = np.sqrt(1 - damping) * (1 - 2 * dephasing) * (1 - depolarizing)
-    noisy, total = chois * coherence, chois[:, ::2, ::2] + chois[:, 1::2, 1::2]
+    noisy = chois * coherence
+    total = chois[:, ::2, ::2] + chois[:, 1::2, 1::2]
     excited = (1 - damping) * (1 - depolarizing) * chois[:, 1::2, 1::2] + depolarizing / 2 * total
     noisy[:, ::2, ::2], noisy[:, 1::2, 1::2] = total - excited, excited
     return np.ascontiguousarray(noisy)

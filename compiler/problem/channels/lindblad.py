@@ -115,7 +115,9 @@ class Lindblad(OwnModel):
             )
             if expressions.names_in(rate) & {*self._plain_names, *unknown}
         }
-        return None if not rates else "t1" if rates <= {"-", "+"} else "t2"
+        if not rates:
+            return None
+        return "t1" if rates <= {"-", "+"} else "t2"
 
     def check_at(self, point: Array, values: Mapping[str, float]) -> None:
         self._at(values)._strengths(point[None])
@@ -155,20 +157,21 @@ class Lindblad(OwnModel):
 def _exponential(
     hamiltonian: tuple[str, ...], jumps: tuple[str, ...]
 ) -> Callable[[Array], Expansion]:
-    """From each term's strength times the time, with the jumps last, to the channel."""
+    """A function from (terms, points) strengths times the time, jumps last, to the channel."""
     from metroloop.compiler.problem.own_models.exponentials import exponential_of
 
     return exponential_of(generators(hamiltonian, jumps))
 
 
 def generators(hamiltonian: tuple[str, ...], jumps: tuple[str, ...]) -> Array:
-    """The transfer matrix of each term at a strength of 1."""
+    """The generator of each term at a strength of 1, as a transfer matrix: (terms, d², d²)."""
     from metroloop.compiler.problem.transfer import of_superoperator
 
     found = []
     for place, string in enumerate(hamiltonian + jumps):
         operator: Array = reduce(np.kron, [_LETTERS[c] for c in string.strip().upper()])
-        one, decay = np.eye(len(operator)), dagger(operator) @ operator
+        one = np.eye(len(operator))
+        decay = dagger(operator) @ operator
         action: Array = -1j * (np.kron(operator, one) - np.kron(one, operator.T))
         if place >= len(hamiltonian):
             action = np.kron(operator, operator.conj())

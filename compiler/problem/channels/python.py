@@ -123,24 +123,25 @@ class PythonChannel(OwnModel):
         calls = self._calls(points, time)
         matrices = vars(self)["_vectoriser"].matrices(calls)
         if matrices is not None:
-            # What is no channel is refused only if it is none when the point is taken alone.
+            # If these values are no channel, the points are called one by one before refusing.
             with suppress(InputError):
                 return self._of_matrices(matrices, points)
         return self._of_values([self._value(calls, n) for n in range(len(points))], points)
 
     def _of_values(self, values: list[Any], points: Array) -> Expansion:
-        """From what the model returned at each point."""
+        """The expansion of what the model returned when it was called for each point in turn."""
         if len(points) > TRIAL_POINTS and (matrices := _as_one_array(values)) is not None:
             return self._of_matrices(np.moveaxis(matrices, 0, -1), points)
         results = [self._converted(*each) for each in zip(values, points, strict=True)]
-        dim, input_dim = len(results[0][0]), results[0][1]
+        dim = len(results[0][0])
+        input_dim = results[0][1]
         for point, (choi, inputs) in zip(points, results, strict=True):
             if (len(choi), inputs) != (dim, input_dim):
                 raise InputError(f"channel.model changes its dimensions at θ = {point.tolist()}")
         return self._mended(np.array([choi for choi, _ in results]), input_dim, points)
 
     def _of_matrices(self, matrices: Array, points: Array) -> Expansion:
-        """From the model's values, with the points as the last axis."""
+        """The expansion of the model's values, in one array whose last axis is the points."""
         try:
             input_dim = self._input_dim(matrices.shape[:-1])
         except Exception as error:
@@ -158,7 +159,10 @@ class PythonChannel(OwnModel):
             return self._mended(expansion.chois(), input_dim, points)
 
     def _mended(self, chois: Array, input_dim: int, points: Array) -> Expansion:
-        """Raises unless each of the (points, d, d) matrices is a channel, or nearly one."""
+        """The expansion of (points, d, d) Choi matrices, each projected onto a channel if need be.
+
+        Raises an InputError if one is further from a channel than a solver's error explains.
+        """
         defects = _defects(chois, input_dim, points)
         if (inexact := defects > _ROUNDING).any():
             chois[inexact] = _projection(chois[inexact], input_dim)
@@ -211,7 +215,7 @@ class PythonChannel(OwnModel):
         return choi_from_kraus(matrices.reshape(-1, *matrices.shape[-2:])), input_dim
 
     def _input_dim(self, shape: tuple[int, ...]) -> int:
-        """Raises unless the model's value at a point may have this shape."""
+        """The input dimension of a value of this shape, or an InputError if no channel has it."""
         if self.returns == "choi":
             input_dim = self.input_dim or round(shape[0] ** 0.5)
             fits = self.input_dim or input_dim**2 == shape[0]
@@ -234,7 +238,7 @@ def _copied(value: Any) -> Any:
 
 
 def _as_one_array(values: list[Any]) -> Array | None:
-    """None unless they are all plain matrices of one shape."""
+    """The values stacked along a first axis, or None unless all are plain and of one shape."""
     if not is_plain(values):
         return None
     try:
@@ -255,9 +259,8 @@ def _is_qutip(value: object) -> bool:
 def _qutip_choi(superoperator: Any) -> tuple[Array, int]:
     """QuTiP's Choi matrices are ordered input ⊗ output too."""
     qutip = sys.modules["qutip"]
-    if (
-        superoperator.superrep == "pauli"
-    ):  # QuTiP has no way back. Its basis is the transposed Paulis.
+    if superoperator.superrep == "pauli":
+        # QuTiP cannot convert this form to a Choi matrix. Its basis is the transposed Paulis.
         qubits = (superoperator.shape[0].bit_length() - 1) // 2
         strings = product((PAULI[letter] for letter in "IXYZ"), repeat=qubits)
         paulis = np.array([reduce(np.kron, string) for string in strings])
@@ -268,13 +271,17 @@ def _qutip_choi(superoperator: Any) -> tuple[Array, int]:
 
 
 def _marginals(chois: Array, input_dim: int) -> Array:
+    """The partial trace over the output, (points, d_in, d_in). For a channel it is the identity."""
     blocks = chois.reshape(-1, *[input_dim, chois.shape[1] // input_dim] * 2)
     marginals: Array = np.einsum("niojo->nij", blocks)
     return marginals
 
 
 def _projection(chois: Array, input_dim: int) -> Array:
-    """Without the negative eigenvalues, and then rescaled on the input to preserve the trace."""
+    """Channels near these Choi matrices.
+
+    Negative eigenvalues are dropped, and the input is then rescaled to preserve the trace.
+    """
     sizes, axes = np.linalg.eigh((chois + dagger(chois)) / 2)
     chois = axes * np.maximum(sizes, 0)[:, None] @ dagger(axes)
     sizes, axes = np.linalg.eigh(_marginals(chois, input_dim))

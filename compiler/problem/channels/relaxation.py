@@ -16,6 +16,8 @@ from metroloop.compiler.schema.keys import Positive, choice
 _Bath = Literal["bosonic", "fermionic"]
 #: Stands in for a lifetime of zero.
 _TINY = 1e-100
+#: A temperature below this share of the gap is raised to it. Both leave the bath empty.
+_COLDEST = 1e-3
 
 
 class Thermometry(Channel):
@@ -50,7 +52,7 @@ class Thermometry(Channel):
         assert time is not None
         _refuse_negative(points, "temperature")
         # tanh(gap / 2θ) is 1 / (2N + 1) for bosons and 1 - 2N for fermions.
-        polarisation = np.tanh(self.gap / (2 * np.maximum(points[:, 0], 1e-3 * self.gap)))
+        polarisation = np.tanh(self.gap / (2 * np.maximum(points[:, 0], _COLDEST * self.gap)))
         rate = self.coupling / (polarisation if self.bath == "bosonic" else np.ones(len(points)))
         relaxed = -np.expm1(-rate * time)
         up, down = relaxed * (1 - polarisation) / 2, relaxed * (1 + polarisation) / 2

@@ -38,7 +38,8 @@ class Spectroscopy(Channel):
     def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None and self.frequency is not None and self.rabi is not None
         quaternion = driven(self.rabi, self.frequency - points[:, 0], time)
-        terms, kept = np.empty((len(self._BASIS), len(points))), coherence(time, self.t2)
+        terms = np.empty((len(self._BASIS), len(points)))
+        kept = coherence(time, self.t2)
         terms[:-1] = kept * pair_products(quaternion[[0, 1, 3]])
         terms[-1] = 1 - kept
         return Expansion(terms, self._BASIS)

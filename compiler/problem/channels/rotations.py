@@ -70,7 +70,7 @@ class Ramsey(Channel):
 
 
 def _fringe(angle: Array) -> Array:
-    """1, cos and sin."""
+    """The rows 1, cos and sin of each angle: (3, points)."""
     terms = np.empty((3, len(angle)))
     terms[0] = 1
     fill_turns(angle, terms[1], terms[2])
@@ -183,7 +183,8 @@ class Rabi(Channel):
             w, x, _, z = quaternion
             cos, sin = np.cos(self.phase / 2), np.sin(self.phase / 2)
             quaternion = np.array([cos * w - sin * x, cos * x + sin * w, -sin * z, cos * z])
-        terms, kept = np.empty((len(self._BASIS), len(points))), coherence(time, self.t2)
+        terms = np.empty((len(self._BASIS), len(points)))
+        kept = coherence(time, self.t2)
         terms[:-1] = kept * pair_products(quaternion)
         terms[-1] = 1 - kept
         return Expansion(terms, self._BASIS)

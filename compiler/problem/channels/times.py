@@ -32,7 +32,7 @@ Times = Annotated[tuple[float, ...] | Range, _read_times]
 
 
 def axis_of(time: tuple[float, ...] | Range) -> Axis:
-    """Without a time of 0, at which nothing can be learned."""
+    """The allowed times as an axis, without a time of 0, at which nothing can be learned."""
     if not isinstance(time, Range) or time.low > 0:
         return Axis.of(time)
     return time.replace(low=time.step or _SHORTEST_SHARE * time.high)

@@ -20,7 +20,8 @@ from metroloop.compiler.schema.text import normal_name, parse_number
 #: A list is held, hashed and stored whole. More values than this are written as a range.
 _MOST_LISTED = 100_000
 #: Floats hold whole numbers of this many digits, and powers of ten up to this one, exactly.
-_EXACT_DIGITS, _EXACT_POWER = 15, 22
+_EXACT_DIGITS = 15
+_EXACT_POWER = 22
 #: `high` counts as on a step if it misses one by this share of the ends' size, as rounding does.
 _ROUNDING = 1e-15
 #: Steps below this share of the ends' size would be lost in that rounding.
@@ -35,7 +36,7 @@ class Axis:
 
     @staticmethod
     def of(value: object) -> "Axis":
-        """From a number, a list of numbers, or a table of `low`, `high` and perhaps `step`."""
+        """Read a number, a list of numbers, or a table of `low`, `high` and perhaps `step`."""
         if isinstance(value, Axis):
             return value
         if isinstance(value, Mapping):
@@ -133,7 +134,7 @@ class Range(Axis, Section):
             raise InputError(f"the step, {self.step:g}, is longer than the way from low to high")
 
     def keyed(self) -> dict[str, Any]:
-        """As it was written, when `high` need not have been on a step."""
+        """The keys as they were written, before `high` was lowered onto the last step."""
         return dict(vars(self)["_written"])
 
     @property

@@ -1,6 +1,7 @@
-"""Choi matrices as real (d, d, points) arrays of *packed entries*, which are an expansion as it is.
+"""Choi matrices as real (d, d, points) arrays of *packed entries*.
 
 The real part of J[a, b] stands at [a, b] for a ≤ b, and its imaginary part at [b, a] for a < b.
+These numbers are an expansion's coefficients in a fixed basis, so they need no conversion.
 """
 
 from functools import cache
@@ -26,7 +27,7 @@ def as_expansion(entries: Array) -> Expansion:
 
 
 def of_chois(chois: Array) -> Array:
-    """From (d, d, points) Hermitian matrices."""
+    """The packed entries of (d, d, points) Hermitian matrices."""
     entries = np.array(chois.real, order="C")
     for row in range(len(chois) - 1):
         entries[row + 1 :, row] = chois[row, row + 1 :].imag
@@ -34,7 +35,7 @@ def of_chois(chois: Array) -> Array:
 
 
 def of_kraus(kraus: Array) -> Array:
-    """From (rank, d_out, d_in, points) operators."""
+    """The packed entries of the channels with these (rank, d_out, d_in, points) Kraus operators."""
     from metroloop.compiler.problem.own_models.kernels import add_kraus
 
     _, outputs, inputs, count = kraus.shape
@@ -44,7 +45,7 @@ def of_kraus(kraus: Array) -> Array:
 
 
 def preserve_trace(entries: Array, input_dim: int, tolerance: float) -> bool:
-    """False too if an entry is not finite."""
+    """Whether all the maps preserve the trace. That is false too if an entry is not finite."""
     blocks = entries.reshape(*[input_dim, len(entries) // input_dim] * 2, -1)
     excess = np.einsum("iojop->ijp", blocks).reshape(input_dim**2, -1)
     excess[:: input_dim + 1] -= 1

@@ -20,14 +20,16 @@ from metroloop.compiler.problem.spaces import fill_turns
 
 #: Generators have entries of order 1, so anything below this is a rounding error.
 _ZERO = 1e-9
-#: Rates and structure constants within rounding of a number with so many decimals are that number.
-_DECIMALS, _ROUNDING = 3, 1e-12
+#: A rate or structure constant within `_ROUNDING` of a number with `_DECIMALS` decimals is taken to
+#: be that number.
+_DECIMALS = 3
+_ROUNDING = 1e-12
 #: An algebra pays if its product takes at most this share of a matrix product's multiplications.
 _MOST_WORK = 0.5
 #: One with more than this share of a matrix's entries as its dimension is not worth analysing.
 _MOST_TERMS = 0.55
 
-#: From (generators, points) strengths.
+#: Takes (generators, points) strengths to the channel at each point.
 Exponential = Callable[[Array], Expansion]
 
 
@@ -39,7 +41,7 @@ def exponential_of(generators: Array) -> Exponential:
 
 
 def _clean(values: Array) -> Array:
-    """A rate that missed 0, or a factor that missed 1, would grow with the time."""
+    """Snap values to nearby round numbers, since the error of a rate would grow with the time."""
     rounded = np.round(values, _DECIMALS)
     return np.where(np.abs(values - rounded) < _ROUNDING, rounded, values)
 
@@ -75,7 +77,8 @@ class _Modes:
 
     def __call__(self, strengths: Array) -> Expansion:
         terms = np.empty((len(self.basis), strengths.shape[1]))
-        steady, modes = len(self.decays) - len(self.turns), len(self.decays)
+        steady = len(self.decays) - len(self.turns)
+        modes = len(self.decays)
         terms[:steady] = 1
         fill_turns(self.turns @ strengths, terms[steady:modes], terms[modes:])
         if self.decays.any():
@@ -86,7 +89,7 @@ class _Modes:
 
 
 def _eigenprojectors(matrix: Array) -> Array | None:
-    """One for each distinct eigenvalue; None if the eigenvectors do not span the space."""
+    """The projector for each distinct eigenvalue; None if the matrix cannot be diagonalised."""
     values = np.linalg.eigvals(matrix)
     is_repeat = np.tril(np.abs(values[:, None] - values) < _ZERO, -1).any(axis=1)
     spaces = []
@@ -138,7 +141,8 @@ class _Algebra:
         )
 
     def __call__(self, strengths: Array) -> Expansion:
-        terms, norms = self.coordinates @ strengths, self.norms @ np.abs(strengths)
+        terms = self.coordinates @ strengths
+        norms = self.norms @ np.abs(strengths)
         work = np.zeros((3, len(terms), kernels.BLOCK))
         kernels.exponentiate(terms, norms, self.one, self.triples, self.factors, work)
         return Expansion(terms, self.basis)
@@ -162,7 +166,8 @@ def _echelon(span: Array) -> tuple[Array, Array]:
 
     Such rows keep to the blocks of the generators, so most of their products vanish.
     """
-    rows, pivots = span.copy(), []
+    rows = span.copy()
+    pivots = []
     for row in rows:
         pivots.append(np.abs(row).argmax())
         unit = row / row[pivots[-1]]

@@ -34,7 +34,7 @@ Expression = float | str | Operation
 
 
 def parse(text: str, known: Collection[str]) -> Expression:
-    """Names are taken in lower case. Those that are `known` may hold any characters."""
+    """Read an expression, with its names in lower case. `known` names may hold any characters."""
     names: list[str] = []
 
     def placeholder(found: re.Match[str]) -> str:
@@ -93,14 +93,13 @@ def is_linear(expression: Expression, names: Collection[str]) -> bool:
     elif function is np.power and operands[1] == 1:
         keeps_linear = True
     else:
-        keeps_linear = function in (np.add, np.subtract, np.negative, np.positive) or not any(
-            varies
-        )
+        is_additive = function in (np.add, np.subtract, np.negative, np.positive)
+        keeps_linear = is_additive or not any(varies)
     return keeps_linear and all(is_linear(operand, names) for operand in operands)
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
-    """The values are numbers or arrays, which broadcast."""
+    """The expression's value. The names' `values` are numbers or arrays, which broadcast."""
     if isinstance(expression, Operation):
         return expression.function(*[evaluate(each, values) for each in expression.operands])
     return values[expression] if isinstance(expression, str) else expression

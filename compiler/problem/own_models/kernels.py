@@ -5,8 +5,9 @@ from metroloop.compiler.jit import in_place_kernel, inner
 
 #: Points that are worked on together, few enough to stay in the processor's cache.
 BLOCK = 128
-#: With this many Taylor terms, a generator of at most this norm is exponentiated to rounding.
-_TERMS, _NORM = 10, 0.12
+#: With `_TERMS` Taylor terms, a generator of at most `_NORM` is exponentiated to rounding.
+_TERMS = 10
+_NORM = 0.12
 #: Enough to bring any finite norm below that.
 _MOST_SQUARINGS = 1030
 
@@ -15,6 +16,7 @@ _MOST_SQUARINGS = 1030
 def _add_product(
     out: Array, left: Array, right: Array, scale: float, triples: Array, factors: Array
 ) -> None:
+    """Add scale · left · right to `out`, all as (terms, BLOCK) coordinates in the algebra."""
     for t in range(len(triples)):
         target, a, b = out[triples[t, 0]], left[triples[t, 1]], right[triples[t, 2]]
         factor = scale * factors[t]
@@ -24,8 +26,10 @@ def _add_product(
 
 @inner
 def _fill(out: Array, one: Array, scale: float) -> None:
+    """Set each point of `out` to `scale` times the identity, whose coordinates are `one`."""
     for term in range(len(out)):
-        target, value = out[term], scale * one[term]
+        target = out[term]
+        value = scale * one[term]
         for p in range(len(target)):
             target[p] = value
 
@@ -40,7 +44,9 @@ def exponentiate(
     """
     generator = work[2]
     for start in range(0, len(norms), BLOCK):
-        count, scale, squarings = min(BLOCK, len(norms) - start), 1.0, 0
+        count = min(BLOCK, len(norms) - start)
+        scale = 1.0
+        squarings = 0
         for p in range(count):
             while norms[start + p] * scale > _NORM and squarings < _MOST_SQUARINGS:
                 scale /= 2
@@ -86,7 +92,8 @@ def count_faults(chois: Array, tolerance: float, work: Array) -> int:
 
     `chois` is (d, d, points), and `work` (d, d, BLOCK).
     """
-    side, faults = len(chois), 0
+    side = len(chois)
+    faults = 0
     for start in range(0, chois.shape[2], BLOCK):
         count = min(BLOCK, chois.shape[2] - start)
         for row in range(side):

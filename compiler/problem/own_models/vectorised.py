@@ -10,8 +10,9 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.own_models.lockstep import Lockstep
 
-#: The points of a trial. Few, in case the function makes a matrix of their number squared, and a
-#: prime that no qubits or qutrits have as a dimension. No more than these are called one by one.
+#: A function is first tried on this many points at once. They are few, in case it makes a matrix of
+#: their number squared, and 7 is no dimension of qubits or qutrits. A set of no more points than
+#: this is always called one by one.
 TRIAL_POINTS = 7
 #: Entries that differ by more than this were not computed alike. It allows for the rounding of a
 #: phase of a million radians.
@@ -65,7 +66,10 @@ class Calls(NamedTuple):
 
 
 def _stacked(value: Any, count: int, style: Style) -> Array:
-    """From nested lists and arrays, in which some parts are the same at every point."""
+    """A function's value for `count` points as one array, with the points as the last axis.
+
+    The value may be nested lists and arrays, in which some parts are the same at every point.
+    """
     leaves: list[tuple[tuple[int, ...], Any]] = []
 
     def shape_of(part: Any, place: tuple[int, ...]) -> tuple[int, ...]:
@@ -145,6 +149,7 @@ def _unambiguous(count: int, shape: tuple[int, ...]) -> Array | slice:
 
 
 def _passes(calls: Calls, style: Style) -> bool:
+    """Whether one call in this style gives what single calls give, at a few points."""
     places = np.linspace(0, len(calls.points) - 1, TRIAL_POINTS).astype(int)
     try:
         with warnings.catch_warnings():
