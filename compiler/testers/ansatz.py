@@ -21,6 +21,7 @@ class Ansatz:
     memories: tuple[int, ...]
     outcomes: int
 
+    #: How many of the first isometries a climb leaves as they are.
     frozen = 0
 
     @cached_property
@@ -36,11 +37,13 @@ class Ansatz:
 
     @cached_property
     def shapes(self) -> Array:
+        """A row (start, rows, columns, memory) for each isometry of a point."""
         sizes = np.array(self._sizes(), dtype=np.int64)
         lengths = sizes[:, 0] * sizes[:, 1]
         return np.column_stack([np.cumsum(lengths) - lengths, sizes])
 
     def _blocks(self, x: Array) -> list[Array]:
+        """The isometries of a point, as views of it."""
         return [x[s : s + r * c].reshape(r, c) for s, r, c, _ in self.shapes.tolist()]
 
     def random(self, rng: np.random.Generator) -> Array:
@@ -105,6 +108,7 @@ class FixedTotal(Ansatz):
 
 
 def _full_memories(slots: Slots) -> list[int]:
+    """The dimension of the memory beside each layer that is enough for any comb."""
     input_dim, output_dim = slots.layer_dims
     return [input_dim * (input_dim * output_dim) ** layer for layer in range(slots.layers)]
 
@@ -118,6 +122,7 @@ def ancilla_range(slots: Slots) -> tuple[int, int]:
 
 
 def _capped_memories(slots: Slots, ancillas: int) -> list[int]:
+    """The largest memories that fit in the ancillas, and that an isometry can carry onward."""
     input_dim, output_dim = slots.layer_dims
     memories = [min(memory, 2**ancillas) for memory in _full_memories(slots)]
     for layer in reversed(range(slots.layers - 1)):

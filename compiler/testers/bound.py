@@ -20,8 +20,17 @@ from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.problem.costs import pair_index
 from metroloop.compiler.testers import classes
+from metroloop.compiler.testers.kernels import ZERO_ENTRY
 from metroloop.compiler.testers.objective import FormObjective, Objective
 from metroloop.compiler.testers.strategy import Slots
+
+#: Only testers up to this dimension are rotated, since that makes the constraints dense.
+_ROTATED_DIM = 16
+#: A state is rare if its weight in the mean Choi matrix, beside the largest, is between these.
+_RARE = 3e-3
+_IMPOSSIBLE = 1e-12
+#: The weights below which `_cleaned` tries discarding the solver's S, in rising order.
+_NOISE_THRESHOLDS = (1e-12, 1e-9, 1e-7, 1e-5, 1e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +42,7 @@ class Bound:
 
 
 def why_no_bound(objective: Objective, slots: Slots) -> str | None:
-    """None if `prove_bound` applies."""
+    """A warning that says why `prove_bound` does not apply, or None if it does."""
     if not isinstance(objective, FormObjective):
         return "no bound is known for a python cost"
     if (side := len(objective.index) * slots.dim) > limits.BOUND_DIMENSION:
@@ -59,13 +68,17 @@ def solve_with_scs(programme: Any, **options: Any) -> None:
 
 
 def prove_bound(objective: Objective, slots: Slots, reached: float) -> Bound:
-    """`reached` is a gain that some tester attains, which sets the programme's scale."""
+    """A limit on the gain of every tester of the class.
+
+    `reached` is a gain that some tester attains, which sets the programme's scale.
+    """
     import cvxpy
 
     assert isinstance(objective, FormObjective)
     form = _ScaledForm(objective, slots, reached)
     side = form.blocks * slots.dim
-    basis, weights = form.dual_basis(), np.outer(form.whitening, form.whitening)
+    basis = form.dual_basis()
+    weights = np.outer(form.whitening, form.whitening)
     _, values = classes.constraints(slots)
     y = cvxpy.Variable(basis.shape[1])
     h = weights * form.h
@@ -73,6 +86,7 @@ def prove_bound(objective: Objective, slots: Slots, reached: float) -> Bound:
     linear = _real_embedding(scipy.sparse.diags_array(weights.ravel()) @ basis, side)
     slack = cvxpy.reshape(linear @ y, offset.shape, order="C") - offset
     programme = cvxpy.Problem(cvxpy.Minimize(values[0] * y[0]), [slack >> 0])
+    # An iteration's time grows nearly as the cube of the side, so large blocks get fewer.
     iterations = int(np.clip(3.6e10 / (2 * side) ** 2.8, 250, 3000 if side > 16 else 10_000))
     solve_with_scs(programme, eps=1e-8, max_iters=iterations)
 
@@ -94,18 +108,23 @@ class _ScaledForm:
     """
 
     def __init__(self, objective: FormObjective, slots: Slots, reached: float) -> None:
-        lift, dim = objective.frame.lift, slots.dim
-        self.slots, self.blocks = slots, len(objective.index)
+        lift = objective.frame.lift
+        dim = slots.dim
+        self.slots = slots
+        self.blocks = len(objective.index)
         self.scale = max(reached, 1e-12 * objective.frame.loss, 1e-100)
         step = np.sqrt(self.scale / lift.unit)
         stretch = np.array([1] + [step] * (self.blocks - 1))
-        padded = np.concatenate([objective.operators, np.zeros((1, dim, dim))])
-        h = padded[objective.index] * np.outer(stretch, stretch)[:, :, None, None] / self.scale
+        h = objective.operators[objective.index]
+        h[objective.index == ZERO_ENTRY] = 0
+        h = h * np.outer(stretch, stretch)[:, :, None, None] / self.scale
         self.norm = stretch**2 if objective.curved else np.eye(self.blocks)[0]
 
         rarity, axes = np.linalg.eigh(-h[1, 1])
         rarity = np.abs(rarity) / np.abs(rarity).max(initial=1e-300) + self.norm[1]
-        self._rotated = dim <= 16 and bool(np.any((rarity > 1e-12) & (rarity < 3e-3)))
+        self._rotated = dim <= _ROTATED_DIM and bool(
+            np.any((rarity > _IMPOSSIBLE) & (rarity < _RARE))
+        )
         self.axes = axes if self._rotated else np.eye(dim)
         lower = (rarity + 1e-5) ** -0.5 if self._rotated else np.ones(dim)
         self.whitening = np.concatenate([np.ones(dim), np.tile(lower, self.blocks - 1)])
@@ -168,9 +187,8 @@ class _ScaledForm:
         lower = np.ones((self.blocks, self.blocks, 1, 1)) - diagonal
         lower[0] = lower[:, 0] = 0
         slacks = []
-        for threshold in (
-            t for t in (1e-12, 1e-9, 1e-7, 1e-5, 1e-3) if t == 1e-12 or t > rarity[0]
-        ):
+        smallest, *larger = _NOISE_THRESHOLDS
+        for threshold in [smallest, *(each for each in larger if each > rarity[0])]:
             keep = diagonal | (np.minimum.outer(rarity, rarity) > threshold)
             for shrink in (0,) if self.blocks == 2 else 10.0 ** np.arange(-8, -1.5, 0.5):
                 slack = np.where(keep, found * (1 - shrink * lower), least) - h
@@ -190,7 +208,8 @@ def _entry_basis(dim: int) -> Any:
 
 def _in_blocks(pattern: Array, matrices: Any, dim: int) -> Any:
     """pattern ⊗ M for each flat row M of a sparse array."""
-    entries, side = matrices.tocoo(), len(pattern) * dim
+    entries = matrices.tocoo()
+    side = len(pattern) * dim
     row, column = np.divmod(entries.col.astype(np.int64), dim)
     a, b = np.nonzero(pattern)
     flat = (a[:, None] * dim + row) * side + b[:, None] * dim + column

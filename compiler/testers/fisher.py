@@ -17,6 +17,16 @@ from metroloop.compiler.testers.strategy import Slots
 
 #: How much the Choi matrix changes over the finite difference; the relative error is its square.
 _CHANGE = 4e-3
+#: The first finite difference and the longest, in standard deviations of the prior.
+_FIRST_STEP = 1e-3
+_LONGEST_STEP = 0.03
+#: The order of the rule from which the prior's mean and width are taken.
+_PRIOR_ORDER = 480
+#: The information counts as constant if it changes by less than the share `_CONSTANT` over
+#: `_TRIAL_OFFSET` standard deviations, an offset that no symmetry is likely to single out.
+_CONSTANT = 1e-4
+_TRIAL_OFFSET = 0.73
+#: Otherwise it is averaged on this many nodes, each of which takes a search for the best tester.
 _NODES = 7
 
 
@@ -46,7 +56,7 @@ def fisher_of(model: Model, slots: Slots) -> Fisher:
             f"{', '.join(model.columns)} a fixed value instead"
         )
     slots.refuse_long("the Fisher information")
-    points, weights = model.prior.quadrature(480)
+    points, weights = model.prior.quadrature(_PRIOR_ORDER)
     mean = float(weights @ points[:, 0])
     width = float(np.sqrt(weights @ (points[:, 0] - mean) ** 2)) or 1.0
     squared = Model(model.channel, model.prior, MSE())
@@ -59,7 +69,7 @@ def fisher_of(model: Model, slots: Slots) -> Fisher:
     average = qfi = information(mean)
     if (prior_information := model.prior.information()) is None:
         return Fisher(qfi, None, None)
-    if abs(information(mean + 0.73 * width) - qfi) > 1e-4 * qfi:
+    if abs(information(mean + _TRIAL_OFFSET * width) - qfi) > _CONSTANT * qfi:
         nodes, shares = gauss_rule((points[:, 0] - mean) / width, weights)
         average = float(shares @ [information(mean + width * node) for node in nodes])
     return Fisher(qfi, prior_information, 1 / (prior_information + average))
@@ -69,11 +79,11 @@ def _information(
     model: Model, slots: Slots, time: float | None, theta: float, width: float
 ) -> float:
     """On the two points θ ± h, a tester's gain in squared error is h⁴ times its information."""
-    step = 1e-3 * width
+    step = _FIRST_STEP * width
     for _ in range(2):
         points = np.array([[theta - step], [theta + step]])
         change = np.linalg.norm(np.diff(model.channel.expand(points, time).chois(), axis=0))
-        step = min(step * _CHANGE / max(float(change), 1e-12), 0.03 * width)
+        step = min(step * _CHANGE / max(float(change), 1e-12), _LONGEST_STEP * width)
     points = np.array([[theta - step], [theta + step]])
     objective = objective_for(Belief(model, points, np.full(2, 0.5)), slots.copies, time)
     gain = objective.gain(Search(objective, slots, None, silent).run(prove=False))

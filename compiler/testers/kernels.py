@@ -16,18 +16,29 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import helper, in_place_kernel, inner, kernel, pasted
 
+#: In a `Landscape`'s layout, this marks an entry of H that is zero instead of naming an operator.
+ZERO_ENTRY = -1
+#: The steps whose curvature L-BFGS remembers.
 _HISTORY = 16
 #: The products AB, A†B and AB†. As NumPy integers they do not compile a function once each.
 _PLAIN, _LEFT, _RIGHT = cast(list[int], list(np.arange(3)))
 #: Up to this many multiplications, a loop is quicker than a call to BLAS.
 _SMALL = 256
+#: Jacobi's method converges quadratically, so on these small matrices so many sweeps are ample.
+_JACOBI_SWEEPS = 12
+#: Armijo's condition: a step is accepted if it gains this share of what its slope predicts.
+_ARMIJO = 1e-4
+#: The line search gives up below this share of the full step.
+_SHORTEST_STEP = 1e-6
+#: The length of a first step, for which no curvature is known yet.
+_FIRST_STEP = 0.1
 
 
 class Landscape(NamedTuple):
     """The gain as a function of the moments μ[i, a] = Tr(T_i operator_a).
 
     `operators` is (count, dim, dim). Outcome i earns the largest z·H z with
-    H[a, b] = μ[i, layout[a, b]] (zero where that is -1), over unit z if `curved` and over
+    H[a, b] = μ[i, layout[a, b]] (zero at a `ZERO_ENTRY`), over unit z if `curved` and over
     z_0 = 1 if not. If `payoffs` has rows, it earns payoffs[i]·μ[i] instead. If `confusion` has
     rows, entry [j, i] is the probability that outcome i is recorded as j.
     """
@@ -56,7 +67,7 @@ def new_history(size: int) -> History:
     return History(rings[0], rings[1], np.empty((2, _HISTORY)), np.zeros(1, dtype=np.int64))
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     """Working arrays, which carry nothing from one climb to the next.
 
     Row s of `flows` starts with the product of the isometries up to s, of `sizes[s]` entries.
@@ -74,13 +85,15 @@ class _Room(NamedTuple):
 
 
 @lru_cache(maxsize=8)
-def _room(shapes: bytes, count: int, dim: int, n: int, thread: int) -> _Room:
+def _workspace(shapes: bytes, count: int, dim: int, n: int, thread: int) -> _Workspace:
     """For `count` operators of side `dim` and a layout of side `n`. Threads must not share one."""
-    sizes, size, most = [], 1, 0
+    sizes = []
+    size = 1
+    most = 0
     for _, rows, columns, memory in np.frombuffer(shapes, np.int64).reshape(-1, 4).tolist():
         sizes.append(size := rows * columns * size // memory**2)
         most = max(most, size, rows * columns)
-    return _Room(
+    return _Workspace(
         np.empty(dim * count * dim, np.complex128),
         np.array(sizes),
         np.empty((len(sizes), most), np.complex128),
@@ -106,14 +119,17 @@ def _first_leads(h: Array) -> bool:
 
 @inner
 def _top_eigenvector(h: Array, vectors: Array, z: Array) -> None:
-    """Jacobi rotations, which unlike LAPACK keep the digits of very small components."""
+    """Write into `z` the eigenvector of the largest eigenvalue of `h`, which is overwritten.
+
+    It uses Jacobi rotations, which unlike LAPACK keep the digits of very small components.
+    """
     n = len(h)
     negligible = 0.0
     for a in range(n):
         for b in range(n):
             vectors[a, b] = 1.0 if a == b else 0.0
         negligible = max(negligible, 1e-9 * abs(h[0, a]))
-    for _ in range(12):
+    for _ in range(_JACOBI_SWEEPS):
         done = True
         for p in range(1 if _first_leads(h) else n):
             for q in range(p + 1, n):
@@ -146,12 +162,14 @@ def _top_eigenvector(h: Array, vectors: Array, z: Array) -> None:
 def _respond(
     moments: Array, index: Array, curved: bool, squares: Array, estimates: Array, payoffs: Array
 ) -> None:
-    n, h = len(index), squares[0]
+    """Fill in what `best_response` returns. `squares` is (2, n, n) working space."""
+    n = len(index)
+    h = squares[0]
     for i in range(len(moments)):
         z = estimates[i]
         for a in range(n):
             for b in range(n):
-                h[a, b] = moments[i, index[a, b]] if index[a, b] >= 0 else 0.0
+                h[a, b] = moments[i, index[a, b]] if index[a, b] != ZERO_ENTRY else 0.0
         if curved:
             _top_eigenvector(h, squares[1], z)
         else:
@@ -162,7 +180,7 @@ def _respond(
             payoffs[i, a] = 0.0
         for a in range(n):
             for b in range(n):
-                if index[a, b] >= 0:
+                if index[a, b] != ZERO_ENTRY:
                     payoffs[i, index[a, b]] += z[a] * z[b]
 
 
@@ -170,7 +188,8 @@ def _respond(
 def best_response(moments: Array, index: Array, curved: bool) -> tuple[Array, Array]:
     """Each outcome's best estimate z, and the payoffs g with gain = Σ g·μ."""
     n = len(index)
-    estimates, payoffs = np.empty((len(moments), n)), np.empty(moments.shape)
+    estimates = np.empty((len(moments), n))
+    payoffs = np.empty(moments.shape)
     _respond(moments, index, curved, np.empty((2, n, n)), estimates, payoffs)
     return estimates, payoffs
 
@@ -205,10 +224,12 @@ def _adjoint(out: Array, matrix: Array, rows: int, columns: int) -> None:
 @helper
 def _multiply_large(out: Array, a: Array, b: Array, form: int, r: int, m: int, c: int) -> None:
     if form == _LEFT:
-        a, given = np.empty(r * m, np.complex128), a
+        given = a
+        a = np.empty(r * m, np.complex128)
         _adjoint(a, given, m, r)
     elif form == _RIGHT:
-        b, given = np.empty(m * c, np.complex128), b
+        given = b
+        b = np.empty(m * c, np.complex128)
         _adjoint(b, given, c, m)
     np.dot(a[: r * m].reshape((r, m)), b[: m * c].reshape((m, c)), out[: r * c].reshape((r, c)))
 
@@ -236,7 +257,8 @@ def _orthonormalise(x: Array, shapes: Array, frozen: int, spare: Array) -> None:
         for j in range(columns):
             column = spare[j * rows : (j + 1) * rows]
             for k in range(j):
-                earlier, overlap = spare[k * rows :], 0j
+                earlier = spare[k * rows :]
+                overlap = 0j
                 for r in range(rows):
                     overlap += earlier[r].conjugate() * column[r]
                 for r in range(rows):
@@ -258,7 +280,8 @@ def _project(x: Array, shapes: Array, frozen: int, vector: Array, spare: Array) 
     """Remove from `vector` the part that would break V†V = 1."""
     for s in range(frozen, len(shapes)):
         start, rows, columns = shapes[s, 0], shapes[s, 1], shapes[s, 2]
-        part, overlap = vector[start : start + rows * columns], spare[0][: columns * columns]
+        part = vector[start : start + rows * columns]
+        overlap = spare[0][: columns * columns]
         _multiply(overlap, x[start:], part, _LEFT, columns, rows, columns)
         _adjoint(spare[1], overlap, columns, columns)
         _add(overlap, overlap, 1.0, spare[1])
@@ -268,6 +291,7 @@ def _project(x: Array, shapes: Array, frozen: int, vector: Array, spare: Array) 
 
 @inner
 def _mix(out: Array, confusion: Array, form: int, values: Array) -> None:
+    """Write confusion · values into `out`, with the confusion transposed if `form` is `_LEFT`."""
     for j in range(len(values)):
         for a in range(values.shape[1]):
             total = 0.0
@@ -277,11 +301,20 @@ def _mix(out: Array, confusion: Array, form: int, values: Array) -> None:
 
 
 @pasted
-def _gain_and_pull(amplitudes: Array, landscape: Landscape, room: _Room, pull: Array) -> float:
-    """The gain, with its gradient in the amplitudes; the estimates drop out, being optimal."""
-    moments, mixed, payoffs = room.tables[0], room.tables[1], room.tables[2]
-    (rows, count), dim, images = moments.shape, landscape.operators.shape[1], room.images
-    _multiply(images, amplitudes, room.operators, _PLAIN, rows, dim, count * dim)
+def _gain_and_gradient(
+    amplitudes: Array, landscape: Landscape, workspace: _Workspace, pull: Array
+) -> float:
+    """Return the gain, and write its gradient in the amplitudes into `pull`.
+
+    The estimates are optimal, so their own change adds nothing to the gradient.
+    """
+    moments = workspace.tables[0]
+    mixed = workspace.tables[1]
+    payoffs = workspace.tables[2]
+    rows, count = moments.shape
+    dim = landscape.operators.shape[1]
+    images = workspace.images
+    _multiply(images, amplitudes, workspace.operators, _PLAIN, rows, dim, count * dim)
     for i in range(rows):
         for a in range(count):
             moments[i, a] = _dot(
@@ -293,7 +326,14 @@ def _gain_and_pull(amplitudes: Array, landscape: Landscape, room: _Room, pull: A
     if len(landscape.payoffs):
         payoffs = landscape.payoffs
     else:
-        _respond(moments, landscape.layout, landscape.curved, room.squares, room.estimates, payoffs)
+        _respond(
+            moments,
+            landscape.layout,
+            landscape.curved,
+            workspace.squares,
+            workspace.estimates,
+            payoffs,
+        )
     gain = 0.0
     for i in range(rows):
         for a in range(count):
@@ -312,26 +352,32 @@ def _gain_and_pull(amplitudes: Array, landscape: Landscape, room: _Room, pull: A
 
 @pasted
 def _evaluate(
-    x: Array, shapes: Array, frozen: int, landscape: Landscape, room: _Room, slope: Array
+    x: Array, shapes: Array, frozen: int, landscape: Landscape, workspace: _Workspace, slope: Array
 ) -> float:
     """The gain at `x`, with its gradient along the isometries in `slope`."""
-    flows, sizes, pull, earlier = room.flows, room.sizes, room.spare[0], room.spare[1]
+    flows = workspace.flows
+    sizes = workspace.sizes
+    pull = workspace.spare[0]
+    earlier = workspace.spare[1]
     for n in range(sizes[0]):
         flows[0, n] = x[n]
     for s in range(1, len(shapes)):
-        memory, width = shapes[s, 3], sizes[s - 1] // shapes[s, 3]
+        memory = shapes[s, 3]
+        width = sizes[s - 1] // shapes[s, 3]
         _multiply(
             flows[s], x[shapes[s, 0] :], flows[s - 1], _PLAIN, sizes[s] // width, memory, width
         )
-    gain = _gain_and_pull(flows[-1], landscape, room, pull)
+    gain = _gain_and_gradient(flows[-1], landscape, workspace, pull)
     for s in range(len(shapes) - 1, 0, -1):
-        start, memory, width = shapes[s, 0], shapes[s, 3], sizes[s - 1] // shapes[s, 3]
+        start = shapes[s, 0]
+        memory = shapes[s, 3]
+        width = sizes[s - 1] // shapes[s, 3]
         _multiply(slope[start:], pull, flows[s - 1], _RIGHT, sizes[s] // width, width, memory)
         _multiply(earlier, x[start:], pull, _LEFT, memory, sizes[s] // width, width)
         pull, earlier = earlier, pull
     for n in range(sizes[0]):
         slope[n] = 0 if frozen else pull[n]
-    _project(x, shapes, frozen, slope, room.spare)
+    _project(x, shapes, frozen, slope, workspace.spare)
     return gain
 
 
@@ -342,19 +388,23 @@ def _find_direction(direction: Array, slope: Array, shapes: Array, history: Hist
     Each of an isometry's columns carries only its share of the tester, so it curves less: the
     first guess of the inverse curvature is proportional to the number of columns.
     """
-    steps, changes, stored = history.steps, history.changes, history.stored[0]
-    products, factors = history.scalars[0], history.scalars[1]
+    steps = history.steps
+    changes = history.changes
+    stored = history.stored[0]
+    products = history.scalars[0]
+    factors = history.scalars[1]
     oldest, newest = max(0, stored - _HISTORY), (stored - 1) % _HISTORY
     _add(direction, slope, 0.0, slope)
     for n in range(stored - 1, oldest - 1, -1):
         k = n % _HISTORY
         factors[k] = _dot(steps[k], direction) / products[k]
         _add(direction, direction, -factors[k], changes[k])
-    reference, curvature = changes[newest] if stored else slope, 0.0
+    reference = changes[newest] if stored else slope
+    curvature = 0.0
     for s in range(len(shapes)):
         part = reference[shapes[s, 0] : shapes[s, 0] + shapes[s, 1] * shapes[s, 2]]
         curvature += shapes[s, 2] * _dot(part, part)
-    scale = products[newest] / curvature if stored else 0.1 / np.sqrt(curvature)
+    scale = products[newest] / curvature if stored else _FIRST_STEP / np.sqrt(curvature)
     for s in range(len(shapes)):
         for i in range(shapes[s, 0], shapes[s, 0] + shapes[s, 1] * shapes[s, 2]):
             direction[i] *= scale * shapes[s, 2]
@@ -391,12 +441,12 @@ def ascend(
     It ends at `target`, or when three steps together add less than tolerance · gain + floor.
     """
     sides = len(landscape.operators), len(order), len(landscape.layout)
-    room = _room(shapes.tobytes(), *sides, threading.get_ident())
+    workspace = _workspace(shapes.tobytes(), *sides, threading.get_ident())
     points = np.empty((5, len(start)), complex)
     points[:] = start
     stop = iterations, tolerance, target, floor
     place, gain, ended, first = _climb(
-        points, shapes, frozen, order, landscape, room, history, *stop
+        points, shapes, frozen, order, landscape, workspace, history, *stop
     )
     return points[place], gain, ended, first
 
@@ -408,7 +458,7 @@ def _climb(
     frozen: int,
     order: Array,
     landscape: Landscape,
-    room: _Room,
+    workspace: _Workspace,
     history: History,
     iterations: int,
     tolerance: float,
@@ -416,25 +466,38 @@ def _climb(
     floor: float,
 ) -> tuple[int, float, bool, float]:
     """The first two rows of `points` take turns as the best point, whose `place` is returned."""
-    count, dim = len(landscape.operators), len(order)
+    count = len(landscape.operators)
+    dim = len(order)
     for i in range(dim):
         for a in range(count):
             for j in range(dim):
                 entry = landscape.operators[a, order[i], order[j]]
-                room.operators[(i * count + a) * dim + j] = entry
-    x, trial, direction, slope, new_slope = points[0], points[1], points[2], points[3], points[4]
-    place, recent = 0, (-np.inf, -np.inf, -np.inf)
-    gain, first, promise, length, taken = -np.inf, 0.0, 0.0, 1.0, 0
+                workspace.operators[(i * count + a) * dim + j] = entry
+    x = points[0]
+    trial = points[1]
+    direction = points[2]
+    slope = points[3]
+    new_slope = points[4]
+    place = 0
+    gain = -np.inf
+    first = 0.0  # The gain at the start.
+    recent = (-np.inf, -np.inf, -np.inf)  # The gains before the last three steps.
+    predicted = 0.0  # What a full step along the direction would gain, to first order.
+    length = 1.0
+    taken = 0
     while True:
-        new_gain = _evaluate(trial, shapes, frozen, landscape, room, new_slope)
-        if new_gain > gain + 1e-4 * length * promise:
+        needs_direction = False
+        new_gain = _evaluate(trial, shapes, frozen, landscape, workspace, new_slope)
+        if new_gain > gain + _ARMIJO * length * predicted:
             if taken:
                 _add(x, trial, -1.0, x)
                 _add(slope, slope, -1.0, new_slope)
                 _remember(history, x, slope)
             else:
                 first = new_gain
-            x, trial, slope, new_slope, gain = trial, x, new_slope, slope, new_gain
+            x, trial = trial, x
+            slope, new_slope = new_slope, slope
+            gain = new_gain
             place = 1 - place
             stalled = gain - recent[0] <= tolerance * abs(gain) + floor
             ended = gain >= target or stalled or not _dot(slope, slope) > 1e-200
@@ -442,25 +505,29 @@ def _climb(
                 return place, gain, ended, first
             recent = recent[1], recent[2], gain
             taken += 1
-            length = 0.0
-        elif length > 1e-6:
+            needs_direction = True
+        elif length > _SHORTEST_STEP:
             length /= 4
         elif history.stored[0]:
-            history.stored[0], length = 0, 0.0
+            # The remembered curvature misleads, so start again from the gradient.
+            history.stored[0] = 0
+            needs_direction = True
         else:
             return place, gain, True, first
-        if length == 0:
+        if needs_direction:
             _find_direction(direction, slope, shapes, history)
-            _project(x, shapes, frozen, direction, room.spare)
-            promise = abs(_dot(direction, slope))
+            _project(x, shapes, frozen, direction, workspace.spare)
+            predicted = abs(_dot(direction, slope))
             length = min(1.0, 2 * np.sqrt(shapes[-1, 2] / _dot(direction, direction)))
         _add(trial, x, length, direction)
-        _orthonormalise(trial, shapes, frozen, room.spare[0])
+        _orthonormalise(trial, shapes, frozen, workspace.spare[0])
 
 
 def compile_ascent() -> None:
     """Climb the smallest landscape, so that the kernels are compiled."""
-    point, shapes, none = np.ones(1, complex), np.array([[0, 1, 1, 1]]), np.empty((0, 0))
+    point = np.ones(1, complex)
+    shapes = np.array([[0, 1, 1, 1]])
+    none = np.empty((0, 0))
     landscape = Landscape(point.reshape(1, 1, 1), np.zeros((1, 1), np.int64), False, none, none)
     retract(point, shapes, 0)
     ascend(point, shapes, 0, np.arange(1), landscape, new_history(1), 0, 0.0, 0.0, 0.0)

@@ -19,9 +19,16 @@ from metroloop.compiler.testers import kernels
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.tester import Tester, nearest_isometry
 
+#: Stands for no confusion, or no fixed payoffs, where a kernel needs an array.
 _NONE = np.empty((0, 0))
 #: Added to every outcome's probability, so that rounding errors in rare outcomes earn nothing.
 _PROBABILITY_FLOOR = 1e-14
+#: With a built-in cost, a gain below this share of the belief's loss is a rounding error.
+ROUNDING_OF_GAIN = 1e-15
+#: The same for a user's cost, as a share of its mean size. There the gain is a difference.
+ROUNDING_OF_USER_GAIN = 1e-11
+#: A table of rewards loses its singular values below this share of the largest.
+_RANK_CUTOFF = 1e-9
 
 
 @dataclass(frozen=True)
@@ -71,11 +78,13 @@ class Objective(ABC):
     loss: float
 
     def __init__(self, belief: Belief, copies: int, time: SettingLike) -> None:
-        self.belief, self.copies, self.setting = belief, copies, as_setting(time)
+        self.belief = belief
+        self.copies = copies
+        self.setting = as_setting(time)
         self.time = self.setting.time
 
     def score(self, gain: float) -> float:
-        return self.belief.score + (gain if self.belief.model.cost.maximize else -gain)
+        return self.belief.score_after(gain)
 
     def chances(self, tester: Tester) -> Array:
         """The probability of each outcome under the belief."""
@@ -111,11 +120,12 @@ def form_layout(size: int, curved: bool) -> tuple[Array, Array]:
     The rest is M[a, b] - δ_ab M[0, 0] if curved, and -δ_ab M[0, 0] if not.
     """
     index = pair_index(size) - 1
+    index[0, 0] = kernels.ZERO_ENTRY
     if not curved:
-        index[1:, 1:] = np.where(np.eye(size - 1), size - 1, -1)
+        index[1:, 1:] = np.where(np.eye(size - 1), size - 1, kernels.ZERO_ENTRY)
     recipe = np.zeros((index.max() + 1, size, size))
     for a, b in zip(*np.triu_indices(size), strict=True):
-        if index[a, b] >= 0 and (curved or a == 0):
+        if index[a, b] != kernels.ZERO_ENTRY and (curved or a == 0):
             recipe[index[a, b], a, b] = 1
         if a == b > 0:
             recipe[index[a, b], 0, 0] = -1
@@ -130,8 +140,11 @@ class FormObjective(Objective):
 
     def __init__(self, belief: Belief, frame: Frame, copies: int, time: SettingLike) -> None:
         super().__init__(belief, copies, time)
-        lift, expansion = frame.lift, belief.expansion(time)
-        self.frame, self.curved, self.floor = frame, lift.curved, 1e-15 * frame.loss
+        lift = frame.lift
+        expansion = belief.expansion(time)
+        self.frame = frame
+        self.curved = lift.curved
+        self.floor = ROUNDING_OF_GAIN * frame.loss
         self.loss = frame.loss
         self.index, recipe = form_layout(lift.size, lift.curved)
         moments = belief.moments(lift.products, time, copies)
@@ -173,6 +186,11 @@ class FormObjective(Objective):
         return self._ascend(ansatz, x, effort, landscape)
 
 
+def numerical_rank(singular_values: Array) -> int:
+    """How many singular values of a table of rewards count, given in falling order. At least 1."""
+    return max(1, int(np.sum(singular_values > _RANK_CUTOFF * singular_values[0])))
+
+
 class PointObjective(Objective):
     """For a user's cost: alternate between estimates found on the points, and the ascent."""
 
@@ -180,15 +198,17 @@ class PointObjective(Objective):
         super().__init__(belief, copies, time)
         self._baseline = belief.search.reward(belief.estimate)
         self.loss = float(belief.weights @ np.abs(self._baseline - self._baseline.max()))
-        self.floor = 1e-11 * float(belief.weights @ np.abs(self._baseline))
+        self.floor = ROUNDING_OF_USER_GAIN * float(belief.weights @ np.abs(self._baseline))
 
     def respond(self, tester: Tester) -> Response:
-        return self._respond(tester, None, _NONE, 30)
+        return self._respond(tester, None, _NONE, steps=30)
 
     def _respond(
         self, tester: Tester, starts: Array | None, confusion: Array, steps: int
     ) -> Response:
-        belief, search = self.belief, self.belief.search
+        """The estimates after `steps` steps of their search, from `starts` if those are given."""
+        belief = self.belief
+        search = self.belief.search
         expansion = belief.expansion(self.setting)
         joint = expansion.probabilities(tester.elements, self.copies) * belief.weights
         joint = confusion @ joint if len(confusion) else joint
@@ -199,7 +219,7 @@ class PointObjective(Objective):
         rewards = np.array([search.reward(estimate) for estimate in estimates]) - self._baseline
         # Most costs have a low rank, which keeps the number of operators small.
         left, sizes, right = np.linalg.svd(rewards * np.sqrt(belief.weights), full_matrices=False)
-        rank = max(1, int(np.sum(sizes > 1e-9 * sizes[0])))
+        rank = numerical_rank(sizes)
         moments = expansion.moments(right[:rank] * np.sqrt(belief.weights), self.copies)
         payoffs = np.ascontiguousarray(left[:, :rank] * sizes[:rank])
         operators = expansion.operators(moments, self.copies)
@@ -207,14 +227,14 @@ class PointObjective(Objective):
 
     def climb(self, ansatz: Ansatz, x: Array, effort: Effort, confusion: Array = _NONE) -> Climb:
         index, _ = form_layout(2, False)
-        response = self._respond(ansatz.tester(x), None, confusion, 3)
+        response = self._respond(ansatz.tester(x), None, confusion, steps=3)
         start_gain = response.gain
         for _ in range(min(60, 1 + effort.iterations // 20)):
             operators, payoffs = response.operators, response.payoffs
             landscape = kernels.Landscape(operators, index, False, payoffs, confusion)
             x = self._ascend(ansatz, x, Effort(100, effort.tolerance), landscape).x
             before = response.gain
-            response = self._respond(ansatz.tester(x), response.estimates, confusion, 1)
+            response = self._respond(ansatz.tester(x), response.estimates, confusion, steps=1)
             enough = max(effort.tolerance, 1e-8) * response.gain + self.floor
             if response.gain >= effort.target or response.gain - before <= enough:
                 break

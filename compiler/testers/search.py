@@ -26,13 +26,29 @@ from metroloop.compiler.testers.tester import Tester
 NEGLIGIBLE = 4e-7
 #: Complex multiplications that one climb may spend: about a minute and a half.
 _WORK = 8e10
-#: The augmented Lagrangian's first penalty, in units of the start's gain, and its growth in a leg.
-#: With a first penalty of 16 or less, W can lose a direction early, and the gain 1% with it.
-_PENALTY, _PENALTY_GROWTH = 64.0, 1.2
+#: Up to each of these dimensions, the testers are cheap enough for a further kind of effort. They
+#: are those of two uses of a qubit, two of a qubit with a qutrit output, and two of a qutrit.
+_SMALL_DIM = 16
+_MEDIUM_DIM = 36
+LARGE_DIM = 81
+#: Random starts by the tester's dimension. Any other gets one.
+_STARTS = {4: 4, 16: 2}
+#: Memory states with less amplitude than this are dropped, if the gain can be climbed back.
+_TRIM = 3e-2
+
+#: The augmented Lagrangian's first penalty, in units of the start's gain. With 16 or less, W can
+#: lose a direction early, and 1% of the gain with it.
+_PENALTY = 64.0
+#: The factor by which the penalty grows from one leg to the next.
+_PENALTY_GROWTH = 1.2
 #: Its legs, the steps in each, and those that L-BFGS remembers: enough for 99.9% of the gain.
-_LEGS, _LEG_STEPS, _MEMORY = 10, 60, 6
-#: The climbs that give it a start, and the one that finds the measurement for its W.
-_ROUGH, _FINE = Effort(30, 1e-9), Effort(300, 1e-9)
+_LEGS = 10
+_LEG_STEPS = 60
+_MEMORY = 6
+#: The effort of the climb that gives it a random start.
+_ROUGH = Effort(30, 1e-9)
+#: That of its other climbs: to the sequential start, and to the measurement for a W.
+_FINE = Effort(300, 1e-9)
 
 
 class Search:
@@ -46,16 +62,20 @@ class Search:
         report: Callable[[str], None],
         seed: int = 0,
     ) -> None:
-        self.objective, self.slots, self.report = objective, slots, report
+        self.objective = objective
+        self.slots = slots
+        self.report = report
         self.rng = np.random.default_rng(seed)
         self.bound: Bound | None = None
         self._climbs: list[Climb] = []
         self._quick = isinstance(objective, FormObjective)
         # With one parameter a projective measurement is optimal; with more it may not be.
         self._projective = self._quick and objective.belief.model.prior.size == 1
-        self._starts = {4: 4, 16: 2}.get(slots.dim, 1) if self._quick else 1
+        self._starts = _STARTS.get(slots.dim, 1) if self._quick else 1
         self._least, self._full = ancilla_range(slots)
-        widest = self._full + (0 if self._projective else 1 if slots.dim > 16 else 2)
+        widest = self._full
+        if not self._projective:
+            widest += 1 if slots.dim > _SMALL_DIM else 2
         self._budgeted = ancillas is not None and ancillas < self._full
         self._most = widest if ancillas is None else min(widest, ancillas)
 
@@ -71,13 +91,14 @@ class Search:
         first = min(self._most, self._full + 1)
         self._restart(with_ancillas(self.slots, first), self._starts)
         for _ in range(3 if self._projective and not self._budgeted else 0):
-            before, tester = self.best.gain, self.best.tester
-            self._release(self._measure(tester.total, tester.outcomes, 0.01).tester)
+            before = self.best.gain
+            tester = self.best.tester
+            self._release(self._measure(tester.total, tester.outcomes, share=0.01).tester)
             if before >= self._nearly(self.best.gain):
                 break
         if prove and provable:
             self._prove()
-        if not self._is_closed() and self.slots.dim <= 81:
+        if not self._is_closed() and self.slots.dim <= LARGE_DIM:
             self._widen()
         return self._smallest()
 
@@ -88,6 +109,7 @@ class Search:
         return self.best.gain >= self._nearly(self.bound.gain * (1 - share))
 
     def _nearly(self, gain: float) -> float:
+        """The least gain that counts as being as good as this one."""
         return gain * (1 - NEGLIGIBLE * (1 if self._quick else 10)) - self.objective.floor
 
     def _prove(self) -> None:
@@ -95,7 +117,10 @@ class Search:
         self.bound = prove_bound(self.objective, self.slots, self.best.gain)
 
     def _climb(self, ansatz: Ansatz, x: Array, target: float = np.inf, share: float = 1) -> Climb:
-        """Climb in legs, so as to report progress and to give up on a target out of reach."""
+        """Climb in legs, so as to report progress and to give up on a `target` out of reach.
+
+        The climb may take `share` of the usual number of steps.
+        """
         operators = len(getattr(self.objective, "operators", range(8)))
         work = (operators + 4) * ansatz.outcomes * self.slots.dim**2
         budget = int(share * np.clip(_WORK / work, 100, 3000 if work < 1e6 else 800))
@@ -109,7 +134,8 @@ class Search:
             hopeless = np.isfinite(target) and rise * legs_left < target - climb.gain
             if climb.ended or hopeless or rise < 1e-10 * leg * climb.gain:
                 break
-            x, before = climb.x, climb.gain
+            x = climb.x
+            before = climb.gain
         self._climbs = [max([*self._climbs, climb], key=lambda found: found.gain)]
         return climb
 
@@ -130,22 +156,23 @@ class Search:
     def _release(self, tester: Tester, cutoff: float = 1e-9, target: float = np.inf) -> Climb:
         """Climb on from a tester of this class or a smaller one."""
         comb = realise(Tester.of_rows(self.slots, tester.amplitudes), cutoff=cutoff)
-        return self._climb(*point_of(comb), target, 0.3)
+        return self._climb(*point_of(comb), target, share=0.3)
 
     def _widen(self) -> None:
         """Search further: from the programme's W, with more starts and outcomes, and from below."""
         widest = with_ancillas(self.slots, self._most)
         if self.bound is not None and not self._budgeted:
-            self._release(self._measure(self.bound.total, widest.outcomes, 0.3).tester)
-        if self.slots.dim <= 36 or self._budgeted:
-            self._restart(widest, self._starts * (1 + 3 * self._budgeted))
-        small = self.slots.dim <= 36 and not self._budgeted
+            self._release(self._measure(self.bound.total, widest.outcomes, share=0.3).tester)
+        if self.slots.dim <= _MEDIUM_DIM or self._budgeted:
+            self._restart(widest, 4 * self._starts if self._budgeted else self._starts)
+        small = self.slots.dim <= _MEDIUM_DIM and not self._budgeted
         if self.slots.kind == "sequential" and small and not self._is_closed():
             tester = self._below("parallel")
             if len(tester.amplitudes) <= widest.outcomes:
                 self._release(tester)
 
     def _below(self, kind: str) -> Tester:
+        """The best tester of a smaller class, which is also a tester of this one."""
         slots = replace(self.slots, kind=kind)  # type: ignore[arg-type]
         return Search(self.objective, slots, None, self.report).run(prove=False)
 
@@ -168,25 +195,26 @@ class Search:
             self._restart(
                 FixedTotal.of(self.slots, self.bound.total, outcomes), 2 * self._starts - 1
             )
-            if self._is_closed(1e-4 if dim > 36 else 0):
+            if self._is_closed(1e-4 if dim > _MEDIUM_DIM else 0):
                 return
         measure_again(self._below("sequential"))
-        if not self._is_closed(1e-3) and (dim <= 16 or not provable):
+        if not self._is_closed(1e-3) and (dim <= _SMALL_DIM or not provable):
             start = self.best.tester
             seesaw = Seesaw(self.slots, start.outcomes)
             measure_again(seesaw.search(self.objective, self.rng, start=start, steps=12))
 
     def _smallest(self) -> Tester:
         """The tester with the fewest qubits, then the least memory, that is as good as the best."""
-        chosen, enough = self.best, self._nearly(self.best.gain)
+        chosen = self.best
+        enough = self._nearly(self.best.gain)
         # Aim halfway, so that trimming the memory afterwards has some room too.
         aim = (enough + chosen.gain) / 2
-        share = 1.0 if self.slots.dim <= 81 else 0.5
+        share = 1.0 if self.slots.dim <= LARGE_DIM else 0.5
         for ancillas in range(self._most, self._least - 1, -1):
             ansatz = with_ancillas(self.slots, ancillas)
             if ansatz.outcomes >= chosen.ansatz.outcomes:
                 continue
-            for _ in range(2 * self._starts if self.slots.dim <= 36 else 1):
+            for _ in range(2 * self._starts if self.slots.dim <= _MEDIUM_DIM else 1):
                 climb = self._climb(ansatz, ansatz.random(self.rng), aim, share)
                 if climb.gain >= enough:
                     chosen = climb
@@ -194,10 +222,10 @@ class Search:
             else:
                 break
         whole = realise(chosen.tester).memories
-        if realise(chosen.tester, cutoff=3e-2).memories != whole:
-            trimmed = self._release(chosen.tester, 3e-2, aim)
+        if realise(chosen.tester, cutoff=_TRIM).memories != whole:
+            trimmed = self._release(chosen.tester, _TRIM, aim)
             chosen = trimmed if trimmed.gain >= enough else chosen
-        if self.slots.dim <= 36 and self._quick:
+        if self.slots.dim <= _MEDIUM_DIM and self._quick:
             chosen = self._climb(chosen.ansatz, chosen.x)
         return chosen.tester
 
@@ -226,14 +254,16 @@ def quick_general(objective: FormObjective, slots: Slots, rng: np.random.Generat
 
 
 def _freed(objective: FormObjective, start: Climb) -> Array:
-    """Amplitudes L that climbed on with W = L†L free to move, and nearly in its class at the end.
+    """Climb on from `start` over all amplitudes L, with W = L†L held near its class by a penalty.
 
-    They minimise the augmented Lagrangian -gain + Tr(Λ E) + ρ |E|² / 2, where E is the excess of W.
-    After each leg, Λ grows by ρ E (Burer and Monteiro's method).
+    The amplitudes minimise the augmented Lagrangian -gain + Tr(Λ E) + ρ |E|² / 2, where E is the
+    part of W that the class does not allow. After each leg, the multipliers Λ grow by the penalty ρ
+    times E (Burer and Monteiro's method).
     """
     from scipy.optimize import minimize
 
-    slots, count = start.ansatz.slots, len(objective.operators)
+    slots = start.ansatz.slots
+    count = len(objective.operators)
     side_by_side = np.concatenate(objective.operators / start.gain, axis=1)
 
     def lagrangian(x: Array, multipliers: Array, penalty: float) -> tuple[float, Array]:
@@ -246,7 +276,8 @@ def _freed(objective: FormObjective, start: Climb) -> Array:
         pull = (amplitudes @ (multipliers + penalty * excess)).view(float)
         return value, 2 * (pull - (payoffs[:, None] @ images)[:, 0]).ravel()
 
-    amplitudes, multipliers = start.tester.amplitudes, np.zeros((slots.dim, slots.dim), complex)
+    amplitudes = start.tester.amplitudes
+    multipliers = np.zeros((slots.dim, slots.dim), complex)
     options = {"maxiter": _LEG_STEPS, "maxcor": _MEMORY, "ftol": 1e-12, "gtol": 1e-9}
     for penalty in _PENALTY * _PENALTY_GROWTH ** np.arange(_LEGS):
         x = amplitudes.ravel().view(float)

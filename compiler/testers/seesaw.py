@@ -14,6 +14,13 @@ from metroloop.compiler.testers.objective import FormObjective, Objective
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
+#: The most matrix entries, over all outcomes, that a programme may have as its variables.
+_MOST_ENTRIES = 5_000_000
+#: Above this size, CVXPY's parameter tensor takes more memory than it saves time.
+_MOST_PARAMETERS = 100_000
+#: Testers up to this dimension, one use of a qutrit, are cheap enough to be solved in full.
+_ONE_COPY_DIM = 9
+
 
 class Seesaw:
     """Alternates the best tester for fixed estimates with the best estimates for that tester.
@@ -28,7 +35,7 @@ class Seesaw:
         self.slots = slots
         self.outcomes = outcomes or max(27, min(2 * slots.dim, 64))
         rows, values = classes.constraints(slots)
-        if self.outcomes * slots.dim**2 > 5_000_000:
+        if self.outcomes * slots.dim**2 > _MOST_ENTRIES:
             raise InputError(f"the seesaw cannot hold {self.outcomes} outcomes of this size")
         shape = (slots.dim, slots.dim)
         self._elements = [cvxpy.Variable(shape, hermitian=True) for _ in range(self.outcomes)]
@@ -66,13 +73,12 @@ class Seesaw:
             spread = best_response(moments, objective.index, objective.curved)[1]
             response = replace(response, payoffs=spread)
         # With several copies an iteration is costly, and the next step carries on from this one.
-        iterations = 2500 if self.slots.dim <= 9 else 200
-        for step in range(steps or (500 if self.slots.dim <= 9 else 30)):
+        iterations = 2500 if self.slots.dim <= _ONE_COPY_DIM else 200
+        for step in range(steps or (500 if self.slots.dim <= _ONE_COPY_DIM else 30)):
             payoffs = np.tensordot(response.payoffs, response.operators, 1)
             payoffs = payoffs.reshape(self.outcomes, -1) / max(np.abs(payoffs).max(), 1e-300)
             self._payoff.value = np.hstack([payoffs.real, payoffs.imag]).ravel()
-            # Above this size CVXPY's parameter tensor takes more memory than it saves time.
-            large = self._payoff.size > 100_000
+            large = self._payoff.size > _MOST_PARAMETERS
             solve_with_scs(
                 self._programme,
                 warm_start=step > 0,
@@ -82,7 +88,8 @@ class Seesaw:
             )
             elements = np.array([element.value for element in self._elements])
             tester = Tester.of_elements(self.slots, elements, cutoff=1e-7)
-            before, response = response.gain, objective.respond(tester)
+            before = response.gain
+            response = objective.respond(tester)
             report(response.gain)
             if abs(response.gain - before) <= tolerance * response.gain + objective.floor:
                 break

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from metroloop.compiler.testers.classes import repaired
 from metroloop.compiler.testers.codes.scaling import Scaling, scaling_of
 from metroloop.compiler.testers.comb import Comb, realise
 from metroloop.compiler.testers.objective import Objective, objective_for
-from metroloop.compiler.testers.search import NEGLIGIBLE, Search
+from metroloop.compiler.testers.search import LARGE_DIM, NEGLIGIBLE, Search
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.compiler.testers.tester import Tester
@@ -30,7 +31,7 @@ Report = Callable[[str], None]
 #: A protocol counts as optimal if its gap is at most this share of the gain. Van Trees' bound is
 #: itself loosened by a tenth of that.
 _CLOSED_GAP = 1e-3
-#: Beside the score, a gap below this is rounding, however little there is to gain.
+#: A gap below this share of the score is a rounding error, however little there is to gain.
 _ROUNDING = 1e-12
 
 
@@ -103,6 +104,15 @@ class Solution(Shown):
         return realise(self.tester)
 
 
+class _Candidate(NamedTuple):
+    """The best tester at one interrogation time, with its bound if the search has proved one."""
+
+    gain: float
+    objective: Objective
+    tester: Tester
+    proof: Bound | None
+
+
 def _search(
     objective: Objective, strategy: Strategy, slots: Slots, prove: bool, report: Report
 ) -> tuple[Tester, Bound | None]:
@@ -121,32 +131,36 @@ def solve_model(
     model: Model, strategy: Strategy, *, bound: bool = True, report: Report = silent
 ) -> Solution:
     """The best protocol under the model's prior, over all the channel's interrogation times."""
-    slots, started = strategy.slots(model.dimensions), clock.perf_counter()
+    slots = strategy.slots(model.dimensions)
+    started = clock.perf_counter()
     with one_thread():
         quadrature = integrate_prior(model, strategy.copies)
-    belief, warnings = quadrature.belief, quadrature.warnings
-    found = []
+    belief = quadrature.belief
+    warnings = quadrature.warnings
+    found: list[_Candidate] = []
     # Only the largest problems gain from more threads.
-    with one_thread() if slots.dim <= 81 else nullcontext():
+    with one_thread() if slots.dim <= LARGE_DIM else nullcontext():
         for time in model.channel.times:
             objective = objective_for(belief, slots.copies, time)
             tester, proof = _search(objective, strategy, slots, bound, report)
-            found.append((objective.respond(tester).gain, objective, tester, proof))
-        gain, objective, tester, _ = chosen = max(
-            found, key=lambda entry: entry[0] / strategy.price(entry[1].time)
-        )
+            found.append(_Candidate(objective.respond(tester).gain, objective, tester, proof))
+        chosen = max(found, key=lambda each: each.gain / strategy.price(each.objective.time))
+        objective = chosen.objective
         limit = None
         if bound and (reason := why_no_bound(objective, slots)):
             warnings += (reason,)
         elif bound:
             # Per shot the bound covers every time; per unit of time, the chosen one.
             rivals = found if strategy.per == "shot" else [chosen]
-            limit = max((proof or prove_bound(o, slots, g)).gain for g, o, _, proof in rivals)
-        tester = _merged(tester, objective, 1e-4)
+            limit = max(
+                (each.proof or prove_bound(each.objective, slots, each.gain)).gain
+                for each in rivals
+            )
+        tester = _merged(chosen.tester, objective, resolution=1e-4)
         response = objective.respond(tester)
     gain = max(response.gain, 0.0)
-    if limit is not None and -1e-12 * belief.score < gain - limit < 1e-12 * abs(belief.score):
-        limit = max(limit, gain)
+    if limit is not None and 0 < gain - limit < _ROUNDING * abs(belief.score):
+        limit = gain
     return Solution(
         score=objective.score(gain),
         bound=None if limit is None else objective.score(limit),
@@ -169,14 +183,18 @@ def objective_of(solution: Solution, time: float | None) -> Objective:
 
 
 def compacted(tester: Tester, objective: Objective) -> Tester:
-    """A semidefinite solver's tester without its repeated outcomes and its numerical dust."""
-    merged = _merged(tester, objective, 1e-3)
+    """A semidefinite solver's tester without its repeated outcomes and its tiny eigenvalues."""
+    merged = _merged(tester, objective, resolution=1e-3)
     return repaired(Tester.of_elements(tester.slots, merged.elements, cutoff=1e-6))
 
 
 def _merged(tester: Tester, objective: Objective, resolution: float) -> Tester:
-    """Join outcomes whose estimates agree, or that never occur, if that loses nothing."""
-    belief, response = objective.belief, objective.respond(tester)
+    """Join outcomes whose estimates agree, or that never occur, if that loses next to nothing.
+
+    Estimates agree if their distance is below `resolution` times the spread of all estimates.
+    """
+    belief = objective.belief
+    response = objective.respond(tester)
     chances = objective.chances(tester)
     offsets = belief.model.space.offsets(response.estimates, belief.estimate)
     spread = np.sqrt(np.abs(chances) @ np.sum(offsets**2, axis=1))

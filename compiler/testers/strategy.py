@@ -24,6 +24,7 @@ Kind = Literal["parallel", "sequential", "general"]
 _Method = Literal["auto", "seesaw"]
 _Per = Literal["shot", "time", "use"]
 _Control = Literal["any", "z", "none", "comb"]
+#: The most counts that `repeats` may list.
 _LISTED_REPEATS = 4096
 #: The most sequences that `prepare` or `measure` may list.
 _LISTED_PULSES = 64
@@ -89,7 +90,7 @@ class Strategy(Section):
 
     @property
     def allowed_repeats(self) -> "range | tuple[int, ...]":
-        """In rising order."""
+        """The numbers of uses in a row that a shot may have, in rising order."""
         return self.repeats if isinstance(self.repeats, tuple) else range(1, self.repeats + 1)
 
     @property
@@ -98,7 +99,7 @@ class Strategy(Section):
 
     @property
     def fewest_uses(self) -> int:
-        """Those of the smallest shot."""
+        """The number of uses in the smallest shot."""
         return self.copies * self.allowed_repeats[0]
 
     def _check(self) -> None:
@@ -112,7 +113,8 @@ class Strategy(Section):
     def slots(self, dimensions: tuple[int, int]) -> "Slots":
         """The testers' shape for a channel of (d_in, d_out), or an InputError if too large."""
         kind = self.kind if self.copies > 1 else "parallel"
-        use, limit = dimensions[0] * dimensions[1], limits.TESTER_DIMENSION[kind]
+        use = dimensions[0] * dimensions[1]
+        limit = limits.TESTER_DIMENSION[kind]
         if dimensions[1] < 2:
             raise InputError("channel: its output has dimension 1, so there is nothing to measure")
         if self.may_repeat and dimensions[0] != dimensions[1]:
@@ -122,15 +124,17 @@ class Strategy(Section):
             )
         if self.may_repeat and kind == "general":
             raise InputError(f"strategy.repeats: a repeat is a circuit, which no {kind} tester has")
-        fits = max(copies for copies in range(9) if use**copies <= limit)
         slots = Slots(kind, self.copies, *dimensions)
+        fits = slots.most_copies
         room = min(limits.LONG_ANCILLAS, limits.LONG_QUBITS - slots.qubits_per_use)
         narrow = kind == "sequential" and self.ancillas is not None and self.ancillas <= room
         if self.copies > fits and not (narrow and self.copies <= limits.LONG_COPIES):
-            longer = (
-                f', or {limits.LONG_COPIES} with strategy.kind = "sequential" and '
-                f"strategy.ancillas = {room} or less"
-            ) * (room >= 0)
+            longer = ""
+            if room >= 0:
+                longer = (
+                    f', or {limits.LONG_COPIES} with strategy.kind = "sequential" and '
+                    f"strategy.ancillas = {room} or less"
+                )
             size = use**self.copies if self.copies < 20 else f"{use}^{self.copies}"
             raise InputError(
                 f"strategy.copies: {self.copies} {self.kind} copies need testers of dimension "
@@ -174,14 +178,19 @@ class Slots:
         """Whether the comb is too long to be held as a tester, and can only be simulated."""
         return self.kind == "sequential" and self.dim > limits.TESTER_DIMENSION[self.kind]
 
+    @property
+    def most_copies(self) -> int:
+        """The most copies of this channel for which a tester of this class can be held."""
+        use = self.input_dim * self.output_dim
+        limit = limits.TESTER_DIMENSION[self.kind]
+        return max(copies for copies in range(limit.bit_length()) if use**copies <= limit)
+
     def refuse_long(self, what: str) -> None:
         """Raise an InputError if `what`, which needs a tester's matrices, cannot have them."""
         if self.is_long:
-            use, limit = self.input_dim * self.output_dim, limits.TESTER_DIMENSION[self.kind]
-            fits = max(copies for copies in range(self.copies) if use**copies <= limit)
             raise InputError(
-                f"strategy.copies: {what} takes at most {fits} copies of this channel, not "
-                f"{self.copies}; only `solve`, `compile` and `compare` take longer combs"
+                f"strategy.copies: {what} takes at most {self.most_copies} copies of this channel, "
+                f"not {self.copies}; only `solve`, `compile` and `compare` take longer combs"
             )
 
     @property
@@ -204,3 +213,9 @@ class Slots:
     @property
     def probe_qubits(self) -> int:
         return self.width * self.qubits_per_use
+
+    @property
+    def qubits_of_uses(self) -> list[tuple[int, ...]]:
+        """The qubits of each use in a layer, before the circuit is fitted to a device."""
+        size = self.qubits_per_use
+        return [tuple(range(use * size, (use + 1) * size)) for use in range(self.width)]

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array, dagger
+from metroloop.compiler.conventions import ZERO_EIGENVALUE, Array, dagger
 from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.strategy import Slots
 
@@ -44,12 +44,13 @@ class Tester:
 
     @cached_property
     def elements(self) -> Array:
-        """(outcomes, dim, dim)."""
+        """The matrices T_i: (outcomes, dim, dim)."""
         return np.array([self.element(outcome) for outcome in range(self.outcomes)])
 
     def shares(self, outcome: int) -> Array:
         """The probability that each row is recorded as this outcome."""
-        mixing, labels = self.confusion, self.labels
+        mixing = self.confusion
+        labels = self.labels
         shares: Array = (
             1.0 * (labels == outcome) if mixing is None else mixing[outcome].take(labels)
         )
@@ -84,12 +85,13 @@ class Tester:
 def square_root(total: Array) -> Array:
     """R of shape (rank, dim) with R†R = W."""
     values, vectors = np.linalg.eigh(total)
-    keep = values > 1e-13
+    keep = values > ZERO_EIGENVALUE
     root: Array = np.sqrt(values[keep])[:, None] * dagger(vectors[:, keep])
     return root
 
 
 def nearest_isometry(matrix: Array) -> Array:
+    """The isometry of the polar decomposition, which is the closest one in the Frobenius norm."""
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     isometry: Array = left @ right
     return isometry

@@ -24,22 +24,27 @@ from metroloop.compiler.testers.codes.tangent import Tangent
 from metroloop.compiler.testers.tester import nearest_isometry
 
 #: Eigenvalues below this share of the largest are errors of the finite difference.
-_DUST = 1e-6
-#: A smaller code must meet the condition to within the first, and may lose the second share of
-#: the signal to rounding.
-_MET, _SAME_SIGNAL = 1e-9, 1e-6
-#: The steps of the search for a smaller code, and the nudge that takes its start off a saddle.
-_SEARCH_STEPS, _NUDGE = 100, 0.1
+_NEGLIGIBLE = 1e-6
+#: A smaller code must meet Knill and Laflamme's condition to within this.
+_MET = 1e-9
+#: It counts as keeping the signal if it loses no more than this share.
+_SAME_SIGNAL = 1e-6
+#: The most steps of the search for a smaller code.
+_SEARCH_STEPS = 100
+#: The size of the random move that takes the start of that search off a saddle point.
+_NUDGE = 0.1
 #: A code that leaves some noise must have this many times the merit of no code at all.
 _WORTHWHILE = 1.2
-#: A loss of coherence in one use that is rounding.
+#: A loss of coherence in one use that is below this is a rounding error.
 _NO_LOSS = 1e-13
 #: The signal that is left in each of a ladder of weakened codes. Each needs about three times the
 #: repeats of the one before, which is as far as a run's repeats move from one round to the next.
 _WEAKENED = (0.75, 0.5, 0.3)
-#: A code with less than this share of the bare signal is reached through others, for the same
-#: reason. They lean into the span, by these sines.
-_FAINT, _LEANS = 0.5, (0.6, 0.35, 0.2, 0.12, 0.07)
+#: A code with less than this share of the bare signal is too large a step for the same reason, and
+#: is reached through intermediate codes.
+_FAINT = 0.5
+#: Those correct the noise only in part: they are tilted into its span by angles with these sines.
+_LEANS = (0.6, 0.35, 0.2, 0.12, 0.07)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +57,7 @@ class Code:
     def of_states(cls, first: Array, second: Array) -> Self:
         """From the words' two density matrices on the probe, each up to a factor."""
         values, vectors = np.linalg.eigh(np.array([first, second]))
-        values = np.where(values > _DUST * values[:, -1:], values, 0)
+        values = np.where(values > _NEGLIGIBLE * values[:, -1:], values, 0)
         roots = np.sqrt(values / values.sum(axis=1, keepdims=True))
         rank = int(np.count_nonzero(values, axis=1).max())
         return cls((vectors * roots[:, None]).swapaxes(1, 2)[:, ::-1][:, :rank])
@@ -118,8 +123,10 @@ class Code:
 
 
 def exact_code(tangent: Tangent, errors: int | None = None) -> Code | None:
-    """One that corrects so many of the largest Kraus operators, by default all; None if H is in
-    their span. It has as few helpers as are found to keep the signal."""
+    """A code that corrects the largest `errors` Kraus operators, or by default all of them.
+
+    It has as few helpers as are found to keep the signal. None if H lies in the errors' span.
+    """
     span = tangent.span(errors)
     if (outside := tangent.outside(span)) is None:
         return None
@@ -166,7 +173,7 @@ def _searched(tangent: Tangent, span: Array, start: Array) -> Code | None:
 
 
 def useful_codes(tangent: Tangent, ancillas: int) -> list[Code]:
-    """Those with at most so many ancillas that beat plain repeats if their gates are perfect.
+    """The codes with at most `ancillas` ancillas that beat plain repeats, given perfect gates.
 
     The first has the most merit. A channel with no noise, or with no signal, has none.
     """
@@ -183,7 +190,7 @@ def useful_codes(tangent: Tangent, ancillas: int) -> list[Code]:
 
 
 def _merit_of_repeats(tangent: Tangent, bare: Code) -> float:
-    """With no code, the only coherence kept is that between the words' images with no error."""
+    """The merit of repeats with no code, which keep only the coherence that no error touched."""
     images = Code(bare.words @ nearest_isometry(tangent.kraus[0]).T)
     first, second = images.on_qubits(tangent.probe_qubits)
     return bare.merit(tangent, np.outer(first, second.conj()))
@@ -200,7 +207,8 @@ def _correcting(tangent: Tangent, bare: Code) -> Iterator[Code]:
     share = code.signal(tangent) / bare.signal(tangent)
     if share >= _FAINT:
         return
-    corrected, whole = tangent.outside(tangent.span(errors)), tangent.outside(tangent.span(0))
+    corrected = tangent.outside(tangent.span(errors))
+    whole = tangent.outside(tangent.span(0))
     assert corrected is not None and whole is not None
     across, along = (part / np.linalg.norm(part) for part in (corrected, whole - corrected))
     for lean in _LEANS:
@@ -209,8 +217,11 @@ def _correcting(tangent: Tangent, bare: Code) -> Iterator[Code]:
 
 
 def _weakened(tangent: Tangent, bare: Code) -> Iterator[Code]:
-    """One word is mixed into the other. The signal shrinks, and the noise may shrink faster: under
-    damping, a decay then tells the environment less about which word it came from."""
+    """Codes in which one word is partly mixed into the other.
+
+    The signal shrinks, but the noise may shrink faster: under damping, a decay then tells the
+    environment less about which word it came from.
+    """
 
     def mixed(kept: Array, other: Array, share: float) -> Code:
         return Code.of_states(kept, share * other + (1 - share) * kept)

@@ -9,7 +9,10 @@ from metroloop.compiler.testers.codes.tangent import Tangent, prior_widths
 
 
 def local_tangent(belief: Belief, knobs: Knobs) -> Tangent | None:
-    """None if the channel has no derivative there, as one for a few discrete values may not."""
+    """The channel's tangent at the belief's centre, along the belief's widest direction.
+
+    None if the channel has no derivative there, as when it is defined for a few values only.
+    """
     model = belief.model
     point = belief.weights @ belief.points
     point[: model.size] = np.clip(belief.centre, *model.prior.bounds())

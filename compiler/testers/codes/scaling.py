@@ -37,7 +37,7 @@ class Scaling:
         elif not self.ancillas:
             words = "within reach, with no ancilla: there is no noise to correct"
         else:
-            ancillas = f"{self.ancillas} ancilla" + "s" * (self.ancillas > 1)
+            ancillas = "1 ancilla" if self.ancillas == 1 else f"{self.ancillas} ancillas"
             words = f'within reach, with {ancillas} and `reset` (strategy.control = "comb")'
         if self.coefficient is not None:
             words += f"; Fisher information {self.coefficient:.4g} N²"
@@ -54,7 +54,7 @@ def scaling_of(model: Model, knobs: Knobs) -> Scaling:
 
 
 def scaling_at_median(model: Model, knobs: Knobs) -> Scaling:
-    """With no look at other values of θ."""
+    """The scaling at the prior's median alone. Its `throughout` is not checked."""
     median = model.joint.transform(np.full((1, model.joint.size), 0.5))[0]
     tangents = tangents_at(model, knobs, median)
     if not _are_correctable(tangents):
@@ -69,13 +69,14 @@ def scaling_at_median(model: Model, knobs: Knobs) -> Scaling:
 
 
 def tangents_at(model: Model, knobs: Knobs, point: Array) -> list[Tangent]:
-    """Along each parameter, in units of the prior's width."""
+    """The tangent along each parameter, in units of the prior's width."""
     return [Tangent.of(model, knobs, point, step) for step in np.diag(prior_widths(model))]
 
 
 def _are_correctable(tangents: list[Tangent]) -> bool:
     """Whether every combination of the parameters has a generator outside the span."""
-    span, signals = tangents[0].span(), []
+    span = tangents[0].span()
+    signals = []
     for tangent in tangents:
         if (outside := tangent.outside(span)) is None:
             return False

@@ -18,13 +18,14 @@ from metroloop.compiler.problem.setting import Knobs
 
 #: Eigenvalues of a Choi matrix below this are rounding errors.
 _RANK = 1e-12
-#: So are directions of the span with less weight than this. The weakest noise that counts has
+#: Directions of the span with less weight than this are too. The weakest noise that counts has
 #: Kraus operators of size √_RANK, which is far above it.
 _SPAN = 1e-8
 #: The change of the Choi matrix over a finite difference. The relative error is its square.
 _CHANGE = 1e-4
 #: The first finite difference and the longest, as shares of the direction that it is taken along.
-_FIRST_STEP, _LONGEST_STEP = 1e-4, 0.1
+_FIRST_STEP = 1e-4
+_LONGEST_STEP = 0.1
 #: A signal below this share of the channel's whole slope is an error of the finite difference.
 _NO_SIGNAL = 1e-5
 #: Draws from which the width of a prior is taken.
@@ -41,10 +42,14 @@ class Tangent:
 
     @classmethod
     def of(cls, model: Model, knobs: Knobs, point: Array, direction: Array) -> Self:
-        """At a whole point, along a (parameters,) direction that is about as long as the prior is
-        wide. The channel is not asked for outside the prior's bounds."""
+        """Differentiate one use of the channel at a `point`, which is θ followed by the nuisances.
+
+        The (parameters,) `direction` should be about as long as the prior is wide. The channel is
+        never evaluated outside the prior's bounds.
+        """
         low, high = model.prior.bounds()
-        step, size = _FIRST_STEP, model.size
+        step = _FIRST_STEP
+        size = model.size
         for _ in range(3):  # Until the step suits the channel's own fringes.
             points = np.tile(point, (3, 1))
             points[1:, :size] += step * np.outer([-1, 1], direction)
@@ -67,7 +72,8 @@ class Tangent:
         """Kraus operators, largest first, and their derivatives: each (rank, d_out, d_in)."""
         values, vectors = np.linalg.eigh(self.choi)
         kept = np.flatnonzero(values > _RANK)[::-1]
-        roots, support = np.sqrt(values[kept]), vectors[:, kept]
+        roots = np.sqrt(values[kept])
+        support = vectors[:, kept]
         # With J = W W†, this solves dJ = dW W† + W dW†.
         inside = dagger(support) @ self.slope @ support
         change = support @ (inside * roots / (roots[:, None] ** 2 + roots**2))
@@ -89,9 +95,12 @@ class Tangent:
         return hermitian
 
     def span(self, errors: int | None = None) -> Array:
-        """An orthonormal Hermitian basis, (count, d_in, d_in), of the span of the identity and
-        of so many of the largest Kraus operators; by default of all."""
-        kraus, basis = self.kraus[:errors], hermitian_basis(self.input_dim)
+        """An orthonormal Hermitian basis of the noise's span: (count, d_in, d_in).
+
+        It holds the identity and the K_i† K_j of the largest `errors` Kraus operators, or of all.
+        """
+        kraus = self.kraus[:errors]
+        basis = hermitian_basis(self.input_dim)
         products = (dagger(kraus)[:, None] @ kraus).reshape(-1, self.input_dim**2)
         parts = products @ basis[1:].reshape(len(basis) - 1, self.input_dim**2).conj().T
         _, weights, axes = np.linalg.svd(np.vstack([parts.real, parts.imag]), full_matrices=False)
