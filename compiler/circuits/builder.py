@@ -10,6 +10,8 @@ from metroloop.compiler.circuits.circuit import Gate
 from metroloop.compiler.conventions import Array
 
 HADAMARD: Array = np.array([[1, 1], [1, -1]], dtype=complex) / np.sqrt(2)
+#: A merged gate whose angles are this close to the identity's, in radians, is left out.
+_ROUNDING = 1e-13
 
 
 def rotation(axis: str, angle: float) -> Array:
@@ -29,11 +31,14 @@ def euler_angles(a: complex, b: complex, c: complex, d: complex) -> tuple[float,
 
 
 class Builder:
+    """A gate list under construction. One-qubit gates wait until their qubit is next needed."""
+
     def __init__(self) -> None:
         self._gates: list[Gate] = []
         self._pending: dict[int, Array] = {}
 
     def rotate(self, qubit: int, matrix: Array) -> None:
+        """Apply a (2, 2) unitary to a qubit, merged with those that already wait on it."""
         earlier = self._pending.get(qubit)
         self._pending[qubit] = matrix if earlier is None else matrix.dot(earlier)
 
@@ -52,7 +57,7 @@ class Builder:
         for qubit in sorted(self._pending) if qubits is None else qubits:
             if (matrix := self._pending.pop(qubit, None)) is not None:
                 theta, phi, lam = angles = euler_angles(*matrix.ravel().tolist())
-                if theta > 1e-13 or abs(math.remainder(phi + lam, math.tau)) > 1e-13:
+                if theta > _ROUNDING or abs(math.remainder(phi + lam, math.tau)) > _ROUNDING:
                     self._gates.append(Gate("u", (qubit,), angles))
 
     def gates(self) -> tuple[Gate, ...]:

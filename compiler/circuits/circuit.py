@@ -42,9 +42,10 @@ SIGNATURES = {
     "h": (1, 0),
     UNITARY: (2, 32),
 }
-#: The gates that a repeated block may begin with, and the most gates that it is looked for over.
-#: A use, a control and their delays are fewer, and so are the many uses of a tooth.
-_BLOCK = {SENSE: 256, RESET: 2048}
+#: A repeated block may begin with either of these gates. The number is how many gates ahead the
+#: next block is looked for: enough for a use with its control and delays, or for a whole tooth.
+_LONGEST_BLOCK = {SENSE: 256, RESET: 2048}
+_AZIMUTHS = {"rx": 0.0, "ry": math.pi / 2}
 _FIXED: dict[str, Array] = {
     "delay": PAULI["I"],
     "x": PAULI["X"],
@@ -83,7 +84,9 @@ class Gate(NamedTuple):
             phase = cmath.rect(1, self.params[0] / 2)
             return np.array((1 / phase, 0, 0, phase)).reshape(2, 2)
         if self.name in ("rx", "ry", "r"):
-            theta, axis = (*self.params, math.pi / 2 * (self.name == "ry"))[:2]
+            # All three rotate about an axis in the equator, whose azimuth is `axis`.
+            theta = self.params[0]
+            axis = self.params[1] if self.name == "r" else _AZIMUTHS[self.name]
             return Gate("u", self.qubits, (theta, axis - math.pi / 2, math.pi / 2 - axis)).matrix()
         if self.name == UNITARY:
             return np.array(self.params, dtype=float).view(complex).reshape(4, 4)
@@ -118,10 +121,13 @@ class Circuit:
 
         A block runs from one use to the next, or from one reset of a qubit to the next.
         """
-        gates, found, plain, start = self.gates, [], 0, 0
+        gates = self.gates
+        found = []
+        plain = 0  # The first gate that is in no stretch yet.
+        start = 0
         while start < len(gates):
             times = period = 1
-            reach = _BLOCK.get(gates[start].name)
+            reach = _LONGEST_BLOCK.get(gates[start].name)
             if reach and gates[start] in gates[start + 1 : start + reach]:
                 period = gates.index(gates[start], start + 1) - start
                 times = times_in_a_row(gates, start, period)
@@ -188,8 +194,10 @@ class Circuit:
         sensing: set[int] = set()
         for gate in self.gates:
             name, targets, params = gate
-            beside = name in (SENSE, "delay") and sensing.isdisjoint(targets)
-            if barriers and (not beside if sensing else name == SENSE):
+            joins_layer = name in (SENSE, "delay") and sensing.isdisjoint(targets)
+            ends_layer = bool(sensing) and not joins_layer
+            starts_layer = not sensing and name == SENSE
+            if barriers and (ends_layer or starts_layer):
                 circuit.barrier(self.qubits)
                 sensing.clear()
             if name == SENSE or sensing:
@@ -213,7 +221,9 @@ class Circuit:
         return circuit
 
     def to_data(self, *, short: bool = False) -> dict[str, Any]:
-        """In the types of JSON and msgpack. The `short` form writes a repeated block once."""
+        """The circuit in the types of JSON and msgpack. The `short` form writes a repeated block
+        once.
+        """
         if not short:
             return {"gates": self.gates, "measure": self.measured}
         gates: list[Any] = []
@@ -248,13 +258,19 @@ def times_in_a_row(gates: tuple[Gate, ...], start: int, period: int) -> int:
     times = step = 1
     while step:
         end = start + period * times
-        matches = gates[end : end + period * step] == gates[start : start + period * step]
-        times, step = (times + step, min(2 * step, times + step)) if matches else (times, step // 2)
+        if gates[end : end + period * step] == gates[start : start + period * step]:
+            times += step
+            step = min(2 * step, times)
+        else:
+            step //= 2
     return times
 
 
 def checked_gate(data: Any) -> Gate:
-    """From [name, qubits, parameters]. A fault is a ValueError, or an unknown name's KeyError."""
+    """Build a gate from [name, qubits, parameters].
+
+    An unknown name raises a KeyError, and wrong qubits or parameters a ValueError.
+    """
     name, targets, params = data
     gate = Gate(name, _qubits(targets), tuple(params))
     shape = (len(targets), 0) if name == SENSE else SIGNATURES[name]
@@ -265,6 +281,7 @@ def checked_gate(data: Any) -> Gate:
 
 def _qubits(data: Any) -> tuple[int, ...]:
     qubits = tuple(data)
-    if not qubits or len({q for q in qubits if type(q) is int and 0 <= q < 2**16}) < len(qubits):
+    valid = {q for q in qubits if type(q) is int and 0 <= q < limits.DEVICE_QUBITS}
+    if not qubits or len(valid) < len(qubits):
         raise ValueError(f"expected distinct qubit numbers, got {qubits}")
     return qubits

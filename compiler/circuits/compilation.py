@@ -42,11 +42,16 @@ def _embedded(isometry: Array, rows: Array, columns: Array, size: int) -> Array:
 
 
 def compile_comb(comb: Comb) -> Circuit:
-    """The bit string of n is row n of the comb's measurement; any higher one never occurs."""
+    """The circuit of a comb.
+
+    Row n of the comb's measurement is read as the bit string of n. Bit strings beyond the last row
+    never occur.
+    """
     if circuit := compile_pair(comb):
         return circuit
-    slots, builder = comb.slots, Builder()
-    probes, per_use = slots.probe_qubits, slots.qubits_per_use
+    slots = comb.slots
+    probes = slots.probe_qubits
+    builder = Builder()
     first, *steps = comb.isometries
     state = np.zeros((comb.memories[0], 2**probes), dtype=complex)
     state[:, _levels(slots, slots.input_dim, 1)] = first.reshape(len(state), -1)
@@ -57,8 +62,8 @@ def compile_comb(comb: Comb) -> Circuit:
     used = probes
     for number, step in enumerate(steps, 1):
         builder.flush()
-        for use in range(slots.width):
-            builder.add(Gate(SENSE, tuple(range(use * per_use, (use + 1) * per_use))))
+        for qubits in slots.qubits_of_uses:
+            builder.add(Gate(SENSE, qubits))
         last = number == len(steps)
         columns = _levels(slots, slots.output_dim, step.shape[1] // slots.layer_dims[1])
         rows = (

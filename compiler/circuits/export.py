@@ -10,7 +10,7 @@ import numpy as np
 
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
-from metroloop.compiler.conventions import Array, bit_string, qubits_for
+from metroloop.compiler.conventions import ZERO_PROBABILITY, Array, bit_string, qubits_for
 from metroloop.compiler.display import Shown
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.testers.solve import Solution, objective_of
@@ -49,7 +49,7 @@ class Compiled(Shown):
 
 
 def by_bit_string(estimates: Array) -> dict[str, list[float]]:
-    """From a row for every outcome of a register."""
+    """Key the (2^bits, parameters) estimates of a register's outcomes by their bit strings."""
     bits = qubits_for(len(estimates))
     return {bit_string(n, bits): row for n, row in enumerate(estimates.tolist())}
 
@@ -63,7 +63,7 @@ def compile_solution(solution: Solution) -> Compiled:
         objective = objective_of(solution, solution.time)
         response = objective.respond(made)
     # A string that an ideal circuit never gives has no estimate of its own.
-    occurs = objective.chances(made) > 1e-13
+    occurs = objective.chances(made) > ZERO_PROBABILITY
     estimates = by_bit_string(
         np.where(occurs[:, None], response.estimates, objective.belief.estimate)
     )

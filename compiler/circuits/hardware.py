@@ -20,7 +20,7 @@ from metroloop.compiler.circuits.native import CX_RECIPES, RECIPE_TOLERANCE, Bas
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.testers.strategy import Slots
 
-Qubit = Annotated[int, Field(ge=0, lt=2**16)]
+Qubit = Annotated[int, Field(ge=0, lt=limits.DEVICE_QUBITS)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _Seconds = Annotated[float, Field(ge=0, le=1e9)]
 _Mean = Annotated[float, Field(ge=0, le=1e9)]
@@ -28,6 +28,8 @@ _Lifetime = Annotated[float, Field(ge=1e-15)]
 _Step = tuple[Literal["u", "unitary"], tuple[int, ...], tuple[float, ...]]
 #: Enough for eight uses of the two-qubit gate, with a `u` on each qubit around each.
 _RECIPE_GATES = 26
+#: The qubits that an unlimited device is taken to have: more than any circuit needs.
+_UNLIMITED_QUBITS = 16
 #: Other names that labs and Qiskit have for our gates.
 _ALIASES = {"cnot": "cx", "u3": "u", "u1": "rz", "p": "rz"}
 
@@ -122,7 +124,7 @@ class Capabilities(Validated):
 
     name: Annotated[str, Field(max_length=200)] = "device"
     accepts: Literal["circuits", "testers"] = "circuits"
-    qubits: Annotated[int, Field(ge=1, le=2**16)] | tuple[Qubit, ...] | None = None
+    qubits: Annotated[int, Field(ge=1, le=limits.DEVICE_QUBITS)] | tuple[Qubit, ...] | None = None
     probes: tuple[Qubit, ...] = ()
     coupling: tuple[tuple[Qubit, Qubit], ...] | None = None
     two_qubit_gate: Literal["cx", "cz", "ecr", "unitary"] = "cx"
@@ -163,11 +165,12 @@ class Capabilities(Validated):
             return self.qubits
         if self.qubits is None and self.coupling:
             return tuple(sorted({qubit for pair in self.coupling for qubit in pair}))
-        return tuple(range(self.qubits or max([15, *self.probes]) + 1))
+        return tuple(range(self.qubits or max([_UNLIMITED_QUBITS - 1, *self.probes]) + 1))
 
     def unused_by(self, slots: Slots) -> list[str]:
-        """Words for what the device says of its slot that a problem of this shape cannot use."""
-        words, count = [], slots.probe_qubits
+        """Warnings about what the device says of its slot that these slots cannot use."""
+        words = []
+        count = slots.probe_qubits
         if len(self.probes) > count:
             words.append(
                 f"the device names the probes {list(self.probes)}, but the slot takes {count} "

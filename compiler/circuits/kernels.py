@@ -10,14 +10,17 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import in_place_kernel, inner, kernel
 
-#: The row of `fixed` that must hold the CX.
-_CX = 0
+#: The kinds of row in a table for `run_gates`. The first two take their matrix from their angles.
+U_GATE, RZ_GATE, CX_GATE = range(3)
+#: This kind and the following ones stand for the rows of `fixed`, in order.
+FIRST_FIXED = CX_GATE + 1
 
 
 @kernel
 def apply(states: Array, matrix: Array, places: Array) -> None:
-    """Multiply by `matrix` in place."""
-    size, batch = len(places), states.shape[1]
+    """Multiply (2^qubits, columns) states in place by a `matrix` on the bits of `places`."""
+    size = len(places)
+    batch = states.shape[1]
     held = np.empty((size, batch), np.complex128)
     for base in range(len(states)):
         if base & places[-1]:
@@ -40,7 +43,7 @@ def apply(states: Array, matrix: Array, places: Array) -> None:
 def _rotate(
     states: Array, a: complex, b: complex, c: complex, d: complex, control: int, bit: int
 ) -> None:
-    """[[a, b], [c, d]] on one bit, where the `control` bits are set."""
+    """Apply [[a, b], [c, d]] to the bit with the mask `bit`, where the mask `control` is set."""
     for base in range(len(states)):
         if base & (control | bit) == control:
             upper, lower = states[base], states[base + bit]
@@ -50,22 +53,29 @@ def _rotate(
 
 @kernel
 def run_gates(states: Array, table: Array, fixed: Array) -> None:
-    """Apply rows of (code, first qubit, last qubit, three angles) in place.
+    """Apply gates in place to (2^qubits, columns) states.
 
-    The code is -1 for `u`, -2 for `rz`, and else the row of `fixed` that starts with the matrix.
+    Each row of `table` is (kind, first qubit, last qubit, three angles). Each row of `fixed` starts
+    with the flat matrix of a gate that has no angles.
     """
-    matrix, places = np.empty((4, 4), np.complex128), np.empty(4, np.int64)
+    matrix = np.empty((4, 4), np.complex128)
+    places = np.empty(4, np.int64)
     places[0] = 0
     for row in table:
-        code, size = int(row[0]), 2 if row[1] == row[2] else 4
+        kind = int(row[0])
+        size = 2 if row[1] == row[2] else 4
         places[1], places[2] = 1 << int(row[1]), 1 << int(row[2])
         places[3] = places[1] | places[2]
-        if code >= 0:
+        if kind == CX_GATE:
+            _rotate(states, 0j, 1 + 0j, 1 + 0j, 0j, places[1], places[2])
+            continue
+        if kind >= FIRST_FIXED:
             for n in range(size * size):
-                matrix[n // size, n % size] = fixed[code, n]
+                matrix[n // size, n % size] = fixed[kind - FIRST_FIXED, n]
         else:
-            theta = row[3] if code == -1 else 0.0
-            after, before = cmath.rect(1.0, row[4]), cmath.rect(1.0, row[5 if code == -1 else 3])
+            # rz(λ) is u(0, 0, λ) up to a phase.
+            theta, phi, lam = (row[3], row[4], row[5]) if kind == U_GATE else (0.0, 0.0, row[3])
+            after, before = cmath.rect(1.0, phi), cmath.rect(1.0, lam)
             cosine, sine = np.cos(theta / 2), np.sin(theta / 2)
             matrix[0, 0], matrix[0, 1] = cosine, -before * sine
             matrix[1, 0], matrix[1, 1] = after * sine, after * before * cosine
@@ -73,8 +83,6 @@ def run_gates(states: Array, table: Array, fixed: Array) -> None:
             _rotate(
                 states, matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1], places[0], places[1]
             )
-        elif code == _CX:
-            _rotate(states, 0j, 1 + 0j, 1 + 0j, 0j, places[1], places[2])
         else:
             apply(states, matrix, places)
 
@@ -88,6 +96,7 @@ def open_slot(states: Array, places: Array, input_dim: int, output_dim: int) -> 
 
 @in_place_kernel
 def fill_slot(opened: Array, states: Array, places: Array, input_dim: int, output_dim: int) -> None:
+    """The loop of `open_slot`, which writes into the zeros of `opened`."""
     for base in range(len(states)):
         if base & places[-1]:
             continue
@@ -109,6 +118,7 @@ def mismatch(made: Array, readings: Array, wanted: Array) -> float:
 
 @in_place_kernel
 def worst_error(rows: Array, made: Array, readings: Array, wanted: Array) -> float:
+    """The loop of `mismatch`. `rows` is working space of zeros, with the shape of `made`."""
     for r in range(len(made)):
         for x in range(made.shape[1]):
             rows[readings[r], x] += made[r, x]

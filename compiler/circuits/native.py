@@ -10,7 +10,7 @@ from metroloop.compiler.circuits.builder import HADAMARD, Builder, euler_angles,
 from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
 from metroloop.compiler.conventions import Array
 
-#: Each is the names of its gates, joined.
+#: A device's set of one-qubit gates, written as their names joined by underscores.
 Basis = Literal["u", "rz_sx", "rz_rx", "rz_ry", "rx_ry", "r", "rz_h"]
 #: Angles closer than this are equal but for rounding.
 _ROUNDING = 1e-12
@@ -38,7 +38,8 @@ CX_RECIPES = {
 
 def miss_of_cx(recipe: Iterable[Gate]) -> Array:
     """The product of gates on qubits 0 and 1, less a CX of the nearest phase: (4, 4)."""
-    product, wanted = np.eye(4, dtype=complex), CX_RECIPES["cx"][0].matrix()
+    product = np.eye(4, dtype=complex)
+    wanted = CX_RECIPES["cx"][0].matrix()
     for gate in recipe:
         above, below = np.eye(2 - gate.qubits[-1]), np.eye(1 + gate.qubits[0])
         product = np.kron(above, np.kron(gate.matrix(), below)) @ product
@@ -64,11 +65,16 @@ def in_u_and_cx(gates: Iterable[Gate]) -> Iterator[Gate]:
 def in_native_gates(
     gates: Iterable[Gate], basis: Basis, recipe: Iterable[Gate], pairs: Set[tuple[int, int]] | None
 ) -> list[Gate]:
-    """`u` and `cx` gates on coupled qubits, with a CX turned round where `pairs` demands it."""
+    """Rewrite `u` and `cx` gates, which act on coupled qubits, in a device's own gates.
+
+    `recipe` is the device's CX. `pairs` holds the (control, target) directions that it allows, or
+    is None if it allows all. A CX in another direction is reversed with Hadamard gates.
+    """
     builder = Builder()
     for gate in gates:
         if gate.name != "cx":
-            builder.flush(None if gate.name == SENSE else ())
+            if gate.name == SENSE:
+                builder.flush()
             builder.add(gate)
             continue
         turned = pairs is not None and gate.qubits not in pairs
@@ -80,9 +86,11 @@ def in_native_gates(
 
 
 def _in_basis(gate: Gate, basis: Basis) -> list[Gate]:
+    """A `u` gate in the gates of `basis`, up to a phase. Any other gate stays as it is."""
     if gate.name != "u" or basis == "u":
         return [gate]
-    (theta, phi, lam), qubits = gate.params, gate.qubits
+    theta, phi, lam = gate.params
+    qubits = gate.qubits
     if basis == "r":
         if abs(math.remainder(phi + lam, math.tau)) < _ROUNDING:
             return [Gate("r", qubits, (theta, phi + _QUARTER))]
@@ -111,8 +119,12 @@ def _in_basis(gate: Gate, basis: Basis) -> list[Gate]:
 def _rotations(
     names: tuple[str, str], angles: tuple[float, ...], qubits: tuple[int, ...]
 ) -> list[Gate]:
-    """Turns about the outer axis, the inner one and the outer again, less those by no angle."""
-    (outer, inner), (first, middle, last) = names, angles
+    """Euler rotations about the first axis of `names`, the second, and the first again.
+
+    Rotations by an angle of zero are left out.
+    """
+    outer, inner = names
+    first, middle, last = angles
     steps = [(outer, first), (inner, middle), (outer, last)]
     if abs(middle) < _ROUNDING:
         steps = [(outer, first + last)]

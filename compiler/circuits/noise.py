@@ -19,6 +19,8 @@ from metroloop.compiler.conventions import Array
 _log = logging.getLogger(__name__)
 _Entry = TypeVar("_Entry", QubitNoise, GateNoise)
 _Key = TypeVar("_Key")
+#: The cache of noise channels is emptied beyond this size, since each new delay adds an entry.
+_MOST_CHANNELS = 10_000
 
 
 def superoperator(kraus: Array) -> Array:
@@ -47,9 +49,12 @@ def _report_unused(name: str, reason: str) -> None:
 
 
 def _check_gates(capabilities: Capabilities) -> None:
+    """Warn of each calibration of a gate that the device's circuits cannot contain."""
     played = [*capabilities.one_qubit_gates.split("_"), capabilities.two_qubit_gate, SENSE]
     # These are played on some occasions only.
-    known = {*played, RESET, "delay", *["x"] * ("sx" in played)}
+    known = {*played, RESET, "delay"}
+    if "sx" in played:
+        known.add("x")
     for entry in capabilities.calibration.gates:
         widths = (1, 2) if entry.name == SENSE else SIGNATURES.get(entry.name, (1,))[:1]
         if entry.name not in known:
@@ -60,6 +65,8 @@ def _check_gates(capabilities: Capabilities) -> None:
 
 
 class Noise:
+    """A device's errors as superoperators, and as confusion matrices for its readout."""
+
     def __init__(self, capabilities: Capabilities) -> None:
         calibration = capabilities.calibration
         self._slot_is_delay = capabilities.slot_is_delay
@@ -138,11 +145,17 @@ class Noise:
         return [(self._channel(SENSE, part, waited), part) for part in self._slot_parts(probe)]
 
     def _channel(self, name: str, qubits: tuple[int, ...], waited: float) -> Array:
+        """The noise that follows a gate, if its qubits also relax for `waited` seconds more.
+
+        The depolarizing strength brings the process fidelity of relaxation alone down to the one
+        that the gate's reported error implies.
+        """
         key = name, qubits, waited
         if key not in self._channels:
-            if len(self._channels) > 10_000:
+            if len(self._channels) > _MOST_CHANNELS:
                 self._channels.clear()
-            entry, dim = self.of_gate(name, qubits), 2 ** len(qubits)
+            entry = self.of_gate(name, qubits)
+            dim = 2 ** len(qubits)
             fidelity = float(np.trace(self._relaxation(qubits, entry.duration)).real) / dim**2
             wanted = 1 - entry.error * (dim + 1) / dim
             strength = (fidelity - wanted) / max(fidelity - 1 / dim**2, 1e-12)
@@ -154,6 +167,7 @@ class Noise:
         return self._channels[key]
 
     def _relaxation(self, qubits: tuple[int, ...], duration: float) -> Array:
+        """The superoperator of T1 and T2 decay of these qubits over `duration` seconds."""
         total: Array = np.ones((1, 1, 1, 1))
         for qubit in qubits:
             entry = self.of_qubit(qubit)
@@ -166,6 +180,7 @@ class Noise:
         return total.reshape(4 ** len(qubits), -1)
 
 
-_QUIET_QUBIT, _QUIET_GATE = QubitNoise(), GateNoise(name="")
-#: Of a device that makes no errors.
+_QUIET_QUBIT = QubitNoise()
+_QUIET_GATE = GateNoise(name="")
+#: The noise of a device that makes no errors.
 QUIET = Noise(Capabilities())

@@ -1,6 +1,7 @@
 """The control loop's usual circuits, straight to their gates: a qubit alone, or with an ancilla.
 
-They have the same gates as from `synthesis`, several times faster. All special cases are declined.
+They have the same gates as from `synthesis`, several times faster. Special cases, in which
+a gate would vanish, are left to that module.
 """
 
 import cmath
@@ -14,22 +15,29 @@ from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.testers.comb import Comb
 
-_CX, _SLOT = Gate("cx", (0, 1)), Gate(SENSE, (0,))
+_CX = Gate("cx", (0, 1))
+_SLOT = Gate(SENSE, (0,))
+#: An angle below this, in radians, makes a comb a special case.
 _GENERIC = 1e-10
 #: The diagonal of i ZZ, as a column.
 _ROW_PHASES = np.array([[1j], [-1j], [-1j], [1j]])
 
 
 def _rephased(first: Array, last: Array) -> tuple[Array, float, float, float]:
-    """The measurement once the state is u(θ, φ, 0) on the probe after cos α |00> + sin α |11>.
+    """Bring a comb on a probe and one ancilla into a standard form.
 
-    Returns it with the row phases that save a CX, then α, θ and φ.
+    `first` is its state, (4, 1), and `last` its measurement, (4, 4). The state becomes cos α |00> +
+    sin α |11> followed by u(θ, φ, 0) on the probe, and the measurement absorbs the unitary that
+    remains on the ancilla. Its rows also get the phases that save a CX. Returns that measurement,
+    α, θ and φ.
     """
     a, b, c, d = first[:, 0].tolist()
     coherence = b * a.conjugate() + d * c.conjugate()
     theta = math.atan2(2 * abs(coherence), abs(a) ** 2 + abs(c) ** 2 - abs(b) ** 2 - abs(d) ** 2)
     phi = cmath.phase(coherence)
-    cosine, sine, turn = math.cos(theta / 2), math.sin(theta / 2), cmath.rect(1.0, -phi)
+    cosine = math.cos(theta / 2)
+    sine = math.sin(theta / 2)
+    turn = cmath.rect(1.0, -phi)
     # The memory states that go with the probe's two Schmidt vectors.
     top, bottom = cosine * a + sine * turn * b, cosine * c + sine * turn * d
     weight = math.sqrt(abs(top) ** 2 + abs(bottom) ** 2)
@@ -53,11 +61,15 @@ def _rephased(first: Array, last: Array) -> tuple[Array, float, float, float]:
 
 
 def _u(qubit: int, a: complex, b: complex, c: complex, d: complex) -> Gate:
+    """The `u` gate of [[a, b], [c, d]]. Unlike `native.turn`, it needs no array."""
     return Gate("u", (qubit,), euler_angles(a, b, c, d))
 
 
 def compile_pair(comb: Comb) -> Circuit | None:
-    slots, first, last = comb.slots, comb.isometries[0], comb.isometries[-1]
+    """The circuit of one use of a qubit, with at most one ancilla. None for any other comb."""
+    slots = comb.slots
+    first = comb.isometries[0]
+    last = comb.isometries[-1]
     shape = slots.copies, slots.input_dim, slots.output_dim, len(first), len(last)
     if shape == (1, 2, 2, 2, 2):
         a, b = first[:, 0].tolist()

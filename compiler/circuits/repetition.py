@@ -52,7 +52,10 @@ def lengthened(circuit: Circuit, repeats: int, control: Gates | None = None) -> 
 
 
 def placed(target: Target, circuit: Circuit, time: float | None) -> Circuit:
-    """`Target.place` for uses with the same control between, in a time that does not grow."""
+    """`Target.place` for a circuit with the same control between all its uses.
+
+    Only two uses are fitted to the device, so the time taken does not grow with their number.
+    """
     twice = lengthened(circuit, 2)
     fitted = target.place(twice, time)
     return circuit if fitted is twice else lengthened(fitted, circuit.uses)
@@ -61,9 +64,14 @@ def placed(target: Target, circuit: Circuit, time: float | None) -> Circuit:
 def folded(
     circuit: Circuit, slots: Slots, noise: Noise, time: float | None
 ) -> tuple[Circuit, Setting]:
-    """The same experiment as a circuit of one use. The last use's own noise stays with that."""
+    """The same experiment as a circuit of one use, and the `Setting` of that use's slot.
+
+    The noise of the last use is not part of the setting, since the circuit's own slot brings it.
+    """
     head, use, between, tail = _parts(circuit)
-    links, beside, probe = [], [], set(use.qubits)
+    links = []
+    beside = []
+    probe = set(use.qubits)
     for gates, times in between:
         own = [gate for gate in gates if probe.issuperset(gate.qubits)]
         others = [gate for gate in gates if probe.isdisjoint(gate.qubits)]
@@ -77,19 +85,19 @@ def folded(
             beside += [gate._replace(params=(gate.params[0] * times,)) for gate in others]
         else:
             beside += others * times
-    return Circuit((*head, use, *beside, *tail), circuit.measured), Setting(
-        Knobs(time), tuple(links)
-    )
+    one_use = Circuit((*head, use, *beside, *tail), circuit.measured)
+    return one_use, Setting(Knobs(time), tuple(links))
 
 
 def _transfer(
     gates: list[Gate], probe: tuple[int, ...], slots: Slots, noise: Noise, time: float | None
 ) -> Array:
-    """Of all that the probe meets from the end of one use to the start of the next."""
+    """The transfer matrix of all that the probe meets between the end of one use and the next."""
     steps = noise.slot(probe, time)
     steps += [(noise.gate(gate), gate.qubits) for gate in gates]
     total = reduce(np.dot, [_widened(matrix, qubits, probe) for matrix, qubits in steps[::-1]])
-    size, dim = 2 ** len(probe), slots.input_dim
+    size = 2 ** len(probe)
+    dim = slots.input_dim
     if dim < size:
         total = (superoperator(leak_kraus(slots)) @ total).reshape((size,) * 4)
         total = total[:dim, :dim, :dim, :dim].reshape(dim**2, dim**2)

@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from metroloop.compiler import limits
+from metroloop.compiler.circuits import kernels
 from metroloop.compiler.circuits.circuit import RESET, SENSE, UNITARY, Circuit, Gate
 from metroloop.compiler.circuits.dilation import leak_kraus
 from metroloop.compiler.circuits.kernels import apply, open_slot, run_gates
@@ -16,15 +17,18 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
-_FIXED = ["cx", "cz", "ecr", "sx", "x", "delay"]
-#: `run_gates` plays what lies between these.
+_FIXED = ["cz", "ecr", "sx", "x", "delay"]
+#: `run_gates` cannot play these, so it is called for the gates between them.
 _BREAKS = (SENSE, RESET, UNITARY)
+#: The first entry of each gate's row in a table. The row of a break only keeps the place.
 _CODES = (
-    {"u": -1, "rz": -2}
-    | dict.fromkeys(_BREAKS, 0)
-    | {name: code for code, name in enumerate(_FIXED)}
+    {"u": kernels.U_GATE, "rz": kernels.RZ_GATE, "cx": kernels.CX_GATE}
+    | {name: code for code, name in enumerate(_FIXED, kernels.FIRST_FIXED)}
+    | dict.fromkeys(_BREAKS, kernels.U_GATE)
 )
 _MATRICES = np.array([np.resize(Gate(name, ()).matrix(), 16) for name in _FIXED], dtype=complex)
+#: The most complex numbers that the density matrices of a noisy simulation may hold: 256 MiB.
+_MOST_ENTRIES = 2**24
 
 
 @cache
@@ -64,7 +68,11 @@ def _readings(measured: tuple[int, ...], qubits: int) -> Array:
 
 
 def _reset(states: Array, bit: int, size: int) -> Array:
-    """Rows come in branches of `size`, which never interfere. A reset splits each in two."""
+    """Reset one bit of the states, whose rows come in branches of `size` that never interfere.
+
+    A reset splits each branch in two. Once there are more branches than can be independent, a QR
+    decomposition replaces them by fewer that give the same mixture.
+    """
     halves = states.reshape(-1, size >> bit + 1, 2, states.shape[1] << bit)
     branches = np.moveaxis(halves, 2, 0).reshape(2 * len(halves), -1)
     if len(branches) > branches.shape[1]:
@@ -75,10 +83,12 @@ def _reset(states: Array, bit: int, size: int) -> Array:
 
 
 def ideal_tester(circuit: Circuit, slots: Slots) -> Tester:
-    """Outcome n is the bit string of n."""
+    """The tester of a circuit without noise. Outcome n is the bit string of n."""
     index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     states: Array = np.zeros((2 ** len(index), 1), dtype=complex)
-    states[0, 0], table, start = 1, _table(circuit.gates, index), 0
+    states[0, 0] = 1
+    table = _table(circuit.gates, index)
+    start = 0
     for number, gate in enumerate(circuit.gates):
         if gate.name in _BREAKS:
             run_gates(states, table[start:number], _MATRICES)
@@ -98,12 +108,12 @@ def ideal_tester(circuit: Circuit, slots: Slots) -> Tester:
 
 
 def apply_channel(states: Array, channel: Array, bits: tuple[int, ...], qubits: int) -> None:
-    """In place, to these bits of density matrices on so many qubits: (4^qubits, count)."""
+    """Apply a superoperator in place to these bits of flat density matrices, (4^qubits, count)."""
     apply(states, channel, _places((*bits, *(bit + qubits for bit in bits))))
 
 
 def noise_is_tractable(qubits: int, slots: Slots) -> bool:
-    return qubits <= limits.NOISY_QUBITS and 4**qubits * slots.dim**2 <= 2**24
+    return qubits <= limits.NOISY_QUBITS and 4**qubits * slots.dim**2 <= _MOST_ENTRIES
 
 
 def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | None) -> Tester:
@@ -141,13 +151,13 @@ def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | Non
         for channel, qubits in noise.slot(gate.qubits, time):
             apply(states, channel, _places(bits(qubits)))
     effects = np.zeros((4**count, len(confusion)), dtype=complex)
-    effects[:: 2**count + 1] = confusion.T[
-        _readings(bits(circuit.measured)[: len(circuit.measured)], count)
-    ]
+    readings = _readings(tuple([index[qubit] for qubit in circuit.measured]), count)
+    effects[:: 2**count + 1] = confusion.T[readings]
     for gate in circuit.gates[:last:-1]:
         apply(effects, noise.gate(gate).T.copy(), _places(bits(gate.qubits)))
     # The result multiplies J[row, column] for each use in turn, so it is the transpose of T.
-    use, copies = slots.input_dim * slots.output_dim, slots.copies
+    use = slots.input_dim * slots.output_dim
+    copies = slots.copies
     axes = [0, *range(2, 2 * copies + 1, 2), *range(1, 2 * copies, 2)]
     elements = (effects.T @ states).reshape(-1, *[use] * 2 * copies).transpose(axes)
     return Tester.of_elements(slots, elements.reshape(-1, slots.dim, slots.dim))

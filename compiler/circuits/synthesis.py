@@ -19,7 +19,10 @@ from metroloop.compiler.circuits.dilation import completed
 from metroloop.compiler.circuits.simulation import unitary_of
 from metroloop.compiler.conventions import PAULI, Array, dagger, qubits_for
 
+#: A Schmidt coefficient or a Weyl angle below this is a rounding error, and gets no gates.
 _EXACT = 1e-10
+#: Qiskit's decomposition is tried for unitaries up to this side, which is five qubits.
+_LARGEST_FOR_QISKIT = 32
 _YY = np.kron(PAULI["Y"], PAULI["Y"])
 _ZZ = np.array([1, -1, -1, 1])
 _S = np.diag([1, 1j])
@@ -56,7 +59,7 @@ def add_entangled(builder: Builder, state: Array, low: Sequence[int], high: Sequ
 def add_isometry(
     builder: Builder, isometry: Array, qubits: Sequence[int], *, measured: bool = False
 ) -> None:
-    """Apply (2^n, columns) to the first basis states of n qubits.
+    """Add the gates of a (2^n, columns) isometry, whose inputs are the first basis states.
 
     If the qubits are `measured` next, each row may come out with a phase of its own.
     """
@@ -79,7 +82,9 @@ def add_isometry(
         for name, targets, params in gates:
             builder.add(Gate(name, tuple(qubits[q] for q in targets), params))
     else:
-        half, lower, top = rows // 2, qubits[:-1], qubits[-1]
+        half = rows // 2
+        lower = qubits[:-1]
+        top = qubits[-1]
         after, angles, before = scipy.linalg.cossin(completed(isometry), half, half, separate=True)
         if columns <= half:
             add_isometry(builder, before[0][:, :columns], lower)
@@ -92,7 +97,10 @@ def add_isometry(
 def _add_multiplexed(
     builder: Builder, blocks: tuple[Array, Array], lower: Sequence[int], top: int
 ) -> None:
-    """A ⊕ B = V (D ⊕ D†) W, where A B† = V D² V†."""
+    """Apply the first of the `blocks`, A, to `lower` if `top` is 0, and the second, B, if it is 1.
+
+    A ⊕ B = V (D ⊕ D†) W, where A B† = V D² V† with a diagonal D, and W = D V† B.
+    """
     triangle, after = scipy.linalg.schur(blocks[0] @ dagger(blocks[1]), output="complex")
     angles = np.angle(np.diag(triangle))
     add_isometry(builder, np.exp(0.5j * angles)[:, None] * dagger(after) @ blocks[1], lower)
@@ -148,7 +156,7 @@ def _add_two_qubit(builder: Builder, unitary: Array, low: int, high: int) -> Non
 
 def _verified_by_qiskit(unitary: Array) -> tuple[Gate, ...] | None:
     """Qiskit's Shannon decomposition, a fifth shorter than the one here, if it is exact."""
-    if len(unitary) > 32:
+    if len(unitary) > _LARGEST_FOR_QISKIT:
         return None
     builder = Builder()
     try:

@@ -10,15 +10,23 @@ from metroloop.compiler.circuits.native import in_native_gates, in_u_and_cx
 from metroloop.compiler.circuits.noise import Noise
 from metroloop.compiler.errors import InputError
 
+#: The length of a layout: more qubits than any circuit needs.
 _MOST_QUBITS = 16
+#: To keep a layout quick on a large device, only so many of its qubits are considered, and only so
+#: many links of each candidate for the first probe.
+_CONSIDERED_QUBITS = 1024
+_CONSIDERED_LINKS = 8
+#: The router picks the swap that brings the qubits of this many coming CX gates closest.
 _LOOKAHEAD = 8
 #: The error counted for a figure that a qubit lacks and others have: worse than any that works.
 _UNKNOWN = 0.5
 #: The error counted for a probe with no ancilla beside it: less than for a broken qubit.
 _CRAMPED = 0.2
 #: About how many one-qubit and two-qubit gates a qubit meets in a round.
-_TURNS, _LINKS = 2, 3
-#: Times that a repeated block is fitted in full. The second is like all but the first and last.
+_ONE_QUBIT_GATES = 2
+_TWO_QUBIT_GATES = 3
+#: How many copies of a repeated block are fitted to the device. The middle one of the three then
+#: stands for all but the first and the last.
 _FITTED = 3
 _LOGICAL = frozenset({"u", "cx", "delay", SENSE, RESET})
 
@@ -31,7 +39,8 @@ class Target:
     """
 
     def __init__(self, capabilities: Capabilities, probe_qubits: int) -> None:
-        self.capabilities, self.noise = capabilities, Noise(capabilities)
+        self.capabilities = capabilities
+        self.noise = Noise(capabilities)
         usable = set(capabilities.usable)
         pairs = capabilities.coupling
         self._pairs = None if pairs is None else {p for p in pairs if usable >= set(p)}
@@ -58,7 +67,9 @@ class Target:
 
     def error(self, qubit: int, beside: Sequence[int]) -> float:
         """Roughly what a round loses on this qubit, with its best link to one of those `beside`."""
-        device, noise, own = self.capabilities, self.noise, self.noise.of_qubit(qubit)
+        device = self.capabilities
+        noise = self.noise
+        own = self.noise.of_qubit(qubit)
 
         def of_gate(name: str, qubits: tuple[int, ...]) -> float:
             entry = noise.of_gate(name, qubits)
@@ -68,27 +79,36 @@ class Target:
         lacking = len(self._reported & {"readout", "t1", "t2"} - own.given.keys())
         turns = sum(of_gate(name, (qubit,)) for name in device.one_qubit_gates.split("_"))
         link = min((of_gate(device.two_qubit_gate, (qubit, q)) for q in beside), default=0)
-        return sum(own.readout) / 2 + _UNKNOWN * lacking + _TURNS * turns + _LINKS * link
+        return (
+            sum(own.readout) / 2
+            + _UNKNOWN * lacking
+            + _ONE_QUBIT_GATES * turns
+            + _TWO_QUBIT_GATES * link
+        )
 
     def _choose_layout(self, probe_qubits: int) -> tuple[int, ...]:
+        """Pick qubits greedily by their error, each coupled to one that was picked before."""
+
         def neighbours(qubit: int, among: Sequence[int]) -> list[int]:
             return [q for q in among if q != qubit and self.coupled(q, qubit)]
 
         def cost(qubit: int, beside: Sequence[int]) -> float:
             """With several probes, each should have an ancilla of its own next to it."""
-            turn, cramped = len(layout) - probe_qubits, False
-            if probe_qubits > 1 and turn < 0:
+            placed = len(layout)
+            cramped = False
+            if probe_qubits > 1 and placed < probe_qubits:
+                # A probe needs room for its ancilla, and for the next probe unless it is the last.
                 free = [q for q in neighbours(qubit, usable) if q not in layout]
-                cramped = len(free) < 1 + (turn < -1)
-            elif probe_qubits > 1 and turn < probe_qubits:
-                cramped = not self.coupled(qubit, layout[turn])
+                cramped = len(free) < (1 if placed == probe_qubits - 1 else 2)
+            elif probe_qubits > 1 and placed < 2 * probe_qubits:
+                cramped = not self.coupled(qubit, layout[placed - probe_qubits])
             return self.error(qubit, beside) + _CRAMPED * cramped
 
-        usable = sorted(set(self.capabilities.usable))[:1024]
+        usable = sorted(set(self.capabilities.usable))[:_CONSIDERED_QUBITS]
         layout = list(self.capabilities.probes[:probe_qubits])
         if not layout:
             linked = [q for q in usable if neighbours(q, usable)] or usable
-            layout = [min(linked, key=lambda q: cost(q, neighbours(q, usable)[:8]))]
+            layout = [min(linked, key=lambda q: cost(q, neighbours(q, usable)[:_CONSIDERED_LINKS]))]
         while len(layout) < _MOST_QUBITS:
             options = [q for q in usable if q not in layout and neighbours(q, layout)]
             if not options:
@@ -134,7 +154,7 @@ class Target:
     ) -> tuple[Gate, ...]:
         """A part of a circuit on so many qubits, fitted so that any other such part can follow.
 
-        It begins and ends with each of those qubits at its own site, and with none of them ahead.
+        It begins and ends with each of those qubits at its own site, and all at the same time.
         """
         if self._is_plain:
             return block
@@ -167,6 +187,11 @@ class Target:
         raise InputError(f"the probes {self.capabilities.probes} are not connected to each other")
 
     def _routed(self, circuit: Circuit, needed: int) -> tuple[list[Gate], tuple[int, ...]]:
+        """The gates on physical qubits, with swaps where a CX needs them, and the measured qubits.
+
+        `site[q]` is the place in the layout that holds the circuit's qubit q. The probes are
+        swapped back to their own places before each slot.
+        """
         graph = self._graph(needed)
         distance = rustworkx.distance_matrix(graph).tolist()
         site = list(range(len(graph)))
@@ -252,10 +277,12 @@ class Target:
 def _shortened(circuit: Circuit) -> tuple[Circuit, list[tuple[int, int, int]]]:
     """The circuit with few repeats of each block that needs no routing, and what that omits.
 
-    Each omission is (start, stop, times): the gates from use `start` up to use `stop` stand for so
-    many of themselves.
+    Each omission is (start, stop, times): the gates from use number `start` up to use number `stop`
+    are to be played `times` times.
     """
-    kept, omitted, uses = [], [], 0
+    kept = []
+    omitted = []
+    uses = 0
     for block, times in circuit.stretches:
         each = sum(gate.name == SENSE for gate in block)
         if times > _FITTED and block[0].name == SENSE and all(gate.name != "cx" for gate in block):
@@ -267,7 +294,9 @@ def _shortened(circuit: Circuit) -> tuple[Circuit, list[tuple[int, int, int]]]:
 
 
 def _restored(gates: tuple[Gate, ...], omitted: list[tuple[int, int, int]]) -> Iterator[Stretch]:
-    uses, done = [number for number, gate in enumerate(gates) if gate.name == SENSE], 0
+    """The inverse of `_shortened`, for the gates that were fitted to the device meanwhile."""
+    uses = [number for number, gate in enumerate(gates) if gate.name == SENSE]
+    done = 0
     for start, stop, times in omitted:
         yield Stretch(gates[done : uses[start]])
         yield Stretch(gates[uses[start] : uses[stop]], times)

@@ -25,8 +25,9 @@ from metroloop.compiler.problem.transfer import coupling_of
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
-#: Teeth whose folds are kept: those of the last few rounds' offers.
+#: How many folded teeth are cached: enough for those that the last few rounds considered.
 _KEPT = 64
+#: A superoperator, and the qubits that it acts on.
 Step = tuple[Array, tuple[int, ...]]
 
 
@@ -42,17 +43,24 @@ class Corrected:
 
     @classmethod
     def of(cls, circuit: Circuit, slots: Slots, noise: Noise, knobs: Knobs) -> Self:
-        """Raises an InputError if more than the one measured qubit could outlast a tooth."""
+        """Cut a circuit with teeth into its parts, and fold each tooth into a channel.
+
+        Raises an InputError if any qubit but the measured one could carry a state past a tooth.
+        """
         if len(circuit.measured) > 1 or len(circuit.qubits) > NOISY_QUBITS:
             raise InputError(
                 "a circuit that resets its probe between repeats must measure one qubit, and "
                 f"have at most {NOISY_QUBITS}"
             )
-        (memory,), found = circuit.measured, parts(circuit)
+        (memory,) = circuit.measured
+        found = parts(circuit)
         for gates, _ in found[1:]:
             _refuse_other_memories(gates, memory)
         head = () if uses_of(found[0].gates) else found.pop(0).gates
-        tail = () if uses_of(found[-1].gates) else found[-1].gates * found.pop().times
+        tail: Gates = ()
+        if not uses_of(found[-1].gates):
+            last = found.pop()
+            tail = last.gates * last.times
         teeth = (
             folded_tooth(gates, memory, slots, noise, knobs.time)._replace(times=times)
             for gates, times in found
@@ -60,7 +68,10 @@ class Corrected:
         return cls(head, Setting(knobs, teeth=tuple(teeth)), tail, memory, slots)
 
     def tester(self, noise: Noise | None) -> Tester:
-        """For the setting's slot, in which the memory is the lowest bit."""
+        """The tester that the head and the tail make, for the teeth taken as one use.
+
+        The memory is the lowest bit of that use's input and output.
+        """
         noise = noise or QUIET
         register = _Register((self.memory,), self.head + self.tail)
         ground = register.with_others_in_ground(np.diag([1, 0])[None])
@@ -91,7 +102,11 @@ def _refuse_other_memories(gates: Gates, memory: int) -> None:
 def folded_tooth(
     gates: Gates, memory: int, slots: Slots, noise: Noise, time: float | None
 ) -> Tooth:
-    """The memory's states go forward to the probe's uses, and its observables backward."""
+    """A tooth's gates as a channel on the memory that is linear in the probe's channel.
+
+    A basis of the memory's states is evolved forward to the probe's first use, and a basis of its
+    observables backward to the last. Their overlaps give the `Tooth`'s coupling.
+    """
     if not uses_of(gates):
         raise InputError(f"between two repeats, a qubit is reset twice with no `{SENSE}` between")
     one_use, inner = folded(Circuit(gates, (memory,)), slots, noise, time)
@@ -99,11 +114,13 @@ def folded_tooth(
     probe = one_use.gates[place].qubits
     before = [*_steps(one_use.gates[:place], noise), (superoperator(leak_kraus(slots)), probe)]
     after = [*noise.slot(probe, time), *_steps(one_use.gates[place + 1 :], noise)]
-    register, logical = _Register((memory, *probe), gates), hermitian_basis(2)
+    register = _Register((memory, *probe), gates)
+    logical = hermitian_basis(2)
     states = register.forward(register.with_others_in_ground(logical), before)
     effects = register.backward(register.with_others_ignored(logical), after)
     # Each is split into the qubits above the probe, the probe's levels, and the memory.
-    dim, size = slots.input_dim, 2 ** len(probe)
+    dim = slots.input_dim
+    size = 2 ** len(probe)
     shape = 4, *(register.size // (2 * size), size, 2) * 2
     states, effects = (each.reshape(shape)[:, :, :dim, :, :, :dim] for each in (states, effects))
     basis = hermitian_basis(dim)
@@ -135,7 +152,7 @@ class _Register:
         return np.kron(np.eye(self.size // 2), observables)
 
     def reduced(self, states: Array) -> Array:
-        """The memory's states."""
+        """The memory's states, (count, 2, 2), with all other qubits traced out."""
         split = states.reshape(len(states), *(self.size // 2, 2) * 2)
         traced: Array = np.trace(split, axis1=1, axis2=3)
         return traced

@@ -30,18 +30,21 @@ _TRACELESS = 1e-6
 
 
 def tooth_of(code: Code, tangent: Tangent, uses: int = 1) -> Gates:
-    """For the channel of the tangent. Only a qubit can have more `uses` than one.
+    """The gates of one tooth of a code, for the channel that the tangent describes.
 
-    Between them a gate undoes the channel's main part, so that errors add up in the same span and
-    one recovery mends them all. An error then costs a little signal, but the gates are fewer.
+    Only a probe of one qubit can have more `uses` than one in a tooth. Between those a gate undoes
+    the channel's largest Kraus operator, so that errors add up in the same span and one recovery
+    mends them all. An error then costs a little signal, but the gates are fewer.
     """
     memory = tangent.probe_qubits
     scratch = [*range(memory), *range(memory + 1, memory + code.ancillas)]
-    use, choi = Gate(SENSE, tuple(range(memory))), tangent.choi
+    use = Gate(SENSE, tuple(range(memory)))
+    choi = tangent.choi
     further: Gates = ()
     if uses > 1:
         undoing = dagger(nearest_isometry(tangent.kraus[0]))
-        further, once = (turn(0, undoing), use) * (uses - 1), superoperator(tangent.kraus)
+        further = (turn(0, undoing), use) * (uses - 1)
+        once = superoperator(tangent.kraus)
         total = np.linalg.matrix_power(once @ superoperator(undoing[None]), uses - 1) @ once
         choi = total.reshape(2, 2, 2, 2).transpose(2, 0, 3, 1).reshape(4, 4)
     return (
@@ -54,7 +57,11 @@ def tooth_of(code: Code, tangent: Tangent, uses: int = 1) -> Gates:
 
 
 def _encoding(words: Array, memory: int, scratch: Sequence[int]) -> Gates:
-    """With one CX from the memory: ψ_a = B X^a (cos α |0> + sin α |1>), up to a phase."""
+    """Gates that prepare the word ψ_a on the `scratch` qubits if the memory is a.
+
+    `words` is (2, levels). One CX from the memory is enough, because up to a phase ψ_a = B X^a (cos
+    α |0> + sin α |1>), with an isometry B and sin 2α = |<ψ_0|ψ_1>|.
+    """
     overlap = np.vdot(*words)
     aligned = np.column_stack([words[0], words[1] * np.exp(-1j * np.angle(overlap))])
     angle = math.asin(min(float(abs(overlap)), 1.0)) / 2
@@ -67,7 +74,10 @@ def _encoding(words: Array, memory: int, scratch: Sequence[int]) -> Gates:
 
 
 def _decoding(recovery: Array, memory: int, scratch: Sequence[int]) -> Gates:
-    """V if the memory is 1, up to a phase and to whatever the resets wipe out."""
+    """Gates that apply the `recovery` to the `scratch` qubits if the memory is 1.
+
+    They do so only up to a phase, and up to a unitary on those qubits, which are reset next.
+    """
     triangle, axes = scipy.linalg.schur(recovery, output="complex")
     builder = Builder()
     if len(scratch) == 1 and abs(np.trace(recovery)) < _TRACELESS:
@@ -88,18 +98,21 @@ def uses_of(tooth: Gates) -> int:
 
 
 def qubits_of(tooth: Gates) -> int:
-    """Before it is fitted to a device: the memory, and those that it resets."""
+    """The number of a tooth's qubits before it is fitted: the memory and those it resets."""
     return 1 + sum(gate.name == RESET for gate in tooth)
 
 
 def shortened(tooth: Gates, uses: int) -> Gates:
-    """With only its first so many uses, and the same recovery."""
+    """The tooth with only its first `uses` uses, and the same recovery."""
     places = [place for place, gate in enumerate(tooth) if gate.name == SENSE]
     return tooth[: places[uses - 1]] + tooth[places[-1] :]
 
 
 def corrected(tooth: Gates, repeats: int, prepare: Array, measure: Array) -> Circuit:
-    """So many uses in all, between two unitaries on the memory. Odd ones go in a first tooth."""
+    """A circuit of teeth with `repeats` uses in all, between two (2, 2) unitaries on the memory.
+
+    Uses that do not fill a whole tooth go into a shorter one, which comes first.
+    """
     memory = next(len(gate.qubits) for gate in tooth if gate.name == SENSE)
     wholes, rest = divmod(repeats, uses_of(tooth))
     short = shortened(tooth, rest) if rest else ()
@@ -131,7 +144,7 @@ def parts(circuit: Circuit) -> list[Stretch]:
             period = len(gates) - start
         times = times_in_a_row(gates, start, period)
         if gates[start + period * times :][:1] not in ((), (mark,)):
-            times -= 1  # The last of them goes on.
+            times -= 1  # The last copy is only the beginning of a longer part.
         found.append(Stretch(gates[start : start + period], times))
         start += period * times
     return found
