@@ -18,16 +18,22 @@ Step = tuple[tuple[int, ...], Array | None]
 
 
 class Chain:
-    """Before the first use there is one state, and after the last one for each feature."""
+    """Steps on `qubits` qubits, followed by a `reading` of shape (outcomes, 4^qubits).
+
+    The steps are run in three `parts`. Before the first use a single state is enough. From there
+    to the last use there is one for each node, and after it one for each feature.
+    """
 
     def __init__(self, steps: Sequence[Step], qubits: int, reading: Array) -> None:
-        self.qubits, self.reading = qubits, reading
-        sides = [4 ** len(targets) * (-1 if matrix is None else 1) for targets, matrix in steps]
-        self.sides, self.matrices = np.array(sides, dtype=np.int64), np.zeros((len(steps), 256))
+        self.qubits = qubits
+        self.reading = reading
+        self.sides = np.array([4 ** len(targets) for targets, _ in steps], dtype=np.int64)
+        self._is_use = np.array([matrix is None for _, matrix in steps])
+        self.matrices = np.zeros((len(steps), kernels.MOST_ENTRIES))
         for row, (_, matrix) in zip(self.matrices, steps, strict=True):
             if matrix is not None:
                 row[: matrix.size] = matrix.ravel()
-        uses = np.flatnonzero(self.sides < 0)
+        uses = np.flatnonzero(self._is_use)
         self.parts = slice(0, uses[0]), slice(uses[0], uses[-1] + 1), slice(uses[-1] + 1, None)
         self._moves = []
         for part in self.parts:
@@ -37,22 +43,43 @@ class Chain:
 
     def forward(self, matrices: Array, channels: Channels, features: Array, keep: bool) -> Array:
         """The outcomes' probabilities times `features`. With `keep`, `backward` may follow."""
-        state, maps, self._tapes = pauli.ground(self.qubits).copy(), channels.transfers, []
+        state = pauli.ground(self.qubits).copy()
+        maps = channels.transfers
+        self._tapes = []
+        # Each of these turns the columns of one part into those of the next.
         onward = np.ones((1, len(channels))), features, None
         for part, moves, columns in zip(self.parts, self._moves, onward, strict=True):
             self._tapes.append(np.empty((len(moves) if keep else 1, *state.shape)))
-            kernels.forward(state, self.sides[part], moves, matrices[part], maps, self._tapes[-1])
+            kernels.forward(
+                state,
+                self.sides[part],
+                self._is_use[part],
+                moves,
+                matrices[part],
+                maps,
+                self._tapes[-1],
+            )
             state = state if columns is None else state.dot(columns)
         moments: Array = self.reading.dot(state)
         return moments
 
     def backward(self, matrices: Array, channels: Channels, features: Array, pull: Array) -> Array:
         """The gradient in `matrices`, from that in the last result of `forward`."""
-        effect, slopes = self.reading.T.dot(pull), np.zeros_like(matrices)
+        effect = self.reading.T.dot(pull)
+        slopes = np.zeros_like(matrices)
         for n, columns in (2, features.T), (1, np.ones((len(channels), 1))), (0, None):
-            part, moves, maps = self.parts[n], self._moves[n], channels.transfers
+            part = self.parts[n]
+            moves = self._moves[n]
+            maps = channels.transfers
             kernels.backward(
-                effect, self.sides[part], moves, matrices[part], maps, self._tapes[n], slopes[part]
+                effect,
+                self.sides[part],
+                self._is_use[part],
+                moves,
+                matrices[part],
+                maps,
+                self._tapes[n],
+                slopes[part],
             )
             effect = effect if columns is None else effect.dot(columns)
         return slopes
@@ -79,4 +106,6 @@ def simulation_of(
     chain = Chain(
         steps, len(index), blur(len(reading)) @ noise.confusion(circuit.measured) @ reading
     )
-    return lambda channels: chain.forward(chain.matrices, channels, np.eye(len(channels)), False)
+    return lambda channels: chain.forward(
+        chain.matrices, channels, np.eye(len(channels)), keep=False
+    )

@@ -20,11 +20,14 @@ from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.tuning.nodes import Channels, find_nodes
 from metroloop.compiler.tuning.payoff import Answer, payoff_for
 
-#: Nodes beyond which a climb makes do with a sample of the belief. A sample is scored on all the
-#: points afterwards, this many at a time.
-_MOST_NODES, _CHUNK = 500, 128
-#: The steps whose curvature L-BFGS remembers, and those over which a climb's pace is taken.
-_MEMORY, _WINDOW = 20, 12
+#: If a belief needs more nodes than this, a climb makes do with a sample of its points.
+_MOST_NODES = 500
+#: The result of such a climb is scored on all the points, this many at a time.
+_CHUNK = 128
+#: The steps whose curvature L-BFGS remembers.
+_MEMORY = 20
+#: The steps over which a climb's progress is measured.
+_WINDOW = 12
 
 #: The probabilities of the outcomes, (outcomes, nodes), with each of these channels in the slots.
 Simulation = Callable[[Channels], Array]
@@ -65,15 +68,24 @@ class Pace:
 
 
 def prior_for(model: Model, slots: Slots) -> Quadrature:
-    """The test integrands of n uses have fringes like those of 2√n uses in a row, or finer."""
+    """Nodes of the prior on which a circuit of these slots can be scored.
+
+    The test integrands p^n have fringes as fine as those of about 2√n uses in a row, so k copies
+    need n = k² / 4.
+    """
     return integrate_prior(model, max(slots.copies, slots.copies**2 // 4))
 
 
 class Engine:
-    """For one belief and setting. `spent` counts the work of all climbs."""
+    """Scores and improves circuits under one belief and setting.
+
+    `spent` counts the work of all climbs, in the nominal seconds of `Family.work`.
+    """
 
     def __init__(self, belief: Belief, slots: Slots, setting: SettingLike) -> None:
-        self.belief, self.slots, self.spent = belief, slots, 0.0
+        self.belief = belief
+        self.slots = slots
+        self.spent = 0.0
         self.setting = as_setting(setting)
         self.time = self.setting.time
         self.nodes = find_nodes(belief, slots, setting, _MOST_NODES)
@@ -86,7 +98,7 @@ class Engine:
             self.payoff = payoff_for(belief, self.nodes.spread, self.nodes.error)
 
     def score(self, gain: float) -> float:
-        return self.belief.score + (gain if self.belief.model.cost.maximize else -gain)
+        return self.belief.score_after(gain)
 
     def joint(self, simulate: Simulation) -> Array:
         """The probability of each outcome together with each of the belief's points."""
@@ -120,8 +132,10 @@ class Engine:
         penalty: Penalty | None = None,
         watch: Callable[[float], None] | None = None,
     ) -> Point:
-        """By L-BFGS. `watch` is shown the gain after each step."""
-        best, path, scale = Point(x, -np.inf), [], 0.0
+        """Maximise the gain less any `penalty`, by L-BFGS. `watch` is shown it after each step."""
+        best = Point(x, -np.inf)
+        path = []
+        scale = 0.0
 
         def loss(x: Array) -> tuple[float, Array]:
             nonlocal best, scale
@@ -134,7 +148,7 @@ class Engine:
                 best = Point(x.copy(), gain)
             return -gain / scale, slope / -scale
 
-        def judge(_: Array) -> None:
+        def check_progress(_: Array) -> None:
             path.append(best.gain)
             if watch:
                 watch(best.gain)
@@ -146,6 +160,6 @@ class Engine:
         options = {"maxiter": pace.steps, "maxfun": 2 * pace.steps, "maxcor": _MEMORY}
         options |= {"ftol": 0, "gtol": 0}
         scipy.optimize.minimize(
-            loss, x, jac=True, method="L-BFGS-B", callback=judge, options=options
+            loss, x, jac=True, method="L-BFGS-B", callback=check_progress, options=options
         )
         return best

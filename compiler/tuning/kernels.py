@@ -1,8 +1,9 @@
 """Simulating a chain of transfer matrices on many states at once, and differentiating it.
 
 States are (4^qubits, columns). Step s applies `matrices[s]`, flat and of side `sides[s]`, to the
-highest digits, once `moves[s]` has brought its qubits there. A negative side is a use of the
-channel, whose matrix in `maps` differs from column to column. The last move restores the order.
+highest digits, once `moves[s]` has brought its qubits there. If `is_use[s]`, the step is a use of
+the channel instead, whose matrix in `maps` differs from column to column. The last move restores
+the order.
 """
 
 import numpy as np
@@ -10,10 +11,17 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import inner, kernel
 
+#: In the `starts` of `dress`, this marks a step with no free rotation before it.
+NO_ROTATION = -1
+#: The entries of the largest matrix, which is that of two qubits.
+MOST_ENTRIES = 256
+
 
 @inner
 def _use(out: Array, maps: Array, state: Array, side: int, transposed: bool) -> None:
-    rest, columns = len(state) // side, state.shape[1]
+    """Apply (side, side, columns) `maps` to the highest digits, each to its own column."""
+    rest = len(state) // side
+    columns = state.shape[1]
     for i in range(side):
         for r in range(rest):
             row = out[i * rest + r]
@@ -27,6 +35,7 @@ def _use(out: Array, maps: Array, state: Array, side: int, transposed: bool) -> 
 
 @inner
 def _move(out: Array, state: Array, move: Array, inverse: bool) -> None:
+    """Copy the state's rows into `out` in the order `move`, or in the inverse of that order."""
     columns = state.shape[1]
     for i in range(len(move)):
         target, source = (move[i], i) if inverse else (i, move[i])
@@ -36,14 +45,24 @@ def _move(out: Array, state: Array, move: Array, inverse: bool) -> None:
 
 @kernel
 def forward(
-    state: Array, sides: Array, moves: Array, matrices: Array, maps: Array, tape: Array
+    state: Array,
+    sides: Array,
+    is_use: Array,
+    moves: Array,
+    matrices: Array,
+    maps: Array,
+    tape: Array,
 ) -> None:
-    """In place. The input of each step is kept on the `tape`, if that is long enough."""
+    """Run the steps on `state` in place.
+
+    The input of each step is kept on the `tape`. A tape of one entry serves as working space.
+    """
     for s in range(len(sides)):
-        side, held = sides[s], tape[s % len(tape)]
+        side = sides[s]
+        held = tape[s % len(tape)]
         _move(held, state, moves[s], False)
-        if side < 0:
-            _use(state, maps, held, -side, False)
+        if is_use[s]:
+            _use(state, maps, held, side, False)
         else:
             matrix = matrices[s][: side * side].reshape((side, side))
             np.dot(matrix, held.reshape((side, -1)), state.reshape((side, -1)))
@@ -55,6 +74,7 @@ def forward(
 def backward(
     effect: Array,
     sides: Array,
+    is_use: Array,
     moves: Array,
     matrices: Array,
     maps: Array,
@@ -66,8 +86,8 @@ def backward(
     _move(effect, held, moves[len(sides)], True)
     for s in range(len(sides) - 1, -1, -1):
         side = sides[s]
-        if side < 0:
-            _use(held, maps, effect, -side, True)
+        if is_use[s]:
+            _use(held, maps, effect, side, True)
         else:
             wide = effect.reshape((side, -1))
             slope = slopes[s][: side * side].reshape((side, side))
@@ -101,7 +121,7 @@ def _rotation(out: Array, q: Array) -> None:
 
 
 @inner
-def _turning(slope: Array, q: Array, pull: Array, rotation: Array) -> None:
+def _quaternion_gradient(slope: Array, q: Array, pull: Array, rotation: Array) -> None:
     """The gradient in q, from the torque that the gradient `pull` in its matrix exerts."""
     a = b = c = 0.0
     for k in range(1, 4):
@@ -118,24 +138,31 @@ def _turning(slope: Array, q: Array, pull: Array, rotation: Array) -> None:
 def dress(x: Array, sides: Array, starts: Array, bare: Array, out: Array, back: bool) -> Array:
     """Step s is `bare[s]` after a rotation of each of its qubits, by quaternions x[starts[s]:].
 
-    A step with a negative start has none. Writes these matrices to `out`. With `back`, `out` holds
-    the gradients in them instead: those in `bare` replace them, and the one in x is returned.
+    A step whose start is `NO_ROTATION` is skipped. The matrices are written to `out`. With `back`,
+    `out` holds the gradients in those matrices instead. They are replaced by the gradients in
+    `bare`, and the gradient in x is returned.
     """
-    slope, turns, pulls = np.zeros(len(x)), np.zeros((2, 4, 4)), np.zeros((2, 4, 4))
-    local, spare = np.empty(256), np.empty(256)
+    slope = np.zeros(len(x))
+    turns = np.zeros((2, 4, 4))
+    pulls = np.zeros((2, 4, 4))
+    local = np.empty(MOST_ENTRIES)
+    spare = np.empty(MOST_ENTRIES)
     for s in range(len(sides)):
-        side, start = sides[s], starts[s]
-        if side < 0 or start < 0:
+        side = sides[s]
+        start = starts[s]
+        if start == NO_ROTATION:
             continue
-        size, high = side * side, side // 4
+        size = side * side
+        qubits = 1 if side == 4 else 2
         turns[1, 0, 0] = 1.0
-        for n in range(1 + (high > 1)):
+        for n in range(qubits):
             _rotation(turns[n], x[start + 4 * n :])
         for i in range(side):
             for j in range(side):
                 local[i * side + j] = turns[1, i >> 2, j >> 2] * turns[0, i & 3, j & 3]
         both = local[:size].reshape((side, side))
-        matrix, given = bare[s][:size].reshape((side, side)), out[s][:size].reshape((side, side))
+        matrix = bare[s][:size].reshape((side, side))
+        given = out[s][:size].reshape((side, side))
         if not back:
             np.dot(matrix, both, given)
             continue
@@ -146,8 +173,8 @@ def dress(x: Array, sides: Array, starts: Array, bare: Array, out: Array, back: 
             for j in range(side):
                 pulls[0, i & 3, j & 3] += pull[i, j] * turns[1, i >> 2, j >> 2]
                 pulls[1, i >> 2, j >> 2] += pull[i, j] * turns[0, i & 3, j & 3]
-        for n in range(1 + (high > 1)):
-            _turning(slope[start + 4 * n :], x[start + 4 * n :], pulls[n], turns[n])
+        for n in range(qubits):
+            _quaternion_gradient(slope[start + 4 * n :], x[start + 4 * n :], pulls[n], turns[n])
         np.dot(given, both.T, pull)
         for n in range(size):
             out[s, n] = spare[n]

@@ -20,9 +20,10 @@ from metroloop.compiler.problem.setting import SettingLike
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.tuning.pauli import transfer
 
-#: The error allowed in a probability, relative to the most that θ can be learned from it; and the
-#: error that rounding makes anyway.
-_TOLERANCE, _ROUNDING = 1e-9, 1e-13
+#: The error allowed in a probability, relative to the most that it can tell about θ.
+_TOLERANCE = 1e-9
+#: No smaller error than this is asked for, since rounding makes one of that size anyway.
+_ROUNDING = 1e-13
 #: Multiplications that finding the space may take: a few seconds.
 _WORK = 1.5e10
 
@@ -42,7 +43,8 @@ class Channels:
 
     @cached_property
     def _basis(self) -> Array:
-        slots, size = self.slots, 2**self.slots.qubits_per_use
+        slots = self.slots
+        size = 2**self.slots.qubits_per_use
         dims = slots.input_dim, slots.output_dim
         maps = self.expansion.basis.reshape(-1, *dims, *dims).transpose(0, 2, 4, 1, 3)
         maps = np.pad(maps, [(0, 0), *((0, size - dim) for dim in maps.shape[1:])])
@@ -74,8 +76,9 @@ class Nodes:
 
 
 def find_nodes(belief: Belief, slots: Slots, setting: SettingLike, most: int) -> Nodes | None:
-    """None if it takes more than `most` nodes."""
-    expansion, root = belief.expansion(setting), np.sqrt(belief.weights)
+    """Points of the belief whose probabilities give all others. None if more than `most` do."""
+    expansion = belief.expansion(setting)
+    root = np.sqrt(belief.weights)
     flat = expansion.basis.reshape(len(expansion.basis), -1)
     entries = np.linalg.qr(np.hstack([flat.real, flat.imag]).T, mode="r") @ expansion.coefficients
     entries = entries - (entries @ belief.weights)[:, None]
@@ -85,14 +88,16 @@ def find_nodes(belief: Belief, slots: Slots, setting: SettingLike, most: int) ->
     error = max(_TOLERANCE * min(1.0, slots.copies * sizes[0]) ** 2, _ROUNDING)
     changes = reach * (axes[:, sizes > error / slots.copies].T @ entries).T
     factors = np.column_stack([np.ones(len(root)), changes])
-    space, heights, work = root[:, None], np.ones(1), 0.0
+    space = root[:, None]
+    heights = np.ones(1)
+    work = 0.0
     for _ in range(slots.copies):
         work += len(root) * (len(heights) * factors.shape[1]) ** 2
         if work > _WORK:
             return None
         products = (space * heights)[:, :, None] * factors[:, None]
         space, heights, _ = scipy.linalg.svd(products.reshape(len(root), -1), full_matrices=False)
-        # A probability is at most 1, however the uses conspire.
+        # No direction weighs more than 1, since no probability does.
         space, heights = space[:, heights > error], np.minimum(heights[heights > error], 1)
         if len(heights) > most:
             return None

@@ -50,7 +50,8 @@ def reorder(before: tuple[int, ...], after: tuple[int, ...], qubits: int) -> Arr
 
 def readings(measured: tuple[int, ...], qubits: int) -> Array:
     """The probability of each bit string as a row that multiplies a state."""
-    bit, ignored = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]]), np.eye(1, 4)
+    bit = np.array([[0.5, 0, 0, 0.5], [0.5, 0, 0, -0.5]])
+    ignored = np.eye(1, 4)
     rows = reduce(np.kron, [ignored] * (qubits - len(measured)) + [bit] * len(measured))
     rest = [qubit for qubit in range(qubits) if qubit not in measured]
     return rows[:, np.argsort(order((*measured, *rest), qubits))]

@@ -5,17 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array
+from metroloop.compiler.conventions import ZERO_PROBABILITY, Array
 from metroloop.compiler.problem.belief import Belief, Frame
 from metroloop.compiler.problem.costs import pair_index
 from metroloop.compiler.problem.kernels import recombine
 from metroloop.compiler.testers.kernels import best_response
-from metroloop.compiler.testers.objective import form_layout
+from metroloop.compiler.testers.objective import (
+    ROUNDING_OF_GAIN,
+    ROUNDING_OF_USER_GAIN,
+    form_layout,
+    numerical_rank,
+)
 
-#: An outcome less likely than this has no estimate of its own.
-_NEVER = 1e-13
-#: A user's cost is tabled for estimates towards this many points, at these shares of the way.
-_DIRECTIONS, _SHARES = 96, (1.0, 0.75, 0.5, 0.3, 0.15, 0.05)
+#: The table of a user's cost starts with estimates on the ways from the belief's estimate to so
+#: many of its points.
+_DIRECTIONS = 96
+#: They lie at these shares of each way.
+_SHARES = (1.0, 0.75, 0.5, 0.3, 0.15, 0.05)
 
 
 class Answer(NamedTuple):
@@ -39,21 +45,27 @@ class Payoff(ABC):
 
     @abstractmethod
     def answer(self, belief: Belief, joint: Array) -> Answer:
-        """From the (outcomes, points) joint probabilities on any belief of the same model."""
+        """The best estimates for (outcomes, points) joint probabilities, on any belief of the
+        model.
+        """
 
     def learn(self, estimates: Array) -> None:  # noqa: B027  (only a table has use for them)
         """Take note of good estimates."""
 
 
 class FormPayoff(Payoff):
-    """For the built-in costs. `error` is added to each probability, so that it earns nothing."""
+    """The payoff of a built-in cost.
+
+    `error` is added to each outcome's probability, so that errors of that size earn nothing.
+    """
 
     def __init__(self, frame: Frame, spread: Array, error: float) -> None:
         lift = frame.lift
-        self._index, self._curved = form_layout(lift.size, lift.curved)[0], lift.curved
-        self._margin = 0.0 if lift.curved else lift.unit * max(error, _NEVER / 10)
+        self._index = form_layout(lift.size, lift.curved)[0]
+        self._curved = lift.curved
+        self._margin = 0.0 if lift.curved else lift.unit * max(error, ZERO_PROBABILITY / 10)
         self.features = np.ascontiguousarray(_centred(frame, lift.products @ spread.T).T)
-        self.floor = 1e-15 * frame.loss + 1e-300
+        self.floor = ROUNDING_OF_GAIN * frame.loss + 1e-300
 
     def _respond(self, moments: Array) -> tuple[float, Array, Array]:
         moments[:, -1] -= self._margin
@@ -67,7 +79,7 @@ class FormPayoff(Payoff):
         frame = belief.frame
         assert frame is not None
         gain, _, vectors = self._respond(_centred(frame, frame.lift.products @ joint.T).T.copy())
-        vectors[joint.sum(axis=1) < _NEVER] = np.eye(1, frame.lift.size)
+        vectors[joint.sum(axis=1) < ZERO_PROBABILITY] = np.eye(1, frame.lift.size)
         return Answer(gain, belief.model.space.canonical(frame.decode(vectors)))
 
 
@@ -83,9 +95,10 @@ class TablePayoff(Payoff):
     is_table = True
 
     def __init__(self, belief: Belief, spread: Array) -> None:
-        self._belief, self._spread = belief, spread
+        self._belief = belief
+        self._spread = spread
         self._baseline = belief.search.reward(belief.estimate)
-        self.floor = 1e-11 * float(belief.weights @ np.abs(self._baseline)) + 1e-300
+        self.floor = ROUNDING_OF_USER_GAIN * float(belief.weights @ np.abs(self._baseline)) + 1e-300
         self._table = np.zeros((len(spread), 1))
         ways = belief.thinned(_DIRECTIONS).theta - belief.estimate
         self.learn(belief.estimate + np.vstack([share * ways for share in _SHARES]))
@@ -96,7 +109,7 @@ class TablePayoff(Payoff):
         self._table = np.column_stack([self._table, *rows])
         # Most costs have a low rank, which keeps the features few.
         left, sizes, right = np.linalg.svd(self._table, full_matrices=False)
-        rank = max(1, int(np.sum(sizes > 1e-9 * sizes[0])))
+        rank = numerical_rank(sizes)
         self.features = np.ascontiguousarray(left[:, :rank])
         self._payoffs = np.ascontiguousarray(right[:rank].T * sizes[:rank])
 
@@ -105,9 +118,12 @@ class TablePayoff(Payoff):
         return float(np.vdot(payoffs, moments)), payoffs
 
     def answer(self, belief: Belief, joint: Array) -> Answer:
-        search, blind = belief.search, belief.estimate
-        estimates = np.array([search.best(row) if row.sum() > _NEVER else blind for row in joint])
-        rewards = np.array([search.reward(e) for e in estimates]) - search.reward(blind)
+        search = belief.search
+        unmeasured = belief.estimate
+        estimates = np.array(
+            [search.best(row) if row.sum() > ZERO_PROBABILITY else unmeasured for row in joint]
+        )
+        rewards = np.array([search.reward(e) for e in estimates]) - search.reward(unmeasured)
         return Answer(float(np.vdot(joint, rewards)), estimates)
 
 

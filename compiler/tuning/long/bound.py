@@ -16,9 +16,10 @@ from metroloop.compiler.testers.codes.tangent import Tangent
 from metroloop.compiler.testers.fisher import gauss_rule
 from metroloop.compiler.testers.strategy import Slots
 
-#: The finite difference of the channel, as a share of the prior's width. A bound that rests on it
-#: and on a short quadrature is loosened by `_MARGIN`.
-_STEP, _MARGIN = 1e-3, 1e-4
+#: The finite difference of the channel, as a share of the prior's width.
+_STEP = 1e-3
+#: A bound rests on that difference and on a short quadrature, so it is loosened by this share.
+_MARGIN = 1e-4
 #: The order of the norm that stands in for the largest singular value while it is minimised.
 _SMOOTH = 200
 #: Keeps ln t where its exponential is finite.
@@ -93,11 +94,13 @@ def information_bound(
 
     def added(x: Array, quarter: float, order: float) -> float:
         moved = slopes.reshape(tall.shape) / scale + np.tensordot(x[1:], turns, 1)
-        beta, t = dagger(moved) @ tall, math.exp(np.clip(x[0], -_LOG_RANGE, _LOG_RANGE))
+        beta = dagger(moved) @ tall
+        t = math.exp(np.clip(x[0], -_LOG_RANGE, _LOG_RANGE))
         values = np.linalg.eigvalsh(dagger(moved) @ moved + beta @ dagger(beta) / t) + 1e-300
         return float(t * quarter + values[-1] * np.linalg.norm(values / values[-1], order))
 
-    quarter, x = 0.0, np.zeros(1 + len(turns))
+    quarter = 0.0
+    x = np.zeros(1 + len(turns))
     for use in range(slots.copies):
         x[0] = x[0] if use > 1 else 0
         x = scipy.optimize.minimize(added, x, (quarter, _SMOOTH), options={"maxiter": 40}).x

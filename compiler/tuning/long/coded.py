@@ -28,7 +28,8 @@ def coded_teeth(belief: Belief, slots: Slots, time: float | None, qubits: int) -
     if not (tangent and codes):
         return None
     words = codes[0].on_qubits(slots.probe_qubits)
-    scratch, levels = slots.probe_qubits + codes[0].helpers, words.shape[1]
+    scratch = slots.probe_qubits + codes[0].helpers
+    levels = words.shape[1]
     spare = np.eye(2 ** (qubits - scratch - 1))
 
     def by_memory(if_zero: Array, if_one: Array) -> Array:

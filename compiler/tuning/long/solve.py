@@ -23,21 +23,37 @@ from metroloop.compiler.tuning.long.coded import coded_teeth
 from metroloop.compiler.tuning.long.teeth import Around, Teeth
 from metroloop.compiler.tuning.nodes import Channels
 
-#: The engine's seconds for a search: at most, and for as many steps as is usually enough.
-_MOST_WORK, _STEPS = 70.0, 8000
-#: With fewer steps than the first a search is unsure, and with fewer than the second it is lost.
-#: A comb of one of these lengths, which discards the other uses, then takes part too.
-_AMPLE, _HOPELESS, _LENGTHS = 1200, 250, (1, 2, 3, 4, 5, 6, 8, 12, 16, 24)
-#: A climb is centred anew after a leg, and has ended if that adds less than this share of the gain.
-_LEG, _SETTLED = Pace(200, 1e-10), 2e-7
+#: The most work for a search, in the engine's seconds.
+_MOST_WORK = 70.0
+#: A search takes no more work than this many steps need, since they are usually enough.
+_STEPS = 8000
+#: If the work pays for fewer steps than this, the search is unreliable. A shorter comb, which
+#: discards the other uses, is then searched for as well.
+_AMPLE = 1200
+#: If it pays for fewer than this, only the shorter comb is searched for.
+_HOPELESS = 250
+#: The lengths that the shorter comb may have.
+_LENGTHS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24)
+#: One leg of a climb. After each, the family of combs is centred on the point that was reached.
+_LEG = Pace(200, 1e-10)
+#: A climb has ended if a leg adds less than this share of the gain.
+_SETTLED = 2e-7
 #: How many combs are still in the race at each stage, and the stage's share of the work.
 _RACE = (8, 0.3), (3, 0.25), (1, 0.45)
-#: How far from their pattern the teeth between uses start, in radians; the outer ones are random.
-_NEAR, _FAR = 0.2, 3.0
+#: The uses between two resets in each start for a noisy channel. None stands for no resets.
+_RESET_PERIODS = (None, 1, 2, 1, None, 1, 3)
+#: The number of starts where resets are of no use.
+_UNITARY_STARTS = 4
+#: How far from their pattern the teeth between uses start, in radians.
+_NEAR = 0.2
+#: The same for the first and the last unitary: far enough to make them random.
+_FAR = 3.0
 #: Interrogation times that are searched in full.
 _FINALISTS = 2
 #: Values of θ at which a compiled circuit is checked.
 _CHECKED = 4
+#: A score that is this close to its bound has reached it.
+_ROUNDING = 1e-12
 
 
 class _Comb(NamedTuple):
@@ -54,17 +70,19 @@ class _Winner(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _start(slots: Slots, qubits: int, every: int, rng: np.random.Generator) -> _Comb:
-    """With a reset after `every` so many uses, or with none if that is 0."""
+def _start(slots: Slots, qubits: int, every: int | None, rng: np.random.Generator) -> _Comb:
+    """A random start with a reset after every `every` uses, or with none if that is None."""
     between: list[str] = []
     for use in range(1, slots.copies + 1):
-        between += [SENSE] + [RESET] * bool(every and use % every == 0 and use < slots.copies)
+        between.append(SENSE)
+        if every is not None and use % every == 0 and use < slots.copies:
+            between.append(RESET)
     identities = np.array([np.eye(2**qubits, dtype=complex)] * (len(between) + 1))
     return _scattered(Teeth(identities, tuple(between), slots.probe_qubits), rng)
 
 
 def _scattered(teeth: Teeth, rng: np.random.Generator) -> _Comb:
-    """With a random first and last unitary, and the others moved a little."""
+    """The comb with a random first and last unitary, and with the others moved a little."""
     x = rng.normal(size=teeth.unitaries.shape) / 2 ** (teeth.qubits / 2)
     x[1:-1] *= _NEAR / _FAR
     return _Comb(Around(teeth).teeth(_FAR * x.ravel()))
@@ -74,26 +92,30 @@ class _Race:
     """Combs with different patterns of resets, and any code, for one interrogation time."""
 
     def __init__(self, engine: Engine, qubits: int, resets: bool, report: Report) -> None:
-        self.engine, self._report = engine, report
-        slots, rng = engine.slots, np.random.default_rng(0)
+        self.engine = engine
+        self._report = report
+        slots = engine.slots
+        rng = np.random.default_rng(0)
         best = closed_form(engine.belief.model, slots.copies, engine.time)
         self._enough = np.inf if best is None else (best - engine.belief.score) * (1 - _SETTLED / 2)
         # A channel without noise leaves nothing in the memory to be cleared away.
         chois = engine.channels.expansion.chois()
         noisy = np.linalg.matrix_rank(chois, 1e-9, hermitian=True).max() > 1
-        periods = (0, 1, 2, 1, 0, 1, 3) if resets and noisy and qubits > slots.probe_qubits else ()
-        self.field = [_start(slots, qubits, every, rng) for every in periods or (0,) * 4]
-        self.step = Around(self.field[-1].teeth).work(len(engine.channels), 0)
-        if periods and (coded := coded_teeth(engine.belief, slots, engine.time, qubits)):
-            # A wide prior needs more outcomes than the code's two, which only the second can find.
-            self.field = [_Comb(coded), _scattered(coded, rng), *self.field]
+        may_reset = resets and noisy and qubits > slots.probe_qubits
+        periods = _RESET_PERIODS if may_reset else (None,) * _UNITARY_STARTS
+        self.combs = [_start(slots, qubits, every, rng) for every in periods]
+        self.step = Around(self.combs[-1].teeth).work(len(engine.channels), 0)
+        if may_reset and (coded := coded_teeth(engine.belief, slots, engine.time, qubits)):
+            # A wide prior needs more outcomes than the code's two, so a scattered copy joins it.
+            self.combs = [_Comb(coded), _scattered(coded, rng), *self.combs]
 
     @property
     def best(self) -> _Comb:
-        return max(self.field, key=lambda comb: comb.gain)
+        return max(self.combs, key=lambda comb: comb.gain)
 
     def _leg(self, comb: _Comb, work: float) -> _Comb:
-        engine, family = self.engine, Around(comb.teeth)
+        engine = self.engine
+        family = Around(comb.teeth)
         steps = int(np.clip(work / family.work(len(engine.channels), 0), 5, _LEG.steps))
 
         def watch(gain: float) -> None:
@@ -101,20 +123,21 @@ class _Race:
 
         pace = Pace(steps, _LEG.tolerance, enough=self._enough)
         x, gain = engine.climb(family, family.x, pace, watch=watch)
-        teeth, settled = family.teeth(x), gain - comb.gain <= _SETTLED * gain + engine.payoff.floor
+        teeth = family.teeth(x)
+        settled = gain - comb.gain <= _SETTLED * gain + engine.payoff.floor
         if engine.payoff.is_table:
             engine.payoff.learn(engine.answer(teeth.chances).estimates)
         return _Comb(teeth, gain, settled)
 
     def stage(self, size: int, work: float) -> None:
         """Share the work among the best `size` combs."""
-        self.field = sorted(self.field, key=lambda comb: -comb.gain)[:size]
-        for number in range(len(self.field)):
-            end = self.engine.spent + work / len(self.field)
+        self.combs = sorted(self.combs, key=lambda comb: -comb.gain)[:size]
+        for number in range(len(self.combs)):
+            end = self.engine.spent + work / len(self.combs)
             while self.engine.spent < end and self.best.gain < self._enough:
-                if self.field[number].settled:
+                if self.combs[number].settled:
                     break
-                self.field[number] = self._leg(self.field[number], end - self.engine.spent)
+                self.combs[number] = self._leg(self.combs[number], end - self.engine.spent)
 
 
 class _Contest:
@@ -123,8 +146,10 @@ class _Contest:
     def __init__(
         self, model: Model, strategy: Strategy, slots: Slots, resets: bool, report: Report
     ) -> None:
-        self._strategy, self.quadrature = strategy, prior_for(model, slots)
-        qubits, belief = slots.probe_qubits + (strategy.ancillas or 0), self.quadrature.belief
+        self._strategy = strategy
+        self.quadrature = prior_for(model, slots)
+        qubits = slots.probe_qubits + (strategy.ancillas or 0)
+        belief = self.quadrature.belief
         engines = [Engine(belief, slots, time) for time in model.channel.times]
         self._races = [_Race(engine, qubits, resets, report) for engine in engines]
         self._step = max(race.step for race in self._races)
@@ -136,22 +161,25 @@ class _Contest:
         return race.best.gain / self._strategy.price(race.engine.time)
 
     def winner(self) -> _Winner:
-        races, work = self._races, min(_MOST_WORK, _STEPS * self._step)
+        races = self._races
+        work = min(_MOST_WORK, _STEPS * self._step)
         if len(races) > _FINALISTS:
             for race in races:
-                race.field, rest = race.field[:2], race.field[2:]
+                rest = race.combs[2:]
+                race.combs = race.combs[:2]
                 race.stage(2, work / len(races))
-                race.field += rest
+                race.combs += rest
         for size, share in _RACE:
             races = sorted(races, key=self._worth, reverse=True)[: min(size, _FINALISTS)]
             for race in races:
                 race.stage(size, share * work)
-        engine, teeth = races[0].engine, races[0].best.teeth
+        engine = races[0].engine
+        teeth = races[0].best.teeth
         return _Winner(engine, teeth, *engine.answer(teeth.chances), self.quadrature.warnings)
 
 
 def _contests(model: Model, strategy: Strategy, resets: bool, report: Report) -> list[_Contest]:
-    """A comb too costly to search well is held against the longest that is not."""
+    """The contests to run: the whole comb's and, if that is too costly, also a shorter comb's."""
     slots = strategy.slots(model.dimensions)
     whole = _Contest(model, strategy, slots, resets, report)
     if whole.is_easy or not resets:
@@ -162,7 +190,9 @@ def _contests(model: Model, strategy: Strategy, resets: bool, report: Report) ->
         if shorter and not contest.is_easy:
             break
         shorter = [contest]
-    return shorter + [whole] * (whole.steps >= _HOPELESS or not shorter)
+    if shorter and whole.steps < _HOPELESS:
+        return shorter
+    return [*shorter, whole]
 
 
 def solve_long(
@@ -174,7 +204,8 @@ def solve_long(
     resets: bool = True,
 ) -> Solution:
     """The best comb that is found. Only a bound can show that there is no better."""
-    slots, started = strategy.slots(model.dimensions), clock.perf_counter()
+    slots = strategy.slots(model.dimensions)
+    started = clock.perf_counter()
     times = model.channel.times
     with one_thread():
         report("integrating the prior")
@@ -188,7 +219,10 @@ def solve_long(
                 f"the search found no use for more than {engine.slots.copies} of the "
                 f"{slots.copies} copies, and the comb discards what the others do",
             )
-        belief, score, limit = engine.belief, engine.score(gain := max(gain, 0.0)), None
+        belief = engine.belief
+        gain = max(gain, 0.0)
+        score = engine.score(gain)
+        limit = None
         if bound:
             report(f"score {score:.8g}; looking for a bound")
             limit = bound_on_score(
@@ -196,7 +230,7 @@ def solve_long(
             )
     if bound and limit is None:
         warnings += ("no bound is known for so long a comb: this one may not be the best",)
-    elif limit is not None and abs(limit - score) < 1e-12:
+    elif limit is not None and abs(limit - score) < _ROUNDING:
         limit = score
     return Solution(
         score=score,

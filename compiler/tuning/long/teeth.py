@@ -11,8 +11,9 @@ from metroloop.compiler.circuits.synthesis import add_isometry
 from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.tuning.nodes import Channels
 
-#: Seconds for a run and its gradient: for each tooth, and for each multiplication.
-_WORK_OF_TOOTH, _WORK_OF_PRODUCT = 6e-5, 5e-9
+#: The seconds that a run and its gradient take for each tooth, and for each multiplication.
+_WORK_OF_TOOTH = 6e-5
+_WORK_OF_PRODUCT = 5e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +35,15 @@ class Teeth:
         return int(self.unitaries.shape[1]).bit_length() - 1
 
     def chances(self, channels: Channels) -> Array:
-        """(outcomes, nodes)."""
+        """The probability of each outcome with each of the channels: (outcomes, nodes)."""
         return self.sweep(channels, None)
 
     def sweep(self, channels: Channels, tape: list[Array] | None) -> Array:
-        """Density matrices are (row, node, column). The `tape` gets U ρ for each unitary."""
+        """Simulate the comb, and return its `chances`.
+
+        Density matrices ρ are held as (row, node, column). For each unitary U, the product U ρ is
+        added to the `tape`, which `slopes` needs.
+        """
         dim = self.unitaries.shape[1]
         state = np.zeros((dim, len(channels), dim), dtype=complex)
         state[0, :, 0] = 1
@@ -51,16 +56,19 @@ class Teeth:
             if name == SENSE:
                 state = _used(state, channels.superoperators, 2**self.probe_qubits)
             elif name == RESET:
-                state, (kept, lost) = np.zeros_like(state), _blocks(state)
+                kept, lost = _blocks(state)
+                state = np.zeros_like(state)
                 _blocks(state)[0][:] = kept + lost
         chances: Array = np.einsum("ini->in", state).real
         return chances
 
     def slopes(self, channels: Channels, tape: list[Array], pull: Array) -> Array:
         """The gradients in the unitaries, from the (outcomes, nodes) one in the probabilities."""
-        dim, adjoints = self.unitaries.shape[1], dagger(channels.superoperators)
+        dim = self.unitaries.shape[1]
+        adjoints = dagger(channels.superoperators)
         effect = np.eye(dim)[:, None] * pull[:, :, None].astype(complex)
-        slopes, inverses = np.empty_like(self.unitaries), dagger(self.unitaries)
+        slopes = np.empty_like(self.unitaries)
+        inverses = dagger(self.unitaries)
         for n in reversed(range(len(slopes))):
             slopes[n] = tape[n].conj().reshape(-1, dim).T.dot(effect.reshape(-1, dim))
             half = inverses[n].dot(effect.reshape(dim, -1))
@@ -68,18 +76,22 @@ class Teeth:
             if n and self.between[n - 1] == SENSE:
                 effect = _used(effect, adjoints, 2**self.probe_qubits)
             elif n:
-                effect, kept = np.zeros_like(effect), _blocks(effect)[0]
+                kept = _blocks(effect)[0]
+                effect = np.zeros_like(effect)
                 for block in _blocks(effect):
                     block[:] = kept
         return 2 * dagger(slopes)
 
     def circuit(self) -> Circuit:
-        builder, register = Builder(), range(self.qubits)
-        columns, probe = 1, tuple(range(self.probe_qubits))
+        builder = Builder()
+        register = range(self.qubits)
+        columns = 1
+        probe = tuple(range(self.probe_qubits))
         for _ in range(self.wasted):
             builder.add(Gate(SENSE, probe))
-        for qubit in probe * bool(self.wasted):
-            builder.add(Gate(RESET, (qubit,)))
+        if self.wasted:
+            for qubit in probe:
+                builder.add(Gate(RESET, (qubit,)))
         for unitary, name in zip(self.unitaries, (*self.between, None), strict=True):
             add_isometry(builder, unitary[:, :columns], register, measured=name is None)
             if name == SENSE:
@@ -98,7 +110,9 @@ def _blocks(state: Array) -> tuple[Array, Array]:
 
 
 def _used(state: Array, maps: Array, probe: int) -> Array:
-    rest, nodes = len(state) // probe, state.shape[1]
+    """Apply each node's superoperator in `maps` to the lowest `probe` levels of its state."""
+    rest = len(state) // probe
+    nodes = state.shape[1]
     parts = state.reshape(rest, probe, nodes, rest, probe).transpose(2, 1, 4, 0, 3)
     mapped = (maps @ parts.reshape(nodes, probe**2, -1)).reshape(parts.shape)
     used: Array = mapped.transpose(3, 1, 0, 4, 2).reshape(state.shape)
@@ -109,11 +123,13 @@ class Around:
     """The combs near one: each unitary times the Cayley transform of a free generator."""
 
     def __init__(self, centre: Teeth) -> None:
-        self._centre, self.x = centre, np.zeros(centre.unitaries.size)
+        self._centre = centre
+        self.x = np.zeros(centre.unitaries.size)
 
     def _moved(self, x: Array) -> tuple[Teeth, Array]:
         unitaries = self._centre.unitaries
-        free, identity = x.reshape(unitaries.shape), np.eye(unitaries.shape[1])
+        free = x.reshape(unitaries.shape)
+        identity = np.eye(unitaries.shape[1])
         generators = free * (0.25 + 0.25j) - free.swapaxes(1, 2) * (0.25 - 0.25j)
         inverses = np.linalg.inv(identity - generators)
         return replace(self._centre, unitaries=unitaries @ (2 * inverses - identity)), inverses

@@ -27,7 +27,8 @@ def stacked(parts: Sequence[Sketch], slots: Slots, wiring: Wiring) -> Sketch | N
 
 
 def _stacked(parts: Sequence[Sketch], slots: Slots, ancillas: Iterator[int]) -> Sketch:
-    size, layer = slots.qubits_per_use, Gate(LAYER, ())
+    size = slots.qubits_per_use
+    layer = Gate(LAYER, ())
     before: list[Gate] = []
     after: list[Gate] = []
     for use, part in enumerate(parts):
@@ -40,7 +41,8 @@ def _stacked(parts: Sequence[Sketch], slots: Slots, ancillas: Iterator[int]) -> 
             after += gates[gates.index(layer) + 1 :]
             continue
         # The probe's reading is copied out, and the next use starts from what it read.
-        for qubit in range(size * (use > 0)):
-            before += controlled_x(qubit, next(ancillas))
+        if use > 0:
+            for qubit in range(size):
+                before += controlled_x(qubit, next(ancillas))
         before += gates
-    return (*before, *[layer] * (slots.kind == "parallel"), *after)
+    return (*before, layer, *after) if slots.kind == "parallel" else tuple(before)

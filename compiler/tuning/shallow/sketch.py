@@ -1,7 +1,7 @@
 """Circuits in the form that the search edits: rotations, CZ gates, slots and resets."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,17 +10,25 @@ from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.testers.strategy import Slots
 
-#: Besides `reset`: a rotation by a quaternion, a CZ, a controlled phase of free angle, and all the
-#: uses of the channel that happen at once.
-TURN, LINK, LOOSE, LAYER = "turn", "cz", "phase", "layer"
+#: A sketch's gates are `reset` and the four below. This is a rotation, whose parameters are a
+#: quaternion.
+TURN = "turn"
+#: A CZ gate.
+LINK = "cz"
+#: A controlled phase, whose angle the climb may change.
+LOOSE = "phase"
+#: All the uses of the channel that happen at once.
+LAYER = "layer"
+
 Sketch = tuple[Gate, ...]
 Quaternion = tuple[float, ...]
 
-STILL: Quaternion = (1.0, 0.0, 0.0, 0.0)
+IDENTITY: Quaternion = (1.0, 0.0, 0.0, 0.0)
 _HADAMARD: Quaternion = (0.0, 0.5**0.5, 0.0, 0.5**0.5)
 
 
 def product(later: Quaternion, earlier: Quaternion) -> Quaternion:
+    """The quaternion of one rotation after another."""
     (a, b, c, d), (w, x, y, z) = later, earlier
     return (
         a * w - b * x - c * y - d * z,
@@ -30,9 +38,9 @@ def product(later: Quaternion, earlier: Quaternion) -> Quaternion:
     )
 
 
-def turn(qubit: int, axis: int, angle: float) -> Gate:
-    """About x, y or z for an `axis` of 1, 2 or 3."""
-    vector = [math.sin(angle / 2) * (axis == n) for n in (1, 2, 3)]
+def turn(qubit: int, axis: str, angle: float) -> Gate:
+    """A rotation about "x", "y" or "z"."""
+    vector = [math.sin(angle / 2) * (axis == name) for name in "xyz"]
     return Gate(TURN, (qubit,), (math.cos(angle / 2), *vector))
 
 
@@ -57,13 +65,13 @@ def links(sketch: Sketch) -> int:
 
 
 def width(sketch: Sketch, slots: Slots) -> int:
-    """The probes, and the qubits up to the last that is linked to another."""
+    """The number of qubits in use: the probes, and all up to the last that has a two-qubit gate."""
     linked = [q + 1 for gate in sketch if len(gate.qubits) == 2 for q in gate.qubits]
     return max([slots.probe_qubits, *linked])
 
 
 def sketch_of(circuit: Circuit, slots: Slots) -> Sketch:
-    """From a circuit that is not yet placed on a device."""
+    """The sketch of a circuit that is not yet placed on a device."""
 
     def parts(gate: Gate) -> Iterator[Gate]:
         if gate.name == "u":
@@ -78,18 +86,13 @@ def sketch_of(circuit: Circuit, slots: Slots) -> Sketch:
     return tuple(part for gate in circuit.gates for part in parts(gate))
 
 
-def uses(slots: Slots) -> Iterable[tuple[int, ...]]:
-    """The qubits of each use in a layer."""
-    size = slots.qubits_per_use
-    return (tuple(range(use * size, (use + 1) * size)) for use in range(slots.width))
-
-
 def circuit_of(sketch: Sketch, slots: Slots) -> Circuit:
-    builder, qubits = Builder(), width(sketch, slots)
+    builder = Builder()
+    qubits = width(sketch, slots)
     for gate in sketch:
         if gate.name == LAYER:
             builder.flush()
-            for probe in uses(slots):
+            for probe in slots.qubits_of_uses:
                 builder.add(Gate(SENSE, probe))
         elif gate.name == LINK:
             builder.rotate(gate.qubits[1], HADAMARD)

@@ -26,8 +26,12 @@ from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 _WORK = 4.0, 40.0, 65.0
 #: A gate error below which the exact circuit of the ideal optimum is worth climbing from.
 FAINT = 3e-4
-#: Interrogation times that get a brief search, and the share of the work for all of those.
-_FINALISTS, _SCREENING = 5, 0.15
+#: How many interrogation times get a brief search.
+_FINALISTS = 5
+#: The share of the work for all those searches.
+_SCREENING = 0.15
+#: A circuit that is expected to suffer this many gate errors cannot win.
+_HOPELESS_ERRORS = 3
 #: Rounds of better estimates and a further climb, for a user's cost.
 _REFINEMENTS = 4
 
@@ -52,7 +56,10 @@ class _Played(NamedTuple):
 
 
 def most_qubits(slots: Slots, strategy: Strategy, bench: Bench) -> int:
-    """An ancilla for each use's probe is all that has been seen to help, or two for one use."""
+    """How many qubits a search may use.
+
+    No more than an ancilla for each use's probe has been seen to help, or two for a single use.
+    """
     useful = max(2 * slots.copies, 3) * slots.qubits_per_use
     allowed = useful if strategy.ancillas is None else slots.probe_qubits + strategy.ancillas
     room = min(useful, allowed, len(bench.target.layout), limits.NOISY_QUBITS)
@@ -65,7 +72,9 @@ def _promising_time(
     """The index of the best interrogation time, after a brief search at the likely ones."""
     if len(wirings) == 1:
         return 0
-    rng, tuners, worths = np.random.default_rng(0), [], []
+    rng = np.random.default_rng(0)
+    tuners = []
+    worths = []
     for wiring, price in zip(wirings, prices, strict=True):
         tuners.append(Tuner(Engine(belief, slots, wiring.time), wiring, rng, work))
         worths.append(tuners[-1].plain(2).gain / price)
@@ -84,19 +93,29 @@ def tune(
     report: Report,
     effort: float = 1.0,
 ) -> Tuning:
-    """`exact` is the ideal optimum's circuit, if that is at hand. The result is never worse."""
-    slots, target, started = strategy.slots(model.dimensions), bench.target, clock.perf_counter()
+    """Search for the circuit that scores best under the device's noise.
+
+    `exact` is the circuit of the ideal optimum, if that is at hand. The result is never worse.
+    """
+    slots = strategy.slots(model.dimensions)
+    target = bench.target
+    started = clock.perf_counter()
     quadrature = prior_for(model, slots)
     belief = quadrature.belief
-    work, qubits = effort * _WORK[min(slots.copies, 3) - 1], most_qubits(slots, strategy, bench)
+    work = effort * _WORK[min(slots.copies, 3) - 1]
+    qubits = most_qubits(slots, strategy, bench)
     times = list(dict.fromkeys(map(target.realised, model.channel.times)))
     if exact and bench.noise.is_absent:
         times = [target.realised(exact.time)]
-        qubits = max(qubits, exact.qubits * _fits(exact.circuit, bench))
-    wirings, prices = [Wiring(bench, qubits, t) for t in times], list(map(strategy.price, times))
+        if _fits(exact.circuit, bench):
+            qubits = max(qubits, exact.qubits)
+    wirings = [Wiring(bench, qubits, t) for t in times]
+    prices = list(map(strategy.price, times))
     report("tuning")
     wiring = wirings[_promising_time(belief, slots, wirings, prices, _SCREENING * work)]
-    engine, limit, seeds = Engine(belief, slots, wiring.time), np.inf, []
+    engine = Engine(belief, slots, wiring.time)
+    limit = np.inf
+    seeds = []
 
     def played(logical: Circuit) -> _Played:
         placed = target.place(logical, wiring.time)
@@ -106,12 +125,14 @@ def tune(
     if exact and bench.is_ideal and exact.time == wiring.time and belief.frame:
         limit = exact.solution.gain
     if exact and wiring.link_error < FAINT and exact.two_qubit_gates <= MOST_GATES:
-        seeds = [s for s in [sketch_of(exact.circuit, slots)] if wiring.carries(s)]
+        seed = sketch_of(exact.circuit, slots)
+        if wiring.carries(seed):
+            seeds.append(seed)
     rng = np.random.default_rng(0)
     tuner = Tuner(engine, wiring, rng, work, most=strategy.gates, limit=limit, report=report)
     found = tuner.search(seeds)
     best = played(circuit_of(found.sketch, slots))
-    for _ in range(_REFINEMENTS * engine.payoff.is_table):
+    for _ in range(_REFINEMENTS if engine.payoff.is_table else 0):
         engine.payoff.learn(best.estimates)
         found = tuner.fit(found.sketch, Pace(300, 1e-8))
         best = max(best, played(circuit_of(found.sketch, slots)), key=lambda p: p.gain)
@@ -132,24 +153,31 @@ def _fits(circuit: Circuit, bench: Bench) -> bool:
 def _may_win(exact: Compiled, best: _Played, wiring: Wiring, most: float) -> bool:
     """A circuit that all but surely has an error is not worth a slow simulation."""
     gates = exact.two_qubit_gates
-    return best.gain < exact.solution.gain and gates <= most and gates * wiring.link_error < 3
+    return (
+        best.gain < exact.solution.gain
+        and gates <= most
+        and gates * wiring.link_error < _HOPELESS_ERRORS
+    )
 
 
 def _front(tuner: Tuner, found: Found, best: _Played) -> list[tuple[int, float]]:
-    top = best.placed.two_qubit_gates, best.gain
+    """The (two-qubit gates, score) of each circuit that beats all smaller ones, up to the best."""
+    most = best.placed.two_qubit_gates
     # A device may play each link as several of its own gates.
-    each = top[0] / max(best.logical.two_qubit_gates, 1) if found.gates else 1
+    each = most / max(best.logical.two_qubit_gates, 1) if found.gates else 1
     points = [(round(each * gates), held.gain) for gates, held in sorted(tuner.front.items())]
     front: list[tuple[int, float]] = []
     for gates, gain in points:
-        if gates < top[0] and gain < top[1] and (not front or gain > front[-1][1]):
+        if gates < most and gain < best.gain and (not front or gain > front[-1][1]):
             front.append((gates, gain))
-    return [(gates, tuner.engine.score(gain)) for gates, gain in (*front, top)]
+    return [(gates, tuner.engine.score(gain)) for gates, gain in (*front, (most, best.gain))]
 
 
 def _compiled(best: _Played, engine: Engine, warnings: tuple[str, ...], started: float) -> Compiled:
-    """Its `score` is that of the same estimates when the gates make no errors."""
-    belief, slots, cost = engine.belief, engine.slots, engine.belief.model.cost
+    """The result of a search. Its `score` is that of the same estimates with perfect gates."""
+    belief = engine.belief
+    slots = engine.slots
+    cost = engine.belief.model.cost
     joint = engine.joint(simulation_of(best.placed, QUIET, engine.time))
     score = float(np.vdot(joint, [cost.value(belief.theta, row) for row in best.estimates]))
     solution = Solution(

@@ -20,18 +20,24 @@ from metroloop.compiler.tuning.shallow.sketch import LINK, Sketch
 
 #: Angles of a rotation that no device has a short cut for.
 _GENERIC = 1.0, 2.0, 0.5
-#: Matrices kept, since each has its own idle times.
+#: How many matrices are cached. There are many, since each has its own idle times.
 _KEPT = 4096
+#: A Hadamard gate on the second qubit, which on both sides of a CX makes it a CZ.
 _ON_TARGET = pauli.of_unitary(np.kron(HADAMARD, np.eye(2)))
 
 
 class Bench:
-    """A device with the noise that is reckoned with. `blur` mixes so many outcomes beyond that."""
+    """A device with the noise that tuning takes into account.
+
+    `blur(n)` is a further (n, n) confusion matrix for n outcomes, applied after the readout's.
+    """
 
     def __init__(
         self, target: Target, noise: Noise | None, blur: Callable[[int], Array] = np.eye
     ) -> None:
-        self.target, self.noise, self.blur = target, noise or QUIET, blur
+        self.target = target
+        self.noise = noise or QUIET
+        self.blur = blur
 
     @property
     def is_ideal(self) -> bool:
@@ -47,14 +53,20 @@ class Wiring:
 
     def __init__(self, bench: Bench, qubits: int, time: float | None) -> None:
         self.target = target = bench.target
-        self.qubits, self.time = qubits, time
-        self._bench, self._noise, self._sites = bench, bench.noise, target.layout
+        self.qubits = qubits
+        self.time = time
+        self._bench = bench
+        self._noise = bench.noise
+        self._sites = target.layout
         self.waits = bool(target.capabilities.delay_step)
         pairs = itertools.combinations(range(qubits), 2)
         self.links = [(a, b) for a, b in pairs if target.coupled(self._sites[a], self._sites[b])]
-        self.turn, self.link = lru_cache(_KEPT)(self._turn), lru_cache(_KEPT)(self._link)
-        self.reading, self.slot = cache(self._reading), cache(self._slot)
-        self.duration, self._played = cache(self._duration), cache(self._placed)
+        self.turn = lru_cache(_KEPT)(self._turn)
+        self.link = lru_cache(_KEPT)(self._link)
+        self.reading = cache(self._reading)
+        self.slot = cache(self._slot)
+        self.duration = cache(self._duration)
+        self._played = cache(self._placed)
 
     def __reduce__(self) -> tuple[object, ...]:
         """Without the caches, which cannot be sent to a worker."""
@@ -72,7 +84,7 @@ class Wiring:
         )
 
     def _placed(self, name: str, qubits: tuple[int, ...]) -> tuple[Gate, ...]:
-        gate = Gate(name, qubits, _GENERIC * (name == "u"))
+        gate = Gate(name, qubits, _GENERIC if name == "u" else ())
         return self.target.place(Circuit((gate,), qubits), None).gates
 
     def _core(self, qubits: tuple[int, ...]) -> tuple[Sequence[Gate], ...]:
@@ -82,7 +94,11 @@ class Wiring:
         return gates[: wide[0]], gates[wide[0] : wide[-1] + 1], gates[wide[-1] + 1 :]
 
     def _product(self, gates: Sequence[Gate], qubits: tuple[int, ...], *, noisy: bool) -> Array:
-        sites, total = [self._sites[qubit] for qubit in qubits], np.eye(4 ** len(qubits))
+        """The transfer matrix on `qubits` of these gates of the device, with or without their
+        noise.
+        """
+        sites = [self._sites[qubit] for qubit in qubits]
+        total = np.eye(4 ** len(qubits))
         for gate in gates:
             matrix = self._noise.gate(gate) if noisy else superoperator(gate.kraus())
             order = pauli.order(tuple(map(sites.index, gate.qubits)), len(sites))
@@ -102,14 +118,18 @@ class Wiring:
         return self._noise.slot_duration(tuple(self._sites[qubit] for qubit in probe), self.time)
 
     def _turn(self, qubit: int, idle: float, reset: bool = False) -> Array:
-        played, site = self._played("u", (qubit,)), self._sites[qubit]
-        after = [Gate("delay", (site,), (idle,))] + [Gate(RESET, (site,))] * reset
+        """The noise of a rotation, then a wait of `idle` seconds, and then perhaps a reset."""
+        played = self._played("u", (qubit,))
+        site = self._sites[qubit]
+        after = [Gate("delay", (site,), (idle,))]
+        if reset:
+            after.append(Gate(RESET, (site,)))
         noisy = self._product([*played, *after], (qubit,), noisy=True)
         matrix: Array = noisy @ self._product(played, (qubit,), noisy=False).T
         return matrix
 
     def _link(self, qubits: tuple[int, ...], idle: tuple[float, ...]) -> Array:
-        """A CZ."""
+        """A noisy CZ, after the noise of each qubit's rotation and its wait of `idle` seconds."""
         before, core, after = (
             self._product(gates, qubits, noisy=number == 1)
             for number, gates in enumerate(self._core(qubits))
