@@ -1,5 +1,6 @@
 """Unknowns that are learned with θ and carry no cost."""
 
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
@@ -22,6 +23,9 @@ T2 = "t2"
 NOT_OF_THE_CHANNEL = (DRIFT, READOUT, PHOTONS)
 #: What the values of each of those are, and the greatest that they may be. None is negative.
 _MEANINGS = {DRIFT: ("step", np.inf), READOUT: ("probability", 1), PHOTONS: ("count", np.inf)}
+#: Where a prior's error names its own section: at the start of a line, or in advice at its end. The
+#: word may also occur in a file's name or a value, which must stay as the user wrote it.
+_PRIOR_SECTION = re.compile(r"^prior\b|(?<= in )prior(?=\.file$)", re.MULTILINE)
 _EXAMPLE = '{ kind = "uniform", low = 0, high = 0.1 }'
 
 
@@ -33,7 +37,7 @@ def _prior(key: str, value: Any, files: Files) -> Prior:
     try:
         return Prior.from_table({normal_name(str(k)): v for k, v in value.items()}, files)
     except InputError as error:
-        raise InputError(str(error).replace(Prior.section, f"nuisance.{key}")) from None
+        raise InputError(_PRIOR_SECTION.sub(lambda _: f"nuisance.{key}", str(error))) from None
 
 
 def _check_value(channel: Channel, key: str, value: float) -> None:

@@ -193,3 +193,11 @@ def test_a_rate_must_not_be_negative_at_the_end_of_a_range():
         model_of(channel, pump=[-1, 2, 3])
     with pytest.raises(ml.InputError, match=r"nuisance\.pump: it reaches -1"):
         model_of(channel, {"pump": ml.Uniform(low=-1, high=3)})
+
+
+def test_a_nuisances_error_keeps_the_word_prior_in_a_files_name():
+
+    with pytest.raises(ml.InputError, match=r"^nuisance\.t2\.file: cannot read .*t2_prior\.csv"):
+        Nuisance(t2={"kind": ml.Samples.kind, "file": "t2_prior.csv"})
+    with pytest.raises(ml.InputError, match=r"belong in nuisance\.t2\.file$"):
+        Nuisance(t2={"kind": ml.Samples.kind, "file": "t2.csv", "content": 1})
