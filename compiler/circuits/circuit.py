@@ -159,9 +159,10 @@ class Circuit:
     @property
     def two_qubit_gates(self) -> int:
         return sum(
-            times * (len(gate.qubits) == 2 and gate.name != SENSE)
+            times
             for block, times in self.stretches
             for gate in block
+            if len(gate.qubits) == 2 and gate.name != SENSE
         )
 
     @property

@@ -161,6 +161,7 @@ class Model:
 
     def signature(self) -> list[float]:
         """Some values of the channel and the cost, which tell apart functions that have no file."""
+        # These numbers are arbitrary, but must not change, since plans store the signature.
         points = self.prior.transform(np.linspace(0.1, 0.8, 3 * self.prior.size).reshape(3, -1))
         chois = self.channel.expand(points, self.channel.times[0]).chois()
         mixing = np.cos(np.arange(2 * chois[0].size) ** 2)

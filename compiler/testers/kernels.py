@@ -26,6 +26,8 @@ _PLAIN, _LEFT, _RIGHT = cast(list[int], list(np.arange(3)))
 _SMALL = 256
 #: Jacobi's method converges quadratically, so on these small matrices so many sweeps are ample.
 _JACOBI_SWEEPS = 12
+#: Only the first row is rotated if h[0, 0] leads the other discs by this many of their radii.
+_DISC_MARGIN = 30
 #: Armijo's condition: a step is accepted if it gains this share of what its slope predicts.
 _ARMIJO = 1e-4
 #: The line search gives up below this share of the full step.
@@ -112,7 +114,7 @@ def _first_leads(h: Array) -> bool:
         radius = 0.0
         for b in range(1, len(h)):
             radius += 0.0 if a == b else abs(h[a, b])
-        if not h[a, a] + 30 * radius < h[0, 0]:
+        if not h[a, a] + _DISC_MARGIN * radius < h[0, 0]:
             return False
     return True
 

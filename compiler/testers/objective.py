@@ -29,6 +29,14 @@ ROUNDING_OF_GAIN = 1e-15
 ROUNDING_OF_USER_GAIN = 1e-11
 #: A table of rewards loses its singular values below this share of the largest.
 _RANK_CUTOFF = 1e-9
+#: With a user's cost, a climb alternates between the estimates and the tester: once for so many of
+#: the steps that it was granted, and at most so many times.
+_STEPS_PER_ALTERNATION = 20
+_MOST_ALTERNATIONS = 60
+#: The most steps of the ascent in one such alternation.
+_ASCENT_STEPS = 100
+#: The alternation ends once it adds less than this share of the gain, even if less was asked.
+_FINEST_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -163,6 +171,7 @@ class FormObjective(Objective):
         slope, curvature = root @ self.operators @ dagger(root)
         if self.curved:
             unitary = nearest_isometry(1j * slope - curvature / 2)
+            # A generic Hermitian combination has the unitary's eigenvectors, and tells them apart.
             axes = np.linalg.eigh((0.3 - 1j) * unitary + (0.3 + 1j) * dagger(unitary))[1]
         else:
             chances, axes = np.linalg.eigh(-curvature)
@@ -226,16 +235,16 @@ class PointObjective(Objective):
         return Response(float(np.sum(joint * rewards)), estimates, payoffs, operators)
 
     def climb(self, ansatz: Ansatz, x: Array, effort: Effort, confusion: Array = _NONE) -> Climb:
-        index, _ = form_layout(2, False)
+        index, _ = form_layout(2, False)  # The kernel needs a layout, but fixed payoffs ignore it.
         response = self._respond(ansatz.tester(x), None, confusion, steps=3)
         start_gain = response.gain
-        for _ in range(min(60, 1 + effort.iterations // 20)):
+        for _ in range(min(_MOST_ALTERNATIONS, 1 + effort.iterations // _STEPS_PER_ALTERNATION)):
             operators, payoffs = response.operators, response.payoffs
             landscape = kernels.Landscape(operators, index, False, payoffs, confusion)
-            x = self._ascend(ansatz, x, Effort(100, effort.tolerance), landscape).x
+            x = self._ascend(ansatz, x, Effort(_ASCENT_STEPS, effort.tolerance), landscape).x
             before = response.gain
             response = self._respond(ansatz.tester(x), response.estimates, confusion, steps=1)
-            enough = max(effort.tolerance, 1e-8) * response.gain + self.floor
+            enough = max(effort.tolerance, _FINEST_TOLERANCE) * response.gain + self.floor
             if response.gain >= effort.target or response.gain - before <= enough:
                 break
         return Climb(ansatz, x, response.gain, True, start_gain)

@@ -26,6 +26,17 @@ from metroloop.compiler.testers.tester import Tester
 NEGLIGIBLE = 4e-7
 #: Complex multiplications that one climb may spend: about a minute and a half.
 _WORK = 8e10
+#: A full climb is allowed this many steps, even if they take more than that.
+_FEWEST_STEPS = 100
+#: The multiplications in one step below which it counts as cheap, and from which as costly.
+_CHEAP_STEP = 1e6
+_COSTLY_STEP = 3e7
+#: The operators that a user's cost is taken to have when a step's work is estimated.
+_TYPICAL_OPERATORS = 8
+#: A climb has ended if three steps add less than this share of the gain.
+_TOLERANCE = 1e-11
+#: It is also given up if a whole leg adds less than this share for each of its steps.
+_STALLED = 1e-10
 #: Up to each of these dimensions, the testers are cheap enough for a further kind of effort. They
 #: are those of two uses of a qubit, two of a qubit with a qutrit output, and two of a qutrit.
 _SMALL_DIM = 16
@@ -33,6 +44,8 @@ _MEDIUM_DIM = 36
 LARGE_DIM = 81
 #: Random starts by the tester's dimension. Any other gets one.
 _STARTS = {4: 4, 16: 2}
+#: For one parameter, the most times that the exact measurement takes turns with a climb.
+_ALTERNATIONS = 3
 #: Memory states with less amplitude than this are dropped, if the gain can be climbed back.
 _TRIM = 3e-2
 
@@ -90,17 +103,22 @@ class Search:
             return self.best.tester
         first = min(self._most, self._full + 1)
         self._restart(with_ancillas(self.slots, first), self._starts)
-        for _ in range(3 if self._projective and not self._budgeted else 0):
-            before = self.best.gain
-            tester = self.best.tester
-            self._release(self._measure(tester.total, tester.outcomes, share=0.01).tester)
-            if before >= self._nearly(self.best.gain):
-                break
+        if self._projective and not self._budgeted:
+            self._alternate()
         if prove and provable:
             self._prove()
         if not self._is_closed() and self.slots.dim <= LARGE_DIM:
             self._widen()
         return self._smallest()
+
+    def _alternate(self) -> None:
+        """Climb on from the exact best measurement for the best W, for as long as that helps."""
+        for _ in range(_ALTERNATIONS):
+            before = self.best.gain
+            tester = self.best.tester
+            self._release(self._measure(tester.total, tester.outcomes, share=0.01).tester)
+            if before >= self._nearly(self.best.gain):
+                break
 
     def _is_closed(self, share: float = 0) -> bool:
         """Whether the gap to the bound is negligible, give or take `share` of the gain."""
@@ -121,18 +139,30 @@ class Search:
 
         The climb may take `share` of the usual number of steps.
         """
-        operators = len(getattr(self.objective, "operators", range(8)))
-        work = (operators + 4) * ansatz.outcomes * self.slots.dim**2
-        budget = int(share * np.clip(_WORK / work, 100, 3000 if work < 1e6 else 800))
-        leg = 300 if work < 1e6 else 50 if work < 3e7 else 10
-        effort = Effort(leg, 1e-11, target, new_history(len(x)))
+        # A user's cost has no fixed operators, so it is reckoned with a typical number of them.
+        operators = _TYPICAL_OPERATORS
+        if isinstance(self.objective, FormObjective):
+            operators = len(self.objective.operators)
+        work = (operators + 4) * ansatz.outcomes * self.slots.dim**2  # Of one step.
+        # The costlier a step, the fewer of them, and the shorter the legs between two reports.
+        if work < _CHEAP_STEP:
+            most = 3000
+            leg = 300
+        elif work < _COSTLY_STEP:
+            most = 800
+            leg = 50
+        else:
+            most = 800
+            leg = 10
+        budget = int(share * np.clip(_WORK / work, _FEWEST_STEPS, most))
+        effort = Effort(leg, _TOLERANCE, target, new_history(len(x)))
         before = -np.inf
         for legs_left in reversed(range(-(-budget // leg))):
             climb = self.objective.climb(ansatz, x, effort)
             self.report(f"searching: score {self.objective.score(climb.gain):.8g}")
             rise = climb.gain - before
             hopeless = np.isfinite(target) and rise * legs_left < target - climb.gain
-            if climb.ended or hopeless or rise < 1e-10 * leg * climb.gain:
+            if climb.ended or hopeless or rise < _STALLED * leg * climb.gain:
                 break
             x = climb.x
             before = climb.gain
