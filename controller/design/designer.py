@@ -1,8 +1,9 @@
 """Step 1 of the loop: what to measure next. These designers give a round one circuit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.problem.belief import Belief
@@ -15,11 +16,7 @@ from metroloop.controller.design.memory import Memory, Turn
 from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose, Workshop
 from metroloop.controller.design.purposes.fringes import RuleOutFringes
 from metroloop.controller.design.purposes.jumps import FollowTheta, WatchForJumps
-from metroloop.controller.design.purposes.model_test import (
-    RareModelTests,
-    TestsInFaintLight,
-    TestTheModel,
-)
+from metroloop.controller.design.purposes.model_test import TestTheModel, schedule_for
 from metroloop.controller.design.purposes.narrowing import CarryOn, NarrowTheta
 from metroloop.controller.inference.observation import Observation
 
@@ -59,10 +56,10 @@ class GreedyDesigner(Designer):
 
     def __init__(self, workshop: Workshop) -> None:
         self._workshop = workshop
-        tests = TestsInFaintLight if workshop.apparatus.device.detector().photons else TestTheModel
-        kinds: list[type[Purpose]] = [tests, CarryOn, RuleOutFringes, NarrowTheta]
+        tests = partial(TestTheModel, schedule=schedule_for(workshop))
+        kinds: list[Callable[[Workshop], Purpose]] = [tests, CarryOn, RuleOutFringes, NarrowTheta]
         if workshop.problem.drifts:
-            kinds = [WatchForJumps, RareModelTests, CarryOn, RuleOutFringes, FollowTheta]
+            kinds = [WatchForJumps, tests, CarryOn, RuleOutFringes, FollowTheta]
         self._purposes: Sequence[Purpose] = [kind(workshop) for kind in kinds]
 
     def choose(self, turn: Turn, memory: Memory) -> Decision:

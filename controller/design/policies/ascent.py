@@ -22,7 +22,7 @@ from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.policies import variants
-from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
+from metroloop.controller.design.policies.base import Option, ProbingPolicy, Proposal, Solved
 from metroloop.controller.design.policies.climber import Climber, ExactClimber, Restarts
 from metroloop.controller.design.policies.schedule import EARLY, SMALL, Schedule
 from metroloop.controller.problem import Problem
@@ -69,7 +69,7 @@ class Candidate(NamedTuple):
         return self.climb.gain * self.option.scale
 
 
-class AscentPolicy(Policy):
+class AscentPolicy(ProbingPolicy):
     def __init__(self, problem: Problem, apparatus: Apparatus, diligence: Diligence) -> None:
         super().__init__(problem, apparatus)
         self._diligence = diligence

@@ -20,7 +20,7 @@ from metroloop.controller.problem import Problem
 
 #: Points on which a user's own cost is designed for. Bayes' rule still uses them all.
 SLOW_COST_POINTS = 300
-#: For a policy that takes a tenth of a second or more for each solve.
+#: The testers in a batch's design, for a policy that takes a tenth of a second or more for each.
 _SLOW_BATCH_SOLVES = 12
 
 
@@ -90,13 +90,11 @@ class Policy(ABC):
         """The experiment that it last solved for, if that may stand for more rounds."""
         return None
 
-    def probe(self, state: Any) -> Comb:
-        """The comb whose probe state a test of the model takes over."""
-        raise NotImplementedError("only a policy that can continue from a state has a probe")
-
-    def own_test(self, belief: Belief, choices: Iterable[Choice], turn: int) -> Experiment | None:
-        """A test of the model with one of these choices, if it cannot play just any measurement.
-        `turn` counts the tests so far."""
+    def own_test(
+        self, belief: Belief, choices: Iterable[Choice], tests_made: int
+    ) -> Experiment | None:
+        """A test of the model with one of these choices, from a policy that cannot play just any
+        measurement. `tests_made` counts the tests of the run, with this one."""
         return None
 
     def mirror_images(self, state: Any) -> list[Comb]:
@@ -128,3 +126,15 @@ class Policy(ABC):
             option: objective_for(belief, copies, self._apparatus.setting(option.choice))
             for option in options
         }
+
+
+class ProbingPolicy(Policy):
+    """A policy that goes on from its last state and can play any measurement, so that a test of
+    the model may take over its probe state."""
+
+    @abstractmethod
+    def can_continue(self, state: Any) -> bool: ...
+
+    @abstractmethod
+    def probe(self, state: Any) -> Comb:
+        """The comb whose probe state a test takes over, for a state that it `can_continue` from."""

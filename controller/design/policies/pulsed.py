@@ -108,16 +108,19 @@ class PulsedPolicy(Policy):
     def again(self, state: LastSequence, choice: Choice) -> Experiment:
         return self._experiment(state.angles, choice)
 
-    def own_test(self, belief: Belief, choices: Iterable[Choice], turn: int) -> Experiment:
-        """In turn, where each outcome is most surely likely."""
+    def own_test(self, belief: Belief, choices: Iterable[Choice], tests_made: int) -> Experiment:
+        """The outcomes take turns. The sequence and the choice are those that make this test's
+        outcome likeliest, even where the belief is least in its favour."""
         few, sample, best = belief.sampled(_POINTS // 4), self._pulses.sample, []
-        outcome = turn % self._apparatus.slots.output_dim
+        outcome = tests_made % self._apparatus.slots.output_dim
         for choice in choices:
             expansion = few.expansion(self._apparatus.setting(choice))
             chances = self._chances(sample, expansion.basis)[:, outcome] @ expansion.coefficients
             mean = chances @ few.weights
-            surely = mean - _SIGMAS * np.sqrt(np.square(chances - mean[:, None]) @ few.weights)
-            best.append((float(surely.max()), int(surely.argmax()), choice))
+            lower_bounds = mean - _SIGMAS * np.sqrt(
+                np.square(chances - mean[:, None]) @ few.weights
+            )
+            best.append((float(lower_bounds.max()), int(lower_bounds.argmax()), choice))
         _, place, choice = max(best, key=lambda entry: entry[0])
         return self._experiment(sample[place], choice)
 

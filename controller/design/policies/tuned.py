@@ -29,7 +29,12 @@ from metroloop.controller.design.budget import Budget
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Turn
-from metroloop.controller.design.policies.base import SLOW_COST_POINTS, Option, Policy, Solved
+from metroloop.controller.design.policies.base import (
+    SLOW_COST_POINTS,
+    Option,
+    ProbingPolicy,
+    Solved,
+)
 from metroloop.controller.problem import Problem
 
 #: The engine's seconds for a round of two copies, and the factor for each further copy.
@@ -68,7 +73,7 @@ class _Best(NamedTuple):
     alone: Found
 
 
-class TunedPolicy(Policy):
+class TunedPolicy(ProbingPolicy):
     """A round is one job."""
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:

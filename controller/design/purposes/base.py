@@ -16,9 +16,9 @@ from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Batch, Experiment, Order
 from metroloop.controller.design.memory import Memory, Turn
-from metroloop.controller.design.policies.base import Option, Policy
+from metroloop.controller.design.policies.base import Option, Policy, Solved
 from metroloop.controller.design.settings.menu import Menu
-from metroloop.controller.design.settings.questions import Losses
+from metroloop.controller.design.settings.questions import Losses, Question
 from metroloop.controller.design.settings.ranking import Ranked, narrowing, ranked
 from metroloop.controller.design.settings.screening import screened
 from metroloop.controller.inference.observation import Observation
@@ -58,6 +58,7 @@ class Workshop:
         return Decision((Order(experiment, self.problem.run.most_shots),), memory)
 
     def option(self, entry: Ranked) -> Option:
+        """A screened setting in the terms in which a policy is asked to solve for it."""
         scale = entry.worth / entry.removed_by_one_shot
         return Option(entry.choice, scale, self.diligence.good_enough * entry.removed_by_one_shot)
 
@@ -91,6 +92,19 @@ class Outlook:
         removed = screened(question, offers, workshop.apparatus, workshop.problem.run.most_shots)
         merits = narrowing(removed.by_all_shots) - 1
         return ranked(offers, removed, merits, workshop.budget, turn, diligence.finalists)
+
+    def solve_for(self, question: Question, entry: Ranked, own_state: Any) -> Solved:
+        """The best experiment at this setting for another question than θ itself.
+
+        The policy goes on from `own_state`, its state after the last such round, if it can, and
+        otherwise from that of the course, which must be under way.
+        """
+        assert self.course is not None
+        workshop = self._workshop
+        can_continue = workshop.policy.can_continue(own_state)
+        state = own_state if can_continue else self.course.solver_state
+        asked = self.turn._replace(belief=question.scored)
+        return workshop.policy.solve(asked, [workshop.option(entry)], state, self.solves + 1)
 
 
 class Purpose(ABC):

@@ -48,9 +48,6 @@ class RuleOutFringes(Purpose):
         if _FAR_WORTH * best.worth <= narrowest.removed_by_round / narrowest.price:
             return None
         own = outlook.memory.get(FringeSolver)
-        can_continue = own is not None and workshop.policy.can_continue(own.state)
-        state = own.state if own and can_continue else course.solver_state
-        asked = turn._replace(belief=question.scored)
-        solved = workshop.policy.solve(asked, [workshop.option(best)], state, outlook.solves + 1)
+        solved = outlook.solve_for(question, best, own.state if own else None)
         memory = outlook.memory.holding(FringeSolver(solved.state))
         return workshop.whole_round(solved.experiment, memory)

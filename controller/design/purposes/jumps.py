@@ -18,13 +18,19 @@ from metroloop.controller.design.settings.ranking import Ranked, ranked
 from metroloop.controller.design.settings.screening import screened
 from metroloop.controller.inference.regions import uncertainty
 
-#: One step in so many looks for a jump, if it has shots enough to be sure of one; or else one in so
-#: many. Each share of the rounds costs about half as much in variance.
-_CYCLE, _ENOUGH_SHOTS, _CYCLE_OF_FEW_SHOTS = 5, 30, 12
+#: One step in this many looks for a jump. Each share of the rounds that does so costs about half as
+#: much in variance.
+_CYCLE = 5
+#: A round needs this many shots to be sure of a jump.
+_ENOUGH_SHOTS = 30
+#: With fewer shots a round, one step in this many looks for a jump.
+_CYCLE_OF_FEW_SHOTS = 12
 #: A rival that is nearer than this many error bars is left to the rounds that narrow θ.
 _FAR_SIGMAS = 12.0
-#: So many steps after that, the setting changes if another is worth this share of the best.
-_OTHER_TURN, _NEARLY = 3, 0.7
+#: This many steps after a round that watched for jumps, a round changes the setting.
+_OTHER_TURN = 3
+#: The other setting has to be worth this share of the best one.
+_NEARLY = 0.7
 
 
 @storable
@@ -36,6 +42,8 @@ class Watch(NamedTuple):
 
 
 def far_rivals(turn: Turn) -> Suspicion | None:
+    """The turn's suspicion of a jump, narrowed to the rivals far from the estimate; None if there
+    are none."""
     if turn.suspicion is None:
         return None
     belief, (rivals, urgency) = turn.belief, turn.suspicion
@@ -62,10 +70,7 @@ class WatchForJumps(Purpose):
         offers = workshop.menu.for_fringes(question, turn, course.choice)
         removed = screened(question, offers, workshop.apparatus, 1)
         (best,) = ranked(offers, removed, removed.by_one_shot, workshop.budget, turn, 1)
-        can_continue = workshop.policy.can_continue(last.state)
-        state = last.state if can_continue else course.solver_state
-        asked = turn._replace(belief=question.scored)
-        solved = workshop.policy.solve(asked, [workshop.option(best)], state, outlook.solves + 1)
+        solved = outlook.solve_for(question, best, last.state)
         memory = outlook.memory.holding(Watch(turn.step, solved.state))
         return workshop.whole_round(solved.experiment, memory)
 

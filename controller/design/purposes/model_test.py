@@ -18,31 +18,61 @@ from metroloop.compiler.testers.strategy import Slots
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Turn
+from metroloop.controller.design.policies.base import ProbingPolicy
 from metroloop.controller.design.policies.variants import flipped, sharpest
-from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose
+from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose, Workshop
 from metroloop.controller.design.purposes.bias import BiasLog
 from metroloop.controller.inference.check.contrast import doubt
 from metroloop.controller.inference.observation import Observation
 
-#: One step in so many is a test, which costs a tenth in variance; and one in so many while the
-#: tests leave the model in doubt, which settles the matter at little cost to a sound one.
-_CYCLE, _CYCLE_IN_DOUBT = 11, 2
+#: Usually one step in this many is a test, which costs a tenth in variance.
+_CYCLE = 11
+#: While the tests leave the model in doubt, one step in this many is a test. That settles the
+#: matter at little cost to a sound model.
+_CYCLE_IN_DOUBT = 2
 #: Where other rounds do part of that work, tests are this many times rarer.
 _RARER = 4
-#: The first test comes as early as this step, and so costs at most a quarter, if a small loss of
-#: contrast would by then have shifted the estimate by this many error bars.
-_EARLIEST_STEP, _WORRYING_BIAS = 4, 0.5
-#: In nats for a fault: doubt begins at the first, and by the second its cause is clear too.
-_DOUBTFUL, _SETTLED = 0.0, 30.0
-#: With summed photons: the steps from test to test, and the nats at which doubt begins.
-_CYCLE_IN_LIGHT, _DOUBTFUL_IN_LIGHT = 25, 1.5
-#: No more credit than this is stored up, and no one round adds more doubt than that.
-_MOST_CREDIT, _MOST_AT_ONCE = 2.0, 4.0
+#: The first test may come as early as this step, where it takes a quarter of the rounds so far.
+_EARLIEST_STEP = 4
+#: It does if a small loss of contrast would have shifted the estimate by this many error bars.
+_WORRYING_BIAS = 0.5
+#: Doubt is in nats for a fault. Beyond this much, the cause is clear too and needs no more tests.
+_SETTLED = 30.0
+#: Doubt falls no further below zero than this, so that a fault that comes late is still noticed.
+_MOST_CREDIT = 2.0
+#: No one round adds more doubt than this.
+_MOST_AT_ONCE = 4.0
 #: Before this many shots, a tenth of them could not tell any fault from chance.
 _FIRST_SHOT = 200
 #: Each test's share of the best exposure, in turn. Extra decay shows most at about a half, and
 #: a second line where the two are out of step. With none at all, only the readout is tested.
 _EXPOSURES = (0.0, 0.6, 0.35, 0.5, 1.0, 0.25, 0.7, 0.4, 0.55)
+
+
+class ModelTestSchedule(NamedTuple):
+    """The steps from one test to the next: `cycle` as a rule, and `cycle_in_doubt` once the tests
+    have cast more than `doubtful` nats of doubt on the model."""
+
+    cycle: int
+    cycle_in_doubt: int
+    doubtful: float = 0.0
+
+    def steps_between_tests(self, doubt: float) -> int:
+        return self.cycle_in_doubt if self.doubtful < doubt < _SETTLED else self.cycle
+
+
+_USUAL = ModelTestSchedule(_CYCLE, _CYCLE_IN_DOUBT)
+#: A run that follows a drift watches for jumps, and those rounds test the contrast too.
+_WITH_DRIFT = ModelTestSchedule(_RARER * _CYCLE, _RARER * _CYCLE_IN_DOUBT)
+#: A sum of photons scatters both ways, so a sound model is in slight doubt half of the time.
+#: Chasing that would take a fifth of the rounds, each of which tells less than a nat.
+_IN_FAINT_LIGHT = ModelTestSchedule(cycle=25, cycle_in_doubt=_CYCLE_IN_DOUBT, doubtful=1.5)
+
+
+def schedule_for(workshop: Workshop) -> ModelTestSchedule:
+    if workshop.problem.drifts:
+        return _WITH_DRIFT
+    return _IN_FAINT_LIGHT if workshop.apparatus.device.detector().photons else _USUAL
 
 
 @storable
@@ -55,6 +85,10 @@ class Tests(NamedTuple):
 
 
 class TestTheModel(Purpose):
+    def __init__(self, workshop: Workshop, schedule: ModelTestSchedule) -> None:
+        super().__init__(workshop)
+        self._schedule = schedule
+
     def propose(self, outlook: Outlook) -> Decision | None:
         workshop, turn, course = self._workshop, outlook.turn, outlook.course
         tests = outlook.memory.get(Tests) or Tests()
@@ -66,14 +100,14 @@ class TestTheModel(Purpose):
         choice = workshop.menu.shortened(turn.spent, course.choice, share)
         tests = tests._replace(made=tests.made + 1, last_step=turn.step)
         memory = outlook.memory.holding(tests)
-        if experiment := workshop.policy.own_test(
-            turn.belief, self._around(choice, turn), tests.made
-        ):
+        policy = workshop.policy
+        if experiment := policy.own_test(turn.belief, self._around(choice, turn), tests.made):
             return workshop.whole_round(experiment, memory)
-        probe = workshop.policy.probe(course.solver_state)
-        if not workshop.budget.affords(
-            turn.spent, choice.knobs, probe.slots.copies * choice.repeats
-        ):
+        if not isinstance(policy, ProbingPolicy):
+            return None
+        probe = policy.probe(course.solver_state)
+        uses = probe.slots.copies * choice.repeats
+        if not workshop.budget.affords(turn.spent, choice.knobs, uses):
             return None
         # The two orders of the outcomes take turns, so that both readout errors are seen.
         is_flipped = tests.made % 2 == 0
@@ -92,15 +126,11 @@ class TestTheModel(Purpose):
             if knobs.length <= choice.knobs.length and knobs != choice.knobs:
                 yield choice._replace(knobs=knobs)
 
-    def _cycle(self, tests: Tests) -> int:
-        return _CYCLE_IN_DOUBT if _DOUBTFUL < tests.doubt < _SETTLED else _CYCLE
-
     def _is_due(self, tests: Tests, outlook: Outlook) -> bool:
         turn = outlook.turn
         if turn.spent.shots < _FIRST_SHOT:
             return False
-        cycle = self._cycle(tests)
-        if turn.step >= tests.last_step + cycle:
+        if turn.step >= tests.last_step + self._schedule.steps_between_tests(tests.doubt):
             return True
         log = outlook.memory.get(BiasLog)
         if log is None or tests.made or turn.step < _EARLIEST_STEP:
@@ -108,7 +138,9 @@ class TestTheModel(Purpose):
         return log.by_lost_contrast(turn.belief) > _WORRYING_BIAS
 
     def _tests_itself(self, belief: Belief) -> bool:
-        """With one setting and no noise, lopsided testers are as good as any, and are preferred."""
+        """Whether the rounds that narrow θ test the model already. With one setting and a noiseless
+        unitary channel, testers with rare outcomes are as good as any, and the climber prefers
+        them."""
         workshop, apparatus = self._workshop, self._workshop.apparatus
         if workshop.policy.leaves_fringes or workshop.diligence.guards_against_bias:
             return False
@@ -118,7 +150,8 @@ class TestTheModel(Purpose):
     def _sharpest_allowed(
         self, probes: list[Comb], choice: Choice, belief: Belief, *, is_flipped: bool
     ) -> Experiment:
-        """With the first probe whose circuit keeps to the limit on gates, or else with no gate."""
+        """The sharpest measurement of the first probe whose circuit keeps to the limit on gates. If
+        none does, it is the bare slot with no gate at all."""
         apparatus, slots = self._workshop.apparatus, probes[0].slots
         mean = belief.mean_choi(apparatus.setting(choice), slots.copies)
         for probe in probes:
@@ -138,22 +171,6 @@ class TestTheModel(Purpose):
             return memory
         added = min(doubt(belief, observation), _MOST_AT_ONCE)
         return memory.holding(tests._replace(doubt=max(tests.doubt + added, -_MOST_CREDIT)))
-
-
-class RareModelTests(TestTheModel):
-    """For a run whose watch for jumps tests the contrast too."""
-
-    def _cycle(self, tests: Tests) -> int:
-        return _RARER * super()._cycle(tests)
-
-
-class TestsInFaintLight(TestTheModel):
-    """A sum of photons scatters both ways, so a sound model is in slight doubt half of the time.
-    Chasing that would take a fifth of the rounds, each of which tells less than a nat."""
-
-    def _cycle(self, tests: Tests) -> int:
-        is_in_doubt = _DOUBTFUL_IN_LIGHT < tests.doubt < _SETTLED
-        return _CYCLE_IN_DOUBT if is_in_doubt else _CYCLE_IN_LIGHT
 
 
 def _from_ground(slots: Slots) -> Comb:
