@@ -28,11 +28,13 @@ def misfit_words(misfit: float) -> str:
     return f"{MISFIT} the outcomes ({odds}), so do not trust the error bar"
 
 
-def edge_warnings(belief: Belief, mended: Sequence[str] = ()) -> list[str]:
-    """But for the priors that these suggestions change."""
+def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[str]:
+    """One for each end of a prior that the belief presses on, unless one of the `suggestions`,
+    each "key=value", changes that prior."""
 
     def is_mended(edge: Edge) -> bool:
-        return any(text.startswith(edge.setting.rpartition(".")[0]) for text in mended)
+        table = edge.setting.rpartition(".")[0]
+        return any(text.startswith((f"{table}.", f"{table}=")) for text in suggestions)
 
     return [
         f"{'the estimate' if edge.key == THETA else f'`{edge.key}`'} presses on the end of the "
