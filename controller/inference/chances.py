@@ -22,7 +22,8 @@ _FEW_OUTCOMES = 4
 
 
 def traces(tester: Tester, operators: Array) -> Array:
-    """`Tester.traces`, for the hot path: a tester by itself must not need Numba."""
+    """The (outcomes, operators) traces Tr(T_i X), as `Tester.traces` gives them but faster. The
+    compiled loop is called from here because a tester by itself must not need Numba."""
     if operators.shape[1] > _SMALL_DIMENSION:
         return tester.traces(operators)
     found = np.zeros((tester.outcomes, len(operators)))
@@ -49,7 +50,8 @@ def _born_rule(
 def chances_of(
     belief: Belief, tester: Tester, setting: SettingLike, outcomes: Iterable[int] | None = None
 ) -> Array:
-    """(outcomes, points), for these outcomes or for all, after any unknown readout errors."""
+    """The (outcomes, points) chances of these outcomes, or of all, after any readout errors that
+    are nuisances. None is below `LIKELIHOOD_FLOOR`."""
     wanted = None if outcomes is None else list(outcomes)
     if readout := belief.model.columns.get(READOUT):
         errors = belief.points[:, readout]
@@ -63,12 +65,13 @@ def chances_of(
 
 
 def table_of(belief: Belief, tester: Tester, setting: Setting) -> Array:
-    """The chances of all outcomes, kept for as long as an experiment stands. Do not change them."""
+    """The (outcomes, points) chances of all outcomes. The belief caches the array while the same
+    experiment is repeated, so the caller must not change it."""
     return belief.kept((tester, setting), lambda key: chances_of(belief, *key))
 
 
 def chance_of(belief: Belief, tester: Tester, setting: Setting, outcome: int) -> Array:
-    """One outcome's chance at each point. Do not change it."""
+    """The (points,) chances of one outcome. They may be cached, so do not change them."""
     if tester.slots.copies == 1 and tester.outcomes <= _FEW_OUTCOMES:
         chances: Array = table_of(belief, tester, setting)[outcome]
     else:
@@ -84,7 +87,8 @@ def blank_chances(tester: Tester) -> Array:
 
 
 def misread(chances: Array, up: Array | float, down: Array | float) -> Array:
-    """(outcomes, ..., points) after each bit is read as 1 for 0, and as 0 for 1, so often."""
+    """The (outcomes, ..., points) chances after readout errors: each bit is read as 1 for 0 with
+    the chance `up`, and as 0 for 1 with the chance `down`."""
     bits = qubits_for(len(chances))
     table = np.zeros((2**bits, *chances.shape[1:]))
     table[: len(chances)] = chances

@@ -11,12 +11,12 @@ from metroloop.compiler.problem.priors import LogUniform, Prior, Uniform
 from metroloop.compiler.problem.spaces import Space
 from metroloop.controller.inference.regions import spans_a_turn
 
-#: The mean distance from the edge, in standard deviations, is 1.32 if the likelihood peaks just
-#: there, and falls towards 1 if it peaks beyond.
+#: A posterior presses on an edge if its mean is within this many standard deviations of it. That
+#: distance is 1.32 if the likelihood peaks at the edge, and falls towards 1 if it peaks beyond.
 _PRESSED = 1.25
 #: A posterior that fills more of the prior's range than this has not been told much.
 _NARROW = 0.1
-#: The name that stands for θ.
+#: The key that stands for θ in an `Edge`. No nuisance can have it.
 THETA = ""
 
 
@@ -30,12 +30,13 @@ class Edge(NamedTuple):
 
     @property
     def setting(self) -> str:
-        """As `--set` names it."""
-        return f"nuisance.{self.key}.{self.end}" if self.key else f"prior.{self.end}"
+        """The key of this end, as `--set` names it."""
+        return f"prior.{self.end}" if self.key == THETA else f"nuisance.{self.key}.{self.end}"
 
 
 def pressed_edges(belief: Belief) -> list[Edge]:
-    """θ's come first. An end at 0 is taken to be natural, as that of a readout error is."""
+    """The ends of priors that the belief presses on, with those of θ first. An end at 0 is left
+    out, since it is taken to be natural, as that of a readout error is."""
     model, found = belief.model, []
     if type(model.particle_space) is Space:
         found += _pressed(THETA, model.prior, belief.theta, belief.weights)
@@ -46,18 +47,22 @@ def pressed_edges(belief: Belief) -> list[Edge]:
     return [edge for edge in found if edge.value and (edge.key, edge.end) != (DRIFT, "low")]
 
 
+def presses_on_prior(belief: Belief) -> bool:
+    """Whether θ itself, and not only a nuisance, presses on an end of its prior."""
+    return any(edge.key == THETA for edge in pressed_edges(belief))
+
+
 def _pressed(key: str, prior: Prior, values: Array, weights: Array) -> list[Edge]:
     if not isinstance(prior, Uniform) and "low" not in prior.to_table():
         return []
     ends = np.array(prior.bounds())
-    scaled, (low, high) = (
-        np.log(x) if isinstance(prior, LogUniform) else x for x in (values, ends)
-    )
+    is_logarithmic = isinstance(prior, LogUniform)
+    scaled = np.log(values) if is_logarithmic else values
+    low, high = np.log(ends) if is_logarithmic else ends
     mean = weights @ scaled
     spread = np.sqrt(weights @ (scaled - mean) ** 2)
-    is_pressed = (np.array([mean - low, high - mean]) <= _PRESSED * spread) & (
-        spread < _NARROW * (high - low)
-    )
+    is_near = np.array([mean - low, high - mean]) <= _PRESSED * spread
+    is_pressed = is_near & (spread < _NARROW * (high - low))
     return [
         Edge(key, place, ("low", "high")[side], float(ends[side, place]))
         for side, place in np.argwhere(is_pressed).tolist()

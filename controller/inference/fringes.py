@@ -9,16 +9,26 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.spaces import Circle
 from metroloop.controller.inference.regions import uncertainty
 
-#: Fringes are runs of bins above this share of the fullest, and count from this weight on.
-_BINS, _VALLEY, _WEIGHT = 48, 0.01, 0.025
+#: Fringes are looked for in a histogram with this many bins.
+_BINS = 48
+#: A bin with less than this share of the fullest one is a valley between two fringes.
+_VALLEY = 0.01
+#: A fringe counts if it has more than this share of the posterior.
+_WEIGHT = 0.025
 #: With fewer effective points than this, gaps between them would pass for valleys.
 _ENOUGH = 400
 #: Nearer than this many widths of the heavier fringe, the other is a lump in its tail.
 _APART = 4.5
-#: Waits are tried in this many steps, between these multiples of the shortest and the longest.
-_STEPS, _SHORTEST, _LONGEST = 600, 1 / 32, 4.0
-#: Choi matrices closer than this look alike; the first peak within this share of the best is taken.
-_ALIKE, _NEARLY = 0.05, 0.85
+#: This many waits are tried, in even ratios.
+_STEPS = 600
+#: The first is this multiple of the channel's shortest time.
+_SHORTEST = 1 / 32
+#: The last is this multiple of its longest time.
+_LONGEST = 4.0
+#: Choi matrices that are closer than this look alike.
+_ALIKE = 0.05
+#: The first peak of their distance that reaches this share of the highest is taken.
+_NEARLY = 0.85
 
 
 class Solution(NamedTuple):
@@ -41,7 +51,7 @@ class Fringes(NamedTuple):
 
 
 def separate_fringes(belief: Belief) -> Fringes | None:
-    """If there are several along any parameter."""
+    """The fringes along the first parameter that has a cost and several of them, or None."""
     if belief.effective_size < _ENOUGH or belief.model.prior.is_discrete:
         return None
     model = belief.model
@@ -55,7 +65,8 @@ def separate_fringes(belief: Belief) -> Fringes | None:
 
 
 def _offsets(belief: Belief) -> Array:
-    """On a circle, with the seam where it cuts no fringe in two."""
+    """The (points, parameters) offsets of θ from the heaviest point. On a circle, the seam is put
+    where it cuts no fringe in two."""
     space, heaviest = belief.model.space, belief.theta[belief.weights.argmax()]
     offsets = space.offsets(belief.theta, heaviest)
     if not isinstance(space, Circle):
@@ -73,7 +84,11 @@ def _members(values: Array, weights: Array) -> list[Array]:
     members: list[Array] = []
     for number in np.argsort(-totals)[: np.count_nonzero(totals > _WEIGHT)]:
         inside = fringe_of == number
-        near = [m for m in members if not _are_apart(values, weights * m, weights * inside)]
+        near = [
+            heavier
+            for heavier in members
+            if not _are_apart(values, weights * heavier, weights * inside)
+        ]
         if near:
             near[0] |= inside
         else:
@@ -99,7 +114,8 @@ def _fringe_numbers(values: Array, weights: Array) -> Array:
 
 
 def _are_apart(values: Array, first: Array, second: Array) -> bool:
-    """For two sets of weights, of which the first is the heavier."""
+    """Whether two sets of weights on the `values` are separate fringes. The first is the heavier,
+    and sets the width."""
     mean = np.average(values, weights=first)
     variance = np.average((values - mean) ** 2, weights=first)
     return bool((np.average(values, weights=second) - mean) ** 2 > _APART**2 * variance)

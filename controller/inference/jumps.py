@@ -21,26 +21,37 @@ from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.inference.renewal.base import systematic
 
-#: The chance of a jump in one step, and the odds at which it is taken to have happened. A false
-#: alarm then comes less than once in 200,000 steps.
-_CHANCE_A_STEP, _CERTAIN = 2e-4, 40.0
+#: The prior chance of a jump in one step.
+_CHANCE_A_STEP = 2e-4
+#: At these odds a jump is taken to have happened. A false alarm then comes less than once in
+#: 200,000 steps.
+_CERTAIN = 40.0
 #: At these odds a jump is suspected, which a sound run is in a few per cent of its steps.
 _SUSPECT = 8 * _CHANCE_A_STEP
-#: New rivals are drawn so many at a time, and take the place of the least likely among so many.
-_NEW, _KEPT = 768, 2304
-#: This share of all jumps is small: from the first to the second multiple of the belief's width,
-#: evenly in the logarithm. The others end anywhere in the prior.
-_SMALL_SHARE, _LEAST_WIDTHS, _MOST_WIDTHS = 0.5, 4.0, 200.0
-#: Rivals within so many widths count in the error bar from these odds on. A false alarm costs
-#: little there, so they need not wait for certainty.
-_NEAR_WIDTHS, _WORTH_SHOWING = 40.0, 0.02
-#: With this chance, a reading has lost this share of its contrast for some other reason. So a
-#: readout that is a little worse than declared is not taken for a jump.
-_FADED_CHANCE, _FADING = 0.02, 0.15
+#: This many new rivals are drawn at a time.
+_NEW = 768
+#: This many of the earlier ones, the likeliest, are kept beside them.
+_KEPT = 2304
+#: This share of all jumps is small. The others end anywhere in the prior.
+_SMALL_SHARE = 0.5
+#: The length of a small jump, in widths of the belief, is log-uniform between these two.
+_LEAST_WIDTHS = 4.0
+_MOST_WIDTHS = 200.0
+#: Rivals within this many widths of the estimate may count in the error bar.
+_NEAR_WIDTHS = 40.0
+#: They do so from these odds on. A false alarm costs little there, so they need not wait for
+#: certainty.
+_WORTH_SHOWING = 0.02
+#: With this chance, a reading has lost contrast for some other reason. So a readout that is a
+#: little worse than declared is not taken for a jump.
+_FADED_CHANCE = 0.02
+#: The share of the contrast that such a reading has lost.
+_FADING = 0.15
 
 
 def after_a_jump(belief: Belief, count: int, rng: np.random.Generator) -> Array:
-    """Equally likely points, which keep the nuisances that the belief has found."""
+    """About `count` equally likely points after a jump of θ. They keep the nuisances that the
+    belief has found."""
     model = belief.model
     points = rng.permutation(belief.points.repeat(systematic(belief.weights, count, rng), axis=0))
     theta, anywhere = points[:, : model.size], model.prior.particles(len(points), rng)[0]
@@ -57,7 +68,8 @@ def after_a_jump(belief: Belief, count: int, rng: np.random.Generator) -> Array:
 @storable
 @dataclass(frozen=True, eq=False)
 class Rivals:
-    """`births` has the round and the time at which each is supposed to have jumped."""
+    """The (rivals, unknowns) `points`, and the `log_odds` of each against the belief. `births` is
+    (rivals, 2): the round and the time at which each is supposed to have jumped."""
 
     points: Array
     log_odds: Array
@@ -78,7 +90,7 @@ class Rivals:
         )
 
     def after(self, belief: Belief, observation: Observation) -> "Rivals":
-        """With the belief from before the reading."""
+        """With the odds updated by a reading. `belief` is the one from before that reading."""
         if not (len(self.points) and observation.weight):
             return self
         chances = chances_of(belief, observation.tester, observation.setting)
@@ -104,6 +116,7 @@ class Rivals:
 
     @property
     def _odds(self) -> float:
+        """The sum of all the odds. Each is capped above `_CERTAIN`, so that none overflows."""
         return float(np.exp(np.minimum(self.log_odds, math.log(_CERTAIN) + 1)).sum())
 
     @property

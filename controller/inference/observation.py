@@ -57,7 +57,7 @@ class Observation:
 
     @cached_property
     def outcome(self) -> int | None:
-        """That of a single, sharply read shot at full weight."""
+        """The outcome, if this is a single, sharply read shot at full weight; otherwise None."""
         return self.readout.single_outcome if self.weight == 1 else None
 
     def weighted(self, factor: float) -> "Observation":
@@ -65,7 +65,7 @@ class Observation:
         return replace(self, weight=factor * self.weight)
 
     def log_likelihood(self, belief: Belief) -> Array:
-        """At each of the belief's points."""
+        """The (points,) log-likelihoods at the belief's points."""
         readout = self.readout
         if photons := belief.model.columns.get(PHOTONS):
             readout = readout.given_photons(*belief.points[:, photons].T)
@@ -73,12 +73,13 @@ class Observation:
         return self.weight * readout.log_likelihood(chances)
 
     def log_likelihood_given(self, chances: Array) -> Array:
-        """For any (outcomes, points) chances of all the outcomes."""
+        """The (points,) log-likelihoods, for any (outcomes, points) chances of all outcomes."""
         relevant = self.readout.relevant_outcomes
         return self.weight * self.readout.log_likelihood(chances[relevant] if relevant else chances)
 
     def likelihood(self, belief: Belief) -> Likelihood:
-        """That of one shot is its outcome's chance, which takes no logarithm or exponential."""
+        """At the belief's points. For a single shot it is the chance of the outcome, which saves a
+        logarithm and an exponential."""
         if self.outcome is None:
             return Likelihood.of_logs(self.log_likelihood(belief))
         return Likelihood(chance_of(belief, self.tester, self.setting, self.outcome), 0.0)

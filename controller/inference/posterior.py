@@ -26,16 +26,20 @@ from metroloop.controller.inference.signals.series import Form, Series, SignalUp
 _LEAST_WEIGHT = math.exp(-LOG_RANGE)
 #: A tempering step aims at this multiple of the least effective size, so that it is not undershot.
 _MARGIN = 1.4
-#: A step's fraction of the likelihood is sought between 10^-12, for which the largest job allowed
-#: counts as less than a shot, and 1. So many bisections of the exponent find it within 6%.
-_LEAST_EXPONENT, _BISECTIONS = -12.0, 9
+#: A tempering step's fraction of the log-likelihood is sought between 10 to this power and 1. At
+#: that lower end, the largest job allowed counts as less than a shot.
+_LEAST_EXPONENT = -12.0
+#: This many bisections of the exponent find the fraction within 6%.
+_BISECTIONS = 9
 #: Only data that contradict the whole posterior take this many steps. The rest then goes in whole.
 _MOST_STEPS = 300
-#: Points enough to call every kernel with.
+#: This many points are enough to call every kernel once.
 _FEW = 16
-#: So many signals are kept whole, and then settled, so that time and memory stay flat. If θ drifts
-#: they are settled as soon as the levels are known, and at the latest after the second number.
-_MOST_SIGNALS, _MOST_DRIFTING_SIGNALS = 2048, 128
+#: This many signals are kept whole, and are then settled, so that time and memory stay flat.
+_MOST_SIGNALS = 2048
+#: If θ drifts, signals are settled as soon as their levels are known, and at the latest after this
+#: many.
+_MOST_DRIFTING_SIGNALS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +118,12 @@ class Posterior:
         return replace(self, renewal=renewal)
 
     def moved_to(self, belief: Belief) -> "Posterior":
-        """After θ has drifted or jumped, which leaves this belief."""
+        """The posterior after θ has drifted or jumped, which leaves this belief."""
         return replace(self, belief=belief, signals=tuple(map(self._before_drift, self.signals)))
 
     def _before_drift(self, series: Series) -> Series:
-        """Its rows were read at the θ that is about to be forgotten."""
+        """The series, settled if that is due: its rows were read at a θ that is about to be
+        forgotten."""
         is_long = len(series.rows) >= _MOST_DRIFTING_SIGNALS
         if is_long or SignalLevels(self.belief, series).are_known:
             return series.settled_under(self.oriented.belief, is_steady=False)
@@ -128,22 +133,27 @@ class Posterior:
         return next((series for series in self.signals if series.form == Form.of(readout)), None)
 
     @property
+    def longest_series(self) -> Series | None:
+        """The series with the most signals, or None if no signal has come."""
+        return max(self.signals, key=lambda series: series.count) if self.signals else None
+
+    @property
     def levels(self) -> Levels | None:
         """Those of the longest series of signals, or of photons, if any are being learned."""
-        if self.signals:
-            return SignalLevels(self.belief, max(self.signals, key=lambda s: s.count))
+        if series := self.longest_series:
+            return SignalLevels(self.belief, series)
         return PhotonLevels(self.belief) if PHOTONS in self.belief.model.columns else None
 
     @cached_property
     def oriented(self) -> "Posterior":
-        """Given one sign of an unknown scale. Averaged over both, a curve would be flat and a
-        phase would mean nothing."""
+        """The posterior given one sign of the readings' unknown scale. Averaged over both signs, a
+        curve would be flat and a phase would mean nothing."""
         levels = self.levels
         return replace(self, belief=self.belief if levels is None else oriented(levels))
 
     def levels_for(self, observation: Observation) -> Levels | None:
-        """On the `oriented` belief. None if the reading's levels are stated, or if it is the first
-        signal of its form."""
+        """The levels of this reading's kind, on the `oriented` belief. None if they are stated, or
+        if it is the first signal of its form."""
         readout = observation.readout
         if isinstance(readout, Uncalibrated) and (series := self._series_of(readout)):
             return SignalLevels(self.oriented.belief, series)
@@ -152,8 +162,8 @@ class Posterior:
         return None
 
     def calibrated(self, observation: Observation) -> Observation:
-        """With its reading in plain probabilities, at the levels that have been learned so far.
-        While those are in doubt, it has the weight 0."""
+        """The observation with its reading turned into a plain probability, at the levels that have
+        been learned so far. While those are in doubt, it has the weight 0."""
         levels = self.levels_for(observation)
         if levels is None:
             is_first_signal = isinstance(observation.readout, Uncalibrated)

@@ -12,8 +12,10 @@ from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.spaces import Rotations, Space
 
 LEVEL = 0.95
-#: The prior cuts a belief off within this many widths, if a width is below this share of its range.
-_EDGE_WIDTHS, _NARROW = 3.5, 0.1
+#: A belief is at the prior's edge if its estimate is within this many standard deviations of it.
+_EDGE_WIDTHS = 3.5
+#: Its standard deviation must also be below this share of the prior's range.
+_NARROW = 0.1
 #: A prior from -3.1 to 3.1 is meant to go all the way round.
 _NEARLY_A_TURN = 6.19
 PHASE = "phase"

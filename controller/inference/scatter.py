@@ -14,18 +14,22 @@ from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.signals.levels import Comparison
 
-#: Points enough for a prediction and its spread.
+#: This many points are enough for a prediction and its spread.
 _POINTS = 400
 #: Sound data show an outlier, or excess scatter, with this probability.
 _LEVEL = 0.01
-#: The median of |z| for a unit Gaussian, and the widths beyond which a residual sets no scale.
-_MEDIAN, _WILD = 0.6745, 4.0
+#: The median of |z| for a unit Gaussian z.
+_MEDIAN = 0.6745
+#: A residual beyond this many standard deviations has no part in the estimate of the scatter.
+_WILD = 4.0
 #: A leverage is estimated from particles, so one near 1 cannot be divided out.
 _MOST_LEVERAGE = 0.9
 #: With fewer degrees of freedom, no reading can be told to be the faulty one.
 _LEAST_FREEDOM = 2
-#: The worst few readings are suspected together, but no more than this share of the freedom.
-_SUSPECTS, _SUSPECT_SHARE = 3, 0.1
+#: Up to this many of the worst readings are suspected together.
+_SUSPECTS = 3
+#: They are no more than this share of the degrees of freedom.
+_SUSPECT_SHARE = 0.1
 
 
 def _compared(belief: Belief, observation: Observation) -> Comparison:
@@ -39,11 +43,13 @@ def _compared(belief: Belief, observation: Observation) -> Comparison:
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """For each observation, of the outcome 1, or of the likeliest if there are more than two.
+    """One entry for each observation: the `seen` and the `predicted` chance of the outcome 1, or of
+    the likeliest outcome if there are more than two.
 
-    `errors` are the standard deviations of shot noise, and `leverages` the share of their square
-    by which the fit follows the reading. `deviations` are in those units too, but from the
-    likelihood, so that a rare outcome among few shots does not look huge.
+    `errors` are the standard deviations of shot noise. `leverages` are the variances of the
+    prediction over those of the noise, which says how far the fit follows each reading.
+    `deviations` are the residuals' sizes in units of the errors, but are taken from the likelihood,
+    so that a rare outcome among few shots does not look huge.
     """
 
     seen: Array
@@ -103,7 +109,7 @@ class Residuals:
         return apart
 
     def freedom(self, used: Array) -> int:
-        """The readings less the unknowns that they determine."""
+        """The degrees of freedom: the `used` readings less the unknowns that they determine."""
         return round(float(np.sum(1 - np.minimum(self.leverages[used], 1))))
 
     def outliers(self, used: Array) -> Array:

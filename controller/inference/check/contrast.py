@@ -24,8 +24,9 @@ from metroloop.controller.inference.observation import Observation
 
 #: The rivals' ε. The first is the stated model, and beyond 1 the fringe is upside down.
 _LOSSES = np.array([0.0, 0.01, 0.04, 0.1, 0.2, 0.35, 0.6, 0.9, 1.3])
-#: The prior chances of those, as a loss at all exposures, and as one that beats bring to just one.
+#: The prior chance of each ε, for a loss that is the same at all exposures.
 _STEADY = np.array([0, 0.15, 0.25, 0.3, 0.15, 0.1, 0.05, 0, 0])
+#: The prior chance of each ε at any one exposure, for a loss that comes and goes with beats.
 _BEATING = np.array([0.7, 0, 0, 0, 0, 0.08, 0.08, 0.07, 0.07])
 #: Fading: the extra decay exponents tried, at the longest exposure that was tested.
 _EXPONENTS = np.array([0.15, 0.4, 1.0, 2.5])
@@ -35,17 +36,21 @@ _TESTED = 0.5
 _MISREADINGS = np.array([(0.05, 0), (0, 0.05), (0.17, 0), (0, 0.17), (0.08, 0.08)])
 #: Exposures within a factor √2 are tested together.
 _BINS_PER_OCTAVE = 2
-#: Points that stand for the belief in a job of many shots, which counts for no more shots than
-#: would narrow its variance by the second factor: so few points could not resolve more.
-_POINTS, _RESOLVED = 256, 4.0
-#: Doubt is for a fault that adds this share to the decay exponent of a prediction, about the least
-#: that makes an error bar wrong, and that takes at least the second share of its contrast.
-_MORE_DECAY, _LEAST_LOSS = 0.8, 0.08
+#: In a job of many shots, this many points stand for the belief.
+_POINTS = 256
+#: The job counts for no more shots than would narrow the variance by this factor, since so few
+#: points could not resolve more.
+_RESOLVED = 4.0
+#: `doubt` is for a fault that adds this share to the decay exponent of a prediction, which is about
+#: the least that makes an error bar wrong.
+_MORE_DECAY = 0.8
+#: That fault takes at least this share of the prediction's contrast.
+_LEAST_LOSS = 0.08
 
 
 @cache
 def _confusions(outcomes: int) -> Array:
-    """(rivals, read, true)."""
+    """The (rivals, read outcomes, true outcomes) confusion matrices of the `_MISREADINGS`."""
     return np.array([misread(np.eye(outcomes), *errors) for errors in _MISREADINGS])
 
 
@@ -72,7 +77,7 @@ def _with_stated_spread(rivals: Array, table: Array, weights: Array) -> Array:
 
 
 def _log_likelihoods(observation: Observation, rivals: Array) -> Array:
-    """(rivals, points)."""
+    """The reading's (rivals, points) log-likelihoods, for (outcomes, rivals, points) chances."""
     outcomes, count, points = rivals.shape
     return observation.log_likelihood_given(rivals.reshape(outcomes, -1)).reshape(count, points)
 
@@ -87,12 +92,12 @@ def _log_mean(logs: Array, chances: Array | None = None) -> Array:
 
 
 def _log_predictives(surprise: Surprise) -> Array:
-    """How likely each rival found the reading, in the mean over the belief."""
+    """The (rivals,) logarithms of the reading's likelihood, averaged over the belief."""
     observation, forecast = surprise.observation, surprise.forecast
     table, weights = forecast.table, forecast.weights
     if len(weights) == 1:
         return _log_likelihoods(observation, _rival_chances(observation, table, _LOSSES))[:, 0]
-    observation = observation.weighted(min(1, _RESOLVED / max(surprise.news, 1e-300)))
+    observation = observation.weighted(min(1, _RESOLVED / max(surprise.spread_over_noise, 1e-300)))
     # Points are picked by their weight after the reading too, in case a faint fringe was true.
     logs = observation.log_likelihood_given(table)
     likelihoods = np.exp(logs - logs.max())
@@ -141,7 +146,8 @@ class ContrastTest(FaultTest):
         return factors
 
     def _fading(self, log_ratios: Array) -> float:
-        """For ε = 1 − exp(−exponent × exposure / longest), interpolated between the rivals."""
+        """The log Bayes factor for a loss ε = 1 − exp(−exponent × exposure / longest exposure),
+        interpolated in the (bins, losses) log-likelihood ratios."""
         exposures = np.array([*self.exposures.values()])
         power = np.abs(log_ratios[:, -1])
         longest = exposures[power >= min(_TESTED, power.max())].max() or 1.0

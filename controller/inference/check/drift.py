@@ -16,13 +16,17 @@ from metroloop.controller.inference.check.faults import (
     no_scores,
 )
 
-#: In widths of the posterior, the size of fault to which each test is tuned: a slide over the
-#: whole run so far, and a jump.
-_TREND_WIDTHS, _JUMP_WIDTHS = 15.0, 4.0
+#: The test for a trend is tuned to a slide by this many widths of the posterior over the whole run
+#: so far.
+_TREND_WIDTHS = 15.0
+#: The test for a jump is tuned to one of this many widths.
+_JUMP_WIDTHS = 4.0
 #: Jumps are looked for in blocks of this share of the run.
 _BLOCK_SHARE = 0.15
-#: A block has at least so many jobs of many shots, or so many single shots.
-_BLOCK_JOBS, _BLOCK_SHOTS = 2, 16
+#: A block has at least this many jobs of many shots.
+_BLOCK_JOBS = 2
+#: A block of single shots has at least this many.
+_BLOCK_SHOTS = 16
 
 
 @storable
@@ -72,6 +76,7 @@ class DriftTest(FaultTest):
         self.block_end = self.jobs + max(fewest_jobs, int(_BLOCK_SHARE * self.jobs))
 
     def _jump(self) -> float:
+        """Page's sum, with the present block's log Bayes factor added."""
         sums = self.total - self.block_total
         in_block = gaussian_log_bayes_factor(sums, _JUMP_WIDTHS**2 * self.block_covariance)
         return self.earlier_blocks + in_block

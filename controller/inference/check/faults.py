@@ -29,7 +29,8 @@ class Fault(Enum):
     OTHER = "other"
 
 
-#: The faults share the false alarms, and those with more ways to be lucky are discounted most.
+#: The faults share the rate of false alarms. Those that have more ways to fit by chance get lower
+#: odds.
 PRIOR_ODDS = {
     Fault.NOISE: 0.5,
     Fault.FADING: 0.8,
@@ -46,10 +47,14 @@ PRIOR_ODDS = {
 class Surprise:
     """An observation beside the forecast that was made before it.
 
-    `residual` is the outcomes' frequencies less their predicted chances. `news` is the variance of
-    the prediction over that of shot noise. `along_channel` and `along_theta` are the reading's
-    *score sums* for a small change of the Choi matrix and of θ: with r the residual, C its
-    covariance and G the slopes of the chances, the first row is Gᵀ C⁻¹ r and the rest is Gᵀ C⁻¹ G.
+    `residual` is the outcomes' frequencies less their predicted chances. `spread_over_noise` is
+    the variance of the prediction over that of shot noise.
+
+    `along_channel` and `along_theta` are the reading's (1 + directions, directions) *score sums*
+    for a small change of the Choi matrix and of θ. With r the residual, C its covariance and G the
+    slopes of the chances, the first row is the score Gᵀ C⁻¹ r and the rest is the information
+    Gᵀ C⁻¹ G.
+
     `prior` has a few points from all over the prior. The observation pools so many `jobs`, and
     `is_dated` if it comes in its order of time.
     """
@@ -57,7 +62,7 @@ class Surprise:
     observation: Observation
     forecast: Forecast
     residual: Array
-    news: float
+    spread_over_noise: float
     along_channel: Array
     along_theta: Array
     prior: Belief
@@ -71,7 +76,7 @@ class Surprise:
 
 
 class FaultTest(ABC):
-    """Its fields are its whole state, and it changes them in place."""
+    """A running test for some faults. Its fields are its whole state, and change in place."""
 
     @abstractmethod
     def take(self, surprise: Surprise) -> None:
@@ -88,9 +93,11 @@ def no_scores(directions: int) -> Array:
 
 
 def gaussian_log_bayes_factor(sums: Array, covariance: Array) -> float:
-    """For a fault whose size is Gaussian with covariance V, given the score s and information F:
+    """The log Bayes factor B for a fault whose size has a Gaussian prior of covariance V.
 
-    log B = (sᵀ V (1 + F V)⁻¹ s − log det(1 + F V)) / 2.
+    With the score s and the information F from the score `sums`,
+
+        log B = (sᵀ V (1 + F V)⁻¹ s − log det(1 + F V)) / 2.
     """
     score, information = sums[0], sums[1:]
     matrix = information.dot(covariance)

@@ -16,7 +16,7 @@ from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.inference.chances import table_of, traces
 from metroloop.controller.inference.check import kernels
 
-#: Points enough for the slope of a prediction.
+#: This many points are enough to find the slope of a prediction.
 _FEW = 256
 _ONE_WEIGHT = np.ones(1)
 
@@ -49,7 +49,7 @@ class Forecast:
         offsets = space.offsets(theta, theta[0] if type(space) is Space else belief.centre)
         size = theta.shape[1]
         theta_slopes = np.empty((len(table), size))
-        covariances = np.empty((2, size, size))
+        covariances = np.empty((2, size, size))  # The second is the kernel's working space.
         kernels.regress(theta_slopes, covariances, offsets, shares, table, picks)
         if_steadier = None
         if may_be_steadier:
@@ -58,7 +58,8 @@ class Forecast:
         return cls(table, belief.weights, channel_slopes, theta_slopes, covariances[0], if_steadier)
 
     def averaged(self) -> Self:
-        """For a single shot, whose outcome depends only on the mean of the chances."""
+        """The forecast with one point that has the mean chances. That is enough for a single shot,
+        whose outcome depends on nothing else."""
         return replace(self, table=self.chances[:, None], weights=_ONE_WEIGHT)
 
     @cached_property
@@ -103,7 +104,7 @@ def _channel_directions(belief: Belief, tester: Tester, setting: Setting) -> Arr
 
 
 def derivative_of_power(choi: Array, change: Array, copies: int) -> Array:
-    """Of J^⊗copies at `choi`, along `change`."""
+    """The derivative of J^⊗copies at J = `choi`, in the direction `change`."""
     terms = [[choi] * use + [change] + [choi] * (copies - use - 1) for use in range(copies)]
     total: Array = np.sum([reduce(np.kron, term) for term in terms], axis=0)
     return total

@@ -11,9 +11,11 @@ from metroloop.compiler.storable import storable
 from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.check.faults import Fault, FaultTest, Surprise
 
-#: The test uses outcomes that are this sure at so many points all over the prior. If some θ could
+#: The test uses only outcomes that have at least this chance all over the prior. If some θ could
 #: explain the opposite outcome, the posterior would follow it.
-_SURE, _PRIOR_POINTS = 0.75, 32
+_SURE = 0.75
+#: This many points stand for the prior.
+_PRIOR_POINTS = 32
 _LOG_ODDS_A_SHOT = math.log(_SURE / (1 - _SURE))
 
 

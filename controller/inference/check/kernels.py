@@ -5,8 +5,10 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import in_place_kernel, inner
 
-#: Added to each variance, as a share of it and outright, so that a flat cloud still has slopes.
-_RIDGE, _TINY = 1e-9, 1e-200
+#: This share of each variance is added to it, so that a flat cloud still has slopes.
+_RIDGE = 1e-9
+#: No pivot counts as less than this, so that a cloud of equal points divides by no zero.
+_TINY = 1e-200
 
 
 @inner

@@ -43,9 +43,11 @@ _MOST_SIGMAS = 2.0
 _SHOTS_AT_A_TIME = 16
 #: An outcome that was predicted with a smaller chance than this is impossible.
 _IMPOSSIBLE = 1e-9
-#: Single shots of one experiment are weighed together, up to so many, while they narrow the
-#: variance by less than this share in all. Without that, a Ramsey run takes 1.12 times as long.
-_MOST_POOLED, _POOLED_NARROWING = 8, 0.15
+#: Up to this many single shots of one experiment are weighed together. Without that, a Ramsey run
+#: takes 1.12 times as long.
+_MOST_POOLED = 8
+#: The shots of such a pool narrow the variance by less than this share in all.
+_POOLED_NARROWING = 0.15
 
 
 class _Waiting(NamedTuple):
@@ -90,7 +92,8 @@ class ModelCheck:
         self._log_prior_odds = {fault: math.log(odds) for fault, odds in PRIOR_ODDS.items()}
         if READOUT in model.columns:
             self._log_prior_odds[Fault.READOUT] += math.log(_LEARNED)
-        shape = ShapeTest(no_scores(math.prod(model.dimensions) ** 2 + 1))
+        choi_directions = math.prod(model.dimensions) ** 2
+        shape = ShapeTest(no_scores(choi_directions + 1))
         self.state = CheckState([ContrastTest(), InversionTest(), DriftTest.of(model.size), shape])
         self._waiting: deque[_Waiting] = deque()
 
@@ -102,9 +105,12 @@ class ModelCheck:
         is_dated: bool = True,
         ends_batch: bool = True,
     ) -> None:
-        """With the belief from before it. Only observations that come in their order of time, and
-        so are `is_dated`, can show a drift. Odds are kept only when one `ends_batch`: nobody sees
-        them before, and each look is another chance of a false alarm."""
+        """Queue an observation, with the belief from before it.
+
+        Only observations that come in their order of time (`is_dated`) can show a drift. The peaks
+        of the odds are kept only after one that `ends_batch`: nobody sees them before, and each
+        look is another chance of a false alarm.
+        """
         if observation.weight:
             self._waiting.append(_Waiting(belief, observation, is_dated, ends_batch))
 
@@ -113,6 +119,7 @@ class ModelCheck:
         return len(self._waiting)
 
     def catch_up(self, has_time: Callable[[], bool] = lambda: True) -> None:
+        """Weigh the queued observations in order, for as long as `has_time` says so."""
         while self._waiting and has_time():
             belief, observation, is_dated, ends_batch = self._waiting.popleft()
             peaks = self.state.peaks
@@ -159,7 +166,8 @@ class ModelCheck:
         state.jobs += jobs
         if surprise.is_many_shots or state.jobs % _SHOTS_AT_A_TIME < jobs:
             # The size of a trend is relative to the run so far, so each round tests another one,
-            # and their best would be lucky too often. A real one only grows, and needs no peak.
+            # and their best would raise too many false alarms. A real trend only grows, and so
+            # needs no peak.
             odds = self._log_odds().items()
             state.peaks = {fault.value: log for fault, log in odds if fault is not Fault.TREND}
 
@@ -167,12 +175,13 @@ class ModelCheck:
         self, observation: Observation, forecast: Forecast, jobs: int, is_dated: bool
     ) -> Surprise:
         residual, shot_noise = observation.readout.residual(forecast.chances)
-        noise, news = shot_noise / observation.weight, 0.0
+        noise, spread_over_noise = shot_noise / observation.weight, 0.0
         if observation.shots > jobs:
             # The shots share one θ, so they also scatter together by what is not known of it.
             shared = (1 - 1 / observation.shots) * forecast.spread
-            news = float(np.trace(np.linalg.solve(noise, shared)))
+            spread_over_noise = float(np.trace(np.linalg.solve(noise, shared)))
             noise = noise + shared
+        # The direction `if_steadier` follows those of the channel, as `ShapeTest` expects.
         channel_directions = forecast.channel_slopes.shape[1]
         along_channel = no_scores(channel_directions + 1)
         along_theta = no_scores(forecast.theta_slopes.shape[1])
@@ -187,7 +196,7 @@ class ModelCheck:
             observation,
             forecast,
             residual,
-            news,
+            spread_over_noise,
             along_channel,
             along_theta,
             self._prior,
@@ -196,7 +205,7 @@ class ModelCheck:
         )
 
     def _log_odds(self) -> dict[Fault, float]:
-        """The largest that each fault has had, and at least 0: even odds."""
+        """The largest log odds that each fault has had, and at least 0, which is even odds."""
         odds = {fault: self.state.peaks.get(fault.value, 0.0) for fault in Fault}
         for test in self.state.tests:
             for fault, log_bayes_factor in test.log_bayes_factors().items():

@@ -20,6 +20,7 @@ def place_in_sweep(observation: Observation) -> tuple[float, ...]:
 
 
 def _curve(observation: Observation) -> Hashable:
+    """Observations with the same tester lie on one curve."""
     return observation.tester.amplitudes.tobytes()
 
 
@@ -49,7 +50,8 @@ def chance_of_pattern(scores: Array) -> float:
 
 
 def scores_about_constant(observations: Sequence[Observation]) -> Array | None:
-    """Each reading's distance from the mean of all, in units of shot noise, if they are counted."""
+    """Each reading's distance from the mean of all, in units of shot noise. None unless all the
+    readings are counts of bits or photons."""
     readouts = [observation.readout for observation in observations]
     rates = [readout.rate for readout in readouts]
     if None in rates:

@@ -20,7 +20,8 @@ _STEP = 0.1
 
 
 class ScoreTest:
-    """At the heaviest point. With `has_levels`, an offset and a scale are fitted too."""
+    """The model is linearised about the belief's heaviest point. With `has_levels`, the offset and
+    the scale of the readings count among the fitted unknowns."""
 
     def __init__(
         self, belief: Belief, rows: Sequence[Observation], residuals: Residuals, *, has_levels: bool
@@ -45,7 +46,7 @@ class ScoreTest:
         return scaled
 
     def _left_over(self, vector: Array) -> Array:
-        """The part that the present unknowns could not take up."""
+        """The part of a (rows,) vector that no change of the present unknowns could take up."""
         rest: Array = vector - self._fitted @ np.linalg.lstsq(self._fitted, vector, rcond=None)[0]
         return rest
 

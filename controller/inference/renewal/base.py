@@ -37,7 +37,8 @@ class Renewal(ABC):
         """Fresh points for the same distribution."""
 
     def after(self, observation: Observation, log_predictive: float) -> "Renewal":
-        """Once the weights have taken in an observation, which had been this likely."""
+        """The renewal once the weights have taken in an observation, whose predictive probability
+        had this logarithm."""
         return self
 
     def keeping_fringes(self, belief: Belief, *, is_prior: bool) -> "Renewal":

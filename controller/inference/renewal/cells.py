@@ -20,17 +20,20 @@ from metroloop.compiler.jit import in_place_kernel, inner
 _BINS = 32
 #: The most cells, with all those that they were cut from.
 _NODES = 512
-#: A node is not halved if it has fewer points than this for each axis, too few for two covariances,
-#: or less than one part in so many of the cloud.
-_POINTS_AN_AXIS, _FINEST_PART = 12, 48
-#: In nats a point. Halving a flat density changes nothing, and halving a Gaussian costs 0.19.
+#: A node is not halved if it has fewer points than this for each axis, which is too few for two
+#: covariances.
+_POINTS_AN_AXIS = 12
+#: Nor is it halved if it has less than one part in this many of the cloud.
+_FINEST_PART = 48
+#: A cut is kept even if it costs up to this many nats a point. For comparison, halving a flat
+#: density costs nothing, and halving a Gaussian costs 0.19.
 _FAVOUR_CUTS = 0.06
 #: An empty stretch is the clearest cut once its square is this many variances: wider than any gap
 #: that chance leaves in one mode.
 _GAP_VARIANCES = 3
 #: Of equally clear cuts, this power of the variance that is left prefers the axis cut least.
 _TIE_BREAK = 0.05
-#: In nats a point, beyond one for each axis: the cost of a few stray points as a cell.
+#: A cell of a few stray points costs this many nats a point, and one more for each axis.
 _STRAY_COST = 4
 
 
@@ -43,7 +46,7 @@ class Cells(NamedTuple):
 
 
 def find_cells(points: Array, copies: Array) -> Cells:
-    """For so many `copies` of each of (count, size) points."""
+    """The cells of a cloud that has so many `copies` of each of the (count, size) points."""
     count, size = points.shape
     columns, weights = points.T.copy(), copies.copy()  # Both are sorted in place.
     order = np.arange(count)
@@ -54,9 +57,8 @@ def find_cells(points: Array, copies: Array) -> Cells:
     covariances = np.zeros((nodes + 1, size, size))
     shape_of = np.arange(nodes)
     is_cut = np.zeros(nodes, bool)
-    judge_cuts(
-        columns, weights, tree, means, covariances, np.zeros((2, nodes + 1)), shape_of, is_cut
-    )
+    spare = np.zeros((2, nodes + 1))
+    judge_cuts(columns, weights, tree, means, covariances, spare, shape_of, is_cut)
 
     starts, ends, first_halves = tree
     cells, waiting = [], [0]
@@ -138,7 +140,9 @@ def _halve(points: Array, copies: Array, order: Array, start: int, end: int, spa
         largest_variances[a] = max(largest_variances[a], variance)
         merit = clarity * (variance / largest_variances[a]) ** _TIE_BREAK if variance > 0 else 0.0
         if merit > best_merit:
-            axis, cut, best_merit = a, threshold, merit
+            axis = a
+            cut = threshold
+            best_merit = merit
     middle = start
     for j in range(start, end):
         if points[axis, j] < cut:
@@ -196,7 +200,8 @@ def _describe(
 
 @inner
 def _pool(node: int, left: int, weights: Array, means: Array, covariances: Array) -> None:
-    """Describe a node from its two halves, by the law of total covariance."""
+    """Describe a node from its two halves, whose shares of its weight are p and q, by the law of
+    total covariance."""
     right = left + 1
     weights[node] = weights[left] + weights[right]
     p, q = weights[left] / weights[node], weights[right] / weights[node]

@@ -42,7 +42,8 @@ class Chart(NamedTuple):
         return points
 
     def covers(self, offsets: Array) -> Array:
-        """Beyond a quarter turn, offsets name the same gates again."""
+        """Which offsets lie within the chart. On SU(2), those beyond a quarter turn name the same
+        gates again."""
         reach = np.pi / 2 if is_curved(self.model) else np.inf
         inside: Array = squared_lengths(offsets[:, : self.model.size]) <= reach**2
         return inside

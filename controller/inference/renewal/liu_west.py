@@ -20,8 +20,10 @@ from metroloop.controller.inference.renewal.metropolis import Metropolis
 from metroloop.controller.inference.renewal.mixture import covariance_roots, pulled_and_scattered
 
 #: Every renewal blurs the posterior a little, so it waits while this many effective particles are
-#: left, or this share of a larger cloud. With earlier ones, noisy SU(2) takes 1.07 times as long.
-_AMPLE, _AMPLE_SHARE = 2000, 1 / 4
+#: left. With earlier renewals, noisy SU(2) takes 1.07 times as long.
+_AMPLE = 2000
+#: A larger cloud waits until this share of its effective particles is left.
+_AMPLE_SHARE = 1 / 4
 #: A particle is faint below this share of the mean weight.
 _FAINT = 0.1
 #: The share of the new particles that are faint ones. About once in count / 10 runs, the truth
@@ -32,7 +34,8 @@ _FAINT_SHARE = 1 / 8
 _FAINT_POWER = 1 / 4
 #: The bandwidth h is Silverman's within these limits: a narrower one would leave copies of a
 #: particle close together, and a wider one would make each cell a plain Gaussian.
-_NARROWEST, _WIDEST = 0.2, 0.6
+_NARROWEST = 0.2
+_WIDEST = 0.6
 #: The noise also covers the sampling error of a cell's mean, as for no fewer members than this.
 _FEWEST_MEMBERS = 8
 
@@ -54,7 +57,7 @@ class LiuWest(Renewal):
         return fresh, replace(self, fresh_size=fresh.effective_size)
 
     def keeping_fringes(self, belief: Belief, *, is_prior: bool) -> Renewal:
-        """Added noise would move particles off a narrow fringe."""
+        """Metropolis moves take over, since added noise moves particles off a narrow fringe."""
         return Metropolis.starting_from(belief, self.count, is_prior=is_prior)
 
     def load_kernels(self, few: Belief) -> None:
@@ -76,7 +79,8 @@ def resample(belief: Belief, count: int, rng: np.random.Generator) -> Belief:
 def _kept_faint(
     weights: Array, is_faint: Array, room: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The faint particles that stay unmoved, with weights that leave every mean unbiased."""
+    """The places of about `room` faint particles that stay unmoved, and the weights for them that
+    leave every mean unbiased."""
     places = np.flatnonzero(is_faint & (weights > 0))
     if not len(places):
         return places, np.empty(0)

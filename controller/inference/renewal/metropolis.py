@@ -24,18 +24,23 @@ from metroloop.controller.inference.renewal.base import WORN_SHARE, Renewal, sys
 from metroloop.controller.inference.renewal.cloud import Chart, Cloud, log_volume
 from metroloop.controller.inference.renewal.embedding import Embedding
 
-#: The effective share of the particles is √(β (2 - β)) for each well-known unknown. β is the least
-#: that keeps this share in all, and no less than the second value. With β = 1, SU(2) from 1000
-#: uses takes half the time, but its mean loss is 1.17 times as large.
-_EFFECTIVE_SHARE, _LEAST_BETA = 0.5, 0.35
-#: The moves are exact, so a renewal need not start from more than half of this many particles.
-#: If it does, a Ramsey run with T2 unknown takes 1.26 times as long.
+#: Each well-known unknown leaves the share √(β (2 − β)) of the particles effective. β is the least
+#: that leaves this share over all the unknowns.
+_EFFECTIVE_SHARE = 0.5
+#: β is no less than this. With β = 1, SU(2) from 1000 uses takes half the time, but its mean loss
+#: is 1.17 times as large.
+_LEAST_BETA = 0.35
+#: The moves are exact, so a renewal waits until half of this many effective particles are left,
+#: however large the cloud. Without that, a Ramsey run with T2 unknown takes 1.26 times as long.
 _AMPLE = 2000
 #: Beyond this many different experiments, the history is summed up by Gaussians, so that time and
 #: memory stay flat.
 _MOST_OBSERVATIONS = 512
-#: Sweeps end once this share of the particles has moved, within these limits.
-_MOVED, _FEWEST_SWEEPS, _MOST_SWEEPS = 0.7, 2, 8
+#: Sweeps end once this share of the particles has moved.
+_MOVED = 0.7
+#: The number of sweeps stays within these limits.
+_FEWEST_SWEEPS = 2
+_MOST_SWEEPS = 8
 #: One sweep will do if so many particles took moves that keep nothing of where they were.
 #: With more, a Ramsey run with T2 unknown takes 1.04 times as long.
 _INDEPENDENT = 2500

@@ -11,9 +11,9 @@ from metroloop.compiler.jit import kernel, reordering_kernel
 from metroloop.compiler.storable import storable
 from metroloop.controller.inference.renewal.cells import find_cells
 
-#: No direction of a cell is narrower than this share of its width along the axes, squared.
+#: No eigenvalue of a cell's correlation matrix counts as less than this.
 _FLATTEST = 1e-10
-#: In nats. A cell this far below the best adds as good as nothing.
+#: A cell whose log density is this far below the best one's adds as good as nothing.
 _NEGLIGIBLE = 30.0
 #: Points that are weighed together: with a row for each cell, they stay in the processor's cache.
 _BLOCK = 128
@@ -60,7 +60,7 @@ def _weigh(
         tops = out[0, block]
         totals = out[1, block]
         drawn = out[2, block]
-        lots = uniforms[block]
+        block_uniforms = uniforms[block]
         count = len(tops)
         for j in range(count):
             tops[j] = -np.inf
@@ -99,7 +99,7 @@ def _weigh(
         for cell in range(cells - 1):
             running_sums = work[cell]
             for j in range(count):
-                drawn[j] += 1.0 if running_sums[j] <= lots[j] * totals[j] else 0.0
+                drawn[j] += 1.0 if running_sums[j] <= block_uniforms[j] * totals[j] else 0.0
 
 
 @storable

@@ -19,8 +19,10 @@ from metroloop.controller.inference.signals.series import Series
 _RULED_OUT = 0.01
 #: Where the data cannot tell the sign, sampling still leaves each this share.
 _AS_LIKELY = 0.1
-#: Levels are known once the scale has this relative error, and the noise these degrees of freedom.
-_KNOWN_SCALE, _KNOWN_NOISE = 0.2, 10
+#: Levels count as known once the scale has at most this relative error.
+_KNOWN_SCALE = 0.2
+#: A noise that is not stated must also have been estimated with this many degrees of freedom.
+_KNOWN_NOISE = 10
 #: Stands in for a scale or a variance of zero.
 _TINY = 1e-100
 
@@ -48,7 +50,8 @@ class Levels(ABC):
 
     @abstractmethod
     def _read(self, observation: Observation, p: Array) -> tuple[float, float, float]:
-        """The reading, its variance, and what its prediction varies by at any one point."""
+        """For the (points,) chances p of the outcome 1: the reading, its variance, and the variance
+        that the levels' own fit leaves in its prediction at any one point."""
 
     @cached_property
     def mean_scale(self) -> float:
@@ -60,25 +63,25 @@ class Levels(ABC):
 
     @property
     def are_known(self) -> bool:
-        """Well enough for a reading to be taken as a probability."""
+        """Whether they are known well enough for a reading to be taken as a probability."""
         opposite = self.belief.weights @ (self.scale * self.mean_scale <= 0)
         is_sharp = self._scale_variance < (_KNOWN_SCALE * self.mean_scale) ** 2
         return bool(opposite < _RULED_OUT and is_sharp)
 
     def compared(self, observation: Observation) -> Comparison:
-        weights, per = self.belief.weights, self.mean_scale
+        weights, scale = self.belief.weights, self.mean_scale
         (p,) = chances_of(self.belief, observation.tester, observation.setting, [1])
-        value, noise, unsure = self._read(observation, p)
+        value, noise, fit_variance = self._read(observation, p)
         fitted = self.zero + self.scale * p
         mean, predicted = float(weights @ fitted), float(weights @ p)
-        spread = (float(weights @ (fitted - mean) ** 2) + unsure) / per**2
+        spread = (float(weights @ (fitted - mean) ** 2) + fit_variance) / scale**2
         own_spread = max(spread - float(weights @ (p - predicted) ** 2), 0.0)
-        noise = max(noise / per**2, _TINY)
-        return Comparison(predicted, (value - mean) / per, noise, spread, own_spread)
+        noise = max(noise / scale**2, _TINY)
+        return Comparison(predicted, (value - mean) / scale, noise, spread, own_spread)
 
 
 class PhotonLevels(Levels):
-    """Mean counts a shot that are nuisances."""
+    """The mean photon counts of a shot in |0> and in |1>, where those are nuisances."""
 
     def __init__(self, belief: Belief) -> None:
         given_0, given_1 = belief.points[:, belief.model.columns[PHOTONS]].T
@@ -87,13 +90,14 @@ class PhotonLevels(Levels):
     def _read(self, observation: Observation, p: Array) -> tuple[float, float, float]:
         readout = observation.readout
         assert isinstance(readout, SummedPoisson)
-        a_shot = self.zero + self.scale * p + self.scale**2 * p * (1 - p)
-        variance = float(self.belief.weights @ a_shot) / readout.shots
+        variance_a_shot = self.zero + self.scale * p + self.scale**2 * p * (1 - p)
+        variance = float(self.belief.weights @ variance_a_shot) / readout.shots
         return readout.total / readout.shots, variance, 0.0
 
 
 class SignalLevels(Levels):
-    """Those that fit a series best. I and Q are projected on the `axis` that tells the most."""
+    """The levels that fit a series of signals best at each point. I and Q are projected on the
+    `axis` that tells the most."""
 
     def __init__(self, belief: Belief, series: Series) -> None:
         self.belief, self._series = belief, series
@@ -128,9 +132,9 @@ class SignalLevels(Levels):
         readout, series = observation.readout, self._series
         assert isinstance(readout, Uncalibrated)
         of_scale = self.belief.weights @ ((p - self._mean_p) ** 2 / self._s_pp)
-        unsure = self.unit_noise * float(1 / series.total_precision + of_scale)
+        fit_variance = self.unit_noise * float(1 / series.total_precision + of_scale)
         value = float(self.axis @ series.value_of(readout))
-        return value, self.unit_noise / readout.precision, unsure
+        return value, self.unit_noise / readout.precision, fit_variance
 
 
 def sides(levels: Levels) -> list[tuple[float, Belief]]:

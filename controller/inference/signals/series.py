@@ -25,9 +25,11 @@ from metroloop.controller.inference.observation import Observation
 
 #: Added to the variance of p over the rows, since rounding decides what a smaller one explains.
 _FLAT = 1e-11
-#: A few rows are fitted exactly at some points, where log(1 − R²) has no bound. So 1 − R² counts
-#: as no less than this to the power of n − k, down to what rounding allows.
-_LEAST_UNEXPLAINED, _ROUNDING = 0.3, 1e-10
+#: A few rows are fitted exactly at some points, where log(1 − R²) has no bound. So 1 − R² counts as
+#: no less than this to the power of n − k.
+_LEAST_UNEXPLAINED = 0.3
+#: However many rows there are, rounding allows 1 − R² to be no less than this.
+_ROUNDING = 1e-10
 #: A direction of the IQ plane with a smaller share of the variance holds only rounding errors.
 _EMPTY_DIRECTION = 1e-12
 #: Powers that add up to less than this have cancelled.
@@ -109,7 +111,7 @@ class Series:
         return value
 
     def _terms(self, row: Observation) -> tuple[float, Array]:
-        """w and v."""
+        """The row's precision w, and its vector v = (1, y − the first y)."""
         assert isinstance(row.readout, Uncalibrated)
         return row.readout.precision, np.append(1.0, self.value_of(row.readout))
 
@@ -119,7 +121,8 @@ class Series:
         return Series(self.first, self.count + 1, moments, self.settled, (*self.rows, row))
 
     def settled_under(self, belief: Belief, *, is_steady: bool) -> "Series":
-        """Unless θ `is_steady`, its later values say nothing of these rows."""
+        """The series with its rows replaced by their sums to first order about this belief. Unless
+        θ `is_steady`, its later values say nothing of these rows, so the sums get no slopes."""
         sums, weights = self.sums(belief), belief.weights
         centre, mean = weights @ belief.points, sums @ weights
         _, (s_pp,), mean_s_py = self.regression(mean[:, None])
@@ -132,8 +135,8 @@ class Series:
         return replace(self, settled=Settled(self.total_precision, centre, values, slopes), rows=())
 
     def sums(self, belief: Belief, earlier: "Series | None" = None) -> Array:
-        """(sums, points). Going on from the start of this series that is `earlier` saves time, and
-        gives the same digits."""
+        """The (2 + quadratures, points) sums at the belief's points. `earlier` may be the start of
+        this series: going on from its sums saves time, and gives the same digits."""
 
         def summed(_: Series) -> Array:
             if earlier:
@@ -175,7 +178,7 @@ class Series:
 
     @property
     def freedom(self) -> int:
-        """n − k."""
+        """The degrees of freedom, n − k."""
         return self.count - 1 - self.form.quadratures
 
     def regression(self, sums: Array) -> Regression:
@@ -184,7 +187,7 @@ class Series:
         return Regression(mean_p, s_pp, sums[1:-1] - self.mean_y[:, None] * sums[0])
 
     def log_likelihood(self, sums: Array) -> Array:
-        """Of all the signals. It is 0 at a point that explains nothing of them."""
+        """The (points,) log L of all the signals. It is 0 at a point that explains nothing."""
         if self.count < 2 or not (self.form.has_errors or self.freedom > 0):
             return np.zeros(sums.shape[1])
         _, s_pp, s_py = self.regression(sums)
@@ -197,7 +200,8 @@ class Series:
 
 
 def _slopes(values: Array, offsets: Array, weights: Array) -> Array:
-    """Of each row of `values` along each column of `offsets`, whose weighted mean is 0."""
+    """The least-squares slopes of (sums, points) `values` along (points, unknowns) `offsets`, whose
+    weighted mean is 0."""
     sizes, roots = np.sqrt(weights @ offsets**2) + np.finfo(float).tiny, np.sqrt(weights)[:, None]
     changes = values.T - values @ weights
     slopes: Array = (
@@ -224,7 +228,7 @@ class SignalUpdate(Observation):
 
     @property
     def series(self) -> Series:
-        """With the signal."""
+        """The series with this signal added."""
         return self.powers[-1][0]
 
     @property
@@ -240,7 +244,7 @@ class SignalUpdate(Observation):
 
     @cached_property
     def merge_key(self) -> tuple[Form, int]:
-        """Series that have settled the same rows begin alike."""
+        """Updates can be merged if their series have one form and have settled the same rows."""
         return self.series.form, self.series.count - len(self.series.rows)
 
     def merged(self, other: Observation) -> Observation:
