@@ -22,10 +22,12 @@ from metroloop.controller.design.batches.risks import Risks, angles_between, dis
 from metroloop.controller.design.batches.scales import Scales, stratified
 from metroloop.controller.design.batches.tables import chance_tables
 
+#: The truths that are drawn from the belief, each with one ray.
 _RAYS = 32
-#: A cell's radius as a share of its distance. With several parameters an alias may lie beside a
-#: ray, so there the cells are fatter.
-_RADIUS, _RADIUS_IN_SPACE = 0.12, 0.25
+#: A cell's radius as a share of its distance from the truth.
+_RADIUS = 0.12
+#: With several parameters an alias may lie beside a ray, so there the cells are fatter.
+_RADIUS_IN_SPACE = 0.25
 #: If nuisances have fringes too, most aliases lie between the rays. So each cell counts this many
 #: times over, which costs only its logarithm in shots.
 _BETWEEN_RAYS = 30.0
@@ -33,10 +35,13 @@ _BETWEEN_RAYS = 30.0
 _NEAREST_SIGMAS = 6.0
 #: A cell is left alone if it costs less than this share of the final cost even now.
 _NEGLIGIBLE = 0.02
-#: The points that the cells' masses are taken from, and so many nearest ones, within which a cell
-#: is too small to hold any and is as likely as the truth's.
-_CLOUD, _NEIGHBOURS = 1500, 6
-#: Chernoff's half, and the half of a cell's loss that the Ziv-Zakai integral gives to it.
+#: The cells' masses are taken from this many points of the belief.
+_CLOUD = 1500
+#: A cell that is narrower than the spacing of this many points nearest to the truth is too small to
+#: hold any, and counts as being as likely as the truth's own.
+_NEIGHBOURS = 6
+#: The half in Chernoff's bound, times the half of a cell's loss that the Ziv-Zakai integral gives
+#: it.
 _CHANCE = 0.25
 
 
@@ -73,9 +78,8 @@ def _odds(along: Array, weights: Array, distances: Array, radius: float) -> Arra
     along, cumulated = along[order], np.r_[0, np.cumsum(weights[order])]
 
     def mass(middles: Array | float) -> Array:
-        low, high = (
-            np.searchsorted(along, middles + side * radius * distances) for side in (-1, 1)
-        )
+        low = np.searchsorted(along, middles - radius * distances)
+        high = np.searchsorted(along, middles + radius * distances)
         between: Array = cumulated[high] - cumulated[low]
         return between
 
@@ -116,8 +120,8 @@ def _ray(
 
 @dataclass(frozen=True, eq=False)
 class Aliases:
-    """For each cell of each ray: its loss and odds, the share of all truths that it stands for,
-    and each candidate's distance B."""
+    """For each cell of each ray: its loss, its odds against the truth, and the share of all truths
+    that it stands for. `distances` has the (candidates, cells) Bhattacharyya distances."""
 
     losses: Array
     odds: Array
@@ -156,7 +160,9 @@ class Aliases:
         spanned: Array,
         rng: np.random.Generator,
     ) -> Self:
-        """`spanned` marks the unknowns that have fringes: θ, and any nuisance such as a phase."""
+        """`final_cost` is what the round is expected to end with, and slopes are taken over `step`
+        widths. `spanned` marks the unknowns that have fringes: θ, and any nuisance such as a phase.
+        """
         belief, radius = scales.belief, _radius(scales)
         cloud, nearest_loss = _Cloud.of(scales, rng), _NEAREST_SIGMAS**2 * final_cost
         truths = belief.points[stratified(belief.weights, _RAYS, rng)]
@@ -188,7 +194,7 @@ class Aliases:
         return cls(np.array(losses), np.array(odds), shares, distances_of(angles - slack))
 
     def risks(self, cost: float) -> Risks:
-        """For a round that is to end with about this cost."""
+        """The risks of the cells that matter to a round which is to end with about this cost."""
         is_far = self.losses > _NEAREST_SIGMAS**2 * cost
         matters = is_far & (self.odds * self.losses > _NEGLIGIBLE * cost)
         stakes = _CHANCE * self.shares * self.losses * np.sqrt(self.odds)

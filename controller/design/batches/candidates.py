@@ -32,13 +32,18 @@ from metroloop.controller.design.settings.controls import controls_for
 from metroloop.controller.design.settings.questions import Question
 from metroloop.controller.design.settings.screening import screened
 
-#: Exposures on the ladder are at least this factor apart, and there are at most so many. The best
-#: one is then missed by at most 12%, which costs 1.5% in variance at the top of a parabola.
-_RATIO, _RUNGS = 1.25, 20
+#: Exposures on the ladder are at least this factor apart. The best one is then missed by at most
+#: 12%, which costs 1.5% in variance at the top of a parabola.
+_RATIO = 1.25
+#: The ladder has at most this many exposures.
+_RUNGS = 20
+#: A control has to tell this many times as much as the first one, which is the plainest.
+_CONTROL_ADVANTAGE = 1.25
 #: Repeats are tried with at most so many of the knobs.
 _REPEATED_KNOBS = 3
 #: The fewest and the most centres for each setting.
-_FEWEST_CENTRES, _MOST_CENTRES = 1, 16
+_FEWEST_CENTRES = 1
+_MOST_CENTRES = 16
 #: A centre's neighbours lie this share of a width away at the shortest exposure, and nearer in
 #: proportion at longer ones: near enough for a fringe to be straight, and far above rounding.
 _NEIGHBOURS = 1e-2
@@ -47,7 +52,7 @@ _WHOLE_BELIEF = 256
 
 
 class Candidate(NamedTuple):
-    """`near` is the neighbourhood that it was solved for."""
+    """An experiment that a batch may take, and the belief `near` that it was solved for."""
 
     choice: Choice
     proposal: Proposal
@@ -73,15 +78,15 @@ def _spread_knobs(knobs: Sequence[Knobs], most: int) -> list[Knobs]:
 def choices_for(
     workshop: Workshop, turn: Turn, scales: Scales, offered: Sequence[Knobs]
 ) -> list[Choice]:
-    """Those of which the budget pays for at least one shot."""
+    """The settings on the ladder of exposures, as far as the budget pays for one shot of them."""
     problem, budget = workshop.problem, workshop.budget
     allowed, rungs = problem.strategy.allowed_repeats, min(_RUNGS, workshop.policy.batch_solves)
     fewest_uses = problem.strategy.fewest_uses
-    knobs = [k for k in offered if budget.affords(turn.spent, k, fewest_uses)]
-    knobs = knobs or [min(workshop.apparatus.knobs, key=lambda each: each.length)]
+    knobs = [each for each in offered if budget.affords(turn.spent, each, fewest_uses)]
+    knobs = knobs or [workshop.shortest]
     if offered is workshop.apparatus.knobs and not problem.knobs.keyed():
         single, repeated = _spread_knobs(knobs, rungs), _spread_knobs(knobs, _REPEATED_KNOBS)
-    else:  # Their lengths do not say which of them are alike.
+    else:  # With other knobs than the time, their lengths do not say which are alike.
         single, repeated = knobs, knobs[:: math.ceil(len(knobs) / (2 * _REPEATED_KNOBS))]
     choices = [Choice(each) for each in single if allowed[0] == 1]
     for each in repeated if problem.strategy.may_repeat else ():
@@ -99,12 +104,14 @@ def choices_for(
 def _controls(
     workshop: Workshop, turn: Turn, scales: Scales, knobs: Knobs, ladder: list[int]
 ) -> list[Gates]:
-    """Each gate makes another direction of the error add up. One parameter needs but one.
+    """The controls to offer between repeats with these knobs.
 
-    The best tooth joins them if it is better still, so that the shots are shared between the two.
+    Each gate makes another direction of the error add up, so one parameter needs only the best
+    gate. The best tooth joins the gates if it is better still, and the shots are then shared
+    between them.
     """
     belief = turn.belief
-    controls = [(), *controls_for(workshop.problem).every(belief.sampled(_MOST_CENTRES), knobs)]
+    controls = [(), *controls_for(workshop.problem).for_batch(belief.sampled(_MOST_CENTRES), knobs)]
     teeth = [control for control in controls if is_tooth(control)]
     gates = [control for control in controls if not is_tooth(control)]
     if belief.model.size == 1 and len(gates) > 1:
@@ -117,7 +124,8 @@ def _controls(
 def _best_control(
     workshop: Workshop, scales: Scales, knobs: Knobs, ladder: list[int], controls: list[Gates]
 ) -> Gates:
-    """Any but the first may have errors that nobody declared, so it has to be clearly better."""
+    """The control with which one shot tells most about the first parameter. Any but the first may
+    have errors that nobody declared, so it has to be clearly better."""
     belief = scales.belief
     centre = belief.points[[belief.weights.argmax()]]
     neighbour, _ = scales.nudged(centre, 0, _NEIGHBOURS / ladder[-1])
@@ -126,7 +134,7 @@ def _best_control(
     offers = [Offer(knobs, ladder, control) for control in controls]
     by_control = screened(question, offers, workshop.apparatus, 1).by_one_shot
     merits = by_control.reshape(len(controls), -1).max(axis=1)
-    merits[0] *= _RATIO
+    merits[0] *= _CONTROL_ADVANTAGE
     return controls[int(merits.argmax())]
 
 

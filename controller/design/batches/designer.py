@@ -15,10 +15,12 @@ from metroloop.controller.design.memory import Memory, Turn
 from metroloop.controller.design.purposes.base import Decision, Workshop
 
 #: With automatic sizes, a rest of the budget below this share is not worth a round.
-_CRUMBS = 0.01
-#: A candidate has at most so many twins, and none with fewer shots than this: below that, shot
-#: noise hides any shift that they could average out.
-_MOST_TWINS, _SHOTS_A_TWIN = 7, 80
+_LEAST_SHARE_LEFT = 0.01
+#: A candidate has at most this many twins.
+_MOST_TWINS = 7
+#: No twin has fewer shots than this: below that, shot noise hides any shift that twins could
+#: average out.
+_SHOTS_A_TWIN = 80
 
 
 class BatchDesigner(Designer):
@@ -30,11 +32,11 @@ class BatchDesigner(Designer):
         survey, tested = Survey(self._workshop, turn), memory.get(Tested)
         kind = AutomaticSize if self._is_automatic else StatedSize
         sizing = kind(self._workshop, turn, survey, tested)
-        allocation = sizing.allocation()
+        allocation, tests = sizing.allocation()
         shots = allocation.allowance.whole(allocation.shots)
         orders = [*self._orders(survey, allocation.chosen[shots > 0], shots[shots > 0])]
         orders.sort(key=lambda order: order.experiment.uses * order.experiment.knobs.length)
-        tested = sizing.tests.after(tested, allocation.chosen, shots)
+        tested = tests.after(tested, allocation.chosen, shots)
         return Decision(tuple(orders), memory.holding(tested))
 
     def _orders(self, survey: Survey, chosen: Array, shots: Array) -> Iterator[Order]:
@@ -53,7 +55,7 @@ class BatchDesigner(Designer):
 
     def can_afford(self, memory: Memory, spent: Spent) -> bool:
         workshop = self._workshop
-        if self._is_automatic and workshop.budget.share_left(spent) < _CRUMBS:
+        if self._is_automatic and workshop.budget.share_left(spent) < _LEAST_SHARE_LEFT:
             return False
         return workshop.budget.affords(
             spent, workshop.shortest, workshop.problem.strategy.fewest_uses

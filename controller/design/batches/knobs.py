@@ -15,12 +15,19 @@ from metroloop.controller.design.knobs.space import ManyKnobs
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.purposes.base import Workshop
 
-#: Knobs are offered for each circuit that the round may have, within these limits.
-_FOR_A_CIRCUIT, _FEWEST, _MOST = 2, 40, 1000
-#: Each truth's search has so many stages of so many trials.
-_STAGES, _TRIALS = 4, 24
-#: One truth in so many is searched for the sake of a nuisance.
+#: This many settings of the knobs are offered for each circuit that the round may have.
+_FOR_A_CIRCUIT = 2
+#: Their number stays within these limits.
+_FEWEST = 40
+_MOST = 1000
+#: The search for each truth has this many stages.
+_STAGES = 4
+#: Each stage tries this many settings.
+_TRIALS = 24
+#: One truth in this many is searched for the sake of a nuisance.
 _FOR_A_NUISANCE = 4
+#: This share of the settings is searched for. The rest are drawn, to rule out aliases.
+_SEARCHED_SHARE = 5 / 8
 #: In widths of the belief: the step over which a slope is taken.
 _STEP = 1e-6
 
@@ -28,12 +35,12 @@ _STEP = 1e-6
 def knobs_for_batch(
     workshop: Workshop, space: ManyKnobs, turn: Turn, scales: Scales, rng: np.random.Generator
 ) -> dict[Knobs, Array]:
-    """Each with a point of the belief that it suits."""
+    """The knobs to offer, each with a point of the belief that it suits."""
     belief, model = turn.belief, turn.belief.model
     count = int(np.clip(_FOR_A_CIRCUIT * workshop.problem.run.circuits, _FEWEST, _MOST))
-    truths = belief.points[stratified(belief.weights, 5 * count // 8, rng)]
+    truths = belief.points[stratified(belief.weights, int(_SEARCHED_SHARE * count), rng)]
     columns = np.arange(len(truths)) % model.size
-    learned = [c.start for key, c in model.columns.items() if key not in NOT_OF_THE_CHANNEL]
+    learned = [span.start for key, span in model.columns.items() if key not in NOT_OF_THE_CHANNEL]
     if learned:
         columns[::_FOR_A_NUISANCE] = np.resize(learned, len(columns[::_FOR_A_NUISANCE]))
     nudged = truths.copy()

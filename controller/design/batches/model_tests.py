@@ -24,28 +24,38 @@ _MISREADING = 0.17
 #: One loses this share of the contrast at all exposures, as small errors of preparation do.
 _SLIGHT_LOSS = 0.02
 #: What each rival is expected to cost if it goes unnoticed, in units of the final cost.
-_FADING_STAKE, _READOUT_STAKE, _SLIGHT_STAKE = 1.5, 0.2, 0.4
-#: A slight loss matters once it would shift the estimate by this share of its error bar. No share
-#: of the shots could show every loss that does, so it gets about ln(x) / x of them, for this x.
-_WORRYING_BIAS, _SLIGHT_REACH = 0.5, 120.0
+_FADING_STAKE = 1.5
+_READOUT_STAKE = 0.2
+_SLIGHT_STAKE = 0.4
+#: A slight loss matters once it would shift the estimate by this share of its error bar.
+_WORRYING_BIAS = 0.5
+#: No share of the shots could show every loss that does. So its distances are scaled until a whole
+#: round would reach this exponent x, which gives its test about ln(x) / x of the shots.
+_SLIGHT_REACH = 120.0
 #: A rival can be told only if it departs by this many standard deviations of the prediction.
 _SIGMAS = 4.0
-#: A tester reads the output's population if its trace with this is above the level.
-_POPULATION, _LEVEL = np.diag([1, -1, 1, -1 + 0j])[None], 0.05
-#: Points enough to see whether a channel moves populations by more than rounding does.
-_FEW, _ROUNDING = 8, 1e-7
+#: Z on the output, as an operator on input ⊗ output.
+_POPULATION = np.diag([1, -1, 1, -1 + 0j])[None]
+#: A tester reads the output's population if one of its traces with that reaches this size.
+_LEVEL = 0.05
+#: This many points are enough to see whether a channel moves populations.
+_FEW = 8
+#: A channel that moves less of them than this keeps them, but for rounding.
+_ROUNDING = 1e-7
+#: The place of the slight loss among the rivals, which is the last.
+_SLIGHT_RIVAL = 3
 
 
 @storable
 class Tested(NamedTuple):
-    """For each rival, Σ n B over the rounds so far."""
+    """For each rival, the sum over all shots so far of their Bhattacharyya distance from it."""
 
     exponents: Array
 
 
 class Effect(NamedTuple):
-    """Of a rival on some shots: the shift of their estimate in error bars, and the chance that
-    they do not show the rival by themselves, as two quadratures would."""
+    """What a rival does to some shots: the shift of their estimate in error bars, and the chance
+    that they do not show the rival by themselves, as two quadratures would."""
 
     bias: float
     unnoticed: float
@@ -62,8 +72,11 @@ def lost_contrast(candidates: Sequence[Candidate], chances: Array) -> Array:
 
 
 def safe_from_relaxation(candidates: list[Candidate], belief: Belief) -> list[Candidate]:
-    """Where the model says that a wait keeps a qubit's populations, a real qubit still relaxes. So
-    only the shortest wait may read them, unless nothing else can be played."""
+    """The candidates that an undeclared relaxation cannot bias.
+
+    Where the model says that a wait keeps a qubit's populations, a real qubit still relaxes. So
+    only the shortest wait may read them, unless nothing else can be played.
+    """
     model = belief.model
     if model.dimensions != (2, 2) or model.channel.times == (None,):
         return candidates
@@ -99,7 +112,7 @@ class ModelTests:
         mean_root = np.sqrt(chances.mean(axis=2, keepdims=True))
         scatter = np.square(angles_between(np.sqrt(chances), mean_root)).mean(axis=1)
         # Over the rounds to come, the prediction gets sharp enough even for a slight loss.
-        told = [*self.rivals[:-1], chances + _MISREADING * change]
+        told = [*self.rivals[:_SLIGHT_RIVAL], chances + _MISREADING * change]
         rival_roots = np.sqrt(np.stack([rival.mean(axis=2) for rival in told], axis=2).clip(0))
         angles = angles_between(mean_root, rival_roots)
         power = np.maximum(1 - _SIGMAS**2 * scatter[:, None] / (angles**2 + 1e-300), 0)
@@ -113,13 +126,13 @@ class ModelTests:
         stakes = np.array([_FADING_STAKE, _READOUT_STAKE, _READOUT_STAKE, _SLIGHT_STAKE])
         stakes *= [effect.unnoticed for effect in effects]
         if tested:
-            stakes[:-1] *= np.exp(-tested.exponents[:-1])
+            stakes[:_SLIGHT_RIVAL] *= np.exp(-tested.exponents[:_SLIGHT_RIVAL])
         distances = self.distances.copy()
-        reach = float(np.max(distances[:, -1] * most_shots))
-        if reach and effects[-1].bias > _WORRYING_BIAS:
-            distances[:, -1] *= _SLIGHT_REACH / reach
+        reach = float(np.max(distances[:, _SLIGHT_RIVAL] * most_shots))
+        if reach and effects[_SLIGHT_RIVAL].bias > _WORRYING_BIAS:
+            distances[:, _SLIGHT_RIVAL] *= _SLIGHT_REACH / reach
         else:
-            stakes[-1] = 0
+            stakes[_SLIGHT_RIVAL] = 0
         can_be_told = distances.any(axis=0)
         return Risks(cost * stakes[can_be_told], distances[:, can_be_told])
 

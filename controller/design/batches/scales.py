@@ -7,9 +7,13 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import FormCost
 
-#: The curvature of a cost is taken over this share of a width, and at least over this share of the
-#: parameter itself or of a radian, so that rounding does not decide it.
-_CURVATURE_STEP, _LEAST_CURVATURE_STEP = 1e-3, 1e-5
+#: The curvature of a cost is taken over this share of a width.
+_CURVATURE_STEP = 1e-3
+#: The step is at least this share of the parameter itself, or of a radian, so that rounding does
+#: not decide the curvature.
+_LEAST_CURVATURE_STEP = 1e-5
+#: A step spans at least this many floats, so that a slope over it keeps four or five digits.
+_LEAST_SPACINGS = 2**16
 #: Points to which a user's own cost is fitted.
 _FIT_POINTS = 200
 #: Added to the correlations' diagonal, so that a flat cloud has a precision.
@@ -47,14 +51,14 @@ class Scales:
         self._fitted = None if isinstance(self._model.cost, FormCost) else self._fitted_weights()
 
     def theta_offsets(self, theta: Array, origin: Array) -> Array:
-        """Of (count, parameters) values of θ from one of them."""
+        """The offsets of (count, parameters) values of θ from the value `origin`."""
         offsets: Array = (
             self._model.particle_space.offsets(theta, origin) / self.widths[: len(origin)]
         )
         return offsets
 
     def offsets(self, points: Array, origin: Array) -> Array:
-        """Of whole points from one of them."""
+        """The offsets of (count, unknowns) whole points from the point `origin`."""
         offsets: Array = self._model.joint_space.offsets(points, origin) / self.widths
         return offsets
 
@@ -72,7 +76,7 @@ class Scales:
 
         Each goes towards the middle of the prior, since a channel may be undefined beyond its ends.
         """
-        least = np.spacing(np.abs(points[:, column])) * 2**16 / self.widths[column]
+        least = np.spacing(np.abs(points[:, column])) * _LEAST_SPACINGS / self.widths[column]
         is_low = points[:, column] < self._model.joint.middle()[column]
         steps = np.where(is_low, 1.0, -1.0) * np.maximum(step, least)
         offsets = np.zeros(points.shape)

@@ -2,10 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
+from metroloop.compiler.conventions import Array
+from metroloop.controller.design.batches.aliases import Aliases
 from metroloop.controller.design.batches.model_tests import ModelTests, Tested
+from metroloop.controller.design.batches.risks import Risks
 from metroloop.controller.design.batches.sharing.allocation import Allocation
 from metroloop.controller.design.batches.sharing.allowances import (
     Allowance,
@@ -37,10 +41,23 @@ _LADDER_SAVING = 0.3
 _PRECISION_MARGIN = 0.85
 
 
-class Sizing(ABC):
-    """For one decision. `tests` are those that its allocation was made with."""
+class _FullRound(NamedTuple):
+    """A round that spends a whole allowance: the best allocation for the local cost alone, the
+    best for the whole cost, and the parts of that cost."""
 
+    narrowest: Allocation
+    best: Allocation
+    aliases: Aliases
     tests: ModelTests
+    test_risks: Risks
+
+    def test_value_and_gains(self, allocation: Allocation) -> tuple[float, Array]:
+        """The part of an allocation's cost and gains that comes from the model's tests."""
+        return self.test_risks.among(allocation.chosen).value_and_gains(allocation.shots)
+
+
+class Sizing(ABC):
+    """The size of one round, and the sharing of its shots."""
 
     def __init__(self, workshop: Workshop, turn: Turn, survey: Survey, tested: Tested | None):
         self._workshop, self._turn = workshop, turn
@@ -51,76 +68,83 @@ class Sizing(ABC):
             budget.shots_left(turn.spent, each.choice.knobs, each.proposal.uses)
             for each in survey.candidates
         ]
-        #: As shares of the rest of the budget; 0 if there is none.
+        #: The share of the rest of the budget that one shot of each candidate takes; 0 in a run
+        #: that has no budget.
         self._prices = 1 / np.maximum(shots_left, 1e-9)
 
     @abstractmethod
-    def allocation(self) -> Allocation: ...
+    def allocation(self) -> tuple[Allocation, ModelTests]:
+        """The round's shots, and the tests of the model that they were shared out with."""
 
     def _circuits_for(self, shots: float) -> int:
-        """Those that are left once jobs above the device's `max_shots` have been split."""
+        """The different circuits that a round of so many shots may have, once jobs above the
+        device's `max_shots` have been split."""
         most_a_job = self._workshop.apparatus.capabilities.max_shots
         return max(1, self._workshop.problem.run.circuits + 1 - math.ceil(shots / most_a_job))
 
-    def _spending_all(self, allowance: Allowance) -> tuple[Allocation, Allocation]:
-        """The best for the local cost alone, and the best for the whole cost."""
+    def _spending_all(self, allowance: Allowance) -> _FullRound:
         survey = self._survey
         narrowest = survey.narrowest(allowance)
-        self._aliases = survey.aliases(narrowest.cost)
-        self.tests = survey.model_tests(narrowest)
-        effects = [survey.effect_of(rival, narrowest) for rival in self.tests.rivals]
-        self._test_risks = self.tests.risks(
-            narrowest.cost, self._tested, effects, allowance.most_shots
-        )
-        risks = self._aliases.risks(narrowest.cost).within_reach(allowance.most_shots)
-        risks = risks.plus(self._test_risks).plus(survey.jumps(narrowest.cost))
-        return narrowest, Allocation.best(survey.local, risks, allowance)
+        aliases = survey.aliases(narrowest.cost)
+        tests = survey.model_tests(narrowest)
+        effects = [survey.effect_of(rival, narrowest) for rival in tests.rivals]
+        test_risks = tests.risks(narrowest.cost, self._tested, effects, allowance.most_shots)
+        risks = aliases.risks(narrowest.cost).within_reach(allowance.most_shots)
+        risks = risks.plus(test_risks).plus(survey.jumps(narrowest.cost))
+        best = Allocation.best(survey.local, risks, allowance)
+        return _FullRound(narrowest, best, aliases, tests, test_risks)
 
 
 class StatedSize(Sizing):
     """Every round has `run.shots`, but for a last one that the budget cuts short."""
 
-    def allocation(self) -> Allocation:
-        run, shots = self._workshop.problem.run, self._workshop.problem.run.most_shots
+    def allocation(self) -> tuple[Allocation, ModelTests]:
+        run = self._workshop.problem.run
+        shots = run.most_shots
         prices = np.maximum(self._prices, 1 / (shots * self._rounds_left))
         spent_before = self._workshop.budget.spent_over_left(self._turn.spent, self._turn.clock)
-        _, found = self._spending_all(FixedShots(prices, shots, spent_before))
-        if run.has_budget and found.shots.dot(self._prices[found.chosen]) > 1:
-            _, found = self._spending_all(AllThatIsLeft(np.maximum(self._prices, 1 / shots)))
-        return found.pruned(self._circuits_for(shots))
+        full = self._spending_all(FixedShots(prices, shots, spent_before))
+        if run.has_budget and full.best.shots.dot(self._prices[full.best.chosen]) > 1:
+            full = self._spending_all(AllThatIsLeft(np.maximum(self._prices, 1 / shots)))
+        return full.best.pruned(self._circuits_for(shots)), full.tests
 
 
 class AutomaticSize(Sizing):
     """The last round takes all that is left. Earlier ones take as little as prepares for it."""
 
-    def allocation(self) -> Allocation:
+    def allocation(self) -> tuple[Allocation, ModelTests]:
         workshop = self._workshop
         most_shots = workshop.apparatus.capabilities.max_shots
         most_shots *= max(1, workshop.problem.run.circuits // 2)
         prices = np.maximum(self._prices, 1 / min(most_shots, workshop.problem.run.most_shots))
-        narrowest, last = self._spending_all(AllThatIsLeft(prices))
+        full = self._spending_all(AllThatIsLeft(prices))
+        last = full.best
         circuits = self._circuits_for(1 / prices.min())
         target, reachable = 0.0, last.cost
         if self._rounds_left > 1:
-            reachable = min(reachable, _POOR_ROUND * narrowest.cost)
+            reachable = min(reachable, _POOR_ROUND * full.narrowest.cost)
             # With room for every circuit, pruning changes too little to matter for the plan.
             planned = last.pruned(circuits) if len(last.shots) > 4 * circuits else last
-            target = self._early_target(narrowest, planned)
+            target = self._early_target(full, planned)
         target = max(target, self._precision_target())
         target = min(target, self._survey.present_cost / _LEAST_NARROWING)
         if target < _WITHIN_REACH * reachable:
-            return last.pruned(circuits)
-        risks = self._aliases.risks(target).within_reach(_EARLY_REACH / prices)
+            return last.pruned(circuits), full.tests
+        risks = full.aliases.risks(target).within_reach(_EARLY_REACH / prices)
         early = Allocation.best(self._survey.local, risks, JustEnough(prices, target))
-        return early.pruned(circuits)
+        return early.pruned(circuits), full.tests
 
-    def _early_target(self, narrowest: Allocation, last: Allocation) -> float:
-        """The cost for this round to reach, or 0 if it had better be the last."""
-        survey, budget = self._survey, self._workshop.budget
-        latency = budget.latency_share(self._turn.spent)
-        testing, _ = self._test_risks.among(last.chosen).value_and_gains(last.shots)
-        final_cost = last.cost - testing
-        for_the_ladder = max(1 - narrowest.cost / final_cost - self._testing_share(last), 0)
+    def _early_target(self, full: _FullRound, last: Allocation) -> float:
+        """The cost for this round to reach, or 0 if it had better be the last. `last` is how the
+        shots would be shared if it were."""
+        survey = self._survey
+        narrowest = full.narrowest
+        latency = self._workshop.budget.latency_share(self._turn.spent)
+        test_cost, test_gains = full.test_value_and_gains(last)
+        final_cost = last.cost - test_cost
+        # The shares of the round's price that go to the model's tests, and to ruling out aliases.
+        for_tests = float(last.shots.dot(test_gains) / last.shots.dot(last.gains))
+        for_the_ladder = max(1 - narrowest.cost / final_cost - for_tests, 0)
         if survey.unevenness(narrowest) + for_the_ladder < _WORTH_A_ROUND + 2 * latency:
             return 0.0
         # The last round needs to know where on its fringe the truth lies. What it loses for a rest
@@ -133,11 +157,6 @@ class AutomaticSize(Sizing):
         if latency:
             rounds = min(rounds, 1 + int(_LADDER_SAVING * for_the_ladder / latency))
         return survey.present_cost / to_go ** (1 / rounds) if rounds else 0.0
-
-    def _testing_share(self, last: Allocation) -> float:
-        """Of the round's price, what is spent for the sake of the model's tests."""
-        _, for_tests = self._test_risks.among(last.chosen).value_and_gains(last.shots)
-        return float(last.shots.dot(for_tests) / last.shots.dot(last.gains))
 
     def _precision_target(self) -> float:
         """The cost at which `run.precision` is reached. No round spends more than that takes."""

@@ -26,16 +26,21 @@ from metroloop.controller.design.purposes.jumps import far_rivals
 
 #: The truths over which the local cost is averaged.
 _TRUTHS = 48
-#: For each setting of the knobs besides the time: the truths, and the pairs of them to tell apart.
-_TRUTHS_A_KNOB, _PAIRS_A_KNOB = 1, 4
-#: Slopes are taken over this share of a width at the shortest exposure. The step is shorter by the
-#: ratio of the exposures, so that it lies well within the finest fringe, but no shorter than this.
-_STEP, _LEAST_STEP = 1e-4, 1e-9
+#: There are at least this many truths for each setting of the knobs besides the time.
+_TRUTHS_A_KNOB = 1
+#: For each such setting, this many random pairs of truths have to be told apart.
+_PAIRS_A_KNOB = 4
+#: Slopes are taken over this share of a width, times the ratio of the shortest exposure to the
+#: longest, so that the step lies well within the finest fringe.
+_STEP = 1e-4
+#: The step is no shorter than this, or rounding would decide the slopes.
+_LEAST_STEP = 1e-9
 #: A nuisance has fringes if one width of it turns some candidate's outcomes through this angle.
 _FRINGE_ANGLE = 0.5
-#: What a jump that goes unnoticed is expected to cost, in units of the round's own cost; and the
-#: standard deviations of the prediction that it has to exceed.
-_JUMP_STAKE, _SIGMAS = 1.0, 2.0
+#: What a jump that goes unnoticed is expected to cost, in units of the round's own cost.
+_JUMP_STAKE = 1.0
+#: A jump shows only as far as it exceeds this many standard deviations of the prediction.
+_SIGMAS = 2.0
 #: Candidates of one setting whose chances agree to so many digits at every truth are the same.
 _DIGITS = 3
 
@@ -80,7 +85,7 @@ class Survey:
         return found.with_pairs(self._scales, self.candidates, pairs, self._rng)
 
     def jumps(self, cost: float) -> Risks:
-        """That θ has jumped and the round does not show it."""
+        """The risk that θ has jumped unnoticed, for a round that ends with this cost."""
         if (far := far_rivals(self._turn)) is None:
             return Risks.none(len(self.candidates))
         belief, rivals = self._turn.belief, far.rivals
@@ -102,7 +107,8 @@ class Survey:
         return ModelTests(self.candidates, self._chances, change, best)
 
     def effect_of(self, rival: Array, allocation: Allocation) -> Effect:
-        """A shift of the unknowns takes up part of a rival's change of 2√p. The rest shows."""
+        """The effect of a rival that has these (candidates, outcomes, truths) chances p. A shift of
+        the unknowns takes up part of its change of 2√p, and only the rest shows."""
         chosen, shots, local = allocation.chosen, allocation.shots, allocation.local
         unknowns = len(self._slopes)
         change = 2 * (np.sqrt(rival[chosen].clip(0)) - np.sqrt(self._chances[chosen]))
@@ -115,8 +121,11 @@ class Survey:
         return Effect(float(bias), float(np.mean(np.exp(-np.maximum(left_over, 0) / 8))))
 
     def unevenness(self, allocation: Allocation) -> float:
-        """The share of its information that the allocation loses by not knowing the truth: how far
-        each candidate's is, in the mean, below that at the truth which suits it best."""
+        """The share of its information that the allocation loses by not knowing the truth.
+
+        That is how far the candidates' information, averaged over the truths, falls short of what
+        each has at the truth that suits it best.
+        """
         size = self._scales.belief.model.size
         weights = self.local.weights[:, :size]
         costs_something = weights.any(axis=0)
@@ -126,19 +135,24 @@ class Survey:
         return float(1 - allocation.shots.dot(telling.mean(axis=1)) / (best + 1e-300))
 
     def resolution(self, allocation: Allocation) -> float:
-        """Into how many parts, squared, the allocation's shots cut a radian of their fringe, or the
-        belief if that is narrower: twice the χ² by which the truths' chances scatter."""
+        """Twice the χ² by which the truths' chances scatter under the allocation's shots.
+
+        That is the square of the number of parts into which the shots cut a radian of their fringe,
+        or the belief if that is narrower.
+        """
         chances = self._chances[allocation.chosen]
         scatter = np.sum(chances.var(axis=2) / chances.mean(axis=2), axis=1)
         return 2 * float(allocation.shots.dot(scatter))
 
 
 def _distinct(candidates: list[Candidate], chances: Array, slopes: Array) -> list[int]:
-    """Over a narrow belief, two testers with the same chances may still differ in their slopes."""
+    """The places of the candidates that are not the same as an earlier one. Over a narrow belief,
+    two testers with the same chances may still differ in their slopes."""
     first: dict[object, int] = {}
     along_theta = slopes.swapaxes(0, 1)[..., 0]
     directions = along_theta / (np.abs(along_theta).max(axis=(1, 2), keepdims=True) + 1e-300)
     for place, candidate in enumerate(candidates):
+        # Adding zero turns -0.0 into 0.0, whose bytes differ.
         rounded = (np.round(each[place], _DIGITS) + 0.0 for each in (chances, directions))
         first.setdefault((candidate.choice, *(each.tobytes() for each in rounded)), place)
     return [*first.values()]

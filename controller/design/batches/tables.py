@@ -15,7 +15,8 @@ from metroloop.controller.inference.chances import misread, traces
 
 
 def chance_tables(model: Model, candidates: Sequence[Candidate], points: Array) -> Array:
-    """(candidates, outcomes, points). One with fewer outcomes than another never has the rest."""
+    """The (candidates, outcomes, points) chances. A candidate with fewer outcomes than another has
+    the chance `LIKELIHOOD_FLOOR` for the rest."""
     belief = Belief(model, points, np.empty(0))
     most = 2 ** qubits_for(max(candidate.proposal.tester.outcomes for candidate in candidates))
     tables, start = np.zeros((len(candidates), most, len(points))), 0

@@ -15,14 +15,17 @@ from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.purposes.base import Workshop
 
-#: The roots of a twin's chances are within the first of the candidate's in the mean over the
-#: truths, and follow the truth as those do to within the second share.
-_OFFSET, _SLOPE = 0.03, 0.2
+#: In the mean over the truths, the roots of a twin's chances are this close to the candidate's.
+_OFFSET = 0.03
+#: They vary from truth to truth as the candidate's do, to within this share.
+_SLOPE = 0.2
 #: Testers whose elements agree to this are one and the same.
 _SAME = 1e-2
-#: Twins go through so many numbers of repeats, which is once round for a gate of a quarter or a
-#: half turn, but give up no more than this share of them.
-_CYCLE, _MOST_GIVEN_UP = 4, 0.05
+#: Twins go through this many numbers of repeats, which is once round for a gate of a quarter or a
+#: half turn.
+_CYCLE = 4
+#: They give up no more than this share of the candidate's repeats.
+_MOST_GIVEN_UP = 0.05
 
 
 def twins_of(
@@ -33,7 +36,8 @@ def twins_of(
     truths: Array,
     rng: np.random.Generator,
 ) -> list[Candidate]:
-    """Solved for again from other random starts, until one gives no new twin."""
+    """Up to `most` twins. The tester is solved for again from other random starts, until one of
+    those gives no new twin."""
     twins: list[Candidate] = []
     choices = _nearly_as_long(candidate.choice, workshop)
     while len(twins) < most:
@@ -57,7 +61,7 @@ def _nearly_as_long(choice: Choice, workshop: Workshop) -> list[Choice]:
 
 
 def _are_alike(own: Array, other: Array) -> bool:
-    """For the roots of (outcomes, truths) chances."""
+    """Whether two experiments do the same, by the roots of their (outcomes, truths) chances."""
     difference = other - own
     is_near = np.abs(difference.mean(axis=1)).max() < _OFFSET
     return bool(is_near and difference.var(axis=1).sum() <= _SLOPE**2 * own.var(axis=1).sum())

@@ -39,6 +39,8 @@ class Side:
             self.options[:, [0, self._azimuth]] = _DIRECTIONS
 
     def alternatives(self, angles: Array) -> Array:
+        """The (count, 3) angles to try in the place of these: the options, and for a free side also
+        small steps."""
         if not self.is_free:
             return self.options
         steps = np.zeros((2, len(_STEPS), 3))
@@ -58,10 +60,12 @@ class Side:
         return nearest
 
     def gates(self, angles: Array, qubit: int) -> list[Gate]:
-        polar, before, after = angles.tolist()
-        own = (polar, before, after)
-        turns = ((own,) if polar else ()) if self.is_free else self._turns[own]
-        return [Gate("u", (qubit,), turn) for turn in turns]
+        """The lab's own pulses for these angles. A free side has one gate, or none at the pole."""
+        polar, after, before = angles.tolist()
+        own = (polar, after, before)
+        if self.is_free:
+            return [Gate("u", (qubit,), own)] if polar else []
+        return [Gate("u", (qubit,), turn) for turn in self._turns[own]]
 
 
 def _product(turns: tuple[Turn, ...]) -> Turn:
@@ -89,7 +93,7 @@ class Pulses:
         self.is_all = len(picks) == math.prod(sizes) and not any(s.is_free for s in self.sides)
 
     def neighbours(self, sequence: Array) -> Array:
-        """Those that differ on one side."""
+        """The (count, sides, 3) sequences that differ from this one on one side only."""
         found = []
         for place, side in enumerate(self.sides):
             alternatives = side.alternatives(sequence[place])

@@ -18,12 +18,15 @@ from metroloop.controller.problem import Problem
 _FEW_COMBINATIONS = 32
 #: A search starts from so many draws over the space, and as many near θ and the last knobs.
 _DRAWS = 20
-#: In each later stage, the best few so far get so many neighbours between them.
+#: For each later stage: how many of the best so far are parents, and how many neighbours they get
+#: between them.
 _STAGES = ((4, 28), (2, 16))
 #: What a search returns: its best, and a few others for repeats to be tried with.
 _FOUND = 4
 #: No step is finer than this share of a knob's range.
 _FINEST_STEP = 1e-7
+#: A step moves one knob, and leaves each of the others as it is with this chance.
+_STAYS = 0.7
 #: What each of some knobs is worth.
 Merit = Callable[[Sequence[Knobs]], Array]
 
@@ -34,13 +37,15 @@ class KnobSpace(ABC):
 
     @abstractmethod
     def nearest(self, knobs: Knobs) -> Knobs:
-        """For knobs that were chosen before the device's timing changed."""
+        """The knobs that are allowed now and most like these, which were chosen before the device's
+        timing changed."""
 
     @abstractmethod
     def worth_trying(
         self, merit: Merit, theta: Array, last: Knobs | None, seed: list[int]
     ) -> Sequence[Knobs]:
-        """For a belief that has these values of θ. `last` are knobs that have served."""
+        """The knobs to screen, for a belief that has these (count, parameters) values of θ. `last`
+        are knobs that an earlier round chose."""
 
     @abstractmethod
     def near(self, knobs: Knobs, seed: list[int]) -> Sequence[Knobs]:
@@ -103,9 +108,8 @@ class ManyKnobs(KnobSpace):
 
     def knobs_at(self, places: Array) -> list[Knobs]:
         times, others = self.values_at(places)
-        realised = [
-            *map(self._target.realised, [None] * len(places) if times is None else times.tolist())
-        ]
+        wanted = [None] * len(places) if times is None else times.tolist()
+        realised = [*map(self._target.realised, wanted)]
         columns = [[(name, value) for value in own.tolist()] for name, own in others.items()]
         return [Knobs(time, tuple(own)) for time, *own in zip(realised, *columns, strict=True)]
 
@@ -124,10 +128,11 @@ class ManyKnobs(KnobSpace):
         return places
 
     def stepped(self, places: Array, rng: np.random.Generator) -> Array:
-        """Each by a step of its own, along one knob and perhaps others."""
+        """Each of the (count, knobs) places, moved by a log-uniform step along one knob and perhaps
+        others."""
         steps = self._finest ** rng.random(places.shape) * rng.choice([-1, 1], places.shape)
         draws = rng.random(places.shape) * self._is_free
-        moves = (draws > 0.7) | (draws == draws.max(axis=1, keepdims=True))
+        moves = (draws > _STAYS) | (draws == draws.max(axis=1, keepdims=True))
         moved: Array = np.clip(places + steps * moves, 0, 1)
         return moved
 

@@ -33,8 +33,10 @@ _MARGIN = 3e-3
 _MARGIN_IN_A_BATCH = 0.03
 #: The testers that are solved for in the design of a batch, for each parameter.
 _BATCH_SOLVES = 24
-#: In short climbs: one from a random point, and compiling a wide circuit or trying several sizes.
-_RESTART_WORK, _WIDE_WORK = 2, 4
+#: A climb from a random point takes as long as this many short climbs.
+_RESTART_WORK = 2
+#: Compiling a wide circuit, or trying several sizes, takes as long as this many.
+_WIDE_WORK = 4
 
 
 @storable
@@ -135,7 +137,8 @@ class AscentPolicy(ProbingPolicy):
         return Restarts(int(has_moved or option.enough < math.inf), option.enough, seed)
 
     def _finalists(self, climbed: list[list[Candidate]], solves: int) -> list[Candidate]:
-        """A larger circuit has to earn its qubits."""
+        """The candidates that gain more than every smaller circuit at their setting, by a margin: a
+        larger circuit has to earn its qubits."""
         finalists, margin = [], _MARGIN
         if solves == 1 and self._diligence.first_margin is not None:
             margin = self._diligence.first_margin
@@ -230,7 +233,8 @@ class AscentPolicy(ProbingPolicy):
 
 
 def _start_for(track: Track, option: Option, warm: WarmStart) -> Array | None:
-    """The track's last point. In haste, a new track starts from the winner's setting."""
+    """The track's last point. A track that has none starts from the winner's point of the same size
+    if the option allows a tester that is only good enough, and otherwise from nothing."""
     if track in warm.points or option.enough == math.inf:
         return warm.points.get(track)
     return warm.points.get(warm.winner._replace(ancillas=track.ancillas))
@@ -239,6 +243,7 @@ def _start_for(track: Track, option: Option, warm: WarmStart) -> Array | None:
 def _still_compiled(
     warm: WarmStart | None, points: dict[Track, Array]
 ) -> dict[tuple[Track, Choice], Experiment]:
+    """The compiled experiments of those tracks whose point has not moved."""
     if warm is None:
         return {}
     return {
@@ -249,4 +254,5 @@ def _still_compiled(
 
 
 def _worth_on_device(candidate: Candidate, experiment: Experiment) -> float:
+    """The candidate's worth with all the noise of its compiled circuit."""
     return candidate.objective.gain(experiment.expected) * candidate.option.scale

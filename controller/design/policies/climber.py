@@ -11,17 +11,28 @@ from metroloop.compiler.testers.objective import Climb, Effort, Objective
 from metroloop.controller.design.policies.schedule import SMALL
 from metroloop.controller.inference.regions import is_at_edge
 
-#: Steps × outcomes × dim² that a short climb may spend, and the limits on its steps: the fewest,
-#: the most for a small tester, and the most for any. A long climb has so many times as many.
-_WORK, _FEWEST_STEPS, _MOST_SMALL_STEPS, _MOST_STEPS, _LONG = 1e6, 25, 40, 100, 6
-#: Shares of the gain. A climb stops once a step adds less: a short one, one that must not stop on
-#: a plateau, and one that goes to the very top.
-_QUICK, _PATIENT, _EXACT = 1.5e-4, 1.5e-6, 1e-9
+#: A short climb may spend this much, counted as steps × outcomes × dim².
+_WORK = 1e6
+#: It has at least this many steps.
+_FEWEST_STEPS = 25
+#: It has at most this many for a small tester, and the next number for any other.
+_MOST_SMALL_STEPS = 40
+_MOST_STEPS = 100
+#: A long climb has this many times the steps of a short one.
+_LONG = 6
+#: A short climb stops once a step adds less than this share of the gain.
+_QUICK = 1.5e-4
+#: The same for a climb that must not stop on a plateau.
+_PATIENT = 1.5e-6
+#: The same for a climb that goes to the very top.
+_EXACT = 1e-9
 #: The random starts of a search for a small tester, if its cost has a closed form.
 _SEARCH_STARTS = 3
-#: Shares of the gain that may be given up to keep the last circuit, and to use a different one.
-#: Without keeping it, a noisy SU(2) run takes 1.29 times as long.
-_KEEP, _VARIETY = 2e-3, 5e-3
+#: This share of the gain may be given up to keep the last circuit. Without that, a noisy SU(2) run
+#: takes 1.29 times as long.
+_KEEP = 2e-3
+#: This share of the gain may be given up to use a different tester.
+_VARIETY = 5e-3
 #: The best tester for a belief that is cut off by the prior's edge sees θ and its mirror image
 #: outside the prior alike. More gain is given up there, to notice a truth beyond the edge.
 _VARIETY_AT_EDGE = 0.3
@@ -80,7 +91,7 @@ class Climber:
         return self._varied(followed, restarts)
 
     def _kept_if_good(self, last: Array, followed: Climb) -> Climb:
-        """An unchanged point needs no new circuit."""
+        """The last point if the climb gained little over it, since that needs no new circuit."""
         lost = 1 - followed.start_gain / max(followed.gain, 1e-300)
         if lost <= _KEEP or (lost <= _VARIETY_AT_EDGE and is_at_edge(self._objective.belief)):
             return Climb(followed.ansatz, last, followed.start_gain, True, followed.start_gain)
@@ -91,6 +102,7 @@ class Climber:
         return [self._climb(self._ansatz.random(rng), effort) for _ in range(count)]
 
     def _varied(self, followed: Climb, restarts: Restarts) -> Climb:
+        """A restarted tester that is nearly as good as the followed one, or else that one."""
         belief = self._objective.belief
         at_edge = is_at_edge(belief)
         target = followed.gain * (1 - (_VARIETY_AT_EDGE if at_edge else _VARIETY))
@@ -102,6 +114,7 @@ class Climber:
         return max(good, key=self._evenness) if at_edge else min(good, key=self._evenness)
 
     def _evenness(self, climb: Climb) -> float:
+        """The product of the outcomes' chances, which is small for a lopsided tester."""
         return float(np.prod(self._objective.chances(climb.tester) + _CUSHION))
 
 
@@ -134,6 +147,7 @@ class ExactClimber(Climber):
         return self._to_the_top(self._ansatz.random(rng), _LONG * self._steps)
 
     def _to_the_top(self, point: Array, steps: int) -> Climb:
-        """With its real gain, since idle outcomes would seem to make it safer from fading."""
+        """Climb with the faded contrast, but return the gain without it: outcomes that never occur
+        would make a tester seem safer from fading than it is."""
         top = self._climb(point, Effort(steps, _EXACT)).x
         return self._objective.climb(self._ansatz, top, Effort(0, 0.0), self._real_confusion)

@@ -20,13 +20,16 @@ from metroloop.controller.problem import Problem
 
 #: Points on which a sequence is judged.
 _POINTS = 256
-#: A climb ends after so many steps, or once none adds this share. So a sequence along the axes is
-#: left only for a real gain.
-_MOST_STEPS, _WORTH_A_STEP = 25, 2e-4
+#: A climb ends after this many steps.
+_MOST_STEPS = 25
+#: It also ends once no step adds this share, so a sequence along the axes is left only for a real
+#: gain.
+_WORTH_A_STEP = 2e-4
 #: Added to each chance, as if so much contrast were lost: that prefers the middle of a fringe.
 _CUSHION = 0.005
 #: A batch is offered every listed sequence if there are no more than this.
 _ALL_IN_A_BATCH = 12
+#: The sequences that are solved for in the design of a batch, for each parameter.
 _BATCH_SOLVES = 24
 #: A test of the model keeps this many standard deviations of the prediction in hand.
 _SIGMAS = 2.0
@@ -51,7 +54,8 @@ class PulsedPolicy(Policy):
         return self._apparatus.as_read(self._pulses.traces(sequences, operators))
 
     def _gain_for(self, belief: Belief, choice: Choice) -> Callable[[Array], Array]:
-        """Of each of some sequences: Σ E[f p_i]² / E[p_i] over outcomes i and features f."""
+        """A function that gives the gain of each of some (count, sides, 3) sequences: Σ E[f p_i]² /
+        E[p_i] over the features f and the chances p_i of the outcomes."""
         question = Losses(belief).of_theta(_POINTS)
         features = question.features - question.features @ question.weights[:, None]
         weights = np.vstack([np.ones(len(question.weights)), features]) * question.weights
@@ -70,7 +74,8 @@ class PulsedPolicy(Policy):
     def _climbed(
         self, merit: Callable[[Array], Array], rng: np.random.Generator, starts: Array
     ) -> tuple[Array, float]:
-        """Of equally good starts a random one wins, so that mirror images take turns."""
+        """The best sequence that is found from the `starts`, and its merit. Of equally good starts
+        a random one wins, so that mirror images take turns."""
         starts = starts[rng.permutation(len(starts))]
         merits = merit(starts)
         place = int(np.argmax(merits >= merits.max() * (1 - _WORTH_A_STEP)))
@@ -117,9 +122,8 @@ class PulsedPolicy(Policy):
             expansion = few.expansion(self._apparatus.setting(choice))
             chances = self._chances(sample, expansion.basis)[:, outcome] @ expansion.coefficients
             mean = chances @ few.weights
-            lower_bounds = mean - _SIGMAS * np.sqrt(
-                np.square(chances - mean[:, None]) @ few.weights
-            )
+            spread = np.sqrt(np.square(chances - mean[:, None]) @ few.weights)
+            lower_bounds = mean - _SIGMAS * spread
             best.append((float(lower_bounds.max()), int(lower_bounds.argmax()), choice))
         _, place, choice = max(best, key=lambda entry: entry[0])
         return self._experiment(sample[place], choice)

@@ -11,8 +11,12 @@ from metroloop.controller.design.diligence import Diligence
 EARLY = 24
 #: After so many solves, a run may slow its pace.
 _LATE = 64
-#: A larger and a smaller circuit each get one try in a cycle of solves. Restarts have their turn.
-_SIZE_CYCLE, _LARGER_TURN, _SMALLER_TURN, _RESTART_TURN = 8, 3, 5, 1
+#: A larger and a smaller circuit each get one try in a cycle of this many solves.
+_SIZE_CYCLE = 8
+#: The places in their cycles at which each kind of extra work has its turn.
+_LARGER_TURN = 3
+_SMALLER_TURN = 5
+_RESTART_TURN = 1
 #: A qubit and one ancilla: up to this many dimensions or outcomes, a climb is cheap.
 SMALL = 4
 

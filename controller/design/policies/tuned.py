@@ -37,22 +37,33 @@ from metroloop.controller.design.policies.base import (
 )
 from metroloop.controller.problem import Problem
 
-#: The engine's seconds for a round of two copies, and the factor for each further copy.
-_WORK, _PER_COPY = 0.13, 3
-#: The first round has nothing to start from, and takes this many times as much. In the next few
-#: steps the belief still changes its shape, and they take somewhat more.
-_FIRST, _EARLY, _EARLY_STEPS = 20, 1.6, 12
+#: The engine's work for a round of two copies, in its nominal seconds.
+_WORK = 0.13
+#: Each further copy multiplies that by this factor.
+_PER_COPY = 3
+#: The first round has nothing to start from, and takes this many times the work.
+_FIRST = 20
+#: In the next few steps the belief still changes its shape, and they take this many times.
+_EARLY = 1.6
+#: The last of those early steps.
+_EARLY_STEPS = 12
 #: Points on which a circuit is designed for a built-in cost. Bayes' rule still uses them all.
 _POINTS = 2500
-#: Once in so many rounds, this share of the work goes to products of fresh one-use circuits.
-_PRODUCTS_CYCLE, _PRODUCTS = 2, 0.3
+#: Products of fresh one-use circuits are tried once in this many rounds.
+_PRODUCTS_CYCLE = 2
+#: They then get this share of the work.
+_PRODUCTS = 0.3
 #: Random starts of each kind for one use, if there is no earlier circuit; else there is one.
 _FIRST_STARTS = 3
 #: The belief will have moved before a climb's last digits could matter.
 _PACE = Pace(80, 1e-3)
 #: Once a use removes less than this share of the loss, the next one hardly gains by knowing its
-#: outcome. An outcome rarer than `_RARE` is not followed.
-_SLIGHT, _RARE = 0.08, 1e-4
+#: outcome.
+_SLIGHT = 0.08
+#: An outcome that is rarer than this is not followed.
+_RARE = 1e-4
+#: No round is taken to leave less than this share of the loss.
+_LEAST_LEFT = 1e-4
 #: Gains within this factor are a tie, in which a round stays one job.
 _TIE = 1.0005
 
@@ -66,7 +77,7 @@ class LastCircuits(NamedTuple):
 
 
 class _Best(NamedTuple):
-    """At one setting."""
+    """The best circuits at one setting, for all the copies and for one use."""
 
     choice: Choice
     together: Found
@@ -228,7 +239,7 @@ class SplittingPolicy(TunedPolicy):
     ) -> Solved:
         """At the first of the choices that is affordable, or else at the shortest of all."""
         shortest = Choice(min(self._apparatus.knobs, key=lambda knobs: knobs.length))
-        choice = [*self._affordable(choices, 1, turn), shortest][0]
+        choice = next(iter(self._affordable(choices, 1, turn)), shortest)
         found = self._single(turn.belief, choice, self._last_alone(last), rng).best
         alone = circuit_of(found.sketch, self._one_use)
         return self._solved(alone, choice, last._replace(alone=alone) if last else None)
@@ -240,7 +251,7 @@ class SplittingPolicy(TunedPolicy):
         def merit(gain: float) -> float:
             if belief.frame is None:
                 return gain
-            return gain / max(belief.frame.loss - gain, _RARE * belief.frame.loss + 1e-300)
+            return gain / max(belief.frame.loss - gain, _LEAST_LEFT * belief.frame.loss + 1e-300)
 
         one_by_one = merit(self._gain_in_turn(belief, best.choice, best.alone, copies, rng))
         price = self._budget.price(turn.spent, turn.clock, best.choice.knobs, 1, jobs=copies)
@@ -250,12 +261,13 @@ class SplittingPolicy(TunedPolicy):
     def _gain_in_turn(
         self, belief: Belief, choice: Choice, first: Found, uses: int, rng: np.random.Generator
     ) -> float:
-        """Of so many single uses, each chosen in the light of the last one's outcome."""
+        """The expected gain of so many single uses, of which the `first` is given. Each later one
+        is chosen in the light of the outcomes before it."""
         if uses == 1:
             return first.gain
-        if (frame := belief.frame) and (
-            self._problem.run.most_shots > 1 or first.gain < _SLIGHT * frame.loss
-        ):  # Each use then adds as much to 1 / loss.
+        frame = belief.frame
+        if frame and (self._problem.run.most_shots > 1 or first.gain < _SLIGHT * frame.loss):
+            # Each use then adds the same amount to 1 / loss.
             return uses * first.gain / (1 + (uses - 1) * first.gain / frame.loss)
         template = Template(first.sketch, self._narrow(choice.knobs.time), self._one_use)
         joint = self._engine(belief, self._one_use, choice).joint(template.chances).clip(0)

@@ -41,7 +41,8 @@ _POINTS = 64
 
 @storable
 class Bias(NamedTuple):
-    """F, and the (parameters, faults) b, of some rounds."""
+    """The (parameters, parameters) information F and the (parameters, faults) sums b of some
+    rounds."""
 
     information: Array
     pulls: Array
@@ -51,7 +52,7 @@ class Bias(NamedTuple):
 
     @property
     def in_error_bars(self) -> Array:
-        """For each fault."""
+        """The (faults,) shifts of the estimate, √(bᵀ F⁻¹ b)."""
         scales = np.sqrt(np.diag(self.information))[:, None] + 1e-150
         pulls = self.pulls / scales
         shifts = np.linalg.pinv(self.information / scales / scales.T, hermitian=True) @ pulls
@@ -81,10 +82,11 @@ class BiasLog(NamedTuple):
         return reduce(Bias.plus, (_bias_of(few, played)[0] for played in self.recent), self.settled)
 
     def by_lost_contrast(self, belief: Belief) -> float:
-        """In error bars."""
+        """The shift of the estimate that a small loss of contrast would cause, in error bars."""
         return float(self.total(belief).in_error_bars[_LOST_CONTRAST])
 
     def added(self, played: Played, belief: Belief) -> "BiasLog":
+        """With one more round, and with the rounds that are no longer recent settled."""
         oldest, recent = self.recent[: 1 - _RECENT], self.recent[1 - _RECENT :]
         return BiasLog(BiasLog(self.settled, oldest).total(belief), (*recent, played))
 
@@ -107,9 +109,10 @@ def least_biased(
         sizes = so_far.plus(biases[number]).in_error_bars
         return float(sizes[_UNEVEN_READOUT] ** 2 + sizes[_RELAXATION] ** 2)
 
-    good = [n for n, each in enumerate(narrowings) if not each < (1 - _SLACK) * narrowings[0]]
+    least = (1 - _SLACK) * narrowings[0]
+    good = [number for number, narrowing in enumerate(narrowings) if not narrowing < least]
     best = min(good, key=avoidable)
-    if best:
+    if best != 0:  # The first image is the experiment itself.
         experiment = workshop.apparatus.of_comb(images[best], course.choice)
     return experiment, memory.holding(log.added(rounds[best], belief))
 
@@ -124,7 +127,7 @@ def _bias_of(belief: Belief, played: Played) -> tuple[Bias, float]:
 
 
 def _changes(belief: Belief, tester: Tester, setting: Setting, forecast: Forecast) -> Array:
-    """δp as (outcomes, faults)."""
+    """The (outcomes, faults) changes δp that the faults make to the chances."""
     chances = forecast.chances
     changes = np.zeros((len(chances), _FAULTS))
     uneven = misread(chances[:, None], up=-_FAULT / 2, down=_FAULT / 2)

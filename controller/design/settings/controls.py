@@ -40,29 +40,32 @@ class Controls(ABC):
     """Playing nothing is always allowed, and is not among what these methods return."""
 
     @abstractmethod
-    def all(
+    def for_survey(
         self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
     ) -> list[Gates]:
-        """Those worth trying. `held` is the last round's, if that had these knobs."""
+        """The controls of every kind that are worth screening for one circuit. `held` is the last
+        round's control if that round had these knobs, and is otherwise empty."""
 
     def updated(self, belief: Belief, knobs: Knobs, held: Gates) -> list[Gates]:
-        """Those worth trying in the place of one that has served."""
+        """The controls that are worth screening in the place of one that has served."""
         return []
 
-    def every(self, belief: Belief, knobs: Knobs) -> list[Gates]:
-        """For a batch, which has room for all that could be worth trying."""
+    def for_batch(self, belief: Belief, knobs: Knobs) -> list[Gates]:
+        """All the controls that could be worth trying, since a batch has room for them."""
         return self.updated(belief, knobs, ())
 
 
 class NoControl(Controls):
-    def all(
+    def for_survey(
         self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
     ) -> list[Gates]:
         return []
 
 
 class AnyGate(Controls):
-    def all(
+    """Any one-qubit gate, of which the one that undoes the mean channel is offered."""
+
+    def for_survey(
         self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
     ) -> list[Gates]:
         return self.updated(belief, knobs, held)
@@ -73,13 +76,13 @@ class AnyGate(Controls):
 
 
 class FrameChanges(Controls):
-    """On each of the probe's qubits."""
+    """Rotations about z, on each of the probe's qubits."""
 
     def __init__(self, qubits: int) -> None:
         self._qubits = range(qubits)
         self._turns = [_frame_change(angle, qubit) for qubit in self._qubits for angle in _TURNS]
 
-    def all(
+    def for_survey(
         self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
     ) -> list[Gates]:
         drawn = self._turns[rng.integers(len(self._turns))]
@@ -92,7 +95,7 @@ class FrameChanges(Controls):
         nearest = tuple(g for q in self._qubits for g in _frame_change(angles[2**q], q))
         return [nearest, held] if held else [nearest]
 
-    def every(self, belief: Belief, knobs: Knobs) -> list[Gates]:
+    def for_batch(self, belief: Belief, knobs: Knobs) -> list[Gates]:
         return [*self.updated(belief, knobs, ()), *self._turns]
 
 
@@ -105,10 +108,10 @@ class Teeth(Controls):
     def __init__(self, gates: Controls, ancillas: int) -> None:
         self._gates, self._ancillas = gates, ancillas
 
-    def all(
+    def for_survey(
         self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
     ) -> list[Gates]:
-        gates = self._gates.all(belief, knobs, () if is_tooth(held) else held, rng)
+        gates = self._gates.for_survey(belief, knobs, () if is_tooth(held) else held, rng)
         lengths = {*_USES_IN_A_TOOTH, uses_of(held) or 1}
         return [*gates, *self._teeth(belief, knobs, lengths)]
 
@@ -119,8 +122,11 @@ class Teeth(Controls):
         lengths = {max(uses // 2, 1), uses, min(2 * uses, _USES_IN_A_TOOTH[-1])}
         return self._teeth(belief, knobs, lengths) or [held]
 
-    def every(self, belief: Belief, knobs: Knobs) -> list[Gates]:
-        return [*self._gates.every(belief, knobs), *self._teeth(belief, knobs, _USES_IN_A_TOOTH)]
+    def for_batch(self, belief: Belief, knobs: Knobs) -> list[Gates]:
+        return [
+            *self._gates.for_batch(belief, knobs),
+            *self._teeth(belief, knobs, _USES_IN_A_TOOTH),
+        ]
 
     def _teeth(self, belief: Belief, knobs: Knobs, lengths: Collection[int]) -> list[Gates]:
         if (tangent := local_tangent(belief, knobs)) is None:

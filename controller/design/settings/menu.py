@@ -24,17 +24,23 @@ from metroloop.controller.design.settings.ranking import narrowing
 from metroloop.controller.design.settings.screening import screened
 from metroloop.controller.problem import Problem
 
-#: A ladder of repeats has this many rungs near the last round's, and this many if it spans all.
-_RUNGS, _WIDE_RUNGS = 8, 20
-#: It reaches from this factor below the last exposure up to the second plus √shots, which is the
-#: most by which a round can narrow the posterior.
-_BELOW, _ABOVE = 2.5, 1.2
-#: No fringe that is far needs more repeats than this many times those that narrow θ.
+#: A ladder of repeats near the last round's has this many rungs.
+_RUNGS = 8
+#: A ladder that spans all the repeats has this many.
+_WIDE_RUNGS = 20
+#: The ladder near the last exposure reaches down to this factor below it.
+_BELOW = 2.5
+#: It reaches up by a factor of this plus √shots, which is the most by which a round can narrow the
+#: posterior.
+_ABOVE = 1.2
+#: Ruling out a far fringe never needs more than this many times the repeats that narrow θ.
 _BEYOND = 1.5
 #: Repeats are tried with the last round's knobs, and with this many others.
 _OTHER_KNOBS = 2
-#: Added to a turn's seed, to set these random numbers apart from the solver's.
-_NARROWING_STREAM, _FRINGES_STREAM, _KNOBS_STREAM = [0, 0, 0], [0, 0, 1], [0, 0, 2]
+#: These are appended to a turn's seed, to set their random numbers apart from the solver's.
+_NARROWING_STREAM = [0, 0, 0]
+_FRINGES_STREAM = [0, 0, 1]
+_KNOBS_STREAM = [0, 0, 2]
 
 
 class Menu:
@@ -65,7 +71,7 @@ class Menu:
                 continue
             held = last.control if last and last.knobs == knobs else ()
             if survey or last is None or last.knobs != knobs or last.repeats == 1:
-                controls = [(), *self._controls.all(question.belief, knobs, held, rng)]
+                controls = [(), *self._controls.for_survey(question.belief, knobs, held, rng)]
             elif held:
                 controls = self._controls.updated(question.belief, knobs, held)
             else:
@@ -88,7 +94,7 @@ class Menu:
             if knobs == best.knobs:
                 controls = [best.control]
             else:
-                controls = [(), *self._controls.all(question.belief, knobs, (), rng)]
+                controls = [(), *self._controls.for_survey(question.belief, knobs, (), rng)]
             offers += [Offer(knobs, repeats, control) for control in controls]
         return offers
 
@@ -107,7 +113,7 @@ class Menu:
             return merits
 
         seed, theta = [*turn.seed, *_KNOBS_STREAM], question.source.theta[question.picks]
-        return self._apparatus.space.worth_trying(merit, theta, last and last.knobs, seed)
+        return self._apparatus.space.worth_trying(merit, theta, last.knobs if last else None, seed)
 
     def shortened(self, spent: Spent, choice: Choice, share: float) -> Choice:
         """The affordable choice nearest to this share of another's exposure."""
@@ -127,7 +133,7 @@ class Menu:
 
     @property
     def _fewest_repeats(self) -> int:
-        """Of a slot that is repeated at all."""
+        """The fewest repeats of a slot that is repeated at all."""
         return max(self._allowed[0], 2)
 
     def _limits(self, spent: Spent, among: Sequence[Knobs]) -> dict[Knobs, int]:
@@ -146,7 +152,7 @@ class Menu:
     def _single_uses(
         self, limits: dict[Knobs, int], shortest: float, longest: float
     ) -> list[Offer]:
-        """Those of these lengths, or else all."""
+        """Single uses with the knobs whose length is in this range, or with all if none is."""
         if self._allowed[0] > 1:
             return []
         near = [knobs for knobs in limits if shortest <= knobs.length <= longest]
@@ -175,7 +181,8 @@ class Menu:
         return self._allowed_among(rungs, last, limit)
 
     def _allowed_among(self, rungs: list[float], last: Choice | None, limit: int) -> list[int]:
-        """With the next allowed number above the last one, since a list may have wide gaps."""
+        """The rungs, rounded down to allowed numbers of repeats above 1. If those are a list, which
+        may have wide gaps, the next one above the last choice's is added."""
         if last and isinstance(self._allowed, tuple):
             following = bisect.bisect_right(self._allowed, last.repeats)
             rungs = [*rungs, *self._allowed[following : following + 1]]

@@ -109,6 +109,8 @@ def either_or(first: Belief, second: Belief) -> Question:
 
 
 def _two_sides(source: Belief, picks: Array, first_shares: Array, second_shares: Array) -> Question:
+    """The question of which side the truth is on. The sides are equally likely, and the feature is
+    −1 on the first and +1 on the second."""
     sides = np.ones((1, len(picks)))
     sides[0, : len(first_shares)] = -1
     return Question(source, picks, np.concatenate([first_shares, second_shares]) / 2, sides)

@@ -60,10 +60,16 @@ def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> 
         yield _Channels(*filling.ladder(once, knobs, control, np.array(repeats)))
 
 
-def _moments(question: Question, groups: list[_Channels], input_dim: int) -> Array:
-    """(choices, 1 + features, side, side): E[ρ], and then B for each feature."""
+def _weighted_features(question: Question) -> Array:
+    """(1 + features, points): the weights, and their products with the standardised features."""
     weighted = np.empty((1 + len(question.features), len(question.picks)))
     kernels.fill_weighted(weighted, question.features, question.weights)
+    return weighted
+
+
+def _moments(question: Question, groups: list[_Channels], input_dim: int) -> Array:
+    """(choices, 1 + features, side, side): E[ρ], and then B for each feature."""
+    weighted = _weighted_features(question)
     weighted /= input_dim
     side = groups[0].basis.shape[1]
     flat = []
@@ -101,9 +107,9 @@ def _signal_variances(
 def _with_pulses(
     question: Question, groups: list[_Channels], apparatus: Apparatus, pulses: Pulses, shots: int
 ) -> Removed:
-    """The same for the best of the lab's own sequences, whose X_i is E[f p_i] / E[p_i]."""
-    weighted = np.empty((1 + len(question.features), len(question.picks)))
-    kernels.fill_weighted(weighted, question.features, question.weights)
+    """The screening for a lab that plays only its own sequences: each choice counts with the best
+    of them, whose X has the value E[f p_i] / E[p_i] for the outcome i."""
+    weighted = _weighted_features(question)
     by_one_shot, by_all_shots = [], []
     for coefficients, basis in groups:
         # Axes: choices, sequences, outcomes, and terms or features.
@@ -121,6 +127,8 @@ def _with_pulses(
 
 
 def screened(question: Question, offers: list[Offer], apparatus: Apparatus, shots: int) -> Removed:
+    """The share of the question's variance that one shot, and so many `shots`, could remove with
+    each choice of the offers."""
     input_dim, contrast = apparatus.slots.input_dim, apparatus.device.contrast
     groups = [*_channels(question, offers, apparatus)]
     if apparatus.pulses:

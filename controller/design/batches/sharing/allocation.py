@@ -15,24 +15,39 @@ from metroloop.controller.design.batches.local import LocalCost
 from metroloop.controller.design.batches.risks import Risks
 from metroloop.controller.design.batches.sharing.allowances import Allowance
 
-#: Updates from an even start, and after a candidate was dropped.
-_UPDATES, _UPDATES_AFTER_DROP = 50, 6
-#: A candidate's power starts here. It grows while its shots keep moving the same way, and shrinks
-#: when they turn round, as in Rprop: risks are exponential and would overshoot with any one power.
-_FIRST_POWER, _GROW, _SHRINK, _MOST_POWER = 0.5, 1.3, 0.5, 30.0
+#: The updates that are made from an even start.
+_UPDATES = 50
+#: The updates that are made after a candidate was dropped.
+_UPDATES_AFTER_DROP = 6
+#: Each candidate's power starts here. It adapts as in Rprop, since risks are exponential and would
+#: overshoot with any one power.
+_FIRST_POWER = 0.5
+#: The power grows by this factor while the candidate's shots keep moving the same way.
+_GROW = 1.3
+#: It shrinks by this factor when they turn round.
+_SHRINK = 0.5
+#: It never exceeds this.
+_MOST_POWER = 30.0
 #: No update changes the logarithm of any shots by more than this.
 _LONGEST_STEP = 0.7
-#: A candidate has died out once it is still losing with less than this many shots and this share.
-_DEAD_SHOTS, _DEAD_SHARE = 0.2, 2e-4
+#: A candidate has died out once it is still losing with fewer shots than the first of these, and
+#: with a smaller share of the round than the second.
+_DEAD_SHOTS = 0.2
+_DEAD_SHARE = 2e-4
+#: Taking candidates out copies the tables, so it waits until less than this share is alive.
+_WORTH_REMOVING = 0.8
 #: A circuit has to take this share off the cost to be worth its place, even if there is room.
 _WORTH_A_CIRCUIT = 0.003
-#: More candidates than this are dropped several at a time, if what they tell correlates by less.
-_ONE_BY_ONE, _ALIKE = 60, 0.5
+#: While there are more candidates than this, several are dropped at a time.
+_ONE_BY_ONE = 60
+#: Two are not dropped together if what they tell has this correlation or more.
+_ALIKE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """`chosen` are the places among all candidates of those that the other fields describe."""
+    """Some candidates with their `shots`, which need not be whole. `chosen` has their places among
+    all the candidates, and the other fields describe only those."""
 
     local: LocalCost
     risks: Risks
@@ -42,7 +57,7 @@ class Allocation:
 
     @classmethod
     def best(cls, local: LocalCost, risks: Risks, allowance: Allowance) -> Self:
-        """With no limit on the number of circuits."""
+        """The allocation of least cost, with no limit on the number of circuits."""
         count = len(allowance.prices)
         even = allowance.scaled(1 / (count * allowance.prices))
         return cls(local, risks, allowance, np.arange(count), even)._updated(_UPDATES)
@@ -85,8 +100,7 @@ class Allocation:
             found, last_pulls = replace(found, shots=shots), pulls
             is_small = (shots < _DEAD_SHOTS) & (found.allowance.shares(shots) < _DEAD_SHARE)
             is_alive = ~(is_small & (pulls < 0))
-            # Taking some out copies the tables, so it waits until that pays.
-            if 0 < is_alive.sum() < 0.8 * len(shots):
+            if 0 < is_alive.sum() < _WORTH_REMOVING * len(shots):
                 found = found._among(is_alive)
                 powers, last_pulls = powers[is_alive], pulls[is_alive]
         return found
@@ -96,9 +110,11 @@ class Allocation:
         return self.allowance.merit(costs, shots.dot(self.allowance.prices))
 
     def _without_each(self) -> tuple[Array, Array]:
-        """Row e has the shots without candidate e; and by how much that worsens the merit.
+        """The (candidates, candidates) shots whose row e does without candidate e, and for each row
+        the *regret*: by how much it worsens the merit.
 
-        Its share goes to all the others, or to the one that could then do most against the risks.
+        The candidate's share goes to all the others, or to the one that could then do most against
+        the risks, whichever is better.
         """
         shots, count = self.shots, len(self.shots)
         shares = self.allowance.shares(shots)
@@ -107,16 +123,17 @@ class Allocation:
         shots_a_share = shots / shares
         gains = self.risks.gains(dropped) * shots_a_share
         np.fill_diagonal(gains, -1)
-        heirs = gains.argmax(axis=1)
-        to_heir = dropped.copy()
-        to_heir[np.arange(count), heirs] += shares * shots_a_share[heirs]
-        merits = self._merits(np.vstack([shots, to_all, to_heir]))
-        by_all, by_heir = (merits[1:] - merits[0]).reshape(2, count)
-        return np.where((by_heir < by_all)[:, None], to_heir, to_all), np.minimum(by_all, by_heir)
+        recipients = gains.argmax(axis=1)
+        to_one = dropped.copy()
+        to_one[np.arange(count), recipients] += shares * shots_a_share[recipients]
+        merits = self._merits(np.vstack([shots, to_all, to_one]))
+        by_all, by_one = (merits[1:] - merits[0]).reshape(2, count)
+        return np.where((by_one < by_all)[:, None], to_one, to_all), np.minimum(by_all, by_one)
 
     def _without_idle(self, regrets: Array) -> Self:
-        """Those that have hardly any share and that nobody would miss go together, unless they
-        only make each other look useless, as the two mirror images on a rung of a ladder do."""
+        """Drop together all the candidates that have hardly any share and hardly any regret. They
+        stay if they only make each other look useless, as the two mirror images on a rung of a
+        ladder do."""
         is_kept = self.allowance.shares(self.shots) > _DEAD_SHARE
         is_kept |= regrets > _WORTH_A_CIRCUIT / len(regrets)
         if is_kept.all() or not is_kept.any():
@@ -125,7 +142,7 @@ class Allocation:
         return self._among(is_kept) if after - before < _WORTH_A_CIRCUIT else self
 
     def _without_many(self, regrets: Array, surplus: int) -> Self:
-        """Several of the least useful, no two of which stand in for each other."""
+        """Drop several of the least useful candidates, no two of which stand in for each other."""
         count = len(regrets)
         traces = self.local.fisher[..., 0, 0]
         profiles = np.hstack([traces / (traces.max() + 1e-300), self.risks.distances])

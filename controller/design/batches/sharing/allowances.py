@@ -13,9 +13,10 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 
-#: An early round takes no more than this share of what is left, and within that no fewer than so
-#: many shots: a round of none would be cheapest of all.
-_MOST_EARLY, _FEWEST_EARLY = 0.5, 20
+#: An early round takes no more than this share of what is left.
+_MOST_EARLY = 0.5
+#: Within that, it takes no fewer shots than this: a round of none would be cheapest of all.
+_FEWEST_EARLY = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,26 +27,28 @@ class Allowance(ABC):
         return replace(self, prices=self.prices[kept])
 
     def shares(self, shots: Array) -> Array:
-        """Of the round, for each candidate."""
+        """Each candidate's share of the round."""
         spent = shots * self.prices
         shares: Array = spent / spent.sum()
         return shares
 
     @abstractmethod
     def scaled(self, shots: Array) -> Array:
-        """In the same proportions, and within the allowance."""
+        """Shots in the same proportions as these, and within the allowance."""
 
     @abstractmethod
-    def thresholds(self, shots: Array, cost: float, gains: Array) -> Array: ...
+    def thresholds(self, shots: Array, cost: float, gains: Array) -> Array:
+        """For each candidate, the gain above which it should get more shots than these."""
 
     @property
     def most_shots(self) -> Array:
-        """Of each candidate, if it had the round to itself."""
+        """The shots that each candidate could have if it had the round to itself."""
         most: Array = 1 / self.prices
         return most
 
     def whole(self, shots: Array) -> Array:
-        """Rounded down, and then up by the largest remainders while that is paid for."""
+        """Whole numbers of shots: rounded down, and then up by the largest remainders for as long
+        as that is paid for."""
         unit_prices = 1 / self.most_shots
         counts = np.floor(shots).astype(np.int64)
         # A sum of prices may miss a whole number of shots by rounding.
