@@ -60,8 +60,11 @@ class Campaign:
         return [results[key] for key, _ in pieces]
 
     def _saved(self, key: str) -> Any:
+        """The piece's result, or None if there is none that can be read."""
+        if self.folder is None:
+            return None
         with suppress(OSError, ValueError, EOFError):
-            return self.folder and unpack((self.folder / f"{key}.msgpack").read_bytes())
+            return unpack((self.folder / f"{key}.msgpack").read_bytes())
         return None
 
     def _finish(self, tasks: dict[str, Callable[[], Any]]) -> Iterator[tuple[str, bytes]]:
@@ -71,8 +74,8 @@ class Campaign:
                 with one_thread():
                     yield key, pack(task())
             return
-        with closing(Workers(workers, self.scheduler, self._advice)) as crew:
-            for key, result in crew.finished(tasks):
+        with closing(Workers(workers, self.scheduler, self._advice)) as pool:
+            for key, result in pool.finished(tasks):
                 yield key, pack(result)
 
     @property

@@ -24,14 +24,16 @@ from metroloop.controller.studies.one_round import (
     solve_round,
     tune_round,
 )
-from metroloop.controller.studies.tree import NotEnumerable, device_capabilities, run_study
+from metroloop.controller.studies.tree import device_capabilities, run_study
+from metroloop.controller.studies.walk import NotEnumerable
 
 STRATEGIES = ("fixed", "greedy", "parallel", "sequential", "general")
 #: Each policy is a special case of a class, whose bound therefore holds for it.
 _POLICY_CLASS = {"fixed": "parallel", "greedy": "sequential"}
-#: Shares of the work of `compile --tune`: at each value of a sweep, and without noise, where tuning
-#: could only save gates and not add score.
-_SWEEP_EFFORT, _QUIET_EFFORT = 0.2, 0.01
+#: At each value of a sweep, tuning gets this share of the work of `compile --tune`.
+_SWEEP_EFFORT = 0.2
+#: Without noise it gets this share, since it could then only save gates and not add score.
+_QUIET_EFFORT = 0.01
 
 _Front = list[tuple[int, float]]
 
@@ -88,7 +90,8 @@ def compare_strategies(
 ) -> Comparison:
     key = sweep[0] if sweep else None
     values: Sequence[float | None] = sweep[1] if sweep else [None]
-    budget = uses if uses is not None else problem.strategy.copies + (problem.strategy.copies == 1)
+    # With a single use, all the strategies would be the same.
+    budget = uses if uses is not None else max(problem.strategy.copies, 2)
     if budget < 1:
         raise InputError(f"--uses: expected 1 or more, got {budget}")
     if key == "strategy.copies" and not all(
@@ -97,7 +100,9 @@ def compare_strategies(
         raise InputError(f"--sweep: {key} must be whole numbers from 1 on, got {list(values)}")
     if key == "strategy.repeats" or (key and key.startswith("run.") and key != "run.seed"):
         raise InputError(f"--sweep: {key} has no part in a comparison; try strategy.copies")
-    tables, (problem, warnings), tasks = problem.to_tables(), _single_uses(problem), []
+    tables = problem.to_tables()
+    problem, warnings = _single_uses(problem)
+    tasks = []
     for value in values:
         # Each class is checked against its own size limit later, in its row.
         copies = round(value) if key == "strategy.copies" and value else budget
@@ -124,17 +129,22 @@ def compare_strategies(
 
 def _single_uses(problem: Problem) -> tuple[Problem, list[str]]:
     """Without repeats and budgets, which would give the strategies different numbers of uses."""
-    neutral = {"strategy.repeats": 1, "run.uses": None, "run.duration": None}
-    neutral |= {"run.total_shots": None, "run.circuits": 1, "run.shots": 1}
     run = problem.run
-    given = [problem.strategy.may_repeat, run.uses, run.duration, run.total_shots]
-    given += [run.circuits > 1, run.shots == "auto"]
-    changes = {key: value for (key, value), on in zip(neutral.items(), given, strict=True) if on}
+    # For each key: whether the problem uses it, and the value that turns it off.
+    keys = {
+        "strategy.repeats": (problem.strategy.may_repeat, 1),
+        "run.uses": (run.uses, None),
+        "run.duration": (run.duration, None),
+        "run.total_shots": (run.total_shots, None),
+        "run.circuits": (run.circuits > 1, 1),
+        "run.shots": (run.shots == "auto", 1),
+    }
+    changes = {key: neutral for key, (is_used, neutral) in keys.items() if is_used}
     warning = (
         f"compared with one use for each copy and no budget, so without {' and '.join(changes)}; "
         "`run` and `study` take those into account"
     )
-    return problem.changed(changes), [warning] * bool(changes)
+    return problem.changed(changes), [warning] if changes else []
 
 
 def _row(problem: Problem, device: Capabilities, row: Row) -> tuple[dict[str, Any], _Front]:
@@ -202,7 +212,9 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> tuple[Row, _
         row = replace(row, noisy_score=noisy_score, two_qubit_gates=gates)
     except InputError as error:
         row = replace(row, note=str(error))
-    effort = _QUIET_EFFORT if bench.is_ideal else 1.0 if row.value is None else _SWEEP_EFFORT
+    effort = 1.0 if row.value is None else _SWEEP_EFFORT
+    if bench.is_ideal:
+        effort = _QUIET_EFFORT
     tuning = tune_round(problem, bench, exact=compiled, effort=effort)
     score, gates = tuning.compiled.noisy_score, tuning.compiled.two_qubit_gates
     return replace(row, tuned_score=score, tuned_two_qubit_gates=gates), tuning.front
@@ -229,6 +241,7 @@ def _judged(rows: list[Row], maximize: bool) -> list[Row]:
         if row.noisy_score is not None
     }
     top = max(merits.values(), default=0.0)
+    # Scores tie within a millionth of the loss, which for a fidelity is its distance from 1.
     margin = 1e-6 * (min(abs(top), abs(1 - top)) if maximize else abs(top)) + 1e-15 * abs(top)
     equals = [row for row, merit in merits.items() if merit >= top - margin]
     best = min(equals, key=lambda row: (row.two_qubit_gates, row.qubits), default=None)

@@ -21,11 +21,13 @@ from metroloop.controller.rounds.loop import Loop, answer_to, simulated_loop
 
 #: An outcome less likely than this gets no branch.
 _POSSIBLE = 1e-9
+#: About what one gate takes in a plan's file.
+_BYTES_A_GATE = 40
 
 
 def check_size(outcomes: int, gates: int, rounds: int) -> None:
     """Refuse a tree in which every node is like the first and the whole would be too large."""
-    most = min(limits.PLAN_NODES, limits.PLAN_BYTES // (40 * gates))
+    most = min(limits.PLAN_NODES, limits.PLAN_BYTES // (_BYTES_A_GATE * gates))
     fits = max(n for n in range(1, 20) if sum(outcomes**i for i in range(n)) <= max(most, 1))
     if rounds > fits:
         raise InputError(

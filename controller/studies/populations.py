@@ -22,6 +22,9 @@ from metroloop.controller.design.known_noise import KnownNoise
 from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
 
+#: An exact study does not follow a history that is less likely than this.
+_LEAST_MASS = 1e-12
+
 
 class Laboratory:
     """The problem's simulated device, opened in whichever process first needs it."""
@@ -34,7 +37,8 @@ class Laboratory:
         return {"problem": self.problem, "_simulator": None}
 
     def counts(self, job: Job, truths: Array, rng: np.random.Generator) -> Array:
-        """(truths, outcomes), for whole points."""
+        """The (truths, outcomes) counts that the job gives at each of the (truths, unknowns)
+        points."""
         if self._simulator is not None:
             return self._simulator.run_each(job, truths, rng)
         problem, counts = self.problem, np.zeros((len(truths), job.outcomes), dtype=int)
@@ -48,12 +52,12 @@ class Laboratory:
                 return adapter.run_each(job, truths, rng)
             # A plug-in's truth, and any device's nuisances, are set only when it is opened.
             with closing(adapter):
-                found = _insist(adapter, job)
+                found = _run_until_read(adapter, job)
             row[list(found)] = list(found.values())
         return counts
 
 
-def _insist(adapter: Adapter, job: Job) -> Counts:
+def _run_until_read(adapter: Adapter, job: Job) -> Counts:
     """Repeat a job whose shots are lost, as a run would."""
     for attempt in range(limits.LOST_JOBS):
         try:
@@ -105,6 +109,8 @@ class Mass:
     real_device: KnownNoise | None = None
 
     def tally(self, estimate: Array) -> Array:
+        """The weight and the mean of the cost. An exact study has no sampling error, so the sum of
+        squared deviations is 0."""
         values = self.nodes.model.cost.value(self.nodes.theta, estimate)
         return np.array([self.mass.sum(), self.mass @ values / self.mass.sum(), 0])
 
@@ -122,7 +128,7 @@ class Mass:
         for outcomes in itertools.combinations_with_replacement(range(len(logs)), shots):
             counts = Counts(Counter(outcomes))
             repeats = np.array(list(counts.values()))
-            orders = gammaln(shots + 1) - gammaln(repeats + 1).sum()
-            mass = self.mass * np.exp(orders + repeats @ logs[list(counts)])
-            if mass.sum() > 1e-12:
+            log_orderings = gammaln(shots + 1) - gammaln(repeats + 1).sum()
+            mass = self.mass * np.exp(log_orderings + repeats @ logs[list(counts)])
+            if mass.sum() > _LEAST_MASS:
                 yield counts, replace(self, mass=mass)

@@ -24,14 +24,20 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.loop import Answer, answer_to, simulated_loop
 
-#: Enough runs for a median, and no more rounds, particles and seconds than a report can wait for.
-_RUNS, _ROUNDS, _PARTICLES, _SECONDS = 3, 400, 2000, 4.0
+#: This many runs are enough for a median.
+_RUNS = 3
+#: They take no more rounds, particles and seconds than a report can wait for.
+_ROUNDS = 400
+_PARTICLES = 2000
+_SECONDS = 4.0
 #: With many unknowns, each needs this many particles.
 _PARTICLES_EACH = 600
 #: Larger testers are rehearsed once.
 _SMALL_DIMENSION = 16
-#: A scan is matched by adaptive rounds of this share of its shots, at this many of its settings.
-_SHARE_A_ROUND, _SETTINGS = 1 / 200, 24
+#: A scan is matched by adaptive rounds that each have this share of its shots.
+_SHARE_A_ROUND = 1 / 200
+#: They choose among at most this many of its times, and of its numbers of repeats.
+_SETTINGS = 24
 
 
 def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator[list[Estimator]]:
@@ -67,6 +73,7 @@ def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator
             targets = [loop.targets[0] for run in runs for loop in itertools.islice(run, 1)]
             if len(targets) < len(runs):
                 return
+            # Reading a posterior does the updates that were put off, here within one thread.
             _ = [target.posterior for target in targets]
         # The clock starts after the first round, which may have had to compile kernels.
         deadline = min(deadline, time.process_time() + _SECONDS)
@@ -98,7 +105,8 @@ def shots_to_match(
     for targets in _rehearsed(problem.changed(changes), device, point):
         reached = float(np.median([target.belief.score for target in targets]))
         shots = targets[0].spent.shots
-        if reached >= score if cost.maximize else reached <= score:
+        is_matched = reached >= score if cost.maximize else reached <= score
+        if is_matched:
             return shots
     if not (shots and isinstance(cost, FormCost)):
         return None
