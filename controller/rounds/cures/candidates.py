@@ -21,8 +21,8 @@ from metroloop.controller.problem import Problem
 
 #: A new prior on a logarithmic scale reaches this factor beyond the stated or the guessed value.
 _ROOM = 10
-#: A uniform prior is tried with this many of its widths added at an end; first few, lest aliases
-#: come in.
+#: A uniform prior is tried with this many of its widths added at an end. The smaller number comes
+#: first, since a wide prior may let in aliases.
 _WIDTHS = (1, 7)
 #: A key is moved by this share of its new range, to see whether the residuals call for that.
 _NUDGE = 0.01
@@ -66,7 +66,7 @@ class Cure(NamedTuple):
 
 
 def _toml(value: Any) -> str:
-    """With no space, since a shell would part the argument there."""
+    """The value in TOML, with no space, since a shell would split the argument there."""
     if isinstance(value, Mapping):
         return "{" + ",".join(f"{key}={_toml(entry)}" for key, entry in value.items()) + "}"
     if isinstance(value, list):
@@ -100,7 +100,8 @@ def candidates(problem: Problem, belief: Belief, rows: Sequence[Observation]) ->
 
 
 def drift_cure(belief: Belief) -> Cure:
-    """A drift that the model lacks can leave the error bar far below the step."""
+    """The cure that lets θ drift by an unknown step. Its prior reaches far above the error bar,
+    which a drift that the model lacks can leave far below the step."""
     error, width = uncertainty(belief).max(), np.ptp(belief.model.prior.bounds(), axis=0).min()
     most = max(error * _ROOM, min(error * _ROOM**4, width * _FASTEST_DRIFT))
     prior = _prior("log_uniform", _rounded(min(error, most) / _ROOM, 1), _rounded(most, 1))
@@ -108,7 +109,8 @@ def drift_cure(belief: Belief) -> Cure:
 
 
 def _wider(prior: Prior, ends: Sequence[str], widths: int) -> dict[str, Any]:
-    """The keys that change. No end reaches 0, where many quantities end or repeat themselves."""
+    """The keys of a prior that change if its `ends` move outwards by so many `widths`. No end
+    crosses 0, where many quantities end or repeat themselves."""
     low, high = prior.bounds()
     if isinstance(prior, Gaussian) and not (prior.low or prior.high):
         return {"std": _rounded(np.array(prior.std) * (2 + widths))}
@@ -121,13 +123,16 @@ def _wider(prior: Prior, ends: Sequence[str], widths: int) -> dict[str, Any]:
     step = widths * (high - low)
     lower = np.where(low >= 0, np.maximum(low - step, low / _ROOM**2), low - step)
     higher = np.where(high <= 0, np.minimum(high + step, 0), high + step)
+    # A narrow prior far from 0 needs more digits, or rounding would undo the step.
     digits = 3 + max(0, int(np.log10(np.max(np.abs([low, high]) / step))))
-    pairs = {"low": (lower, low), "high": (higher, high)}
-    return {e: _rounded(pairs[e][0], digits) for e in ends if np.any(pairs[e][0] != pairs[e][1])}
+    old = {"low": low, "high": high}
+    new = {"low": lower, "high": higher}
+    return {end: _rounded(new[end], digits) for end in ends if np.any(new[end] != old[end])}
 
 
 def _wider_priors(problem: Problem, edges: Sequence[Edge]) -> Iterator[Cure]:
-    """A truth outside the prior need not press on it, since another fringe may fit nearly."""
+    """Wider priors for θ, even if it presses on no edge: with a truth outside the prior, another
+    fringe inside may fit nearly as well."""
     if type(problem.model.particle_space) is not Space:
         return
     pressed = [edge.end for edge in edges if edge.key == THETA]
@@ -155,6 +160,8 @@ def _any_phase() -> dict[str, Any]:
 
 
 def _freed_keys(problem: Problem, longest: float, repeats: int) -> Iterator[Cure]:
+    """The cures that make a stated key of the channel a nuisance. `longest` and `repeats` are the
+    largest exposure and the most repeats in the data."""
     channel, unknown = problem.model.channel, problem.model.columns
     free = [
         key for key in channel.settable() if key not in (*unknown, *problem.model.knobs.keyed())
@@ -199,10 +206,8 @@ def _of_the_readout(problem: Problem, row: Observation) -> Iterator[Cure]:
     if isinstance(readout, SummedPoisson):
         if PHOTONS not in unknown:
             levels = np.array(readout.levels)
-            low, high = (
-                _rounded(levels / _PHOTON_ROOM),
-                _rounded(levels * _PHOTON_ROOM + levels.max() * _NUDGE),
-            )
+            low = _rounded(levels / _PHOTON_ROOM)
+            high = _rounded(levels * _PHOTON_ROOM + levels.max() * _NUDGE)
             yield Cure(Cause.PHOTONS, {f"nuisance.{PHOTONS}": _prior("uniform", low, high)})
     elif not isinstance(readout, Uncalibrated):
         if READOUT not in unknown:
@@ -213,7 +218,8 @@ def _of_the_readout(problem: Problem, row: Observation) -> Iterator[Cure]:
 
 
 def _detuning(problem: Problem, belief: Belief, row: Observation) -> Iterator[Cure]:
-    """Of a Rabi drive. A signal cannot show one, since its scale takes up the lost contrast."""
+    """The cure that frees the detuning of a Rabi drive. An uncalibrated signal cannot show one,
+    since its scale takes up the lost contrast."""
     is_free = problem.channel.unit_of("detuning") and "detuning" not in problem.model.columns
     if is_free and not isinstance(row.readout, Uncalibrated):
         widest = _rounded(abs(float(belief.weights @ belief.theta[:, 0])))
@@ -221,7 +227,8 @@ def _detuning(problem: Problem, belief: Belief, row: Observation) -> Iterator[Cu
 
 
 def _lines(problem: Problem, belief: Belief, longest: float) -> Iterator[Cure]:
-    """Lines further apart than θ is large could change places with it."""
+    """The cures that split one line into two or three. The splitting stays below |θ|, since the two
+    could otherwise change places, unless that leaves fewer than `_BEATS` beats."""
     channel = problem.channel
     if getattr(channel, "lines", None) != 1 or "splitting" in problem.model.columns or not longest:
         return

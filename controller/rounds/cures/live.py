@@ -17,8 +17,11 @@ from metroloop.controller.rounds.cures.verdict import (
 )
 from metroloop.controller.rounds.estimator import Estimator
 
-#: The trials replay so many observations in all, within these bounds on their number.
-_REPLAYED, _FEWEST_TRIALS, _MOST_TRIALS = 2000, 3, 8
+#: The trials replay about this many observations in all.
+_REPLAYED = 2000
+#: The number of trials stays within these limits.
+_FEWEST_TRIALS = 3
+_MOST_TRIALS = 8
 #: With fewer signals than this, it is too early to say that they hold nothing.
 _FEWEST_SIGNALS = 16
 #: What the model check saw. That is no cause yet, since many causes look alike.
@@ -37,7 +40,7 @@ _TRIED: WeakKeyDictionary[Posterior, tuple[str, list[str]]] = WeakKeyDictionary(
 
 
 def misfit_warnings(target: Estimator, check: ModelCheck) -> list[str]:
-    """What the check has seen, with no cause."""
+    """Warnings that say what the model check has seen, but name no cause."""
     found = []
     if fault := check.fault:
         found.append(f"{misfit_words(check.misfit)}: {_SYMPTOMS[fault]}")
@@ -63,11 +66,10 @@ def _tried(target: Estimator, check: ModelCheck) -> tuple[str, list[str]]:
 
 
 def _signals_are_flat(posterior: Posterior) -> bool:
-    """The model check is blind to signals for as long as their levels are not known."""
-    if (
-        not posterior.signals
-        or (series := max(posterior.signals, key=lambda s: s.count)).count < _FEWEST_SIGNALS
-    ):
+    """Whether uncalibrated signals follow the model no better than noise would. The model check
+    cannot see that, since it is blind to signals for as long as their levels are not known."""
+    series = posterior.longest_series
+    if series is None or series.count < _FEWEST_SIGNALS:
         return False
     return bool(2 * series.log_likelihood(series.sums(posterior.belief)).max() < NOISE_GAIN)
 

@@ -6,10 +6,11 @@ from itertools import compress
 
 import numpy as np
 
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.check import pattern
 from metroloop.controller.inference.check.model_check import ALARM, ModelCheck
-from metroloop.controller.inference.edges import THETA, pressed_edges
+from metroloop.controller.inference.edges import pressed_edges, presses_on_prior
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.rounds.cures.search import Search, moved, search
@@ -25,9 +26,12 @@ from metroloop.controller.rounds.cures.verdict import (
     misfit_words,
 )
 
-#: The trials fit so many rows in all, within these bounds on their number. The fewest are enough
-#: if the residuals point to nothing.
-_FITTED_ROWS, _FEWEST_TRIALS, _MOST_TRIALS = 500, 3, 8
+#: The trials fit about this many rows in all.
+_FITTED_ROWS = 500
+#: The number of trials stays within these limits. The fewest are enough if the residuals point to
+#: nothing.
+_FEWEST_TRIALS = 3
+_MOST_TRIALS = 8
 #: A cure that moves the estimate by more error bars than this shows that the error bar is wrong.
 _MOVED = 1.0
 #: Flat readings at fewer settings than this, or with several sequences, may be as designed.
@@ -35,7 +39,8 @@ _FLAT_SETTINGS = 8
 
 
 def _is_flat(fit: SweepFit, is_alarmed: bool) -> bool:
-    """A train of pulses that are right reads alike at any length, but a swept knob does not."""
+    """Whether the scan shows no signal although it should. A train of correct pulses reads alike at
+    any length, so flat readings alone are no fault; but a swept knob has to change them."""
     knobs = {row.setting.knobs for row in fit.rows}
     should_vary = len(knobs) >= _FLAT_SETTINGS and pattern.is_one_curve(fit.rows)
     is_doubtful = should_vary or fit.is_signal or is_alarmed or fit.excess > 1
@@ -43,21 +48,25 @@ def _is_flat(fit: SweepFit, is_alarmed: bool) -> bool:
 
 
 def _searched(fit: SweepFit) -> tuple[Search, SweepFit]:
-    """With the fit that the cures were compared with, which has no more than the first rows."""
+    """The search for a cure, and the fit that the cures were compared with, which has no more than
+    the first rows."""
     if len(fit.rows) > FIRST_ROWS:
         fit = fit.of_first_rows()
     most = min(max(_FITTED_ROWS // len(fit.rows), _FEWEST_TRIALS), _MOST_TRIALS)
     if fit.is_tolerable and not (fit.has_pattern or fit.is_hinted):
-        most = len(pressed_edges(fit.belief)) + (not fit.fits) * _FEWEST_TRIALS or 1
+        for_misfit = 0 if fit.fits else _FEWEST_TRIALS
+        most = max(len(pressed_edges(fit.belief)) + for_misfit, 1)
     return search(fit, most), fit
 
 
 def _scatter(excess: float, belief: Belief) -> str:
     unit = belief.model.channel.unit
-    honest, naive = (
-        ", ".join(f"± {float(f'{error:.2g}'):g} {unit}".rstrip() for error in errors)
-        for errors in (uncertainty(belief), uncertainty(belief) / excess**0.5)
-    )
+
+    def in_words(errors: Array) -> str:
+        return ", ".join(f"± {float(f'{error:.2g}'):g} {unit}".rstrip() for error in errors)
+
+    honest = in_words(uncertainty(belief))
+    naive = in_words(uncertainty(belief) / excess**0.5)
     return (
         f"{SCATTER} (χ² per degree of freedom is {excess:.1f}), so the error "
         f"bar is widened to {honest}; that noise alone would give {naive}"
@@ -65,7 +74,8 @@ def _scatter(excess: float, belief: Belief) -> str:
 
 
 def _with_rows(found: Search, outliers: Sequence[Observation]) -> tuple[Search, str]:
-    """A wrong model makes outliers of sound rows, which a cure takes back."""
+    """The search with its mended fit extended by the outliers that now fit, and a clause that says
+    so. A wrong model makes outliers of sound rows, which a cure takes back."""
     if not (found.mended and outliers):
         return found, ""
     trial = found.mended.trial
@@ -87,9 +97,9 @@ def scan_verdict(
     tries_cures: bool,
 ) -> Verdict:
     """`belief` is the result, which the `check` has watched come about."""
-    is_alarmed, least_odds = bool(check.fault or check.impossible), math.log10(ALARM)
+    is_alarmed, alarm_log10_odds = bool(check.fault or check.impossible), math.log10(ALARM)
     if _is_flat(fit, is_alarmed):
-        return Verdict([f"{MISFIT} the outcomes. {NO_SIGNAL}"], misfit=least_odds)
+        return Verdict([f"{MISFIT} the outcomes. {NO_SIGNAL}"], misfit=alarm_log10_odds)
     edges = pressed_edges(belief)
     if fit.fits and not (edges or is_alarmed):
         return Verdict()
@@ -100,23 +110,25 @@ def scan_verdict(
     at_edges = edge_warnings(belief, found.suggestions)
 
     is_wrong = not fit.is_tolerable or (is_alarmed and not (notes or fit.has_pattern))
-    odds = -math.log10(max(fit.chance_of_pattern, 1e-300))
+    log10_odds = -math.log10(max(fit.chance_of_pattern, 1e-300))
     if found.mended:
-        is_pressed = any(edge.key == THETA for edge in edges)
         is_wrong |= (
-            is_pressed
+            presses_on_prior(belief)
             or not fit.is_mild
             or moved(compared.belief, found.mended.trial.belief) > _MOVED
         )
-        odds = (found.mended.trial.gain_over(compared) - 1) * CHANCE_GAIN / 2 / math.log(10)
+        # Half of the fall in χ² beyond what chance allows is a logarithm of odds.
+        log10_odds = (found.mended.trial.gain_over(compared) - 1) * CHANCE_GAIN / 2 / math.log(10)
     if is_wrong:
-        odds = max(odds, least_odds, check.misfit)
-        head = misfit_words(odds)
-        return Verdict([head + cures, *at_edges, *notes], found.suggestions, odds)
+        log10_odds = max(log10_odds, alarm_log10_odds, check.misfit)
+        head = misfit_words(log10_odds)
+        return Verdict([head + cures, *at_edges, *notes], found.suggestions, log10_odds)
     if found.mended:
         head = f"{BETTER}, though the estimate hardly depends on it"
         return Verdict([head + cures, *at_edges, *notes], found.suggestions)
     if fit.has_pattern and not notes:
         notes = [f"{PATTERN}, which counts as noise in the error bar"]
     warnings = [*at_edges, *notes]
-    return Verdict([*warnings[:-1], *(last + cures for last in warnings[-1:])])
+    if warnings:
+        warnings[-1] += cures
+    return Verdict(warnings)

@@ -11,7 +11,7 @@ from metroloop.controller.design.budget import Clock
 from metroloop.controller.inference.check import pattern
 from metroloop.controller.inference.check.faults import Fault
 from metroloop.controller.inference.check.model_check import ModelCheck
-from metroloop.controller.inference.edges import THETA, pressed_edges
+from metroloop.controller.inference.edges import presses_on_prior
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.problem import Problem
@@ -22,9 +22,14 @@ from metroloop.controller.rounds.tracking.motion import Track, motion_of
 
 #: A cure must make the readings more likely by this logarithm, which is that of the alarm's odds.
 _LEAST_LOG_ODDS = 2.7
-#: A cure has failed once its misfit passes this, and this share of that without it. A model that
-#: contradicts its data is slow to fit, so that is looked at after every few steps.
-_HOPELESS, _HOPELESS_SHARE, _LOOK_EVERY = 8.0, 0.2, 4
+#: A trial is given up once its misfit, the log10 of the odds against it, passes this.
+_HOPELESS = 8.0
+#: It must also have passed this share of the misfit without the cure.
+_HOPELESS_SHARE = 0.2
+#: A model that contradicts its data is slow to fit, so the misfit is looked at once in this many
+#: steps.
+_LOOK_EVERY = 4
+#: The causes that take more contrast the longer the exposure is.
 _LOST_CONTRAST = (Cause.T2, Cause.DEPOLARIZING, Cause.AXIS, Cause.LINES)
 #: The causes that each fault suggests, which are tried before the others.
 _SUSPECTED = {
@@ -95,7 +100,7 @@ class Replay(Trial):
         if not self.problem.drifts and any(step.is_own for step in self._steps):
             found.append(drift_cure(self.belief))
         order = [Cause.EDGE, *(_SUSPECTED[fault] if fault else (Cause.READOUT,))]
-        if any(edge.key == THETA for edge in pressed_edges(self.belief)):
+        if presses_on_prior(self.belief):
             order.insert(0, Cause.OUTSIDE)
         if fault is not Fault.INVERTED:
             found = [cure for cure in found if cure.cause is not Cause.INVERTED]

@@ -19,10 +19,15 @@ from metroloop.controller.rounds.cures.candidates import Cause, Cure
 
 #: So many cures may be needed together.
 _DEPTH = 2
-#: Trial fits need no more particles than this for each unknown, and no fewer than the second value.
-_PARTICLES_EACH, _PARTICLES = 300, 1500
+#: A trial fit has this many particles for each unknown.
+_PARTICLES_EACH = 300
+#: It has at least this many in all.
+_PARTICLES = 1500
 #: A cure that gains this many times what it must is built on at once, with no look at the others.
 _DECISIVE = 10
+#: The true causes that a successful cure may be hiding. Several lines can pass for a decay. Any
+#: cure that is not listed may hide a truth outside the prior, as more noise does.
+_MISTAKEN_FOR = {Cause.OUTSIDE: (), Cause.LINES: (Cause.OUTSIDE, Cause.T2)}
 
 
 def trial_prior(problem: Problem) -> Posterior:
@@ -136,20 +141,21 @@ def _attempts(start: Attempt, cures: Iterable[Cure]) -> Iterator[Attempt]:
 
 
 def _unless_outdone(mended: Attempt, start: Attempt, untried: list[Cure]) -> Attempt:
-    """More noise can hide that the truth lies outside the prior, and lines can pass for a decay."""
+    """The attempt that mended the fit, or a better one with a cause that it may be hiding."""
     cause = mended.cures[-1].cause
-    causes = {Cause.OUTSIDE: (), Cause.LINES: (Cause.OUTSIDE, Cause.T2)}.get(
-        cause, (Cause.OUTSIDE,)
-    )
+    causes = _MISTAKEN_FOR.get(cause, (Cause.OUTSIDE,))
     firsts = {cure.cause: cure for cure in reversed(untried) if cure.cause in causes}
     for rival in _attempts(start, firsts.values()):
-        if rival.gain > mended.gain + (rival.cures[-1].cause is Cause.OUTSIDE) and rival.trial.fits:
+        # A wider prior may only have let in an alias, so it has to be clearly better.
+        margin = 1 if rival.cures[-1].cause is Cause.OUTSIDE else 0
+        if rival.gain > mended.gain + margin and rival.trial.fits:
             mended = rival
     return mended
 
 
 def _fewest(mended: Attempt, stated: Trial, made: list[Attempt]) -> Attempt:
-    """The first of two cures may only have pointed the way to the second."""
+    """The last of two cures by itself, if that is enough. The first may only have pointed the way
+    to it."""
     last = mended.cures[-1]
     if (last,) in [attempt.cures for attempt in made]:
         return mended
@@ -158,7 +164,8 @@ def _fewest(mended: Attempt, stated: Trial, made: list[Attempt]) -> Attempt:
 
 
 def search(stated: Trial, most_trials: int) -> Search:
-    """Effort is counted in trials, so that the outcome does not depend on the clock."""
+    """Look for cures in about `most_trials` fits. Effort is counted in trials, so that the outcome
+    does not depend on the clock."""
     start, made = Attempt((), stated), list[Attempt]()
     for _ in range(_DEPTH):
         best, untried = None, iter(start.trial.cures())

@@ -14,7 +14,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.controller.inference.check import pattern
 from metroloop.controller.inference.check.score_test import ScoreTest
-from metroloop.controller.inference.edges import THETA, pressed_edges
+from metroloop.controller.inference.edges import presses_on_prior
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import PHASE
 from metroloop.controller.inference.scatter import Residuals
@@ -25,22 +25,32 @@ from metroloop.controller.rounds.cures.search import Trial, trial_prior
 
 #: This many rows from all over a long scan come first, and settle the fringe for the rest.
 FIRST_ROWS = 256
-#: A row first counts as this many shots, and each further pass multiplies that by up to this much.
-_FIRST_SHOTS, _GROWTH = 10, 5
+#: In the first pass, a row counts as this many shots.
+_FIRST_SHOTS = 10
+#: Each further pass multiplies that by up to this factor.
+_GROWTH = 5
 #: A pass that would add less than this factor is not worth making.
 _WORTHWHILE = 1.5
 #: One more unknown lowers χ² by this much once in a thousand sound scans.
 CHANCE_GAIN = 10.8
-#: A phase need gain this much less, which happens once in a hundred: few pulses have none, and one
-#: that is neglected goes straight into a frequency.
+#: A free phase need lower χ² by this much less, as it does in one of a hundred sound scans. Few
+#: pulses have no phase, and one that is neglected goes straight into a frequency.
 _PHASE_CREDIT = 4.2
-#: Residuals have a pattern, and a strong one, if noise would show it this seldom.
-_PATTERN, _STRONG_PATTERN = 2e-3, 1e-5
+#: Residuals have a pattern if its p-value under white noise is below this.
+_PATTERN = 2e-3
+#: Below this p-value, the pattern is a strong one.
+_STRONG_PATTERN = 1e-5
 #: Up to this χ² per degree of freedom, a wider error bar makes up for the scatter even if it has a
-#: pattern. Noise that is not known is taken to be mild if it is this small a share of the signal.
-_MILD_EXCESS, _MILD_SHARE = 4.0, 0.1
-#: Beyond this χ² per degree of freedom, a faint pattern is enough to doubt that it is mere noise.
-_GROSS_EXCESS, _FAINT_PATTERN = 25.0, 0.1
+#: pattern.
+_MILD_EXCESS = 4.0
+#: Noise that is not known is taken to be mild if it is less than this share of the readings'
+#: variance.
+_MILD_SHARE = 0.1
+#: Beyond this χ² per degree of freedom, a faint pattern is enough to doubt that the scatter is mere
+#: noise.
+_GROSS_EXCESS = 25.0
+#: The p-value of such a faint pattern.
+_FAINT_PATTERN = 0.1
 #: A model that leaves this share of the readings' variance to excess scatter has failed.
 _UNEXPLAINED = 0.3
 #: A smaller share than this is left only of data that were computed, and have no noise.
@@ -108,7 +118,7 @@ class SweepFit(Trial):
             wanted = min(_GROWTH * wanted, 1 / excess)
 
     def extended(self, rows: Sequence[Observation]) -> Self:
-        """With further rows."""
+        """A copy of the fit that has learned these rows too, with its cached figures cleared."""
         more = copy.copy(self)
         for name, member in vars(SweepFit).items():
             if isinstance(member, cached_property):
@@ -157,7 +167,8 @@ class SweepFit(Trial):
 
     @property
     def has_pattern(self) -> bool:
-        """Residuals that are no larger than their known noise need a strong one."""
+        """Whether the residuals have a pattern. If they are no larger than their known noise, it
+        has to be a strong one."""
         is_quiet = self.knows_noise and self.excess == 1
         least_chance = _STRONG_PATTERN if is_quiet else _PATTERN
         return self.chance_of_pattern < least_chance and self._unexplained > _ROUNDING
@@ -182,7 +193,7 @@ class SweepFit(Trial):
     @property
     def is_hinted(self) -> bool:
         """Whether the residuals call for a key to be freed."""
-        return self._unexplained > _ROUNDING and any(g > CHANCE_GAIN for g, _ in self._hinted)
+        return self._unexplained > _ROUNDING and any(gain > CHANCE_GAIN for gain, _ in self._hinted)
 
     @property
     def is_mild(self) -> bool:
@@ -190,7 +201,7 @@ class SweepFit(Trial):
 
     @property
     def fits(self) -> bool:
-        is_pressed = any(edge.key == THETA for edge in pressed_edges(self.belief))
+        is_pressed = presses_on_prior(self.belief)
         return self.excess == 1 and not (self.has_pattern or self.is_hinted or is_pressed)
 
     @property
@@ -227,10 +238,13 @@ class SweepFit(Trial):
     def gain_over(self, other: Self) -> float:
         scatter = 1.0 if self.is_signal else self.excess
         frees_phase = PHASE in self.problem.model.columns.keys() - other.problem.model.columns
-        gain = (other._deviance - self._deviance) / scatter + frees_phase * _PHASE_CREDIT
-        return gain / CHANCE_GAIN
+        credit = _PHASE_CREDIT if frees_phase else 0.0
+        return ((other._deviance - self._deviance) / scatter + credit) / CHANCE_GAIN
 
     def cures(self) -> list[Cure]:
+        is_lost = self._unexplained > _UNEXPLAINED
+        is_pressed = presses_on_prior(self.belief)
+
         def rank(hinted: tuple[float, Cure]) -> tuple[bool, float]:
             gain, cure = hinted
             if cure.cause is Cause.INVERTED:
@@ -239,8 +253,6 @@ class SweepFit(Trial):
             is_first = is_outside or cure.cause in (Cause.EDGE, Cause.READOUT, Cause.PHOTONS)
             return is_first, gain if gain > CHANCE_GAIN else 0.0
 
-        is_lost = self._unexplained > _UNEXPLAINED
-        is_pressed = any(edge.key == THETA for edge in pressed_edges(self.belief))
         ranked = [cure for _, cure in sorted(self._hinted, key=rank, reverse=True)]
         useless = set() if self.is_upside_down else {Cause.INVERTED}
         if self._unexplained < _MILD_SHARE and not is_pressed:
@@ -257,6 +269,6 @@ class SweepFit(Trial):
 
         def promised(cure: Cure) -> float:
             gain = test.gain(*cure.nudged, least_scatter) if cure.nudged else 0.0
-            return gain + (cure.cause is Cause.PHASE) * _PHASE_CREDIT
+            return gain + _PHASE_CREDIT if cure.cause is Cause.PHASE else gain
 
         return [(promised(cure), cure) for cure in candidates(self.problem, belief, self.rows)]

@@ -6,9 +6,11 @@ from typing import NamedTuple
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.edges import THETA, Edge, pressed_edges
 
-#: How the warnings begin that decide a summary's verdict on the model.
-MISFIT, SCATTER = "the model does not fit", "the scatter exceeds shot noise"
-PATTERN, BETTER = "the residuals show a mild pattern", "another model fits better"
+#: A summary's verdict on the model is decided by which of these four a warning begins with.
+MISFIT = "the model does not fit"
+SCATTER = "the scatter exceeds shot noise"
+PATTERN = "the residuals show a mild pattern"
+BETTER = "another model fits better"
 NO_SIGNAL = (
     "There is no signal: the readings do not depend on what was played, so the estimate means "
     "nothing. Check the drive, the readout, the range swept, and that the device follows its jobs"

@@ -21,7 +21,9 @@ _ORDER = "run_batch must keep the order of its jobs, and on the wire each result
 
 
 def check_batches(gauge: Gauge, apparatus: Apparatus, marks: list[Populations]) -> Check:
-    """`marks` are circuits with no slot, such as |0> and |1>, as they were measured alone."""
+    """`marks` are circuits with no slot, such as |0> and |1>, as they were measured alone. Two of
+    them, or else two circuits with a slot, are played in patterns that tell the places of a batch
+    apart."""
     slots = [found for found in gauge.measured if found.experiment.uses]
     pair = _most_distinct(marks or slots)
     if pair is None:
@@ -62,7 +64,7 @@ def _at_two_times(
         if place < len(slots)
         for knobs in (by_length[0], by_length[-1])
     ]
-    size = gauge.most_circuits // 2 * 2
+    size = gauge.most_circuits // 2 * 2  # Even, so that a circuit's two times share a batch.
     for start in range(0, len(alone), size):
         yield alone[start : start + size]
 

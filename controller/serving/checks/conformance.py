@@ -35,9 +35,18 @@ from metroloop.controller.serving.checks.verdicts import ERROR, Check, fit, stac
 _NEARLY = 0.8
 #: Enough for a rough estimate, which only tells a device where to put its drive.
 _PRIOR_DRAWS = 500
+#: The angles of `u` for a half turn from |0> to |1>.
 _FLIP = (np.pi, 0.0, 0.0)
-#: A quarter turn to the y axis, and back.
-_THERE, _BACK = (np.pi / 2, np.pi / 2, 0.0), (-np.pi / 2, 0.0, -np.pi / 2)
+#: The angles of `u` for a quarter turn to the y axis, and for the turn back.
+_THERE = (np.pi / 2, np.pi / 2, 0.0)
+_BACK = (-np.pi / 2, 0.0, -np.pi / 2)
+#: The gates are checked on this many random circuits, besides two that are easy to follow by hand.
+_RANDOM_CIRCUITS = 4
+
+
+def _likeliest_bits(populations: Array) -> str:
+    """The bit string that these populations make likeliest, with the first qubit rightmost."""
+    return "".join("1" if population > 0.5 else "0" for population in populations[::-1])
 
 
 class _Bench:
@@ -72,9 +81,8 @@ class _Bench:
         opened = Circuit((Gate(SENSE, self._target.layout[:1]), *placed.gates), placed.measured)
         tester = noisy_tester(opened, Slots("parallel", 1, 2, 2), self._noise, None)
         chances = tester.probabilities(choi_from_kraus(np.eye(2, dtype=complex)[None]))
-        return Experiment(self.apparatus.device, Knobs(None), placed), marginals(
-            chances, len(measured)
-        )
+        experiment = Experiment(self.apparatus.device, Knobs(None), placed)
+        return experiment, marginals(chances, len(measured))
 
     def _run_plain(
         self, gates: list[Gate], measured: tuple[int, ...], error: float = ERROR
@@ -88,7 +96,8 @@ class _Bench:
         return [found for found, _ in runs], np.hstack([expected for _, expected in runs])
 
     def readout(self) -> Check:
-        """One that is inverted, or that the run will learn, is measured for the later checks."""
+        """Check the declared readout. One that is inverted, or that the run will learn, is
+        measured, and the later checks use those levels."""
         seen, expected = self._both_states(ERROR)
         if not (self._learns_readout or self._inverted(seen)):
             passed, miss = fit(seen, expected)
@@ -131,9 +140,8 @@ class _Bench:
             if not fit([found], expected)[0]:
                 swapped = fit([found], expected[::-1])[0]
                 cause = "the bits are swapped" if swapped else "the outcomes are wrong"
-                due, got = (
-                    "".join(str(int(p > 0.5)) for p in x[::-1]) for x in (expected, found.values)
-                )
+                due = _likeliest_bits(expected)
+                got = _likeliest_bits(found.values)
                 detail = (
                     f"expected mostly '{due}', got '{got}'. Qubit measured[0] is the rightmost bit"
                 )
@@ -146,9 +154,10 @@ class _Bench:
         link = [Gate("cx", qubits)] if len(qubits) == 2 else []
         quarters = [Gate("u", (0,), _THERE), Gate("u", (0,), _BACK)]
         circuits = [[Gate("u", (0,), _FLIP), *link], quarters]
-        for _ in range(4):
-            layers = [[Gate("u", (q,), tuple(rng.uniform(0, 6, 3))) for q in qubits] for _ in "ab"]
-            circuits.append([*layers[0], *link, *layers[1]])
+        for _ in range(_RANDOM_CIRCUITS):
+            before = [Gate("u", (qubit,), tuple(rng.uniform(0, 6, 3))) for qubit in qubits]
+            after = [Gate("u", (qubit,), tuple(rng.uniform(0, 6, 3))) for qubit in qubits]
+            circuits.append([*before, *link, *after])
         runs = [self._run_plain(gates, qubits) for gates in circuits]
         seen = [found for found, _ in runs]
         passed, miss = fit(seen, np.hstack([expected for _, expected in runs]))
@@ -164,9 +173,11 @@ class _Bench:
 
 
 def check_adapter(adapter: Adapter, problem: Problem, shots: int) -> list[Check]:
-    """The readout has a row only if it does not pass. So has an adapter's own exception.
+    """The checks of an adapter, with at least so many `shots` for each circuit.
 
-    A bundled adapter's batches are checked only for a run that will use them.
+    The readout has a row only if it does not pass. An exception from the adapter ends the checks,
+    and becomes a failed row. A bundled adapter's batches are checked only for a run that will use
+    them.
     """
     checks = []
     try:
@@ -174,7 +185,9 @@ def check_adapter(adapter: Adapter, problem: Problem, shots: int) -> list[Check]
         width = len(bench.apparatus.target.layout)
         checks.append(Check("capabilities", True, f"{width} connected qubits"))
         if bench.plays_any_gate:
-            checks += [] if (readout := bench.readout()).passed else [readout]
+            readout = bench.readout()
+            if not readout.passed:
+                checks.append(readout)
             if not bench.can_read:
                 return checks
             checks += [bench.bit_order(), bench.gates()]

@@ -25,19 +25,23 @@ from metroloop.controller.inference.regions import uncertainty
 
 _log = logging.getLogger(__name__)
 #: Unless more are asked for, a circuit gets at most this many shots, in at most this many jobs.
-_MOST_SHOTS, _MOST_JOBS = 1_000_000, 500
+_MOST_SHOTS = 1_000_000
+_MOST_JOBS = 500
+#: The check gives up after this many jobs in a row that lost every shot.
 _LOST_IN_A_ROW = 10
 #: A difference of this many standard errors is no accident.
 SIGMAS = 4
 
 
 class Populations(NamedTuple):
-    """By bit, with standard errors. `experiment` has the time that the device really took."""
+    """The (bits,) populations of one circuit, with their standard errors. `experiment` has the time
+    and the knobs that the device really took."""
 
     experiment: Experiment
     values: Array
     errors: Array
-    #: The shots that the wanted error takes, if that is more than the circuit could be given.
+    #: The shots that the wanted error takes, if that is more than the circuit could be given, and
+    #: otherwise 0.
     lacking: int
     shots: int
 
@@ -72,7 +76,8 @@ class Gauge:
         )
 
     def levels(self, experiment: Experiment) -> Array:
-        """(2, bits). Soft readings hold their own readout errors, and a tester has none."""
+        """The (2, bits) signals in |0> and in |1>. No declared readout error enters those of soft
+        readings, which hold their own, or those of a tester, which has none."""
         is_sharp, qubits = (
             self._holds_readout_errors or not experiment.circuit,
             self.qubits(experiment),
@@ -84,7 +89,7 @@ class Gauge:
         return np.array([self.measured_levels.get(q, (up, 1 - down)) for q, (up, down) in pairs]).T
 
     def measure(self, experiment: Experiment, error: float) -> Populations:
-        """To this standard error, if the shots that it takes are within reach."""
+        """Measure to this standard error, if the shots that it takes are within reach."""
         played = self._take(experiment, self._shots)
         _, _, variance = self._populations(experiment, played)
         needed = math.ceil(variance.max() / error**2)
@@ -93,7 +98,8 @@ class Gauge:
                 self._has_grown = True
                 _log.info("the check takes about %d shots a circuit on this device", needed)
             played += self._take(experiment, needed - self._shots)
-        self.measured.append(self._found(experiment, played, needed * (needed > self._most)))
+        lacking = needed if needed > self._most else 0
+        self.measured.append(self._found(experiment, played, lacking))
         return self.measured[-1]
 
     def measure_together(self, alone: list[Populations]) -> list[Populations]:
@@ -111,14 +117,16 @@ class Gauge:
             if len(set(sizes)) > 1 and {_shots_of(each) for each in batch} == {min(sizes)}:
                 raise MetroloopError("all jobs of a batch got the same shots, but each has its own")
             for own, each in zip(played, batch, strict=True):
-                own += [each] if each.reading else []
+                if each.reading:
+                    own.append(each)
             if min(map(len, played)) >= passes:
                 pairs = zip(alone, played, strict=True)
                 return [self._found(found.experiment, own, found.lacking) for found, own in pairs]
         raise MetroloopError("a job of a batch lost every shot again and again")
 
     def _job(self, experiment: Experiment, shots: int) -> Job:
-        job = experiment.job(self._run, next(self._ids), int(experiment.uses > 0), shots)
+        round_number = 1 if experiment.uses else 0  # As in a run, a job with no slot has round 0.
+        job = experiment.job(self._run, next(self._ids), round_number, shots)
         return replace(job, estimate=self._estimate, uncertainty=self._uncertainty)
 
     def _take(self, experiment: Experiment, shots: int) -> list[Played]:
@@ -126,10 +134,12 @@ class Gauge:
         while shots > 0:
             size = min(shots, self._apparatus.capabilities.max_shots)
             each = play(self._adapter, self._job(experiment, size))
-            lost = 0 if (seen := _shots_of(each)) else lost + 1
+            seen = _shots_of(each)
+            lost = 0 if seen else lost + 1
             if lost == _LOST_IN_A_ROW:
                 raise MetroloopError(f"{lost} jobs in a row lost every shot")
-            played += [each] if seen else []
+            if seen:
+                played.append(each)
             shots -= seen
         return played
 

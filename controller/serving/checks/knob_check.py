@@ -15,8 +15,11 @@ _STEP = 1e-7
 
 
 def telling_knobs(apparatus: Apparatus, truth: Belief, name: str) -> list[Knobs]:
-    """Two that differ only in this knob and as much as can be in their outcomes, and one on the
-    steepest slope, where a wrong scale or an offset shows. `truth` has one point."""
+    """Three settings at which to check the knob `name`, for a `truth` that has one point.
+
+    The first two differ only in this knob, and as much as can be in their outcomes. The third is on
+    the steepest slope, where a wrong scale or an offset shows.
+    """
     model, axis = truth.model, truth.model.knobs.keyed()[name]
     low, high = model.prior.bounds()
     step = _STEP * np.where(np.isfinite(high - low), high - low, 1.0)

@@ -31,10 +31,14 @@ from metroloop.controller.serving.checks.verdicts import (
 
 #: θ and -θ are measured until they are this many standard errors apart.
 _APART = 10
-#: Values of the nuisances among which one has to fit, and the few that settings are chosen on.
-_GUESSES, _FEW = 1024, 8
-#: Numbers of repeats to choose from, and how near the best a shorter slot has to come.
-_RUNGS, _NEARLY = 12, 0.8
+#: This many values of the nuisances are drawn, of which one has to fit.
+_GUESSES = 1024
+#: Settings are chosen on this many of them.
+_FEW = 8
+#: The repeats to check are chosen from this many numbers.
+_RUNGS = 12
+#: A shorter slot is preferred if it shows a mistake this share as clearly as the best.
+_NEARLY = 0.8
 #: Channels that are closer than this are the same.
 _ROUNDING = 1e-9
 #: Rotations that take |0> to the z, x and y axes, and their inverses.
@@ -53,7 +57,7 @@ class SlotChecks:
 
     def run(self, truth: Array | None) -> Iterator[Check]:
         allowed = self._strategy.allowed_repeats
-        names = ["slot", *["repeats"] * (allowed[-1] > 1)]
+        names = ["slot", "repeats"] if allowed[-1] > 1 else ["slot"]
         if truth is None:
             advice = "set the device to a known parameter value and give it as device.truth"
             if rows := [f"knob {name}" for name in self._model.knobs.keyed()]:
@@ -66,7 +70,8 @@ class SlotChecks:
         beliefs = self._candidates(truth)
         groups = [self._experiments(*self._telling(beliefs, [1]))]
         if allowed[-1] > 1:
-            places = np.geomspace(1 + (allowed[0] == 1), len(allowed), _RUNGS).round().astype(int)
+            first = 2 if allowed[0] == 1 else 1  # Places in `allowed` count from 1 here.
+            places = np.geomspace(first, len(allowed), _RUNGS).round().astype(int)
             ladder = [allowed[place - 1] for place in np.unique(places)]
             knobs, repeats = self._telling(beliefs, ladder)
             groups.append(self._experiments(knobs, repeats))
@@ -84,7 +89,7 @@ class SlotChecks:
             if lacking and error < ERROR:  # The sign is out of reach, but the slot may not be.
                 seen = [self._gauge.measure(experiment, ERROR) for experiment in group]
             passed, miss = fit(seen, self._predicted(beliefs[:1], [s.experiment for s in seen])[0])
-            uses = f" after {group[0].uses} uses in a row" * (name == "repeats")
+            uses = f" after {group[0].uses} uses in a row" if name == "repeats" else ""
             detail = f"outcomes{uses} differ from the model at the truth by at most {miss:.2f}"
             yield verdict_on(name, passed, detail, seen)
             everything += [found._replace(lacking=lacking) for found in seen]
@@ -121,7 +126,7 @@ class SlotChecks:
             return Check("sign", False, f"the sign is wrong: the outcomes fit θ = {better} better")
         if misfits[rival] < misfits[0] + margin and not any(found.lacking for found in seen):
             return Check("sign", None, "could not tell: the outcomes fit θ and -θ about as well")
-        untold = [b.theta[0].tolist() for n, b in enumerate(beliefs) if n and n not in rivals]
+        untold = [beliefs[n].theta[0].tolist() for n in range(1, len(beliefs)) if n not in rivals]
         if (-beliefs[0].theta[0]).tolist() in untold:
             return alike
         rest = "".join(f"; θ = {theta} is too near to tell" for theta in untold)
@@ -146,7 +151,8 @@ class SlotChecks:
         return beliefs
 
     def _telling(self, beliefs: list[Belief], ladder: list[int]) -> tuple[Knobs, int]:
-        """The shortest slot that shows the sign, and then a miscount, nearly as well as any."""
+        """The knobs and repeats of the shortest slot that shows a wrong sign, and then a wrong
+        count of repeats, nearly as well as any."""
         truth, *rivals = [belief.thinned(_FEW) for belief in beliefs]
 
         def chois(belief: Belief, knobs: Knobs, repeats: int) -> Array:
@@ -173,7 +179,8 @@ class SlotChecks:
         return slots[0 if has_signal else len(slots) // 2]
 
     def _experiments(self, knobs: Knobs, repeats: int, control: Gates = ()) -> list[Experiment]:
-        """Along each axis before the slot, and after it; or with the lab's own pulses."""
+        """Circuits that prepare along each axis and measure along each axis, or else the first few
+        of the lab's own sequences."""
         if pulses := self._apparatus.pulses:
             circuits = map(pulses.circuit, pulses.sample[: len(_AXES) ** 2])
             repeated = (lengthened(circuit, repeats, control) for circuit in circuits)
@@ -189,7 +196,7 @@ class SlotChecks:
         return experiments
 
     def _predicted(self, beliefs: list[Belief], experiments: list[Experiment]) -> Array:
-        """(beliefs, guesses, populations)."""
+        """The (beliefs, guesses, populations) of all the experiments, one after another."""
         columns = []
         for experiment in experiments:
             tester = experiment.under(self._apparatus.device.noise_before_readout)

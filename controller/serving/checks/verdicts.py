@@ -37,13 +37,14 @@ class _Undecided(Check):
 def verdict_on(name: str, passed: bool, detail: str, seen: list[Populations]) -> Check:
     """A fault stands however few the shots were. A pass needs enough of them."""
     if passed and (needed := max(found.lacking for found in seen)):
-        unit = 10 ** (len(str(needed)) - 2)
+        unit = 10 ** (len(str(needed)) - 2)  # It is rounded up to two digits.
         words = f"could not tell: this takes at least --shots {math.ceil(needed / unit) * unit}"
         return _Undecided(name, None, words)
     return Check(name, passed, detail)
 
 
 def stacked(seen: list[Populations]) -> tuple[Array, Array]:
+    """The values of all the populations in one array, and their errors in another."""
     return np.hstack([found.values for found in seen]), np.hstack([found.errors for found in seen])
 
 
