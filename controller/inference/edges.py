@@ -37,7 +37,8 @@ class Edge(NamedTuple):
 def pressed_edges(belief: Belief) -> list[Edge]:
     """The ends of priors that the belief presses on, with those of θ first. An end at 0 is left
     out, since it is taken to be natural, as that of a readout error is."""
-    model, found = belief.model, []
+    model = belief.model
+    found = []
     if type(model.particle_space) is Space:
         found += _pressed(THETA, model.prior, belief.theta, belief.weights)
     for key, prior in model.nuisance.keyed().items():

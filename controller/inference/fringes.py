@@ -67,7 +67,8 @@ def separate_fringes(belief: Belief) -> Fringes | None:
 def _offsets(belief: Belief) -> Array:
     """The (points, parameters) offsets of θ from the heaviest point. On a circle, the seam is put
     where it cuts no fringe in two."""
-    space, heaviest = belief.model.space, belief.theta[belief.weights.argmax()]
+    space = belief.model.space
+    heaviest = belief.theta[belief.weights.argmax()]
     offsets = space.offsets(belief.theta, heaviest)
     if not isinstance(space, Circle):
         return offsets

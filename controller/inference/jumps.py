@@ -54,7 +54,8 @@ def after_a_jump(belief: Belief, count: int, rng: np.random.Generator) -> Array:
     belief has found."""
     model = belief.model
     points = rng.permutation(belief.points.repeat(systematic(belief.weights, count, rng), axis=0))
-    theta, anywhere = points[:, : model.size], model.prior.particles(len(points), rng)[0]
+    theta = points[:, : model.size]
+    anywhere = model.prior.particles(len(points), rng)[0]
     anywhere = rng.permutation(np.resize(anywhere, theta.shape))
     widths = model.particle_space.offsets(theta, theta[0]).std(axis=0)
     lengths = _LEAST_WIDTHS * (_MOST_WIDTHS / _LEAST_WIDTHS) ** rng.random((len(theta), 1))
@@ -82,7 +83,8 @@ class Rivals:
     def with_new(
         self, belief: Belief, birth: tuple[float, float], rng: np.random.Generator
     ) -> "Rivals":
-        new, kept = after_a_jump(belief, _NEW, rng), np.argsort(-self.log_odds)[:_KEPT]
+        new = after_a_jump(belief, _NEW, rng)
+        kept = np.argsort(-self.log_odds)[:_KEPT]
         return Rivals(
             np.vstack([self.points[kept], new]),
             np.r_[self.log_odds[kept], np.full(len(new), math.log(_CHANCE_A_STEP / len(new)))],

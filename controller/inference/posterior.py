@@ -77,7 +77,8 @@ class Posterior:
         return replace(self._tempered(update, seed), signals=(*others, update.series))
 
     def _tempered(self, observation: Observation, seed: list[int]) -> "Posterior":
-        posterior, rest = self, observation
+        posterior = self
+        rest = observation
         for step in range(1, _MOST_STEPS):
             after = posterior._times(rest)
             if after.belief.effective_size >= posterior.renewal.least_size:
@@ -169,7 +170,8 @@ class Posterior:
             is_first_signal = isinstance(observation.readout, Uncalibrated)
             return observation.weighted(0) if is_first_signal else observation
         found = levels.compared(observation)
-        seen, variance = found.predicted + found.residual, found.noise + found.own_spread
+        seen = found.predicted + found.residual
+        variance = found.noise + found.own_spread
         readout = Calibrated(seen, variance, observation.shots)
         weight = observation.weight if self._knows_levels and levels.are_known else 0.0
         return Observation(observation.setting, observation.tester, readout, weight)

@@ -85,7 +85,8 @@ def nuisances(belief: Belief) -> dict[str, dict[str, list[float]]]:
     offsets = belief.points - means
     if spans_a_turn(belief.model, PHASE):
         column = belief.model.columns[PHASE].start
-        turns, middle = np.exp(1j * belief.points[:, column]), belief.model.joint.middle()[column]
+        turns = np.exp(1j * belief.points[:, column])
+        middle = belief.model.joint.middle()[column]
         means[column] = middle + np.angle(belief.weights @ turns * np.exp(-1j * middle))
         offsets[:, column] = np.angle(turns * np.exp(-1j * means[column]))
     spreads = np.sqrt(belief.weights @ offsets**2)
@@ -96,7 +97,9 @@ def nuisances(belief: Belief) -> dict[str, dict[str, list[float]]]:
 
 
 def credible_region(belief: Belief) -> Region:
-    space, weights, estimate = belief.model.space, belief.weights, belief.estimate
+    space = belief.model.space
+    weights = belief.weights
+    estimate = belief.estimate
     offsets = space.offsets(belief.theta, estimate)
     axes = _near(belief, belief.theta).T
     low, high = np.array([_shortest(axis, weights) for axis in axes]).T.tolist()
@@ -127,7 +130,8 @@ def _quantile(values: Array, weights: Array) -> float:
 def _shortest(values: Array, weights: Array) -> tuple[float, float]:
     """The shortest interval that holds the share `LEVEL` of the weight."""
     order = np.argsort(values)
-    values, weights = values[order], weights[order]
+    values = values[order]
+    weights = weights[order]
     cumulated = np.cumsum(weights)
     ends = np.searchsorted(cumulated, cumulated - weights + LEVEL)
     starts = np.flatnonzero(ends < len(values))

@@ -121,7 +121,8 @@ def compare_strategies(
             )
             tasks.append((name, partial(_row, point, device, Row(strategy, copies, value))))
     pieces = campaign.map(tasks)
-    found, fronts = [Row(**row) for row, _ in pieces], [[*map(list, front)] for _, front in pieces]
+    found = [Row(**row) for row, _ in pieces]
+    fronts = [[*map(list, front)] for _, front in pieces]
     groups = [found[n : n + len(strategies)] for n in range(0, len(found), len(strategies))]
     rows = [row for group in groups for row in _judged(group, problem.cost.maximize)]
     return Comparison(rows, key, problem.cost.maximize, device.name, tables, fronts, warnings)
@@ -187,7 +188,8 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> tuple[Row, _
         problem = problem.changed(changes)
     except InputError as error:
         return replace(row, note=str(error)), []
-    solution, long = solve_round(problem), problem.slots.is_long
+    solution = solve_round(problem)
+    long = problem.slots.is_long
     row = replace(
         row, score=solution.score, bound=solution.bound, note="; ".join(solution.warnings)
     )
@@ -216,7 +218,8 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> tuple[Row, _
     if bench.is_ideal:
         effort = _QUIET_EFFORT
     tuning = tune_round(problem, bench, exact=compiled, effort=effort)
-    score, gates = tuning.compiled.noisy_score, tuning.compiled.two_qubit_gates
+    score = tuning.compiled.noisy_score
+    gates = tuning.compiled.two_qubit_gates
     return replace(row, tuned_score=score, tuned_two_qubit_gates=gates), tuning.front
 
 

@@ -67,7 +67,9 @@ def tune_round(
     effort: float = 1.0,
 ) -> Tuning:
     """`exact` is the ideal optimum's circuit, which is otherwise made here if it could matter."""
-    model, strategy, target = problem.model, problem.strategy, bench.target
+    model = problem.model
+    strategy = problem.strategy
+    target = bench.target
     if target.noise.of_qubit(target.layout[0]).photons:
         strategy = strategy.replace(ancillas=0)  # Summed light cannot show a correlation.
     with one_thread():

@@ -61,7 +61,8 @@ def make_plan(
         report(f"planned {len(nodes)} circuits")
         children = [END] * 2 ** len(experiment.logical.measured)
         if loop.clock.steps + 1 < rounds:
-            belief, outcomes = loop.targets[0].belief, range(len(children))
+            belief = loop.targets[0].belief
+            outcomes = range(len(children))
             table = chances_of(belief, experiment.effective, experiment.setting, outcomes)
             for outcome in np.flatnonzero(table @ belief.weights > _POSSIBLE).tolist():
                 child = loop.branch([answer_to(order, Counts({outcome: 1}))])

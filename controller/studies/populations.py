@@ -41,7 +41,8 @@ class Laboratory:
         points."""
         if self._simulator is not None:
             return self._simulator.run_each(job, truths, rng)
-        problem, counts = self.problem, np.zeros((len(truths), job.outcomes), dtype=int)
+        problem = self.problem
+        counts = np.zeros((len(truths), job.outcomes), dtype=int)
         for row, truth in zip(counts, truths, strict=True):
             device, model = problem.world(0, truth)
             steady = {"drift": None} if "drift" in device.keyed() else {}
@@ -90,7 +91,8 @@ class Sample:
     def split(
         self, order: Order, round_number: int, rng: np.random.Generator
     ) -> Iterator[tuple[Counts, "Sample"]]:
-        job, truths = order.experiment.job("study", 1, round_number, order.shots), self.truths
+        job = order.experiment.job("study", 1, round_number, order.shots)
+        truths = self.truths
         counts = self.laboratory.counts(job, truths, rng)
         alike = np.lexsort(counts.T)
         starts = np.flatnonzero(np.diff(counts[alike], axis=0).any(axis=1)) + 1
@@ -121,7 +123,8 @@ class Mass:
     def split(
         self, order: Order, round_number: int, rng: np.random.Generator
     ) -> Iterator[tuple[Counts, "Mass"]]:
-        experiment, shots = order.experiment, order.shots
+        experiment = order.experiment
+        shots = order.shots
         if self.real_device:
             experiment = replace(experiment, device=self.real_device)
         logs = np.log(chances_of(self.nodes, experiment.effective, experiment.setting))

@@ -48,11 +48,10 @@ def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator
     if not problem.run.designs_batches:  # A batch is designed for the run's own end.
         unending = {"run.rounds": _ROUNDS, "run.precision": None, "run.policy": "greedy"}
         problem = problem.changed(unending | {"strategy.method": "auto"})
-    apparatus, rng = Apparatus(problem, device), np.random.default_rng(0)
-    truth, light = (
-        Belief(problem.model, point[None], np.ones(1)),
-        apparatus.device.detector().photons,
-    )
+    apparatus = Apparatus(problem, device)
+    rng = np.random.default_rng(0)
+    truth = Belief(problem.model, point[None], np.ones(1))
+    light = apparatus.device.detector().photons
 
     def answered(order: Order) -> Answer:
         chances = chances_of(truth, order.experiment.effective, order.experiment.setting)[:, 0]
@@ -101,7 +100,9 @@ def shots_to_match(
     changes |= {"strategy": Strategy(per="shot", repeats=repeats, control="z", ancillas=0)}
     if times := _spread({job.time for job in scan}):
         changes |= {"channel.time": times}
-    cost, shots, reached = problem.cost, 0, score
+    cost = problem.cost
+    shots = 0
+    reached = score
     for targets in _rehearsed(problem.changed(changes), device, point):
         reached = float(np.median([target.belief.score for target in targets]))
         shots = targets[0].spent.shots

@@ -106,7 +106,9 @@ def run_study(
     """Exact if `trajectories` is None. `capabilities` stands in for the device's own."""
     warnings = ["this is a study of one of run.targets by itself"] if problem.run.targets else []
     problem = problem.alone
-    started, model, run = time.perf_counter(), problem.model, problem.run
+    started = time.perf_counter()
+    model = problem.model
+    run = problem.run
     population: Sample | Mass
     if run.calibration_shots:
         warnings.append("run.calibration_shots has no effect in a study")
@@ -136,7 +138,8 @@ def run_study(
             population = Sample(Laboratory(problem), truths)
         loop = simulated_loop(problem, apparatus, diligence.offline(problem), nodes=nodes)
         most_nodes = limits.STUDY_NODES if trajectories is None else math.inf
-        top, prior_score = TreeWalk(most_nodes), loop.targets[0].belief.score
+        top = TreeWalk(most_nodes)
+        prior_score = loop.targets[0].belief.score
         frontier = top.fork(loop, population, b"")
         for depth in range(1, _DEEPEST_CUT):
             if 0 < len(frontier) < _PIECES // 2:

@@ -47,7 +47,8 @@ class TreeWalk:
 
     def fork(self, loop: Loop, population: Sample | Mass, history: bytes) -> list[Branch]:
         """Decide the next batch, and split the population by what it reads."""
-        batch, clock = loop.decide(), loop.clock
+        batch = loop.decide()
+        clock = loop.clock
         self.solved += 1
         if self.solved > self._most_nodes:
             raise NotEnumerable("the outcome tree is too large for --exact; use --trajectories N")
@@ -68,7 +69,8 @@ class TreeWalk:
     def follow(self, branch: Branch) -> list[Branch]:
         """Tell the loop a branch's readings, record its score if a round ends, and fork again."""
         loop = branch.loop.branch([*map(answer_to, branch.batch, branch.readings)])
-        clock, is_finished = loop.clock, loop.is_finished
+        clock = loop.clock
+        is_finished = loop.is_finished
         if is_finished or not clock.is_mid_round:
             self.moments += [np.zeros((2, 3)) for _ in range(len(self.moments), clock.rounds)]
             rows = self.moments[clock.rounds - 1][: 2 if is_finished else 1]
@@ -88,7 +90,8 @@ def _split(branch: Branch, order: Order) -> Iterator[Branch]:
     rng = _generator(branch.loop, branch.history)
     round_number = branch.loop.clock.after(branch.batch).rounds
     for counts, part in branch.population.split(order, round_number, rng):
-        readings, history = (*branch.readings, counts), _extended(branch.history, counts)
+        readings = (*branch.readings, counts)
+        history = _extended(branch.history, counts)
         yield branch._replace(readings=readings, population=part, history=history)
 
 
@@ -98,7 +101,8 @@ def _extended(history: bytes, counts: Counts) -> bytes:
 
 def _pooled(a: Array, b: Array) -> Array:
     """Chan's formula for the (weight, mean, squared deviations) of two groups together."""
-    weight, shift = a[..., 0] + b[..., 0], b[..., 1] - a[..., 1]
+    weight = a[..., 0] + b[..., 0]
+    shift = b[..., 1] - a[..., 1]
     share = b[..., 0] / np.maximum(weight, 1e-300)
     squares = a[..., 2] + b[..., 2] + shift**2 * a[..., 0] * share
     return np.stack([weight, a[..., 1] + shift * share, squares], axis=-1)
@@ -110,20 +114,23 @@ def moments_by_round(parts: list[list[Array]]) -> Array:
     for part in filter(None, parts):
         moments[: len(part)] = _pooled(moments[: len(part)], np.array(part))
     ended = np.zeros(3)
-    for row in moments:
-        row[0], ended = _pooled(row[0], ended), _pooled(ended, row[1])
+    for in_this_round, ending in moments:
+        in_this_round[:] = _pooled(in_this_round, ended)
+        ended = _pooled(ended, ending)
     return moments[:, 0]
 
 
 def walk_below(branches: list[Branch], most_nodes: float) -> dict[str, Any]:
-    walk, stack = TreeWalk(most_nodes), list(branches)
+    walk = TreeWalk(most_nodes)
+    stack = list(branches)
     while stack:
         stack += walk.follow(stack.pop())
     return walk.summary()
 
 
 def most_rounds(problem: Problem) -> int:
-    run, uses = problem.run, problem.strategy.fewest_uses
+    run = problem.run
+    uses = problem.strategy.fewest_uses
     time = min(problem.channel.times, key=lambda t: t or 0)
     affordable = Budget(problem).shots_left(Spent(), Knobs(time), uses) / run.most_shots
     return math.ceil(min(run.last_round, affordable))

@@ -75,7 +75,8 @@ def _odds(along: Array, weights: Array, distances: Array, radius: float) -> Arra
     """The mass of each cell over that of an equal one around the truth, at most 1. `along` has the
     cloud's distances along the ray."""
     order = np.argsort(along)
-    along, cumulated = along[order], np.r_[0, np.cumsum(weights[order])]
+    along = along[order]
+    cumulated = np.r_[0, np.cumsum(weights[order])]
 
     def mass(middles: Array | float) -> Array:
         low = np.searchsorted(along, middles - radius * distances)
@@ -99,7 +100,8 @@ def _ray(
 ) -> _Ray | None:
     """From the truth through the point `aim` of the cloud, as far as the cloud reaches. Only the
     unknowns that are `spanned` change along it."""
-    model, radius = scales.belief.model, _radius(scales)
+    model = scales.belief.model
+    radius = _radius(scales)
     offsets = scales.offsets(cloud.points, truth) * spanned
     length = float(np.linalg.norm(offsets[aim]))
     aim_loss = float(scales.losses(cloud.points[[aim]], truth)[0])
@@ -107,7 +109,8 @@ def _ray(
         return None
     direction = offsets[aim] / length
     along = offsets @ direction
-    nearest, growth = length * (nearest_loss / aim_loss) ** 0.5, (1 + radius) / (1 - radius)
+    nearest = length * (nearest_loss / aim_loss) ** 0.5
+    growth = (1 + radius) / (1 - radius)
     if nearest >= along.max():
         return None
     distances = along.max() / growth ** np.arange(np.log(along.max() / nearest) / np.log(growth))
@@ -137,10 +140,8 @@ class Aliases:
         """
         belief = scales.belief
         points = belief.points[stratified(belief.weights, count, rng)]
-        roots, others = (
-            np.sqrt(chance_tables(belief.model, candidates, points)),
-            rng.permutation(count),
-        )
+        roots = np.sqrt(chance_tables(belief.model, candidates, points))
+        others = rng.permutation(count)
         weights = scales.cost_weights(points[:1])[0]
         offsets = scales.theta_offsets(points[:, : len(weights)], points[0, : len(weights)])
         return type(self)(
@@ -163,10 +164,16 @@ class Aliases:
         """`final_cost` is what the round is expected to end with, and slopes are taken over `step`
         widths. `spanned` marks the unknowns that have fringes: θ, and any nuisance such as a phase.
         """
-        belief, radius = scales.belief, _radius(scales)
-        cloud, nearest_loss = _Cloud.of(scales, rng), _NEAREST_SIGMAS**2 * final_cost
+        belief = scales.belief
+        radius = _radius(scales)
+        cloud = _Cloud.of(scales, rng)
+        nearest_loss = _NEAREST_SIGMAS**2 * final_cost
         truths = belief.points[stratified(belief.weights, _RAYS, rng)]
-        points, losses, odds, distances, owners = [truths], [], [], [], []
+        points = [truths]
+        losses = []
+        odds = []
+        distances = []
+        owners = []
         for number, (truth, aim) in enumerate(zip(truths, rng.choice(_CLOUD, _RAYS), strict=True)):
             if (ray := _ray(scales, cloud, truth, aim, nearest_loss, spanned)) is None:
                 continue

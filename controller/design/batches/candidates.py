@@ -79,15 +79,19 @@ def choices_for(
     workshop: Workshop, turn: Turn, scales: Scales, offered: Sequence[Knobs]
 ) -> list[Choice]:
     """The settings on the ladder of exposures, as far as the budget pays for one shot of them."""
-    problem, budget = workshop.problem, workshop.budget
-    allowed, rungs = problem.strategy.allowed_repeats, min(_RUNGS, workshop.policy.batch_solves)
+    problem = workshop.problem
+    budget = workshop.budget
+    allowed = problem.strategy.allowed_repeats
+    rungs = min(_RUNGS, workshop.policy.batch_solves)
     fewest_uses = problem.strategy.fewest_uses
     knobs = [each for each in offered if budget.affords(turn.spent, each, fewest_uses)]
     knobs = knobs or [workshop.shortest]
     if offered is workshop.apparatus.knobs and not problem.knobs.keyed():
-        single, repeated = _spread_knobs(knobs, rungs), _spread_knobs(knobs, _REPEATED_KNOBS)
+        single = _spread_knobs(knobs, rungs)
+        repeated = _spread_knobs(knobs, _REPEATED_KNOBS)
     else:  # With other knobs than the time, their lengths do not say which are alike.
-        single, repeated = knobs, knobs[:: math.ceil(len(knobs) / (2 * _REPEATED_KNOBS))]
+        single = knobs
+        repeated = knobs[:: math.ceil(len(knobs) / (2 * _REPEATED_KNOBS))]
     choices = [Choice(each) for each in single if allowed[0] == 1]
     for each in repeated if problem.strategy.may_repeat else ():
         most = max(budget.most_repeats(turn.spent, each, 1), allowed[0])
@@ -153,8 +157,11 @@ def _neighbourhood(scales: Scales, centre: Array, directions: Array, distance: f
 def candidates_for(
     workshop: Workshop, turn: Turn, scales: Scales, rng: np.random.Generator
 ) -> Iterator[Candidate]:
-    belief, policy, size = turn.belief, workshop.policy, turn.belief.model.size
-    space, suited = workshop.apparatus.space, {}
+    belief = turn.belief
+    policy = workshop.policy
+    size = turn.belief.model.size
+    space = workshop.apparatus.space
+    suited = {}
     if isinstance(space, ManyKnobs):
         suited = knobs_for_batch(workshop, space, turn, scales, rng)
     choices = choices_for(workshop, turn, scales, [*suited] or workshop.apparatus.knobs)

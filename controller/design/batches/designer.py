@@ -29,7 +29,8 @@ class BatchDesigner(Designer):
         self._is_automatic = workshop.problem.run.shots == "auto"
 
     def choose(self, turn: Turn, memory: Memory) -> Decision:
-        survey, tested = Survey(self._workshop, turn), memory.get(Tested)
+        survey = Survey(self._workshop, turn)
+        tested = memory.get(Tested)
         kind = AutomaticSize if self._is_automatic else StatedSize
         sizing = kind(self._workshop, turn, survey, tested)
         allocation, tests = sizing.allocation()

@@ -36,7 +36,8 @@ def knobs_for_batch(
     workshop: Workshop, space: ManyKnobs, turn: Turn, scales: Scales, rng: np.random.Generator
 ) -> dict[Knobs, Array]:
     """The knobs to offer, each with a point of the belief that it suits."""
-    belief, model = turn.belief, turn.belief.model
+    belief = turn.belief
+    model = turn.belief.model
     count = int(np.clip(_FOR_A_CIRCUIT * workshop.problem.run.circuits, _FEWEST, _MOST))
     truths = belief.points[stratified(belief.weights, int(_SEARCHED_SHARE * count), rng)]
     columns = np.arange(len(truths)) % model.size
@@ -64,7 +65,8 @@ def _searched(
     rng: np.random.Generator,
 ) -> Array:
     """For each truth, the place where it differs most from its `nudged` twin, for the price."""
-    count, own = len(truths), np.arange(len(truths))
+    count = len(truths)
+    own = np.arange(len(truths))
     pairs = truths.repeat(_TRIALS, axis=0), nudged.repeat(_TRIALS, axis=0)
     places = space.drawn(count * _TRIALS, rng)
     resonant = space.at_theta(places, pairs[0][:, : turn.belief.model.size])

@@ -38,7 +38,8 @@ class Scales:
     """
 
     def __init__(self, belief: Belief) -> None:
-        self.belief, self._model = belief, belief.model
+        self.belief = belief
+        self._model = belief.model
         self._heaviest = belief.points[belief.weights.argmax()]
         offsets = self._model.joint_space.offsets(belief.points, self._heaviest)
         offsets = offsets - belief.weights @ offsets
@@ -64,7 +65,8 @@ class Scales:
 
     def moved(self, points: Array, offsets: Array) -> Array:
         """Each point by its own offset. Unknowns beyond the offsets' columns stay as they are."""
-        size, given = self._model.size, offsets.shape[1]
+        size = self._model.size
+        given = offsets.shape[1]
         steps = offsets * self.widths[:given]
         moved: Array = points.copy()
         moved[:, :size] = self._model.particle_space.step(points[:, :size], steps[:, :size])
@@ -113,7 +115,8 @@ class Scales:
 
     def _fitted_weights(self) -> Array:
         """A user's cost may have a kink, so a parabola is fitted to it over the whole belief."""
-        few, size = self.belief.sampled(_FIT_POINTS), self._model.size
+        few = self.belief.sampled(_FIT_POINTS)
+        size = self._model.size
         squares = self.theta_offsets(few.theta, self._heaviest[:size]) ** 2
         roots = np.sqrt(few.weights)
         losses = self._exact_losses(few.points, self._heaviest)

@@ -60,9 +60,12 @@ class Sizing(ABC):
     """The size of one round, and the sharing of its shots."""
 
     def __init__(self, workshop: Workshop, turn: Turn, survey: Survey, tested: Tested | None):
-        self._workshop, self._turn = workshop, turn
-        self._survey, self._tested = survey, tested
-        run, budget = workshop.problem.run, workshop.budget
+        self._workshop = workshop
+        self._turn = turn
+        self._survey = survey
+        self._tested = tested
+        run = workshop.problem.run
+        budget = workshop.budget
         self._rounds_left = max(run.last_round - turn.clock.rounds, 1)
         shots_left = [
             budget.shots_left(turn.spent, each.choice.knobs, each.proposal.uses)
@@ -120,7 +123,8 @@ class AutomaticSize(Sizing):
         full = self._spending_all(AllThatIsLeft(prices))
         last = full.best
         circuits = self._circuits_for(1 / prices.min())
-        target, reachable = 0.0, last.cost
+        target = 0.0
+        reachable = last.cost
         if self._rounds_left > 1:
             reachable = min(reachable, _POOR_ROUND * full.narrowest.cost)
             # With room for every circuit, pruning changes too little to matter for the plan.

@@ -47,7 +47,8 @@ _DIGITS = 3
 
 class Survey:
     def __init__(self, workshop: Workshop, turn: Turn) -> None:
-        self._workshop, self._turn = workshop, turn
+        self._workshop = workshop
+        self._turn = turn
         self._rng = rng = np.random.default_rng(turn.seed)
         belief = turn.belief
         self._scales = scales = Scales(belief)
@@ -60,7 +61,8 @@ class Survey:
         chances, slopes = amplitude_slopes(scales, proposed, truths, truths.shape[1], self._step)
         distinct = _distinct(proposed, chances, slopes)
         self.candidates = [proposed[place] for place in distinct]
-        self._chances, self._slopes = chances[distinct], slopes[:, distinct]
+        self._chances = chances[distinct]
+        self._slopes = slopes[:, distinct]
         self.local = LocalCost.of(scales, self.candidates, truths, self._chances, self._slopes)
 
     @cached_property
@@ -88,7 +90,8 @@ class Survey:
         """The risk that θ has jumped unnoticed, for a round that ends with this cost."""
         if (far := far_rivals(self._turn)) is None:
             return Risks.none(len(self.candidates))
-        belief, rivals = self._turn.belief, far.rivals
+        belief = self._turn.belief
+        rivals = far.rivals
         points = rivals.points[stratified(rivals.weights, len(self._truths), self._rng)]
         roots = np.sqrt(chance_tables(belief.model, self.candidates, points))
         mean_root = np.sqrt(self._chances.mean(axis=2, keepdims=True))
@@ -109,7 +112,9 @@ class Survey:
     def effect_of(self, rival: Array, allocation: Allocation) -> Effect:
         """The effect of a rival that has these (candidates, outcomes, truths) chances p. A shift of
         the unknowns takes up part of its change of 2√p, and only the rest shows."""
-        chosen, shots, local = allocation.chosen, allocation.shots, allocation.local
+        chosen = allocation.chosen
+        shots = allocation.shots
+        local = allocation.local
         unknowns = len(self._slopes)
         change = 2 * (np.sqrt(rival[chosen].clip(0)) - np.sqrt(self._chances[chosen]))
         pulls = np.einsum("e,aeij,eij->ja", shots, self._slopes[:, chosen], change)

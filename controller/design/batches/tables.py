@@ -19,7 +19,8 @@ def chance_tables(model: Model, candidates: Sequence[Candidate], points: Array) 
     the chance `LIKELIHOOD_FLOOR` for the rest."""
     belief = Belief(model, points, np.empty(0))
     most = 2 ** qubits_for(max(candidate.proposal.tester.outcomes for candidate in candidates))
-    tables, start = np.zeros((len(candidates), most, len(points))), 0
+    tables = np.zeros((len(candidates), most, len(points)))
+    start = 0
     for setting, group in groupby(candidates, key=lambda candidate: candidate.proposal.setting):
         expansion = belief.expansion(setting)
         for candidate in group:

@@ -53,7 +53,8 @@ class Side:
         flipped[0], flipped[self._azimuth] = math.pi - angles[0], angles[self._azimuth] + math.pi
         if self.is_free:
             return flipped
-        polar, azimuth = self.options[:, 0], self.options[:, self._azimuth] - flipped[self._azimuth]
+        polar = self.options[:, 0]
+        azimuth = self.options[:, self._azimuth] - flipped[self._azimuth]
         along = np.cos(polar) * math.cos(flipped[0])
         along += np.sin(polar) * math.sin(flipped[0]) * np.cos(azimuth)
         nearest: Array = self.options[along.argmax()]
@@ -112,7 +113,8 @@ class Pulses:
         """(sequences, levels, levels), for the (sequences, qubits, 3) angles of one end."""
         polar, after, before = np.moveaxis(angles, 2, 0)
         cosine, sine = np.cos(polar / 2), np.sin(polar / 2)
-        after, before = np.exp(1j * after), np.exp(1j * before)
+        after = np.exp(1j * after)
+        before = np.exp(1j * before)
         singles = np.stack([cosine, -before * sine, after * sine, after * before * cosine], 2)
         total = singles[:, 0].reshape(-1, 2, 2)
         for higher in np.moveaxis(singles[:, 1:], 1, 0):
@@ -126,7 +128,8 @@ class Pulses:
 
     def traces(self, sequences: Array, operators: Array) -> Array:
         """Tr(T_i X) for operators on input ⊗ output, as (sequences, outcomes, operators)."""
-        slots, count = self._slots, self._qubits
+        slots = self._slots
+        count = self._qubits
         states = self._unitaries(sequences[:, :count], slots.input_dim)[:, :, 0]
         bases = self._unitaries(sequences[:, count:], slots.output_dim)
         rows = (states[:, None, :, None] * bases[:, :, None, :]).reshape(-1, slots.dim)
@@ -136,7 +139,8 @@ class Pulses:
         return found
 
     def circuit(self, sequence: Array) -> Circuit:
-        count, probe = self._qubits, tuple(range(self._slots.qubits_per_use))
+        count = self._qubits
+        probe = tuple(range(self._slots.qubits_per_use))
         pairs = enumerate(zip(self.sides, sequence, strict=True))
         gates = [side.gates(angles, place % count) for place, (side, angles) in pairs]
         played = itertools.chain(*gates[:count], [Gate(SENSE, probe)], *gates[count:])

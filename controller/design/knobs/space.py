@@ -91,7 +91,9 @@ class ManyKnobs(KnobSpace):
         time: Axis | None,
         target: Target,
     ) -> None:
-        self._axes, self._time, self._target = axes, time, target
+        self._axes = axes
+        self._time = time
+        self._target = target
         middle = tuple((name, axis.middle) for name, axis in axes.items())
         self.listed = tuple(Knobs(each, middle) for each in times)
         counts = np.array([axis.count for axis in (*axes.values(), time) if axis])
@@ -175,7 +177,8 @@ class ManyKnobs(KnobSpace):
 
 def knob_space(problem: Problem, target: Target) -> KnobSpace:
     """With the times that the device can realise."""
-    axes, time = problem.knobs.keyed(), problem.channel.time_axis
+    axes = problem.knobs.keyed()
+    time = problem.channel.time_axis
     times = [*dict.fromkeys(map(target.realised, problem.channel.times))]
     count = math.prod(axis.count for axis in (*axes.values(), time) if axis)
     if count <= (_FEW_COMBINATIONS if axes else limits.TIMES):

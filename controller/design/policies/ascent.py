@@ -101,7 +101,8 @@ class AscentPolicy(ProbingPolicy):
         seed: list[int],
     ) -> list[Candidate]:
         """The best tester with each number of ancillas that is due, from the fewest up."""
-        apparatus, choice = self._apparatus, option.choice
+        apparatus = self._apparatus
+        choice = option.choice
         is_careful = warm is None or solves <= self._diligence.careful_solves
         if warm is None or is_careful:
             sizes = list(apparatus.ansatzes)
@@ -139,7 +140,8 @@ class AscentPolicy(ProbingPolicy):
     def _finalists(self, climbed: list[list[Candidate]], solves: int) -> list[Candidate]:
         """The candidates that gain more than every smaller circuit at their setting, by a margin: a
         larger circuit has to earn its qubits."""
-        finalists, margin = [], _MARGIN
+        finalists = []
+        margin = _MARGIN
         if solves == 1 and self._diligence.first_margin is not None:
             margin = self._diligence.first_margin
         for sizes in climbed:
@@ -164,7 +166,8 @@ class AscentPolicy(ProbingPolicy):
                 break
             rival = other, self._compiled(compiled, other.track, other.climb.x, other.option.choice)
             if (worth := _worth_on_device(*rival)) > best_worth:
-                best, best_worth = rival, worth
+                best = rival
+                best_worth = worth
         return best
 
     def _compiled(
@@ -200,7 +203,8 @@ class AscentPolicy(ProbingPolicy):
         self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
     ) -> Iterator[tuple[Belief, Proposal]]:
         """The size of circuit that is best for the first belief serves them all."""
-        apparatus, setting = self._apparatus, self._apparatus.setting(choice)
+        apparatus = self._apparatus
+        setting = self._apparatus.setting(choice)
         ansatzes = [*apparatus.ansatzes.values()]
         for belief in beliefs:
             objective = objective_for(belief, apparatus.slots.copies, setting)
@@ -210,7 +214,8 @@ class AscentPolicy(ProbingPolicy):
             )
             for climb in larger:
                 best = climb if climb.gain > best.gain * (1 + _MARGIN_IN_A_BATCH) else best
-            ansatzes, comb = [best.ansatz], best.ansatz.comb(best.x)
+            ansatzes = [best.ansatz]
+            comb = best.ansatz.comb(best.x)
             sharp = variants.sharpest(comb, belief.mean_choi(setting, apparatus.slots.copies))
             for each in (*variants.mirror_images(comb), sharp, variants.flipped(sharp)):
                 yield belief, self._proposal(each, choice, setting)

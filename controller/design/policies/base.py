@@ -62,7 +62,8 @@ class Proposal(NamedTuple):
 
 class Policy(ABC):
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
-        self._problem, self._apparatus = problem, apparatus
+        self._problem = problem
+        self._apparatus = apparatus
 
     @abstractmethod
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:

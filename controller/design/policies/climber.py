@@ -58,7 +58,9 @@ class Climber:
     and only rare outcomes show noise."""
 
     def __init__(self, objective: Objective, ansatz: Ansatz, confusion: Array) -> None:
-        self._objective, self._ansatz, self._confusion = objective, ansatz, confusion
+        self._objective = objective
+        self._ansatz = ansatz
+        self._confusion = confusion
         dim = ansatz.slots.dim
         affordable = max(int(_WORK / (ansatz.outcomes * dim**2)), _FEWEST_STEPS)
         self._steps = min(affordable, _MOST_SMALL_STEPS if dim <= SMALL else _MOST_STEPS)
@@ -98,7 +100,8 @@ class Climber:
         return followed
 
     def _restarted(self, count: int, target: float, seed: list[int]) -> list[Climb]:
-        rng, effort = np.random.default_rng(seed), Effort(self._steps, _QUICK, target)
+        rng = np.random.default_rng(seed)
+        effort = Effort(self._steps, _QUICK, target)
         return [self._climb(self._ansatz.random(rng), effort) for _ in range(count)]
 
     def _varied(self, followed: Climb, restarts: Restarts) -> Climb:

@@ -41,6 +41,7 @@ class LastingPolicy(AscentPolicy):
 
 
 def _gain_of_two_rounds(candidate: Candidate) -> float:
-    once, objective = candidate.climb.tester, candidate.objective
+    once = candidate.climb.tester
+    objective = candidate.objective
     twice = Tester.of_rows(replace(once.slots, copies=2), np.kron(once.amplitudes, once.amplitudes))
     return objective_for(objective.belief, 2, objective.setting).gain(twice)

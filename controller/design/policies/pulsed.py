@@ -79,13 +79,15 @@ class PulsedPolicy(Policy):
         starts = starts[rng.permutation(len(starts))]
         merits = merit(starts)
         place = int(np.argmax(merits >= merits.max() * (1 - _WORTH_A_STEP)))
-        best, value = starts[place], float(merits[place])
+        best = starts[place]
+        value = float(merits[place])
         for _ in range(0 if self._pulses.is_all else _MOST_STEPS):
             neighbours = self._pulses.neighbours(best)
             merits = merit(neighbours)
             if merits.max() <= value * (1 + _WORTH_A_STEP):
                 break
-            best, value = neighbours[merits.argmax()], float(merits.max())
+            best = neighbours[merits.argmax()]
+            value = float(merits.max())
         return best, value
 
     def _experiment(self, sequence: Array, choice: Choice) -> Experiment:
@@ -99,12 +101,14 @@ class PulsedPolicy(Policy):
         return self._experiments[key]
 
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
-        rng, starts = np.random.default_rng(turn.seed), self._pulses.sample
+        rng = np.random.default_rng(turn.seed)
+        starts = self._pulses.sample
         if state is not None:
             starts = np.concatenate([starts, self._pulses.mirror_images(state.angles)])
         found = [self._climbed(self._gain_for(turn.belief, o.choice), rng, starts) for o in options]
         best = max(range(len(options)), key=lambda n: found[n][1] * options[n].scale)
-        sequence, choice = found[best][0], options[best].choice
+        sequence = found[best][0]
+        choice = options[best].choice
         return Solved(self._experiment(sequence, choice), choice, LastSequence(sequence))
 
     def can_continue(self, state: Any) -> bool:
@@ -116,7 +120,9 @@ class PulsedPolicy(Policy):
     def own_test(self, belief: Belief, choices: Iterable[Choice], tests_made: int) -> Experiment:
         """The outcomes take turns. The sequence and the choice are those that make this test's
         outcome likeliest, even where the belief is least in its favour."""
-        few, sample, best = belief.sampled(_POINTS // 4), self._pulses.sample, []
+        few = belief.sampled(_POINTS // 4)
+        sample = self._pulses.sample
+        best = []
         outcome = tests_made % self._apparatus.slots.output_dim
         for choice in choices:
             expansion = few.expansion(self._apparatus.setting(choice))
@@ -150,7 +156,8 @@ class PulsedPolicy(Policy):
         self, sequence: Array, belief: Belief, choice: Choice, rng: np.random.Generator
     ) -> Array:
         """The same preparation, measured so that the outcome is most nearly certain."""
-        mean, half = belief.mean_choi(self._apparatus.setting(choice), 1)[None], len(sequence) // 2
+        mean = belief.mean_choi(self._apparatus.setting(choice), 1)[None]
+        half = len(sequence) // 2
 
         def certainty(sequences: Array) -> Array:
             is_same = np.all(sequences[:, :half] == sequence[:half], axis=(1, 2))

@@ -24,7 +24,8 @@ SMALL = 4
 class Schedule:
     def __init__(self, apparatus: Apparatus, diligence: Diligence, *, has_choice: bool) -> None:
         self._ansatzes: dict[int, Ansatz] = apparatus.ansatzes
-        self._slots, self._diligence = apparatus.slots, diligence
+        self._slots = apparatus.slots
+        self._diligence = diligence
         # Noise, or another setting, can change which size is best from one round to the next.
         self._always_tries_small = has_choice or apparatus.device.noise is not None
 

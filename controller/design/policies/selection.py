@@ -18,7 +18,8 @@ _PAIR = 4
 
 def is_pulsed(problem: Problem, apparatus: Apparatus) -> bool:
     """Whether a circuit is nothing but one-qubit gates before and after the slot."""
-    strategy, slots = problem.strategy, problem.slots
+    strategy = problem.strategy
+    slots = problem.slots
     is_pair = slots.copies == 1 and slots.input_dim == slots.output_dim == _PAIR
     is_local = strategy.gates == 0 and strategy.method == "auto" and apparatus.runs_circuits
     return strategy.limits_pulses or (is_pair and is_local)
@@ -27,7 +28,8 @@ def is_pulsed(problem: Problem, apparatus: Apparatus) -> bool:
 def needs_tuning(problem: Problem, apparatus: Apparatus) -> bool:
     """Whether exact circuits have more two-qubit gates than are allowed, or than noise leaves
     worthwhile."""
-    strategy, slots = problem.strategy, problem.slots
+    strategy = problem.strategy
+    slots = problem.slots
     if strategy.method != "auto" or not apparatus.runs_circuits:
         return False
     if slots.copies > 1:

@@ -89,14 +89,17 @@ class TunedPolicy(ProbingPolicy):
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
         super().__init__(problem, apparatus)
-        self._slots, self._one_use = problem.slots, one_use(problem.slots)
-        self._budget, self._most_gates = Budget(problem), problem.strategy.gates
+        self._slots = problem.slots
+        self._one_use = one_use(problem.slots)
+        self._budget = Budget(problem)
+        self._most_gates = problem.strategy.gates
         self._work = _WORK * _PER_COPY ** max(self._slots.copies - 2, 0)
         bench = Bench(apparatus.target, apparatus.device.noise, apparatus.device.blur)
         # The apparatus knows on how many qubits a likelihood can follow the noise.
         qubits = self._slots.probe_qubits + max(apparatus.ansatzes)
         qubits = min(qubits, most_qubits(self._slots, problem.strategy, bench))
-        self._bench, self._qubits = bench, qubits
+        self._bench = bench
+        self._qubits = qubits
         for_one = 2 * self._one_use.probe_qubits
         self._qubits_for_one = min(for_one, most_qubits(self._one_use, problem.strategy, bench))
         self._wirings: dict[float | None, tuple[Wiring, Wiring]] = {}
@@ -177,7 +180,8 @@ class TunedPolicy(ProbingPolicy):
         work: float,
         rng: np.random.Generator,
     ) -> _Best:
-        slots, wiring = self._slots, self._wiring(choice.knobs.time)
+        slots = self._slots
+        wiring = self._wiring(choice.knobs.time)
         single = self._single(turn.belief, choice, self._last_alone(last), rng)
         product = stacked([single.best.sketch] * slots.copies, slots, wiring)
         starts = [sketch_of(last.together, slots), product] if last else [product]
@@ -224,7 +228,8 @@ class SplittingPolicy(TunedPolicy):
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
         # One use is enough to rule out a fringe.
         needs_one_use = turn.clock.is_mid_round or not turn.belief.is_of_theta
-        turn, rng = _thinned(turn), np.random.default_rng(turn.seed)
+        turn = _thinned(turn)
+        rng = np.random.default_rng(turn.seed)
         choices = _choices(options)
         whole = self._affordable(choices, self._slots.copies, turn)
         if needs_one_use or not whole:
@@ -246,7 +251,8 @@ class SplittingPolicy(TunedPolicy):
 
     def _splitting_pays(self, best: _Best, turn: Turn, rng: np.random.Generator) -> bool:
         """Whether single uses add more to 1 / loss for their price than all the copies at once."""
-        belief, copies = turn.belief, self._slots.copies
+        belief = turn.belief
+        copies = self._slots.copies
 
         def merit(gain: float) -> float:
             if belief.frame is None:

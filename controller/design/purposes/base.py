@@ -48,9 +48,12 @@ class Workshop:
     def __init__(
         self, problem: Problem, apparatus: Apparatus, diligence: Diligence, policy: Policy
     ) -> None:
-        self.problem, self.apparatus = problem, apparatus
-        self.diligence, self.policy = diligence, policy
-        self.budget, self.menu = Budget(problem), Menu(problem, apparatus, diligence)
+        self.problem = problem
+        self.apparatus = apparatus
+        self.diligence = diligence
+        self.policy = policy
+        self.budget = Budget(problem)
+        self.menu = Menu(problem, apparatus, diligence)
         self.shortest = min(apparatus.knobs, key=lambda knobs: knobs.length)
 
     def whole_round(self, experiment: Experiment, memory: Memory) -> Decision:
@@ -67,7 +70,9 @@ class Outlook:
     """One decision. What several purposes need of it is worked out once, when first asked for."""
 
     def __init__(self, workshop: Workshop, turn: Turn, memory: Memory) -> None:
-        self._workshop, self.turn, self.memory = workshop, turn, memory
+        self._workshop = workshop
+        self.turn = turn
+        self.memory = memory
         #: The last course, with the knobs that the present device has.
         self.course = course = memory.get(Course)
         if course and course.choice.knobs not in workshop.apparatus.knobs:
@@ -84,7 +89,9 @@ class Outlook:
     @cached_property
     def shortlist(self) -> list[Ranked]:
         """The best few settings for narrowing θ, by the screening."""
-        workshop, turn, diligence = self._workshop, self.turn, self._workshop.diligence
+        workshop = self._workshop
+        turn = self.turn
+        diligence = self._workshop.diligence
         question = self.losses.of_theta(diligence.screening_points)
         last = self.course.choice if self.course else None
         survey = self.solves % diligence.survey_cycle == 0

@@ -87,7 +87,8 @@ class BiasLog(NamedTuple):
 
     def added(self, played: Played, belief: Belief) -> "BiasLog":
         """With one more round, and with the rounds that are no longer recent settled."""
-        oldest, recent = self.recent[: 1 - _RECENT], self.recent[1 - _RECENT :]
+        oldest = self.recent[: 1 - _RECENT]
+        recent = self.recent[1 - _RECENT :]
         return BiasLog(BiasLog(self.settled, oldest).total(belief), (*recent, played))
 
 
@@ -98,9 +99,11 @@ def least_biased(
     images = workshop.policy.mirror_images(course.solver_state)
     if not images:
         return experiment, memory
-    belief, size = turn.belief.thinned(_POINTS), turn.belief.model.size
+    belief = turn.belief.thinned(_POINTS)
+    size = turn.belief.model.size
     log = memory.get(BiasLog) or BiasLog(Bias(np.zeros((size, size)), np.zeros((size, _FAULTS))))
-    so_far, shots = log.total(belief), workshop.problem.run.most_shots
+    so_far = log.total(belief)
+    shots = workshop.problem.run.most_shots
     as_read = workshop.apparatus.device.with_declared_readout
     rounds = [Played(as_read(image.tester()), experiment.setting, shots) for image in images]
     biases, narrowings = zip(*(_bias_of(belief, played) for played in rounds), strict=True)

@@ -31,13 +31,16 @@ class FringeSolver(NamedTuple):
 
 class RuleOutFringes(Purpose):
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop, turn, course = self._workshop, outlook.turn, outlook.course
+        workshop = self._workshop
+        turn = outlook.turn
+        course = outlook.course
         if not (course and outlook.is_under_way and workshop.policy.leaves_fringes):
             return None
         far_share = outlook.losses.far_share
         if far_share < _FAR_ENOUGH:
             return None
-        question, narrowest = outlook.losses.near_or_far(), outlook.shortlist[0]
+        question = outlook.losses.near_or_far()
+        narrowest = outlook.shortlist[0]
         offers = workshop.menu.for_fringes(question, turn, narrowest.choice)
         removed = screened(question, offers, workshop.apparatus, 1)
         # In each shot, a fringe's expected weight falls by its Bhattacharyya overlap with the core,

@@ -46,7 +46,8 @@ def far_rivals(turn: Turn) -> Suspicion | None:
     are none."""
     if turn.suspicion is None:
         return None
-    belief, (rivals, urgency) = turn.belief, turn.suspicion
+    belief = turn.belief
+    rivals, urgency = turn.suspicion
     offsets = belief.model.space.offsets(rivals.theta, belief.centre)
     sigmas = np.linalg.norm(offsets / (uncertainty(belief) + 1e-300), axis=1)
     weights = rivals.weights * (sigmas > _FAR_SIGMAS)
@@ -56,7 +57,9 @@ def far_rivals(turn: Turn) -> Suspicion | None:
 
 class WatchForJumps(Purpose):
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop, turn, course = self._workshop, outlook.turn, outlook.course
+        workshop = self._workshop
+        turn = outlook.turn
+        course = outlook.course
         if not (turn.suspicion and course and outlook.is_under_way):
             return None
         last = outlook.memory.get(Watch) or Watch(0, None)

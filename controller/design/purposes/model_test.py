@@ -90,7 +90,9 @@ class TestTheModel(Purpose):
         self._schedule = schedule
 
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop, turn, course = self._workshop, outlook.turn, outlook.course
+        workshop = self._workshop
+        turn = outlook.turn
+        course = outlook.course
         tests = outlook.memory.get(Tests) or Tests()
         if not (course and outlook.is_under_way and self._is_due(tests, outlook)):
             return None
@@ -141,7 +143,8 @@ class TestTheModel(Purpose):
         """Whether the rounds that narrow θ test the model already. With one setting and a noiseless
         unitary channel, testers with rare outcomes are as good as any, and the climber prefers
         them."""
-        workshop, apparatus = self._workshop, self._workshop.apparatus
+        workshop = self._workshop
+        apparatus = self._workshop.apparatus
         if workshop.policy.leaves_fringes or workshop.diligence.guards_against_bias:
             return False
         likeliest = belief.expansion(apparatus.knobs[0]).select(np.array([belief.weights.argmax()]))
@@ -152,7 +155,8 @@ class TestTheModel(Purpose):
     ) -> Experiment:
         """The sharpest measurement of the first probe whose circuit keeps to the limit on gates. If
         none does, it is the bare slot with no gate at all."""
-        apparatus, slots = self._workshop.apparatus, probes[0].slots
+        apparatus = self._workshop.apparatus
+        slots = probes[0].slots
         mean = belief.mean_choi(apparatus.setting(choice), slots.copies)
         for probe in probes:
             comb = sharpest(probe, mean)

@@ -28,7 +28,9 @@ class CarryOn(_Narrowing):
     """The same experiment again, until its rounds have changed the belief enough."""
 
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop, turn, course = self._workshop, outlook.turn, outlook.course
+        workshop = self._workshop
+        turn = outlook.turn
+        course = outlook.course
         if not (course and outlook.is_under_way and turn.step < course.stale_at):
             return None
         experiment = workshop.policy.again(course.solver_state, course.choice)
@@ -48,7 +50,9 @@ class NarrowTheta(_Narrowing):
         return _close_rivals(outlook.shortlist)
 
     def propose(self, outlook: Outlook) -> Decision:
-        workshop, turn, diligence = self._workshop, outlook.turn, self._workshop.diligence
+        workshop = self._workshop
+        turn = outlook.turn
+        diligence = self._workshop.diligence
         options = [Option(Choice(workshop.apparatus.knobs[0]))]
         rounds_to_stand = 0
         if workshop.policy.leaves_fringes:

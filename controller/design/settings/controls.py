@@ -106,7 +106,8 @@ class Teeth(Controls):
     """
 
     def __init__(self, gates: Controls, ancillas: int) -> None:
-        self._gates, self._ancillas = gates, ancillas
+        self._gates = gates
+        self._ancillas = ancillas
 
     def for_survey(
         self, belief: Belief, knobs: Knobs, held: Gates, rng: np.random.Generator
@@ -173,7 +174,8 @@ def controls_for(problem: Problem) -> Controls:
 
 
 def _gates_for(problem: Problem) -> Controls:
-    allowed, slots = problem.strategy.allowed_control, problem.slots
+    allowed = problem.strategy.allowed_control
+    slots = problem.slots
     if allowed == "none" or slots.input_dim not in (2, 4):
         return NoControl()
     # If the unknown is a native gate, any other control would be made of that faulty gate itself.

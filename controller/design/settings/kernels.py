@@ -112,7 +112,8 @@ def solve_personick(
     """
     dim = values.shape[1]
     for s in range(len(moments)):
-        work, axes = moments[s, 0], vectors[s]
+        work = moments[s, 0]
+        axes = vectors[s]
         for f in range(gains.shape[1]):
             slope = moments[s, 1 + f]
             for a in range(dim):

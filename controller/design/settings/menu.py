@@ -45,9 +45,13 @@ _KNOBS_STREAM = [0, 0, 2]
 
 class Menu:
     def __init__(self, problem: Problem, apparatus: Apparatus, diligence: Diligence) -> None:
-        self._apparatus, self._knobs, self._budget = apparatus, apparatus.knobs, Budget(problem)
-        self._shots, self._allowed = problem.run.most_shots, problem.strategy.allowed_repeats
-        self._controls, self._reach = controls_for(problem), diligence.reach
+        self._apparatus = apparatus
+        self._knobs = apparatus.knobs
+        self._budget = Budget(problem)
+        self._shots = problem.run.most_shots
+        self._allowed = problem.strategy.allowed_repeats
+        self._controls = controls_for(problem)
+        self._reach = diligence.reach
         self._longest = max(self._knobs, key=lambda knobs: knobs.length)
         self._unlimited = dict.fromkeys(self._knobs, self._allowed[-1])
 
@@ -112,7 +116,8 @@ class Menu:
             merits: Array = (narrowing(removed) - 1) / [prices[each.time] for each in knobs]
             return merits
 
-        seed, theta = [*turn.seed, *_KNOBS_STREAM], question.source.theta[question.picks]
+        seed = [*turn.seed, *_KNOBS_STREAM]
+        theta = question.source.theta[question.picks]
         return self._apparatus.space.worth_trying(merit, theta, last.knobs if last else None, seed)
 
     def shortened(self, spent: Spent, choice: Choice, share: float) -> Choice:
@@ -138,7 +143,8 @@ class Menu:
 
     def _limits(self, spent: Spent, among: Sequence[Knobs]) -> dict[Knobs, int]:
         """The most repeats with each of the knobs that the budget can still pay for."""
-        budget, fewest = self._budget, self._allowed[0]
+        budget = self._budget
+        fewest = self._allowed[0]
         if budget.most_repeats(spent, self._longest, self._shots) >= self._allowed[-1]:
             is_listed = among is self._knobs
             return self._unlimited if is_listed else dict.fromkeys(among, self._allowed[-1])

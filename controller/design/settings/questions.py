@@ -76,7 +76,8 @@ class Losses:
         frame = quadratic_frame(belief)
         self._products = frame.lift.products
         pairs = _pairs(frame.lift.size)
-        along_estimate, across = frame.forward[0], frame.forward[1:]
+        along_estimate = frame.forward[0]
+        across = frame.forward[1:]
         self._to_features = across.dot(along_estimate.dot(pairs))
         to_loss = across.T.dot(across).ravel().dot(pairs.reshape(-1, len(self._products)))
         self._losses = to_loss.dot(self._products)
@@ -102,7 +103,8 @@ class Losses:
 
 def either_or(first: Belief, second: Belief) -> Question:
     """Which of two beliefs the truth is drawn from."""
-    first, second = first.sampled(_SIDE_POINTS), second.sampled(2 * _SIDE_POINTS)
+    first = first.sampled(_SIDE_POINTS)
+    second = second.sampled(2 * _SIDE_POINTS)
     points = np.vstack([first.points, second.points])
     both = Belief(first.model, points, np.r_[first.weights, second.weights] / 2)
     return _two_sides(both, np.arange(len(points)), first.weights, second.weights)

@@ -39,7 +39,8 @@ def ranked(
 
     Of choices that are worth the same, the earlier and shorter one wins.
     """
-    merit_of, copies = merits.tolist(), turn.clock.copies
+    merit_of = merits.tolist()
+    copies = turn.clock.copies
     best_of_offers = []
     first_row = 0
     for knobs, repeats, control in offers:

@@ -44,7 +44,8 @@ class _Channels(NamedTuple):
 
 def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> Iterator[_Channels]:
     """In as few groups as the device's noise allows. Single uses come first among the offers."""
-    source, picks = question.source, question.picks
+    source = question.source
+    picks = question.picks
     single_uses = [offer.knobs for offer in offers if offer.repeats[-1] == 1]
     if single_uses:
         once = source.at_knobs(picks, single_uses)
@@ -84,7 +85,8 @@ def _spectra(moments: Array) -> tuple[Array, Array]:
     count, _, side, _ = moments.shape
     if side > _SMALL_SIDE:
         return np.linalg.eigh(moments[:, 0])
-    values, vectors = np.empty((count, side)), np.empty((count, side, side), complex)
+    values = np.empty((count, side))
+    vectors = np.empty((count, side, side), complex)
     kernels.diagonalise(moments, values, vectors)
     return values, vectors
 
@@ -94,7 +96,8 @@ def _signal_variances(
 ) -> Array:
     """s for each of (choices, features) observables X, whose mean over the points is zero."""
     _, features, side, _ = observables.shape
-    variances, start = [], 0
+    variances = []
+    start = 0
     for coefficients, basis in groups:
         own = observables[start : start + len(coefficients)]
         start += len(coefficients)
@@ -110,7 +113,8 @@ def _with_pulses(
     """The screening for a lab that plays only its own sequences: each choice counts with the best
     of them, whose X has the value E[f p_i] / E[p_i] for the outcome i."""
     weighted = _weighted_features(question)
-    by_one_shot, by_all_shots = [], []
+    by_one_shot = []
+    by_all_shots = []
     for coefficients, basis in groups:
         # Axes: choices, sequences, outcomes, and terms or features.
         forms = apparatus.as_read(pulses.traces(pulses.sample, basis))
@@ -129,7 +133,8 @@ def _with_pulses(
 def screened(question: Question, offers: list[Offer], apparatus: Apparatus, shots: int) -> Removed:
     """The share of the question's variance that one shot, and so many `shots`, could remove with
     each choice of the offers."""
-    input_dim, contrast = apparatus.slots.input_dim, apparatus.device.contrast
+    input_dim = apparatus.slots.input_dim
+    contrast = apparatus.device.contrast
     groups = [*_channels(question, offers, apparatus)]
     if apparatus.pulses:
         return _with_pulses(question, groups, apparatus, apparatus.pulses, shots)

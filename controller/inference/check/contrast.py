@@ -93,8 +93,10 @@ def _log_mean(logs: Array, chances: Array | None = None) -> Array:
 
 def _log_predictives(surprise: Surprise) -> Array:
     """The (rivals,) logarithms of the reading's likelihood, averaged over the belief."""
-    observation, forecast = surprise.observation, surprise.forecast
-    table, weights = forecast.table, forecast.weights
+    observation = surprise.observation
+    forecast = surprise.forecast
+    table = forecast.table
+    weights = forecast.weights
     if len(weights) == 1:
         return _log_likelihoods(observation, _rival_chances(observation, table, _LOSSES))[:, 0]
     observation = observation.weighted(min(1, _RESOLVED / max(surprise.spread_over_noise, 1e-300)))
@@ -103,7 +105,8 @@ def _log_predictives(surprise: Surprise) -> Array:
     likelihoods = np.exp(logs - logs.max())
     boosts = 1 + likelihoods / max(likelihoods @ weights, 1e-300)
     picks, shares = evenly_picked(weights * boosts, _POINTS)
-    table, weights = table.take(picks, axis=1), shares / boosts[picks]
+    table = table.take(picks, axis=1)
+    weights = shares / boosts[picks]
     rivals = _rival_chances(observation, table, _LOSSES)
     if forecast.if_steadier is not None:
         rivals = _with_stated_spread(rivals, table, weights)

@@ -99,7 +99,8 @@ def gaussian_log_bayes_factor(sums: Array, covariance: Array) -> float:
 
         log B = (sᵀ V (1 + F V)⁻¹ s − log det(1 + F V)) / 2.
     """
-    score, information = sums[0], sums[1:]
+    score = sums[0]
+    information = sums[1:]
     matrix = information.dot(covariance)
     matrix.flat[:: len(matrix) + 1] += 1
     triangles, _, solved, _ = lapack.dgesv(matrix, score)

@@ -44,7 +44,8 @@ class Forecast:
     ) -> Self:
         table = table_of(belief, tester, setting)
         picks, shares = evenly_picked(belief.weights, _FEW)
-        space, theta = belief.model.space, belief.theta.take(picks, axis=0)
+        space = belief.model.space
+        theta = belief.theta.take(picks, axis=0)
         # In flat space any centre will do, since the regression centres the offsets in place.
         offsets = space.offsets(theta, theta[0] if type(space) is Space else belief.centre)
         size = theta.shape[1]

@@ -33,7 +33,8 @@ class InversionTest(FaultTest):
     log_bayes_factor: float = 0.0
 
     def take(self, surprise: Surprise) -> None:
-        observation, predicted = surprise.observation, surprise.forecast.chances
+        observation = surprise.observation
+        predicted = surprise.forecast.chances
         if max(predicted.tolist()) <= _SURE:
             return
         sure = int(predicted.argmax())

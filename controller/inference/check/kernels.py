@@ -36,7 +36,8 @@ def regress(
     The first of `covariances` becomes that of the offsets, and the second is working space.
     """
     size = offsets.shape[1]
-    covariance, root = covariances[0], covariances[1]
+    covariance = covariances[0]
+    root = covariances[1]
     for a in range(size):
         mean = 0.0
         for j in range(len(picks)):

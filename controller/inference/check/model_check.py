@@ -160,7 +160,8 @@ class ModelCheck:
     def _weigh(
         self, observation: Observation, forecast: Forecast, *, jobs: int, is_dated: bool
     ) -> None:
-        state, surprise = self.state, self._surprise(observation, forecast, jobs, is_dated)
+        state = self.state
+        surprise = self._surprise(observation, forecast, jobs, is_dated)
         for test in state.tests:
             test.take(surprise)
         state.jobs += jobs
@@ -175,7 +176,8 @@ class ModelCheck:
         self, observation: Observation, forecast: Forecast, jobs: int, is_dated: bool
     ) -> Surprise:
         residual, shot_noise = observation.readout.residual(forecast.chances)
-        noise, spread_over_noise = shot_noise / observation.weight, 0.0
+        noise = shot_noise / observation.weight
+        spread_over_noise = 0.0
         if observation.shots > jobs:
             # The shots share one θ, so they also scatter together by what is not known of it.
             shared = (1 - 1 / observation.shots) * forecast.spread

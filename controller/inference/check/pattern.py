@@ -40,7 +40,8 @@ def is_one_curve(observations: Sequence[Observation]) -> bool:
 def chance_of_pattern(scores: Array) -> float:
     """The p-value of white noise against a slow wander, by the correlation of neighbours, and
     against a fringe, by Fisher's test of the periodogram's highest peak."""
-    count, total = len(scores), float(scores @ scores)
+    count = len(scores)
+    total = float(scores @ scores)
     if count < _FEWEST or not total:
         return 1.0
     of_wander = special.ndtr(-(scores[1:] @ scores[:-1]) / total * math.sqrt(count))

@@ -26,12 +26,15 @@ class ScoreTest:
     def __init__(
         self, belief: Belief, rows: Sequence[Observation], residuals: Residuals, *, has_levels: bool
     ) -> None:
-        self._model, self._rows, self._errors = belief.model, rows, residuals.errors
+        self._model = belief.model
+        self._rows = rows
+        self._errors = residuals.errors
         self._best = best = belief.points[belief.weights.argmax()]
         steps = _STEP * np.sqrt(belief.weights @ (belief.points - best) ** 2)
         inwards = np.where(best > belief.model.joint.middle(), -steps, steps)
         table = self._chances(belief.model, np.vstack([best, best + np.diag(inwards)]))
-        self._centre, slopes = table[:, 0], table[:, 1:] - table[:, :1]
+        self._centre = table[:, 0]
+        slopes = table[:, 1:] - table[:, :1]
         if has_levels:
             slopes = np.column_stack([slopes, self._centre, 1 / self._errors])
         sizes = np.linalg.norm(slopes, axis=0)

@@ -61,7 +61,8 @@ def find_cells(points: Array, copies: Array) -> Cells:
     judge_cuts(columns, weights, tree, means, covariances, spare, shape_of, is_cut)
 
     starts, ends, first_halves = tree
-    cells, waiting = [], [0]
+    cells = []
+    waiting = [0]
     while waiting:
         node = waiting.pop()
         if is_cut[node]:
@@ -132,7 +133,9 @@ def _halve(points: Array, copies: Array, order: Array, start: int, end: int, spa
     The first row of `spare` remembers the largest variance along each axis.
     """
     largest_variances = spare[0]
-    axis, cut, best_merit = 0, -np.inf, 0.0
+    axis = 0
+    cut = -np.inf
+    best_merit = 0.0
     for a in range(len(points)):
         threshold, clarity, variance = _best_cut(
             points[a, start:end], copies[start:end], spare[1], spare[2]
@@ -248,7 +251,8 @@ def judge_cuts(
     """
     size = len(points)
     starts, ends, first_halves = tree[0], tree[1], tree[2]
-    weights, costs = spare[0], spare[1]
+    weights = spare[0]
+    costs = spare[1]
     work = covariances[-1]
     too_few = 2 * size + 1
     twice_the_parameters = (size + 1) * (size + 2)

@@ -62,7 +62,8 @@ def first_grid(model: Model, count: int) -> Belief:
 
 def regrid(belief: Belief, count: int, *, follows_cost: bool) -> Belief:
     """Cut the mass of sorted points into about `count` new cells, each at its centre of mass."""
-    positions, weights = np.ascontiguousarray(belief.points[:, 0]), belief.weights
+    positions = np.ascontiguousarray(belief.points[:, 0])
+    weights = belief.weights
     widths = np.empty(len(positions))
     _fill_widths(widths, positions)
     importance = weights

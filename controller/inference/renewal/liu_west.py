@@ -92,7 +92,8 @@ def _kept_faint(
 
 def _moved(belief: Belief, copies: Array, rng: np.random.Generator) -> Array:
     """So many `copies` of each point, each moved by the kernel of its cell."""
-    space, embedding = belief.model.joint_space, Embedding(belief.model)
+    space = belief.model.joint_space
+    embedding = Embedding(belief.model)
     survivors = np.flatnonzero(copies)
     copies = copies[survivors]
     parents = embedding.coordinates_of(belief.points.take(survivors, axis=0), rng)

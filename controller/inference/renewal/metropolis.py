@@ -85,7 +85,9 @@ class _Target:
     """The two factors of the target density, in the embedding's coordinates."""
 
     def __init__(self, model: Model, embedding: Embedding, history: History) -> None:
-        self.model, self.embedding, self.history = model, embedding, history
+        self.model = model
+        self.embedding = embedding
+        self.history = history
         self.beta = _beta(model)
 
     def log_prior(self, coordinates: Array) -> Array:
@@ -122,9 +124,11 @@ class _Chains:
         copies: Array,
         rng: np.random.Generator,
     ) -> None:
-        self._target, self._rng = target, rng
+        self._target = target
+        self._rng = rng
         proposal = Cloud.of(target.model, coordinates, copies, widen=_WIDEN)
-        self._chart, self._mixture = Chart(target.model, proposal.centre), proposal.mixture
+        self._chart = Chart(target.model, proposal.centre)
+        self._mixture = proposal.mixture
         survivors = np.flatnonzero(copies)
         coordinates = coordinates.take(survivors, axis=0)
         log_likelihoods = log_likelihoods.take(survivors)
@@ -161,7 +165,9 @@ class _Chains:
 
     def _sweep(self, persistences: Array) -> Array:
         """One step of every chain. Returns those that moved."""
-        target, mixture, rng = self._target, self._mixture, self._rng
+        target = self._target
+        mixture = self._mixture
+        rng = self._rng
         cells = np.where(persistences > 0, self._cells, mixture.draw_cells(len(persistences), rng))
         offsets = mixture.step(self._offsets, cells, persistences, rng)
         coordinates = self._chart.points_at(offsets)
@@ -204,7 +210,9 @@ class Metropolis(Renewal):
     @classmethod
     def starting_from(cls, belief: Belief, count: int, *, is_prior: bool) -> Self:
         """With an empty history. A belief that is not the prior stands in for it from now on."""
-        model, embedding, rng = belief.model, Embedding(belief.model), np.random.default_rng(0)
+        model = belief.model
+        embedding = Embedding(belief.model)
+        rng = np.random.default_rng(0)
         coordinates = embedding.coordinates_of(belief.points, rng)
         history = History()
         if not is_prior or embedding.prior.log_density(coordinates[:1]) is None:
@@ -227,7 +235,9 @@ class Metropolis(Renewal):
         return logs
 
     def renewed(self, belief: Belief, rng: np.random.Generator) -> tuple[Belief, Renewal]:
-        model, embedding, history = belief.model, Embedding(belief.model), self.history
+        model = belief.model
+        embedding = Embedding(belief.model)
+        history = self.history
         beta = _beta(model)
         coordinates = embedding.coordinates_of(belief.points, rng)
         log_likelihoods = self.log_likelihoods(belief)

@@ -12,7 +12,9 @@ from metroloop.controller.problem import Problem
 
 
 def first_particles(problem: Problem, rng: np.random.Generator) -> tuple[Belief, Renewal]:
-    model, prior, count = problem.model, problem.model.joint, problem.run.particles
+    model = problem.model
+    prior = problem.model.joint
+    count = problem.run.particles
     if prior.size == 1 and not isinstance(prior, Samples) and not problem.drifts:
         return first_grid(model, count), Grid(count, count, follows_cost=problem.has_choice)
     belief = Belief(model, *prior.particles(count, rng))

@@ -69,11 +69,13 @@ class Levels(ABC):
         return bool(opposite < _RULED_OUT and is_sharp)
 
     def compared(self, observation: Observation) -> Comparison:
-        weights, scale = self.belief.weights, self.mean_scale
+        weights = self.belief.weights
+        scale = self.mean_scale
         (p,) = chances_of(self.belief, observation.tester, observation.setting, [1])
         value, noise, fit_variance = self._read(observation, p)
         fitted = self.zero + self.scale * p
-        mean, predicted = float(weights @ fitted), float(weights @ p)
+        mean = float(weights @ fitted)
+        predicted = float(weights @ p)
         spread = (float(weights @ (fitted - mean) ** 2) + fit_variance) / scale**2
         own_spread = max(spread - float(weights @ (p - predicted) ** 2), 0.0)
         noise = max(noise / scale**2, _TINY)
@@ -85,7 +87,9 @@ class PhotonLevels(Levels):
 
     def __init__(self, belief: Belief) -> None:
         given_0, given_1 = belief.points[:, belief.model.columns[PHOTONS]].T
-        self.belief, self.zero, self.scale = belief, given_0, given_1 - given_0
+        self.belief = belief
+        self.zero = given_0
+        self.scale = given_1 - given_0
 
     def _read(self, observation: Observation, p: Array) -> tuple[float, float, float]:
         readout = observation.readout
@@ -100,7 +104,8 @@ class SignalLevels(Levels):
     `axis` that tells the most."""
 
     def __init__(self, belief: Belief, series: Series) -> None:
-        self.belief, self._series = belief, series
+        self.belief = belief
+        self._series = series
         self._mean_p, self._s_pp, s_py = series.regression(series.sums(belief))
         self.axis = series.metric @ s_py[:, belief.weights.argmax()]
         self.axis /= np.linalg.norm(self.axis) + _TINY
@@ -129,7 +134,8 @@ class SignalLevels(Levels):
         return (series.form.has_errors or series.freedom >= _KNOWN_NOISE) and super().are_known
 
     def _read(self, observation: Observation, p: Array) -> tuple[float, float, float]:
-        readout, series = observation.readout, self._series
+        readout = observation.readout
+        series = self._series
         assert isinstance(readout, Uncalibrated)
         of_scale = self.belief.weights @ ((p - self._mean_p) ** 2 / self._s_pp)
         fit_variance = self.unit_noise * float(1 / series.total_precision + of_scale)
@@ -139,7 +145,8 @@ class SignalLevels(Levels):
 
 def sides(levels: Levels) -> list[tuple[float, Belief]]:
     """The weight of each sign of the scale that is not ruled out, and the belief given it."""
-    belief, found = levels.belief, []
+    belief = levels.belief
+    found = []
     for side in (levels.scale > 0, levels.scale <= 0):
         if (weight := float(belief.weights @ side)) >= _RULED_OUT:
             found.append((weight, belief.reweighted(belief.weights * side / weight)))

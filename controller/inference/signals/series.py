@@ -123,8 +123,10 @@ class Series:
     def settled_under(self, belief: Belief, *, is_steady: bool) -> "Series":
         """The series with its rows replaced by their sums to first order about this belief. Unless
         θ `is_steady`, its later values say nothing of these rows, so the sums get no slopes."""
-        sums, weights = self.sums(belief), belief.weights
-        centre, mean = weights @ belief.points, sums @ weights
+        sums = self.sums(belief)
+        weights = belief.weights
+        centre = weights @ belief.points
+        mean = sums @ weights
         _, (s_pp,), mean_s_py = self.regression(mean[:, None])
         slopes = np.zeros((len(sums), len(centre)))
         axis = self.metric @ mean_s_py[:, 0]
@@ -202,7 +204,8 @@ class Series:
 def _slopes(values: Array, offsets: Array, weights: Array) -> Array:
     """The least-squares slopes of (sums, points) `values` along (points, unknowns) `offsets`, whose
     weighted mean is 0."""
-    sizes, roots = np.sqrt(weights @ offsets**2) + np.finfo(float).tiny, np.sqrt(weights)[:, None]
+    sizes = np.sqrt(weights @ offsets**2) + np.finfo(float).tiny
+    roots = np.sqrt(weights)[:, None]
     changes = values.T - values @ weights
     slopes: Array = (
         np.linalg.lstsq(roots * offsets / sizes, roots * changes, rcond=None)[0].T / sizes
@@ -236,7 +239,8 @@ class SignalUpdate(Observation):
         return len(self.series.rows)
 
     def log_likelihood(self, belief: Belief) -> Array:
-        total, earlier = np.zeros(len(belief.points)), None
+        total = np.zeros(len(belief.points))
+        earlier = None
         for series, power in self.powers:
             total += self.weight * power * series.log_likelihood(series.sums(belief, earlier))
             earlier = series

@@ -102,7 +102,8 @@ def candidates(problem: Problem, belief: Belief, rows: Sequence[Observation]) ->
 def drift_cure(belief: Belief) -> Cure:
     """The cure that lets θ drift by an unknown step. Its prior reaches far above the error bar,
     which a drift that the model lacks can leave far below the step."""
-    error, width = uncertainty(belief).max(), np.ptp(belief.model.prior.bounds(), axis=0).min()
+    error = uncertainty(belief).max()
+    width = np.ptp(belief.model.prior.bounds(), axis=0).min()
     most = max(error * _ROOM, min(error * _ROOM**4, width * _FASTEST_DRIFT))
     prior = _prior("log_uniform", _rounded(min(error, most) / _ROOM, 1), _rounded(most, 1))
     return Cure(Cause.DRIFT, {f"nuisance.{DRIFT}": prior})
@@ -162,7 +163,8 @@ def _any_phase() -> dict[str, Any]:
 def _freed_keys(problem: Problem, longest: float, repeats: int) -> Iterator[Cure]:
     """The cures that make a stated key of the channel a nuisance. `longest` and `repeats` are the
     largest exposure and the most repeats in the data."""
-    channel, unknown = problem.model.channel, problem.model.columns
+    channel = problem.model.channel
+    unknown = problem.model.columns
     free = [
         key for key in channel.settable() if key not in (*unknown, *problem.model.knobs.keyed())
     ]
@@ -202,7 +204,8 @@ def _freed_keys(problem: Problem, longest: float, repeats: int) -> Iterator[Cure
 
 
 def _of_the_readout(problem: Problem, row: Observation) -> Iterator[Cure]:
-    readout, unknown = row.readout, problem.model.columns
+    readout = row.readout
+    unknown = problem.model.columns
     if isinstance(readout, SummedPoisson):
         if PHOTONS not in unknown:
             levels = np.array(readout.levels)

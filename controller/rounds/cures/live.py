@@ -53,7 +53,8 @@ def misfit_warnings(target: Estimator, check: ModelCheck) -> list[str]:
 
 def _tried(target: Estimator, check: ModelCheck) -> tuple[str, list[str]]:
     """A sentence on the cures, and the suggestions."""
-    log, problem = target.log, target.problem.alone
+    log = target.log
+    problem = target.problem.alone
     if not log.steps:
         return "Its rounds are too large for any cure to be tried on them", []
     if log.is_whole:
@@ -75,7 +76,8 @@ def _signals_are_flat(posterior: Posterior) -> bool:
 
 
 def live_verdict(target: Estimator, check: ModelCheck, *, tries_cures: bool) -> Verdict:
-    posterior, log = target.posterior, target.log
+    posterior = target.posterior
+    log = target.log
     if _signals_are_flat(posterior):
         return Verdict([f"{MISFIT} the signals. {NO_SIGNAL}"])
     if not (warnings := misfit_warnings(target, check)):

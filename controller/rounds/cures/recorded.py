@@ -97,7 +97,8 @@ def scan_verdict(
     tries_cures: bool,
 ) -> Verdict:
     """`belief` is the result, which the `check` has watched come about."""
-    is_alarmed, alarm_log10_odds = bool(check.fault or check.impossible), math.log10(ALARM)
+    is_alarmed = bool(check.fault or check.impossible)
+    alarm_log10_odds = math.log10(ALARM)
     if _is_flat(fit, is_alarmed):
         return Verdict([f"{MISFIT} the outcomes. {NO_SIGNAL}"], misfit=alarm_log10_odds)
     edges = pressed_edges(belief)

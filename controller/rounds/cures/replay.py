@@ -56,19 +56,25 @@ class Replay(Trial):
     def __init__(
         self, problem: Problem, steps: Sequence[Step], posterior: Posterior, check: ModelCheck
     ) -> None:
-        self.problem, self._steps, self._check = problem, steps, check
-        self.belief, self._log_marginal = posterior.belief, posterior.log_marginal
+        self.problem = problem
+        self._steps = steps
+        self._check = check
+        self.belief = posterior.belief
+        self._log_marginal = posterior.log_marginal
         self._rows = [row for step in steps for row in step.observations if row.weight]
 
     @classmethod
     def of(cls, problem: Problem, steps: Sequence[Step], most_misfit: float = math.inf) -> Self:
         """A trial whose misfit passes `most_misfit` is given up, and explains nothing."""
-        posterior, check = trial_prior(problem), ModelCheck(problem)
+        posterior = trial_prior(problem)
+        check = ModelCheck(problem)
         if not problem.drifts:
             posterior = posterior.keeping_fringes(is_prior=True)
-        motion, track = motion_of(problem), Track()
+        motion = motion_of(problem)
+        track = Track()
         for number, step in enumerate(steps):
-            seed, clock = [problem.run.seed, number], Clock(1, number, number)
+            seed = [problem.run.seed, number]
+            clock = Clock(1, number, number)
             for place, row in enumerate(step.observations, 1):
                 if posterior.is_worn:
                     posterior = posterior.renewed([*seed, place, 0])
@@ -96,7 +102,8 @@ class Replay(Trial):
         return (self._log_marginal - other._log_marginal) / _LEAST_LOG_ODDS
 
     def cures(self) -> list[Cure]:
-        fault, found = self._check.fault, candidates(self.problem, self.belief, self._rows)
+        fault = self._check.fault
+        found = candidates(self.problem, self.belief, self._rows)
         if not self.problem.drifts and any(step.is_own for step in self._steps):
             found.append(drift_cure(self.belief))
         order = [Cause.EDGE, *(_SUSPECTED[fault] if fault else (Cause.READOUT,))]

@@ -166,9 +166,11 @@ def _fewest(mended: Attempt, stated: Trial, made: list[Attempt]) -> Attempt:
 def search(stated: Trial, most_trials: int) -> Search:
     """Look for cures in about `most_trials` fits. Effort is counted in trials, so that the outcome
     does not depend on the clock."""
-    start, made = Attempt((), stated), list[Attempt]()
+    start = Attempt((), stated)
+    made = list[Attempt]()
     for _ in range(_DEPTH):
-        best, untried = None, iter(start.trial.cures())
+        best = None
+        untried = iter(start.trial.cures())
         for attempt in islice(_attempts(start, untried), most_trials - len(made)):
             made.append(attempt)
             if attempt.gain <= 1:

@@ -81,14 +81,17 @@ class SweepFit(Trial):
     def __init__(
         self, problem: Problem, rows: Sequence[Observation], progress: Callable[[str], None]
     ) -> None:
-        self.problem, self.rows, self._progress = problem, list(rows), progress
+        self.problem = problem
+        self.rows = list(rows)
+        self._progress = progress
         readout = rows[0].readout
         self.is_signal = isinstance(readout, Uncalibrated)
         self.knows_noise = not isinstance(readout, Uncalibrated) or readout.error is not None
         if self.is_signal:  # Its levels take in any readout errors.
             problem = problem.changed({f"nuisance.{READOUT}": None})
         self._posterior = trial_prior(problem).keeping_fringes(is_prior=True)
-        self._updates, self._weight = 0, 1.0
+        self._updates = 0
+        self._weight = 1.0
         first = self.rows[:FIRST_ROWS]
         if self.is_signal:
             self._learn(first, 1.0)
@@ -101,7 +104,8 @@ class SweepFit(Trial):
     def _learn(self, rows: Sequence[Observation], weight: float) -> None:
         for row in rows:
             self._updates += 1
-            seed, posterior = [self.problem.run.seed, self._updates], self._posterior
+            seed = [self.problem.run.seed, self._updates]
+            posterior = self._posterior
             posterior = posterior.renewed(seed) if posterior.is_worn else posterior
             self._posterior = posterior.updated(_relative(row).weighted(weight), seed)
 
@@ -185,7 +189,8 @@ class SweepFit(Trial):
     @property
     def is_upside_down(self) -> bool:
         """Whether the first row, which has the shortest exposure, is the opposite of the model."""
-        seen, predicted = self.residuals.seen[0] - 0.5, self.residuals.predicted[0] - 0.5
+        seen = self.residuals.seen[0] - 0.5
+        predicted = self.residuals.predicted[0] - 0.5
         return bool(seen * predicted < 0 and min(abs(seen), abs(predicted)) > _ASIDE)
 
     # What could be amiss.
@@ -221,7 +226,8 @@ class SweepFit(Trial):
         scores = pattern.scores_about_constant(self.rows)
         if scores is None:
             return False
-        flat, fitted = float(scores @ scores), float(np.sum(self.residuals.deviations**2))
+        flat = float(scores @ scores)
+        fitted = float(np.sum(self.residuals.deviations**2))
         scatter = max(1.0, flat / len(scores))
         is_white = pattern.chance_of_pattern(pattern.along_curves(self.rows, scores)) > _PATTERN
         return is_white and scatter < _MILD_EXCESS and flat - fitted < NOISE_GAIN * scatter

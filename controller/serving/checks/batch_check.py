@@ -29,7 +29,8 @@ def check_batches(gauge: Gauge, apparatus: Apparatus, marks: list[Populations]) 
     if pair is None:
         words = "no two circuits were seen to differ enough; give a device.truth, or more --shots"
         return Check(_NAME, None, words)
-    size, seen = min(_PLACES, gauge.most_circuits), list(pair)
+    size = min(_PLACES, gauge.most_circuits)
+    seen = list(pair)
     for bit in range((size - 1).bit_length()):
         alone = [pair[place >> bit & 1] for place in range(size)]
         if wrong := _wrong_places(gauge, alone):

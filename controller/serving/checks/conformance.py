@@ -63,7 +63,8 @@ class _Bench:
         self.apparatus = apparatus = Apparatus(plain, offer)
         points = problem.model.joint.draw(_PRIOR_DRAWS, np.random.default_rng(0))
         prior = Belief(problem.model, points, np.full(len(points), 1 / len(points)))
-        self.gauge, self._target = Gauge(adapter, apparatus, shots, prior), apparatus.target
+        self.gauge = Gauge(adapter, apparatus, shots, prior)
+        self._target = apparatus.target
         #: False if the readout had to be measured, and was too faint for that.
         self.can_read = True
         self._noise = apparatus.device.noise_before_readout or QUIET
@@ -115,7 +116,8 @@ class _Bench:
             error = max(_NEARLY * min(wanted, error), error / SIGMAS)
             seen = self._both_states(error)[0]
         self.can_read = not any(found.lacking for found in seen)
-        inverted, experiment = self._inverted(seen), seen[0].experiment
+        inverted = self._inverted(seen)
+        experiment = seen[0].experiment
         low, high = self.gauge.levels(experiment)
         signals = np.array([low + (high - low) * found.values for found in seen])
         for qubit, (zero, one) in zip(self.gauge.qubits(experiment), signals.T, strict=True):
@@ -150,7 +152,8 @@ class _Bench:
         return verdict_on("bit order", True, "qubit measured[0] is the rightmost bit", seen)
 
     def gates(self) -> Check:
-        rng, qubits = np.random.default_rng(0), self._qubits
+        rng = np.random.default_rng(0)
+        qubits = self._qubits
         link = [Gate("cx", qubits)] if len(qubits) == 2 else []
         quarters = [Gate("u", (0,), _THERE), Gate("u", (0,), _BACK)]
         circuits = [[Gate("u", (0,), _FLIP), *link], quarters]

@@ -57,10 +57,14 @@ class Gauge:
     """
 
     def __init__(self, adapter: Adapter, apparatus: Apparatus, shots: int, prior: Belief) -> None:
-        self._estimate, self._uncertainty = prior.estimate.tolist(), uncertainty(prior).tolist()
-        self._adapter, self._apparatus, self._shots = adapter, apparatus, shots
+        self._estimate = prior.estimate.tolist()
+        self._uncertainty = uncertainty(prior).tolist()
+        self._adapter = adapter
+        self._apparatus = apparatus
+        self._shots = shots
         self._most = max(shots, min(_MOST_SHOTS, _MOST_JOBS * apparatus.capabilities.max_shots))
-        self._run, self._ids = f"check{secrets.token_hex(4)}", itertools.count(1)
+        self._run = f"check{secrets.token_hex(4)}"
+        self._ids = itertools.count(1)
         self._has_grown = False
         self.most_circuits = most_circuits(adapter, apparatus.capabilities)
         #: Each circuit that was measured alone.
@@ -70,7 +74,8 @@ class Gauge:
         self._holds_readout_errors = False
 
     def qubits(self, experiment: Experiment) -> tuple[int, ...]:
-        circuit, apparatus = experiment.circuit, self._apparatus
+        circuit = experiment.circuit
+        apparatus = self._apparatus
         return (
             circuit.measured if circuit else apparatus.target.layout[: apparatus.slots.probe_qubits]
         )
@@ -78,10 +83,8 @@ class Gauge:
     def levels(self, experiment: Experiment) -> Array:
         """The (2, bits) signals in |0> and in |1>. No declared readout error enters those of soft
         readings, which hold their own, or those of a tester, which has none."""
-        is_sharp, qubits = (
-            self._holds_readout_errors or not experiment.circuit,
-            self.qubits(experiment),
-        )
+        is_sharp = self._holds_readout_errors or not experiment.circuit
+        qubits = self.qubits(experiment)
         errors = [
             (0, 0) if is_sharp else self._apparatus.target.noise.of_qubit(q).readout for q in qubits
         ]
@@ -130,7 +133,8 @@ class Gauge:
         return replace(job, estimate=self._estimate, uncertainty=self._uncertainty)
 
     def _take(self, experiment: Experiment, shots: int) -> list[Played]:
-        played, lost = [], 0
+        played = []
+        lost = 0
         while shots > 0:
             size = min(shots, self._apparatus.capabilities.max_shots)
             each = play(self._adapter, self._job(experiment, size))
@@ -145,7 +149,8 @@ class Gauge:
 
     def _found(self, experiment: Experiment, played: list[Played], lacking: int) -> Populations:
         shots, values, variance = self._populations(experiment, played)
-        job, knobs = played[-1].job, played[-1].knobs or {}
+        job = played[-1].job
+        knobs = played[-1].knobs or {}
         job = replace(job, time=played[-1].time, knobs={**job.knobs, **knobs})
         as_run = replace(experiment, knobs=knobs_of(job))
         return Populations(as_run, values, np.sqrt(variance / shots), lacking, shots)
@@ -154,7 +159,8 @@ class Gauge:
         self, experiment: Experiment, played: list[Played]
     ) -> tuple[int, Array, Array]:
         """The shots, the populations, and the largest variance that one shot may have."""
-        shots, readings = sum(map(_shots_of, played)), [each.reading for each in played]
+        shots = sum(map(_shots_of, played))
+        readings = [each.reading for each in played]
         kind, *others = {type(reading) for reading in readings}
         if others:
             raise MetroloopError("the jobs of one circuit came back as different kinds of reading")

@@ -20,7 +20,8 @@ def telling_knobs(apparatus: Apparatus, truth: Belief, name: str) -> list[Knobs]
     The first two differ only in this knob, and as much as can be in their outcomes. The third is on
     the steepest slope, where a wrong scale or an offset shows.
     """
-    model, axis = truth.model, truth.model.knobs.keyed()[name]
+    model = truth.model
+    axis = truth.model.knobs.keyed()[name]
     low, high = model.prior.bounds()
     step = _STEP * np.where(np.isfinite(high - low), high - low, 1.0)
     nudged = truth.points.copy()

@@ -52,8 +52,10 @@ _CONTROLLED = 3
 
 class SlotChecks:
     def __init__(self, problem: Problem, apparatus: Apparatus, gauge: Gauge) -> None:
-        self._model, self._strategy = problem.model, problem.strategy
-        self._apparatus, self._gauge = apparatus, gauge
+        self._model = problem.model
+        self._strategy = problem.strategy
+        self._apparatus = apparatus
+        self._gauge = gauge
 
     def run(self, truth: Array | None) -> Iterator[Check]:
         allowed = self._strategy.allowed_repeats
@@ -82,7 +84,8 @@ class SlotChecks:
         # Noise that is not reported could make up a smaller difference.
         rivals = 1 + np.flatnonzero(np.median(np.abs(gaps).max(axis=2), axis=1) > SLACK)
         distances = np.median(np.linalg.norm(gaps[rivals - 1], axis=2), axis=1)
-        error, everything = min([ERROR, *distances / _APART]), []
+        error = min([ERROR, *distances / _APART])
+        everything = []
         for name, group in zip(names, groups, strict=True):
             seen = [self._gauge.measure(experiment, error) for experiment in group]
             lacking = max(found.lacking for found in seen)
@@ -134,7 +137,8 @@ class SlotChecks:
 
     def _candidates(self, truth: Array) -> list[Belief]:
         """The truth, then each change of sign that the channel allows, with guessed nuisances."""
-        model, beliefs = self._model, list[Belief]()
+        model = self._model
+        beliefs = list[Belief]()
         count = _GUESSES if model.columns else 1
         guesses = model.joint.draw(count, np.random.default_rng(0))
         guesses[:, model.columns.get(READOUT, slice(0))] = 0
@@ -174,7 +178,8 @@ class SlotChecks:
             ]
             if max(gaps) > _ROUNDING:
                 best = [gap >= _NEARLY * max(gaps) for gap in gaps]
-                slots, has_signal = list(itertools.compress(slots, best)), True
+                slots = list(itertools.compress(slots, best))
+                has_signal = True
         # With nothing to show, a slot should still last long enough for something to happen in it.
         return slots[0 if has_signal else len(slots) // 2]
 
@@ -185,7 +190,8 @@ class SlotChecks:
             circuits = map(pulses.circuit, pulses.sample[: len(_AXES) ** 2])
             repeated = (lengthened(circuit, repeats, control) for circuit in circuits)
             return [self._apparatus.of_circuit(circuit, knobs) for circuit in repeated]
-        slots, experiments = self._apparatus.slots, []
+        slots = self._apparatus.slots
+        experiments = []
         use = Gate(SENSE, tuple(range(slots.probe_qubits)))
         for before, after in itertools.product(_AXES if slots.input_dim > 1 else _AXES[:1], _UNDO):
             first = Stretch((Gate("u", (0,), before),), int(slots.input_dim > 1))

@@ -88,7 +88,8 @@ class Allocation:
 
     def _updated(self, updates: int) -> Self:
         found = self
-        powers, last_pulls = np.full(len(self.shots), _FIRST_POWER), np.zeros(len(self.shots))
+        powers = np.full(len(self.shots), _FIRST_POWER)
+        last_pulls = np.zeros(len(self.shots))
         for _ in range(updates):
             cost, gains = found._value_and_gains()
             pulls = np.log(gains / found.allowance.thresholds(found.shots, cost, gains))
@@ -97,12 +98,14 @@ class Allocation:
                 powers, np.minimum(_MOST_POWER, _LONGEST_STEP / (abs(pulls) + 1e-9))
             )
             shots = found.allowance.scaled(found.shots * np.exp(powers * pulls))
-            found, last_pulls = replace(found, shots=shots), pulls
+            found = replace(found, shots=shots)
+            last_pulls = pulls
             is_small = (shots < _DEAD_SHOTS) & (found.allowance.shares(shots) < _DEAD_SHARE)
             is_alive = ~(is_small & (pulls < 0))
             if 0 < is_alive.sum() < _WORTH_REMOVING * len(shots):
                 found = found._among(is_alive)
-                powers, last_pulls = powers[is_alive], pulls[is_alive]
+                powers = powers[is_alive]
+                last_pulls = pulls[is_alive]
         return found
 
     def _merits(self, shots: Array) -> Array:
@@ -116,7 +119,8 @@ class Allocation:
         The candidate's share goes to all the others, or to the one that could then do most against
         the risks, whichever is better.
         """
-        shots, count = self.shots, len(self.shots)
+        shots = self.shots
+        count = len(self.shots)
         shares = self.allowance.shares(shots)
         dropped = shots * (1 - np.eye(count))
         to_all = dropped / np.maximum(1 - shares, 1e-12)[:, None]
