@@ -61,7 +61,7 @@ class Observation:
         return self.readout.single_outcome if self.weight == 1 else None
 
     def weighted(self, factor: float) -> "Observation":
-        """With its likelihood raised to this power."""
+        """The same observation with its likelihood raised to this power."""
         return replace(self, weight=factor * self.weight)
 
     def log_likelihood(self, belief: Belief) -> Array:
@@ -78,8 +78,8 @@ class Observation:
         return self.weight * self.readout.log_likelihood(chances[relevant] if relevant else chances)
 
     def likelihood(self, belief: Belief) -> Likelihood:
-        """At the belief's points. For a single shot it is the chance of the outcome, which saves a
-        logarithm and an exponential."""
+        """The likelihood at the belief's points. For a single shot it is the chance of the outcome,
+        which saves a logarithm and an exponential."""
         if self.outcome is None:
             return Likelihood.of_logs(self.log_likelihood(belief))
         return Likelihood(chance_of(belief, self.tester, self.setting, self.outcome), 0.0)

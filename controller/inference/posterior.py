@@ -140,7 +140,7 @@ class Posterior:
 
     @property
     def levels(self) -> Levels | None:
-        """Those of the longest series of signals, or of photons, if any are being learned."""
+        """The levels of the longest series of signals, or of photons, if any are being learned."""
         if series := self.longest_series:
             return SignalLevels(self.belief, series)
         return PhotonLevels(self.belief) if PHOTONS in self.belief.model.columns else None

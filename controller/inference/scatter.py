@@ -60,13 +60,13 @@ class Residuals:
 
     @classmethod
     def of(cls, belief: Belief, observations: Sequence[Observation]) -> Self:
-        """For readings whose levels are stated, or that have been `calibrated`."""
+        """The residuals of readings whose levels are stated, or that have been `calibrated`."""
         few = belief.sampled(_POINTS)
         return cls._from([_compared(few, each) for each in observations], observations)
 
     @classmethod
     def under(cls, posterior: Posterior, observations: Sequence[Observation]) -> Self:
-        """For readings of one kind, whose levels the posterior may have learned."""
+        """The residuals of readings of one kind, whose levels the posterior may have learned."""
         few = replace(posterior, belief=posterior.oriented.belief.sampled(_POINTS))
         if (levels := few.levels_for(observations[0])) is None:
             return cls.of(posterior.belief, observations)

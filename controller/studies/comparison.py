@@ -129,7 +129,8 @@ def compare_strategies(
 
 
 def _single_uses(problem: Problem) -> tuple[Problem, list[str]]:
-    """Without repeats and budgets, which would give the strategies different numbers of uses."""
+    """The problem without repeats and budgets, which would give the strategies different numbers of
+    uses, and a warning if it had any."""
     run = problem.run
     # For each key: whether the problem uses it, and the value that turns it off.
     keys = {
@@ -236,7 +237,8 @@ def _on_device(
 
 
 def _judged(rows: list[Row], maximize: bool) -> list[Row]:
-    """With the policies' bounds filled in, and the best marked; of equals, the smallest circuit."""
+    """The rows with the policies' bounds filled in, and the best one marked. Of rows that tie, that
+    is the one with the smallest circuit."""
     bounds = {row.strategy: row.bound for row in rows}
     merits = {
         row: row.noisy_score * (1 if maximize else -1)

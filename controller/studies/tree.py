@@ -61,7 +61,7 @@ class Study(Shown):
 
 
 def device_capabilities(problem: Problem) -> Capabilities:
-    """Those of the problem's device when a truth is played into its slot."""
+    """The capabilities of the problem's device when a truth is played into its slot."""
     device, model = problem.world(problem.run.seed)
     if device.is_simulated:
         device = device.replace(truth=problem.prior.example())
@@ -103,7 +103,8 @@ def run_study(
     campaign: Campaign,
     capabilities: Capabilities | None = None,
 ) -> Study:
-    """Exact if `trajectories` is None. `capabilities` stands in for the device's own."""
+    """The study over so many `trajectories`, or an exact one if that is None. Any `capabilities`
+    stand in for the device's own."""
     warnings = ["this is a study of one of run.targets by itself"] if problem.run.targets else []
     problem = problem.alone
     started = time.perf_counter()

@@ -86,7 +86,7 @@ def _generator(loop: Loop, history: bytes) -> np.random.Generator:
 
 
 def _split(branch: Branch, order: Order) -> Iterator[Branch]:
-    """By the reading of one more of its batch's jobs."""
+    """The branch's children, one for each reading of the next job of its batch."""
     rng = _generator(branch.loop, branch.history)
     round_number = branch.loop.clock.after(branch.batch).rounds
     for counts, part in branch.population.split(order, round_number, rng):

@@ -98,8 +98,9 @@ def _radius(scales: Scales) -> float:
 def _ray(
     scales: Scales, cloud: _Cloud, truth: Array, aim: Array, nearest_loss: float, spanned: Array
 ) -> _Ray | None:
-    """From the truth through the point `aim` of the cloud, as far as the cloud reaches. Only the
-    unknowns that are `spanned` change along it."""
+    """The ray from the truth through the cloud's point number `aim`, as far as the cloud reaches.
+    Only the unknowns that are `spanned` change along it. None if it has no cell beyond
+    `nearest_loss`."""
     model = scales.belief.model
     radius = _radius(scales)
     offsets = scales.offsets(cloud.points, truth) * spanned
@@ -134,10 +135,8 @@ class Aliases:
     def with_pairs(
         self, scales: Scales, candidates: Sequence[Candidate], count: int, rng: np.random.Generator
     ) -> Self:
-        """With so many random pairs of truths too.
-
-        A knob such as a frequency sees only the truths near it, so a few rays cannot stand for all.
-        """
+        """These aliases, and so many random pairs of truths to tell apart. A knob such as a
+        frequency sees only the truths near it, so a few rays cannot stand for all."""
         belief = scales.belief
         points = belief.points[stratified(belief.weights, count, rng)]
         roots = np.sqrt(chance_tables(belief.model, candidates, points))

@@ -71,7 +71,7 @@ class LocalCost:
         return cls(by_truth @ by_truth.swapaxes(2, 3), precision, weights)
 
     def among(self, kept: Array) -> Self:
-        """For only those candidates that are `kept`."""
+        """The same cost with only the candidates that are `kept`."""
         return replace(self, fisher=self.fisher[kept])
 
     def information(self, shots: Array) -> Array:

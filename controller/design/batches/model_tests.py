@@ -121,8 +121,9 @@ class ModelTests:
     def risks(
         self, cost: float, tested: Tested | None, effects: Sequence[Effect], most_shots: Array
     ) -> Risks:
-        """For a round that ends with about this cost. `effects` are those of each rival on the
-        shots that narrow θ, and `most_shots` what the round could pay for of each candidate."""
+        """The risks of missing each rival, for a round that ends with about this cost. `effects`
+        are those of each rival on the shots that narrow θ, and `most_shots` is what the round could
+        pay for of each candidate."""
         stakes = np.array([_FADING_STAKE, _READOUT_STAKE, _READOUT_STAKE, _SLIGHT_STAKE])
         stakes *= [effect.unnoticed for effect in effects]
         if tested:

@@ -46,8 +46,8 @@ class Risks:
         return Risks(np.r_[self.stakes, other.stakes], np.hstack([self.distances, other.distances]))
 
     def within_reach(self, most_shots: Array) -> "Risks":
-        """Without those that no candidate could lower much with all the shots that it may have.
-        They are the same for any round, and would only hide what a round can do."""
+        """The risks that some candidate could lower much with all the shots that it may have. The
+        others are the same for any round, and would only hide what a round can do."""
         can_fall = (self.distances * most_shots[:, None]).max(axis=0, initial=0) > 1
         return Risks(self.stakes[can_fall], self.distances[:, can_fall])
 

@@ -103,7 +103,8 @@ class Pulses:
         return np.concatenate(found)
 
     def mirror_images(self, sequence: Array) -> list[Array]:
-        """Itself, with the opposite measurement, and with the opposite preparation."""
+        """Three sequences: this one, the same with the opposite measurement, and the same with the
+        opposite preparation."""
         opposite = np.array([s.opposite(a) for s, a in zip(self.sides, sequence, strict=True)])
         is_preparation = (np.arange(len(sequence)) < self._qubits)[:, None]
         halves = (np.where(keep, sequence, opposite) for keep in (is_preparation, ~is_preparation))

@@ -139,7 +139,8 @@ class ManyKnobs(KnobSpace):
         return moved
 
     def at_theta(self, places: Array, theta: Array) -> Array:
-        """With each knob at its row's value of a parameter, where that lies in the knob's range."""
+        """The places with each knob set to a parameter's value in the same row of `theta`, if that
+        lies in the knob's range."""
         places = places.copy()
         for column, axis in enumerate(self._axes.values()):
             for values in theta.T:
@@ -176,7 +177,7 @@ class ManyKnobs(KnobSpace):
 
 
 def knob_space(problem: Problem, target: Target) -> KnobSpace:
-    """With the times that the device can realise."""
+    """The problem's knobs, with the times that the device can realise."""
     axes = problem.knobs.keyed()
     time = problem.channel.time_axis
     times = [*dict.fromkeys(map(target.realised, problem.channel.times))]

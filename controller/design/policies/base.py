@@ -67,8 +67,8 @@ class Policy(ABC):
 
     @abstractmethod
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
-        """For the turn's belief. `state` is None or one that it `can_continue` from, and `solves`
-        counts the solves of the run, with this one."""
+        """The best experiment among the options, for the turn's belief. `state` is None or one that
+        the policy `can_continue` from, and `solves` counts the solves of the run, with this one."""
 
     def proposals(
         self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
@@ -112,7 +112,7 @@ class Policy(ABC):
 
     @property
     def fewest_uses(self) -> int:
-        """In a shot of any of its experiments."""
+        """The fewest uses of the channel in a shot of any of its experiments."""
         return self._problem.strategy.fewest_uses
 
     @property

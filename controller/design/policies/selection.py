@@ -49,7 +49,7 @@ def batch_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence) -
 
 
 def fixed_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Policy:
-    """For the one experiment that a run with `policy = "fixed"` plays in every round."""
+    """The policy for the one experiment that a run with `policy = "fixed"` always plays."""
     slots = problem.slots
     is_small = slots.copies == 1 and slots.dim <= _LASTING_DIMENSION
     usual = LastingPolicy if is_small else AscentPolicy

@@ -70,7 +70,7 @@ _TIE = 1.0005
 
 @storable
 class LastCircuits(NamedTuple):
-    """For all the copies and for one use, before they met the device."""
+    """The last circuits for all the copies and for one use, not yet placed on the device."""
 
     together: Circuit
     alone: Circuit
@@ -116,7 +116,7 @@ class TunedPolicy(ProbingPolicy):
         return self._both_wirings(time)[0]
 
     def _narrow(self, time: float | None) -> Wiring:
-        """For one use."""
+        """The wiring of a circuit for one use."""
         return self._both_wirings(time)[1]
 
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
@@ -242,7 +242,7 @@ class SplittingPolicy(TunedPolicy):
     def _next_single_use(
         self, choices: list[Choice], last: LastCircuits | None, turn: Turn, rng: np.random.Generator
     ) -> Solved:
-        """At the first of the choices that is affordable, or else at the shortest of all."""
+        """Solve for one use, at the first affordable choice or else at the shortest of all."""
         shortest = Choice(min(self._apparatus.knobs, key=lambda knobs: knobs.length))
         choice = next(iter(self._affordable(choices, 1, turn)), shortest)
         found = self._single(turn.belief, choice, self._last_alone(last), rng).best
@@ -293,5 +293,6 @@ def _thinned(turn: Turn) -> Turn:
 
 
 def _choices(options: Sequence[Option]) -> list[Choice]:
-    """Those with the best one's repeats, since only the screening can weigh other numbers."""
+    """The choices that have the best option's repeats, since only the screening can weigh other
+    numbers of repeats."""
     return [each.choice for each in options if each.choice.repeats == options[0].choice.repeats]

@@ -9,7 +9,7 @@ from metroloop.compiler.testers.comb import Comb
 
 
 def flipped(comb: Comb) -> Comb:
-    """With every bit of the outcome flipped."""
+    """The same comb with every bit of its outcome flipped."""
     *earlier, measurement = comb.isometries
     return replace(comb, isometries=(*earlier, measurement[::-1].copy()))
 

@@ -125,5 +125,6 @@ class Purpose(ABC):
     def after_reading(
         self, memory: Memory, step: int, belief: Belief, observation: Observation
     ) -> Memory:
-        """Once any purpose's experiment was read at this step, with the belief from before it."""
+        """The memory once any purpose's experiment was read at this step. `belief` is the one from
+        before that reading."""
         return memory

@@ -86,7 +86,7 @@ class BiasLog(NamedTuple):
         return float(self.total(belief).in_error_bars[_LOST_CONTRAST])
 
     def added(self, played: Played, belief: Belief) -> "BiasLog":
-        """With one more round, and with the rounds that are no longer recent settled."""
+        """The log with one more round, and with the rounds that are no longer recent settled."""
         oldest = self.recent[: 1 - _RECENT]
         recent = self.recent[1 - _RECENT :]
         return BiasLog(BiasLog(self.settled, oldest).total(belief), (*recent, played))

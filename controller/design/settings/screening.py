@@ -43,7 +43,8 @@ class _Channels(NamedTuple):
 
 
 def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> Iterator[_Channels]:
-    """In as few groups as the device's noise allows. Single uses come first among the offers."""
+    """The channels of all the offers' choices, in as few groups as the device's noise allows.
+    Single uses must come first among the offers."""
     source = question.source
     picks = question.picks
     single_uses = [offer.knobs for offer in offers if offer.repeats[-1] == 1]

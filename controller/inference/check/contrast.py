@@ -55,7 +55,7 @@ def _confusions(outcomes: int) -> Array:
 
 
 def _rival_chances(observation: Observation, table: Array, losses: Array) -> Array:
-    """(outcomes, rivals, points): under each loss, and then under each misreading."""
+    """The (outcomes, rivals, points) chances under each loss, then under each misreading."""
     outcomes, points = table.shape
     rivals = np.empty((outcomes, len(losses) + len(_MISREADINGS), points))
     blank = blank_chances(observation.tester)

@@ -84,7 +84,8 @@ class FaultTest(ABC):
 
     @abstractmethod
     def log_bayes_factors(self) -> dict[Fault, float]:
-        """For each of its faults against the stated model, from all observations so far."""
+        """The log Bayes factor of each of its faults against the stated model, from all the
+        observations so far."""
 
 
 def no_scores(directions: int) -> Array:

@@ -59,7 +59,7 @@ class Cloud:
 
     @classmethod
     def of(cls, model: Model, points: Array, copies: Array, *, widen: float = 1.0) -> Self:
-        """For so many `copies` of each point, with every Gaussian made wider by a factor."""
+        """Fit a cloud to so many `copies` of each point, and `widen` each Gaussian by a factor."""
         chart = Chart(model, points[copies.argmax()])
         present = np.flatnonzero(copies)
         offsets = chart.offsets_of(points[present])

@@ -209,7 +209,8 @@ class Metropolis(Renewal):
 
     @classmethod
     def starting_from(cls, belief: Belief, count: int, *, is_prior: bool) -> Self:
-        """With an empty history. A belief that is not the prior stands in for it from now on."""
+        """The renewal with an empty history. A belief that is not the prior stands in for the prior
+        from now on."""
         model = belief.model
         embedding = Embedding(belief.model)
         rng = np.random.default_rng(0)
@@ -230,7 +231,7 @@ class Metropolis(Renewal):
         return Metropolis(self.count, self.fresh_size, history, self.log_offsets, log_normalisation)
 
     def log_likelihoods(self, belief: Belief) -> Array:
-        """Of the history, at each of the belief's points."""
+        """The (points,) log-likelihoods of the history at the belief's points."""
         logs: Array = np.log(belief.weights) + self.log_offsets + self.log_normalisation
         return logs
 

@@ -113,7 +113,7 @@ class Mixture:
 
     @classmethod
     def of(cls, points: Array, copies: Array, *, widen: float = 1.0) -> Self:
-        """For so many `copies` of each of (count, size) points."""
+        """Fit a mixture to so many `copies` of each of the (count, size) points."""
         cells = find_cells(points, copies)
         weights = np.bincount(cells.of_points, copies) / copies.sum()
         # A cell whose points agree in some coordinate still needs a density there.

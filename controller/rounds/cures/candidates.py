@@ -84,7 +84,8 @@ def _prior(kind: str, low: Any, high: Any) -> dict[str, Any]:
 
 
 def candidates(problem: Problem, belief: Belief, rows: Sequence[Observation]) -> list[Cure]:
-    """For a problem whose posterior is `belief`; the simplest first. Some may not be valid."""
+    """The cures for a problem whose posterior is `belief`, with the simplest first. The problem may
+    not allow some of them."""
     edges = pressed_edges(belief)
     longest = max(row.setting.exposure for row in rows)
     wider = [*_wider_priors(problem, edges)]

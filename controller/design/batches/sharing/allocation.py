@@ -161,7 +161,7 @@ class Allocation:
         return self._among(~np.isin(np.arange(count), dropped))
 
     def pruned(self, circuits: int) -> Self:
-        """With at most so many candidates, each of which is worth its place."""
+        """The allocation with at most so many candidates, each of which is worth its place."""
         found = self
         while (count := len(found.shots)) > 1:
             without, regrets = found._without_each()
