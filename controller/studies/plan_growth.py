@@ -21,11 +21,13 @@ from metroloop.controller.rounds.loop import Loop, answer_to, simulated_loop
 
 #: An outcome less likely than this gets no branch.
 _POSSIBLE = 1e-9
+#: About what one gate takes in a plan's file.
+_BYTES_A_GATE = 40
 
 
 def check_size(outcomes: int, gates: int, rounds: int) -> None:
     """Refuse a tree in which every node is like the first and the whole would be too large."""
-    most = min(limits.PLAN_NODES, limits.PLAN_BYTES // (40 * gates))
+    most = min(limits.PLAN_NODES, limits.PLAN_BYTES // (_BYTES_A_GATE * gates))
     fits = max(n for n in range(1, 20) if sum(outcomes**i for i in range(n)) <= max(most, 1))
     if rounds > fits:
         raise InputError(
@@ -59,7 +61,8 @@ def make_plan(
         report(f"planned {len(nodes)} circuits")
         children = [END] * 2 ** len(experiment.logical.measured)
         if loop.clock.steps + 1 < rounds:
-            belief, outcomes = loop.targets[0].belief, range(len(children))
+            belief = loop.targets[0].belief
+            outcomes = range(len(children))
             table = chances_of(belief, experiment.effective, experiment.setting, outcomes)
             for outcome in np.flatnonzero(table @ belief.weights > _POSSIBLE).tolist():
                 child = loop.branch([answer_to(order, Counts({outcome: 1}))])

@@ -39,6 +39,8 @@ class Side:
             self.options[:, [0, self._azimuth]] = _DIRECTIONS
 
     def alternatives(self, angles: Array) -> Array:
+        """The (count, 3) angles to try in the place of these: the options, and for a free side also
+        small steps."""
         if not self.is_free:
             return self.options
         steps = np.zeros((2, len(_STEPS), 3))
@@ -51,17 +53,20 @@ class Side:
         flipped[0], flipped[self._azimuth] = math.pi - angles[0], angles[self._azimuth] + math.pi
         if self.is_free:
             return flipped
-        polar, azimuth = self.options[:, 0], self.options[:, self._azimuth] - flipped[self._azimuth]
+        polar = self.options[:, 0]
+        azimuth = self.options[:, self._azimuth] - flipped[self._azimuth]
         along = np.cos(polar) * math.cos(flipped[0])
         along += np.sin(polar) * math.sin(flipped[0]) * np.cos(azimuth)
         nearest: Array = self.options[along.argmax()]
         return nearest
 
     def gates(self, angles: Array, qubit: int) -> list[Gate]:
-        polar, before, after = angles.tolist()
-        own = (polar, before, after)
-        turns = ((own,) if polar else ()) if self.is_free else self._turns[own]
-        return [Gate("u", (qubit,), turn) for turn in turns]
+        """The lab's own pulses for these angles. A free side has one gate, or none at the pole."""
+        polar, after, before = angles.tolist()
+        own = (polar, after, before)
+        if self.is_free:
+            return [Gate("u", (qubit,), own)] if polar else []
+        return [Gate("u", (qubit,), turn) for turn in self._turns[own]]
 
 
 def _product(turns: tuple[Turn, ...]) -> Turn:
@@ -89,7 +94,7 @@ class Pulses:
         self.is_all = len(picks) == math.prod(sizes) and not any(s.is_free for s in self.sides)
 
     def neighbours(self, sequence: Array) -> Array:
-        """Those that differ on one side."""
+        """The (count, sides, 3) sequences that differ from this one on one side only."""
         found = []
         for place, side in enumerate(self.sides):
             alternatives = side.alternatives(sequence[place])
@@ -98,7 +103,8 @@ class Pulses:
         return np.concatenate(found)
 
     def mirror_images(self, sequence: Array) -> list[Array]:
-        """Itself, with the opposite measurement, and with the opposite preparation."""
+        """Three sequences: this one, the same with the opposite measurement, and the same with the
+        opposite preparation."""
         opposite = np.array([s.opposite(a) for s, a in zip(self.sides, sequence, strict=True)])
         is_preparation = (np.arange(len(sequence)) < self._qubits)[:, None]
         halves = (np.where(keep, sequence, opposite) for keep in (is_preparation, ~is_preparation))
@@ -108,7 +114,8 @@ class Pulses:
         """(sequences, levels, levels), for the (sequences, qubits, 3) angles of one end."""
         polar, after, before = np.moveaxis(angles, 2, 0)
         cosine, sine = np.cos(polar / 2), np.sin(polar / 2)
-        after, before = np.exp(1j * after), np.exp(1j * before)
+        after = np.exp(1j * after)
+        before = np.exp(1j * before)
         singles = np.stack([cosine, -before * sine, after * sine, after * before * cosine], 2)
         total = singles[:, 0].reshape(-1, 2, 2)
         for higher in np.moveaxis(singles[:, 1:], 1, 0):
@@ -122,7 +129,8 @@ class Pulses:
 
     def traces(self, sequences: Array, operators: Array) -> Array:
         """Tr(T_i X) for operators on input ⊗ output, as (sequences, outcomes, operators)."""
-        slots, count = self._slots, self._qubits
+        slots = self._slots
+        count = self._qubits
         states = self._unitaries(sequences[:, :count], slots.input_dim)[:, :, 0]
         bases = self._unitaries(sequences[:, count:], slots.output_dim)
         rows = (states[:, None, :, None] * bases[:, :, None, :]).reshape(-1, slots.dim)
@@ -132,7 +140,8 @@ class Pulses:
         return found
 
     def circuit(self, sequence: Array) -> Circuit:
-        count, probe = self._qubits, tuple(range(self._slots.qubits_per_use))
+        count = self._qubits
+        probe = tuple(range(self._slots.qubits_per_use))
         pairs = enumerate(zip(self.sides, sequence, strict=True))
         gates = [side.gates(angles, place % count) for place, (side, angles) in pairs]
         played = itertools.chain(*gates[:count], [Gate(SENSE, probe)], *gates[count:])

@@ -22,7 +22,7 @@ from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Turn
 from metroloop.controller.design.policies import variants
-from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
+from metroloop.controller.design.policies.base import Option, ProbingPolicy, Proposal, Solved
 from metroloop.controller.design.policies.climber import Climber, ExactClimber, Restarts
 from metroloop.controller.design.policies.schedule import EARLY, SMALL, Schedule
 from metroloop.controller.problem import Problem
@@ -33,8 +33,10 @@ _MARGIN = 3e-3
 _MARGIN_IN_A_BATCH = 0.03
 #: The testers that are solved for in the design of a batch, for each parameter.
 _BATCH_SOLVES = 24
-#: In short climbs: one from a random point, and compiling a wide circuit or trying several sizes.
-_RESTART_WORK, _WIDE_WORK = 2, 4
+#: A climb from a random point takes as long as this many short climbs.
+_RESTART_WORK = 2
+#: Compiling a wide circuit, or trying several sizes, takes as long as this many.
+_WIDE_WORK = 4
 
 
 @storable
@@ -69,7 +71,7 @@ class Candidate(NamedTuple):
         return self.climb.gain * self.option.scale
 
 
-class AscentPolicy(Policy):
+class AscentPolicy(ProbingPolicy):
     def __init__(self, problem: Problem, apparatus: Apparatus, diligence: Diligence) -> None:
         super().__init__(problem, apparatus)
         self._diligence = diligence
@@ -99,7 +101,8 @@ class AscentPolicy(Policy):
         seed: list[int],
     ) -> list[Candidate]:
         """The best tester with each number of ancillas that is due, from the fewest up."""
-        apparatus, choice = self._apparatus, option.choice
+        apparatus = self._apparatus
+        choice = option.choice
         is_careful = warm is None or solves <= self._diligence.careful_solves
         if warm is None or is_careful:
             sizes = list(apparatus.ansatzes)
@@ -135,8 +138,10 @@ class AscentPolicy(Policy):
         return Restarts(int(has_moved or option.enough < math.inf), option.enough, seed)
 
     def _finalists(self, climbed: list[list[Candidate]], solves: int) -> list[Candidate]:
-        """A larger circuit has to earn its qubits."""
-        finalists, margin = [], _MARGIN
+        """The candidates that gain more than every smaller circuit at their setting, by a margin: a
+        larger circuit has to earn its qubits."""
+        finalists = []
+        margin = _MARGIN
         if solves == 1 and self._diligence.first_margin is not None:
             margin = self._diligence.first_margin
         for sizes in climbed:
@@ -161,7 +166,8 @@ class AscentPolicy(Policy):
                 break
             rival = other, self._compiled(compiled, other.track, other.climb.x, other.option.choice)
             if (worth := _worth_on_device(*rival)) > best_worth:
-                best, best_worth = rival, worth
+                best = rival
+                best_worth = worth
         return best
 
     def _compiled(
@@ -197,7 +203,8 @@ class AscentPolicy(Policy):
         self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
     ) -> Iterator[tuple[Belief, Proposal]]:
         """The size of circuit that is best for the first belief serves them all."""
-        apparatus, setting = self._apparatus, self._apparatus.setting(choice)
+        apparatus = self._apparatus
+        setting = self._apparatus.setting(choice)
         ansatzes = [*apparatus.ansatzes.values()]
         for belief in beliefs:
             objective = objective_for(belief, apparatus.slots.copies, setting)
@@ -207,7 +214,8 @@ class AscentPolicy(Policy):
             )
             for climb in larger:
                 best = climb if climb.gain > best.gain * (1 + _MARGIN_IN_A_BATCH) else best
-            ansatzes, comb = [best.ansatz], best.ansatz.comb(best.x)
+            ansatzes = [best.ansatz]
+            comb = best.ansatz.comb(best.x)
             sharp = variants.sharpest(comb, belief.mean_choi(setting, apparatus.slots.copies))
             for each in (*variants.mirror_images(comb), sharp, variants.flipped(sharp)):
                 yield belief, self._proposal(each, choice, setting)
@@ -230,7 +238,8 @@ class AscentPolicy(Policy):
 
 
 def _start_for(track: Track, option: Option, warm: WarmStart) -> Array | None:
-    """The track's last point. In haste, a new track starts from the winner's setting."""
+    """The track's last point. A track that has none starts from the winner's point of the same size
+    if the option allows a tester that is only good enough, and otherwise from nothing."""
     if track in warm.points or option.enough == math.inf:
         return warm.points.get(track)
     return warm.points.get(warm.winner._replace(ancillas=track.ancillas))
@@ -239,6 +248,7 @@ def _start_for(track: Track, option: Option, warm: WarmStart) -> Array | None:
 def _still_compiled(
     warm: WarmStart | None, points: dict[Track, Array]
 ) -> dict[tuple[Track, Choice], Experiment]:
+    """The compiled experiments of those tracks whose point has not moved."""
     if warm is None:
         return {}
     return {
@@ -249,4 +259,5 @@ def _still_compiled(
 
 
 def _worth_on_device(candidate: Candidate, experiment: Experiment) -> float:
+    """The candidate's worth with all the noise of its compiled circuit."""
     return candidate.objective.gain(experiment.expected) * candidate.option.scale

@@ -20,13 +20,16 @@ from metroloop.controller.problem import Problem
 
 #: Points on which a sequence is judged.
 _POINTS = 256
-#: A climb ends after so many steps, or once none adds this share. So a sequence along the axes is
-#: left only for a real gain.
-_MOST_STEPS, _WORTH_A_STEP = 25, 2e-4
+#: A climb ends after this many steps.
+_MOST_STEPS = 25
+#: It also ends once no step adds this share, so a sequence along the axes is left only for a real
+#: gain.
+_WORTH_A_STEP = 2e-4
 #: Added to each chance, as if so much contrast were lost: that prefers the middle of a fringe.
 _CUSHION = 0.005
 #: A batch is offered every listed sequence if there are no more than this.
 _ALL_IN_A_BATCH = 12
+#: The sequences that are solved for in the design of a batch, for each parameter.
 _BATCH_SOLVES = 24
 #: A test of the model keeps this many standard deviations of the prediction in hand.
 _SIGMAS = 2.0
@@ -51,7 +54,8 @@ class PulsedPolicy(Policy):
         return self._apparatus.as_read(self._pulses.traces(sequences, operators))
 
     def _gain_for(self, belief: Belief, choice: Choice) -> Callable[[Array], Array]:
-        """Of each of some sequences: Σ E[f p_i]² / E[p_i] over outcomes i and features f."""
+        """A function that gives the gain of each of some (count, sides, 3) sequences: Σ E[f p_i]² /
+        E[p_i] over the features f and the chances p_i of the outcomes."""
         question = Losses(belief).of_theta(_POINTS)
         features = question.features - question.features @ question.weights[:, None]
         weights = np.vstack([np.ones(len(question.weights)), features]) * question.weights
@@ -70,17 +74,20 @@ class PulsedPolicy(Policy):
     def _climbed(
         self, merit: Callable[[Array], Array], rng: np.random.Generator, starts: Array
     ) -> tuple[Array, float]:
-        """Of equally good starts a random one wins, so that mirror images take turns."""
+        """The best sequence that is found from the `starts`, and its merit. Of equally good starts
+        a random one wins, so that mirror images take turns."""
         starts = starts[rng.permutation(len(starts))]
         merits = merit(starts)
         place = int(np.argmax(merits >= merits.max() * (1 - _WORTH_A_STEP)))
-        best, value = starts[place], float(merits[place])
+        best = starts[place]
+        value = float(merits[place])
         for _ in range(0 if self._pulses.is_all else _MOST_STEPS):
             neighbours = self._pulses.neighbours(best)
             merits = merit(neighbours)
             if merits.max() <= value * (1 + _WORTH_A_STEP):
                 break
-            best, value = neighbours[merits.argmax()], float(merits.max())
+            best = neighbours[merits.argmax()]
+            value = float(merits.max())
         return best, value
 
     def _experiment(self, sequence: Array, choice: Choice) -> Experiment:
@@ -94,12 +101,14 @@ class PulsedPolicy(Policy):
         return self._experiments[key]
 
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
-        rng, starts = np.random.default_rng(turn.seed), self._pulses.sample
+        rng = np.random.default_rng(turn.seed)
+        starts = self._pulses.sample
         if state is not None:
             starts = np.concatenate([starts, self._pulses.mirror_images(state.angles)])
         found = [self._climbed(self._gain_for(turn.belief, o.choice), rng, starts) for o in options]
         best = max(range(len(options)), key=lambda n: found[n][1] * options[n].scale)
-        sequence, choice = found[best][0], options[best].choice
+        sequence = found[best][0]
+        choice = options[best].choice
         return Solved(self._experiment(sequence, choice), choice, LastSequence(sequence))
 
     def can_continue(self, state: Any) -> bool:
@@ -108,16 +117,20 @@ class PulsedPolicy(Policy):
     def again(self, state: LastSequence, choice: Choice) -> Experiment:
         return self._experiment(state.angles, choice)
 
-    def own_test(self, belief: Belief, choices: Iterable[Choice], turn: int) -> Experiment:
-        """In turn, where each outcome is most surely likely."""
-        few, sample, best = belief.sampled(_POINTS // 4), self._pulses.sample, []
-        outcome = turn % self._apparatus.slots.output_dim
+    def own_test(self, belief: Belief, choices: Iterable[Choice], tests_made: int) -> Experiment:
+        """The outcomes take turns. The sequence and the choice are those that make this test's
+        outcome likeliest, even where the belief is least in its favour."""
+        few = belief.sampled(_POINTS // 4)
+        sample = self._pulses.sample
+        best = []
+        outcome = tests_made % self._apparatus.slots.output_dim
         for choice in choices:
             expansion = few.expansion(self._apparatus.setting(choice))
             chances = self._chances(sample, expansion.basis)[:, outcome] @ expansion.coefficients
             mean = chances @ few.weights
-            surely = mean - _SIGMAS * np.sqrt(np.square(chances - mean[:, None]) @ few.weights)
-            best.append((float(surely.max()), int(surely.argmax()), choice))
+            spread = np.sqrt(np.square(chances - mean[:, None]) @ few.weights)
+            lower_bounds = mean - _SIGMAS * spread
+            best.append((float(lower_bounds.max()), int(lower_bounds.argmax()), choice))
         _, place, choice = max(best, key=lambda entry: entry[0])
         return self._experiment(sample[place], choice)
 
@@ -143,7 +156,8 @@ class PulsedPolicy(Policy):
         self, sequence: Array, belief: Belief, choice: Choice, rng: np.random.Generator
     ) -> Array:
         """The same preparation, measured so that the outcome is most nearly certain."""
-        mean, half = belief.mean_choi(self._apparatus.setting(choice), 1)[None], len(sequence) // 2
+        mean = belief.mean_choi(self._apparatus.setting(choice), 1)[None]
+        half = len(sequence) // 2
 
         def certainty(sequences: Array) -> Array:
             is_same = np.all(sequences[:, :half] == sequence[:half], axis=(1, 2))

@@ -29,58 +29,77 @@ from metroloop.controller.design.budget import Budget
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Turn
-from metroloop.controller.design.policies.base import SLOW_COST_POINTS, Option, Policy, Solved
+from metroloop.controller.design.policies.base import (
+    SLOW_COST_POINTS,
+    Option,
+    ProbingPolicy,
+    Solved,
+)
 from metroloop.controller.problem import Problem
 
-#: The engine's seconds for a round of two copies, and the factor for each further copy.
-_WORK, _PER_COPY = 0.13, 3
-#: The first round has nothing to start from, and takes this many times as much. In the next few
-#: steps the belief still changes its shape, and they take somewhat more.
-_FIRST, _EARLY, _EARLY_STEPS = 20, 1.6, 12
+#: The engine's work for a round of two copies, in its nominal seconds.
+_WORK = 0.13
+#: Each further copy multiplies that by this factor.
+_PER_COPY = 3
+#: The first round has nothing to start from, and takes this many times the work.
+_FIRST = 20
+#: In the next few steps the belief still changes its shape, and they take this many times.
+_EARLY = 1.6
+#: The last of those early steps.
+_EARLY_STEPS = 12
 #: Points on which a circuit is designed for a built-in cost. Bayes' rule still uses them all.
 _POINTS = 2500
-#: Once in so many rounds, this share of the work goes to products of fresh one-use circuits.
-_PRODUCTS_CYCLE, _PRODUCTS = 2, 0.3
+#: Products of fresh one-use circuits are tried once in this many rounds.
+_PRODUCTS_CYCLE = 2
+#: They then get this share of the work.
+_PRODUCTS = 0.3
 #: Random starts of each kind for one use, if there is no earlier circuit; else there is one.
 _FIRST_STARTS = 3
 #: The belief will have moved before a climb's last digits could matter.
 _PACE = Pace(80, 1e-3)
 #: Once a use removes less than this share of the loss, the next one hardly gains by knowing its
-#: outcome. An outcome rarer than `_RARE` is not followed.
-_SLIGHT, _RARE = 0.08, 1e-4
+#: outcome.
+_SLIGHT = 0.08
+#: An outcome that is rarer than this is not followed.
+_RARE = 1e-4
+#: No round is taken to leave less than this share of the loss.
+_LEAST_LEFT = 1e-4
 #: Gains within this factor are a tie, in which a round stays one job.
 _TIE = 1.0005
 
 
 @storable
 class LastCircuits(NamedTuple):
-    """For all the copies and for one use, before they met the device."""
+    """The last circuits for all the copies and for one use, not yet placed on the device."""
 
     together: Circuit
     alone: Circuit
 
 
 class _Best(NamedTuple):
-    """At one setting."""
+    """The best circuits at one setting, for all the copies and for one use."""
 
     choice: Choice
     together: Found
     alone: Found
 
 
-class TunedPolicy(Policy):
+class TunedPolicy(ProbingPolicy):
     """A round is one job."""
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
         super().__init__(problem, apparatus)
-        self._slots, self._one_use = problem.slots, one_use(problem.slots)
-        self._budget, self._most_gates = Budget(problem), problem.strategy.gates
+        self._slots = problem.slots
+        self._one_use = one_use(problem.slots)
+        self._budget = Budget(problem)
+        self._most_gates = problem.strategy.gates
         self._work = _WORK * _PER_COPY ** max(self._slots.copies - 2, 0)
         bench = Bench(apparatus.target, apparatus.device.noise, apparatus.device.blur)
         # The apparatus knows on how many qubits a likelihood can follow the noise.
         qubits = self._slots.probe_qubits + max(apparatus.ansatzes)
         qubits = min(qubits, most_qubits(self._slots, problem.strategy, bench))
-        self._bench, self._qubits = bench, qubits
+        self._bench = bench
+        self._qubits = qubits
         for_one = 2 * self._one_use.probe_qubits
         self._qubits_for_one = min(for_one, most_qubits(self._one_use, problem.strategy, bench))
         self._wirings: dict[float | None, tuple[Wiring, Wiring]] = {}
@@ -97,7 +116,7 @@ class TunedPolicy(Policy):
         return self._both_wirings(time)[0]
 
     def _narrow(self, time: float | None) -> Wiring:
-        """For one use."""
+        """The wiring of a circuit for one use."""
         return self._both_wirings(time)[1]
 
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
@@ -161,7 +180,8 @@ class TunedPolicy(Policy):
         work: float,
         rng: np.random.Generator,
     ) -> _Best:
-        slots, wiring = self._slots, self._wiring(choice.knobs.time)
+        slots = self._slots
+        wiring = self._wiring(choice.knobs.time)
         single = self._single(turn.belief, choice, self._last_alone(last), rng)
         product = stacked([single.best.sketch] * slots.copies, slots, wiring)
         starts = [sketch_of(last.together, slots), product] if last else [product]
@@ -208,7 +228,8 @@ class SplittingPolicy(TunedPolicy):
     def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
         # One use is enough to rule out a fringe.
         needs_one_use = turn.clock.is_mid_round or not turn.belief.is_of_theta
-        turn, rng = _thinned(turn), np.random.default_rng(turn.seed)
+        turn = _thinned(turn)
+        rng = np.random.default_rng(turn.seed)
         choices = _choices(options)
         whole = self._affordable(choices, self._slots.copies, turn)
         if needs_one_use or not whole:
@@ -221,21 +242,22 @@ class SplittingPolicy(TunedPolicy):
     def _next_single_use(
         self, choices: list[Choice], last: LastCircuits | None, turn: Turn, rng: np.random.Generator
     ) -> Solved:
-        """At the first of the choices that is affordable, or else at the shortest of all."""
+        """Solve for one use, at the first affordable choice or else at the shortest of all."""
         shortest = Choice(min(self._apparatus.knobs, key=lambda knobs: knobs.length))
-        choice = [*self._affordable(choices, 1, turn), shortest][0]
+        choice = next(iter(self._affordable(choices, 1, turn)), shortest)
         found = self._single(turn.belief, choice, self._last_alone(last), rng).best
         alone = circuit_of(found.sketch, self._one_use)
         return self._solved(alone, choice, last._replace(alone=alone) if last else None)
 
     def _splitting_pays(self, best: _Best, turn: Turn, rng: np.random.Generator) -> bool:
         """Whether single uses add more to 1 / loss for their price than all the copies at once."""
-        belief, copies = turn.belief, self._slots.copies
+        belief = turn.belief
+        copies = self._slots.copies
 
         def merit(gain: float) -> float:
             if belief.frame is None:
                 return gain
-            return gain / max(belief.frame.loss - gain, _RARE * belief.frame.loss + 1e-300)
+            return gain / max(belief.frame.loss - gain, _LEAST_LEFT * belief.frame.loss + 1e-300)
 
         one_by_one = merit(self._gain_in_turn(belief, best.choice, best.alone, copies, rng))
         price = self._budget.price(turn.spent, turn.clock, best.choice.knobs, 1, jobs=copies)
@@ -245,12 +267,13 @@ class SplittingPolicy(TunedPolicy):
     def _gain_in_turn(
         self, belief: Belief, choice: Choice, first: Found, uses: int, rng: np.random.Generator
     ) -> float:
-        """Of so many single uses, each chosen in the light of the last one's outcome."""
+        """The expected gain of so many single uses, of which the `first` is given. Each later one
+        is chosen in the light of the outcomes before it."""
         if uses == 1:
             return first.gain
-        if (frame := belief.frame) and (
-            self._problem.run.most_shots > 1 or first.gain < _SLIGHT * frame.loss
-        ):  # Each use then adds as much to 1 / loss.
+        frame = belief.frame
+        if frame and (self._problem.run.most_shots > 1 or first.gain < _SLIGHT * frame.loss):
+            # Each use then adds the same amount to 1 / loss.
             return uses * first.gain / (1 + (uses - 1) * first.gain / frame.loss)
         template = Template(first.sketch, self._narrow(choice.knobs.time), self._one_use)
         joint = self._engine(belief, self._one_use, choice).joint(template.chances).clip(0)
@@ -270,5 +293,6 @@ def _thinned(turn: Turn) -> Turn:
 
 
 def _choices(options: Sequence[Option]) -> list[Choice]:
-    """Those with the best one's repeats, since only the screening can weigh other numbers."""
+    """The choices that have the best option's repeats, since only the screening can weigh other
+    numbers of repeats."""
     return [each.choice for each in options if each.choice.repeats == options[0].choice.repeats]

@@ -16,9 +16,9 @@ from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Batch, Experiment, Order
 from metroloop.controller.design.memory import Memory, Turn
-from metroloop.controller.design.policies.base import Option, Policy
+from metroloop.controller.design.policies.base import Option, Policy, Solved
 from metroloop.controller.design.settings.menu import Menu
-from metroloop.controller.design.settings.questions import Losses
+from metroloop.controller.design.settings.questions import Losses, Question
 from metroloop.controller.design.settings.ranking import Ranked, narrowing, ranked
 from metroloop.controller.design.settings.screening import screened
 from metroloop.controller.inference.observation import Observation
@@ -48,9 +48,12 @@ class Workshop:
     def __init__(
         self, problem: Problem, apparatus: Apparatus, diligence: Diligence, policy: Policy
     ) -> None:
-        self.problem, self.apparatus = problem, apparatus
-        self.diligence, self.policy = diligence, policy
-        self.budget, self.menu = Budget(problem), Menu(problem, apparatus, diligence)
+        self.problem = problem
+        self.apparatus = apparatus
+        self.diligence = diligence
+        self.policy = policy
+        self.budget = Budget(problem)
+        self.menu = Menu(problem, apparatus, diligence)
         self.shortest = min(apparatus.knobs, key=lambda knobs: knobs.length)
 
     def whole_round(self, experiment: Experiment, memory: Memory) -> Decision:
@@ -58,6 +61,7 @@ class Workshop:
         return Decision((Order(experiment, self.problem.run.most_shots),), memory)
 
     def option(self, entry: Ranked) -> Option:
+        """A screened setting in the terms in which a policy is asked to solve for it."""
         scale = entry.worth / entry.removed_by_one_shot
         return Option(entry.choice, scale, self.diligence.good_enough * entry.removed_by_one_shot)
 
@@ -66,7 +70,9 @@ class Outlook:
     """One decision. What several purposes need of it is worked out once, when first asked for."""
 
     def __init__(self, workshop: Workshop, turn: Turn, memory: Memory) -> None:
-        self._workshop, self.turn, self.memory = workshop, turn, memory
+        self._workshop = workshop
+        self.turn = turn
+        self.memory = memory
         #: The last course, with the knobs that the present device has.
         self.course = course = memory.get(Course)
         if course and course.choice.knobs not in workshop.apparatus.knobs:
@@ -83,7 +89,9 @@ class Outlook:
     @cached_property
     def shortlist(self) -> list[Ranked]:
         """The best few settings for narrowing θ, by the screening."""
-        workshop, turn, diligence = self._workshop, self.turn, self._workshop.diligence
+        workshop = self._workshop
+        turn = self.turn
+        diligence = self._workshop.diligence
         question = self.losses.of_theta(diligence.screening_points)
         last = self.course.choice if self.course else None
         survey = self.solves % diligence.survey_cycle == 0
@@ -91,6 +99,19 @@ class Outlook:
         removed = screened(question, offers, workshop.apparatus, workshop.problem.run.most_shots)
         merits = narrowing(removed.by_all_shots) - 1
         return ranked(offers, removed, merits, workshop.budget, turn, diligence.finalists)
+
+    def solve_for(self, question: Question, entry: Ranked, own_state: Any) -> Solved:
+        """The best experiment at this setting for another question than θ itself.
+
+        The policy goes on from `own_state`, its state after the last such round, if it can, and
+        otherwise from that of the course, which must be under way.
+        """
+        assert self.course is not None
+        workshop = self._workshop
+        can_continue = workshop.policy.can_continue(own_state)
+        state = own_state if can_continue else self.course.solver_state
+        asked = self.turn._replace(belief=question.scored)
+        return workshop.policy.solve(asked, [workshop.option(entry)], state, self.solves + 1)
 
 
 class Purpose(ABC):
@@ -104,5 +125,6 @@ class Purpose(ABC):
     def after_reading(
         self, memory: Memory, step: int, belief: Belief, observation: Observation
     ) -> Memory:
-        """Once any purpose's experiment was read at this step, with the belief from before it."""
+        """The memory once any purpose's experiment was read at this step. `belief` is the one from
+        before that reading."""
         return memory

@@ -31,13 +31,16 @@ class FringeSolver(NamedTuple):
 
 class RuleOutFringes(Purpose):
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop, turn, course = self._workshop, outlook.turn, outlook.course
+        workshop = self._workshop
+        turn = outlook.turn
+        course = outlook.course
         if not (course and outlook.is_under_way and workshop.policy.leaves_fringes):
             return None
         far_share = outlook.losses.far_share
         if far_share < _FAR_ENOUGH:
             return None
-        question, narrowest = outlook.losses.near_or_far(), outlook.shortlist[0]
+        question = outlook.losses.near_or_far()
+        narrowest = outlook.shortlist[0]
         offers = workshop.menu.for_fringes(question, turn, narrowest.choice)
         removed = screened(question, offers, workshop.apparatus, 1)
         # In each shot, a fringe's expected weight falls by its Bhattacharyya overlap with the core,
@@ -48,9 +51,6 @@ class RuleOutFringes(Purpose):
         if _FAR_WORTH * best.worth <= narrowest.removed_by_round / narrowest.price:
             return None
         own = outlook.memory.get(FringeSolver)
-        can_continue = own is not None and workshop.policy.can_continue(own.state)
-        state = own.state if own and can_continue else course.solver_state
-        asked = turn._replace(belief=question.scored)
-        solved = workshop.policy.solve(asked, [workshop.option(best)], state, outlook.solves + 1)
+        solved = outlook.solve_for(question, best, own.state if own else None)
         memory = outlook.memory.holding(FringeSolver(solved.state))
         return workshop.whole_round(solved.experiment, memory)

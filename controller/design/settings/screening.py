@@ -43,8 +43,10 @@ class _Channels(NamedTuple):
 
 
 def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> Iterator[_Channels]:
-    """In as few groups as the device's noise allows. Single uses come first among the offers."""
-    source, picks = question.source, question.picks
+    """The channels of all the offers' choices, in as few groups as the device's noise allows.
+    Single uses must come first among the offers."""
+    source = question.source
+    picks = question.picks
     single_uses = [offer.knobs for offer in offers if offer.repeats[-1] == 1]
     if single_uses:
         once = source.at_knobs(picks, single_uses)
@@ -60,10 +62,16 @@ def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> 
         yield _Channels(*filling.ladder(once, knobs, control, np.array(repeats)))
 
 
-def _moments(question: Question, groups: list[_Channels], input_dim: int) -> Array:
-    """(choices, 1 + features, side, side): E[ρ], and then B for each feature."""
+def _weighted_features(question: Question) -> Array:
+    """(1 + features, points): the weights, and their products with the standardised features."""
     weighted = np.empty((1 + len(question.features), len(question.picks)))
     kernels.fill_weighted(weighted, question.features, question.weights)
+    return weighted
+
+
+def _moments(question: Question, groups: list[_Channels], input_dim: int) -> Array:
+    """(choices, 1 + features, side, side): E[ρ], and then B for each feature."""
+    weighted = _weighted_features(question)
     weighted /= input_dim
     side = groups[0].basis.shape[1]
     flat = []
@@ -78,7 +86,8 @@ def _spectra(moments: Array) -> tuple[Array, Array]:
     count, _, side, _ = moments.shape
     if side > _SMALL_SIDE:
         return np.linalg.eigh(moments[:, 0])
-    values, vectors = np.empty((count, side)), np.empty((count, side, side), complex)
+    values = np.empty((count, side))
+    vectors = np.empty((count, side, side), complex)
     kernels.diagonalise(moments, values, vectors)
     return values, vectors
 
@@ -88,7 +97,8 @@ def _signal_variances(
 ) -> Array:
     """s for each of (choices, features) observables X, whose mean over the points is zero."""
     _, features, side, _ = observables.shape
-    variances, start = [], 0
+    variances = []
+    start = 0
     for coefficients, basis in groups:
         own = observables[start : start + len(coefficients)]
         start += len(coefficients)
@@ -101,10 +111,11 @@ def _signal_variances(
 def _with_pulses(
     question: Question, groups: list[_Channels], apparatus: Apparatus, pulses: Pulses, shots: int
 ) -> Removed:
-    """The same for the best of the lab's own sequences, whose X_i is E[f p_i] / E[p_i]."""
-    weighted = np.empty((1 + len(question.features), len(question.picks)))
-    kernels.fill_weighted(weighted, question.features, question.weights)
-    by_one_shot, by_all_shots = [], []
+    """The screening for a lab that plays only its own sequences: each choice counts with the best
+    of them, whose X has the value E[f p_i] / E[p_i] for the outcome i."""
+    weighted = _weighted_features(question)
+    by_one_shot = []
+    by_all_shots = []
     for coefficients, basis in groups:
         # Axes: choices, sequences, outcomes, and terms or features.
         forms = apparatus.as_read(pulses.traces(pulses.sample, basis))
@@ -121,7 +132,10 @@ def _with_pulses(
 
 
 def screened(question: Question, offers: list[Offer], apparatus: Apparatus, shots: int) -> Removed:
-    input_dim, contrast = apparatus.slots.input_dim, apparatus.device.contrast
+    """The share of the question's variance that one shot, and so many `shots`, could remove with
+    each choice of the offers."""
+    input_dim = apparatus.slots.input_dim
+    contrast = apparatus.device.contrast
     groups = [*_channels(question, offers, apparatus)]
     if apparatus.pulses:
         return _with_pulses(question, groups, apparatus, apparatus.pulses, shots)

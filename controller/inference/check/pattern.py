@@ -20,6 +20,7 @@ def place_in_sweep(observation: Observation) -> tuple[float, ...]:
 
 
 def _curve(observation: Observation) -> Hashable:
+    """Observations with the same tester lie on one curve."""
     return observation.tester.amplitudes.tobytes()
 
 
@@ -39,7 +40,8 @@ def is_one_curve(observations: Sequence[Observation]) -> bool:
 def chance_of_pattern(scores: Array) -> float:
     """The p-value of white noise against a slow wander, by the correlation of neighbours, and
     against a fringe, by Fisher's test of the periodogram's highest peak."""
-    count, total = len(scores), float(scores @ scores)
+    count = len(scores)
+    total = float(scores @ scores)
     if count < _FEWEST or not total:
         return 1.0
     of_wander = special.ndtr(-(scores[1:] @ scores[:-1]) / total * math.sqrt(count))
@@ -49,7 +51,8 @@ def chance_of_pattern(scores: Array) -> float:
 
 
 def scores_about_constant(observations: Sequence[Observation]) -> Array | None:
-    """Each reading's distance from the mean of all, in units of shot noise, if they are counted."""
+    """Each reading's distance from the mean of all, in units of shot noise. None unless all the
+    readings are counts of bits or photons."""
     readouts = [observation.readout for observation in observations]
     rates = [readout.rate for readout in readouts]
     if None in rates:

@@ -20,17 +20,21 @@ _STEP = 0.1
 
 
 class ScoreTest:
-    """At the heaviest point. With `has_levels`, an offset and a scale are fitted too."""
+    """The model is linearised about the belief's heaviest point. With `has_levels`, the offset and
+    the scale of the readings count among the fitted unknowns."""
 
     def __init__(
         self, belief: Belief, rows: Sequence[Observation], residuals: Residuals, *, has_levels: bool
     ) -> None:
-        self._model, self._rows, self._errors = belief.model, rows, residuals.errors
+        self._model = belief.model
+        self._rows = rows
+        self._errors = residuals.errors
         self._best = best = belief.points[belief.weights.argmax()]
         steps = _STEP * np.sqrt(belief.weights @ (belief.points - best) ** 2)
         inwards = np.where(best > belief.model.joint.middle(), -steps, steps)
         table = self._chances(belief.model, np.vstack([best, best + np.diag(inwards)]))
-        self._centre, slopes = table[:, 0], table[:, 1:] - table[:, :1]
+        self._centre = table[:, 0]
+        slopes = table[:, 1:] - table[:, :1]
         if has_levels:
             slopes = np.column_stack([slopes, self._centre, 1 / self._errors])
         sizes = np.linalg.norm(slopes, axis=0)
@@ -45,7 +49,7 @@ class ScoreTest:
         return scaled
 
     def _left_over(self, vector: Array) -> Array:
-        """The part that the present unknowns could not take up."""
+        """The part of a (rows,) vector that no change of the present unknowns could take up."""
         rest: Array = vector - self._fitted @ np.linalg.lstsq(self._fitted, vector, rcond=None)[0]
         return rest
 

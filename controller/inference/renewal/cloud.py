@@ -42,7 +42,8 @@ class Chart(NamedTuple):
         return points
 
     def covers(self, offsets: Array) -> Array:
-        """Beyond a quarter turn, offsets name the same gates again."""
+        """Which offsets lie within the chart. On SU(2), those beyond a quarter turn name the same
+        gates again."""
         reach = np.pi / 2 if is_curved(self.model) else np.inf
         inside: Array = squared_lengths(offsets[:, : self.model.size]) <= reach**2
         return inside
@@ -58,7 +59,7 @@ class Cloud:
 
     @classmethod
     def of(cls, model: Model, points: Array, copies: Array, *, widen: float = 1.0) -> Self:
-        """For so many `copies` of each point, with every Gaussian made wider by a factor."""
+        """Fit a cloud to so many `copies` of each point, and `widen` each Gaussian by a factor."""
         chart = Chart(model, points[copies.argmax()])
         present = np.flatnonzero(copies)
         offsets = chart.offsets_of(points[present])

@@ -24,18 +24,23 @@ from metroloop.controller.inference.renewal.base import WORN_SHARE, Renewal, sys
 from metroloop.controller.inference.renewal.cloud import Chart, Cloud, log_volume
 from metroloop.controller.inference.renewal.embedding import Embedding
 
-#: The effective share of the particles is √(β (2 - β)) for each well-known unknown. β is the least
-#: that keeps this share in all, and no less than the second value. With β = 1, SU(2) from 1000
-#: uses takes half the time, but its mean loss is 1.17 times as large.
-_EFFECTIVE_SHARE, _LEAST_BETA = 0.5, 0.35
-#: The moves are exact, so a renewal need not start from more than half of this many particles.
-#: If it does, a Ramsey run with T2 unknown takes 1.26 times as long.
+#: Each well-known unknown leaves the share √(β (2 − β)) of the particles effective. β is the least
+#: that leaves this share over all the unknowns.
+_EFFECTIVE_SHARE = 0.5
+#: β is no less than this. With β = 1, SU(2) from 1000 uses takes half the time, but its mean loss
+#: is 1.17 times as large.
+_LEAST_BETA = 0.35
+#: The moves are exact, so a renewal waits until half of this many effective particles are left,
+#: however large the cloud. Without that, a Ramsey run with T2 unknown takes 1.26 times as long.
 _AMPLE = 2000
 #: Beyond this many different experiments, the history is summed up by Gaussians, so that time and
 #: memory stay flat.
 _MOST_OBSERVATIONS = 512
-#: Sweeps end once this share of the particles has moved, within these limits.
-_MOVED, _FEWEST_SWEEPS, _MOST_SWEEPS = 0.7, 2, 8
+#: Sweeps end once this share of the particles has moved.
+_MOVED = 0.7
+#: The number of sweeps stays within these limits.
+_FEWEST_SWEEPS = 2
+_MOST_SWEEPS = 8
 #: One sweep will do if so many particles took moves that keep nothing of where they were.
 #: With more, a Ramsey run with T2 unknown takes 1.04 times as long.
 _INDEPENDENT = 2500
@@ -80,7 +85,9 @@ class _Target:
     """The two factors of the target density, in the embedding's coordinates."""
 
     def __init__(self, model: Model, embedding: Embedding, history: History) -> None:
-        self.model, self.embedding, self.history = model, embedding, history
+        self.model = model
+        self.embedding = embedding
+        self.history = history
         self.beta = _beta(model)
 
     def log_prior(self, coordinates: Array) -> Array:
@@ -117,9 +124,11 @@ class _Chains:
         copies: Array,
         rng: np.random.Generator,
     ) -> None:
-        self._target, self._rng = target, rng
+        self._target = target
+        self._rng = rng
         proposal = Cloud.of(target.model, coordinates, copies, widen=_WIDEN)
-        self._chart, self._mixture = Chart(target.model, proposal.centre), proposal.mixture
+        self._chart = Chart(target.model, proposal.centre)
+        self._mixture = proposal.mixture
         survivors = np.flatnonzero(copies)
         coordinates = coordinates.take(survivors, axis=0)
         log_likelihoods = log_likelihoods.take(survivors)
@@ -156,7 +165,9 @@ class _Chains:
 
     def _sweep(self, persistences: Array) -> Array:
         """One step of every chain. Returns those that moved."""
-        target, mixture, rng = self._target, self._mixture, self._rng
+        target = self._target
+        mixture = self._mixture
+        rng = self._rng
         cells = np.where(persistences > 0, self._cells, mixture.draw_cells(len(persistences), rng))
         offsets = mixture.step(self._offsets, cells, persistences, rng)
         coordinates = self._chart.points_at(offsets)
@@ -198,8 +209,11 @@ class Metropolis(Renewal):
 
     @classmethod
     def starting_from(cls, belief: Belief, count: int, *, is_prior: bool) -> Self:
-        """With an empty history. A belief that is not the prior stands in for it from now on."""
-        model, embedding, rng = belief.model, Embedding(belief.model), np.random.default_rng(0)
+        """The renewal with an empty history. A belief that is not the prior stands in for the prior
+        from now on."""
+        model = belief.model
+        embedding = Embedding(belief.model)
+        rng = np.random.default_rng(0)
         coordinates = embedding.coordinates_of(belief.points, rng)
         history = History()
         if not is_prior or embedding.prior.log_density(coordinates[:1]) is None:
@@ -217,12 +231,14 @@ class Metropolis(Renewal):
         return Metropolis(self.count, self.fresh_size, history, self.log_offsets, log_normalisation)
 
     def log_likelihoods(self, belief: Belief) -> Array:
-        """Of the history, at each of the belief's points."""
+        """The (points,) log-likelihoods of the history at the belief's points."""
         logs: Array = np.log(belief.weights) + self.log_offsets + self.log_normalisation
         return logs
 
     def renewed(self, belief: Belief, rng: np.random.Generator) -> tuple[Belief, Renewal]:
-        model, embedding, history = belief.model, Embedding(belief.model), self.history
+        model = belief.model
+        embedding = Embedding(belief.model)
+        history = self.history
         beta = _beta(model)
         coordinates = embedding.coordinates_of(belief.points, rng)
         log_likelihoods = self.log_likelihoods(belief)

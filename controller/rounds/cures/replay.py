@@ -11,7 +11,7 @@ from metroloop.controller.design.budget import Clock
 from metroloop.controller.inference.check import pattern
 from metroloop.controller.inference.check.faults import Fault
 from metroloop.controller.inference.check.model_check import ModelCheck
-from metroloop.controller.inference.edges import THETA, pressed_edges
+from metroloop.controller.inference.edges import presses_on_prior
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.problem import Problem
@@ -22,9 +22,14 @@ from metroloop.controller.rounds.tracking.motion import Track, motion_of
 
 #: A cure must make the readings more likely by this logarithm, which is that of the alarm's odds.
 _LEAST_LOG_ODDS = 2.7
-#: A cure has failed once its misfit passes this, and this share of that without it. A model that
-#: contradicts its data is slow to fit, so that is looked at after every few steps.
-_HOPELESS, _HOPELESS_SHARE, _LOOK_EVERY = 8.0, 0.2, 4
+#: A trial is given up once its misfit, the log10 of the odds against it, passes this.
+_HOPELESS = 8.0
+#: It must also have passed this share of the misfit without the cure.
+_HOPELESS_SHARE = 0.2
+#: A model that contradicts its data is slow to fit, so the misfit is looked at once in this many
+#: steps.
+_LOOK_EVERY = 4
+#: The causes that take more contrast the longer the exposure is.
 _LOST_CONTRAST = (Cause.T2, Cause.DEPOLARIZING, Cause.AXIS, Cause.LINES)
 #: The causes that each fault suggests, which are tried before the others.
 _SUSPECTED = {
@@ -51,19 +56,25 @@ class Replay(Trial):
     def __init__(
         self, problem: Problem, steps: Sequence[Step], posterior: Posterior, check: ModelCheck
     ) -> None:
-        self.problem, self._steps, self._check = problem, steps, check
-        self.belief, self._log_marginal = posterior.belief, posterior.log_marginal
+        self.problem = problem
+        self._steps = steps
+        self._check = check
+        self.belief = posterior.belief
+        self._log_marginal = posterior.log_marginal
         self._rows = [row for step in steps for row in step.observations if row.weight]
 
     @classmethod
     def of(cls, problem: Problem, steps: Sequence[Step], most_misfit: float = math.inf) -> Self:
         """A trial whose misfit passes `most_misfit` is given up, and explains nothing."""
-        posterior, check = trial_prior(problem), ModelCheck(problem)
+        posterior = trial_prior(problem)
+        check = ModelCheck(problem)
         if not problem.drifts:
             posterior = posterior.keeping_fringes(is_prior=True)
-        motion, track = motion_of(problem), Track()
+        motion = motion_of(problem)
+        track = Track()
         for number, step in enumerate(steps):
-            seed, clock = [problem.run.seed, number], Clock(1, number, number)
+            seed = [problem.run.seed, number]
+            clock = Clock(1, number, number)
             for place, row in enumerate(step.observations, 1):
                 if posterior.is_worn:
                     posterior = posterior.renewed([*seed, place, 0])
@@ -91,11 +102,12 @@ class Replay(Trial):
         return (self._log_marginal - other._log_marginal) / _LEAST_LOG_ODDS
 
     def cures(self) -> list[Cure]:
-        fault, found = self._check.fault, candidates(self.problem, self.belief, self._rows)
+        fault = self._check.fault
+        found = candidates(self.problem, self.belief, self._rows)
         if not self.problem.drifts and any(step.is_own for step in self._steps):
             found.append(drift_cure(self.belief))
         order = [Cause.EDGE, *(_SUSPECTED[fault] if fault else (Cause.READOUT,))]
-        if any(edge.key == THETA for edge in pressed_edges(self.belief)):
+        if presses_on_prior(self.belief):
             order.insert(0, Cause.OUTSIDE)
         if fault is not Fault.INVERTED:
             found = [cure for cure in found if cure.cause is not Cause.INVERTED]

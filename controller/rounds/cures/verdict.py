@@ -6,9 +6,11 @@ from typing import NamedTuple
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.edges import THETA, Edge, pressed_edges
 
-#: How the warnings begin that decide a summary's verdict on the model.
-MISFIT, SCATTER = "the model does not fit", "the scatter exceeds shot noise"
-PATTERN, BETTER = "the residuals show a mild pattern", "another model fits better"
+#: A summary's verdict on the model is decided by which of these four a warning begins with.
+MISFIT = "the model does not fit"
+SCATTER = "the scatter exceeds shot noise"
+PATTERN = "the residuals show a mild pattern"
+BETTER = "another model fits better"
 NO_SIGNAL = (
     "There is no signal: the readings do not depend on what was played, so the estimate means "
     "nothing. Check the drive, the readout, the range swept, and that the device follows its jobs"
@@ -28,11 +30,13 @@ def misfit_words(misfit: float) -> str:
     return f"{MISFIT} the outcomes ({odds}), so do not trust the error bar"
 
 
-def edge_warnings(belief: Belief, mended: Sequence[str] = ()) -> list[str]:
-    """But for the priors that these suggestions change."""
+def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[str]:
+    """One for each end of a prior that the belief presses on, unless one of the `suggestions`,
+    each "key=value", changes that prior."""
 
     def is_mended(edge: Edge) -> bool:
-        return any(text.startswith(edge.setting.rpartition(".")[0]) for text in mended)
+        table = edge.setting.rpartition(".")[0]
+        return any(text.startswith((f"{table}.", f"{table}=")) for text in suggestions)
 
     return [
         f"{'the estimate' if edge.key == THETA else f'`{edge.key}`'} presses on the end of the "

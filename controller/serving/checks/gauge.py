@@ -25,19 +25,23 @@ from metroloop.controller.inference.regions import uncertainty
 
 _log = logging.getLogger(__name__)
 #: Unless more are asked for, a circuit gets at most this many shots, in at most this many jobs.
-_MOST_SHOTS, _MOST_JOBS = 1_000_000, 500
+_MOST_SHOTS = 1_000_000
+_MOST_JOBS = 500
+#: The check gives up after this many jobs in a row that lost every shot.
 _LOST_IN_A_ROW = 10
 #: A difference of this many standard errors is no accident.
 SIGMAS = 4
 
 
 class Populations(NamedTuple):
-    """By bit, with standard errors. `experiment` has the time that the device really took."""
+    """The (bits,) populations of one circuit, with their standard errors. `experiment` has the time
+    and the knobs that the device really took."""
 
     experiment: Experiment
     values: Array
     errors: Array
-    #: The shots that the wanted error takes, if that is more than the circuit could be given.
+    #: The shots that the wanted error takes, if that is more than the circuit could be given, and
+    #: otherwise 0.
     lacking: int
     shots: int
 
@@ -53,10 +57,14 @@ class Gauge:
     """
 
     def __init__(self, adapter: Adapter, apparatus: Apparatus, shots: int, prior: Belief) -> None:
-        self._estimate, self._uncertainty = prior.estimate.tolist(), uncertainty(prior).tolist()
-        self._adapter, self._apparatus, self._shots = adapter, apparatus, shots
+        self._estimate = prior.estimate.tolist()
+        self._uncertainty = uncertainty(prior).tolist()
+        self._adapter = adapter
+        self._apparatus = apparatus
+        self._shots = shots
         self._most = max(shots, min(_MOST_SHOTS, _MOST_JOBS * apparatus.capabilities.max_shots))
-        self._run, self._ids = f"check{secrets.token_hex(4)}", itertools.count(1)
+        self._run = f"check{secrets.token_hex(4)}"
+        self._ids = itertools.count(1)
         self._has_grown = False
         self.most_circuits = most_circuits(adapter, apparatus.capabilities)
         #: Each circuit that was measured alone.
@@ -66,17 +74,17 @@ class Gauge:
         self._holds_readout_errors = False
 
     def qubits(self, experiment: Experiment) -> tuple[int, ...]:
-        circuit, apparatus = experiment.circuit, self._apparatus
+        circuit = experiment.circuit
+        apparatus = self._apparatus
         return (
             circuit.measured if circuit else apparatus.target.layout[: apparatus.slots.probe_qubits]
         )
 
     def levels(self, experiment: Experiment) -> Array:
-        """(2, bits). Soft readings hold their own readout errors, and a tester has none."""
-        is_sharp, qubits = (
-            self._holds_readout_errors or not experiment.circuit,
-            self.qubits(experiment),
-        )
+        """The (2, bits) signals in |0> and in |1>. No declared readout error enters those of soft
+        readings, which hold their own, or those of a tester, which has none."""
+        is_sharp = self._holds_readout_errors or not experiment.circuit
+        qubits = self.qubits(experiment)
         errors = [
             (0, 0) if is_sharp else self._apparatus.target.noise.of_qubit(q).readout for q in qubits
         ]
@@ -84,7 +92,7 @@ class Gauge:
         return np.array([self.measured_levels.get(q, (up, 1 - down)) for q, (up, down) in pairs]).T
 
     def measure(self, experiment: Experiment, error: float) -> Populations:
-        """To this standard error, if the shots that it takes are within reach."""
+        """Measure to this standard error, if the shots that it takes are within reach."""
         played = self._take(experiment, self._shots)
         _, _, variance = self._populations(experiment, played)
         needed = math.ceil(variance.max() / error**2)
@@ -93,7 +101,8 @@ class Gauge:
                 self._has_grown = True
                 _log.info("the check takes about %d shots a circuit on this device", needed)
             played += self._take(experiment, needed - self._shots)
-        self.measured.append(self._found(experiment, played, needed * (needed > self._most)))
+        lacking = needed if needed > self._most else 0
+        self.measured.append(self._found(experiment, played, lacking))
         return self.measured[-1]
 
     def measure_together(self, alone: list[Populations]) -> list[Populations]:
@@ -111,31 +120,37 @@ class Gauge:
             if len(set(sizes)) > 1 and {_shots_of(each) for each in batch} == {min(sizes)}:
                 raise MetroloopError("all jobs of a batch got the same shots, but each has its own")
             for own, each in zip(played, batch, strict=True):
-                own += [each] if each.reading else []
+                if each.reading:
+                    own.append(each)
             if min(map(len, played)) >= passes:
                 pairs = zip(alone, played, strict=True)
                 return [self._found(found.experiment, own, found.lacking) for found, own in pairs]
         raise MetroloopError("a job of a batch lost every shot again and again")
 
     def _job(self, experiment: Experiment, shots: int) -> Job:
-        job = experiment.job(self._run, next(self._ids), int(experiment.uses > 0), shots)
+        round_number = 1 if experiment.uses else 0  # As in a run, a job with no slot has round 0.
+        job = experiment.job(self._run, next(self._ids), round_number, shots)
         return replace(job, estimate=self._estimate, uncertainty=self._uncertainty)
 
     def _take(self, experiment: Experiment, shots: int) -> list[Played]:
-        played, lost = [], 0
+        played = []
+        lost = 0
         while shots > 0:
             size = min(shots, self._apparatus.capabilities.max_shots)
             each = play(self._adapter, self._job(experiment, size))
-            lost = 0 if (seen := _shots_of(each)) else lost + 1
+            seen = _shots_of(each)
+            lost = 0 if seen else lost + 1
             if lost == _LOST_IN_A_ROW:
                 raise MetroloopError(f"{lost} jobs in a row lost every shot")
-            played += [each] if seen else []
+            if seen:
+                played.append(each)
             shots -= seen
         return played
 
     def _found(self, experiment: Experiment, played: list[Played], lacking: int) -> Populations:
         shots, values, variance = self._populations(experiment, played)
-        job, knobs = played[-1].job, played[-1].knobs or {}
+        job = played[-1].job
+        knobs = played[-1].knobs or {}
         job = replace(job, time=played[-1].time, knobs={**job.knobs, **knobs})
         as_run = replace(experiment, knobs=knobs_of(job))
         return Populations(as_run, values, np.sqrt(variance / shots), lacking, shots)
@@ -144,7 +159,8 @@ class Gauge:
         self, experiment: Experiment, played: list[Played]
     ) -> tuple[int, Array, Array]:
         """The shots, the populations, and the largest variance that one shot may have."""
-        shots, readings = sum(map(_shots_of, played)), [each.reading for each in played]
+        shots = sum(map(_shots_of, played))
+        readings = [each.reading for each in played]
         kind, *others = {type(reading) for reading in readings}
         if others:
             raise MetroloopError("the jobs of one circuit came back as different kinds of reading")
