@@ -50,9 +50,8 @@ class ProgressReporter:
             self._watcher(self._progress())
 
     def _warn_of_misfit(self) -> None:
-        target = self._ledger.loop.targets[0]
         check = self._ledger.pipeline.checks[0]
-        if check.misfit > _LIVE_MISFIT and (warnings := misfit_warnings(target, check)):
+        if check.misfit > _LIVE_MISFIT and (warnings := misfit_warnings(check)):
             _log.warning("%s", warnings[0])
             self._has_warned = True
 

@@ -209,3 +209,12 @@ def test_a_sweep_of_a_knob_finds_its_line():
     assert_near(ml.analyse(problem, {"Frequency (GHz)": gigahertz, "signal": dip}), 2.8712e9)
     with pytest.raises(ml.InputError, match="--column frequency=NAME"):
         ml.analyse(problem, {"f": gigahertz, "ones": 1, "shots": 2})
+
+
+@pytest.mark.parametrize("high", [360e3, 380e3, 400e3])
+def test_a_prior_is_not_widened_as_far_as_the_aliases(high):
+    """One faulty row keeps every trial from fitting well. The first alias is at 2.09 MHz."""
+    table = counted(fringe(MICROS))
+    table["ones"][17] = 60
+    result = ml.analyse(scan(prior__high=high), table)
+    assert 412e3 < parse_settings(result.suggestions)["prior.high"] < 2e6

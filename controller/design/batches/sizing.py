@@ -165,5 +165,6 @@ class AutomaticSize(Sizing):
     def _precision_target(self) -> float:
         """The cost at which `run.precision` is reached. No round spends more than that takes."""
         wanted = self._workshop.problem.run.precision or 0.0
-        narrowing = (wanted / precision(self._turn.belief)) ** 2
-        return _PRECISION_MARGIN * min(narrowing, 1) * self._survey.present_cost
+        present = precision(self._turn.belief)
+        narrowing = 1.0 if present <= wanted else (wanted / present) ** 2
+        return _PRECISION_MARGIN * narrowing * self._survey.present_cost

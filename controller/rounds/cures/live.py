@@ -39,7 +39,7 @@ _SYMPTOMS = {
 _TRIED: WeakKeyDictionary[Posterior, tuple[str, list[str]]] = WeakKeyDictionary()
 
 
-def misfit_warnings(target: Estimator, check: ModelCheck) -> list[str]:
+def misfit_warnings(check: ModelCheck) -> list[str]:
     """Warnings that say what the model check has seen, but name no cause."""
     found = []
     if fault := check.fault:
@@ -80,7 +80,7 @@ def live_verdict(target: Estimator, check: ModelCheck, *, tries_cures: bool) -> 
     log = target.log
     if _signals_are_flat(posterior):
         return Verdict([f"{MISFIT} the signals. {NO_SIGNAL}"])
-    if not (warnings := misfit_warnings(target, check)):
+    if not (warnings := misfit_warnings(check)):
         return Verdict(edge_warnings(target.belief))
     first, *others = warnings
     if log.steps and Replay(target.problem, log.steps, posterior, check).has_no_signal:

@@ -8,6 +8,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.quantities import amount
 from metroloop.controller.inference.check import pattern
 from metroloop.controller.inference.check.model_check import ALARM, ModelCheck
 from metroloop.controller.inference.edges import pressed_edges, presses_on_prior
@@ -63,7 +64,7 @@ def _scatter(excess: float, belief: Belief) -> str:
     unit = belief.model.channel.unit
 
     def in_words(errors: Array) -> str:
-        return ", ".join(f"± {float(f'{error:.2g}'):g} {unit}".rstrip() for error in errors)
+        return ", ".join(f"± {amount(error, error, unit)}" for error in errors)
 
     honest = in_words(uncertainty(belief))
     naive = in_words(uncertainty(belief) / excess**0.5)

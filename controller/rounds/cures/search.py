@@ -78,6 +78,11 @@ class Attempt(NamedTuple):
         better has only let in aliases."""
         return self.gain > (1 if self.cures[-1].cause is Cause.OUTSIDE else -1)
 
+    def outdoes(self, earlier: "Attempt") -> bool:
+        """A wider prior has to gain more than chance would, since its aliases fit just as well."""
+        is_wider_prior = self.cures[-1].cause is Cause.OUTSIDE
+        return self.gain > earlier.gain + (1 if is_wider_prior else 0)
+
     @property
     def suggestions(self) -> list[str]:
         by_key = {text.partition("=")[0]: text for c in self.cures for text in c.suggestions}
@@ -180,7 +185,7 @@ def search(stated: Trial, most_trials: int) -> Search:
                     return Search(_fewest(attempt, stated, made), made)
                 mended = _unless_outdone(attempt, start, [*untried])
                 return Search(mended, made)
-            if best is None or attempt.gain > best.gain:
+            if best is None or attempt.outdoes(best):
                 best = attempt
             if attempt.gain > _DECISIVE and attempt.trial.is_tolerable:
                 break

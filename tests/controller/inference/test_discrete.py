@@ -75,3 +75,11 @@ def test_a_posterior_on_a_few_points_is_warned_of_whatever_the_cause(prior, part
     run = ml.RunSettings(rounds=4, shots=5000, particles=particles)
     problem = ml.Problem(ml.Phase(), prior, ml.MSE(), run=run, device=ml.IdealDevice(truth=0.05))
     assert sum(warning.startswith(COLLAPSED) for warning in drive(problem).warnings) == 1
+
+
+def test_rounds_are_sized_for_a_theta_that_is_known_exactly():
+    keys = {"run.shots": "auto", "run.circuits": 4, "run.total_shots": 400, "run.rounds": 2}
+    problem = ramsey().changed(keys | {"prior": ml.Samples.of([FREQUENCY]), "device.kind": "ideal"})
+    result = drive(problem.changed({"prior.discrete": True}))
+    assert result.estimate == pytest.approx([FREQUENCY])
+    assert 0 < result.shots <= 400

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from harness import starter
 
+from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.check import kernels
+from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.inference.renewal.grid import first_grid, regrid
 
 
@@ -45,3 +47,16 @@ def test_a_new_grid_keeps_the_mean_the_width_and_a_faint_fringe(fringes):
     assert after.score == pytest.approx(before.score, rel=1e-3)
     assert after.weights @ (after.points[:, 0] < 0) == pytest.approx(1e-7, rel=1e-3)
     assert after.effective_size > 10 * before.effective_size
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.5])
+@pytest.mark.parametrize("angle", [0.0, 0.9, np.pi / 2])
+def test_a_gates_error_bar_is_that_of_the_nearest_coordinates(angle, spread):
+    """At π/2 the particles lie on both sides of the seam."""
+    model, rng = starter("su2").model, np.random.default_rng(0)
+    points = model.space.displaced(angle * np.array([0.6, 0, 0.8]), rng.normal(0, spread, (99, 3)))
+    belief = Belief(model, points, rng.dirichlet(np.ones(99)))
+    axes = points / np.linalg.norm(points, axis=1, keepdims=True)
+    offsets = np.array([points + np.pi * turns * axes - belief.estimate for turns in range(-2, 3)])
+    nearest = offsets[np.linalg.norm(offsets, axis=2).argmin(axis=0), np.arange(99)]
+    assert uncertainty(belief) == pytest.approx(np.sqrt(belief.weights @ nearest**2))

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -188,3 +189,19 @@ def test_a_round_solved_ahead_but_never_run_leaves_no_trace():
         controller._recorder.idle(final=True)
         assert controller.report().rounds < 25
     assert ml.resume("run", rounds=30).estimate == drive(problem).estimate
+
+
+def test_working_ahead_changes_nothing_for_a_lab_that_shifts_its_drive_now_and_then():
+    problem = starter("ramsey", run__rounds=30, run__shots=1, device__kind="ideal", **SMALL)
+
+    def result(steps_ahead):
+        controller, device = ml.Controller(problem), ml.open_device(problem)
+        while not controller.finished:
+            job = controller.suggest()
+            work_ahead(controller, steps_ahead)
+            if job.id % 4 == 0:
+                job = replace(job, knobs={"shift": 3e3})
+            controller.ingest(job, device.run(job))
+        return controller.report()
+
+    assert result(10) == result(0)
