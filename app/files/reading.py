@@ -26,13 +26,21 @@ def load_problem(path: str | os.PathLike[str], changes: Mapping[str, Any] | None
     if "\n" in str(file):
         raise InputError("expected the name of a problem file, not its text; write that to a file")
     text = decode(read_bytes(file, max_bytes=limits.PROBLEM_FILE_BYTES), str(file))
-    tables = _normalised(_parse(text, str(file)), "")
+    tables = _normalised(_parse(_without_fences(text), str(file)), "")
     if (found := tables.pop("format", PROBLEM_FORMAT)) != PROBLEM_FORMAT:
         raise InputError(f"format: this release reads problem files of format 1, not {found!r}")
     tables = {n: _normalised(t, f"{n}.") if isinstance(t, dict) else t for n, t in tables.items()}
     for name, value in (changes or {}).items():
         _amend(tables, name, value)
     return Problem.from_tables(tables, Files(file.parent))
+
+
+def _without_fences(text: str) -> str:
+    """A file that was copied from a manual or a chat may keep Markdown's fences around it. Their
+    lines are emptied and not removed, so that an error's line number stays true."""
+    if not text.lstrip().startswith("```"):
+        return text
+    return re.sub(r"(?m)^[ \t]*```\w*[ \t]*(?=\r?$)", "", text)
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:

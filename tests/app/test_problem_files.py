@@ -226,3 +226,14 @@ def test_any_value_for_any_key_gives_only_clean_errors(changes):
     starter("phase")
     with contextlib.suppress(ml.InputError):
         assert ml.load_problem("phase.toml", changes).to_tables()
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_a_file_that_was_copied_with_its_markdown_fences(newline):
+    plain, path = starter("scan"), Path("fenced.toml")
+    text = Path("scan.toml").read_text()
+    path.write_text(f"```toml\n{text}```\n", newline=newline)
+    assert ml.load_problem(path).to_tables() == plain.to_tables()
+    path.write_text("```toml\n[channel]\nkind = ramsey\n```", newline=newline)
+    with pytest.raises(ml.InputError, match="line 3"):
+        ml.load_problem(path)
