@@ -6,11 +6,18 @@ import json
 from pathlib import Path
 
 import pytest
+from chips import chip
 from click.testing import CliRunner
-from harness import DATA, free_address, served, start, starter
+from harness import DATA, drive, free_address, served, start, starter
 
 import metroloop as ml
+from metroloop.backends.wire import messages
 from metroloop.cli.main import app
+from metroloop.compiler.problem.knobs.axis import Range
+from metroloop.compiler.problem.nuisance import NOT_OF_THE_CHANNEL
+from metroloop.controller.inference.fringes import Solution as Fringe
+from metroloop.controller.problem import _SECTIONS
+from metroloop.controller.rounds.tracking.motion import Jump
 
 PROMISED = json.loads((DATA / "promised.json").read_text())
 
@@ -85,7 +92,7 @@ def keys_of(data, prefix=""):
     for key, value in data.items():
         yield prefix + key
         inner = value[0] if isinstance(value, list) and value else value
-        if isinstance(inner, dict) and key not in ("problem", "nuisance", "solutions"):
+        if isinstance(inner, dict) and key not in ("problem", "nuisance", "knobs", "solutions"):
             yield from keys_of(inner, f"{prefix}{key}.")
 
 
@@ -103,3 +110,70 @@ def test_the_wires_messages():
             assert "sense" in names
             assert names <= {"sense", "rz", "sx", "x", "cz", "delay"}
         assert running.result().shots == 4
+
+
+def promised(group, name):
+    return set(PROMISED[group][name].split())
+
+
+def test_the_json_keys_that_only_some_runs_have():
+    # A result lists these two records as they are, and only rare outcomes lead to either.
+    assert set(Fringe._fields) == promised("nested", "solutions")
+    assert set(Jump._fields) == promised("nested", "jumps")
+    few = {"run__rounds": 2, "run__particles": 200}
+    data = drive(starter("scan", **few)).to_data()
+    assert set(data["nuisance"]["t2"]) == promised("nested", "nuisance")
+    channel = ml.Lindblad(parameters=["x", "z"], hamiltonian={"X": "x", "Z": "z"})
+    run = ml.RunSettings(rounds=2, particles=200)
+    of_two = ml.Problem(channel, ml.Uniform(low=[0, 0], high=[1, 1]), ml.MSE(), run=run)
+    for problem, kind in ((starter("su2", **few), "ball"), (of_two, "ellipsoid")):
+        region = drive(problem).to_data()["region"]
+        assert region["kind"] == kind
+        assert set(region) == promised("nested", kind)
+    (target, _) = ml.run(chip(2)).to_data()["targets"]
+    assert set(keys_of(target)) == promised("nested", "targets")
+
+
+def test_the_keys_that_a_device_may_send():
+    """Those inside `capabilities` are the arguments of the public classes."""
+    keys = {kind: " ".join(model.model_fields) for kind, model in messages._REQUESTS.items()}
+    assert keys == PROMISED["from_device"]
+
+
+def test_the_keys_that_the_controller_sends():
+    optional = {"knobs": {"shift": 1.0}, "target": (0,), "layer": 0, "steps_gone": 1.0}
+    optional |= {"estimate": [0.0], "uncertainty": [1.0]}
+    tester = ml.solve(starter("phase"), bound=False).tester
+    jobs = [
+        ml.Job("run", 1, 1, 1, None, ml.Circuit((ml.Gate("sense", (0,)),), (0,)), **optional),
+        ml.Job("run", 2, 1, 1, None, None, tester),
+    ]
+    keys = {key for job in jobs for key in keys_of(job.to_data())}
+    assert keys == promised("from_controller", "job")
+
+    with served(starter("phase", run__rounds=1, run__shots=20, run__circuits=2)) as (_, ask, _):
+        replies = [ask({"type": "unheard of"})]
+        replies.append(ask({"type": "hello", "version": 1, "capabilities": {"max_circuits": 2}}))
+        batch = replies[-1]
+        results = [{"id": job["id"], "counts": {"0x0": job["shots"]}} for job in batch["jobs"]]
+        replies.append(ask({"type": "results", "run": batch["run"], "results": results}))
+        ask({"type": "bye"})
+    assert [reply["type"] for reply in replies] == ["error", "batch", "done"]
+    for reply in replies:
+        assert set(reply) == promised("from_controller", reply["type"])
+
+
+def test_the_sections_and_kinds_of_a_problem_file():
+    """Each kind names a public class, whose arguments are its keys and are pinned above."""
+    assert " ".join(_SECTIONS) == PROMISED["file"]["sections"]
+    assert _SECTIONS["run"] is ml.RunSettings
+    assert _SECTIONS["strategy"] is ml.Strategy
+    kinds = {
+        f"{name}.{kind}": own
+        for name, section in _SECTIONS.items()
+        for kind, own in section.kinds().items()
+        if own.__module__.startswith("metroloop.")  # Other tests define kinds of their own.
+    }
+    assert kinds == {kind: getattr(ml, name) for kind, name in PROMISED["kinds"].items()}
+    assert " ".join(inspect.signature(Range).parameters) == PROMISED["file"]["knob_range"]
+    assert " ".join(NOT_OF_THE_CHANNEL) == PROMISED["file"]["own_nuisances"]
