@@ -58,13 +58,10 @@ def study(
             scheduler=scheduler,
             progress=show,
         )
-    from metroloop.reporting.wording import precise
+    from metroloop.reporting.wording import study_table
 
-    rows = [
-        (str(number), precise(score), "exact" if exact else f"{error:.2g}")
-        for number, (score, error) in enumerate(zip(found.scores, found.errors, strict=True), 1)
-    ]
-    finish(as_json, asdict(found), [("round", "score", "error"), *rows])
+    headings, cells = study_table(found)
+    finish(as_json, asdict(found), [headings, *cells])
 
 
 def _parse_sweep(text: str) -> tuple[str, list[float]]:

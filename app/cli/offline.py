@@ -1,12 +1,17 @@
 """Commands that need no device: init, solve and compile."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 import metroloop
 from metroloop.cli.options import json_option, path, problem_options, read_problem
 from metroloop.cli.terminal import finish, working
+
+#: Up to this dimension of the tester (two copies of a qubit), the Fisher information is quick
+#: enough to be shown unasked.
+_QUICK_FISHER_DIM = 16
 
 
 @click.command()
@@ -45,15 +50,36 @@ def solve(
         if fisher is None:
             from metroloop.compiler.testers.fisher import has_van_trees
 
-            fisher = bound and problem.slots.dim <= 16 and has_van_trees(problem.model)
-        link = metroloop.fisher(problem) if fisher else None
+            is_quick = problem.slots.dim <= _QUICK_FISHER_DIM
+            fisher = bound and is_quick and has_van_trees(problem.model)
+        information = metroloop.fisher(problem) if fisher else None
         found = metroloop.solve(problem, bound=bound, progress=show)
-        scaling = found.scaling
+        # Some figures are worked out on first use, and a user's model may print meanwhile.
+        data = _solution_data(found, information)
+        rows = _solution_rows(problem, found, information)
+    finish(as_json, data, rows)
+
+
+def _solution_data(
+    found: "metroloop.Solution", information: "metroloop.Fisher | None"
+) -> dict[str, Any]:
     keys = "score bound gap prior_score gain outcomes time seconds warnings"
-    data = {key: getattr(found, key) for key in keys.split()}
-    data |= {"estimates": found.estimates.tolist(), "fisher": link and vars(link)}
-    data |= {"gap_share": found.gap_share, "is_optimal": found.is_optimal}
-    data["scaling"] = scaling and vars(scaling)
+    return {key: getattr(found, key) for key in keys.split()} | {
+        "estimates": found.estimates.tolist(),
+        "fisher": vars(information) if information else None,
+        "gap_share": found.gap_share,
+        "is_optimal": found.is_optimal,
+        "scaling": vars(found.scaling) if found.scaling else None,
+    }
+
+
+def _solution_rows(
+    problem: "metroloop.Problem",
+    found: "metroloop.Solution",
+    information: "metroloop.Fisher | None",
+) -> list[tuple[str, str]]:
+    from metroloop.reporting.units import quantity
+
     better = "higher" if problem.cost.maximize else "lower"
     rows = [("Score", f"{found.score:.10g}  ({better} is better)")]
     if found.bound is not None:
@@ -65,15 +91,17 @@ def solve(
     rows.append(("Optimal", found.optimality))
     rows.append(("Without measuring", f"{found.prior_score:.10g}"))
     rows.append(("Outcomes", str(found.outcomes)))
-    if len(problem.channel.times) > 1:
-        rows.append(("Best time", f"{found.time:g}"))
-    if link:
-        rows.append(("Quantum Fisher information", f"{link.qfi:.6g}  (at the prior's mean)"))
-    if link and link.van_trees:
-        rows.append(("Van Trees bound", f"{link.van_trees:.8g}  (on the mean squared error)"))
-    if scaling:
-        rows.append(("1/N² in N uses", str(scaling)))
-    finish(as_json, data, [*rows, ("Seconds", f"{found.seconds:.2f}")])
+    if found.time is not None and len(problem.channel.times) > 1:
+        rows.append(("Best time", quantity(found.time, problem.channel.unit_of("time"), digits=6)))
+    if information:
+        rows.append(("Quantum Fisher information", f"{information.qfi:.6g}  (at the prior's mean)"))
+    if information and information.van_trees:
+        rows.append(
+            ("Van Trees bound", f"{information.van_trees:.8g}  (on the mean squared error)")
+        )
+    if found.scaling:
+        rows.append(("1/N² in N uses", str(found.scaling)))
+    return [*rows, ("Seconds", f"{found.seconds:.2f}")]
 
 
 @click.command()
@@ -99,7 +127,8 @@ def compile(
     with working() as show:
         problem = read_problem(file, settings)
         compiled = metroloop.compile(problem, out=out, rounds=rounds, progress=show, tune=tune)
-    keys = ["score", *["noisy_score"] * tune, "qubits", "two_qubit_gates", "depth"]
+    scores = ["score", "noisy_score"] if tune else ["score"]
+    keys = [*scores, "qubits", "two_qubit_gates", "depth"]
     data = {key: getattr(compiled, key) for key in keys}
     rows = [(key.replace("_", " ").capitalize(), f"{value:.10g}") for key, value in data.items()]
     written = "circuit.qasm, protocol.json" + (f" and a plan of {rounds} rounds" if rounds else "")

@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -21,6 +20,7 @@ from metroloop.cli.options import (
 )
 from metroloop.cli.terminal import finish, working
 from metroloop.compiler import limits
+from metroloop.compiler.quantities import with_error
 
 out_option = click.option(
     "--out", type=path, metavar="DIR", help="The run folder. Default: a new one in runs/."
@@ -34,22 +34,17 @@ def new_folder(file: Path) -> Path:
     return Path("runs", f"{file.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
 
 
-def _watcher(show: Callable[[str], None]) -> "Callable[[metroloop.Progress], None]":
-    from metroloop.compiler.quantities import with_error
-
-    def watch(progress: "metroloop.Progress") -> None:
-        values = ", ".join(map(with_error, progress.estimate, progress.uncertainty))
-        end = f"/{progress.total_rounds}" if progress.total_rounds < limits.ROUNDS else ""
-        if progress.pending > 1 or not progress.rounds:
-            state = f"round {progress.rounds + 1}{end}: {progress.pending} job(s) out"
-        else:
-            state = f"round {progress.rounds}{end}, {progress.uses} uses"
-        if progress.targets:
-            show(f"{state}; {progress.finished_targets} of {progress.targets} targets are done")
-        else:
-            show(f"{state}  θ = {values}")
-
-    return watch
+def progress_line(progress: "metroloop.Progress", unit: str) -> str:
+    """The round and the estimate so far. `unit` is that of the parameters."""
+    end = f"/{progress.total_rounds}" if progress.total_rounds < limits.ROUNDS else ""
+    if progress.pending > 1 or not progress.rounds:
+        state = f"round {progress.rounds + 1}{end}: {progress.pending} job(s) out"
+    else:
+        state = f"round {progress.rounds}{end}, {progress.uses} uses"
+    if progress.targets:
+        return f"{state}; {progress.finished_targets} of {progress.targets} targets are done"
+    pairs = zip(progress.estimate, progress.uncertainty, strict=True)
+    return f"{state}  θ = {', '.join(with_error(*pair, unit) for pair in pairs)}"
 
 
 def summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_json: bool) -> None:
@@ -93,7 +88,7 @@ def run(
             listen=listen,
             keys=keys,
             insecure=insecure,
-            progress=_watcher(show),
+            progress=lambda progress: show(progress_line(progress, problem.channel.unit)),
             workers=workers,
             scheduler=scheduler,
         )
@@ -136,6 +131,8 @@ def resume(
     from metroloop.files.reading import parse_settings
 
     with working() as show:
+        changes = parse_settings(settings)
+        unit = stored_problem(folder).channel.unit
         result = metroloop.resume(
             folder,
             rounds=rounds,
@@ -143,10 +140,10 @@ def resume(
             keys=keys,
             insecure=insecure,
             timeout=timeout,
-            changes=parse_settings(settings),
+            changes=changes,
             workers=workers,
             scheduler=scheduler,
-            progress=_watcher(show),
+            progress=lambda progress: show(progress_line(progress, unit)),
         )
-        problem = stored_problem(folder)
+        problem = stored_problem(folder)  # With the rounds and the changes that were just stored.
     summarise(result, problem, as_json)

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from metroloop.compiler.conventions import GOLDEN, Array
 from metroloop.compiler.problem.costs import FormCost
 from metroloop.controller.record.stored_run import Record, StoredRun
-from metroloop.reporting.style import label
-from metroloop.reporting.wording import parameter_unit, score_name
+from metroloop.reporting.units import Scale
+from metroloop.reporting.wording import score_name
 
 #: Of a longer run, this many evenly spread rounds are set against the model; fewer while watching.
 _ROUNDS, _QUICK_ROUNDS = 5000, 500
@@ -78,9 +79,10 @@ class History:
         others = [v for key in self.run.problem.model.columns for v in found[key]["estimate"]]
         return np.array([*theta, *others])
 
-    def axis_label(self, parameter: int) -> str:
-        unit = parameter_unit(self.run.problem.to_tables())
-        return label(self.run.result.parameters[parameter], unit)
+    def scale(self, parameter: int, values: ArrayLike) -> Scale:
+        """The scale of an axis that shows these values of one parameter."""
+        name = self.run.result.parameters[parameter]
+        return Scale.of(name, self.run.problem.channel.unit, values)
 
     def near_estimate(self, points: Array) -> Array:
         """Coordinates that do not jump at a seam next to the final estimate."""

@@ -1,29 +1,43 @@
 """Results in a notebook: a small table and one plot, from what is already computed."""
 
+import math
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from metroloop.backends.chip import name_of
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.quantities import with_error
+from metroloop.compiler.errors import MetroloopError
+from metroloop.compiler.problem.channels.base import Channel
+from metroloop.compiler.quantities import amount, with_error
+from metroloop.compiler.schema.files import Files
 from metroloop.compiler.testers.solve import Solution
+from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.studies.comparison import Comparison
 from metroloop.controller.studies.tree import Study
+from metroloop.reporting.chip.figures import targets_figure
+from metroloop.reporting.chip.wording import summary_of
 from metroloop.reporting.comparison.figures import comparison_figure
 from metroloop.reporting.comparison.wording import comparison_table
 from metroloop.reporting.history import History
 from metroloop.reporting.page import encoded, filled
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.style import BLUE, GREY, VERMILION, label, new_figure
-from metroloop.reporting.wording import answers, precise, run_summary
+from metroloop.reporting.units import Scale, nuisance_unit, parameter_unit, quantity
+from metroloop.reporting.wording import answers, precise, study_table
 
-#: A cell stays small: this many rows of a long table, parameters in a plot, and inches of height.
-_ROWS, _PANELS, _HEIGHT = 10, 4, 2.4
+#: A cell stays small. It shows this many rows of a long table,
+_ROWS = 10
+#: this many parameters in a plot,
+_PANELS = 4
+#: and a plot that is this many inches high.
+_HEIGHT = 2.4
 #: Bit strings that fit side by side under a narrow panel.
 _TICKS = 4
 
@@ -42,9 +56,12 @@ def cell(subject: object) -> str | None:
         case RunResult():
             view = _result(subject)
         case StoredRun():
-            # With no records there is no replay, and the posterior is all that is drawn.
-            figure = run_figures(History(subject))["posterior"]
-            rows = run_summary(subject.result, subject.problem)
+            if subject.result.targets:
+                figure = targets_figure(subject)
+            else:
+                # With no records there is no replay, and the posterior is all that is drawn.
+                figure = run_figures(History(subject))["posterior"]
+            rows = summary_of(subject.result, subject.problem)
             view = _Cell(rows, figure, "The posterior", subject.result.warnings)
         case Solution():
             view = _solution(subject)
@@ -67,23 +84,49 @@ def _few(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
     return [*rows[: _ROWS // 2], ["…"] * len(rows[0]), *rows[-(_ROWS // 2) :]]
 
 
+def _channel_of(result: RunResult) -> Channel | None:
+    """A result does not hold its units, so they are looked up in its run folder, if it has one.
+
+    A channel that needs the user's files has no units, and is not built.
+    """
+    if result.folder is None:
+        return None
+    with suppress(MetroloopError), closing(Journal(result.folder, write=False)) as journal:
+        tables = journal.get("problem")
+        if parameter_unit(tables):
+            channel = Channel.from_table(tables["channel"], Files())
+            # The folder may hold another run by now.
+            return channel if channel.names == tuple(result.parameters) else None
+    return None
+
+
 def _result(result: RunResult) -> _Cell:
+    channel = _channel_of(result)
+    unit = channel.unit if channel else ""
     state = "" if result.finished else ", not finished"
     rows = [("Rounds", f"{result.rounds}{state} ({result.shots} shots, {result.uses} uses)")]
+    if result.targets:
+        first = name_of(result.targets[0].target)
+        rows.append(("Targets", f"{len(result.targets)}; the values below are those of {first}"))
     for n, name in enumerate(result.parameters):
-        truth = f" (truth {result.truth[n]:.10g})" if result.truth else ""
-        rows.append((name, " or ".join(map(str.strip, answers(result, n))) + truth))
+        text = " or ".join(answers(result, n, unit))
+        if result.truth:
+            text += f" (truth {amount(result.truth[n], result.uncertainty[n], unit)})"
+        rows.append((name, text))
     for key, found in result.nuisance.items():
-        rows.append((key, ", ".join(map(with_error, found["estimate"], found["uncertainty"]))))
+        own_unit = nuisance_unit(channel, key) if channel else ""
+        pairs = zip(found["estimate"], found["uncertainty"], strict=True)
+        rows.append((key, ", ".join(with_error(*pair, own_unit) for pair in pairs)))
     rows.append(("Expected score", precise(result.expected_score)))
     figure, axes = new_figure(columns=min(_PANELS, len(result.parameters)), height=_HEIGHT * 2 / 3)
     for n, panel in enumerate(axes):
         ends = result.region.low[n], result.region.high[n]
-        panel.plot(ends, [0, 0], "|-", color=BLUE, ms=12, label="95% interval")
-        panel.plot(result.estimate[n], 0, "o", color=BLUE, label="estimate")
+        scale = Scale.of(result.parameters[n], unit, ends)
+        panel.plot(scale(ends), [0, 0], "|-", color=BLUE, ms=12, label="95% interval")
+        panel.plot(scale(result.estimate[n]), 0, "o", color=BLUE, label="estimate")
         if result.truth:
-            panel.axvline(result.truth[n], ls="--", color=VERMILION, label="truth")
-        panel.set(xlabel=label(result.parameters[n]), yticks=[])
+            panel.axvline(scale(result.truth[n]), ls="--", color=VERMILION, label="truth")
+        panel.set(xlabel=label(scale.name, scale.unit), yticks=[])
         panel.spines["left"].set_visible(False)
         panel.locator_params(axis="x", nbins=4)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
@@ -98,7 +141,8 @@ def _solution(solution: Solution) -> _Cell:
     if solution.bound is not None:
         rows.append(("Proven bound", precise(solution.bound)))
     if solution.time is not None:
-        rows.append(("Time", f"{solution.time:g}"))
+        unit = solution._nodes.model.channel.unit_of("time")
+        rows.append(("Time", quantity(solution.time, unit, digits=6)))
     rows.append(("Outcomes", str(solution.outcomes)))
     figure = _estimates(solution, solution.estimates, range(solution.outcomes), "outcome")
     return _Cell(rows, figure, "The estimate for each outcome", solution.warnings)
@@ -119,13 +163,14 @@ def _estimates(
     solution: Solution, estimates: Array, outcomes: Sequence[object], axis: str
 ) -> Figure:
     """Each outcome's estimate, beside the one that needs no measurement."""
-    prior, step = solution._nodes, -(-len(outcomes) // _TICKS)
+    prior, step = solution._nodes, math.ceil(len(outcomes) / _TICKS)
     figure, axes = new_figure(columns=min(_PANELS, estimates.shape[1]), height=_HEIGHT)
     for n, panel in enumerate(axes):
-        panel.plot(estimates[:, n], "o", color=BLUE, label="estimate")
-        panel.axhline(prior.estimate[n], ls=":", color=GREY, label="with no measurement")
+        scale = Scale.of(prior.model.names[n], prior.model.channel.unit, estimates[:, n])
+        panel.plot(scale(estimates[:, n]), "o", color=BLUE, label="estimate")
+        panel.axhline(scale(prior.estimate[n]), ls=":", color=GREY, label="with no measurement")
         panel.set_xticks(range(0, len(outcomes), step), map(str, outcomes[::step]))
-        panel.set(xlabel=axis, ylabel=label(prior.model.names[n], prior.model.channel.unit))
+        panel.set(xlabel=axis, ylabel=label(scale.name, scale.unit))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
@@ -133,10 +178,7 @@ def _estimates(
 def _study(study: Study) -> _Cell:
     scores, errors = np.array(study.scores), np.array(study.errors)
     rounds = np.arange(1, len(scores) + 1)
-    rows = [
-        (str(number), precise(score), f"{error:.2g}" if study.trajectories else "exact")
-        for number, score, error in zip(rounds, scores, errors, strict=True)
-    ]
+    headings, rows = study_table(study)
     figure, (panel,) = new_figure(height=_HEIGHT)
     panel.fill_between(rounds, scores - errors, scores + errors, color=BLUE, alpha=0.2, lw=0)
     panel.plot(rounds, scores, ".-", color=BLUE, label="mean score")
@@ -144,6 +186,4 @@ def _study(study: Study) -> _Cell:
     panel.set(xlabel="round", ylabel="score")
     panel.locator_params(axis="x", integer=True)
     panel.legend()
-    return _Cell(
-        _few(rows), figure, "The mean score by round", study.warnings, ("round", "score", "error")
-    )
+    return _Cell(_few(rows), figure, "The mean score by round", study.warnings, headings)

@@ -7,9 +7,19 @@ from matplotlib.figure import Figure
 
 from metroloop.backends.adapter import Job
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.quantities import prefixed
 from metroloop.controller.studies.rehearsal import shots_to_match
 from metroloop.reporting.history import History
-from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, ending, new_figure, time_axis
+from metroloop.reporting.style import (
+    BLUE,
+    GREY,
+    SERIES,
+    VERMILION,
+    ending,
+    label,
+    new_figure,
+    time_axis,
+)
 from metroloop.reporting.tables import repeats_of
 from metroloop.reporting.wording import counts_seconds
 
@@ -29,7 +39,10 @@ def _spent(history: History) -> Figure | None:
     spent = np.array([r.duration if in_time else r.uses for r in history.records], dtype=float)
     if not (shown := spent > 0).any():
         return None
-    spent, claimed, true = spent[shown], claimed[shown], history.true[shown]
+    size, unit = prefixed(spent.max(), problem.channel.unit_of("time")) if in_time else (1.0, "")
+    spent = spent[shown] / size
+    claimed = claimed[shown]
+    true = history.true[shown]
     figure, (panel,) = new_figure()
     panel.plot(spent, claimed, **ending(BLUE), label="claimed")
     if np.isfinite(true).any():
@@ -41,8 +54,8 @@ def _spent(history: History) -> Figure | None:
         for power, line, name in (1, "--", "1 / N"), (2, ":", "1 / N²"):
             law = claimed[-1] * (spent[-1] / spent) ** power
             panel.plot(spent, law, line, color=GREY, label=name)
-    name = time_axis(problem, 1.0)[1].replace("time", "duration") if in_time else "uses"
-    panel.set(xlabel=f"N: {name} so far", ylabel=history.loss_name, xscale="log")
+    name = "N: duration so far" if in_time else "N: uses so far"
+    panel.set(xlabel=label(name, unit), ylabel=history.loss_name, xscale="log")
     panel.legend()
     return figure
 

@@ -18,10 +18,20 @@ from metroloop.reporting.style import (
     VERMILION,
     ending,
     has_few,
+    label,
     new_figure,
     round_axis,
 )
 from metroloop.reporting.tracking_figures import tracking_figures
+
+#: The posterior is drawn for at most this many parameters, which fit side by side.
+_MOST_PANELS = 4
+#: A histogram leaves out this share of the posterior at each end, so that strays do not squeeze it.
+_TAIL = 5e-4
+#: A posterior that is narrower than this share of its values cannot be cut into bins of floats.
+_RESOLVED = 1e-13
+#: The axis of errors ends this factor below the least claim, since a true error may be near zero.
+_BELOW = 300
 
 
 def run_figures(history: History) -> dict[str, Figure]:
@@ -45,19 +55,21 @@ def _estimate(history: History) -> Figure:
     reach = np.array([_reach(record) for record in records])
     truths = [record.truth for record in records if record.truth]
     for n, panel in enumerate(axes):
-        band = estimates[:, n] + reach[:, 0, n], estimates[:, n] + reach[:, 1, n]
+        ends = estimates[:, n] + reach[:, 0, n], estimates[:, n] + reach[:, 1, n]
+        scale = history.scale(n, ends)
+        band = scale(ends)
         interval = {"color": BLUE, "alpha": 0.2, "label": "95% interval"}
         if has_few(history.rounds):
             panel.vlines(history.rounds, *band, lw=10, **interval)
-            panel.plot(history.rounds, estimates[:, n], "o", color=BLUE, label="estimate")
+            panel.plot(history.rounds, scale(estimates[:, n]), "o", color=BLUE, label="estimate")
         else:
             panel.fill_between(history.rounds, *band, lw=0, **interval)
-            panel.plot(history.rounds, estimates[:, n], color=BLUE, label="estimate")
+            panel.plot(history.rounds, scale(estimates[:, n]), color=BLUE, label="estimate")
         if len(truths) == len(records):
             truth = history.near_estimate(np.array(truths))[:, n]
             line = "x--" if has_few(history.rounds) else "--"
-            panel.plot(history.rounds, truth, line, color=VERMILION, label="truth")
-        panel.set_ylabel(history.axis_label(n))
+            panel.plot(history.rounds, scale(truth), line, color=VERMILION, label="truth")
+        panel.set_ylabel(label(scale.name, scale.unit))
     round_axis(axes[-1], history.rounds)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
@@ -72,7 +84,7 @@ def _reach(record: Record) -> Array:
 
 
 def _error(history: History) -> Figure:
-    problem, result, known = history.run.problem, history.run.result, history.has_loss
+    problem, result, has_loss = history.run.problem, history.run.result, history.has_loss
     figure, (panel,) = new_figure()
     # Rounds that the lab chose have no counterpart on an ideal device.
     rounds = 0 if history.quick or history.recorded or problem.run.drift_time else result.rounds
@@ -82,7 +94,7 @@ def _error(history: History) -> Figure:
     if len(ideal):
         line = "x--" if has_few(history.rounds) else "--"
         panel.plot(steps, ideal, line, color=GREEN, label="ideal device (simulated)")
-    if known and 0 < len(ideal) < result.rounds and not problem.has_choice:
+    if has_loss and 0 < len(ideal) < result.rounds and not problem.has_choice:
         ends = np.array([len(ideal), result.rounds])
         panel.plot(
             ends, ideal[-1] * ends[0] / ends, ":", color=GREEN, label="continued as 1 / round"
@@ -93,29 +105,31 @@ def _error(history: History) -> Figure:
         panel.plot(history.rounds, true, ".", ms=3, color=VERMILION, label="this run, true")
     panel.set_ylabel(history.loss_name)
     round_axis(panel, history.rounds)
-    if known and claimed.min() > 0:
+    if has_loss and claimed.min() > 0:
         panel.set_yscale("log")
-        panel.set_ylim(bottom=max(panel.get_ylim()[0], ideal.min(initial=claimed.min()) / 300))
+        panel.set_ylim(bottom=max(panel.get_ylim()[0], ideal.min(initial=claimed.min()) / _BELOW))
     panel.legend()
     return figure
 
 
 def _posterior(history: History) -> Figure:
     run, truth = history.run, history.run.result.truth
-    points, columns = history.near_estimate(run.points), min(4, run.points.shape[1])
+    points, columns = history.near_estimate(run.points), min(_MOST_PANELS, run.points.shape[1])
     figure, axes = new_figure(columns=columns, height=2.8)
     for n, panel in enumerate(axes):
         ends = np.quantile(
-            points[:, n], [5e-4, 1 - 5e-4], weights=run.weights, method="inverted_cdf"
+            points[:, n], [_TAIL, 1 - _TAIL], weights=run.weights, method="inverted_cdf"
         )
-        span = (
-            tuple(ends) if np.ptp(ends) > 1e-13 * np.abs(ends).max() else (ends[0] - 1, ends[1] + 1)
-        )
-        panel.hist(points[:, n], bins=40, range=span, weights=run.weights, color=BLUE, alpha=0.75)
+        has_width = np.ptp(ends) > _RESOLVED * np.abs(ends).max()
+        scale = history.scale(n, ends if has_width else ends[0])
+        low, high = scale(ends)
+        span = (low, high) if has_width else (low - 1, high + 1)
+        values = scale(points[:, n])
+        panel.hist(values, bins=40, range=span, weights=run.weights, color=BLUE, alpha=0.75)
         if truth:
             mark = history.near_estimate(np.array([truth]))[0, n]
-            panel.axvline(mark, ls="--", color=VERMILION, label="truth")
-        panel.set_xlabel(history.axis_label(n))
+            panel.axvline(scale(mark), ls="--", color=VERMILION, label="truth")
+        panel.set_xlabel(label(scale.name, scale.unit))
         panel.locator_params(axis="x", nbins=5)
     axes[0].set_ylabel("posterior probability per bin")
     if truth:

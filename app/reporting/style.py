@@ -71,10 +71,8 @@ def round_axis(panel: Any, rounds: Sequence[int]) -> None:
 
 def time_axis(problem: Problem, longest: float) -> tuple[float, str]:
     """A unit that suits these times, and the axis label. Not every channel's time is seconds."""
-    if problem.channel.unit not in ("Hz", "s"):
-        return 1.0, "time"
-    size, unit = prefixed(longest, "s")
-    return size, f"time ({unit})"
+    size, unit = prefixed(longest, problem.channel.unit_of("time"))
+    return size, label("time", unit)
 
 
 def label(name: str, unit: str = "") -> str:

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.quantities import prefixed
 from metroloop.reporting.history import History
 from metroloop.reporting.style import BLUE, GREEN, GREY, ORANGE, VERMILION, label, new_figure
-from metroloop.reporting.wording import parameter_unit
 
 #: The band's half width in error bars: 95% of a Gaussian.
 _BAND = 1.96
@@ -15,7 +15,8 @@ _SEARCHING = 5.0
 #: Averaging times reach up to this share of the run, and there are about so many.
 _LONGEST_SHARE, _AVERAGING_TIMES = 0.25, 16
 _FEWEST_ROUNDS = 8
-_CLOCK_UNITS = (("h", 3600.0), ("min", 60.0), ("s", 1.0))
+#: Long runs are timed in these units, each with its seconds, once they last two of them.
+_CLOCK_UNITS = {"h": 3600.0, "min": 60.0}
 
 
 def tracking_figures(history: History) -> dict[str, Figure]:
@@ -42,7 +43,10 @@ def _clock(history: History) -> tuple[Array, str]:
     times = np.maximum.accumulate(times) - times[0]
     if not times[-1]:
         return np.array([record.job.round for record in history.trace], dtype=float), "rounds"
-    name, size = next((u for u in _CLOCK_UNITS if times[-1] >= 2 * u[1]), _CLOCK_UNITS[-1])
+    for name, size in _CLOCK_UNITS.items():
+        if times[-1] >= 2 * size:
+            return times / size, name
+    size, name = prefixed(times[-1], "s")
     return times / size, name
 
 
@@ -61,20 +65,26 @@ def _against_the_clock(history: History) -> Figure:
     figure, axes = new_figure(len(result.parameters), height=1.6 + 2.2 * len(result.parameters))
     for n, panel in enumerate(axes):
         low, high = (estimates[:, n] + side * _BAND * errors[:, n] for side in (-1, 1))
-        panel.fill_between(times, low, high, color=BLUE, alpha=0.25, lw=0, label="95% band")
-        panel.plot(times, estimates[:, n], color=BLUE, lw=1.2, label="estimate")
+        # A search spans the whole prior, which would flatten all the rest.
+        locked_range = low[is_locked].min(), high[is_locked].max()
+        scale = history.scale(n, locked_range)
+        band = scale(low), scale(high)
+        panel.fill_between(times, *band, color=BLUE, alpha=0.25, lw=0, label="95% band")
+        panel.plot(times, scale(estimates[:, n]), color=BLUE, lw=1.2, label="estimate")
         if all(record.truth for record in trace):
             truths = history.near_estimate(np.array([record.truth for record in trace]))
-            panel.plot(times, truths[:, n], "--", color=VERMILION, lw=1, label="truth")
+            panel.plot(times, scale(truths[:, n]), "--", color=VERMILION, lw=1, label="truth")
         if n == 0 and np.isfinite(shifts).any():
-            panel.step(times, -shifts, where="post", color=ORANGE, lw=0.7, label="correction")
+            # A shift cancels the estimate, so it is drawn with the opposite sign.
+            panel.step(
+                times, scale(-shifts), where="post", color=ORANGE, lw=0.7, label="correction"
+            )
         for number, jump in enumerate(result.jumps):
             at = np.interp(jump["round"], rounds, times)
             panel.axvline(at, ls=":", color=GREY, label=None if number else "jump")
-        # A search spans the whole prior, which would flatten all the rest.
-        least, most = low[is_locked].min(), high[is_locked].max()
+        least, most = scale(locked_range)
         panel.set_ylim(least - (most - least) / 10, most + (most - least) / 10)
-        panel.set_ylabel(history.axis_label(n))
+        panel.set_ylabel(label(scale.name, scale.unit))
     axes[-1].set_xlabel("round" if unit == "rounds" else f"time since the first round ({unit})")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
@@ -90,11 +100,11 @@ def _allan(history: History) -> Figure:
     longest = max(1, _LONGEST_SHARE * len(even))
     spans = np.unique(np.geomspace(1, longest, _AVERAGING_TIMES).astype(int))
     figure, (panel,) = new_figure()
-    deviations = [allan_deviation(even, span) for span in spans.tolist()]
-    panel.loglog(spans * step, deviations, "o-", color=BLUE, label="of the estimate")
+    deviations = np.array([allan_deviation(even, span) for span in spans.tolist()])
     error = np.median([record.uncertainty[0] for record in history.trace])
-    panel.axhline(error, ls="--", color=GREEN, label="the usual error bar")
-    in_units = parameter_unit(history.run.problem.to_tables())
-    panel.set(xlabel=f"averaging time ({unit})", ylabel=label("Allan deviation", in_units))
+    size, own_unit = prefixed(max(deviations.max(), error), history.run.problem.channel.unit)
+    panel.loglog(spans * step, deviations / size, "o-", color=BLUE, label="of the estimate")
+    panel.axhline(error / size, ls="--", color=GREEN, label="the usual error bar")
+    panel.set(xlabel=f"averaging time ({unit})", ylabel=label("Allan deviation", own_unit))
     panel.legend()
     return figure

@@ -4,13 +4,14 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from metroloop.compiler.problem.channels.base import Channel
-from metroloop.compiler.problem.nuisance import DRIFT, READOUT, T2
+from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.quantities import amount, prefixed, rounded, with_error
 from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.verdict import BETTER, MISFIT, NO_SIGNAL, PATTERN, SCATTER
 from metroloop.controller.rounds.result import RunResult
+from metroloop.controller.studies.tree import Study
+from metroloop.reporting.units import nuisance_unit, parameter_unit, quantity
 
 _SCORES = {
     "fidelity": "fidelity",
@@ -22,21 +23,20 @@ _SCORES = {
 
 
 def score_name(tables: Mapping[str, Any]) -> str:
-    """With its unit, where it has one."""
+    """What the problem's score is called, with its unit if it has one."""
     kind, unit = tables["cost"]["kind"], parameter_unit(tables)
     name = _SCORES.get(kind, "mean cost")
-    return f"{name} ({f'({unit})' if ' ' in unit else unit}²)" if kind == "mse" and unit else name
-
-
-def parameter_unit(tables: Mapping[str, Any]) -> str:
-    return Channel.kinds().get(tables["channel"].get("kind"), Channel).unit
+    if kind != "mse" or not unit:
+        return name
+    return f"{name} (({unit})²)" if " " in unit else f"{name} ({unit}²)"
 
 
 def _score(value: float, maximize: bool) -> str:
+    """A score that is best at 1 also shows how far it is from 1, once it is above 0.9."""
     near_one = maximize and 0 < 1 - value < 0.1
-    return (
-        f"{rounded(value, (1 - value) / 10)} = 1 - {1 - value:.2e}" if near_one else f"{value:.4g}"
-    )
+    if near_one:
+        return f"{rounded(value, (1 - value) / 10)} = 1 - {1 - value:.2e}"
+    return f"{value:.4g}"
 
 
 def precise(score: float) -> str:
@@ -57,17 +57,20 @@ def _region(region: Region, spreads: Sequence[float], unit: str) -> str:
 
 def _spent(result: RunResult, problem: Problem) -> str:
     run = problem.run
-    uses = f"{result.uses}{f' of {run.uses}' if run.uses else ''} uses of the channel"
-    duration = f"{result.duration:.4g}{f' of {run.duration:g}' if run.duration else ''} s"
-    parts = [uses, duration] if counts_seconds(problem) else [uses]
+    parts = []
     if run.total_shots:
-        parts.insert(0, f"{result.shots + result.lost_shots} of {run.total_shots} shots")
+        parts.append(f"{result.shots + result.lost_shots} of {run.total_shots} shots")
+    budget = f" of {run.uses}" if run.uses else ""
+    parts.append(f"{result.uses}{budget} uses of the channel")
+    if counts_seconds(problem):
+        budget = f" of {quantity(run.duration, 's', digits=6)}" if run.duration else ""
+        parts.append(quantity(result.duration, "s") + budget)
     return ", ".join(parts)
 
 
 def counts_seconds(problem: Problem) -> bool:
     """Whether a run's duration means more than its number of uses."""
-    in_seconds = problem.channel.unit in ("Hz", "s")
+    in_seconds = problem.channel.unit_of("time") == "s"
     return bool(problem.run.duration or in_seconds or len(problem.channel.times) > 1)
 
 
@@ -94,8 +97,17 @@ def answers(result: RunResult, n: int, unit: str = "") -> list[str]:
     ]
 
 
+def study_table(study: Study) -> tuple[list[str], list[list[str]]]:
+    """Headings, and a row of cells for each round."""
+    rows = [
+        [str(number), precise(score), f"{error:.2g}" if study.trajectories else "exact"]
+        for number, (score, error) in enumerate(zip(study.scores, study.errors, strict=True), 1)
+    ]
+    return ["round", "score", "error"], rows
+
+
 def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
-    """(label, text) lines."""
+    """The result table of one target, as (label, text) lines."""
     tables, maximize = problem.to_tables(), problem.cost.maximize
     unit, score = parameter_unit(tables), score_name(tables)
     end = f" of {problem.run.rounds}" if problem.run.last_round == problem.run.rounds else ""
@@ -112,7 +124,7 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         lines += [(name, first + truth), *(("  or", other) for other in others)]
     lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
     for key, found in result.nuisance.items():
-        own_unit = {DRIFT: unit, T2: "s"}.get(key) or problem.channel.unit_of(key)
+        own_unit = nuisance_unit(problem.channel, key)
         pairs = zip(found["estimate"], found["uncertainty"], strict=True)
         values = ", ".join(with_error(*pair, own_unit) for pair in pairs)
         after = " (1 read for 0, 0 read for 1)" if key == READOUT and ", " in values else ""

@@ -49,7 +49,7 @@ def test_figures_have_labelled_axes_with_units():
     for figure in figures.values():
         assert any(a.get_xlabel() for a in figure.axes)
         assert figure.axes[0].get_ylabel()
-    assert figures["estimate"].axes[0].get_ylabel() == "detuning (Hz)"
+    assert figures["estimate"].axes[0].get_ylabel() == "detuning (kHz)"
     assert figures["error"].axes[0].get_ylabel() == "mean squared error (Hz²)"
 
 
@@ -114,7 +114,9 @@ def test_what_was_chosen_and_what_was_spent(name, budget, setting):
     assert panel.get_ylabel() == setting
     assert np.allclose(panel.lines[0].get_ydata(), chosen)
     lines = {line.get_label(): np.log(line.get_xydata()) for line in figures["spent"].axes[0].lines}
-    end = np.log([result.uses if is_gate else result.duration, result.expected_score])
+    spent = "N: uses so far" if is_gate else "N: duration so far (ms)"
+    assert figures["spent"].axes[0].get_xlabel() == spent
+    end = np.log([result.uses if is_gate else 1e3 * result.duration, result.expected_score])
     assert all(np.allclose(line[-1], end) for line in lines.values())
     slopes = [np.polyfit(*lines[law].T, 1)[0] for law in ("1 / N", "1 / N²")]
     assert np.allclose(slopes, [-1, -2])

@@ -13,7 +13,6 @@ from metroloop.compiler.quantities import amount
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.reporting.chip.wording import anchor_of, value_of
-from metroloop.reporting.wording import parameter_unit
 
 #: In pixels: the length of a coupling, and the room round the drawing.
 _SPACING, _MARGIN = 44, 24
@@ -57,7 +56,7 @@ def chip_map(run: StoredRun) -> ChipMap:
     points = (points - points.min(axis=0)) * _SPACING + _MARGIN
     at = {qubit: (x, y) for qubit, (x, y) in zip(qubits, points.round(1).tolist(), strict=True)}
 
-    unit, colours = parameter_unit(run.problem.to_tables()), colormaps["viridis"]
+    unit, colours = run.problem.channel.unit, colormaps["viridis"]
     low, high = np.quantile([t.estimate[0] for t in targets], [_TAILS, 1 - _TAILS]).tolist()
     scale, doubtful = Normalize(low, high, clip=True), set(ranked_by_doubt(targets))
     marks = [

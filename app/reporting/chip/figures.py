@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.reporting.history import History
-from metroloop.reporting.style import BLUE, VERMILION, new_figure
+from metroloop.reporting.style import BLUE, VERMILION, label, new_figure
 
 
 def targets_figure(run: StoredRun) -> Figure:
@@ -18,10 +18,12 @@ def targets_figure(run: StoredRun) -> Figure:
     figure, axes = new_figure(size, height=1.4 + 1.8 * size)
     kinds = (~is_doubtful, "o", BLUE, "no warning"), (is_doubtful, "x", VERMILION, "doubtful")
     for n, panel in enumerate(axes):
-        for rows, marker, colour, words in (kind for kind in kinds if kind[0].any()):
-            values = places[rows], estimates[rows, n], errors[rows, n]
-            panel.errorbar(*values, fmt=marker, ms=4, color=colour, elinewidth=0.8, label=words)
-        panel.set_ylabel(History(run).axis_label(n))
+        scale = History(run).scale(n, [estimates[:, n] + side * errors[:, n] for side in (-1, 1)])
+        for rows, marker, colour, words in kinds:
+            if rows.any():
+                values = places[rows], scale(estimates[rows, n]), errors[rows, n] / scale.size
+                panel.errorbar(*values, fmt=marker, ms=4, color=colour, elinewidth=0.8, label=words)
+        panel.set_ylabel(label(scale.name, scale.unit))
     axes[-1].set_xlabel("pair, in the order of the table" if are_pairs else "qubit")
     axes[-1].locator_params(axis="x", integer=True)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)

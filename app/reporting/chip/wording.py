@@ -7,7 +7,7 @@ from metroloop.compiler.quantities import amount, with_error
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.controller.rounds.result import RunResult, TargetResult
-from metroloop.reporting.wording import parameter_unit, run_summary
+from metroloop.reporting.wording import run_summary
 
 #: Targets that a line of the summary names.
 _NAMED = 3
@@ -17,7 +17,7 @@ def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     """(label, text) lines, for any run."""
     if not result.targets:
         return run_summary(result, problem)
-    targets, unit = result.targets, parameter_unit(problem.to_tables())
+    targets, unit = result.targets, problem.channel.unit
     ordinary = dict(run_summary(result, problem))
     lines = [("Targets", str(len(targets))), ("Rounds", ordinary["Rounds"])]
     most = max(targets, key=lambda target: target.shots)

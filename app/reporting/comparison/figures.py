@@ -17,11 +17,15 @@ from metroloop.reporting.style import (
     label,
     new_figure,
 )
+from metroloop.reporting.units import PREFIXED_UNITS, Scale, parameter_unit
 from metroloop.reporting.wording import score_name
 
 _KEY_UNITS = {"channel.time": "the channel's unit of time", "strategy.copies": "channel uses"}
 #: The axis of gates is linear up to here, and then logarithmic.
-_EVEN_GATES, _GATE_TICKS = 10, (0, 1, 2, 4, 6, 10, 30, 100, 300, 1000, 3000, 10_000)
+_LINEAR_GATES = 10
+_GATE_TICKS = (0, 1, 2, 4, 6, 10, 30, 100, 300, 1000, 3000, 10_000)
+#: The strategies that are classes of testers, each of which contains the one before it.
+_CLASSES = ("parallel", "sequential", "general")
 _PROBABILITIES = ("damping", "dephasing", "depolarizing", "two_qubit_error")
 
 
@@ -84,7 +88,7 @@ def _by_gates(panel: Any, comparison: Comparison, value: float | None, name: str
         if row.bound is not None:
             line = {"color": style["color"], "linestyle": style["linestyle"], "lw": 1}
             panel.axhline(row.bound, label="bound", **line)
-    panel.set_xscale("symlog", linthresh=_EVEN_GATES, linscale=1.5)
+    panel.set_xscale("symlog", linthresh=_LINEAR_GATES, linscale=1.5)
     ticks = [tick for tick in _GATE_TICKS if tick <= 1.3 * most]
     panel.set_xticks(ticks, map(str, ticks))
     where = f", {comparison.key} = {value:.4g}" if comparison.key else ""
@@ -93,7 +97,7 @@ def _by_gates(panel: Any, comparison: Comparison, value: float | None, name: str
     panel.legend(fontsize="small")
 
 
-def _telling_value(comparison: Comparison) -> float | None:
+def _value_of_most_gain(comparison: Comparison) -> float | None:
     """The value of the sweep at which tuning gains most over the exact circuit."""
     pairs = zip(comparison.rows, comparison.fronts, strict=True)
     tuned = [row for row, front in pairs if front]
@@ -112,25 +116,34 @@ def _two_by_two() -> tuple[Figure, list[Any]]:
     return figure, axes
 
 
+def _sweep_scale(comparison: Comparison, key: str) -> Scale:
+    """The scale of the axis along which `key` is swept."""
+    if key == "channel.time" and parameter_unit(comparison.problem) in PREFIXED_UNITS:
+        return Scale.of(key, "s", _column(comparison.rows, "value"))
+    unit = "probability" if key.endswith(_PROBABILITIES) else _KEY_UNITS.get(key, "")
+    return Scale(key, unit, size=1.0)
+
+
 def _sweep(comparison: Comparison, name: str) -> Figure:
     """The ideal scores, their small differences, and the scores on a device that has noise."""
     assert comparison.key is not None
+    scale = _sweep_scale(comparison, comparison.key)
     groups = {
         s: rows for s in STRATEGIES if (rows := [r for r in comparison.rows if r.strategy == s])
     }
     noisy, compiled = (_column(comparison.rows, c) for c in ("noisy_score", "compiled_score"))
     has_noise = not np.allclose(noisy, compiled, rtol=1e-5, atol=0, equal_nan=True)
-    classes = [s for s in STRATEGIES[2:] if s in groups]
-    count, by_gates = 1 + (len(classes) > 1) + has_noise, has_noise and any(comparison.fronts)
-    if by_gates and count == 3:
-        figure, axes = _two_by_two()
-    else:
-        figure, axes = new_figure(columns=count + by_gates, height=4)
-    last = axes.pop() if by_gates else None
+    classes = [strategy for strategy in _CLASSES if strategy in groups]
+    has_differences = len(classes) > 1
+    has_tuned = has_noise and any(comparison.fronts)
+    panels = sum([True, has_differences, has_noise, has_tuned])
+    figure, axes = _two_by_two() if panels == 4 else new_figure(columns=panels, height=4)
+    gates_panel = axes.pop() if has_tuned else None
     for strategy, rows in groups.items():
-        style, values = STRATEGY_STYLES[strategy] | {"mfc": "none"}, _column(rows, "value")
+        style = STRATEGY_STYLES[strategy] | {"mfc": "none"}
+        values = scale(_column(rows, "value"))
         axes[0].plot(values, _column(rows, "score"), label=strategy, **style)
-        if strategy in classes and len(classes) > 1:
+        if strategy in classes and has_differences:
             base = _column(groups[classes[0]], "score")
             axes[1].plot(values, _column(rows, "score") - base, **style)
             shown = "proven bound" if strategy == classes[-1] else None
@@ -139,25 +152,20 @@ def _sweep(comparison: Comparison, name: str) -> Figure:
             )
         if has_noise:
             axes[-1].plot(values, _column(rows, "noisy_score"), **style)
-        if last and strategy in ("parallel", "sequential"):
+        if has_tuned and strategy in ("parallel", "sequential"):
             filled = STRATEGY_STYLES[strategy] | {"linestyle": "-", "ms": 4}
             axes[-1].plot(
                 values, _column(rows, "tuned_score"), label=f"{strategy}, tuned", **filled
             )
     axes[0].set(title="ideal", ylabel=name)
-    if len(classes) > 1:
+    if has_differences:
         axes[1].set(title="between the classes", ylabel=f"score minus the {classes[0]} score")
         axes[1].ticklabel_format(axis="y", scilimits=(-3, 4))
     if has_noise:
         axes[-1].set(title=label(f"on {comparison.device}"), ylabel=name)
-    unit = (
-        "probability"
-        if comparison.key.endswith(_PROBABILITIES)
-        else _KEY_UNITS.get(comparison.key, "")
-    )
     for panel in axes:
-        panel.set_xlabel(label(comparison.key, unit))
-    figure.legend(loc="outside upper center", ncols=4 if last else 6)
-    if last:
-        _by_gates(last, comparison, _telling_value(comparison), name)
+        panel.set_xlabel(label(scale.name, scale.unit))
+    figure.legend(loc="outside upper center", ncols=4 if has_tuned else 6)
+    if has_tuned:
+        _by_gates(gates_panel, comparison, _value_of_most_gain(comparison), name)
     return figure
