@@ -43,7 +43,7 @@ class Timing:
         return getattr(configuration, "default_rep_delay", None) or _REP_DELAY
 
     def of_submission(self, submission: EqualShots) -> float:
-        """The processor's seconds."""
+        """The seconds for which one submission occupies the processor."""
         pairs = zip(submission.layers, submission.copies, strict=True)
         one_shot_each = sum(copies * max(map(self._of_shot, layer)) for layer, copies in pairs)
         return _JOB_SECONDS + submission.shots * one_shot_each
@@ -82,7 +82,8 @@ class Billing(ABC):
     manner: str
 
     def __init__(self, timing: Timing, cap: float) -> None:
-        self._timing, self._cap = timing, cap
+        self._timing = timing
+        self._cap = cap
 
     @abstractmethod
     def billed(self, work: Work) -> float:
@@ -129,7 +130,8 @@ class InSession(Billing):
         return self._timing.on_the_clock(work)
 
     def _advice(self, workload: Workload) -> str:
-        advice, singly = super()._advice(workload), self._timing.of_work
+        advice = super()._advice(workload)
+        singly = self._timing.of_work
         if singly(workload.most) == self.billed(workload.most):
             return advice
         return (

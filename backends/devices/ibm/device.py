@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import math
-import re
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,6 +20,7 @@ from metroloop.backends.devices.ibm.billing import (
     Timing,
     advice_on_rounds,
 )
+from metroloop.backends.devices.ibm.faults import FAILED, http_status, reason_to_stop
 from metroloop.backends.devices.qiskit.device import QiskitAdapter, QiskitDevice
 from metroloop.backends.devices.qiskit.fakes import FakeSimulator, find_fake_backend
 from metroloop.backends.equal_shots import EqualShots
@@ -31,13 +31,10 @@ from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
 _log = logging.getLogger(__name__)
-_FAILED = ("ERROR", "CANCELLED")
-#: A job that ran and failed may have been paid for, so it gets one more chance and no third.
-_SUBMISSIONS = 2
+#: The pause after the first failed call, in seconds. Each further one is four times as long.
+_FIRST_PAUSE = 0.25
 #: The service counts submissions by the minute, so no longer pause helps.
 _LONGEST_PAUSE = 60
-#: What `Session.status` says once a session takes no more jobs.
-_SESSION_OVER = ("Closed", "In progress, not accepting new jobs")
 #: How the service says that a plan has no sessions. Any other failure to open one may pass.
 _NO_SESSIONS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN)
 #: The service lets no job run for more than three hours.
@@ -68,7 +65,8 @@ class IBMDevice(QiskitDevice):
         return {k: value for k, value in table.items() if k != "slot" or self.is_stated(k)}
 
     def unused_keys(self, slots: Slots) -> dict[str, str]:
-        unused, changed = super().unused_keys(slots), set(self.keyed()) - self.at_default()
+        unused = super().unused_keys(slots)
+        changed = set(self.keyed()) - self.at_default()
         is_named = isinstance(self.backend, str)
         if is_named and normal_name(self.backend).startswith("fake"):
             reason = "it has no effect on a fake backend, which runs on this computer at no cost"
@@ -100,19 +98,9 @@ class IBMDevice(QiskitDevice):
         return IBMAdapter(self, backend, model, slots, seed)
 
 
-def _http_status(error: BaseException | None) -> int:
-    """0 if there is none. The runtime wraps the error that has it, or keeps only its words."""
-    while error is not None:
-        if (status := getattr(error, "status_code", None) or 0) > 0:
-            return int(status)
-        if found := re.search(r"\b(4\d\d) (Client Error|Too Many|error responses)", str(error)):
-            return int(found[1])
-        error = error.__context__
-    return 0
-
-
 def _tag(jobs: Sequence[Job]) -> str:
-    """A batch's also names its jobs and shots, lest what is left of one be taken for the whole."""
+    """The tag by which a submission is found again. That of a batch has a hash of its jobs and
+    shots, so that the rest of a half-answered batch is not mistaken for the whole one."""
     tag = f"metroloop-{jobs[0].run}-{jobs[0].id}"
     if len(jobs) == 1:
         return tag
@@ -136,7 +124,8 @@ class IBMAdapter(QiskitAdapter):
         self.service = getattr(backend, "service", None)
         self._session: Any = None
         self._wants_session = device.session
-        self._may_be_submitted, self._announced = True, False
+        self._may_be_submitted = True
+        self._announced = False
         #: What is to come, for the forecast of its cost.
         self.workload: Workload | None = None
         #: The processor's seconds for each submission so far, by IBM's id of it.
@@ -167,11 +156,16 @@ class IBMAdapter(QiskitAdapter):
         return [found[job] for job in jobs]
 
     def _results(self, circuits: list[Any], submission: EqualShots) -> Any:
-        """One for each copy of each circuit, through whatever faults are worth waiting out."""
+        """Submit the circuits, or find their earlier submission, and wait for the result of each
+        copy of each circuit. A fault that may pass is waited out."""
         from qiskit.providers import JobTimeoutError
 
-        tag, settings, submitted = _tag(submission.jobs), self._settings, None
-        submissions, failures, paused = 0, 0, 0.0
+        tag = _tag(submission.jobs)
+        settings = self._settings
+        submitted = None
+        submissions = 0
+        failures = 0
+        paused = 0.0
         while True:
             try:
                 if (submitted := self._find(tag, submitted)) is None:
@@ -187,11 +181,11 @@ class IBMAdapter(QiskitAdapter):
                 raise
             except JobTimeoutError as error:
                 raise MetroloopError(
-                    f"IBM job {submitted and submitted.job_id()} did not finish within "
+                    f"IBM job {submitted.job_id() if submitted else tag} did not finish within "
                     f"{settings.timeout:g} s; it stays queued, and `resume` picks it up"
                 ) from error
             except Exception as error:
-                if _http_status(error) == HTTPStatus.TOO_MANY_REQUESTS:
+                if http_status(error) == HTTPStatus.TOO_MANY_REQUESTS:
                     if paused >= settings.timeout:
                         raise MetroloopError(
                             f"IBM's rate limit held for {paused:g} s: {text_of(error)}"
@@ -205,15 +199,17 @@ class IBMAdapter(QiskitAdapter):
                         raise MetroloopError(
                             f"IBM job failed {failures} times: {text_of(error)}"
                         ) from error
-                    pause = min(4**failures / 16, _LONGEST_PAUSE)
+                    pause = min(_FIRST_PAUSE * 4 ** (failures - 1), _LONGEST_PAUSE)
                     _log.warning("IBM job %s: %s; trying again", tag, text_of(error))
                 time.sleep(pause)
 
     def _announce(self, submission: EqualShots) -> None:
-        """In warnings, since those are shown even where nobody has set up logging."""
+        """Say once what is about to be submitted, and what it costs. These are logged as
+        warnings, since those are shown even where nobody has set up logging."""
         if self._announced:
             return
-        self._announced, settings = True, self._settings
+        self._announced = True
+        settings = self._settings
         billing = self._billing()
         if self.service is None:
             cost = "in local mode, which costs nothing"
@@ -269,19 +265,20 @@ class IBMAdapter(QiskitAdapter):
             _log.warning("IBM: %s", shortfall)
 
     def _charge(self, submitted: Any, submission: EqualShots) -> None:
-        """By our estimate, which stands for a job that fails too, since that may be billed."""
+        """Count our estimate against the cap. It stays if the job fails, as that may be billed."""
         if self.service is not None:
             self._charges.setdefault(submitted.job_id(), self._timing.of_submission(submission))
 
     def _correct_charge(self, submitted: Any) -> None:
-        """By IBM's own figure, which is 0 until the service has worked it out."""
+        """Replace our estimate by IBM's figure, which is 0 until the service has worked it out."""
         with suppress(Exception):  # A result is not given up for want of its bill.
             if self.service is not None and (seconds := submitted.usage()):
                 self._charges[submitted.job_id()] = float(seconds)
 
     def _seconds_allowed(self, submission: EqualShots) -> int:
         """The processor time that the cap leaves for a single job. Raises if that is too little."""
-        cap, spent = self._settings.max_time, sum(self._charges.values())
+        cap = self._settings.max_time
+        spent = sum(self._charges.values())
         if spent + (needed := self._timing.of_submission(submission)) <= cap:
             return min(math.ceil(cap - spent), _LONGEST_JOB)
         remedy = (
@@ -295,49 +292,25 @@ class IBMAdapter(QiskitAdapter):
         )
 
     def _stop_if_hopeless(self, error: Exception, submitted: Any, submissions: int) -> None:
-        """Raise if trying again would cost money for nothing, or go against the user's wish."""
-        from qiskit_ibm_runtime import exceptions
-
-        state = over = None
-        with suppress(Exception):  # The same fault may keep these from answering.
-            state = submitted and submitted.status()
-        if isinstance(error, exceptions.RuntimeInvalidStateError):
-            state = "CANCELLED"
-        elif isinstance(error, exceptions.RuntimeJobFailureError):
-            state = "ERROR"
-        with suppress(Exception):
-            over = self._session and self._session.status() in _SESSION_OVER
-        refused = 400 <= _http_status(error) < 500 or isinstance(error, ValueError)
-        if over and (submitted is None or state in _FAILED):
-            words = (
-                f"the IBM session has ended; device.max_time is {self._settings.max_time:g} s. "
-                "`resume` opens another"
-            )
-        elif state == "CANCELLED":
-            words = f"IBM job {submitted.job_id()} was cancelled; only `resume` submits it again"
-        elif isinstance(error, exceptions.RuntimeJobMaxTimeoutError):
-            words = (
-                f"IBM job {submitted.job_id()} ran out of time, so lower run.shots or raise "
-                f"device.max_time: {text_of(error)}"
-            )
-        elif state == "ERROR" and submissions >= _SUBMISSIONS:
-            words = (
-                f"IBM job failed {submissions} times, and is not submitted again: {text_of(error)}"
-            )
-        elif submitted is None and refused and _http_status(error) != HTTPStatus.REQUEST_TIMEOUT:
-            words = f"IBM refused the job: {text_of(error)}"
-        else:
-            return
-        raise MetroloopError(words) from error
+        reason = reason_to_stop(
+            error,
+            submitted,
+            submissions=submissions,
+            session=self._session,
+            max_time=self._settings.max_time,
+        )
+        if reason:
+            raise MetroloopError(reason) from error
 
     def _find(self, tag: str, submitted: Any) -> Any:
-        """The live submission of this job, if there is one. One that was seen live is kept."""
+        """The submission with this tag that has not failed, if there is one. One that is already
+        known is kept even if it was cancelled, so that the cancellation stops the run."""
         if self.service is None or not self._may_be_submitted:
             return None
         if submitted and (known := self.service.job(submitted.job_id())).status() != "ERROR":
             return known
         tagged = self.service.jobs(job_tags=[tag])
-        return next((job for job in tagged if job.status() not in _FAILED), None)
+        return next((job for job in tagged if job.status() not in FAILED), None)
 
     def _open_session(self, backend: Any) -> None:
         """Only a plan that has no sessions leads to single jobs. Other errors are raised."""
@@ -346,7 +319,7 @@ class IBMAdapter(QiskitAdapter):
         try:
             self._session = Session(backend=backend, max_time=math.ceil(self._settings.max_time))
         except Exception as error:
-            if _http_status(error) not in _NO_SESSIONS:
+            if http_status(error) not in _NO_SESSIONS:
                 raise
             self._wants_session = False
             billing = self._billing()
@@ -361,7 +334,8 @@ class IBMAdapter(QiskitAdapter):
     def _submit(self, circuits: list[Any], submission: EqualShots, tag: str) -> Any:
         from qiskit_ibm_runtime import Sampler
 
-        backend, repeated = self.backend, submission.repeated(circuits)
+        backend = self.backend
+        repeated = submission.repeated(circuits)
         if self._fake and self.service is None:
             self._fake.narrow_to(circuits)
             backend = self._fake.aer
