@@ -22,7 +22,7 @@ def gate_noise(target: Any, original: str, name: str) -> list[GateNoise]:
     entries = []
     for qubits, properties in target[original].items():
         error, duration = (getattr(properties, key, None) for key in ("error", "duration"))
-        figures = _known(error=error and min(error, 1.0), duration=duration)
+        figures = _known(error=None if error is None else min(error, 1.0), duration=duration)
         entries.append(GateNoise(name=name, qubits=qubits or (), **figures))
     return entries
 
@@ -35,7 +35,8 @@ def samples_a_step(target: Any) -> int:
 
 
 def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...], key: str) -> Capabilities:
-    """What works of the backend. The `probes`, which `key` names, are offered in any state."""
+    """The backend's working qubits and gates. The `probes` are offered even if they are out of
+    order, with a warning that names the problem file's `key`."""
     target = backend.target
     if not set(probes) <= set(range(backend.num_qubits)):
         raise InputError(

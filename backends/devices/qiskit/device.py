@@ -11,10 +11,9 @@ from metroloop.backends.devices.qiskit.fakes import FakeSimulator, find_fake_bac
 from metroloop.backends.devices.simulator import SimulatedDevice, Simulator
 from metroloop.backends.equal_shots import EqualShots
 from metroloop.compiler import limits
-from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
-from metroloop.compiler.circuits.native import in_native_gates, in_u_and_cx
+from metroloop.compiler.circuits.circuit import RESET, SENSE
 from metroloop.compiler.conventions import bit_string
-from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema import user_code
 from metroloop.compiler.schema.files import Files
@@ -24,13 +23,14 @@ from metroloop.compiler.testers.strategy import Slots
 
 if TYPE_CHECKING:
     from metroloop.backends.devices.injection import Injection
+    from metroloop.backends.devices.qiskit.slot import Slot
     from metroloop.compiler.circuits.hardware import Capabilities
 
 #: A simulator would make one joint state of a layer, so it is handed none wider than this.
 _MOST_JOINT_QUBITS = 6
 #: Where the `run` of a backend that is known to be a simulator comes from.
 _SIMULATORS = ("qiskit_aer.", "qiskit.providers.", "qiskit_ibm_runtime.fake_provider.")
-_Slot = Literal["inject", "gate", "delay"]
+_SlotName = Literal["inject", "gate", "delay"]
 
 
 class QiskitDevice(SimulatedDevice):
@@ -45,7 +45,7 @@ class QiskitDevice(SimulatedDevice):
     kind: ClassVar[str] = "qiskit"
 
     backend: Annotated[Any, lambda backend: backend]
-    slot: Annotated[_Slot, choice(_Slot)] = "inject"
+    slot: Annotated[_SlotName, choice(_SlotName)] = "inject"
     gate: Text | None = None
     probe: Annotated[Counts, each(within(0), empty=True)] = ()
 
@@ -78,7 +78,10 @@ class QiskitDevice(SimulatedDevice):
         if (self.slot == "gate") != (self.gate is not None):
             raise InputError('device.gate: give it exactly when device.slot = "gate"')
         if self.slot == "gate" and self.truth is not None:
-            raise InputError("device.truth: a native gate is what it is; remove the key")
+            raise InputError(
+                'device.truth: with device.slot = "gate" the backend\'s own gate is measured, so '
+                "no value can be set; remove the key"
+            )
         if self.slot == "gate" and len(model.channel.times) > 1:
             raise InputError(
                 'channel.time: with device.slot = "gate" a use is one native gate, whose length '
@@ -93,7 +96,8 @@ class QiskitDevice(SimulatedDevice):
             raise InputError('device.slot: "delay" needs a channel with a time, in seconds')
 
     def unused_keys(self, slots: Slots) -> dict[str, str]:
-        unused, count = super().unused_keys(slots), slots.probe_qubits
+        unused = super().unused_keys(slots)
+        count = slots.probe_qubits
         if len(self.probe) > count:
             unused["probe"] = (
                 f"the slot takes {count} qubit(s), so only {list(self.probe[:count])} is used and "
@@ -123,8 +127,7 @@ class QiskitDevice(SimulatedDevice):
             backend = user_code.UserCode(backend, Files())
         if isinstance(backend, str):
             name = normal_name(backend)
-            backend = AerSimulator() if name == "aer_simulator" else None
-            backend = backend or find_fake_backend(name)
+            backend = AerSimulator() if name == "aer_simulator" else find_fake_backend(name)
         elif callable(backend):
             backend = backend()
         if not isinstance(backend, BackendV2):
@@ -139,34 +142,21 @@ class QiskitAdapter(Simulator):
     def __init__(
         self, device: QiskitDevice, backend: Any, model: Model, slots: Slots, seed: int
     ) -> None:
-        from metroloop.backends.devices.qiskit import description
         from metroloop.backends.devices.qiskit.dialect import Dialect
-        from metroloop.backends.devices.qiskit.gate_slot import (
-            with_gate_as_slot,
-            with_gate_on_targets,
-        )
 
         super().__init__(device, model, slots, seed)
-        self.backend, self._device = backend, device
+        self.backend = backend
+        self._device = device
         self._dialect = Dialect(backend, frames=device.slot_is_native_gate)
-        offer = self._described()
-        if device.slot == "delay" and not offer.delay_step:
-            raise InputError(f"device.slot: {backend.name} has no timed delay")
-        offer = offer.changed(slot_is_delay=device.slot == "delay", simulated=device.is_simulated)
-        if self._refocuses:
-            offer = self._with_echo(offer)
+        offer = self._described().changed(slot_is_delay=False, simulated=device.is_simulated)
+        self._slot = self._chosen_slot()
+        offer = self._slot.offered(offer)
         #: By target, if a channel is injected.
         self._injections: dict[Qubits, Injection] = {}
         if device.injects:
             offer = self._with_injections(offer)
-        if device.gate is not None:
-            self._gate = self._native_gate(normal_name(device.gate))
-            entries = description.gate_noise(backend.target, self._gate.name, SENSE)
-            if self._chip:
-                offer = with_gate_on_targets(offer, self._gate.name, entries, self._targets(offer))
-            else:
-                offer = with_gate_as_slot(offer, self._gate.name, entries, slots)
-        if self._chip and "max_circuits" in offer.given:  # A layer of many jobs is one circuit.
+        # Jobs that are played side by side are one circuit, so the backend's limit does not hold.
+        if self._chip and "max_circuits" in offer.given:
             offer = offer.changed(max_circuits=limits.BATCH_JOBS)
         self._offer = offer
 
@@ -181,29 +171,17 @@ class QiskitAdapter(Simulator):
         qubits = tuple(sorted({qubit for target in listed for qubit in target}))
         return describe(self.backend, self._dialect, qubits, "run.targets").changed(probes=())
 
-    @property
-    def _refocuses(self) -> bool:
-        return self._device.slot == "delay" and self.model.channel.is_refocused
+    def _chosen_slot(self) -> "Slot":
+        from metroloop.backends.devices.qiskit.slot import Delay, Echo, NativeGate, Slot
 
-    def _flip(self, qubit: int) -> list[Gate]:
-        """An X in the backend's own gates."""
-        flip = Gate("x", (qubit,))
-        if flip.name in self.backend.target:
-            return [flip]
-        return in_native_gates(in_u_and_cx([flip]), self._dialect.basis, (), None)
-
-    def _with_echo(self, offer: "Capabilities") -> "Capabilities":
-        """Each half of the wait is a delay of its own, and the slot has the errors of two X."""
-        from metroloop.backends.devices.qiskit.description import gate_noise
-
-        assert offer.delay_step is not None
-        flips = gate_noise(self.backend.target, "x", SENSE) if "x" in self.backend.target else []
-        entries = [e.changed(error=min(2 * e.error, 1), duration=2 * e.duration) for e in flips]
-        return offer.changed(delay_step=2 * offer.delay_step).with_gates(entries)
-
-    def _targets(self, offer: "Capabilities") -> tuple[Qubits, ...]:
-        assert self._chip is not None
-        return targets_on(offer, self._chip.targets, self.slots.probe_qubits)
+        device = self._device
+        if device.gate is not None:
+            targets = self._chip.targets if self._chip else None
+            return NativeGate(self.backend, normal_name(device.gate), self.slots, targets)
+        if device.slot == "delay":
+            is_echo = self.model.channel.is_refocused
+            return Echo(self.backend, self._dialect) if is_echo else Delay(self.backend)
+        return Slot()
 
     def _with_injections(self, offer: "Capabilities") -> "Capabilities":
         from metroloop.backends.devices.injection import Injection
@@ -211,8 +189,9 @@ class QiskitAdapter(Simulator):
         if self._chip is None:
             self._injections[()] = Injection(offer, self.model, self.slots)
             return self._injections[()].capabilities
-        parts, entries = Parts(offer), []
-        for target in self._targets(offer):
+        parts = Parts(offer)
+        entries = []
+        for target in targets_on(offer, self._chip.targets, self.slots.probe_qubits):
             try:
                 injection = Injection(parts.of(target), self.model, self.slots)
             except InputError:
@@ -225,19 +204,6 @@ class QiskitAdapter(Simulator):
             entries += [g for g in injection.capabilities.calibration.gates if g.name == SENSE]
         return offer.with_gates(entries)
 
-    def _native_gate(self, name: str) -> Any:
-        import qiskit
-
-        gates = {
-            operation.name: operation
-            for operation in self.backend.target.operations
-            if isinstance(operation, qiskit.circuit.Gate) and not operation.params
-            if operation.num_qubits == self.slots.qubits_per_use
-        }
-        if name not in gates:
-            raise InputError(f"device.gate: unknown gate '{name}'; {expected_names(name, gates)}")
-        return gates[name]
-
     @property
     def truth(self) -> list[float] | dict[Qubits, list[float]] | None:
         return super().truth if self._injections else None
@@ -247,7 +213,8 @@ class QiskitAdapter(Simulator):
 
     @cached_property
     def _is_named(self) -> bool:
-        """Only then is it known to be a plain simulator: a user's object may have been altered."""
+        """Whether the backend was given by its name. Only then is it known to be a plain
+        simulator, since a user's own object may have been altered."""
         name = self._device.backend
         return isinstance(name, str) and normal_name(name) == self.backend.name
 
@@ -259,39 +226,20 @@ class QiskitAdapter(Simulator):
     def _simulate_fake(self) -> FakeSimulator:
         return FakeSimulator(self.backend)
 
-    def _play(self, target: Any, gate: Gate) -> None:
-        if gate.name in self._dialect.spellings:
-            target.append(self._dialect.operation(gate), gate.qubits, copy=False)
-        elif gate.name in self.backend.target:
-            getattr(target, gate.name)(*gate.params, *gate.qubits)
-        elif len(gate.qubits) == 1 and gate.name != RESET:
-            # A job from an older run folder may hold `x` or `u` for a backend that has neither.
-            for part in in_native_gates(in_u_and_cx([gate]), self._dialect.basis, (), None):
-                self._play(target, part)
-        else:
-            raise InputError(f"{self.backend.name} has no gate '{gate.name}'")
-
     def to_qiskit(self, job: Job) -> Any:
         """The job with its slots filled, between barriers so that nothing cancels across one."""
-        circuit, dt = circuit_of(job), self.backend.target.dt
+        circuit = circuit_of(job)
+        dt = self.backend.target.dt
         injection = self._injections.get(job.target) or self._injections.get(())
         injected = injection.player(self.kraus(job)) if injection else None
 
         def fill(target: Any, probe: tuple[int, ...]) -> None:
-            if self._refocuses:
-                for _ in range(2):
-                    target.delay(round((job.time or 0) / dt / 2), probe, unit="dt")
-                    for gate in self._flip(probe[0]):
-                        self._play(target, gate)
-            elif self._device.slot == "delay":
-                target.delay(round((job.time or 0) / dt), probe, unit="dt")
-            elif self._device.slot == "gate":
-                target.append(self._gate, probe, copy=False)
+            self._slot.play(target, probe, job.time)
             for gate in injected(probe) if injected else ():
-                self._play(target, gate)
+                self._dialect.play(target, gate)
 
         width = self.backend.num_qubits
-        return circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True, play=self._play)
+        return circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True, play=self._dialect.play)
 
     def _bits(self, jobs: Sequence[Job]) -> Sequence[Outcomes]:
         return self._simulated(jobs) if self._is_named else self._on_backend(jobs)
@@ -309,13 +257,14 @@ class QiskitAdapter(Simulator):
         return [{bit_string(n, job.bits): count for n, count in found[job].items()} for job in jobs]
 
     def _aer_run(self, job: Job) -> AerRun:
-        circuit, measured = self.to_qiskit(job), circuit_of(job).measured
+        circuit = self.to_qiskit(job)
+        measured = circuit_of(job).measured
         readout = [self._fake.readout_errors(q) if self._fake else (0.0, 0.0) for q in measured]
         width = len(qubits_in_use(circuit))
         return AerRun(circuit, width, measured, job.shots, self.seed(job), readout)
 
     def _is_too_wide(self, jobs: Sequence[Job]) -> bool:
-        """Whether a simulator would choke on these jobs' layers."""
+        """Whether the backend is a simulator, and a layer has too many qubits for it."""
         source = getattr(self.backend.run, "__module__", None) or ""
         widths = [sum(len(job.target) for job in layer) for layer in in_layers(jobs)]
         return source.startswith(_SIMULATORS) and max(widths) > _MOST_JOINT_QUBITS
@@ -333,16 +282,19 @@ class QiskitAdapter(Simulator):
         """A submission has one seed, so a simulator's outcomes depend on the whole batch."""
         layers = [[job] for job in jobs] if self._is_too_wide(jobs) else in_layers(jobs)
         submission = EqualShots.of(layers, self.backend.max_circuits or None)
-        circuits, seed = self.circuits_of(submission), self.seed(jobs[0])
+        circuits = self.circuits_of(submission)
+        seed = self.seed(jobs[0])
         options: dict[str, Any] = {"shots": submission.shots}
         if hasattr(self.backend.options, "seed_simulator"):
             options["seed_simulator"] = seed % 2**31
         if self.backend.name == "aer_simulator":
             options |= _aer_method(circuits, submission.shots)
-        repeated, counts = submission.repeated(circuits), []
+        repeated = submission.repeated(circuits)
+        counts = []
         most = self.backend.max_circuits or len(repeated)
         for part in (repeated[start : start + most] for start in range(0, len(repeated), most)):
-            own = self.backend.run(part if part[1:] else part[0], **options).result().get_counts()
+            submitted = part if len(part) > 1 else part[0]
+            own = self.backend.run(submitted, **options).result().get_counts()
             counts += own if isinstance(own, list) else [own]
             if "seed_simulator" in options:
                 options["seed_simulator"] = (seed + len(counts) * submission.shots) % 2**31

@@ -17,12 +17,20 @@ from qiskit import circuit as qiskit_circuit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from metroloop.compiler.circuits.circuit import SIGNATURES, UNITARY, Gate
-from metroloop.compiler.circuits.native import CX_RECIPES, RECIPE_TOLERANCE, Basis, miss_of_cx, turn
+from metroloop.compiler.circuits.circuit import RESET, SIGNATURES, UNITARY, Gate
+from metroloop.compiler.circuits.native import (
+    CX_RECIPES,
+    RECIPE_TOLERANCE,
+    Basis,
+    in_native_gates,
+    in_u_and_cx,
+    miss_of_cx,
+    turn,
+)
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 
-#: By the number of pulses that a general rotation takes.
+#: The sets of one-qubit gates, from the fewest pulses for a general rotation to the most.
 _BASES: tuple[Basis, ...] = ("u", "rz_rx", "rz_ry", "r", "rz_sx", "rx_ry", "rz_h")
 #: Tried for an operation's spare angles. A quarter is there for vendors who count in turns.
 _SPARE_ANGLES = (math.pi / 2, 0.0, math.pi, -math.pi / 2, 0.25)
@@ -43,21 +51,38 @@ class Spelling:
 
 
 class Dialect:
-    """With `frames`, a basis with `rz` is preferred, since a frame change is exact."""
+    """A backend's operations for our gates. With `frames`, a basis that has `rz` is preferred,
+    since a change of frame is exact."""
 
     def __init__(self, backend: Any, *, frames: bool = False) -> None:
+        self._name = backend.name
         self._target = target = backend.target
         operations = {name: target.operation_from_name(name) for name in sorted(target)}
         self._gates = {n: op for n, op in operations.items() if isinstance(op, qiskit_circuit.Gate)}
         self._bound = lru_cache(maxsize=1024)(self._bind)
         #: By the name of our gate.
         self.spellings: dict[str, Spelling] = {}
-        self.basis = self._choose_basis(backend.name, frames)
-        self.two_qubit_gate, self.recipe = self._choose_link()
+        self.basis = self._choose_basis(frames)
+        self.two_qubit_gate, self.recipe = self._choose_two_qubit_gate()
 
-    def operation(self, gate: Gate) -> Any:
+    def play(self, circuit: Any, gate: Gate) -> None:
+        """Append one of our gates to a Qiskit circuit, in the backend's own operations."""
+        if gate.name in self.spellings:
+            circuit.append(self._operation(gate), gate.qubits, copy=False)
+        elif gate.name in self._target:
+            getattr(circuit, gate.name)(*gate.params, *gate.qubits)
+        elif len(gate.qubits) == 1 and gate.name != RESET:
+            # An echo, or a job from an older run folder, may hold an `x` or a `u` that the backend
+            # does not have.
+            for part in in_native_gates(in_u_and_cx([gate]), self.basis, (), None):
+                self.play(circuit, part)
+        else:
+            raise InputError(f"{self._name} has no gate '{gate.name}'")
+
+    def _operation(self, gate: Gate) -> Any:
         """The instruction that plays one of the gates in `spellings`."""
-        spelling, own = self.spellings[gate.name], () if gate.name == UNITARY else gate.params
+        spelling = self.spellings[gate.name]
+        own = () if gate.name == UNITARY else gate.params
         return self._bound(spelling.name, (*own, *spelling.spare))
 
     def _free(self, name: str) -> list[Any]:
@@ -91,19 +116,23 @@ class Dialect:
                     return spelling
         return None
 
-    def _choose_basis(self, backend: str, frames: bool) -> Basis:
-        first = ["u"] if "u" in self._gates else ["rz_sx"] if frames or "sx" in self._gates else []
-        for basis in sorted(_BASES, key=lambda b: (b not in first, frames and "rz" not in b)):
+    def _choose_basis(self, frames: bool) -> Basis:
+        preferred = None
+        if "u" in self._gates:
+            preferred = "u"
+        elif frames or "sx" in self._gates:
+            preferred = "rz_sx"
+        for basis in sorted(_BASES, key=lambda b: (b != preferred, frames and "rz" not in b)):
             found = {n: spelling for n in basis.split("_") if (spelling := self._spelling(n))}
             if len(found) == len(basis.split("_")):
                 self.spellings |= found
                 return basis
         raise InputError(
-            f"device.backend: the gates of {backend} ({', '.join(self._gates)}) hold none of the "
-            f"sets that make every one-qubit gate: {', '.join(_BASES)}"
+            f"device.backend: the gates of {self._name} ({', '.join(self._gates)}) hold none of "
+            f"the sets that make every one-qubit gate: {', '.join(_BASES)}"
         )
 
-    def _choose_link(self) -> tuple[str, tuple[Gate, ...]]:
+    def _choose_two_qubit_gate(self) -> tuple[str, tuple[Gate, ...]]:
         """Our name for the two-qubit gate, and its recipe. With none, qubits are used singly."""
         if named := [name for name in CX_RECIPES if name in self._gates]:
             name = max(named, key=lambda name: len(self._target[name]))
@@ -128,6 +157,7 @@ def _verified(recipe: list[Gate]) -> tuple[Gate, ...]:
 
 
 def _weyl(native: Gate) -> tuple[float, float, float]:
+    """(a, b, |c|), where the gate is exp(i (a XX + b YY + c ZZ)) up to one-qubit gates."""
     from qiskit.synthesis import TwoQubitWeylDecomposition
 
     found = TwoQubitWeylDecomposition(native.matrix())
@@ -164,7 +194,8 @@ def _searched_recipe(native: Gate) -> tuple[Gate, ...]:
     def miss(angles: Array) -> Array:
         return miss_of_cx(recipe(angles)).ravel().view(float)
 
-    rng, (a, _, c) = np.random.default_rng(0), _weyl(native)
+    rng = np.random.default_rng(0)
+    a, _, c = _weyl(native)
     # Fewer uses cannot add up to a CX's π/4, and a SWAP entangles nothing.
     reach = a if c < math.pi / 4 - RECIPE_TOLERANCE else 0
     for uses in [n for n in range(2, _MOST_USES + 1) if n * reach > math.pi / 4 - RECIPE_TOLERANCE]:

@@ -37,7 +37,8 @@ class FakeSimulator:
         self._target = backend.target
         self._readout = noise.device.basic_device_readout_errors(backend.properties())
         self.aer = (aer_class or AerSimulator).from_backend(backend, noise_model=noise.NoiseModel())
-        self._relaxation, self._noise = cache(self._relaxed), cache(self._noise_of)
+        self._relaxation = cache(self._relaxed)
+        self._noise = cache(self._noise_of)
 
     def narrow_to(self, circuits: Sequence[Any]) -> None:
         """Give `aer` the noise of these circuits' qubits. A large chip's takes seconds a job."""

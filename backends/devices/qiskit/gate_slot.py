@@ -2,6 +2,7 @@
 
 import logging
 
+from metroloop.backends.chip import Qubits
 from metroloop.backends.devices.qiskit.description import BROKEN
 from metroloop.compiler.circuits.hardware import Capabilities, GateNoise
 from metroloop.compiler.circuits.target import Target
@@ -9,13 +10,13 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.strategy import Slots
 
 _log = logging.getLogger(__name__)
-_Qubits = tuple[int, ...]
 
 
 def with_gate_as_slot(
     device: Capabilities, name: str, entries: list[GateNoise], slots: Slots
 ) -> Capabilities:
-    """`entries` are the calibration of the gate `name` wherever it exists, named `sense`.
+    """The device with its probes on qubits that have the gate `name`, if they can be moved there.
+    `entries` hold that gate's calibration wherever it exists, under the name `sense`.
 
     A CX or an ECR exists in one direction only, so the order of a pair of probes matters.
     """
@@ -24,7 +25,8 @@ def with_gate_as_slot(
         return device
     usable = set(device.usable)
     places = [e.qubits for e in entries if e.error < BROKEN and usable.issuperset(e.qubits)]
-    target, size = Target(device, slots.probe_qubits), slots.qubits_per_use
+    target = Target(device, slots.probe_qubits)
+    size = slots.qubits_per_use
     probes = target.layout[: slots.probe_qubits]
     uses = [probes[start : start + size] for start in range(0, len(probes), size)]
     if not (lacking := [use for use in uses if use not in places]):
@@ -44,11 +46,11 @@ def with_gate_as_slot(
     return device
 
 
-def _others(place: _Qubits, qubit: int) -> _Qubits:
+def _others(place: Qubits, qubit: int) -> Qubits:
     return tuple(other for other in place if other != qubit)
 
 
-def _placed(taken: _Qubits, places: list[_Qubits], target: Target, count: int) -> _Qubits:
+def _placed(taken: Qubits, places: list[Qubits], target: Target, count: int) -> Qubits:
     """`taken`, extended by the first `places` that make `count` connected probes; or none.
 
     Qubits that the user pinned keep their positions.
@@ -67,9 +69,9 @@ def _placed(taken: _Qubits, places: list[_Qubits], target: Target, count: int) -
 
 
 def with_gate_on_targets(
-    device: Capabilities, name: str, entries: list[GateNoise], targets: tuple[_Qubits, ...]
+    device: Capabilities, name: str, entries: list[GateNoise], targets: tuple[Qubits, ...]
 ) -> Capabilities:
-    """The same for a chip, whose targets cannot be moved."""
+    """As `with_gate_as_slot`, but a chip's targets cannot be moved, so each must have the gate."""
     places = {entry.qubits for entry in entries}
     if () not in places and (lacking := [target for target in targets if target not in places]):
         raise InputError(
