@@ -30,6 +30,8 @@ Outcomes: TypeAlias = Union[
     "BitArray",
     Reading,
 ]
+#: A tester's dimension is exponential in its copies, so more are refused before it is computed.
+_MOST_COPIES = 8
 
 
 class LostShot(Exception):
@@ -108,7 +110,8 @@ class Job:
         if self.circuit is not None:
             return data | {"circuit": self.circuit.to_data(short=short)}
         assert self.tester is not None
-        amplitudes, labels = self.tester.amplitudes, self.tester.labels.tolist()
+        amplitudes = self.tester.amplitudes
+        labels = self.tester.labels.tolist()
         parts = {"real": amplitudes.real.tolist(), "imag": amplitudes.imag.tolist()}
         return data | {"tester": vars(self.tester.slots) | parts | {"labels": labels}}
 
@@ -116,10 +119,11 @@ class Job:
     def from_data(cls, data: Mapping[str, Any]) -> Self:
         """The inverse of `to_data`. Anything but a well-formed job is an InputError."""
         try:
-            numbers, time = [data[key] for key in ("id", "round", "shots")], data["time"]
+            numbers = [data[key] for key in ("id", "round", "shots")]
+            time = None if data["time"] is None else float(data["time"])
             if not all(_is_whole(number) and number >= 0 for number in numbers):
                 raise ValueError("id, round and shots must be whole numbers")
-            head = str(data["run"]), numbers[0], numbers[1], numbers[2], time and float(time)
+            head = str(data["run"]), numbers[0], numbers[1], numbers[2], time
             optional = _optional_fields(data)
             if "circuit" in data:
                 return cls(*head, Circuit.from_data(data["circuit"]), **optional)
@@ -127,7 +131,7 @@ class Job:
             slots = Slots(*(table[key] for key in ("kind", "copies", "input_dim", "output_dim")))
             amplitudes = np.array(table["real"], float) + 1j * np.array(table["imag"], float)
             labels = np.array(table["labels"], int)
-            if not 0 < slots.copies < 9 or amplitudes.shape != (len(labels), slots.dim):
+            if not 0 < slots.copies <= _MOST_COPIES or amplitudes.shape != (len(labels), slots.dim):
                 raise ValueError("the tester's amplitudes have the wrong shape")
             return cls(*head, None, Tester(slots, amplitudes, labels), **optional)
         except (KeyError, TypeError, ValueError, OverflowError) as error:
@@ -135,7 +139,7 @@ class Job:
 
 
 def _optional_fields(data: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a job's message that only some runs have."""
+    """The fields of a job that only some runs' messages have."""
     fields: dict[str, Any] = {}
     if "knobs" in data:
         fields["knobs"] = {str(name): float(value) for name, value in dict(data["knobs"]).items()}

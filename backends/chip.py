@@ -30,7 +30,8 @@ def targets_on(device: "Capabilities", wanted: Wanted, width: int) -> tuple[Qubi
                 "them, or set its `qubits`"
             )
         return _all_targets(device, width)
-    usable, pairs = set(device.usable), set(device.coupling or ())
+    usable = set(device.usable)
+    pairs = set(device.coupling or ())
     for target in wanted:
         if not (is_unlimited or usable.issuperset(target)):
             raise InputError(
@@ -61,7 +62,8 @@ def _all_targets(device: "Capabilities", width: int) -> tuple[Qubits, ...]:
 
 
 class Parts:
-    """The small device that each target is, in a time that does not grow with the chip."""
+    """Cuts a chip into a small device for each target. The calibration is indexed once, so the
+    time for one target does not grow with the chip."""
 
     def __init__(self, device: "Capabilities") -> None:
         self._device = device
@@ -75,13 +77,16 @@ class Parts:
             self._gates[gate.qubits[0] if gate.qubits else None].append(gate)
 
     def of(self, target: Qubits) -> "Capabilities":
-        device, keys = self._device, (None, *target)
+        device = self._device
+        keys = (None, *target)
         gates = (gate for key in keys for gate in self._gates[key])
         calibration = device.calibration.changed(
             qubits=tuple(entry for key in keys for entry in self._qubits[key]),
             gates=tuple(gate for gate in gates if set(target).issuperset(gate.qubits)),
         )
-        coupling = self._pairs and tuple(sorted(self._pairs & {target, target[::-1]}))
+        coupling = None
+        if self._pairs is not None:
+            coupling = tuple(sorted(self._pairs & {target, target[::-1]}))
         return device.changed(
             qubits=target, probes=target, coupling=coupling, calibration=calibration
         )

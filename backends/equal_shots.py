@@ -17,10 +17,11 @@ from metroloop.backends.adapter import Job, circuit_of
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array, bit_string
 
-#: A surplus of this share of the shots costs half as much in error bar, which nobody can see.
+#: Wasting this share of the shots widens the error bar by half that share, which is negligible.
 _SURPLUS = 0.01
 #: Every copy has to be uploaded, so copies stop at this many circuits or gates in a submission.
-_MOST_CIRCUITS, _MOST_GATES = 1000, 1_000_000
+_MOST_CIRCUITS = 1000
+_MOST_GATES = 1_000_000
 _Circuit = TypeVar("_Circuit")
 
 
@@ -47,7 +48,8 @@ class EqualShots:
         fits &= copies @ gates <= max(_MOST_GATES, gates.sum())
         surplus = candidates * copies.sum(axis=1) / wanted.sum() - 1
         best = np.where(fits, np.maximum(surplus, _SURPLUS), np.inf).argmin()
-        shots, chosen = int(candidates[best]), copies[best]
+        shots = int(candidates[best])
+        chosen = copies[best]
         # IBM refuses a submission above this limit. The shots of a dropped copy count as lost.
         while shots * chosen.sum() > limits.SHOTS and chosen.max() > 1:
             chosen[chosen.argmax()] -= 1
@@ -112,7 +114,8 @@ def _by_job(counts: dict[str, int], layer: Sequence[Job]) -> Iterator[dict[str, 
         return
     characters = np.frombuffer("".join(counts).replace(" ", "").encode(), np.uint8)
     bits = characters.reshape(len(counts), sum(job.bits for job in layer))[:, ::-1] == ord("1")
-    shots, start = np.array([*counts.values()]), 0
+    shots = np.array([*counts.values()])
+    start = 0
     for job in layer:
         outcomes = bits[:, start : start + job.bits] @ 2 ** np.arange(job.bits)
         totals = np.bincount(outcomes, shots).astype(int).tolist()

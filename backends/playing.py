@@ -12,8 +12,8 @@ from metroloop.compiler.errors import InputError, MetroloopError
 
 
 class Played(NamedTuple):
-    """`time` is how long each use really lasted, and `knobs` has those that were not as asked.
-    `loss` holds the words of a `LostShot`."""
+    """A job and what came of it. `time` is how long each use really lasted, and `knobs` has those
+    that were not as asked. `loss` is the message of a `LostShot`."""
 
     job: Job
     reading: Reading
@@ -104,7 +104,8 @@ def play_batch(adapter: Any, jobs: Sequence[Job]) -> list[Played]:
 
 
 def _by_job(jobs: Sequence[Job], value: Any, name: str) -> list[Any]:
-    """One shift, or one reading of the clock, may hold for a whole batch. One wait may not."""
+    """An adapter's attribute as a list with an entry for each job. One dict of knobs or one
+    reading of the clock may hold for a whole batch, but each job has a time of its own."""
     is_single = isinstance(value, Mapping) or not isinstance(value, Iterable)
     if value is None or (is_single and (len(jobs) == 1 or name != "realised_time")):
         return [value] * len(jobs)
@@ -125,10 +126,12 @@ def _played(job: Job, outcomes: Any, reported: _Reported) -> Played:
         return Played(job, Counts(), job.time, str(outcomes))
     time, knobs, at = reported
     played = Played(job, job.read(outcomes), job.time, at=None if at is None else float(at))
-    if not job.round:
+    if job.round == 0:  # A calibration or a test has no slot, and so no time and no knobs.
         return played
     if time is not None and job.time is not None:
         played = played._replace(time=float(time))
     if knobs is not None and not isinstance(knobs, Mapping):
         raise InputError(f"realised_knobs must be a dict of numbers by name, got {knobs!r:.80}")
-    return played._replace(knobs=knobs and {str(name): float(v) for name, v in knobs.items()})
+    if not knobs:
+        return played
+    return played._replace(knobs={str(name): float(value) for name, value in knobs.items()})

@@ -26,9 +26,9 @@ from metroloop.compiler.testers.tester import nearest_isometry
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
 
-#: For a wide circuit: up to here a pure state with an environment for each use is the quicker.
+#: Up to this many uses, a wide circuit is quicker as a pure state with an environment for each use.
 _DILATED_USES = 4
-#: The most circuits of one target's round. A chip's go to Aer in parts, which bounds the memory.
+#: One target's round fits in one call of Aer. A chip's round goes in parts, to bound the memory.
 _JOBS_AT_ONCE = limits.CIRCUITS
 
 
@@ -65,6 +65,7 @@ class AerDevice(SimulatedDevice):
         reading |= {"photons": self.photons} if self.photons else {}
         calibration = hardware.Calibration(
             qubits=(hardware.QubitNoise(**reading),),
+            # Depolarizing two qubits with probability p has an average infidelity of 3p/4.
             gates=(hardware.GateNoise(name="cx", error=0.75 * self.two_qubit_error),),
         )
         return hardware.Capabilities(
@@ -91,7 +92,8 @@ class AerAdapter(Simulator):
         from qiskit_aer import AerSimulator, noise
 
         super().__init__(device, model, slots, seed)
-        self._device, self.photons = device, device.photons
+        self._device = device
+        self.photons = device.photons
         errors = noise.NoiseModel()
         up, down = device.readout_error
         if up or down:
@@ -124,7 +126,8 @@ class AerAdapter(Simulator):
         slot = self._slot(job) if circuit.uses else None
         extra = slot.num_qubits - self.slots.qubits_per_use if slot else 0
         first = circuit.qubits[-1] + 1
-        environment = iter(range(first, width := first + extra * circuit.uses))
+        width = first + extra * circuit.uses
+        environment = iter(range(first, width))
 
         def fill(target: Any, probe: tuple[int, ...]) -> None:
             target.append(slot, [*probe, *(next(environment) for _ in range(extra))], copy=False)
@@ -132,7 +135,8 @@ class AerAdapter(Simulator):
         return circuit.to_qiskit(fill, qubits=width)
 
     def _use(self, job: Job) -> _Use:
-        kraus, known = self.kraus(job), self._uses.get(job.time)
+        kraus = self.kraus(job)
+        known = self._uses.get(job.time)
         if known is None or known.kraus is not kraus:
             channel = density.slot_channels(choi_from_kraus(kraus)[None], self.slots)
             known = self._uses[job.time] = _Use(kraus, channel, _instruction(channel[0]))
@@ -162,7 +166,8 @@ class AerAdapter(Simulator):
         circuit = circuit_of(job)
         is_short = circuit.uses <= min(self.slots.copies, _DILATED_USES)
         if is_exact(len(circuit.qubits), job.shots) or not is_short or RESET in circuit.names:
-            filled, width = self._with_channels(job), len(circuit.qubits)
+            filled = self._with_channels(job)
+            width = len(circuit.qubits)
         else:
             filled = self._with_environments(job)
             width = filled.num_qubits
@@ -172,7 +177,8 @@ class AerAdapter(Simulator):
     def _bits(self, jobs: Sequence[Job]) -> list[dict[int, int]]:
         counts = []
         for start in range(0, len(jobs), _JOBS_AT_ONCE):
-            counts += run_on_aer(self._aer, [*map(self._run_of, jobs[start:][:_JOBS_AT_ONCE])])
+            part = jobs[start : start + _JOBS_AT_ONCE]
+            counts += run_on_aer(self._aer, [*map(self._run_of, part)])
         return counts
 
 
@@ -180,7 +186,8 @@ def _on_first_qubits(job: Job) -> Job:
     """A chip's job on qubits 0 and 1, since a circuit as wide as the chip is slow to build."""
     if not job.target:
         return job
-    circuit, place = circuit_of(job), job.target.index
+    circuit = circuit_of(job)
+    place = job.target.index
     stretches = [
         Stretch(tuple(g._replace(qubits=tuple(map(place, g.qubits))) for g in gates), times)
         for gates, times in circuit.stretches

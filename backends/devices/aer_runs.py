@@ -34,7 +34,7 @@ class AerRun(NamedTuple):
 
 
 def qubits_in_use(circuit: Any) -> set[int]:
-    """Of a Qiskit circuit. Aer leaves the others out."""
+    """The qubits on which a Qiskit circuit acts. Aer does not simulate the others."""
     qubits = {qubit for item in circuit.data for qubit in item.qubits}
     return {circuit.find_bit(qubit).index for qubit in qubits}
 
@@ -61,7 +61,7 @@ def run_on_aer(aer: Any, runs: Sequence[AerRun]) -> list[dict[int, int]]:
 
 
 def _saving_probabilities(run: AerRun) -> Any:
-    """The circuit, with that in the place of its measurements."""
+    """The circuit, changed in place to save its outcomes' probabilities instead of measuring."""
     from qiskit_aer.library import SaveProbabilities
 
     del run.circuit.data[-len(run.measured) :]

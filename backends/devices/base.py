@@ -81,9 +81,9 @@ class Device(Section):
         """Raise an InputError if the settings do not fit the problem."""
 
     def check_truth(self, size: int, targets: int) -> None:
-        """It is one θ of this size, or one for each of so many listed targets."""
+        """Raise an InputError unless `truth` is one θ of this size, or one for each target."""
         if self.truth is not None and len(self.truth) not in (size, size * targets):
-            each_own = f", or as many for each of the {targets} targets" * (targets > 1)
+            each_own = f", or as many for each of the {targets} targets" if targets > 1 else ""
             raise InputError(
                 f"device.truth: expected {size} value(s){each_own}, got {len(self.truth)}"
             )
@@ -97,7 +97,7 @@ class Device(Section):
         return set()
 
     def warn_of_unused_keys(self, slots: Slots) -> None:
-        """Once for each key, however many changed copies of a problem share these settings."""
+        """Warn once of each key, however many changed copies of a problem share these settings."""
         for key, reason in self.unused_keys(slots).items():
             if key not in self._warned_of:
                 self._warned_of.add(key)
@@ -110,7 +110,8 @@ class Device(Section):
 
     @property
     def slot_is_native_gate(self) -> bool:
-        """Whether the unknown is a gate of which controls would be made, so only `rz` is exact."""
+        """Whether the slot is one of the device's own gates. Controls are then made of the very
+        gate whose error is unknown, so only `rz`, a change of frame, is exact."""
         return False
 
     def pinned(self, probes: tuple[int, ...]) -> Self:

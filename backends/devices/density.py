@@ -9,11 +9,11 @@ from functools import reduce
 
 import numpy as np
 
+from metroloop.backends.chip import Qubits
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate, Stretch
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.testers.strategy import Slots
 
-Qubits = tuple[int, ...]
 #: Truths are taken in batches of about this many matrix entries, which is 32 MB.
 _ENTRIES = 2**21
 #: On more qubits, a product of superoperators costs more than thousands of steps of a state.
@@ -22,7 +22,9 @@ _FOLDED_QUBITS = 4
 
 def slot_channels(chois: Array, slots: Slots) -> Array:
     """Choi matrices as channels on the probe's qubits. A level above the input's counts as 0."""
-    size, levels, out = 2**slots.qubits_per_use, slots.input_dim, slots.output_dim
+    size = 2**slots.qubits_per_use
+    levels = slots.input_dim
+    out = slots.output_dim
     blocks = chois.reshape(-1, levels, out, levels, out).transpose(0, 2, 4, 1, 3)
     channels = np.zeros((len(chois), size, size, size, size), dtype=complex)
     channels[:, :out, :out, :levels, :levels] = blocks
@@ -44,7 +46,8 @@ def _channel(gate: Gate, slot: Array, cx_error: float) -> Array:
 
 
 def _applied(channel: Array, targets: Qubits, states: Array, qubits: Qubits) -> Array:
-    """`states` is (truths, 4^n, columns) on the n `qubits`, of which the first is the lowest."""
+    """The states after the channel has acted on `targets`. `states` is (truths, 4^n, columns) on
+    the n `qubits`, of which the first is the lowest."""
     count = len(qubits)
     rows = [count - qubits.index(qubit) for qubit in reversed(targets)]
     first = [0, *rows, *(axis + count for axis in rows)]

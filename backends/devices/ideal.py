@@ -44,7 +44,8 @@ class IdealDevice(SimulatedDevice):
 class IdealAdapter(Simulator):
     def __init__(self, device: IdealDevice, model: Model, slots: Slots, seed: int) -> None:
         super().__init__(device, model, slots, seed)
-        self.photons, self._errors = device.photons, device.readout_error
+        self.photons = device.photons
+        self._errors = device.readout_error
         self._corrects = device.corrects
         self._qubits = 1 if device.photons and not device.chip else device.qubits
 
@@ -73,7 +74,8 @@ class IdealAdapter(Simulator):
         return [*map(self._drawn, jobs)]
 
     def _drawn(self, job: Job) -> dict[int, int]:
-        choi, tester = choi_from_kraus(self.kraus(job)), job.tester
+        choi = choi_from_kraus(self.kraus(job))
+        tester = job.tester
         chances = tester.probabilities(choi) if tester else self._of_circuit(job, choi[None])[0]
         rng = np.random.default_rng(self.seed(job))
         return dict(enumerate(rng.multinomial(job.shots, chances / chances.sum()).tolist()))

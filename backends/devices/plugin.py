@@ -38,7 +38,8 @@ class PluginDevice(Device):
     @classmethod
     def named(cls, table: Mapping[str, Any], files: Files) -> Self:
         options = as_data(table)  # As a run folder stores them, so that `resume` passes the same.
-        kind, truth = str(options.pop("kind")).strip(), options.pop("truth", None)
+        kind = str(options.pop("kind")).strip()
+        truth = options.pop("truth", None)
         if ":" in kind or kind.startswith(user_code.IN_CODE):
             adapter = user_code.resolve({"kind": kind}, cls.section, "kind", files)["kind"]
             return cls(adapter=adapter, options=options, truth=truth)
@@ -65,12 +66,15 @@ class PluginDevice(Device):
 
     @property
     def is_simulated(self) -> bool:
-        return (
-            "truth" in inspect.signature(getattr(self.adapter, "target", self.adapter)).parameters
-        )
+        return "truth" in inspect.signature(self._factory).parameters
+
+    @property
+    def _factory(self) -> Any:
+        """The lab's class or function itself, without the wrapper that loads it."""
+        return getattr(self.adapter, "target", self.adapter)
 
     def open(self, model: Model, slots: Slots, seed: int) -> Adapter:
-        factory = getattr(self.adapter, "target", self.adapter)
+        factory = self._factory
         signature = inspect.signature(factory)
         offered: dict[str, Any] = {"channel": model.channel, "seed": seed}
         if self.truth is not None:

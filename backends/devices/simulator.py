@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
 
 #: Each use of the seed has its own stream of random numbers. The nuisances' is 104.
-_SHOTS, _LIGHT = 103, 105
+_SHOTS_STREAM = 103
+_PHOTONS_STREAM = 105
 
 
 def _two_means(means: tuple[float, ...]) -> tuple[float, ...]:
@@ -78,7 +79,10 @@ class Simulator(ABC):
     photons: tuple[float, ...] | None = None
 
     def __init__(self, device: SimulatedDevice, model: Model, slots: Slots, seed: int) -> None:
-        self.model, self.slots, self._seed, self._chip = model, slots, seed, device.chip
+        self.model = model
+        self.slots = slots
+        self._seed = seed
+        self._chip = device.chip
         #: By target. A run with no targets has the one with no qubits.
         self._sites: dict[Qubits, Site] = {} if self._chip else {(): Site.of(device, model, seed)}
 
@@ -103,8 +107,11 @@ class Simulator(ABC):
         return self.site(job.target).truth.kraus(job)
 
     def seed(self, job: Job) -> int:
-        """Hashed, since Aer's streams for neighbouring seeds are the same but shifted by one."""
-        state = np.random.SeedSequence([self._seed, _SHOTS, job.id]).generate_state(1, np.uint64)
+        """The seed of this job's shots. It is hashed, since Aer's streams for neighbouring seeds
+        are the same but shifted by one, and it has 62 bits, since Aer takes a signed integer."""
+        state = np.random.SeedSequence([self._seed, _SHOTS_STREAM, job.id]).generate_state(
+            1, np.uint64
+        )
         return int(state[0] >> 2)
 
     @abstractmethod
@@ -119,13 +126,14 @@ class Simulator(ABC):
 
     def run_batch(self, jobs: Sequence[Job]) -> list[Outcomes]:
         bits = self._bits(jobs) if jobs else ()
-        return list(bits) if self.photons is None else [*map(self._as_light, jobs, bits)]
+        return list(bits) if self.photons is None else [*map(self._as_photons, jobs, bits)]
 
-    def _as_light(self, job: Job, bits: Outcomes) -> Photons:
+    def _as_photons(self, job: Job, bits: Outcomes) -> Photons:
         if job.outcomes != 2:
             raise InputError(f"device.photons: a job may read one qubit, and this reads {job.bits}")
-        counts, means = job.count(bits), self.site(job.target).device.photons
-        rng = np.random.default_rng([self._seed, _LIGHT, job.id])
+        counts = job.count(bits)
+        means = self.site(job.target).device.photons
+        rng = np.random.default_rng([self._seed, _PHOTONS_STREAM, job.id])
         return Photons(int(rng.poisson(np.dot([counts.get(0, 0), counts.get(1, 0)], means))))
 
     def run_each(self, job: Job, truths: Array, rng: "np.random.Generator") -> Array:

@@ -76,11 +76,11 @@ class ReadoutModel(ABC):
         return None
 
     def rate_variance(self, rate: float) -> float:
-        """What shot noise gives to its own rate, if this is the true one."""
+        """The variance of the measured `rate` from shot noise, if the true rate is this one."""
         return rate * (1 - rate) / self.shots
 
     def given_photons(self, given_0: Array, given_1: Array) -> "ReadoutModel":
-        """For `log_likelihood`, with these mean counts a shot at each point."""
+        """The same reading, for a detector whose mean counts a shot differ from point to point."""
         return self
 
     @abstractmethod
@@ -98,8 +98,8 @@ class ReadoutModel(ABC):
         """Equal for those readings of one experiment that can be `merged`."""
 
     def merged(self, weight: float, other: Self, other_weight: float) -> tuple[Self, float]:
-        """One reading and weight with the evidence of both. By default the two are the same
-        reading, which came in two parts."""
+        """One reading and weight whose weighted log likelihood is the sum of both. By default the
+        two are the same reading, which came in two parts."""
         return self, weight + other_weight
 
 

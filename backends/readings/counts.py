@@ -136,7 +136,7 @@ class Multinomial(ReadoutModel):
 
     @property
     def rate(self) -> float:
-        """Of an outcome other than 0."""
+        """The share of the shots whose outcome is not 0."""
         return 1 - dict(zip(self.outcomes, self.counts, strict=True)).get(0, 0) / self.shots
 
     def log_likelihood(self, chances: Array) -> Array:

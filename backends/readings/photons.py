@@ -137,7 +137,8 @@ class SummedPoisson(ReadoutModel):
         return logs
 
     def _double_poisson(self, zero: Array, one: Array) -> Array:
-        """Efron's, with the extra variance of not knowing how many shots ended in 1."""
+        """Efron's double Poisson distribution. Its dispersion holds the extra variance of not
+        knowing how many shots ended in 1."""
         from scipy.special import xlogy
 
         mean = self.shots * (self.given_0 * zero + self.given_1 * one)

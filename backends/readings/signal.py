@@ -12,7 +12,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.storable import storable
 
 #: Squares of values and of their ratios to errors must stay within the range of a double.
-_LARGEST = 1e60
+LARGEST_SIGNAL = 1e60
 #: A share of the variance that is added to each outcome, to keep the covariance invertible.
 _CUSHION = 1e-6
 
@@ -23,7 +23,9 @@ def _numbers(value: Any) -> Array:
         array = np.asarray(value)
     except ValueError:
         return np.empty(0)
-    is_sound = array.dtype.kind in "iufc" and bool(np.all(np.abs(array).astype(float) < _LARGEST))
+    is_sound = array.dtype.kind in "iufc" and bool(
+        np.all(np.abs(array).astype(float) < LARGEST_SIGNAL)
+    )
     return array if is_sound else np.empty(0)
 
 
@@ -82,7 +84,7 @@ class Signal(Reading):
         if self.error is None:
             return Signal(value)
         error = _numbers(self.error)
-        if error.shape != () or error.dtype.kind == "c" or error < 1 / _LARGEST:
+        if error.shape != () or error.dtype.kind == "c" or error < 1 / LARGEST_SIGNAL:
             raise InputError(
                 f"a signal's error must be one number above 0, or absent; got {self.error!r:.60}"
             )

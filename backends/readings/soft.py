@@ -21,9 +21,11 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.storable import storable
 
-#: More shots than this are pooled with those whose likelihoods' roots agree to one part in this
-#: many, so that the time of an update does not grow with the shots.
+#: In a job with more shots than this, the square root of each likelihood is rounded to one of this
+#: many levels, and shots that then agree are pooled. So an update's time does not grow with shots.
 _LEVELS = 128
+#: The likelihood is summed over this many pools at a time, to bound the memory.
+_POOLS_AT_ONCE = 128
 #: Halvings that find a share far more closely than any number of shots tells it.
 _BISECTIONS = 30
 
@@ -111,8 +113,8 @@ class SoftShots(ReadoutModel):
 
     def log_likelihood(self, chances: Array) -> Array:
         total = np.zeros(chances.shape[1])
-        for start in range(0, len(self.counts), _LEVELS):  # In parts, to bound the memory.
-            pools = slice(start, start + _LEVELS)
+        for start in range(0, len(self.counts), _POOLS_AT_ONCE):
+            pools = slice(start, start + _POOLS_AT_ONCE)
             of_pools = np.maximum(self.given_outcome[pools] @ chances, LIKELIHOOD_FLOOR)
             total += self.counts[pools] @ np.log(of_pools)
         return total

@@ -16,6 +16,8 @@ from metroloop.compiler.errors import InputError
 _log = logging.getLogger(__name__)
 _CONTROLLER = "controller"
 _ALLOWED = "allowed"
+#: A CURVE key has 32 bytes, which are this many characters in Z85.
+_KEY_LENGTH = 40
 
 
 def make_keys(folder: str | os.PathLike[str], *, name: str = "device") -> list[Path]:
@@ -51,7 +53,7 @@ def _make_pair(folder: Path, name: str) -> list[Path]:
 
 
 def _reserve_for_user(path: Path) -> None:
-    """While the file is still empty, so that the secret is never open to others."""
+    """Restrict the file while it is still empty, so that the secret is never open to others."""
     path.touch()
     # By its full path, since Windows would look in the working directory first.
     icacls = Path(os.environ.get("SYSTEMROOT", r"C:\Windows"), "System32", "icacls.exe")
@@ -68,7 +70,8 @@ def _load(path: Path) -> tuple[bytes, bytes | None]:
         public, secret = zmq.auth.load_certificate(path)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read the key {path} ({error}); see `metroloop keys`") from None
-    if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
+    lacks_secret = path.suffix == ".key_secret" and len(secret or b"") != _KEY_LENGTH
+    if len(public) != _KEY_LENGTH or lacks_secret:
         raise InputError(f"the key {path} is damaged")
     return public, secret
 

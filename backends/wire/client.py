@@ -13,9 +13,12 @@ from metroloop.backends.wire import addresses, messages
 from metroloop.backends.wire.line import Line
 from metroloop.compiler.errors import MetroloopError, in_words
 
-#: Of an adapter's words, no more than this many characters are passed on.
-_WORDS = 5000
-#: Capabilities that a run can do without.
+#: An adapter's message is cut to this many characters, well within what the controller accepts.
+_MOST_CHARACTERS = 5000
+#: An `error` and a `bye` are courtesies, so their replies are waited for only this long.
+_ERROR_SECONDS = 2.0
+_BYE_SECONDS = 0.25
+#: Capabilities that an older controller may not know, and that a run can do without.
 _LATER_KEYS = ("max_circuits", "simulated")
 
 
@@ -25,8 +28,10 @@ def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) 
     An adapter's error is passed to the controller in words, and then raised here.
     """
     with ExitStack() as stack:
-        line, player = Line(stack, addresses.full_address(address), keys, timeout), _Player(adapter)
-        reply, sent = _greet(line, adapter), "hello"
+        line = Line(stack, addresses.full_address(address), keys, timeout)
+        player = _Player(adapter)
+        reply = _greet(line, adapter)
+        sent = "hello"
         while reply["type"] != "done":
             if reply["type"] == "error":
                 words = messages.printable(str(reply.get("message")))
@@ -40,11 +45,12 @@ def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) 
             except Exception as error:
                 words = in_words(error)
                 with suppress(MetroloopError):
-                    line.ask({"type": "error", "message": words[:_WORDS]}, 2)
+                    line.ask({"type": "error", "message": words[:_MOST_CHARACTERS]}, _ERROR_SECONDS)
                 raise MetroloopError(f"the device failed: {words}") from error
-            reply, sent = line.ask(answer), "result"
+            reply = line.ask(answer)
+            sent = "result"
         with suppress(MetroloopError):
-            line.ask({"type": "bye"}, 0.25)
+            line.ask({"type": "bye"}, _BYE_SECONDS)
     return player.jobs_run
 
 
@@ -71,11 +77,13 @@ class _Player:
     """Keeps each job's answer for as long as the controller still asks for that job."""
 
     def __init__(self, adapter: Adapter) -> None:
-        self._adapter, self.jobs_run = adapter, 0
+        self._adapter = adapter
+        self.jobs_run = 0
         self._answers: dict[tuple[str, int], bytes] = {}
 
     def answer(self, jobs: list[Job], *, is_batch: bool) -> bytes:
-        """Answers that wait, as those do that did not fit in a message, go before any new work."""
+        """The encoded reply to these jobs. If answers to some of them are left over, because they
+        did not fit in the last message, those are sent and nothing new is played."""
         asked = {(job.run, job.id) for job in jobs}
         self._answers = {key: answer for key, answer in self._answers.items() if key in asked}
         if not self._answers:
@@ -90,7 +98,9 @@ class _Player:
         job = played.job
         head = {"run": job.run, "id": job.id}
         if played.loss is not None:
-            return messages.encode(head | {"type": "lost", "message": played.loss[:_WORDS]})
+            return messages.encode(
+                head | {"type": "lost", "message": played.loss[:_MOST_CHARACTERS]}
+            )
         result: dict[str, Any] = head | {"type": "result"} | _truth(truth, job.target)
         if played.time != job.time:
             result["time"] = played.time

@@ -19,7 +19,8 @@ _HANG_UP = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 
 
 class Doorman(threading.Thread):
-    """Start it before the socket is bound. It ends when the socket's context is terminated.
+    """Admits only the allowed keys. Start it before the socket is bound. It ends when the socket's
+    context is terminated.
 
     CURVE alone encrypts but admits any key, so this must outlive the socket. pyzmq's authenticator
     needs an event loop that Windows lacks, and refuses in silence.

@@ -18,9 +18,11 @@ _log = logging.getLogger(__name__)
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _EVENTS = _REFUSED | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_SUCCEEDED
 #: The wait before a message is sent again doubles, so that copies cannot choke a slow link.
-_FIRST_WAIT_SECONDS, _LONGEST_WAIT_SECONDS = 0.25, 60.0
+_FIRST_WAIT_SECONDS = 0.25
+_LONGEST_WAIT_SECONDS = 60.0
 #: On Windows an interrupt does not end a poll, so none lasts longer.
 _POLL_SECONDS = 0.2
+#: After this long with no reply, the user is told what the device is waiting for.
 _PATIENCE_SECONDS = 30
 #: One dropped handshake may be a controller that was just stopping.
 _HANG_UPS = 3
@@ -29,15 +31,18 @@ _HANG_UP_HINT = (
     "may use --keys, or a tunnel may lead nowhere"
 )
 #: As plain numbers, since arithmetic on ZeroMQ's flags is slow.
-_NOW, _NOW_AND_MORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE)
-_READ, _READ_OR_WRITE = int(zmq.POLLIN), int(zmq.POLLIN | zmq.POLLOUT)
+_NOW = int(zmq.NOBLOCK)
+_NOW_AND_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
+_READ = int(zmq.POLLIN)
+_READ_OR_WRITE = int(zmq.POLLIN | zmq.POLLOUT)
 
 
 class Line:
     """All copies of a message carry one number, so a reply counts however late it comes."""
 
     def __init__(self, stack: ExitStack, address: str, keys: Path | None, timeout: float) -> None:
-        self._address, self._timeout = address, timeout
+        self._address = address
+        self._timeout = timeout
         self._number = self._hang_ups = 0
         self._has_connected = False
         context = zmq.Context()
@@ -62,10 +67,14 @@ class Line:
         tag = self._number.to_bytes(8)
         frame = message if isinstance(message, bytes) else messages.encode(message)
         due = started = time.monotonic()
-        deadline, wait, warned = started + (timeout or self._timeout), _FIRST_WAIT_SECONDS, False
+        timeout = timeout or self._timeout
+        deadline = started + timeout
+        wait = _FIRST_WAIT_SECONDS
+        warned = False
         while (now := time.monotonic()) < deadline:
             if now >= due and self._send(tag, frame):
-                due, wait = now + wait, min(2 * wait, _LONGEST_WAIT_SECONDS)
+                due = now + wait
+                wait = min(2 * wait, _LONGEST_WAIT_SECONDS)
             self._poller.register(self._socket, _READ if now < due else _READ_OR_WRITE)
             ready = dict(self._poller.poll(math.ceil(1000 * min(_POLL_SECONDS, deadline - now))))
             if ready.get(self._socket, 0) & _READ:
@@ -73,14 +82,13 @@ class Line:
                 if envelope[:1] == [tag]:
                     return messages.decode(reply, max_bytes=limits.JOB_BYTES)
             elif self._monitor in ready and self._has_reconnected():
-                due, wait = now, _FIRST_WAIT_SECONDS
+                due = now
+                wait = _FIRST_WAIT_SECONDS
             if not warned and now - started > _PATIENCE_SECONDS:
                 warned = True
                 _log.warning("waiting for the controller at %s", self._address)
         hint = f"; {_HANG_UP_HINT}" if self._hang_ups >= _HANG_UPS else ""
-        raise MetroloopError(
-            f"no controller answered at {self._address} for {self._timeout:g} s{hint}"
-        )
+        raise MetroloopError(f"no controller answered at {self._address} for {timeout:g} s{hint}")
 
     def _send(self, tag: bytes, frame: bytes) -> bool:
         with suppress(zmq.Again):
@@ -91,7 +99,8 @@ class Line:
         return False
 
     def _has_reconnected(self) -> bool:
-        """Take the news of one handshake. What was sent on an earlier connection may be lost."""
+        """Read one handshake's event, and tell whether it replaced an earlier connection. What
+        was sent on that one may be lost."""
         event = recv_monitor_message(self._monitor)["event"]
         if event & _REFUSED:
             raise MetroloopError(
@@ -99,8 +108,10 @@ class Line:
                 "lacks this key, or only one side uses --keys"
             )
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            again, self._has_connected, self._hang_ups = self._has_connected, True, 0
-            return again
+            was_connected = self._has_connected
+            self._has_connected = True
+            self._hang_ups = 0
+            return was_connected
         self._hang_ups += 1
         if self._hang_ups == _HANG_UPS:
             _log.warning("something listens at %s, but %s", self._address, _HANG_UP_HINT)

@@ -107,7 +107,7 @@ _REQUESTS: dict[str, type[Validated]] = {
 
 
 def encoding_of(frame: bytes) -> Encoding:
-    """No msgpack map starts with an ASCII byte or a byte-order mark."""
+    """Told by the first byte: no msgpack map starts with ASCII or with a byte-order mark."""
     return "json" if frame[:1] < b"\x80" or frame.startswith(b"\xef\xbb\xbf") else "msgpack"
 
 
@@ -148,7 +148,7 @@ def _parsed(kind: str, message: dict[str, Any]) -> Any:
     message = mended(message, _REQUESTS[kind])
     offer = message.get("capabilities")
     if isinstance(offer, dict) and whole(offer.get("qubits")) == 0:
-        offer["qubits"] = [0]  # It is no count, so it is a list of one.
+        offer["qubits"] = [0]  # No device has 0 qubits, so this is MATLAB's list of qubit 0.
     if kind == "result":
         given = [message[key] for key in _READINGS if key in message]
         if not given or sum(value not in ([], {}) for value in given) > 1:
@@ -205,7 +205,7 @@ def batch_frame(run: str, jobs: Iterable[bytes], encoding: Encoding) -> bytes:
 
 
 def results_frame(run: str, answers: Iterable[bytes]) -> bytes:
-    """The same for answers in msgpack, and what a controller accepts."""
+    """A `results` of these msgpack answers, or of as many of the first as a controller accepts."""
     head = {"type": "results", "run": run}
     return _listing(head, "results", answers, "msgpack", limits.MESSAGE_BYTES)
 

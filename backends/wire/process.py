@@ -19,6 +19,12 @@ from metroloop.compiler.testers.strategy import Slots
 _log = logging.getLogger(__name__)
 #: How long an adapter has to finish its job and close, once the controller is gone.
 _GRACE_SECONDS = 120
+#: A device that takes longer than this to close is waited for with a warning.
+_QUIET_SECONDS = 5
+#: The process's exit statuses. They are those of the command line, and a shell's for Ctrl-C.
+_FAILED = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 
 
 class DeviceProcess:
@@ -58,7 +64,7 @@ class DeviceProcess:
             self._pipe.flush()
 
     def check_alive(self) -> None:
-        if (status := self._process.poll()) == 2:
+        if (status := self._process.poll()) == _BAD_INPUT:
             raise InputError("the device could not be opened, for the reason above")
         if sys.platform != "win32" and status == -signal.SIGKILL:
             raise MetroloopError(
@@ -72,7 +78,7 @@ class DeviceProcess:
         with suppress(OSError):  # A broken pipe, which Windows reports as EINVAL
             self._pipe.close()
         try:
-            self._process.wait(5)
+            self._process.wait(_QUIET_SECONDS)
         except subprocess.TimeoutExpired:
             _log.warning("waiting up to %d s for the device to close", _GRACE_SECONDS)
             with suppress(subprocess.TimeoutExpired):
@@ -100,7 +106,8 @@ def _take_pipe() -> BinaryIO:
 
 
 def _interrupt_main_thread() -> None:
-    """Also if it sleeps. On Windows `os.kill` would end the process, with the hardware live."""
+    """Raise a KeyboardInterrupt there, even if it sleeps. On Windows `os.kill` would instead end
+    the process, with the hardware still live."""
     if sys.platform == "win32":
         signal.raise_signal(signal.SIGINT)
     else:
@@ -114,7 +121,7 @@ def _stop_with_parent(pipe: BinaryIO) -> None:
     _interrupt_main_thread()
     threading.Event().wait(_GRACE_SECONDS)
     print(f"device: it did not close within {_GRACE_SECONDS} s, and was ended", file=sys.stderr)
-    os._exit(1)
+    os._exit(_FAILED)
 
 
 def _main() -> int:
@@ -141,12 +148,12 @@ def _main() -> int:
     except Exception as error:
         words = in_words(error)
         print(words if words.startswith("device") else f"device: {words}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return _BAD_INPUT if isinstance(error, InputError) else _FAILED
     with closing(adapter):
         try:
             serve(adapter, address, keys=None, timeout=float("inf"))
         except MetroloopError:
-            return 1  # The controller has been told why.
+            return _FAILED  # The controller has been told why.
         finally:
             signal.signal(signal.SIGINT, signal.SIG_IGN)
     return 0
@@ -156,4 +163,4 @@ if __name__ == "__main__":
     try:
         sys.exit(_main())
     except (KeyboardInterrupt, EOFError):
-        sys.exit(130)
+        sys.exit(_INTERRUPTED)

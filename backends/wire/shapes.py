@@ -41,13 +41,15 @@ def _depth(value: object, enough: int) -> int:
 
 
 def mended(keys: Any, model: type[Validated]) -> Any:
-    """`keys` for `model`, as MATLAB, LabVIEW and JavaScript meant them. Faults are left to it.
+    """A message's `keys` as MATLAB, LabVIEW and JavaScript meant them. Real faults are left for
+    `model` to report.
 
     Null is a key left out, and so is [] where no list is needed. A list of one may be its entry.
     """
     if not isinstance(keys, dict):
         return keys
-    shapes, result = _shapes(model), {}
+    shapes = _shapes(model)
+    result = {}
     for key, value in keys.items():
         if key not in shapes:
             result[key] = value
