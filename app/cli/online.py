@@ -2,6 +2,7 @@
 
 import os
 import time
+from functools import cache
 from pathlib import Path
 
 import click
@@ -130,9 +131,12 @@ def resume(
     from metroloop.controller.record.stored_run import stored_problem
     from metroloop.files.reading import parse_settings
 
+    @cache
+    def unit() -> str:
+        """Looked up once the run goes on, so that `resume` is the first to judge the input."""
+        return stored_problem(folder).channel.unit
+
     with working() as show:
-        changes = parse_settings(settings)
-        unit = stored_problem(folder).channel.unit
         result = metroloop.resume(
             folder,
             rounds=rounds,
@@ -140,10 +144,10 @@ def resume(
             keys=keys,
             insecure=insecure,
             timeout=timeout,
-            changes=changes,
+            changes=parse_settings(settings),
             workers=workers,
             scheduler=scheduler,
-            progress=lambda progress: show(progress_line(progress, unit)),
+            progress=lambda progress: show(progress_line(progress, unit())),
         )
         problem = stored_problem(folder)  # With the rounds and the changes that were just stored.
     summarise(result, problem, as_json)
