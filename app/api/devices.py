@@ -16,7 +16,8 @@ from metroloop.controller.serving.workload import workload_of
 if TYPE_CHECKING:
     from metroloop.controller.serving.checks.verdicts import Check
 
-#: About the fewest and the most jobs of a check, unless the readout is faint.
+#: About the fewest and the most jobs of a check, for a forecast of its cost. A faint readout takes
+#: more.
 _CHECK_JOBS = 5, 40
 
 

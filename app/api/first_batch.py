@@ -13,7 +13,8 @@ from metroloop.files.blank_scan import TABLE_FILE, write_blank_scan
 
 
 def write_first_batch(problem: Problem, folder: Path) -> tuple[Path | None, list[str]]:
-    """The table, if `analyse` could read one for this problem, and any warnings."""
+    """Write the round's circuits and its blank table. Returns the table's path, or None if
+    `analyse` could not read one for this problem, and any warnings."""
     if obstacle := _obstacle(problem):
         return None, [f"no {TABLE_FILE} is written, since {obstacle}; use `run` or a Controller"]
     # With one qubit there is no ancilla, which a row of a scan could not hold.
@@ -26,9 +27,9 @@ def write_first_batch(problem: Problem, folder: Path) -> tuple[Path | None, list
         orders = loop.decide()
         loop.charge(orders)
     jobs = [order.experiment.job("", n, 1, order.shots) for n, order in enumerate(orders, 1)]
-    in_seconds = problem.channel.unit in ("Hz", "s")
-    is_light = bool(apparatus.device.detector().photons)
-    table = write_blank_scan(jobs, folder, in_seconds=in_seconds, photons=is_light)
+    in_seconds = problem.channel.unit_of("time") == "s"
+    counts_photons = bool(apparatus.device.detector().photons)
+    table = write_blank_scan(jobs, folder, in_seconds=in_seconds, photons=counts_photons)
     if problem.run.shots != "auto" or loop.is_spent or problem.run.last_round == 1:
         return table, []
     return table, [
@@ -38,6 +39,7 @@ def write_first_batch(problem: Problem, folder: Path) -> tuple[Path | None, list
 
 
 def _obstacle(problem: Problem) -> str | None:
+    """Why a scan cannot hold this problem's first round, or None if it can."""
     if problem.model.dimensions != (2, 2):
         return "a scan is of one qubit, and this channel is not"
     if problem.run.targets:

@@ -19,7 +19,7 @@ _POSSIBLE = 1e-13
 
 
 def _first_experiment(problem: Problem) -> Experiment:
-    """Of single shots and one use, on a noiseless device."""
+    """What a run would play first, with one shot and one use a round, on a noiseless device."""
     from metroloop.compiler.circuits.hardware import Capabilities
 
     single = {"run.shots": 1, "run.circuits": 1, "run.policy": "greedy"}
@@ -47,7 +47,8 @@ def with_own_pulses(compiled: Compiled, problem: Problem) -> Compiled:
     assert experiment.logical is not None
     objective = objective_of(compiled.solution, experiment.time)
     tester = ideal_tester(experiment.logical, problem.slots)
-    response, occurs = objective.respond(tester), objective.chances(tester) > _POSSIBLE
+    response = objective.respond(tester)
+    occurs = objective.chances(tester) > _POSSIBLE
     estimates = np.where(occurs[:, None], response.estimates, objective.belief.estimate)
     return replace(
         compiled,

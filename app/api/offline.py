@@ -117,7 +117,7 @@ def compile(
             raise InputError("a plan needs rounds of 1 or more, and a folder `out` to go in")
         problem.slots.refuse_long("a plan")
         check_plannable(problem)
-        check_size(2, 1, rounds)
+        check_size(outcomes=2, gates=1, rounds=rounds)  # Even the smallest tree may be too large.
     if tune and problem.strategy.limits_pulses:
         raise InputError("--tune would change the gates that strategy.prepare and measure list")
     bench = bench_of(problem.alone, problem.alone.capabilities()) if tune else None
@@ -132,7 +132,8 @@ def compile(
     fixed, knobs = at_first_knobs(problem)
     if bench:
         tuning = tune_round(fixed, bench, report)
-        compiled, first = tuning.compiled, replace(tuning.compiled, circuit=tuning.logical)
+        compiled = tuning.compiled
+        first = replace(compiled, circuit=tuning.logical)
     else:
         compiled = first = compile_round(fixed, solve_to_compile(fixed, report), report)
         if problem.strategy.limits_pulses:
@@ -162,7 +163,8 @@ def _with_first_batch(compiled: Compiled, problem: Problem, folder: Path) -> Com
 
 
 def _noting_gates(compiled: Compiled, problem: Problem) -> Compiled:
-    most, solution = problem.strategy.gates, compiled.solution
+    most = problem.strategy.gates
+    solution = compiled.solution
     if most is None or compiled.two_qubit_gates <= most:
         return compiled
     return replace(compiled, solution=_warned(solution, _only_tuned(problem)))

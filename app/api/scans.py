@@ -92,7 +92,8 @@ def _check_settings(problem: Problem, scan: Scan) -> None:
 
 
 def _for_qubits(problem: Problem, scan: list[Row]) -> tuple[Problem, list[Row]]:
-    """With the table's qubits as its targets. If it lists some, only their rows stay."""
+    """The problem with the table's qubits as its targets, and the rows to analyse. If the problem
+    lists targets, only their rows are kept."""
     qubits = sorted({row.qubit for row in scan if row.qubit is not None})
     if isinstance(listed := problem.run.targets, tuple) and qubits:
         if not (wanted := [qubit for qubit in qubits if (qubit,) in listed]):
@@ -102,7 +103,8 @@ def _for_qubits(problem: Problem, scan: list[Row]) -> tuple[Problem, list[Row]]:
     if not qubits or (len(qubits) == 1 and not listed):
         return problem.alone, scan
     if problem.device.is_simulated and len(problem.device.truth or ()) > problem.model.size:
-        problem = problem.changed({"device.truth": None})  # It has a θ for each of other targets.
+        # The truth lists a θ for each of the file's targets, which need not be the table's.
+        problem = problem.changed({"device.truth": None})
     return problem.changed({"run.targets": qubits}), scan
 
 

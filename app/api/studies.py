@@ -20,7 +20,7 @@ _Progress = Callable[[str], None] | None
 def _campaign(
     out: PathLike | None, workers: int | None, scheduler: str | None, progress: _Progress
 ) -> Campaign:
-    # A study can do without the cache, and a user without a home folder.
+    # Without `out`, the cache is only a convenience, and a user may have no home folder for it.
     with nullcontext() if out else suppress(InputError, RuntimeError):
         root = out or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "metroloop")
         folder = Path(root) / "pieces"
@@ -75,8 +75,11 @@ def compare(
     for name in names or [""]:
         if name not in STRATEGIES:
             raise InputError(f"unknown strategy '{name}'; {expected_names(name, STRATEGIES)}")
-    steps = sweep and (sweep[0].strip().lower(), list(dict.fromkeys(map(parse_number, sweep[1]))))
-    if steps and not steps[1]:
-        raise InputError("--sweep: expected at least one value")
+    steps = None
+    if sweep:
+        key, given = sweep
+        if not (values := list(dict.fromkeys(map(parse_number, given)))):
+            raise InputError("--sweep: expected at least one value")
+        steps = key.strip().lower(), values
     campaign = _campaign(out, workers, scheduler, progress)
     return compare_strategies(problem.alone, uses, steps, names, campaign)

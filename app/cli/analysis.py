@@ -22,6 +22,7 @@ from metroloop.compiler.errors import InputError
 _workers_option = click.option(
     "--workers", type=int, metavar="N", help="Local processes. Default: one for each core."
 )
+#: Each point solves every strategy, so more than this many is a typing error.
 _MOST_SWEEP_POINTS = 10_000
 #: A watcher takes only the processor time that the run and its device leave.
 _LOWEST_PRIORITY = 19
@@ -116,7 +117,8 @@ def compare(
 ) -> None:
     """Compare the strategies: ideal, compiled, and under noise."""
     with working() as show:
-        problem, steps = read_problem(file, settings), _parse_sweep(sweep) if sweep else None
+        problem = read_problem(file, settings)
+        steps = _parse_sweep(sweep) if sweep else None
         found = metroloop.compare(
             problem,
             uses=uses,

@@ -14,7 +14,7 @@ import metroloop
 from metroloop.cli import analysis, devices, offline, online, scans
 from metroloop.compiler.errors import InputError, MetroloopError, is_out_of_memory, text_of
 
-#: Options that other commands or the problem file make people expect.
+#: A hint for each option that people expect, from other commands or from the problem file.
 _NO_SUCH_OPTION: dict[tuple[str | None, str], str] = {
     (command, f"--{key}"): f"use --set run.{key}=N"
     for command in ("run", "study")
@@ -22,6 +22,8 @@ _NO_SUCH_OPTION: dict[tuple[str | None, str], str] = {
 }
 #: The signals received. Libraries turn a KeyboardInterrupt into errors of their own.
 _interrupts: list[int] = []
+#: A lost interrupt is sent again after this long, by when the callback has returned.
+_REPEAT_SECONDS = 0.05
 
 
 def _interrupt(number: int, frame: object) -> None:
@@ -32,7 +34,7 @@ def _interrupt(number: int, frame: object) -> None:
 def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
     """An interrupt is lost if it lands in a callback, as it often does while Numba compiles."""
     if lost.exc_type is KeyboardInterrupt:
-        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+        threading.Timer(_REPEAT_SECONDS, signal.raise_signal, [signal.SIGINT]).start()
     elif not _interrupts:
         sys.__unraisablehook__(lost)
 

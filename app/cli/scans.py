@@ -56,7 +56,8 @@ def analyse(
     may be text, HDF5, netCDF, NPZ, NPY, MAT, JSON, JSON Lines or XLSX.
     """
     with working() as show:
-        problem, out = read_problem(file, settings), out or new_folder(data)
+        problem = read_problem(file, settings)
+        out = out or new_folder(data)
         result = metroloop.analyse(
             problem,
             data,

@@ -9,6 +9,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+#: In a log, progress is first printed after this long, so that a quick command prints none,
+_FIRST_LOG_SECONDS = 1.0
+#: and then at most this often.
 _LOG_SECONDS = 3.0
 #: On a terminal, a line that has not changed for this long gets a clock, lest it look like a hang.
 _QUIET_SECONDS = 2.0
@@ -20,9 +23,12 @@ def working() -> Iterator[Callable[[str], None]]:
 
     Meanwhile all that is printed, by users' models and workers too, goes to standard error.
     """
-    live, due, width = sys.stderr.isatty(), time.monotonic() + 1, 0
-
-    last, since, ended = "working", time.monotonic(), threading.Event()
+    is_terminal = sys.stderr.isatty()
+    due = time.monotonic() + _FIRST_LOG_SECONDS
+    width = 0
+    last = "working"
+    since = time.monotonic()
+    ended = threading.Event()
 
     def draw(text: str) -> None:
         nonlocal width
@@ -37,15 +43,16 @@ def working() -> Iterator[Callable[[str], None]]:
 
     def show(text: str) -> None:
         nonlocal due, last, since
-        if live:
-            last, since = text, time.monotonic()
+        if is_terminal:
+            last = text
+            since = time.monotonic()
             draw(text)
         elif time.monotonic() > due:
             print(text, file=sys.stderr, flush=True)
             due = time.monotonic() + _LOG_SECONDS
 
     clock = threading.Thread(target=tick, daemon=True)
-    if live:
+    if is_terminal:
         clock.start()
     sys.stdout.flush()
     saved = os.dup(1)
@@ -56,7 +63,7 @@ def working() -> Iterator[Callable[[str], None]]:
         sys.stdout.flush()
         os.dup2(saved, 1)
         os.close(saved)
-        if live:
+        if is_terminal:
             ended.set()
             clock.join()
             print(" " * width, end="\r", file=sys.stderr, flush=True)

@@ -14,16 +14,16 @@ from metroloop.compiler.schema.text import read_bytes
 from metroloop.files.csv_file import write_csv
 from metroloop.files.gate_words import gate_words
 
-TABLE_FILE, CIRCUIT_FOLDER = "batch.csv", "batch"
-#: The table's last column, by whether the qubit is read by its light.
-_READINGS = {False: "ones", True: "photons"}
+TABLE_FILE = "batch.csv"
+CIRCUIT_FOLDER = "batch"
 _MICROSECOND = 1e-6
 #: A blank table as it is written here: nothing follows the last comma of any row.
 _BLANK = re.compile(rb"file,.*\n(.*,\r?\n)*")
 
 
 def refuse_filled_table(folder: Path) -> None:
-    """Before anything is written, since the table may hold the only copy of a measurement."""
+    """Raise an InputError if the folder's table has been filled in. Call this before anything is
+    written, since the table may hold the only copy of a measurement."""
     path = folder / TABLE_FILE
     if path.exists() and not _BLANK.fullmatch(
         read_bytes(path, max_bytes=limits.SAMPLES_FILE_BYTES)
@@ -35,9 +35,10 @@ def refuse_filled_table(folder: Path) -> None:
 
 
 def write_blank_scan(jobs: Sequence[Job], folder: Path, *, in_seconds: bool, photons: bool) -> Path:
-    """For jobs on one qubit. Times `in_seconds` are written as µs, which no spreadsheet rounds.
+    """Write jobs on one qubit as circuits and a table, and return the table's path.
 
-    Knobs are in the units of the problem file.
+    Times `in_seconds` are written as µs, which no spreadsheet rounds. Knobs are in the units of
+    the problem file.
     """
     (folder / CIRCUIT_FOLDER).mkdir(exist_ok=True)
     for earlier in (folder / CIRCUIT_FOLDER).glob("*.qasm"):
@@ -45,10 +46,11 @@ def write_blank_scan(jobs: Sequence[Job], folder: Path, *, in_seconds: bool, pho
             earlier.unlink()
     digits = math.ceil(math.log10(len(jobs) + 1))
     names = [f"{CIRCUIT_FOLDER}/{number:0{digits}}.qasm" for number in range(1, len(jobs) + 1)]
+    time_unit = " s" if in_seconds else ""
     for name, job in zip(names, jobs, strict=True):
-        lasting = "" if job.time is None else f"; each sense lasts {job.time!r}{' s' * in_seconds}"
-        lasting += "".join(f"; {key} = {value!r}" for key, value in job.knobs.items())
-        text = f"{qasm_of(circuit_of(job))}// {job.shots} shots{lasting}\n"
+        settings = "" if job.time is None else f"; each sense lasts {job.time!r}{time_unit}"
+        settings += "".join(f"; {key} = {value!r}" for key, value in job.knobs.items())
+        text = f"{qasm_of(circuit_of(job))}// {job.shots} shots{settings}\n"
         (folder / name).write_text(text, encoding="utf-8")
 
     columns: dict[str, Sequence[object]] = {"file": names}
@@ -64,7 +66,7 @@ def write_blank_scan(jobs: Sequence[Job], folder: Path, *, in_seconds: bool, pho
         columns["between"] = [*map(gate_words, between)]
     columns["measure"] = [*map(gate_words, after)]
     columns["shots"] = [job.shots for job in jobs]
-    columns[_READINGS[photons]] = [""] * len(jobs)
+    columns["photons" if photons else "ones"] = [""] * len(jobs)
     return write_csv(folder / TABLE_FILE, [*columns], zip(*columns.values(), strict=True))
 
 

@@ -13,7 +13,8 @@ _DECIMALS = 9
 
 
 def gate_words(gates: Iterable[Gate]) -> str:
-    """Text for `u` gates that `parse_gates` reads. It has no comma, to be mistaken for another."""
+    """Text for `u` gates that `parse_gates` reads. It has no comma, which a reader could take
+    for the end of a cell or for a decimal mark."""
     turns = []
     for gate in gates:
         theta, phi, lam = gate.params

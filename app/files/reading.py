@@ -52,9 +52,9 @@ def _parse(text: str, name: str) -> dict[str, Any]:
         return tomllib.loads(text.translate(_TYPOGRAPHY))
     except (ValueError, RecursionError):
         pass
-    place = re.search(r"at line (\d+)", str(fault))
-    line = text.rstrip("\n").split("\n")[int(place[1]) - 1 :][:1] if place else []
-    shown = "".join(char for char in "".join(line).strip()[:120] if char.isprintable())
+    place = re.search(r"\(at line (\d+), column \d+\)$", str(fault))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    shown = "".join(char for char in line.strip()[:120] if char.isprintable())
     hint = ""
     if re.search(r"=\s*[-+]?\d+,\d", shown):
         hint = "\n    write numbers with a decimal point, not a comma"
@@ -75,7 +75,9 @@ def _normalised(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def _amend(tables: dict[str, Any], name: str, value: Any) -> None:
-    section, key, *deeper = [*name.split("."), ""][: max(2, name.count(".") + 1)]
+    """Set the key "section.key", or one inside it, as in "nuisance.t2.high"."""
+    section, _, rest = name.partition(".")
+    key, *deeper = rest.split(".")
     if not section.strip() or not key.strip():
         raise InputError(f"--set: expected section.key=value, got the key {name!r}")
     parts = [normal_name(section), normal_name(key)] + [part.strip() for part in deeper]

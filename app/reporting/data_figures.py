@@ -20,10 +20,16 @@ from metroloop.controller.record.stored_run import Record
 from metroloop.reporting.history import History
 from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, label, new_figure, time_axis
 
-#: Readings are pooled down to this many points; and rounds, until a point has this small an error.
-_POINTS, _POOLS, _POOLED_ERROR = 300, 60, 0.13
-#: The model's curve has this many steps, each the mean over this many points of the posterior.
-_STEPS, _PARTICLES = 800, 100
+#: A scan's readings are pooled down to this many points, which can still be told apart.
+_POINTS = 300
+#: Adaptive rounds are pooled into about this many points at most,
+_POOLS = 60
+#: and into fewer if a point's error, as a probability, would otherwise be above this.
+_POOLED_ERROR = 0.13
+#: The model's curve has this many steps, enough for the fringes of any scan that can be read.
+_STEPS = 800
+#: At each step it is the mean over this many points of the posterior.
+_PARTICLES = 100
 #: Values that span more than this factor in steps that grow get a logarithmic axis.
 _WIDE = 30
 #: Residuals within this many standard deviations are shaded as usual.
@@ -31,7 +37,8 @@ _USUAL = 2
 
 
 class _Points(NamedTuple):
-    """`sizes` are precisions as if in the middle of a fringe, so they count like shots alike."""
+    """Measured and predicted values against `x`. `sizes` are the weights for pooling: each point's
+    precision 1 / error², but no more than its shots would give at a probability of 1/2."""
 
     x: Array
     seen: Array
@@ -44,16 +51,18 @@ class _Points(NamedTuple):
 
     def pooled(self, pools: Array) -> "_Points":
         """The mean of each pool."""
-        pools, weights = np.unique(pools, return_inverse=True)[1], self.sizes
+        pools = np.unique(pools, return_inverse=True)[1]
+        weights = self.sizes
         total = np.bincount(pools, weights)
         x, seen, predicted = (np.bincount(pools, weights * column) / total for column in self[:3])
         errors = np.sqrt(np.bincount(pools, (weights * self.errors) ** 2)) / total
         return _Points(x, seen, predicted, errors, total)
 
     @property
-    def scores(self) -> Array:
-        scores: Array = (self.seen - self.predicted) / self.errors
-        return scores
+    def residuals(self) -> Array:
+        """In standard deviations."""
+        residuals: Array = (self.seen - self.predicted) / self.errors
+        return residuals
 
 
 class _Axis(NamedTuple):
@@ -98,7 +107,8 @@ def _is_scan(records: Sequence[Record]) -> bool:
 
 
 def _swept_knobs(records: Sequence[Record]) -> list[str]:
-    """Those that every job sets, and not all alike. A drive's `shift` is a correction."""
+    """The knobs that every job sets, and not all to one value. A drive's `shift` is left out,
+    since it is a correction and no sweep."""
     names = [name for name in (records[0].job.knobs if records else ()) if name != "shift"]
     values = {name: {record.job.knobs.get(name) for record in records} for name in names}
     return [name for name, own in values.items() if len(own) > 1 and None not in own]
@@ -123,30 +133,33 @@ def _exposure_axis(history: History, records: Sequence[Record]) -> _Axis:
 
 
 def _compared(history: History, records: Sequence[Record]) -> _Points:
-    """In photons a shot if all readings are, and else as probabilities. `x` is the exposure."""
-    observations, belief = [*map(_observation, records)], history.run._belief
+    """Each record's reading beside its prediction, with the exposure as `x`. They are in photons a
+    shot if all the readings are, and otherwise probabilities."""
+    observations = [*map(_observation, records)]
+    belief = history.run._belief
     if history.run.problem.drifts:  # The last posterior does not describe earlier rounds.
         parts = [Residuals.of(r._before or belief, [_observation(r)]) for r in records]
         found = Residuals(*np.hstack([astuple(part) for part in parts]))
         found = replace(found, errors=found.errors * np.sqrt(1 + found.leverages))
     else:
         found = Residuals.of(belief, observations)
-    zero, one = _scale(records)
+    zero, one = _levels(records)
     seen, predicted = (zero + (one - zero) * chance for chance in (found.seen, found.predicted))
     exposures = np.array([observation.setting.exposure for observation in observations])
     sizes = np.minimum(found.errors**-2.0, [4 * observation.shots for observation in observations])
     return _Points(exposures, seen, predicted, abs(one - zero) * found.errors, sizes)
 
 
-def _scale(records: Sequence[Record]) -> tuple[float, float]:
-    scales = {_observation(record).readout.levels for record in records}
-    return scales.pop() if len(scales) == 1 else (0.0, 1.0)
+def _levels(records: Sequence[Record]) -> tuple[float, float]:
+    """What a shot reads given 0 and given 1, if all records agree on that; else probabilities."""
+    levels = {_observation(record).readout.levels for record in records}
+    return levels.pop() if len(levels) == 1 else (0.0, 1.0)
 
 
 def _quantity(records: Sequence[Record]) -> str:
     if own := getattr(_observation(records[0]).readout, "quantity", ""):
         return str(own)
-    if _scale(records) != (0, 1):
+    if _levels(records) != (0, 1):
         return "photons a shot"
     is_bit = all(record.job.outcomes == 2 for record in records)
     return "probability of 1" if is_bit else "probability of an outcome"
@@ -169,14 +182,15 @@ def _sequence(record: Record) -> tuple[Gate, ...]:
 
 
 def _name(record: Record) -> str:
-    """A row of a table has its line as its note."""
+    """What a legend calls a record. A row of a scan has its line of the file as its note."""
     return record.note or f"round {record.job.round}"
 
 
 def _scan(history: History, records: list[Record], axis: _Axis) -> Figure:
     curves: dict[Any, list[int]] = defaultdict(list)
     for n, record in enumerate(records):
-        knobs, repeats = _observation(record).setting.knobs, _observation(record).setting.repeats
+        knobs = _observation(record).setting.knobs
+        repeats = _observation(record).setting.repeats
         the_rest = (axis.vary(knobs, 0.0), repeats) if axis.vary else knobs
         curves[_sequence(record), the_rest].append(n)
     points = _compared(history, records)._replace(x=axis.values / axis.unit)
@@ -194,12 +208,13 @@ def _scan(history: History, records: list[Record], axis: _Axis) -> Figure:
         words = "measured" if len(series) == 1 else f"like {_name(records[rows[0]])}"
         style = {"color": colour, "marker": marker, "ms": 3.5, "ls": ""}
         top.errorbar(part.x, part.seen, part.errors, elinewidth=0.8, label=words, **style)
-        bottom.plot(part.x, part.scores, **style)
+        bottom.plot(part.x, part.residuals, **style)
         model = {"color": colour, "lw": 1, "alpha": 0.7, "label": "model" if number == 1 else None}
         if axis.vary and are_few and is_bit and not history.run.problem.drifts:
-            grid, first = _grid(axis.values[rows]), _observation(records[rows[0]])
+            grid = _grid(axis.values[rows])
+            first = _observation(records[rows[0]])
             along = [axis.vary(first.setting.knobs, value) for value in grid.tolist()]
-            top.plot(grid / axis.unit, _curve(history, first, along, _scale(records)), **model)
+            top.plot(grid / axis.unit, _curve(history, first, along, _levels(records)), **model)
         else:
             order = np.argsort(part.x)
             # Rows of one setting with other gates lie on no one curve.
@@ -209,7 +224,7 @@ def _scan(history: History, records: list[Record], axis: _Axis) -> Figure:
         out = points.picked(~used)
         top.plot(out.x, out.seen, "x", color=VERMILION, ms=8, label="left out")
         bottom.set_ylim(ends := bottom.get_ylim())
-        bottom.plot(out.x, out.scores.clip(*ends), "x", color=VERMILION, ms=8, clip_on=False)
+        bottom.plot(out.x, out.residuals.clip(*ends), "x", color=VERMILION, ms=8, clip_on=False)
     top.set_ylabel(_quantity(records))
     bottom.set(xlabel=axis.label, xscale="log" if _is_geometric(points.x) else "linear")
     figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=4)
@@ -245,7 +260,8 @@ def _curve(
 
 def _pools(points: _Points, bands: Array) -> Array:
     """Rounds of like exposure and like prediction go together, until their error is small."""
-    information, pools = points.sizes, np.zeros(len(bands), dtype=int)
+    information = points.sizes
+    pools = np.zeros(len(bands), dtype=int)
     needed = max(_POOLED_ERROR**-2, information.sum() / _POOLS)
     for band in np.unique(bands):
         rows = np.flatnonzero(bands == band)
@@ -257,7 +273,8 @@ def _pools(points: _Points, bands: Array) -> Array:
 
 
 def _against_prediction(history: History, records: Sequence[Record]) -> Figure:
-    points, (zero, one) = _compared(history, records), _scale(records)
+    points = _compared(history, records)
+    zero, one = _levels(records)
     points = points.picked([record.weight > 0 for record in records])
     shortest = points.x[points.x > 0].min(initial=points.x.max() or 1.0)
     points = points._replace(x=np.maximum(points.x, shortest))
@@ -274,7 +291,7 @@ def _against_prediction(history: History, records: Sequence[Record]) -> Figure:
         colours = {"c": points.x / unit, "norm": LogNorm(), "cmap": "viridis"}
     top.errorbar(points.predicted, points.seen, points.errors, ls="", color=GREY, elinewidth=0.8)
     dots = top.scatter(points.predicted, points.seen, 22, zorder=3, label="measured", **colours)
-    bottom.scatter(points.predicted, points.scores, 22, zorder=3, **colours)
+    bottom.scatter(points.predicted, points.residuals, 22, zorder=3, **colours)
     if is_coloured:
         figure.colorbar(dots, ax=[top, bottom], label=name, aspect=35)
     top.axline((zero, zero), (one, one), color=VERMILION, lw=1, label="model")

@@ -13,7 +13,8 @@ from metroloop.reporting.units import Scale
 from metroloop.reporting.wording import score_name
 
 #: Of a longer run, this many evenly spread rounds are set against the model; fewer while watching.
-_ROUNDS, _QUICK_ROUNDS = 5000, 500
+_ROUNDS = 5000
+_QUICK_ROUNDS = 500
 #: The most rounds of a θ that is drawn against the clock.
 _TRACED_ROUNDS = 4000
 
@@ -35,7 +36,8 @@ class History:
 
     @classmethod
     def of(cls, run: StoredRun, *, quick: bool = False) -> Self:
-        history, own = cls(run, quick=quick), 0
+        history = cls(run, quick=quick)
+        own = 0
         most = _QUICK_ROUNDS if quick else _ROUNDS
         stride = 1 + run.result.rounds // _TRACED_ROUNDS
         for record in run.records():
@@ -52,6 +54,8 @@ class History:
             if not record._is_own:
                 history.recorded.append(record)
                 continue
+            # The fractional parts of multiples of the golden ratio are spread evenly, so this
+            # keeps about `most` jobs, in step with no period that the settings may have.
             if own * GOLDEN % 1 * (run._last_returned - len(history.recorded)) < most:
                 history.chosen.append(record)
             own += 1

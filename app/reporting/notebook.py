@@ -71,7 +71,8 @@ def cell(subject: object) -> str | None:
             view = _study(subject)
         case Comparison():
             headings, table = comparison_table(subject)
-            figure, warnings = comparison_figure(subject), subject.warnings
+            figure = comparison_figure(subject)
+            warnings = subject.warnings
             view = _Cell(_few(table), figure, "Each strategy's score", warnings, headings)
         case _:
             return None
@@ -163,7 +164,8 @@ def _estimates(
     solution: Solution, estimates: Array, outcomes: Sequence[object], axis: str
 ) -> Figure:
     """Each outcome's estimate, beside the one that needs no measurement."""
-    prior, step = solution._nodes, math.ceil(len(outcomes) / _TICKS)
+    prior = solution._nodes
+    step = math.ceil(len(outcomes) / _TICKS)
     figure, axes = new_figure(columns=min(_PANELS, estimates.shape[1]), height=_HEIGHT)
     for n, panel in enumerate(axes):
         scale = Scale.of(prior.model.names[n], prior.model.channel.unit, estimates[:, n])

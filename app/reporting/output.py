@@ -78,7 +78,8 @@ def export(source: _Source, *, out: PathLike | None = None) -> list[Path]:
     with _writing(Path(out) if out else _folder(source)) as folder:
         if isinstance(subject, StoredRun):
             return tables.write_run(subject, folder)
-        written, figure = tables.write_comparison(subject, folder), figures(subject)["comparison"]
+        written = tables.write_comparison(subject, folder)
+        figure = figures(subject)["comparison"]
         for suffix in ("png", "svg"):
             written.append(folder / f"comparison.{suffix}")
             figure.savefig(written[-1], dpi=130)

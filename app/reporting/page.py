@@ -29,9 +29,12 @@ from metroloop.reporting.resource_figures import adaptive_shots
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.tracking_figures import tracking_figures
 
+#: A circuit with more gates than this would fill several screens.
 _MOST_GATES_DRAWN = 150
 #: A chip's page has the plots of so many targets, each of which takes 0.2 s and 70 kB.
-_PLOTS, _LIVE_PLOTS = 200, 4
+_PLOTS = 200
+#: A page that is soon drawn again has only this many.
+_LIVE_PLOTS = 4
 #: Lines of a summary that are the same for all targets.
 _OF_THE_CHIP = ("Rounds", "Decision time", "Effective particles")
 #: A watched page reloads itself this often, in seconds.
@@ -108,7 +111,8 @@ def _render(tables: Mapping[str, Mapping[str, Any]], **content: Any) -> str:
 
 def _circuit(record: Record, *, of_many: bool) -> tuple[str, str]:
     """A sentence and a drawing."""
-    job, circuit = record.job, record.job.circuit
+    job = record.job
+    circuit = record.job.circuit
     name = f"The last job of round {job.round}" if of_many else f"Round {job.round}"
     if circuit is None:
         return f"{name} ran a tester of {job.outcomes} outcomes, with no circuit.", ""
@@ -136,7 +140,8 @@ def run_page(run: StoredRun, *, live: bool = False) -> str:
     """A `live` page reloads itself."""
     if run.result.targets:
         return _page_of(run, live, **_of_chip(run, live))
-    history, of_many = History.of(run, quick=live), run.problem.run.circuits > 1
+    history = History.of(run, quick=live)
+    of_many = run.problem.run.circuits > 1
     return _page_of(
         run,
         live,
@@ -148,10 +153,12 @@ def run_page(run: StoredRun, *, live: bool = False) -> str:
 
 def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
     """The most doubtful targets are the first to get a plot."""
-    targets, shared = run.result.targets, shared_warnings(run.result.targets)
+    targets = run.result.targets
+    shared = shared_warnings(run.result.targets)
     by_doubt = dict.fromkeys([*ranked_by_doubt(targets), *range(len(targets))])
     plotted = {*list(by_doubt)[: _LIVE_PLOTS if live else _PLOTS]}
-    run, sections = run.following(run), []  # One replay then serves all targets.
+    run = run.following(run)  # One replay then serves all targets.
+    sections = []
     for place, target in enumerate(targets):
         figure = None
         if place in plotted:
@@ -164,7 +171,7 @@ def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
                 "option": ",".join(map(str, target.target)),
                 "warnings": [words for words in target.warnings if words not in shared],
                 "summary": [line for line in summary if line[0] not in _OF_THE_CHIP],
-                "svg": figure and encoded(figure),
+                "svg": encoded(figure) if figure else None,
             }
         )
     return {
@@ -180,27 +187,31 @@ def _figure_of(target: History) -> Figure | None:
 
 
 def _page_of(run: StoredRun, live: bool, **content: Any) -> str:
-    device, own = run.capabilities, getattr(run.result, "target", None)
+    device = run.capabilities
+    own = getattr(run.result, "target", None)
     provenance = [
         ("Started", run.created),
         ("Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())),
     ]
+    calibration = None
     if device:
+        calibration = device.calibration.model_dump_json(indent=1, exclude_defaults=True)
         place = f", with the probe on qubit {list(device.probes)}" if device.probes else ""
         provenance.append(("Device", device.name + place))
     return _render(
         run.problem.to_tables(),
         title=f"Run {run.folder.absolute().name}" + (f", {name_of(own)}" if own else ""),
-        reload=live and RELOAD_SECONDS,
+        reload=RELOAD_SECONDS if live else None,
         warnings=run.result.warnings,
         provenance=provenance,
-        calibration=device and device.calibration.model_dump_json(indent=1, exclude_defaults=True),
+        calibration=calibration,
         **content,
     )
 
 
 def waiting_page(folder: Path) -> str:
-    title, words = f"Run {folder.absolute().name}", "No run has started in this folder yet."
+    title = f"Run {folder.absolute().name}"
+    words = "No run has started in this folder yet."
     return _render({}, title=title, verdicts=[words], reload=RELOAD_SECONDS)
 
 

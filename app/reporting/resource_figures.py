@@ -33,7 +33,8 @@ def resource_figures(history: History) -> dict[str, Figure]:
 
 
 def _spent(history: History) -> Figure | None:
-    problem, claimed = history.run.problem, history.claimed
+    problem = history.run.problem
+    claimed = history.claimed
     run = problem.run
     in_time = bool(run.duration) or (counts_seconds(problem) and not run.uses)
     spent = np.array([r.duration if in_time else r.uses for r in history.records], dtype=float)
@@ -61,7 +62,8 @@ def _spent(history: History) -> Figure | None:
 
 
 def _settings(history: History) -> Figure | None:
-    problem, jobs = history.run.problem, [record.job for record in history.chosen]
+    problem = history.run.problem
+    jobs = [record.job for record in history.chosen]
     if not jobs:
         return None
     times = np.array([job.time or 0.0 for job in jobs])
@@ -106,15 +108,20 @@ def _shots_by_setting(jobs: list[Job], columns: dict[str, Array]) -> Figure:
 
 def adaptive_shots(history: History) -> list[tuple[str, str]]:
     """For a run that is all recorded data: a line on what an adaptive one would have needed."""
-    run, rows = history.run, [record for record in history.recorded if record.weight]
+    run = history.run
+    rows = [record for record in history.recorded if record.weight]
     if history.chosen or history.quick or not rows or run.capabilities is None:
         return []
     if rows[0].signal is not None:  # A voltage does not say how many shots it is worth.
         return []
-    score, weight = run.result.expected_score, rows[0].weight
-    if history.has_loss:  # Scatter beyond shot noise is not simulated, so it is taken out here.
+    score = run.result.expected_score
+    weight = rows[0].weight
+    if history.has_loss:
+        # Scatter beyond shot noise is not simulated, so the loss is scaled to what it would be
+        # without. Applied to a loss, `History.loss` gives the score back.
         score = float(history.loss(weight * history.loss(score)))
-    point, jobs = history.point(run.result.estimate), [record.job for record in rows]
+    point = history.point(run.result.estimate)
+    jobs = [record.job for record in rows]
     shots = shots_to_match(run.problem, run.capabilities, point, score, jobs)
     if shots is None:
         return []

@@ -48,7 +48,8 @@ def run_figures(history: History) -> dict[str, Figure]:
 
 
 def _estimate(history: History) -> Figure:
-    records, size = history.records, len(history.run.result.estimate)
+    records = history.records
+    size = len(history.run.result.estimate)
     figure, axes = new_figure(size, height=1.4 + 1.5 * size)
     raw = np.array([record.estimate for record in records])
     estimates = history.near_estimate(raw)
@@ -84,7 +85,9 @@ def _reach(record: Record) -> Array:
 
 
 def _error(history: History) -> Figure:
-    problem, result, has_loss = history.run.problem, history.run.result, history.has_loss
+    problem = history.run.problem
+    result = history.run.result
+    has_loss = history.has_loss
     figure, (panel,) = new_figure()
     # Rounds that the lab chose have no counterpart on an ideal device.
     rounds = 0 if history.quick or history.recorded or problem.run.drift_time else result.rounds
@@ -113,8 +116,10 @@ def _error(history: History) -> Figure:
 
 
 def _posterior(history: History) -> Figure:
-    run, truth = history.run, history.run.result.truth
-    points, columns = history.near_estimate(run.points), min(_MOST_PANELS, run.points.shape[1])
+    run = history.run
+    truth = history.run.result.truth
+    points = history.near_estimate(run.points)
+    columns = min(_MOST_PANELS, run.points.shape[1])
     figure, axes = new_figure(columns=columns, height=2.8)
     for n, panel in enumerate(axes):
         ends = np.quantile(

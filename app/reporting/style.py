@@ -9,14 +9,12 @@ from matplotlib.ticker import LogLocator
 from metroloop.compiler.quantities import prefixed
 from metroloop.controller.problem import Problem
 
-BLUE, ORANGE, GREEN, VERMILION, PURPLE, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#555555",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+VERMILION = "#D55E00"
+PURPLE = "#CC79A7"
+GREY = "#555555"
 #: The colour and the marker of each of a few curves.
 SERIES = ((BLUE, "o"), (ORANGE, "s"), (GREEN, "^"), (PURPLE, "d"), (GREY, "v"))
 #: A logarithmic axis of fewer rounds than this has hardly a tick.
@@ -31,7 +29,8 @@ STRATEGY_STYLES: dict[str, dict[str, Any]] = {
 
 
 class _Figure(Figure):
-    """Labels at 2, 3, 4 and 6 times a power of ten collide on a logarithmic x axis."""
+    """Has minor ticks only at 2 and 5 times a power of ten on a logarithmic x axis, since
+    Matplotlib's labels at 2, 3, 4 and 6 collide."""
 
     def draw(self, renderer: Any) -> None:
         for axis in (panel.xaxis for panel in self.axes if panel.get_xscale() == "log"):
@@ -44,7 +43,8 @@ def new_figure(
 ) -> tuple[Figure, list[Any]]:
     """A figure that pyplot does not know of, and its axes in reading order."""
     figure = _Figure(figsize=(7.2 if columns == 1 else 10, height), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, sharex=rows > 1, **grid).ravel())
+    grid = {"sharex": rows > 1} | grid
+    axes = list(figure.subplots(rows, columns, squeeze=False, **grid).ravel())
     for panel in axes:
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set_visible(False)

@@ -23,13 +23,15 @@ _SIGNAL = ("signal", "signal_q", "signal_error")
 
 
 def repeats_of(job: Job, copies: int) -> int:
-    """A job that makes one use of a round's copies has one repeat too."""
+    """How often a job repeats each copy. It is rounded up, so a job that uses only some of the
+    copies has one repeat too."""
     return -(-job.circuit.uses // copies) if job.circuit else 1
 
 
 def write_run(run: StoredRun, folder: Path) -> list[Path]:
     """`posterior.csv` can be used as a `samples` prior. A chip has `targets.csv` in its place."""
-    names, run = run.result.parameters, run.following(run)
+    names = run.result.parameters
+    run = run.following(run)
     scalars = ["job", "round", "shots", "time", "expected_score", "decision_ms", "answered_at"]
     header = [*scalars, *(f"{kind}_{n}" for kind in ("estimate", "uncertainty") for n in names)]
     # These come last, so that the released columns keep their places.
@@ -43,7 +45,8 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
 
     def rows() -> Iterable[list[Any]]:
         for record in run.records():
-            job, shots = record.job, record.shots
+            job = record.job
+            shots = record.shots
             timing = record.decision_ms, record.answered_at
             head = job.id, job.round, shots, job.time, record.expected_score, *timing
             first = [*head, *record.estimate, *record.uncertainty]

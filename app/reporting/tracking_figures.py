@@ -13,7 +13,9 @@ _BAND = 1.96
 #: A round whose error bar is more than this many times the usual one was still searching.
 _SEARCHING = 5.0
 #: Averaging times reach up to this share of the run, and there are about so many.
-_LONGEST_SHARE, _AVERAGING_TIMES = 0.25, 16
+_LONGEST_SHARE = 0.25
+_AVERAGING_TIMES = 16
+#: With fewer locked rounds than this, an Allan deviation would have a single averaging time.
 _FEWEST_ROUNDS = 8
 #: Long runs are timed in these units, each with its seconds, once they last two of them.
 _CLOCK_UNITS = {"h": 3600.0, "min": 60.0}
@@ -29,7 +31,7 @@ def tracking_figures(history: History) -> dict[str, Figure]:
 
 
 def allan_deviation(values: Array, span: int) -> float:
-    """The overlapping one, of evenly spaced values that are averaged so many at a time."""
+    """The overlapping Allan deviation of evenly spaced values, averaged `span` at a time."""
     sums = np.r_[0, np.cumsum(values - values.mean())]
     differences = (sums[2 * span :] - 2 * sums[span:-span] + sums[: -2 * span]) / span
     return float(np.sqrt(np.mean(differences**2) / 2))
@@ -57,9 +59,12 @@ def _is_locked(history: History) -> Array:
 
 
 def _against_the_clock(history: History) -> Figure:
-    trace, result, (times, unit) = history.trace, history.run.result, _clock(history)
+    trace = history.trace
+    result = history.run.result
+    times, unit = _clock(history)
     estimates = history.near_estimate(np.array([record.estimate for record in trace]))
-    errors, is_locked = np.array([record.uncertainty for record in trace]), _is_locked(history)
+    errors = np.array([record.uncertainty for record in trace])
+    is_locked = _is_locked(history)
     shifts = np.array([record.job.knobs.get("shift", np.nan) for record in trace])
     rounds = [record.job.round for record in trace]
     figure, axes = new_figure(len(result.parameters), height=1.6 + 2.2 * len(result.parameters))
@@ -91,10 +96,13 @@ def _against_the_clock(history: History) -> Figure:
 
 
 def _allan(history: History) -> Figure:
-    """Of the first parameter, from the rounds that were locked, put on an even grid of times."""
-    (times, unit), is_locked = _clock(history), _is_locked(history)
+    """The Allan deviation of the first parameter. It comes from the rounds that were locked, which
+    are first interpolated onto an even grid of times."""
+    times, unit = _clock(history)
+    is_locked = _is_locked(history)
     estimates = history.near_estimate(np.array([record.estimate for record in history.trace]))
-    times, values = times[is_locked], estimates[is_locked, 0]
+    times = times[is_locked]
+    values = estimates[is_locked, 0]
     grid, step = np.linspace(times[0], times[-1], len(times), retstep=True)
     even = np.interp(grid, times, values)
     longest = max(1, _LONGEST_SHARE * len(even))

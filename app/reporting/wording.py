@@ -24,7 +24,8 @@ _SCORES = {
 
 def score_name(tables: Mapping[str, Any]) -> str:
     """What the problem's score is called, with its unit if it has one."""
-    kind, unit = tables["cost"]["kind"], parameter_unit(tables)
+    kind = tables["cost"]["kind"]
+    unit = parameter_unit(tables)
     name = _SCORES.get(kind, "mean cost")
     if kind != "mse" or not unit:
         return name
@@ -108,8 +109,10 @@ def study_table(study: Study) -> tuple[list[str], list[list[str]]]:
 
 def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     """The result table of one target, as (label, text) lines."""
-    tables, maximize = problem.to_tables(), problem.cost.maximize
-    unit, score = parameter_unit(tables), score_name(tables)
+    tables = problem.to_tables()
+    maximize = problem.cost.maximize
+    unit = parameter_unit(tables)
+    score = score_name(tables)
     end = f" of {problem.run.rounds}" if problem.run.last_round == problem.run.rounds else ""
     state = "" if result.finished else f"{end}, not finished"
     lines = [

@@ -78,7 +78,7 @@ def is_xarray(data: Any) -> bool:
 
 
 def xarray_variables(data: Any) -> list[Variable]:
-    """Of a Dataset or a DataArray."""
+    """The coordinates and the data of a Dataset or a DataArray."""
     measured = data.data_vars if hasattr(data, "data_vars") else {data.name or "signal": data}
     variables = [
         replace(_labelled(str(name), each.values, each.dims, each.attrs), use=use)

@@ -12,7 +12,7 @@ from metroloop.files.saved.table import Use
 from metroloop.files.saved.variables import Variable, matrix_columns, texts, with_uses
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-#: It may follow a block of the user's, of one of these sizes.
+#: The signature may follow a user block of one of these sizes, as it does in MATLAB's files.
 _STARTS = (0, 512, 1024, 2048, 4096)
 #: Only these attributes are read, since others may hold a whole instrument's settings.
 _ATTRIBUTES = (

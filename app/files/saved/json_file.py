@@ -16,7 +16,7 @@ _BITS = ("0", "1")
 
 
 def json_variables(text: str) -> list[Variable]:
-    """Raises a ValueError if it is neither."""
+    """The arrays in JSON or in JSON Lines. Raises a ValueError if the text is neither."""
     text = re.sub(r"(?m)^[ \t]*(```|#|//).*", "", text)  # Markdown's fences, and comments.
     try:
         data = json.loads(text)
@@ -37,7 +37,7 @@ def _line(number: int, line: str) -> Any:
 
 
 def _dataset(data: Mapping[str, Any]) -> SimpleNamespace:
-    """From xarray's `to_dict`."""
+    """A stand-in for the Dataset that xarray's `to_dict` has written."""
 
     def member(entry: Mapping[str, Any]) -> SimpleNamespace:
         return SimpleNamespace(values=entry["data"], dims=entry["dims"], attrs=entry["attrs"])
@@ -66,14 +66,15 @@ def _walk(group: str, name: str, value: Any) -> Iterator[Variable]:
 
 
 def _is_indexed_column(value: Any) -> bool:
-    """As pandas writes one by default: each value under the number of its row."""
+    """Whether it is a column as pandas writes one, with each value under the number of its row."""
     if not (isinstance(value, Mapping) and value):
         return False
     return all(key.isdigit() and not isinstance(e, list | Mapping) for key, e in value.items())
 
 
 def _flat(row: Mapping[str, Any]) -> dict[str, Any]:
-    """Qiskit's counts leave out an outcome that never came."""
+    """A row with a column for each entry of its inner maps. Qiskit's counts leave out an outcome
+    that never came, so that gets a 0."""
     flat = {}
     for key, value in row.items():
         if not isinstance(value, Mapping):

@@ -55,12 +55,14 @@ def _of_variables(source: str, variables: list[Variable]) -> Contents:
 
 
 def contents_of(data: Any, known: Callable[[str], bool]) -> Contents:
-    """Of a file or a table in memory. `known` tells the names by which to find a header in text."""
+    """The tables in a file, or a table in memory. `known` tells whether a text names a column,
+    by which the header of a text file is found."""
     if arrays.is_xarray(data):
         return _of_variables("the dataset", arrays.xarray_variables(data))
     if not isinstance(data, str | os.PathLike):
         return Contents("the table", [Table.of(sheet_of(data, "the table", limits.SCAN_ROWS))])
-    source, content = str(data), read_bytes(Path(data), max_bytes=limits.SAMPLES_FILE_BYTES)
+    source = str(data)
+    content = read_bytes(Path(data), max_bytes=limits.SAMPLES_FILE_BYTES)
     if (name := _format(content, source)) is None:
         return Contents(source, [Table.of(read_sheet(content, source, known, limits.SCAN_ROWS))])
     try:
@@ -119,12 +121,14 @@ def _is_binary(content: bytes) -> bool:
     head = content[:_HEAD_BYTES].rstrip(b"\x1a\0")
     if 0 not in head or head.startswith(_UTF_MARKS):
         return False
+    # In UTF-16 with no byte-order mark, Latin text has a zero in every second byte: many zeros in
+    # all, and next to none in the other half of the bytes.
     sparser = min(head[::2].count(0), head[1::2].count(0))
     return head.count(0) < len(head) // 4 or sparser > len(head) // 50
 
 
 def _is_json(content: bytes, source: str) -> bool:
-    """An instrument's preamble may begin with a bracket too."""
+    """One bracket at the start is not enough, since an instrument's preamble may have one too."""
     head = content[:_HEAD_BYTES].translate(None, b"\0\xef\xbb\xbf\xfe\xff \t\r\n")
     is_named = source.lower().endswith((".json", ".jsonl", ".ndjson"))
     return head.startswith((b'{"', b"[{", b"[[")) or is_named

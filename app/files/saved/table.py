@@ -35,7 +35,7 @@ class Heading(NamedTuple):
         return self.name or str(self.number)
 
     @property
-    def readings(self) -> list[tuple[str, str]]:
+    def names_and_units(self) -> list[tuple[str, str]]:
         """Each of its names without the unit, and the unit."""
         parts = [name_and_unit(name) for name in (self.name, *self.labels)]
         return [(name, self.unit or unit) for name, unit in parts]

@@ -22,7 +22,8 @@ from metroloop.files.saved.table import Heading, Table, Use
 #: A matrix is a table if its shorter side is at most this long.
 _MOST_COLUMNS = 32
 #: The attributes in which netCDF, Quantify and QCoDeS name a variable and its unit.
-_LABELS, _UNITS = ("long_name", "label", "name", "standard_name"), ("units", "unit")
+_LABELS = ("long_name", "label", "name", "standard_name")
+_UNITS = ("units", "unit")
 
 
 def texts(value: Any) -> list[str]:
@@ -56,7 +57,8 @@ class Variable:
 
     @property
     def axes(self) -> dict[str, int]:
-        """Those longer than 1. Axes with no name are taken to be the same if their lengths are."""
+        """The length of each axis that is longer than 1, by its name. An axis with no name is
+        called after its place and length, so that it matches those of other variables."""
         names = self.dimensions or [f"{n}:{size}" for n, size in enumerate(self.long_sides)]
         sizes = self.shape if self.dimensions else self.long_sides
         return {name: size for name, size in zip(names, sizes, strict=True) if size != 1}
@@ -95,7 +97,7 @@ def with_uses(variables: Sequence[Variable]) -> list[Variable]:
 
 
 def matrix_columns(matrix: Variable, names: Sequence[str] = ()) -> Iterator[Variable]:
-    """With no names, the rows run along the longer side."""
+    """A variable for each column. With no `names`, the longer side is taken to count the rows."""
     sides = matrix.shape if names else matrix.long_sides
     along = 0 if names else int(np.argmax(sides))
 
@@ -126,7 +128,8 @@ def _field(name: str, array: Array) -> Array:
 
 
 def tables_of(variables: Sequence[Variable], source: str, *, by_group: bool = True) -> list[Table]:
-    """In each group, one for each set of axes that no other variable's includes."""
+    """A table for each largest grid in a group: each set of axes that is no part of another
+    variable's axes. Its columns are the variables that vary along those axes alone."""
     groups: dict[str, list[Variable]] = defaultdict(list)
     for variable in variables:
         for column in _flattened(variable):

@@ -15,7 +15,8 @@ def workbook_tables(content: bytes, source: str, known: Callable[[str], bool]) -
     """Formulas count with their saved values. Sheets with no table are passed over."""
     from openpyxl import load_workbook
 
-    tables, faults = [], []
+    tables = []
+    faults = []
     with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions.
         book = load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
         for page in book.worksheets:

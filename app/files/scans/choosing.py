@@ -49,7 +49,9 @@ def _listed(tables: list[Table]) -> str:
     if len(tables) == 1 and not tables[0].name.strip("/"):
         return f" {tables[0]}"
     lines = [f"\n    {table.name}: {table}" for table in tables[:_LISTED]]
-    return "".join(lines) + f"\n    and {len(tables) - _LISTED} more" * (len(tables) > _LISTED)
+    if len(tables) > _LISTED:
+        lines.append(f"\n    and {len(tables) - _LISTED} more")
+    return "".join(lines)
 
 
 def _which(contents: Contents, tables: list[Table], fault: str) -> InputError:

@@ -38,18 +38,23 @@ _COUNT_UNITS = ("", "#", "1", "n", "count", "counts", "total", "sum", "summed", 
 #: Counts that were computed as floats are this close to whole numbers.
 _WHOLE = 1e-6
 #: Times this far beyond the problem file's were probably not meant as seconds.
-OTHER_UNIT = 1000
-#: A setting's values each come this often, or its steps agree to within this share.
-_RECURRING, _EVEN = 4, 0.01
+_OTHER_UNIT = 1000
+#: A column was set, and not measured, if its values each come this often on average,
+_RECURRING = 4
+#: or if its steps agree to within this share.
+_EVEN = 0.01
 #: A note names this many rows.
 _NAMED_ROWS = 10
 
 
 class Columns:
-    """`sheet` is without the rows that hold no measurement. `notes` says what was passed over."""
+    """A scan's columns by their roles. `sheet` is left without the rows that hold no measurement,
+    and `notes` tells the user what was passed over."""
 
     def __init__(self, sheet: Sheet, headings: Sequence[Heading], roles: Roles) -> None:
-        self.sheet, self._headings, self.sweepable = sheet, headings, roles.sweepable
+        self.sheet = sheet
+        self._headings = headings
+        self.sweepable = roles.sweepable
         self.notes: list[str] = []
         self._at: dict[str, Claim] = {}
         for role, claims in roles.claims(headings).items():
@@ -93,7 +98,8 @@ class Columns:
             self._at[role] = claims[0]
 
     def _keep_one_reading(self) -> None:
-        """Counts go before I and Q, and those before a signal that may have been made of them."""
+        """Of several kinds of reading, keep the rawest: counts, then I and Q, and then a signal,
+        which may have been made of those."""
         at = self._at
         if len(lone := at.keys() & {"i", "q"}) == 1:
             claim = at.pop(lone.pop())
@@ -129,7 +135,7 @@ class Columns:
 
     def _refuse_near_misses(self) -> None:
         for column, heading in enumerate(self._headings):
-            name, unit = heading.readings[0]
+            name, unit = heading.names_and_units[0]
             is_timed = unit in UNITS["s"] or name.split("_")[0] in TIMES
             for role, near in _NEAR_MISSES.items():
                 if role in self or heading.use is not Use.UNSTATED:
@@ -143,7 +149,7 @@ class Columns:
                     )
 
     def _drop_false_knobs(self) -> None:
-        """A column may have a key's name and yet be no setting."""
+        """Take the role from columns that have the name of a channel's key but were not set."""
         for key in self.knobs:
             claim = self._at[key]
             if claim.is_named or key in self.sweepable.declared:
@@ -171,14 +177,14 @@ class Columns:
             map(self.varies, others)
         ):
             return False
-        values = self._loosely(self._at[key].column)
+        values = self._plain_numbers(self._at[key].column)
         if _RECURRING * len(set(values.tolist())) <= len(values):
             return False
         turn = 2 * math.pi * UNITS["rad"].get(self.unit(key), 1.0)
         steps = np.diff(np.unwrap(values, period=turn) if key == "phase" else values)
         return len(steps) > 0 and bool(np.ptp(steps) > _EVEN * np.abs(steps).max())
 
-    def _loosely(self, column: int) -> Array:
+    def _plain_numbers(self, column: int) -> Array:
         """Those of its cells that are plain numbers."""
         cells = (cell.replace(",", ".") for cell in self.sheet.columns[column])
         return np.array(
@@ -205,9 +211,10 @@ class Columns:
             lines = [str(self.sheet.lines[n]) for n in np.flatnonzero(is_empty)[:_NAMED_ROWS]]
             more = f", and {count - len(lines)} more" if count > len(lines) else ""
             subject = "1 row is" if count == 1 else f"{count} rows are"
+            places = self.sheet.counted if count == 1 else f"{self.sheet.counted}s"
             self.notes.append(
                 f"{subject} left out for having no shots, or a value that is missing or NaN: "
-                f"{self.sheet.counted}{'s' * (count > 1)} {', '.join(lines)}{more}"
+                f"{places} {', '.join(lines)}{more}"
             )
             self.sheet = self.sheet.only(np.flatnonzero(~is_empty).tolist())
 
@@ -222,13 +229,13 @@ class Columns:
     # Messages.
 
     def _option(self, role: str, column: int) -> str:
-        if role == "time" and not self._headings[column].readings[0][1]:
+        if role == "time" and not self._headings[column].names_and_units[0][1]:
             role = self._likeliest_time(column)
         return f"--column {shlex.quote(f'{role}={self._headings[column].key}')}"
 
     def _likeliest_time(self, column: int) -> str:
-        """With the unit in which the column's times are most like the problem file's."""
-        longest = self._loosely(column).max(initial=0)
+        """The role `time`, with the unit in which this column is most like the problem's times."""
+        longest = self._plain_numbers(column).max(initial=0)
         if not (longest and self.sweepable.times):
             return "time"
         ratio = longest / np.median(self.sweepable.times)
@@ -237,17 +244,20 @@ class Columns:
 
     def _guesses(self) -> list[str]:
         """Options that would make it a scan, if what was swept comes before what was read."""
-        free, options = self._free(), []
+        free = self._free()
+        options = []
         free.sort(key=lambda column: self._headings[column].use is not Use.SWEPT)
         has_reading = bool(self._at.keys() & READINGS)
         is_swept = any(map(self.varies, ("time", "repeats", *self.knobs)))
-        if not is_swept and len(free) > (not has_reading):
-            keys = [*self.sweepable.declared, *["time"] * bool(self.sweepable.times), "repeats"]
-            options.append(self._option(keys[0], free.pop(0)))
+        needed_for_reading = 0 if has_reading else 1
+        if not is_swept and len(free) > needed_for_reading:
+            fallback = "time" if self.sweepable.times else "repeats"
+            role = next(iter(self.sweepable.declared), fallback)
+            options.append(self._option(role, free.pop(0)))
         elif self.is_time_unit_in_doubt:
             options.append(self._option("time", self._at["time"].column))
         if free and not has_reading:
-            name = self._headings[free[0]].readings[0][0]
+            name = self._headings[free[0]].names_and_units[0][0]
             stem = name.rpartition("_")[0]
             options.append(self._option("signal", free[0]))
             errors = [c for c in free[1:] if self._headings[c].name.startswith(f"{stem}_err")]
@@ -255,7 +265,7 @@ class Columns:
         return options
 
     def lacking(self, words: str, advice: str = "") -> InputError:
-        """With what the table holds, and the options that it probably needs."""
+        """An error that also lists the table's columns, and the options that it probably needs."""
         held = f"{', '.join(map(str, self._headings)):.300}"
         has_names = any(heading.name for heading in self._headings)
         found = f"got {held}" if has_names else f"but there is no header, only the columns {held}"
@@ -267,8 +277,8 @@ class Columns:
     def is_time_unit_in_doubt(self) -> bool:
         if "time" not in self or self.unit("time") or not self.sweepable.times:
             return False
-        longest = self._loosely(self._at["time"].column).max(initial=0)
-        return bool(longest > OTHER_UNIT * max(self.sweepable.times))
+        longest = self._plain_numbers(self._at["time"].column).max(initial=0)
+        return bool(longest > _OTHER_UNIT * max(self.sweepable.times))
 
     def refuse(self, wrong: Array, role: str, words: str) -> None:
         if wrong.any():
@@ -278,7 +288,7 @@ class Columns:
     # Numbers.
 
     def numbers(self, role: str, units: Mapping[str, float] | None = None) -> Array:
-        """In the base unit of `units`. With none, they are as the table has them."""
+        """The column's values in the base unit of `units`, or else as the table has them."""
         unit = self.unit(role)
         if units and unit and unit not in units:
             fix = ", ".join([name for name in units if len(name) <= 3 and name.isascii()][:8])

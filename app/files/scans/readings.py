@@ -3,6 +3,8 @@
 import numpy as np
 
 from metroloop.backends.readings import Counts, Photons, Reading, Signal
+from metroloop.backends.readings.bits import EXACT
+from metroloop.backends.readings.signal import LARGEST_SIGNAL
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.schema.sheet import UNITS
@@ -11,18 +13,14 @@ from metroloop.files.scans.roles import ANGLE, COUNTED
 
 #: A probability beside a count may have been rounded to whole per cent.
 _ROUNDING = 0.005 + 1e-6
-#: Floats hold every whole number up to here.
-_MOST_PHOTONS = 2**53
 #: Correcting for the readout takes a probability no further than this outside 0 to 1.
 _OVERSHOOT = 0.5
 _CHANCE_UNITS = UNITS["1"] | dict.fromkeys(("1", "of_1"), 1.0)
 _VOLTS = {"v": 1.0, "mv": 1e3, "uv": 1e6, "μv": 1e6, "nv": 1e9}
-#: Squares of values, and of their ratios to errors, must stay within the range of a double.
-_LARGEST = 1e60
 
 
 def readings_of(columns: Columns) -> tuple[list[int], list[Reading]]:
-    """A signal with no column of shots counts as one."""
+    """Each row's shots and its reading. A signal with no column of shots counts as one shot."""
     shots = columns.counts("shots", 1, limits.SHOTS)
     chances = _probabilities(columns)
     are_counted = (
@@ -48,13 +46,13 @@ def _probabilities(columns: Columns) -> Array | None:
 
 
 def _averaged(columns: Columns, role: str) -> Array:
-    """Units matter only as far as two columns may have different ones."""
+    """A signal's column as the table has it. Its scale is fitted, so its unit does not matter."""
     cells = columns.cells(role)
     if role == "signal" and any(cell.rstrip(")").endswith(("j", "i")) for cell in cells):
         values = np.array([_complex(columns, row, cell) for row, cell in enumerate(cells)])
     else:
         values = columns.numbers(role)
-    columns.refuse(~(abs(values) < _LARGEST), role, f"it must be below {_LARGEST:g}")
+    columns.refuse(~(abs(values) < LARGEST_SIGNAL), role, f"it must be below {LARGEST_SIGNAL:g}")
     return values
 
 
@@ -67,7 +65,8 @@ def _complex(columns: Columns, row: int, cell: str) -> complex:
 
 
 def _in_unit_of(columns: Columns, role: str, other: str) -> Array:
-    values, units = _averaged(columns, role), (columns.unit(role), columns.unit(other))
+    values = _averaged(columns, role)
+    units = (columns.unit(role), columns.unit(other))
     if other == "probability":
         return values / _CHANCE_UNITS.get(units[0] or units[1], 1.0)
     if all(unit in _VOLTS for unit in units):
@@ -89,13 +88,14 @@ def _signals(columns: Columns) -> Array:
 
 
 def _errors(columns: Columns) -> list[float | None]:
-    """√(p (1 − p) / n) is 0 where all shots agree, so such a row gets the least of the others."""
+    """Each row's stated error. One that was worked out as √(p (1 − p) / n) is 0 where all shots
+    agree, so such a row gets the least error of the others."""
     if "error" not in columns:
         return [None] * len(columns)
     reading = next(role for role in ("probability", "signal", "i", "magnitude") if role in columns)
     errors = _in_unit_of(columns, "error", reading)
     columns.refuse(errors < 0, "error", "it cannot be negative")
-    if not (is_stated := errors > 1 / _LARGEST).any():
+    if not (is_stated := errors > 1 / LARGEST_SIGNAL).any():
         return [None] * len(columns)
     return list(np.maximum(errors, errors[is_stated].min()).tolist())
 
@@ -113,7 +113,7 @@ def _counted(
     if shots is None:
         advice = "Give it with --column shots=NAME, or read the counts with --column signal=NAME"
         raise columns.lacking("expected a column named shots", advice)
-    if (photons := columns.counts("photons", 0, _MOST_PHOTONS)) is not None:
+    if (photons := columns.counts("photons", 0, EXACT)) is not None:
         if len(given := [role for role in COUNTED if role in columns]) > 1:
             raise columns.sheet.fault(None, f"{' and '.join(given)} are ambiguous; keep one")
         return shots.tolist(), list(map(Photons, photons.tolist()))

@@ -108,7 +108,7 @@ class Roles:
         found: dict[str, list[Claim]] = {}
         for role, (name, unit) in self._named.items():
             if (column := _find(headings, name)) is not None:
-                found[role] = [Claim(column, unit or headings[column].readings[0][1], True)]
+                found[role] = [Claim(column, unit or headings[column].names_and_units[0][1], True)]
         for search in (self._by_own_names, self._by_others_names, self._by_use):
             taken = {claim.column for claims in found.values() for claim in claims}
             free = {c: heading for c, heading in enumerate(headings) if c not in taken}
@@ -120,7 +120,7 @@ class Roles:
 
     def _by_own_names(self, free: Mapping[int, Heading]) -> Iterator[tuple[str, Claim]]:
         for column, heading in free.items():
-            for name, unit in heading.readings:
+            for name, unit in heading.names_and_units:
                 if name in self._own or f"{name}_{unit}" in self._own:
                     role, unit = self._role(name, unit)
                     yield _as_measured(str(role), heading), Claim(column, unit)
@@ -128,7 +128,7 @@ class Roles:
 
     def _by_others_names(self, free: Mapping[int, Heading]) -> Iterator[tuple[str, Claim]]:
         for column, heading in free.items():
-            roles = (self._others_role(*reading) for reading in heading.readings)
+            roles = (self._others_role(*reading) for reading in heading.names_and_units)
             role, unit = next((found for found in roles if found[0]), (None, ""))
             if role:
                 yield _as_measured(role, heading), Claim(column, unit)
@@ -136,7 +136,7 @@ class Roles:
     def _by_use(self, free: Mapping[int, Heading]) -> Iterator[tuple[str, Claim]]:
         measured = {}
         for column, heading in free.items():
-            names, units = zip(*heading.readings, strict=True)
+            names, units = zip(*heading.names_and_units, strict=True)
             claim = Claim(column, next(filter(None, units), ""))
             if heading.use is Use.MEASURED:
                 if claim.unit in UNITS["rad"]:
@@ -163,8 +163,8 @@ class Roles:
 
 
 def _closed_roles(found: Mapping[str, list[Claim]]) -> set[str]:
-    """Those that no further column may take. One kind of reading is enough, but the second of a
-    pair may be found later than the first."""
+    """The roles that no further column may take. One kind of reading is enough, but the second of
+    a pair, such as ones and zeros, may be found by a later search than the first."""
     closed = set(found)
     if found.keys() & COUNTED:
         closed |= {*READINGS}
@@ -193,12 +193,15 @@ def _may_be(heading: Heading, role: str) -> bool:
 
 def _is_called(heading: Heading, name: str) -> bool:
     own = [normal_name(text) for text in (heading.name, heading.path, *heading.labels) if text]
-    bare = [name for name, _ in heading.readings]
-    return name_and_unit(name) in heading.readings or normal_name(name).strip("/") in own + bare
+    bare = [name for name, _ in heading.names_and_units]
+    return (
+        name_and_unit(name) in heading.names_and_units or normal_name(name).strip("/") in own + bare
+    )
 
 
 def _find(headings: Sequence[Heading], name: str) -> int | None:
-    """By the very name, or else by any that it has, or else by its number."""
+    """The place of the column that the user means: the one with exactly this name, or else with
+    any name or label like it, or else with this number."""
     called = [c for c, heading in enumerate(headings) if heading.name == name]
     called = called or [c for c, heading in enumerate(headings) if _is_called(heading, name)]
     if len(called) > 1:

@@ -64,11 +64,13 @@ def read_scan(
     repeats = found.counts("repeats", 0, limits.REPEATS, blank=1)
     repeated = [1] * len(found) if repeats is None else repeats.tolist()
     settings.check_circuits(found.sheet, repeated, *gates)
-    times, (shots, readings) = settings.times_of(found), readings_of(found)
+    times = settings.times_of(found)
+    shots, readings = readings_of(found)
     _check_sweep(
         found, is_signal=isinstance(readings[0], Signal), has_arrays=bool(contents.variables)
     )
-    knobs, qubits = settings.knobs_of(found), settings.qubits_of(found)
+    knobs = settings.knobs_of(found)
+    qubits = settings.qubits_of(found)
     scan = Scan(
         map(Row, found.sheet.lines, times, repeated, *gates, shots, readings, knobs, qubits)
     )
@@ -78,8 +80,11 @@ def read_scan(
 
 
 def _check_sweep(columns: Columns, *, is_signal: bool, has_arrays: bool) -> None:
-    """Counts in a table of text are in seconds unless it says otherwise, but arrays seldom say,
-    and a signal could fit at any scale."""
+    """Raise an InputError if the table does not say what was swept, or in which unit.
+
+    Times with no unit are taken as seconds. If that makes them implausible, arrays are refused,
+    since they seldom state a unit, and so are signals, since those could fit at any scale.
+    """
     if len(columns.sweepable.times) > 1 and "time" not in columns:
         raise columns.lacking("the table needs a column `time`, since channel.time lists several")
     if is_signal and not any(map(columns.varies, ("time", "repeats", *GATES, *columns.knobs))):

@@ -16,7 +16,7 @@ def times_of(columns: Columns) -> list[float | None]:
         return [None] * len(columns)
     times = columns.numbers("time", UNITS["s"])
     columns.refuse(times < 0, "time", "it cannot be negative")
-    return list((times + 0.0).tolist())
+    return list((times + 0.0).tolist())  # Adding 0.0 turns -0.0 into 0.0.
 
 
 def knobs_of(columns: Columns) -> list[dict[str, float]]:
@@ -56,7 +56,8 @@ def gates_of(
         raise InputError(f"{role}: {error}") from None
     if role not in columns:
         return [known[""]] * len(columns)
-    sheet, cells = columns.sheet, columns.cells(role)
+    sheet = columns.sheet
+    cells = columns.cells(role)
     _check_size(sheet, role, cells)
     for row, cell in enumerate(cells):
         if not cell and option is None and textbook:
@@ -71,7 +72,7 @@ def gates_of(
 
 
 def _check_size(sheet: Sheet, role: str, cells: Sequence[str]) -> None:
-    """Before any gate of the column is parsed."""
+    """Refuse a column with too many gates, before time is spent on parsing them."""
     total = 0
     for cell in dict.fromkeys(cells):
         try:
@@ -84,7 +85,8 @@ def _check_size(sheet: Sheet, role: str, cells: Sequence[str]) -> None:
 
 
 def check_circuits(sheet: Sheet, repeats: list[int], *gates: list[tuple[Gate, ...]]) -> None:
-    """Before any circuit is built. Rows with the same words share one tuple of gates."""
+    """Refuse a scan whose circuits are too long, before any is built. Rows with the same text
+    share one tuple of gates, so a tuple's identity tells the different circuits apart."""
     sizes = {
         (uses, id(head), id(control), id(tail)): (
             uses + len(head) + max(uses - 1, 0) * len(control) + len(tail)

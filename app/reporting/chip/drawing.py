@@ -15,12 +15,18 @@ from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.reporting.chip.wording import anchor_of, value_of
 
 #: In pixels: the length of a coupling, and the room round the drawing.
-_SPACING, _MARGIN = 44, 24
-#: Steps of the layout, and the most qubits for which that is quick. More go on a plain grid.
-_STEPS, _MOST_LAID_OUT = 200, 1500
+_SPACING = 44
+_MARGIN = 24
+#: The layout is improved this many times, after which it hardly moves.
+_STEPS = 200
+#: It is quick for up to this many qubits. More go on a plain grid.
+_MOST_LAID_OUT = 1500
 #: The colours span the estimates but for this share at each end, so that one outlier dulls none.
 _TAILS = 0.03
-_SHADES, _DARK = 9, 0.6
+#: The legend shows this many shades.
+_SHADES = 9
+#: Below this share of the scale, a colour is so dark that its label is written in white.
+_DARK = 0.6
 
 
 class Mark(NamedTuple):
@@ -48,7 +54,8 @@ class ChipMap(NamedTuple):
 
 def chip_map(run: StoredRun) -> ChipMap:
     """Coloured by the estimate of the first parameter."""
-    targets, device = run.result.targets, run.capabilities
+    targets = run.result.targets
+    device = run.capabilities
     pairs = {*(device.coupling or () if device else ())}
     pairs |= {(t.target[0], t.target[1]) for t in targets if len(t.target) == 2}
     qubits = sorted({q for t in targets for q in t.target} | {q for pair in pairs for q in pair})
@@ -56,9 +63,11 @@ def chip_map(run: StoredRun) -> ChipMap:
     points = (points - points.min(axis=0)) * _SPACING + _MARGIN
     at = {qubit: (x, y) for qubit, (x, y) in zip(qubits, points.round(1).tolist(), strict=True)}
 
-    unit, colours = run.problem.channel.unit, colormaps["viridis"]
+    unit = run.problem.channel.unit
+    colours = colormaps["viridis"]
     low, high = np.quantile([t.estimate[0] for t in targets], [_TAILS, 1 - _TAILS]).tolist()
-    scale, doubtful = Normalize(low, high, clip=True), set(ranked_by_doubt(targets))
+    scale = Normalize(low, high, clip=True)
+    doubtful = set(ranked_by_doubt(targets))
     marks = [
         Mark(
             ends=[at[qubit] for qubit in target.target],

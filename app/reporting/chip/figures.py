@@ -10,7 +10,8 @@ from metroloop.reporting.style import BLUE, VERMILION, label, new_figure
 
 
 def targets_figure(run: StoredRun) -> Figure:
-    targets, size = run.result.targets, len(run.result.parameters)
+    targets = run.result.targets
+    size = len(run.result.parameters)
     are_pairs = len(targets[0].target) > 1
     places = np.arange(len(targets)) if are_pairs else np.array([t.target[0] for t in targets])
     is_doubtful = np.isin(np.arange(len(targets)), ranked_by_doubt(targets))

@@ -14,10 +14,11 @@ _NAMED = 3
 
 
 def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
-    """(label, text) lines, for any run."""
+    """The result table of any run, of a chip or not, as (label, text) lines."""
     if not result.targets:
         return run_summary(result, problem)
-    targets, unit = result.targets, problem.channel.unit
+    targets = result.targets
+    unit = problem.channel.unit
     ordinary = dict(run_summary(result, problem))
     lines = [("Targets", str(len(targets))), ("Rounds", ordinary["Rounds"])]
     most = max(targets, key=lambda target: target.shots)
@@ -26,7 +27,7 @@ def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         lines += _spread(targets, n, name, unit)
     doubtful = [name_of(targets[place].target) for place in ranked_by_doubt(targets)]
     more = f", and {len(doubtful) - _NAMED} more" if len(doubtful) > _NAMED else ""
-    lines.append(("Doubtful", ", ".join(doubtful[:_NAMED]) + more or "none"))
+    lines.append(("Doubtful", ", ".join(doubtful[:_NAMED]) + more if doubtful else "none"))
     return lines
 
 

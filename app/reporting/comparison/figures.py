@@ -40,8 +40,9 @@ def comparison_figure(comparison: Comparison) -> Figure:
 
 
 def _single(comparison: Comparison, name: str) -> Figure:
-    figure, (panel, *others) = new_figure(columns=1 + any(comparison.fronts), height=4)
-    rows, places = comparison.rows, np.arange(len(comparison.rows))
+    figure, (panel, *others) = new_figure(columns=2 if any(comparison.fronts) else 1, height=4)
+    rows = comparison.rows
+    places = np.arange(len(comparison.rows))
     series: dict[str, dict[str, Any]] = {
         "bound": {"marker": "_", "ms": 30, "color": GREY, "label": "proven bound"},
         "score": {"marker": "o", "ms": 11, "mfc": "none", "color": BLUE, "label": "ideal"},
@@ -57,7 +58,7 @@ def _single(comparison: Comparison, name: str) -> Figure:
     for column, style in series.items():
         panel.plot(places, _column(rows, column), linestyle="none", mew=1.6, **style)
     mark = "\n(best untuned)" if others else "\n(best on the device)"
-    panel.set_xticks(places, [row.strategy + mark * row.best for row in rows])
+    panel.set_xticks(places, [row.strategy + (mark if row.best else "") for row in rows])
     panel.set(
         xlabel=f"strategy, {rows[0].uses} channel uses", ylabel=name, xlim=(-0.5, len(rows) - 0.5)
     )
@@ -107,13 +108,7 @@ def _value_of_most_gain(comparison: Comparison) -> float | None:
 
 def _two_by_two() -> tuple[Figure, list[Any]]:
     """Four panels that share no axis."""
-    figure, _ = new_figure(columns=2, height=7.5)
-    figure.clear()
-    axes = list(figure.subplots(2, 2).ravel())
-    for panel in axes:
-        panel.grid(alpha=0.25)
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    return new_figure(2, 2, height=7.5, sharex=False)
 
 
 def _sweep_scale(comparison: Comparison, key: str) -> Scale:

@@ -42,10 +42,11 @@ def comparison_verdicts(comparison: Comparison) -> list[str]:
     for row in comparison.rows:
         if row.best:
             winners.setdefault(row.strategy, []).append(f"{row.value or 0:.4g}")
+    is_tuned = any(row.tuned_score is not None for row in comparison.rows)
     verdicts = [
         f"Best on {comparison.device}: {strategy}"
         + (f", at {comparison.key} = {', '.join(values)}" if comparison.key else "")
-        + " (before tuning)" * any(row.tuned_score is not None for row in comparison.rows)
+        + (" (before tuning)" if is_tuned else "")
         for strategy, values in winners.items()
     ]
     notes = dict.fromkeys(f"{row.strategy}: {row.note}" for row in comparison.rows if row.note)
@@ -72,7 +73,8 @@ def _what_to_run(rows: list[Row], maximize: bool) -> tuple[str, str] | None:
     margin = _TIE * (min(abs(top), abs(1 - top)) if maximize else abs(top))
     equals = [option for option in options if abs(option[0] - top) <= margin]
     score, gates, words = min(equals, key=lambda option: option[1])
-    return words, f"it scores {precise(score)} with {gates} two-qubit gate{'s' * (gates != 1)}"
+    noun = "gate" if gates == 1 else "gates"
+    return words, f"it scores {precise(score)} with {gates} two-qubit {noun}"
 
 
 def _advice(comparison: Comparison) -> list[str]:
@@ -81,9 +83,10 @@ def _advice(comparison: Comparison) -> list[str]:
     for value in dict.fromkeys(row.value for row in comparison.rows):
         rows = [row for row in comparison.rows if row.value == value]
         if best := _what_to_run(rows, comparison.maximize):
+            protocol, figures = best
             if not comparison.key:
-                return [f"On {comparison.device}, run {best[0]}: {best[1]}."]
-            sentences.setdefault(best[0], []).append(f"{value:.4g}")
+                return [f"On {comparison.device}, run {protocol}: {figures}."]
+            sentences.setdefault(protocol, []).append(f"{value:.4g}")
     return [
         f"On {comparison.device} at {comparison.key} = {', '.join(values)}, run {words}."
         for words, values in sentences.items()
