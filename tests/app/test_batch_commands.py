@@ -145,7 +145,8 @@ def test_the_report_has_a_point_for_each_round_and_the_export_a_row_for_each_job
     figures = ml.figures("run")
     estimate = figures["estimate"].axes[0].lines[0]
     assert list(estimate.get_xdata()) == [1, 2, 3]
-    assert estimate.get_ydata()[-1] == pytest.approx(result.estimate[0])
+    assert estimate.axes.get_ylabel() == "detuning (kHz)"
+    assert 1e3 * estimate.get_ydata()[-1] == pytest.approx(result.estimate[0])
     assert [sum(line.get_ydata()) for line in figures["settings"].axes[0].lines] == [300] * 3
     rows = read_table(ml.export("run")[0])
     assert [(int(row["job"]), int(row["round"])) for row in rows] == [
