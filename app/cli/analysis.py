@@ -22,6 +22,7 @@ from metroloop.compiler.errors import InputError
 _workers_option = click.option(
     "--workers", type=int, metavar="N", help="Local processes. Default: one for each core."
 )
+#: Each point solves every strategy, so more than this many is a typing error.
 _MOST_SWEEP_POINTS = 10_000
 #: A watcher takes only the processor time that the run and its device leave.
 _LOWEST_PRIORITY = 19
@@ -58,13 +59,10 @@ def study(
             scheduler=scheduler,
             progress=show,
         )
-    from metroloop.reporting.wording import precise
+    from metroloop.reporting.wording import study_table
 
-    rows = [
-        (str(number), precise(score), "exact" if exact else f"{error:.2g}")
-        for number, (score, error) in enumerate(zip(found.scores, found.errors, strict=True), 1)
-    ]
-    finish(as_json, asdict(found), [("round", "score", "error"), *rows])
+    headings, cells = study_table(found)
+    finish(as_json, asdict(found), [headings, *cells])
 
 
 def _parse_sweep(text: str) -> tuple[str, list[float]]:
@@ -119,7 +117,8 @@ def compare(
 ) -> None:
     """Compare the strategies: ideal, compiled, and under noise."""
     with working() as show:
-        problem, steps = read_problem(file, settings), _parse_sweep(sweep) if sweep else None
+        problem = read_problem(file, settings)
+        steps = _parse_sweep(sweep) if sweep else None
         found = metroloop.compare(
             problem,
             uses=uses,

@@ -26,13 +26,21 @@ def load_problem(path: str | os.PathLike[str], changes: Mapping[str, Any] | None
     if "\n" in str(file):
         raise InputError("expected the name of a problem file, not its text; write that to a file")
     text = decode(read_bytes(file, max_bytes=limits.PROBLEM_FILE_BYTES), str(file))
-    tables = _normalised(_parse(text, str(file)), "")
+    tables = _normalised(_parse(_without_fences(text), str(file)), "")
     if (found := tables.pop("format", PROBLEM_FORMAT)) != PROBLEM_FORMAT:
         raise InputError(f"format: this release reads problem files of format 1, not {found!r}")
     tables = {n: _normalised(t, f"{n}.") if isinstance(t, dict) else t for n, t in tables.items()}
     for name, value in (changes or {}).items():
         _amend(tables, name, value)
     return Problem.from_tables(tables, Files(file.parent))
+
+
+def _without_fences(text: str) -> str:
+    """A file that was copied from a manual or a chat may keep Markdown's fences around it. Their
+    lines are emptied and not removed, so that an error's line number stays true."""
+    if not text.lstrip().startswith("```"):
+        return text
+    return re.sub(r"(?m)^[ \t]*```\w*[ \t]*(?=\r?$)", "", text)
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:
@@ -44,9 +52,9 @@ def _parse(text: str, name: str) -> dict[str, Any]:
         return tomllib.loads(text.translate(_TYPOGRAPHY))
     except (ValueError, RecursionError):
         pass
-    place = re.search(r"at line (\d+)", str(fault))
-    line = text.rstrip("\n").split("\n")[int(place[1]) - 1 :][:1] if place else []
-    shown = "".join(char for char in "".join(line).strip()[:120] if char.isprintable())
+    place = re.search(r"\(at line (\d+), column \d+\)$", str(fault))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    shown = "".join(char for char in line.strip()[:120] if char.isprintable())
     hint = ""
     if re.search(r"=\s*[-+]?\d+,\d", shown):
         hint = "\n    write numbers with a decimal point, not a comma"
@@ -67,7 +75,9 @@ def _normalised(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def _amend(tables: dict[str, Any], name: str, value: Any) -> None:
-    section, key, *deeper = [*name.split("."), ""][: max(2, name.count(".") + 1)]
+    """Set the key "section.key", or one inside it, as in "nuisance.t2.high"."""
+    section, _, rest = name.partition(".")
+    key, *deeper = rest.split(".")
     if not section.strip() or not key.strip():
         raise InputError(f"--set: expected section.key=value, got the key {name!r}")
     parts = [normal_name(section), normal_name(key)] + [part.strip() for part in deeper]

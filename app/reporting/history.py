@@ -4,15 +4,17 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from metroloop.compiler.conventions import GOLDEN, Array
 from metroloop.compiler.problem.costs import FormCost
 from metroloop.controller.record.stored_run import Record, StoredRun
-from metroloop.reporting.style import label
-from metroloop.reporting.wording import parameter_unit, score_name
+from metroloop.reporting.units import Scale
+from metroloop.reporting.wording import score_name
 
 #: Of a longer run, this many evenly spread rounds are set against the model; fewer while watching.
-_ROUNDS, _QUICK_ROUNDS = 5000, 500
+_ROUNDS = 5000
+_QUICK_ROUNDS = 500
 #: The most rounds of a θ that is drawn against the clock.
 _TRACED_ROUNDS = 4000
 
@@ -34,7 +36,8 @@ class History:
 
     @classmethod
     def of(cls, run: StoredRun, *, quick: bool = False) -> Self:
-        history, own = cls(run, quick=quick), 0
+        history = cls(run, quick=quick)
+        own = 0
         most = _QUICK_ROUNDS if quick else _ROUNDS
         stride = 1 + run.result.rounds // _TRACED_ROUNDS
         for record in run.records():
@@ -51,6 +54,8 @@ class History:
             if not record._is_own:
                 history.recorded.append(record)
                 continue
+            # The fractional parts of multiples of the golden ratio are spread evenly, so this
+            # keeps about `most` jobs, in step with no period that the settings may have.
             if own * GOLDEN % 1 * (run._last_returned - len(history.recorded)) < most:
                 history.chosen.append(record)
             own += 1
@@ -78,9 +83,10 @@ class History:
         others = [v for key in self.run.problem.model.columns for v in found[key]["estimate"]]
         return np.array([*theta, *others])
 
-    def axis_label(self, parameter: int) -> str:
-        unit = parameter_unit(self.run.problem.to_tables())
-        return label(self.run.result.parameters[parameter], unit)
+    def scale(self, parameter: int, values: ArrayLike) -> Scale:
+        """The scale of an axis that shows these values of one parameter."""
+        name = self.run.result.parameters[parameter]
+        return Scale.of(name, self.run.problem.channel.unit, values)
 
     def near_estimate(self, points: Array) -> Array:
         """Coordinates that do not jump at a seam next to the final estimate."""
