@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import closing, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +10,8 @@ from matplotlib.figure import Figure
 from metroloop.backends.chip import name_of
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.errors import MetroloopError
-from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.quantities import amount, with_error
-from metroloop.compiler.schema.files import Files
 from metroloop.compiler.testers.solve import Solution
-from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.studies.comparison import Comparison
@@ -29,7 +24,7 @@ from metroloop.reporting.history import History
 from metroloop.reporting.page import encoded, filled
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.style import BLUE, GREY, VERMILION, label, new_figure
-from metroloop.reporting.units import Scale, nuisance_unit, parameter_unit, quantity
+from metroloop.reporting.units import Scale, quantity
 from metroloop.reporting.wording import answers, precise, study_table
 
 #: A cell stays small. It shows this many rows of a long table,
@@ -85,25 +80,8 @@ def _few(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
     return [*rows[: _ROWS // 2], ["…"] * len(rows[0]), *rows[-(_ROWS // 2) :]]
 
 
-def _channel_of(result: RunResult) -> Channel | None:
-    """A result does not hold its units, so they are looked up in its run folder, if it has one.
-
-    A channel that needs the user's files has no units, and is not built.
-    """
-    if result.folder is None:
-        return None
-    with suppress(MetroloopError), closing(Journal(result.folder, write=False)) as journal:
-        tables = journal.get("problem")
-        if parameter_unit(tables):
-            channel = Channel.from_table(tables["channel"], Files())
-            # The folder may hold another run by now.
-            return channel if channel.names == tuple(result.parameters) else None
-    return None
-
-
 def _result(result: RunResult) -> _Cell:
-    channel = _channel_of(result)
-    unit = channel.unit if channel else ""
+    unit = result._units.get(result.parameters[0], "")
     state = "" if result.finished else ", not finished"
     rows = [("Rounds", f"{result.rounds}{state} ({result.shots} shots, {result.uses} uses)")]
     if result.targets:
@@ -115,7 +93,7 @@ def _result(result: RunResult) -> _Cell:
             text += f" (truth {amount(result.truth[n], result.uncertainty[n], unit)})"
         rows.append((name, text))
     for key, found in result.nuisance.items():
-        own_unit = nuisance_unit(channel, key) if channel else ""
+        own_unit = result._units.get(key, "")
         pairs = zip(found["estimate"], found["uncertainty"], strict=True)
         rows.append((key, ", ".join(with_error(*pair, own_unit) for pair in pairs)))
     rows.append(("Expected score", precise(result.expected_score)))

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.channels.base import Channel
-from metroloop.compiler.problem.nuisance import DRIFT, T2
 from metroloop.compiler.quantities import prefixed
 
 #: The units that take an SI prefix. A channel whose parameter has one counts time in seconds.
@@ -21,11 +20,6 @@ _NARROW = 1e-3
 def parameter_unit(tables: Mapping[str, Any]) -> str:
     """The unit of θ, from a problem's tables. It is empty for a channel of the user's own."""
     return Channel.kinds().get(tables["channel"].get("kind"), Channel).unit
-
-
-def nuisance_unit(channel: Channel, key: str) -> str:
-    """A drift is in the unit of θ, and `t2` may be assumed for a channel that has no such key."""
-    return {DRIFT: channel.unit, T2: "s"}.get(key) or channel.unit_of(key)
 
 
 def quantity(value: float, unit: str, digits: int = 4) -> str:

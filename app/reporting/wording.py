@@ -11,7 +11,7 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.verdict import BETTER, MISFIT, NO_SIGNAL, PATTERN, SCATTER
 from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.studies.tree import Study
-from metroloop.reporting.units import nuisance_unit, parameter_unit, quantity
+from metroloop.reporting.units import parameter_unit, quantity
 
 _SCORES = {
     "fidelity": "fidelity",
@@ -127,7 +127,7 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         lines += [(name, first + truth), *(("  or", other) for other in others)]
     lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
     for key, found in result.nuisance.items():
-        own_unit = nuisance_unit(problem.channel, key)
+        own_unit = result._units.get(key, "")
         pairs = zip(found["estimate"], found["uncertainty"], strict=True)
         values = ", ".join(with_error(*pair, own_unit) for pair in pairs)
         after = " (1 read for 0, 0 read for 1)" if key == READOUT and ", " in values else ""

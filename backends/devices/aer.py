@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _DILATED_USES = 4
 #: One target's round fits in one call of Aer. A chip's round goes in parts, to bound the memory.
 _JOBS_AT_ONCE = limits.CIRCUITS
+#: The channel is kept for this many waits. A run that may choose any wait would use ever more.
+_TIMES_KEPT = 256
 
 
 class AerDevice(SimulatedDevice):
@@ -138,6 +140,8 @@ class AerAdapter(Simulator):
         kraus = self.kraus(job)
         known = self._uses.get(job.time)
         if known is None or known.kraus is not kraus:
+            if len(self._uses) >= _TIMES_KEPT:
+                self._uses.clear()
             channel = density.slot_channels(choi_from_kraus(kraus)[None], self.slots)
             known = self._uses[job.time] = _Use(kraus, channel, _instruction(channel[0]))
         return known

@@ -14,7 +14,7 @@ from metroloop.compiler.problem.channels.base import Channel, Time, Value
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.knobs import KnobRanges
-from metroloop.compiler.problem.nuisance import NOT_OF_THE_CHANNEL, T2, Joint, Nuisance
+from metroloop.compiler.problem.nuisance import DRIFT, NOT_OF_THE_CHANNEL, T2, Joint, Nuisance
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.spaces import Beside, Space
 
@@ -153,6 +153,17 @@ class Model:
     @property
     def names(self) -> tuple[str, ...]:
         return self.channel.names or tuple(f"theta_{i}" for i in range(self.prior.size))
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """The unit of each parameter and each nuisance, by name. It is empty where none is known.
+
+        A drift is in the unit of θ, and `t2` may be assumed for a channel that has no such key.
+        """
+        channel = self.channel
+        special = {DRIFT: channel.unit, T2: "s"}
+        of_nuisances = {key: special.get(key) or channel.unit_of(key) for key in self.columns}
+        return of_nuisances | dict.fromkeys(self.names, channel.unit)
 
     @cached_property
     def dimensions(self) -> tuple[int, int]:

@@ -63,6 +63,8 @@ class RunResult(Shown):
     suggestions: list[str] = field(default_factory=list)
     solutions: list[dict[str, Any]] = field(default_factory=list)
     jumps: list[dict[str, Any]] = field(default_factory=list)
+    #: By the name of a parameter or a nuisance, for display.
+    _units: dict[str, str] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
 
     def to_data(self) -> dict[str, Any]:
         """In JSON's types."""
@@ -71,7 +73,8 @@ class RunResult(Shown):
             "decision_ms": vars(self.decision_ms),
         }
         nested["targets"] = [target.to_data() for target in self.targets]
-        return vars(self) | nested | {"folder": self.folder and str(self.folder)}
+        public = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        return public | nested | {"folder": self.folder and str(self.folder)}
 
 
 @dataclass(frozen=True)
@@ -159,4 +162,5 @@ def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[
         "suggestions": list(verdict.suggestions),
         "solutions": [each._asdict() for each in fringes.solutions] if fringes else [],
         "jumps": [jump._asdict() for jump in target.jumps],
+        "_units": target.problem.model.units,
     }

@@ -80,7 +80,7 @@ def test_a_lifetime_in_the_summary_the_plots_and_a_notebook():
     assert "t1 (µs)" in plot_in(cell)
     assert re.search(r">(50|100) µs<", ml.solve(problem, bound=False)._repr_html_())
     shutil.rmtree("run")
-    assert with_error(result.estimate[0], result.uncertainty[0]) in result._repr_html_()
+    assert with_error(result.estimate[0], result.uncertainty[0], "s") in result._repr_html_()
 
 
 def test_a_tracked_frequency_and_its_correction_share_one_scale():
