@@ -92,6 +92,13 @@ _STRIDE = 0.12
 #: The share of the gain that such a gate is taken to cost in the race. Without it, large circuits
 #: that are nearly optimal would crowd out the small ones whose structure can be exactly so.
 _NOMINAL_ERROR = 3e-3
+#: A small circuit that is exactly optimal lies among many that nearly are, and a short attempt
+#: finds it more often for its work than a long one. For two copies of SU(2), one attempt of this
+#: much work in five succeeds. So many of them still end within two minutes.
+_RESTART_WORK = 10.0
+_RESTARTS = 12
+#: A search with less work than this is meant to be quick, and makes no such attempts.
+_RESTARTS_FROM = 20.0
 #: More gates than this are too slow to climb with.
 MOST_GATES = 160
 
@@ -180,6 +187,7 @@ class Tuner:
             self.front[found.gates] = found
         if self._report and self.front:
             total = self._work * (1 + _DESCENT) if self._gates_are_free else self._work
+            total += self._restarts * _RESTART_WORK
             best = self.best
             done = min(self.engine.spent / total, 1)
             self._report(
@@ -407,14 +415,11 @@ class Tuner:
             )
             if not reachable:
                 candidates += map(self.admitted, seeds)
-            candidates += self.products(_PRODUCTS * work, self.single())
-            candidates += self._starts(_STARTS * work)
-            candidates.sort(key=self._promise, reverse=True)
-            end = engine.spent + _PRUNING * work
-            candidates[:_PRUNED] = [
-                self._pruned(found, (engine.spent + end) / 2) for found in candidates[:_PRUNED]
-            ]
-            self._race(candidates, (1 - _THINNING) * work)
+            self._attempt(candidates, work, end=(1 - _THINNING) * work)
+            for _ in range(self._restarts):
+                if self._is_optimal(self.best):
+                    break
+                self._attempt([], _RESTART_WORK, end=engine.spent + _RESTART_WORK)
             winner = self.best
             self._nominal_error = 0.0
             if reachable:
@@ -427,6 +432,26 @@ class Tuner:
                 found = self.front[self._thinned(found).gates]
         self.fit(self.best.sketch, _FINE)
         return self.best
+
+    def _attempt(self, given: Sequence[Found], work: float, *, end: float) -> None:
+        """Make fresh starts, prune the best of them, and race them with the `given` circuits."""
+        engine = self.engine
+        candidates = [*given, *self.products(_PRODUCTS * work, self.single())]
+        candidates += self._starts(_STARTS * work)
+        candidates.sort(key=self._promise, reverse=True)
+        end_of_pruning = engine.spent + _PRUNING * work
+        candidates[:_PRUNED] = [
+            self._pruned(found, (engine.spent + end_of_pruning) / 2)
+            for found in candidates[:_PRUNED]
+        ]
+        self._race(candidates, end)
+
+    @property
+    def _restarts(self) -> int:
+        """How often a search may start afresh while it knows that it has missed the optimum."""
+        if self._limit == np.inf or self.most < np.inf or self._work < _RESTARTS_FROM:
+            return 0
+        return _RESTARTS
 
     def _race(self, candidates: list[Found], end: float) -> None:
         """Share the work up to `end` among ever fewer of the best circuits.
