@@ -12,8 +12,14 @@ from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.budget import Spent
 from metroloop.controller.design.experiment import Experiment
-from metroloop.controller.design.memory import Memory, Turn
-from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose, Workshop
+from metroloop.controller.design.memory import Memory, Situation
+from metroloop.controller.design.purposes.base import (
+    Course,
+    Decision,
+    DesignContext,
+    Outlook,
+    Purpose,
+)
 from metroloop.controller.design.purposes.fringes import RuleOutFringes
 from metroloop.controller.design.purposes.jumps import FollowTheta, WatchForJumps
 from metroloop.controller.design.purposes.model_test import TestTheModel, schedule_for
@@ -22,10 +28,10 @@ from metroloop.controller.inference.observation import Observation
 
 
 class Designer(ABC):
-    """It has no state of its own: a decision depends only on the turn and the memory."""
+    """It has no state of its own: a decision depends only on the situation and the memory."""
 
     @abstractmethod
-    def choose(self, turn: Turn, memory: Memory) -> Decision:
+    def choose(self, situation: Situation, memory: Memory) -> Decision:
         """The next batch. The budget may still trim its shots."""
 
     @abstractmethod
@@ -54,21 +60,26 @@ class Designer(ABC):
 class GreedyDesigner(Designer):
     """The purposes are asked in order, and the first that wants the round gets it."""
 
-    def __init__(self, workshop: Workshop) -> None:
-        self._workshop = workshop
-        tests = partial(TestTheModel, schedule=schedule_for(workshop))
-        kinds: list[Callable[[Workshop], Purpose]] = [tests, CarryOn, RuleOutFringes, NarrowTheta]
-        if workshop.problem.drifts:
+    def __init__(self, context: DesignContext) -> None:
+        self._context = context
+        tests = partial(TestTheModel, schedule=schedule_for(context))
+        kinds: list[Callable[[DesignContext], Purpose]] = [
+            tests,
+            CarryOn,
+            RuleOutFringes,
+            NarrowTheta,
+        ]
+        if context.problem.drifts:
             kinds = [WatchForJumps, tests, CarryOn, RuleOutFringes, FollowTheta]
-        self._purposes: Sequence[Purpose] = [kind(workshop) for kind in kinds]
+        self._purposes: Sequence[Purpose] = [kind(context) for kind in kinds]
 
-    def choose(self, turn: Turn, memory: Memory) -> Decision:
-        outlook = Outlook(self._workshop, turn, memory)
+    def choose(self, situation: Situation, memory: Memory) -> Decision:
+        outlook = Outlook(self._context, situation, memory)
         return next(filter(None, (purpose.propose(outlook) for purpose in self._purposes)))
 
     def can_afford(self, memory: Memory, spent: Spent) -> bool:
-        workshop = self._workshop
-        return workshop.budget.affords(spent, workshop.shortest, workshop.policy.fewest_uses)
+        context = self._context
+        return context.budget.affords(spent, context.shortest, context.policy.fewest_uses)
 
     def after_reading(
         self, memory: Memory, step: int, belief: Belief, observation: Observation
@@ -83,7 +94,7 @@ class GreedyDesigner(Designer):
 
     def work(self, memory: Memory) -> int | None:
         course = memory.get(Course)
-        return course and self._workshop.policy.work(course.solver_state, course.solves + 1)
+        return course and self._context.policy.work(course.solver_state, course.solves + 1)
 
 
 @storable
@@ -99,25 +110,25 @@ class Kept:
 class FixedDesigner(Designer):
     """The first round is chosen greedily, and every later one is the same."""
 
-    def __init__(self, workshop: Workshop) -> None:
-        self._workshop = workshop
-        self._first = GreedyDesigner(workshop)
+    def __init__(self, context: DesignContext) -> None:
+        self._context = context
+        self._first = GreedyDesigner(context)
         self._experiments: dict[Kept, Experiment] = {}
 
     def _experiment(self, kept: Kept) -> Experiment:
         if kept not in self._experiments:
-            device = self._workshop.apparatus.device
+            device = self._context.apparatus.device
             self._experiments[kept] = Experiment(device, kept.knobs, kept.circuit, kept.tester)
         return self._experiments[kept]
 
-    def choose(self, turn: Turn, memory: Memory) -> Decision:
+    def choose(self, situation: Situation, memory: Memory) -> Decision:
         if kept := memory.get(Kept):
-            return self._workshop.whole_round(self._experiment(kept), memory)
-        return self._first.choose(turn, memory)
+            return self._context.whole_round(self._experiment(kept), memory)
+        return self._first.choose(situation, memory)
 
     def can_afford(self, memory: Memory, spent: Spent) -> bool:
         if kept := memory.get(Kept):
-            return self._workshop.budget.affords(spent, kept.knobs, self._experiment(kept).uses)
+            return self._context.budget.affords(spent, kept.knobs, self._experiment(kept).uses)
         return self._first.can_afford(memory, spent)
 
     def after_playing(self, memory: Memory, experiment: Experiment) -> Memory:

@@ -17,8 +17,8 @@ class Suspicion(NamedTuple):
     urgency: float
 
 
-class Turn(NamedTuple):
-    """The situation of one decision. All its random numbers come from `seed`."""
+class Situation(NamedTuple):
+    """What one decision depends on. All its random numbers come from `seed`."""
 
     belief: Belief
     clock: Clock

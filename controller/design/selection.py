@@ -9,16 +9,16 @@ from metroloop.controller.design.policies.selection import (
     batch_policy,
     fixed_policy,
 )
-from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.design.purposes.base import DesignContext
 from metroloop.controller.problem import Problem
 
 
 def designer_for(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Designer:
     if problem.run.designs_batches:
         policy = batch_policy(problem, apparatus, diligence)
-        return BatchDesigner(Workshop(problem, apparatus, diligence, policy))
+        return BatchDesigner(DesignContext(problem, apparatus, diligence, policy))
     if problem.run.policy == "fixed":
         policy = fixed_policy(problem, apparatus, diligence)
-        return FixedDesigner(Workshop(problem, apparatus, diligence, policy))
+        return FixedDesigner(DesignContext(problem, apparatus, diligence, policy))
     policy = adaptive_policy(problem, apparatus, diligence)
-    return GreedyDesigner(Workshop(problem, apparatus, diligence, policy))
+    return GreedyDesigner(DesignContext(problem, apparatus, diligence, policy))

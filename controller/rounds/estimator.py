@@ -12,7 +12,7 @@ from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design.budget import Clock, Spent
 from metroloop.controller.design.designer import Designer
 from metroloop.controller.design.experiment import Batch, Experiment
-from metroloop.controller.design.memory import Memory, Turn
+from metroloop.controller.design.memory import Memory, Situation
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
@@ -147,8 +147,10 @@ class Estimator:
         if self._habits.values:
             belief = self._habits.applied_to(belief, self.glance[0][0])
             memory = self.designer.after_lab(memory)
-        turn = Turn(belief, clock, spent, seed, self.motion.suspicion(self._track, belief))
-        batch, self.memory = self.designer.choose(turn, memory)
+        situation = Situation(
+            belief, clock, spent, seed, self.motion.suspicion(self._track, belief)
+        )
+        batch, self.memory = self.designer.choose(situation, memory)
         return tuple(order._replace(target=self.number) for order in batch)
 
     def note_played(self, experiment: Experiment) -> None:

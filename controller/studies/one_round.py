@@ -14,7 +14,7 @@ from metroloop.compiler.testers.solve import Report, Solution, silent, solve_mod
 from metroloop.compiler.tuning.chain import simulation_of
 from metroloop.compiler.tuning.engine import Engine
 from metroloop.compiler.tuning.long.solve import compile_long, solve_long
-from metroloop.compiler.tuning.shallow.tune import FAINT, Tuning, tune
+from metroloop.compiler.tuning.shallow.tune import SMALL_GATE_ERROR, Tuning, tune
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 from metroloop.controller.design.known_noise import guessed_readout, modelled_device
 from metroloop.controller.inference.chances import misread
@@ -76,9 +76,11 @@ def tune_round(
         pair = Wiring(bench, min(2, len(target.layout)), None)
         if exact is None and problem.slots.is_long:
             resets = target.capabilities.reset
-            if pair.link_error < FAINT or strategy.ancillas == 1:  # Such teeth are short already.
+            if (
+                pair.link_error < SMALL_GATE_ERROR or strategy.ancillas == 1
+            ):  # Such teeth are short already.
                 solution = solve_long(model, strategy, bound=False, report=report, resets=resets)
                 exact = compile_round(problem, solution, report)
-        elif exact is None and pair.link_error < FAINT:
+        elif exact is None and pair.link_error < SMALL_GATE_ERROR:
             exact = compile_round(problem, solve_to_compile(problem, report), report)
         return tune(model, strategy, bench, exact, report, effort)

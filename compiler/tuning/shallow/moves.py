@@ -129,7 +129,7 @@ class Moves:
                 sketch += [self._turn(qubit, size) for qubit in pair]
         return tuple(sketch)
 
-    def echo(self, rounds: int) -> Sketch:
+    def one_use_start(self, rounds: int) -> Sketch:
         """A circuit for one use that links each probe qubit to an ancilla.
 
         They are linked once before the use and `rounds` times after it, or never if that is 0.

@@ -351,11 +351,11 @@ class Tuner:
         wiring = self.wiring.narrowed(2 * self.slots.qubits_per_use)
         return Tuner(engine, wiring, self._rng, self._work, most=self._most, pace=self._pace)
 
-    def echo(self, wide: bool) -> Found:
+    def one_use_start(self, wide: bool) -> Found:
         """A climb for one use from the shape of its best circuits, with ancillas if `wide`."""
         draws = [int(self._rng.integers(1, 3)) for _ in range(2)]
         rounds = draws if wide else [0, 0]
-        return max((self.fit(self._moves.echo(n), _PART) for n in rounds), key=self.merit)
+        return max((self.fit(self._moves.one_use_start(n), _PART) for n in rounds), key=self.merit)
 
     def products(self, work: float, single: "Tuner") -> list[Found]:
         """Climbs from circuits for one use each, which are what several uses have to beat."""
@@ -372,7 +372,9 @@ class Tuner:
                 break
             before = single.engine.spent
             count = room if number % 2 == 0 else rng.integers(room + 1)
-            parts = [single.echo(use < count).sketch for use in rng.permutation(slots.copies)]
+            parts = [
+                single.one_use_start(use < count).sketch for use in rng.permutation(slots.copies)
+            ]
             engine.spent += single.engine.spent - before
             if sketch := stacked(parts, slots, self.wiring):
                 candidates.append(self.admitted(self._moves.perturbed(sketch, PERTURBATION)))

@@ -25,7 +25,7 @@ from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 #: The engine's seconds for a whole search, by the copies: one, two, and more.
 _WORK = 4.0, 40.0, 65.0
 #: A gate error below which the exact circuit of the ideal optimum is worth climbing from.
-FAINT = 3e-4
+SMALL_GATE_ERROR = 3e-4
 #: How many interrogation times get a brief search.
 _FINALISTS = 5
 #: The share of the work for all those searches.
@@ -124,7 +124,7 @@ def tune(
 
     if exact and bench.is_ideal and exact.time == wiring.time and belief.frame:
         limit = exact.solution.gain
-    if exact and wiring.link_error < FAINT and exact.two_qubit_gates <= MOST_GATES:
+    if exact and wiring.link_error < SMALL_GATE_ERROR and exact.two_qubit_gates <= MOST_GATES:
         seed = sketch_of(exact.circuit, slots)
         if wiring.carries(seed):
             seeds.append(seed)

@@ -25,9 +25,9 @@ from metroloop.controller.design.batches.knobs import knobs_for_batch
 from metroloop.controller.design.batches.scales import Scales, stratified
 from metroloop.controller.design.choice import Choice, Offer
 from metroloop.controller.design.knobs.space import ManyKnobs
-from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.policies.base import Proposal
-from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.design.purposes.base import DesignContext
 from metroloop.controller.design.settings.controls import controls_for
 from metroloop.controller.design.settings.questions import Question
 from metroloop.controller.design.settings.screening import screened
@@ -76,17 +76,17 @@ def _spread_knobs(knobs: Sequence[Knobs], most: int) -> list[Knobs]:
 
 
 def choices_for(
-    workshop: Workshop, turn: Turn, scales: Scales, offered: Sequence[Knobs]
+    context: DesignContext, situation: Situation, scales: Scales, offered: Sequence[Knobs]
 ) -> list[Choice]:
     """The settings on the ladder of exposures, as far as the budget pays for one shot of them."""
-    problem = workshop.problem
-    budget = workshop.budget
+    problem = context.problem
+    budget = context.budget
     allowed = problem.strategy.allowed_repeats
-    rungs = min(_RUNGS, workshop.policy.batch_solves)
+    rungs = min(_RUNGS, context.policy.batch_solves)
     fewest_uses = problem.strategy.fewest_uses
-    knobs = [each for each in offered if budget.affords(turn.spent, each, fewest_uses)]
-    knobs = knobs or [workshop.shortest]
-    if offered is workshop.apparatus.knobs and not problem.knobs.keyed():
+    knobs = [each for each in offered if budget.affords(situation.spent, each, fewest_uses)]
+    knobs = knobs or [context.shortest]
+    if offered is context.apparatus.knobs and not problem.knobs.keyed():
         single = _spread_knobs(knobs, rungs)
         repeated = _spread_knobs(knobs, _REPEATED_KNOBS)
     else:  # With other knobs than the time, their lengths do not say which are alike.
@@ -94,19 +94,19 @@ def choices_for(
         repeated = knobs[:: math.ceil(len(knobs) / (2 * _REPEATED_KNOBS))]
     choices = [Choice(each) for each in single if allowed[0] == 1]
     for each in repeated if problem.strategy.may_repeat else ():
-        most = max(budget.most_repeats(turn.spent, each, 1), allowed[0])
+        most = max(budget.most_repeats(situation.spent, each, 1), allowed[0])
         wanted = np.geomspace(allowed[0], min(most, allowed[-1]), rungs)
-        affordable = sorted({workshop.menu.at_most(count + 0.5) for count in wanted} - {1})
+        affordable = sorted({context.menu.at_most(count + 0.5) for count in wanted} - {1})
         if not affordable:
             continue
         ladder = [affordable[place] for place in _ladder(affordable, rungs)]
-        for control in _controls(workshop, turn, scales, each, ladder):
+        for control in _controls(context, situation, scales, each, ladder):
             choices += [Choice(each, repeats, control) for repeats in ladder]
     return choices
 
 
 def _controls(
-    workshop: Workshop, turn: Turn, scales: Scales, knobs: Knobs, ladder: list[int]
+    context: DesignContext, situation: Situation, scales: Scales, knobs: Knobs, ladder: list[int]
 ) -> list[Gates]:
     """The controls to offer between repeats with these knobs.
 
@@ -114,19 +114,19 @@ def _controls(
     gate. The best tooth joins the gates if it is better still, and the shots are then shared
     between them.
     """
-    belief = turn.belief
-    controls = [(), *controls_for(workshop.problem).for_batch(belief.sampled(_MOST_CENTRES), knobs)]
+    belief = situation.belief
+    controls = [(), *controls_for(context.problem).for_batch(belief.sampled(_MOST_CENTRES), knobs)]
     teeth = [control for control in controls if is_tooth(control)]
     gates = [control for control in controls if not is_tooth(control)]
     if belief.model.size == 1 and len(gates) > 1:
-        gates = [_best_control(workshop, scales, knobs, ladder, gates)]
-    if teeth and is_tooth(best := _best_control(workshop, scales, knobs, ladder, gates + teeth)):
+        gates = [_best_control(context, scales, knobs, ladder, gates)]
+    if teeth and is_tooth(best := _best_control(context, scales, knobs, ladder, gates + teeth)):
         return [*gates, best]
     return gates
 
 
 def _best_control(
-    workshop: Workshop, scales: Scales, knobs: Knobs, ladder: list[int], controls: list[Gates]
+    context: DesignContext, scales: Scales, knobs: Knobs, ladder: list[int], controls: list[Gates]
 ) -> Gates:
     """The control with which one shot tells most about the first parameter. Any but the first may
     have errors that nobody declared, so it has to be clearly better."""
@@ -136,7 +136,7 @@ def _best_control(
     pair = Belief(belief.model, np.vstack([centre, neighbour]), np.full(2, 0.5))
     question = Question(pair, np.arange(2), pair.weights, np.array([[-1.0, 1.0]]))
     offers = [Offer(knobs, ladder, control) for control in controls]
-    by_control = screened(question, offers, workshop.apparatus, 1).by_one_shot
+    by_control = screened(question, offers, context.apparatus, 1).by_one_shot
     merits = by_control.reshape(len(controls), -1).max(axis=1)
     merits[0] *= _CONTROL_ADVANTAGE
     return controls[int(merits.argmax())]
@@ -155,16 +155,16 @@ def _neighbourhood(scales: Scales, centre: Array, directions: Array, distance: f
 
 
 def candidates_for(
-    workshop: Workshop, turn: Turn, scales: Scales, rng: np.random.Generator
+    context: DesignContext, situation: Situation, scales: Scales, rng: np.random.Generator
 ) -> Iterator[Candidate]:
-    belief = turn.belief
-    policy = workshop.policy
-    size = turn.belief.model.size
-    space = workshop.apparatus.space
+    belief = situation.belief
+    policy = context.policy
+    size = situation.belief.model.size
+    space = context.apparatus.space
     suited = {}
     if isinstance(space, ManyKnobs):
-        suited = knobs_for_batch(workshop, space, turn, scales, rng)
-    choices = choices_for(workshop, turn, scales, [*suited] or workshop.apparatus.knobs)
+        suited = knobs_for_batch(context, space, situation, scales, rng)
+    choices = choices_for(context, situation, scales, [*suited] or context.apparatus.knobs)
     shortest = min(choice.exposure for choice in choices)
     # With several parameters, a tester that cannot see them all needs company.
     wanted = policy.batch_solves * size // len(choices)
@@ -180,5 +180,5 @@ def candidates_for(
             neighbourhoods.append(_neighbourhood(scales, centre, direction, distance))
         if choice.exposure == shortest and (choice is choices[0] or not suited):
             neighbourhoods.append(belief.sampled(_WHOLE_BELIEF))
-        for near, proposal in policy.proposals(turn, choice, neighbourhoods, rng):
+        for near, proposal in policy.proposals(situation, choice, neighbourhoods, rng):
             yield Candidate(choice, proposal, near)

@@ -11,8 +11,8 @@ from metroloop.controller.design.batches.survey import Survey
 from metroloop.controller.design.budget import Spent
 from metroloop.controller.design.designer import Designer
 from metroloop.controller.design.experiment import Order
-from metroloop.controller.design.memory import Memory, Turn
-from metroloop.controller.design.purposes.base import Decision, Workshop
+from metroloop.controller.design.memory import Memory, Situation
+from metroloop.controller.design.purposes.base import Decision, DesignContext
 
 #: With automatic sizes, a rest of the budget below this share is not worth a round.
 _LEAST_SHARE_LEFT = 0.01
@@ -24,15 +24,15 @@ _SHOTS_A_TWIN = 80
 
 
 class BatchDesigner(Designer):
-    def __init__(self, workshop: Workshop) -> None:
-        self._workshop = workshop
-        self._is_automatic = workshop.problem.run.shots == "auto"
+    def __init__(self, context: DesignContext) -> None:
+        self._context = context
+        self._is_automatic = context.problem.run.shots == "auto"
 
-    def choose(self, turn: Turn, memory: Memory) -> Decision:
-        survey = Survey(self._workshop, turn)
+    def choose(self, situation: Situation, memory: Memory) -> Decision:
+        survey = Survey(self._context, situation)
         tested = memory.get(Tested)
         kind = AutomaticSize if self._is_automatic else StatedSize
-        sizing = kind(self._workshop, turn, survey, tested)
+        sizing = kind(self._context, situation, survey, tested)
         allocation, tests = sizing.allocation()
         shots = allocation.allowance.whole(allocation.shots)
         orders = [*self._orders(survey, allocation.chosen[shots > 0], shots[shots > 0])]
@@ -43,8 +43,8 @@ class BatchDesigner(Designer):
     def _orders(self, survey: Survey, chosen: Array, shots: Array) -> Iterator[Order]:
         """Each candidate's shots, in even jobs that keep to the device's `max_shots`. Circuits that
         are still free go to the twins of those with the most shots."""
-        needed = -(-shots // self._workshop.apparatus.capabilities.max_shots)
-        spare = max(self._workshop.problem.run.circuits - needed.sum(), 0)
+        needed = -(-shots // self._context.apparatus.capabilities.max_shots)
+        spare = max(self._context.problem.run.circuits - needed.sum(), 0)
         room = np.minimum(needed + spare * shots // shots.sum(), shots // _SHOTS_A_TWIN)
         for place, count, jobs, most in np.column_stack([chosen, shots, needed, room]).tolist():
             candidate = survey.candidates[place]
@@ -55,9 +55,7 @@ class BatchDesigner(Designer):
                 yield Order(experiments[number % len(family)], (count + jobs - 1 - number) // jobs)
 
     def can_afford(self, memory: Memory, spent: Spent) -> bool:
-        workshop = self._workshop
-        if self._is_automatic and workshop.budget.share_left(spent) < _LEAST_SHARE_LEFT:
+        context = self._context
+        if self._is_automatic and context.budget.share_left(spent) < _LEAST_SHARE_LEFT:
             return False
-        return workshop.budget.affords(
-            spent, workshop.shortest, workshop.problem.strategy.fewest_uses
-        )
+        return context.budget.affords(spent, context.shortest, context.problem.strategy.fewest_uses)

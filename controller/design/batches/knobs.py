@@ -12,8 +12,8 @@ from metroloop.compiler.problem.nuisance import NOT_OF_THE_CHANNEL
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.batches.scales import Scales, stratified
 from metroloop.controller.design.knobs.space import ManyKnobs
-from metroloop.controller.design.memory import Turn
-from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.design.memory import Situation
+from metroloop.controller.design.purposes.base import DesignContext
 
 #: This many settings of the knobs are offered for each circuit that the round may have.
 _FOR_A_CIRCUIT = 2
@@ -33,12 +33,16 @@ _STEP = 1e-6
 
 
 def knobs_for_batch(
-    workshop: Workshop, space: ManyKnobs, turn: Turn, scales: Scales, rng: np.random.Generator
+    context: DesignContext,
+    space: ManyKnobs,
+    situation: Situation,
+    scales: Scales,
+    rng: np.random.Generator,
 ) -> dict[Knobs, Array]:
     """The knobs to offer, each with a point of the belief that it suits."""
-    belief = turn.belief
-    model = turn.belief.model
-    count = int(np.clip(_FOR_A_CIRCUIT * workshop.problem.run.circuits, _FEWEST, _MOST))
+    belief = situation.belief
+    model = situation.belief.model
+    count = int(np.clip(_FOR_A_CIRCUIT * context.problem.run.circuits, _FEWEST, _MOST))
     truths = belief.points[stratified(belief.weights, int(_SEARCHED_SHARE * count), rng)]
     columns = np.arange(len(truths)) % model.size
     learned = [span.start for key, span in model.columns.items() if key not in NOT_OF_THE_CHANNEL]
@@ -47,7 +51,7 @@ def knobs_for_batch(
     nudged = truths.copy()
     for column in np.unique(columns).tolist():
         nudged[columns == column] = scales.nudged(truths[columns == column], column, _STEP)[0]
-    best = _searched(workshop, space, turn, truths, nudged, rng)
+    best = _searched(context, space, situation, truths, nudged, rng)
 
     some = rng.permutation(len(truths))[: count - len(truths)]
     near, anywhere = np.array_split(some, 2)
@@ -57,9 +61,9 @@ def knobs_for_batch(
 
 
 def _searched(
-    workshop: Workshop,
+    context: DesignContext,
     space: ManyKnobs,
-    turn: Turn,
+    situation: Situation,
     truths: Array,
     nudged: Array,
     rng: np.random.Generator,
@@ -69,10 +73,10 @@ def _searched(
     own = np.arange(len(truths))
     pairs = truths.repeat(_TRIALS, axis=0), nudged.repeat(_TRIALS, axis=0)
     places = space.drawn(count * _TRIALS, rng)
-    resonant = space.at_theta(places, pairs[0][:, : turn.belief.model.size])
+    resonant = space.at_theta(places, pairs[0][:, : situation.belief.model.size])
     places[::2] = space.stepped(resonant, rng)[::2]
     for _ in range(_STAGES):
-        merits = _merits(workshop, space, turn, pairs, places).reshape(count, _TRIALS)
+        merits = _merits(context, space, situation, pairs, places).reshape(count, _TRIALS)
         best: Array = places.reshape(count, _TRIALS, -1)[own, merits.argmax(axis=1)]
         places = space.stepped(best.repeat(_TRIALS, axis=0), rng)
         places[::_TRIALS] = best
@@ -80,11 +84,15 @@ def _searched(
 
 
 def _merits(
-    workshop: Workshop, space: ManyKnobs, turn: Turn, pairs: tuple[Array, Array], places: Array
+    context: DesignContext,
+    space: ManyKnobs,
+    situation: Situation,
+    pairs: tuple[Array, Array],
+    places: Array,
 ) -> Array:
     times, others = space.values_at(places)
-    first, second = (turn.belief.model.expand(points, times, others) for points in pairs)
-    merits = workshop.apparatus.distances(first, second)
-    if times is None or not workshop.problem.run.duration:
+    first, second = (situation.belief.model.expand(points, times, others) for points in pairs)
+    merits = context.apparatus.distances(first, second)
+    if times is None or not context.problem.run.duration:
         return merits
-    return merits / (times + workshop.problem.strategy.overhead)
+    return merits / (times + context.problem.strategy.overhead)

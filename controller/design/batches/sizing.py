@@ -18,8 +18,8 @@ from metroloop.controller.design.batches.sharing.allowances import (
     JustEnough,
 )
 from metroloop.controller.design.batches.survey import Survey
-from metroloop.controller.design.memory import Turn
-from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.design.memory import Situation
+from metroloop.controller.design.purposes.base import DesignContext
 from metroloop.controller.inference.regions import precision
 
 #: Another round has to promise this share of the final cost, besides twice its latency's share.
@@ -59,16 +59,18 @@ class _FullRound(NamedTuple):
 class Sizing(ABC):
     """The size of one round, and the sharing of its shots."""
 
-    def __init__(self, workshop: Workshop, turn: Turn, survey: Survey, tested: Tested | None):
-        self._workshop = workshop
-        self._turn = turn
+    def __init__(
+        self, context: DesignContext, situation: Situation, survey: Survey, tested: Tested | None
+    ):
+        self._context = context
+        self._situation = situation
         self._survey = survey
         self._tested = tested
-        run = workshop.problem.run
-        budget = workshop.budget
-        self._rounds_left = max(run.last_round - turn.clock.rounds, 1)
+        run = context.problem.run
+        budget = context.budget
+        self._rounds_left = max(run.last_round - situation.clock.rounds, 1)
         shots_left = [
-            budget.shots_left(turn.spent, each.choice.knobs, each.proposal.uses)
+            budget.shots_left(situation.spent, each.choice.knobs, each.proposal.uses)
             for each in survey.candidates
         ]
         #: The share of the rest of the budget that one shot of each candidate takes; 0 in a run
@@ -82,8 +84,8 @@ class Sizing(ABC):
     def _circuits_for(self, shots: float) -> int:
         """The different circuits that a round of so many shots may have, once jobs above the
         device's `max_shots` have been split."""
-        most_a_job = self._workshop.apparatus.capabilities.max_shots
-        return max(1, self._workshop.problem.run.circuits + 1 - math.ceil(shots / most_a_job))
+        most_a_job = self._context.apparatus.capabilities.max_shots
+        return max(1, self._context.problem.run.circuits + 1 - math.ceil(shots / most_a_job))
 
     def _spending_all(self, allowance: Allowance) -> _FullRound:
         survey = self._survey
@@ -102,10 +104,12 @@ class StatedSize(Sizing):
     """Every round has `run.shots`, but for a last one that the budget cuts short."""
 
     def allocation(self) -> tuple[Allocation, ModelTests]:
-        run = self._workshop.problem.run
+        run = self._context.problem.run
         shots = run.most_shots
         prices = np.maximum(self._prices, 1 / (shots * self._rounds_left))
-        spent_before = self._workshop.budget.spent_over_left(self._turn.spent, self._turn.clock)
+        spent_before = self._context.budget.spent_over_left(
+            self._situation.spent, self._situation.clock
+        )
         full = self._spending_all(FixedShots(prices, shots, spent_before))
         if run.has_budget and full.best.shots.dot(self._prices[full.best.chosen]) > 1:
             full = self._spending_all(AllThatIsLeft(np.maximum(self._prices, 1 / shots)))
@@ -116,10 +120,10 @@ class AutomaticSize(Sizing):
     """The last round takes all that is left. Earlier ones take as little as prepares for it."""
 
     def allocation(self) -> tuple[Allocation, ModelTests]:
-        workshop = self._workshop
-        most_shots = workshop.apparatus.capabilities.max_shots
-        most_shots *= max(1, workshop.problem.run.circuits // 2)
-        prices = np.maximum(self._prices, 1 / min(most_shots, workshop.problem.run.most_shots))
+        context = self._context
+        most_shots = context.apparatus.capabilities.max_shots
+        most_shots *= max(1, context.problem.run.circuits // 2)
+        prices = np.maximum(self._prices, 1 / min(most_shots, context.problem.run.most_shots))
         full = self._spending_all(AllThatIsLeft(prices))
         last = full.best
         circuits = self._circuits_for(1 / prices.min())
@@ -143,7 +147,7 @@ class AutomaticSize(Sizing):
         shots would be shared if it were."""
         survey = self._survey
         narrowest = full.narrowest
-        latency = self._workshop.budget.latency_share(self._turn.spent)
+        latency = self._context.budget.latency_share(self._situation.spent)
         test_cost, test_gains = full.test_value_and_gains(last)
         final_cost = last.cost - test_cost
         # The shares of the round's price that go to the model's tests, and to ruling out aliases.
@@ -164,7 +168,7 @@ class AutomaticSize(Sizing):
 
     def _precision_target(self) -> float:
         """The cost at which `run.precision` is reached. No round spends more than that takes."""
-        wanted = self._workshop.problem.run.precision or 0.0
-        present = precision(self._turn.belief)
+        wanted = self._context.problem.run.precision or 0.0
+        present = precision(self._situation.belief)
         narrowing = 1.0 if present <= wanted else (wanted / present) ** 2
         return _PRECISION_MARGIN * narrowing * self._survey.present_cost

@@ -20,8 +20,8 @@ from metroloop.controller.design.batches.sharing.allocation import Allocation
 from metroloop.controller.design.batches.sharing.allowances import Allowance
 from metroloop.controller.design.batches.tables import chance_tables
 from metroloop.controller.design.batches.twins import twins_of
-from metroloop.controller.design.memory import Turn
-from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.design.memory import Situation
+from metroloop.controller.design.purposes.base import DesignContext
 from metroloop.controller.design.purposes.jumps import far_rivals
 
 #: The truths over which the local cost is averaged.
@@ -46,13 +46,13 @@ _DIGITS = 3
 
 
 class Survey:
-    def __init__(self, workshop: Workshop, turn: Turn) -> None:
-        self._workshop = workshop
-        self._turn = turn
-        self._rng = rng = np.random.default_rng(turn.seed)
-        belief = turn.belief
+    def __init__(self, context: DesignContext, situation: Situation) -> None:
+        self._context = context
+        self._situation = situation
+        self._rng = rng = np.random.default_rng(situation.seed)
+        belief = situation.belief
         self._scales = scales = Scales(belief)
-        proposed = safe_from_relaxation([*candidates_for(workshop, turn, scales, rng)], belief)
+        proposed = safe_from_relaxation([*candidates_for(context, situation, scales, rng)], belief)
         exposures = [candidate.choice.exposure for candidate in proposed]
         self._step = max(_STEP * min(exposures) / max(exposures), _LEAST_STEP)
         self._knob_values = len({candidate.choice.knobs.others for candidate in proposed})
@@ -88,9 +88,9 @@ class Survey:
 
     def jumps(self, cost: float) -> Risks:
         """The risk that θ has jumped unnoticed, for a round that ends with this cost."""
-        if (far := far_rivals(self._turn)) is None:
+        if (far := far_rivals(self._situation)) is None:
             return Risks.none(len(self.candidates))
-        belief = self._turn.belief
+        belief = self._situation.belief
         rivals = far.rivals
         points = rivals.points[stratified(rivals.weights, len(self._truths), self._rng)]
         roots = np.sqrt(chance_tables(belief.model, self.candidates, points))
@@ -101,7 +101,7 @@ class Survey:
         return Risks(np.full(len(points), _JUMP_STAKE * cost / len(points)), distances_of(angles))
 
     def twins(self, candidate: Candidate, most: int) -> list[Candidate]:
-        return twins_of(candidate, most, self._workshop, self._turn, self._truths, self._rng)
+        return twins_of(candidate, most, self._context, self._situation, self._truths, self._rng)
 
     def model_tests(self, narrowest: Allocation) -> ModelTests:
         exposures = np.array([self.candidates[place].choice.exposure for place in narrowest.chosen])

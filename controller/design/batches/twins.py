@@ -12,8 +12,8 @@ from metroloop.compiler.conventions import Array
 from metroloop.controller.design.batches.candidates import Candidate
 from metroloop.controller.design.batches.tables import chance_tables
 from metroloop.controller.design.choice import Choice
-from metroloop.controller.design.memory import Turn
-from metroloop.controller.design.purposes.base import Workshop
+from metroloop.controller.design.memory import Situation
+from metroloop.controller.design.purposes.base import DesignContext
 
 #: In the mean over the truths, the roots of a twin's chances are this close to the candidate's.
 _OFFSET = 0.03
@@ -31,20 +31,20 @@ _MOST_GIVEN_UP = 0.05
 def twins_of(
     candidate: Candidate,
     most: int,
-    workshop: Workshop,
-    turn: Turn,
+    context: DesignContext,
+    situation: Situation,
     truths: Array,
     rng: np.random.Generator,
 ) -> list[Candidate]:
     """Up to `most` twins. The tester is solved for again from other random starts, until one of
     those gives no new twin."""
     twins: list[Candidate] = []
-    choices = _nearly_as_long(candidate.choice, workshop)
+    choices = _nearly_as_long(candidate.choice, context)
     while len(twins) < most:
         choice = choices[(1 + len(twins)) % len(choices)]
-        proposals = workshop.policy.proposals(turn, choice, [candidate.near], rng)
+        proposals = context.policy.proposals(situation, choice, [candidate.near], rng)
         others = [Candidate(choice, proposal, near) for near, proposal in proposals]
-        own, *roots = np.sqrt(chance_tables(turn.belief.model, [candidate, *others], truths))
+        own, *roots = np.sqrt(chance_tables(situation.belief.model, [candidate, *others], truths))
         alike = [other for other, its in zip(others, roots, strict=True) if _are_alike(own, its)]
         if not alike or any(_are_the_same(candidate, other) for other in alike):
             break
@@ -52,10 +52,10 @@ def twins_of(
     return twins
 
 
-def _nearly_as_long(choice: Choice, workshop: Workshop) -> list[Choice]:
+def _nearly_as_long(choice: Choice, context: DesignContext) -> list[Choice]:
     """The choice itself, and then those with a few repeats fewer."""
     wanted = range(choice.repeats, max(choice.repeats - _CYCLE, 0), -1)
-    allowed = {workshop.menu.at_most(count) for count in wanted} | {choice.repeats}
+    allowed = {context.menu.at_most(count) for count in wanted} | {choice.repeats}
     near = [each for each in allowed if 1 - _MOST_GIVEN_UP <= each / choice.repeats <= 1]
     return [choice._replace(repeats=repeats) for repeats in sorted(near, reverse=True)]
 

@@ -11,7 +11,7 @@ from metroloop.compiler.testers.search import Search, quick_general
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.solve import compacted, silent
 from metroloop.compiler.testers.tester import Tester
-from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.policies.base import Option, Policy, Solved
 
 
@@ -19,9 +19,11 @@ class _SolvingAnew(Policy):
     @abstractmethod
     def _best_tester(self, objective: Objective, rng: np.random.Generator) -> Tester: ...
 
-    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
-        rng = np.random.default_rng(turn.seed)
-        objectives = self._objectives(turn.belief, options)
+    def solve(
+        self, situation: Situation, options: Sequence[Option], state: Any, solves: int
+    ) -> Solved:
+        rng = np.random.default_rng(situation.seed)
+        objectives = self._objectives(situation.belief, options)
         testers = {option: self._best_tester(objectives[option], rng) for option in options}
         best = max(options, key=lambda each: each.scale * objectives[each].gain(testers[each]))
         return Solved(self._apparatus.of_tester(testers[best], best.choice), best.choice, None)

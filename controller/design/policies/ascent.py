@@ -20,7 +20,7 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Experiment
-from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.policies import variants
 from metroloop.controller.design.policies.base import Option, ProbingPolicy, Proposal, Solved
 from metroloop.controller.design.policies.climber import Climber, ExactClimber, Restarts
@@ -78,11 +78,13 @@ class AscentPolicy(ProbingPolicy):
         self._schedule = Schedule(apparatus, diligence, has_choice=problem.has_choice)
         self._climber = ExactClimber if diligence.guards_against_bias else Climber
 
-    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
+    def solve(
+        self, situation: Situation, options: Sequence[Option], state: Any, solves: int
+    ) -> Solved:
         warm: WarmStart | None = state
         climbed = [
-            self._climbed_sizes(option, objective, warm, solves, turn.seed)
-            for option, objective in self._objectives(turn.belief, options).items()
+            self._climbed_sizes(option, objective, warm, solves, situation.seed)
+            for option, objective in self._objectives(situation.belief, options).items()
         ]
         points = dict(warm.points) if warm else {}
         points |= {each.track: each.climb.x for sizes in climbed for each in sizes}
@@ -200,7 +202,11 @@ class AscentPolicy(ProbingPolicy):
         return _BATCH_SOLVES if self._apparatus.slots.dim <= SMALL else _BATCH_SOLVES // 2
 
     def proposals(
-        self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
+        self,
+        situation: Situation,
+        choice: Choice,
+        beliefs: Sequence[Belief],
+        rng: np.random.Generator,
     ) -> Iterator[tuple[Belief, Proposal]]:
         """The size of circuit that is best for the first belief serves them all."""
         apparatus = self._apparatus

@@ -15,7 +15,7 @@ from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
-from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.memory import Situation
 from metroloop.controller.problem import Problem
 
 #: Points on which a user's own cost is designed for. Bayes' rule still uses them all.
@@ -66,16 +66,24 @@ class Policy(ABC):
         self._apparatus = apparatus
 
     @abstractmethod
-    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
-        """The best experiment among the options, for the turn's belief. `state` is None or one that
+    def solve(
+        self, situation: Situation, options: Sequence[Option], state: Any, solves: int
+    ) -> Solved:
+        """The best experiment among the options, for the given belief. `state` is None or one that
         the policy `can_continue` from, and `solves` counts the solves of the run, with this one."""
 
     def proposals(
-        self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
+        self,
+        situation: Situation,
+        choice: Choice,
+        beliefs: Sequence[Belief],
+        rng: np.random.Generator,
     ) -> Iterator[tuple[Belief, Proposal]]:
         """For a batch: at least the best experiment at this setting for each of the beliefs."""
         for belief in beliefs:
-            own = turn._replace(belief=belief, seed=[*turn.seed, int(rng.integers(2**31))])
+            own = situation._replace(
+                belief=belief, seed=[*situation.seed, int(rng.integers(2**31))]
+            )
             yield belief, Proposal.of(self.solve(own, [Option(choice)], None, 1).experiment)
 
     @property

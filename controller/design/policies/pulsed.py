@@ -13,7 +13,7 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.knobs.pulses import Pulses
-from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
 from metroloop.controller.design.settings.questions import Losses
 from metroloop.controller.problem import Problem
@@ -100,12 +100,16 @@ class PulsedPolicy(Policy):
             self._experiments[key] = self._apparatus.of_circuit(circuit, choice.knobs)
         return self._experiments[key]
 
-    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
-        rng = np.random.default_rng(turn.seed)
+    def solve(
+        self, situation: Situation, options: Sequence[Option], state: Any, solves: int
+    ) -> Solved:
+        rng = np.random.default_rng(situation.seed)
         starts = self._pulses.sample
         if state is not None:
             starts = np.concatenate([starts, self._pulses.mirror_images(state.angles)])
-        found = [self._climbed(self._gain_for(turn.belief, o.choice), rng, starts) for o in options]
+        found = [
+            self._climbed(self._gain_for(situation.belief, o.choice), rng, starts) for o in options
+        ]
         best = max(range(len(options)), key=lambda n: found[n][1] * options[n].scale)
         sequence = found[best][0]
         choice = options[best].choice
@@ -139,7 +143,11 @@ class PulsedPolicy(Policy):
         return _BATCH_SOLVES
 
     def proposals(
-        self, turn: Turn, choice: Choice, beliefs: Sequence[Belief], rng: np.random.Generator
+        self,
+        situation: Situation,
+        choice: Choice,
+        beliefs: Sequence[Belief],
+        rng: np.random.Generator,
     ) -> Iterator[tuple[Belief, Proposal]]:
         pulses = self._pulses
         if pulses.is_all and len(pulses.sample) <= _ALL_IN_A_BATCH:

@@ -28,7 +28,7 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
-from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.policies.base import (
     SLOW_COST_POINTS,
     Option,
@@ -119,11 +119,13 @@ class TunedPolicy(ProbingPolicy):
         """The wiring of a circuit for one use."""
         return self._both_wirings(time)[1]
 
-    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
-        turn = _thinned(turn)
+    def solve(
+        self, situation: Situation, options: Sequence[Option], state: Any, solves: int
+    ) -> Solved:
+        situation = _thinned(situation)
         choices = _choices(options)
-        choices = self._affordable(choices, self._slots.copies, turn) or choices
-        best = self._best_of(choices, state, turn, np.random.default_rng(turn.seed))
+        choices = self._affordable(choices, self._slots.copies, situation) or choices
+        best = self._best_of(choices, state, situation, np.random.default_rng(situation.seed))
         circuits = self._circuits_of(best)
         return self._solved(circuits.together, best.choice, circuits)
 
@@ -150,49 +152,57 @@ class TunedPolicy(ProbingPolicy):
         together = circuit_of(best.together.sketch, self._slots)
         return LastCircuits(together, circuit_of(best.alone.sketch, self._one_use))
 
-    def _affordable(self, choices: Sequence[Choice], copies: int, turn: Turn) -> list[Choice]:
+    def _affordable(
+        self, choices: Sequence[Choice], copies: int, situation: Situation
+    ) -> list[Choice]:
         affords = self._budget.affords
-        return [each for each in choices if affords(turn.spent, each.knobs, copies * each.repeats)]
+        return [
+            each for each in choices if affords(situation.spent, each.knobs, copies * each.repeats)
+        ]
 
-    def _price(self, choice: Choice, turn: Turn) -> float:
+    def _price(self, choice: Choice, situation: Situation) -> float:
         uses = self._slots.copies * choice.repeats
-        return self._budget.price(turn.spent, turn.clock, choice.knobs, uses)
+        return self._budget.price(situation.spent, situation.clock, choice.knobs, uses)
 
     def _engine(self, belief: Belief, slots: Slots, choice: Choice) -> Engine:
         return Engine(belief, slots, self._apparatus.setting(choice))
 
     def _best_of(
-        self, choices: list[Choice], last: LastCircuits | None, turn: Turn, rng: np.random.Generator
+        self,
+        choices: list[Choice],
+        last: LastCircuits | None,
+        situation: Situation,
+        rng: np.random.Generator,
     ) -> _Best:
         work = self._work / len(choices)
         if last is None:
             work *= _FIRST
-        elif turn.step <= _EARLY_STEPS:
+        elif situation.step <= _EARLY_STEPS:
             work *= _EARLY
-        found = [self._best_at(choice, last, turn, work, rng) for choice in choices]
-        return max(found, key=lambda best: best.together.gain / self._price(best.choice, turn))
+        found = [self._best_at(choice, last, situation, work, rng) for choice in choices]
+        return max(found, key=lambda best: best.together.gain / self._price(best.choice, situation))
 
     def _best_at(
         self,
         choice: Choice,
         last: LastCircuits | None,
-        turn: Turn,
+        situation: Situation,
         work: float,
         rng: np.random.Generator,
     ) -> _Best:
         slots = self._slots
         wiring = self._wiring(choice.knobs.time)
-        single = self._single(turn.belief, choice, self._last_alone(last), rng)
+        single = self._single(situation.belief, choice, self._last_alone(last), rng)
         product = stacked([single.best.sketch] * slots.copies, slots, wiring)
         starts = [sketch_of(last.together, slots), product] if last else [product]
         seeds = [sketch for sketch in starts if sketch and wiring.carries(sketch)]
-        engine = self._engine(turn.belief, slots, choice)
+        engine = self._engine(situation.belief, slots, choice)
         tuner = Tuner(engine, wiring, rng, work, most=self._most_gates, pace=_PACE)
         if last is None:
             return _Best(choice, tuner.search(seeds), single.best)
         for sketch in seeds:
             tuner.admitted(sketch)
-        if turn.clock.rounds % _PRODUCTS_CYCLE or not product:
+        if situation.clock.rounds % _PRODUCTS_CYCLE or not product:
             tuner.plain(1)
             tuner.products(_PRODUCTS * work, single)
         tuner.evolved(tuner.best, work - engine.spent)
@@ -211,7 +221,7 @@ class TunedPolicy(ProbingPolicy):
         starts = _FIRST_STARTS if last is None else 1
         tuner.plain(starts)
         sketches = [] if last is None else [last]
-        sketches += [tuner.echo(wide=True).sketch for _ in range(starts)]
+        sketches += [tuner.one_use_start(wide=True).sketch for _ in range(starts)]
         for sketch in filter(wiring.carries, sketches):
             tuner.admitted(sketch)
         return tuner
@@ -225,33 +235,39 @@ class SplittingPolicy(TunedPolicy):
     def fewest_uses(self) -> int:
         return 1
 
-    def solve(self, turn: Turn, options: Sequence[Option], state: Any, solves: int) -> Solved:
+    def solve(
+        self, situation: Situation, options: Sequence[Option], state: Any, solves: int
+    ) -> Solved:
         # One use is enough to rule out a fringe.
-        needs_one_use = turn.clock.is_mid_round or not turn.belief.is_of_theta
-        turn = _thinned(turn)
-        rng = np.random.default_rng(turn.seed)
+        needs_one_use = situation.clock.is_mid_round or not situation.belief.is_of_theta
+        situation = _thinned(situation)
+        rng = np.random.default_rng(situation.seed)
         choices = _choices(options)
-        whole = self._affordable(choices, self._slots.copies, turn)
+        whole = self._affordable(choices, self._slots.copies, situation)
         if needs_one_use or not whole:
-            return self._next_single_use(choices, state, turn, rng)
-        best = self._best_of(whole, state, turn, rng)
+            return self._next_single_use(choices, state, situation, rng)
+        best = self._best_of(whole, state, situation, rng)
         circuits = self._circuits_of(best)
-        splits = self._splitting_pays(best, turn, rng)
+        splits = self._splitting_pays(best, situation, rng)
         return self._solved(circuits.alone if splits else circuits.together, best.choice, circuits)
 
     def _next_single_use(
-        self, choices: list[Choice], last: LastCircuits | None, turn: Turn, rng: np.random.Generator
+        self,
+        choices: list[Choice],
+        last: LastCircuits | None,
+        situation: Situation,
+        rng: np.random.Generator,
     ) -> Solved:
         """Solve for one use, at the first affordable choice or else at the shortest of all."""
         shortest = Choice(min(self._apparatus.knobs, key=lambda knobs: knobs.length))
-        choice = next(iter(self._affordable(choices, 1, turn)), shortest)
-        found = self._single(turn.belief, choice, self._last_alone(last), rng).best
+        choice = next(iter(self._affordable(choices, 1, situation)), shortest)
+        found = self._single(situation.belief, choice, self._last_alone(last), rng).best
         alone = circuit_of(found.sketch, self._one_use)
         return self._solved(alone, choice, last._replace(alone=alone) if last else None)
 
-    def _splitting_pays(self, best: _Best, turn: Turn, rng: np.random.Generator) -> bool:
+    def _splitting_pays(self, best: _Best, situation: Situation, rng: np.random.Generator) -> bool:
         """Whether single uses add more to 1 / loss for their price than all the copies at once."""
-        belief = turn.belief
+        belief = situation.belief
         copies = self._slots.copies
 
         def merit(gain: float) -> float:
@@ -260,8 +276,10 @@ class SplittingPolicy(TunedPolicy):
             return gain / max(belief.frame.loss - gain, _LEAST_LEFT * belief.frame.loss + 1e-300)
 
         one_by_one = merit(self._gain_in_turn(belief, best.choice, best.alone, copies, rng))
-        price = self._budget.price(turn.spent, turn.clock, best.choice.knobs, 1, jobs=copies)
-        together = merit(best.together.gain) / self._price(best.choice, turn)
+        price = self._budget.price(
+            situation.spent, situation.clock, best.choice.knobs, 1, jobs=copies
+        )
+        together = merit(best.together.gain) / self._price(best.choice, situation)
         return one_by_one / price > _TIE * together
 
     def _gain_in_turn(
@@ -286,10 +304,10 @@ class SplittingPolicy(TunedPolicy):
         return gain
 
 
-def _thinned(turn: Turn) -> Turn:
-    belief = turn.belief
+def _thinned(situation: Situation) -> Situation:
+    belief = situation.belief
     few = belief.thinned(_POINTS) if belief.frame else belief.for_design(SLOW_COST_POINTS)
-    return turn._replace(belief=few)
+    return situation._replace(belief=few)
 
 
 def _choices(options: Sequence[Option]) -> list[Choice]:

@@ -15,7 +15,7 @@ from metroloop.controller.design.budget import Budget
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Batch, Experiment, Order
-from metroloop.controller.design.memory import Memory, Turn
+from metroloop.controller.design.memory import Memory, Situation
 from metroloop.controller.design.policies.base import Option, Policy, Solved
 from metroloop.controller.design.settings.menu import Menu
 from metroloop.controller.design.settings.questions import Losses, Question
@@ -42,7 +42,7 @@ class Course(NamedTuple):
     stale_at: int
 
 
-class Workshop:
+class DesignContext:
     """What stays the same from one decision to the next."""
 
     def __init__(
@@ -69,36 +69,36 @@ class Workshop:
 class Outlook:
     """One decision. What several purposes need of it is worked out once, when first asked for."""
 
-    def __init__(self, workshop: Workshop, turn: Turn, memory: Memory) -> None:
-        self._workshop = workshop
-        self.turn = turn
+    def __init__(self, context: DesignContext, situation: Situation, memory: Memory) -> None:
+        self._context = context
+        self.situation = situation
         self.memory = memory
         #: The last course, with the knobs that the present device has.
         self.course = course = memory.get(Course)
-        if course and course.choice.knobs not in workshop.apparatus.knobs:
-            knobs = workshop.apparatus.space.nearest(course.choice.knobs)
+        if course and course.choice.knobs not in context.apparatus.knobs:
+            knobs = context.apparatus.space.nearest(course.choice.knobs)
             self.course = course._replace(choice=course.choice._replace(knobs=knobs))
         #: Whether the policy can go on from it.
-        self.is_under_way = course is not None and workshop.policy.can_continue(course.solver_state)
+        self.is_under_way = course is not None and context.policy.can_continue(course.solver_state)
         self.solves = course.solves if course else 0
 
     @cached_property
     def losses(self) -> Losses:
-        return Losses(self.turn.belief)
+        return Losses(self.situation.belief)
 
     @cached_property
     def shortlist(self) -> list[Ranked]:
         """The best few settings for narrowing θ, by the screening."""
-        workshop = self._workshop
-        turn = self.turn
-        diligence = self._workshop.diligence
+        context = self._context
+        situation = self.situation
+        diligence = self._context.diligence
         question = self.losses.of_theta(diligence.screening_points)
         last = self.course.choice if self.course else None
         survey = self.solves % diligence.survey_cycle == 0
-        offers = workshop.menu.for_narrowing(question, turn, last, survey=survey)
-        removed = screened(question, offers, workshop.apparatus, workshop.problem.run.most_shots)
+        offers = context.menu.for_narrowing(question, situation, last, survey=survey)
+        removed = screened(question, offers, context.apparatus, context.problem.run.most_shots)
         merits = narrowing(removed.by_all_shots) - 1
-        return ranked(offers, removed, merits, workshop.budget, turn, diligence.finalists)
+        return ranked(offers, removed, merits, context.budget, situation, diligence.finalists)
 
     def solve_for(self, question: Question, entry: Ranked, own_state: Any) -> Solved:
         """The best experiment at this setting for another question than θ itself.
@@ -107,16 +107,16 @@ class Outlook:
         otherwise from that of the course, which must be under way.
         """
         assert self.course is not None
-        workshop = self._workshop
-        can_continue = workshop.policy.can_continue(own_state)
+        context = self._context
+        can_continue = context.policy.can_continue(own_state)
         state = own_state if can_continue else self.course.solver_state
-        asked = self.turn._replace(belief=question.scored)
-        return workshop.policy.solve(asked, [workshop.option(entry)], state, self.solves + 1)
+        asked = self.situation._replace(belief=question.scored)
+        return context.policy.solve(asked, [context.option(entry)], state, self.solves + 1)
 
 
 class Purpose(ABC):
-    def __init__(self, workshop: Workshop) -> None:
-        self._workshop = workshop
+    def __init__(self, context: DesignContext) -> None:
+        self._context = context
 
     @abstractmethod
     def propose(self, outlook: Outlook) -> Decision | None:

@@ -21,8 +21,8 @@ from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.experiment import Experiment
-from metroloop.controller.design.memory import Memory, Turn
-from metroloop.controller.design.purposes.base import Course, Workshop
+from metroloop.controller.design.memory import Memory, Situation
+from metroloop.controller.design.purposes.base import Course, DesignContext
 from metroloop.controller.inference.chances import blank_chances, misread, traces
 from metroloop.controller.inference.check.forecast import Forecast, derivative_of_power
 
@@ -93,18 +93,22 @@ class BiasLog(NamedTuple):
 
 
 def least_biased(
-    workshop: Workshop, experiment: Experiment, course: Course, turn: Turn, memory: Memory
+    context: DesignContext,
+    experiment: Experiment,
+    course: Course,
+    situation: Situation,
+    memory: Memory,
 ) -> tuple[Experiment, Memory]:
     """The experiment or one of its mirror images, and the memory with that round logged."""
-    images = workshop.policy.mirror_images(course.solver_state)
+    images = context.policy.mirror_images(course.solver_state)
     if not images:
         return experiment, memory
-    belief = turn.belief.thinned(_POINTS)
-    size = turn.belief.model.size
+    belief = situation.belief.thinned(_POINTS)
+    size = situation.belief.model.size
     log = memory.get(BiasLog) or BiasLog(Bias(np.zeros((size, size)), np.zeros((size, _FAULTS))))
     so_far = log.total(belief)
-    shots = workshop.problem.run.most_shots
-    as_read = workshop.apparatus.device.with_declared_readout
+    shots = context.problem.run.most_shots
+    as_read = context.apparatus.device.with_declared_readout
     rounds = [Played(as_read(image.tester()), experiment.setting, shots) for image in images]
     biases, narrowings = zip(*(_bias_of(belief, played) for played in rounds), strict=True)
 
@@ -116,7 +120,7 @@ def least_biased(
     good = [number for number, narrowing in enumerate(narrowings) if not narrowing < least]
     best = min(good, key=avoidable)
     if best != 0:  # The first image is the experiment itself.
-        experiment = workshop.apparatus.of_comb(images[best], course.choice)
+        experiment = context.apparatus.of_comb(images[best], course.choice)
     return experiment, memory.holding(log.added(rounds[best], belief))
 
 

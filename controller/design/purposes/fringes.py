@@ -31,26 +31,26 @@ class FringeSolver(NamedTuple):
 
 class RuleOutFringes(Purpose):
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop = self._workshop
-        turn = outlook.turn
+        context = self._context
+        situation = outlook.situation
         course = outlook.course
-        if not (course and outlook.is_under_way and workshop.policy.leaves_fringes):
+        if not (course and outlook.is_under_way and context.policy.leaves_fringes):
             return None
         far_share = outlook.losses.far_share
         if far_share < _FAR_ENOUGH:
             return None
         question = outlook.losses.near_or_far()
         narrowest = outlook.shortlist[0]
-        offers = workshop.menu.for_fringes(question, turn, narrowest.choice)
-        removed = screened(question, offers, workshop.apparatus, 1)
+        offers = context.menu.for_fringes(question, situation, narrowest.choice)
+        removed = screened(question, offers, context.apparatus, 1)
         # In each shot, a fringe's expected weight falls by its Bhattacharyya overlap with the core,
         # which is about the root of the share of the question's variance that is left.
         overlaps = np.sqrt(np.maximum(1 - removed.by_one_shot, 0))
-        merits = far_share * (1 - overlaps**workshop.problem.run.most_shots)
-        (best,) = ranked(offers, removed, merits, workshop.budget, turn, 1)
+        merits = far_share * (1 - overlaps**context.problem.run.most_shots)
+        (best,) = ranked(offers, removed, merits, context.budget, situation, 1)
         if _FAR_WORTH * best.worth <= narrowest.removed_by_round / narrowest.price:
             return None
         own = outlook.memory.get(FringeSolver)
         solved = outlook.solve_for(question, best, own.state if own else None)
         memory = outlook.memory.holding(FringeSolver(solved.state))
-        return workshop.whole_round(solved.experiment, memory)
+        return context.whole_round(solved.experiment, memory)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from metroloop.compiler.storable import storable
-from metroloop.controller.design.memory import Suspicion, Turn
+from metroloop.controller.design.memory import Situation, Suspicion
 from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose
 from metroloop.controller.design.purposes.narrowing import NarrowTheta
 from metroloop.controller.design.settings.questions import either_or
@@ -41,13 +41,13 @@ class Watch(NamedTuple):
     state: Any
 
 
-def far_rivals(turn: Turn) -> Suspicion | None:
-    """The turn's suspicion of a jump, narrowed to the rivals far from the estimate; None if there
+def far_rivals(situation: Situation) -> Suspicion | None:
+    """The suspicion of a jump, narrowed to the rivals far from the estimate; None if there
     are none."""
-    if turn.suspicion is None:
+    if situation.suspicion is None:
         return None
-    belief = turn.belief
-    rivals, urgency = turn.suspicion
+    belief = situation.belief
+    rivals, urgency = situation.suspicion
     offsets = belief.model.space.offsets(rivals.theta, belief.centre)
     sigmas = np.linalg.norm(offsets / (uncertainty(belief) + 1e-300), axis=1)
     weights = rivals.weights * (sigmas > _FAR_SIGMAS)
@@ -57,25 +57,25 @@ def far_rivals(turn: Turn) -> Suspicion | None:
 
 class WatchForJumps(Purpose):
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop = self._workshop
-        turn = outlook.turn
+        context = self._context
+        situation = outlook.situation
         course = outlook.course
-        if not (turn.suspicion and course and outlook.is_under_way):
+        if not (situation.suspicion and course and outlook.is_under_way):
             return None
         last = outlook.memory.get(Watch) or Watch(0, None)
-        shots = workshop.problem.run.most_shots
+        shots = context.problem.run.most_shots
         cycle = _CYCLE if shots >= _ENOUGH_SHOTS else _CYCLE_OF_FEW_SHOTS
-        is_due = turn.step >= last.step + cycle
-        far = far_rivals(turn) if is_due or turn.suspicion.urgency > 1 else None
+        is_due = situation.step >= last.step + cycle
+        far = far_rivals(situation) if is_due or situation.suspicion.urgency > 1 else None
         if far is None or not (is_due or far.urgency > 1):
             return None
-        question = either_or(turn.belief, far.rivals)
-        offers = workshop.menu.for_fringes(question, turn, course.choice)
-        removed = screened(question, offers, workshop.apparatus, 1)
-        (best,) = ranked(offers, removed, removed.by_one_shot, workshop.budget, turn, 1)
+        question = either_or(situation.belief, far.rivals)
+        offers = context.menu.for_fringes(question, situation, course.choice)
+        removed = screened(question, offers, context.apparatus, 1)
+        (best,) = ranked(offers, removed, removed.by_one_shot, context.budget, situation, 1)
         solved = outlook.solve_for(question, best, last.state)
-        memory = outlook.memory.holding(Watch(turn.step, solved.state))
-        return workshop.whole_round(solved.experiment, memory)
+        memory = outlook.memory.holding(Watch(situation.step, solved.state))
+        return context.whole_round(solved.experiment, memory)
 
 
 class FollowTheta(NarrowTheta):
@@ -89,6 +89,6 @@ class FollowTheta(NarrowTheta):
         best, *others = outlook.shortlist
         nearly = [entry for entry in others if entry.worth >= _NEARLY * best.worth]
         watch = outlook.memory.get(Watch)
-        if not (nearly and watch and outlook.turn.step == watch.step + _OTHER_TURN):
+        if not (nearly and watch and outlook.situation.step == watch.step + _OTHER_TURN):
             return super()._entries(outlook)
         return [min(nearly, key=lambda entry: entry.choice.exposure)]

@@ -17,10 +17,10 @@ from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
-from metroloop.controller.design.memory import Memory, Turn
+from metroloop.controller.design.memory import Memory, Situation
 from metroloop.controller.design.policies.base import ProbingPolicy
 from metroloop.controller.design.policies.variants import flipped, sharpest
-from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose, Workshop
+from metroloop.controller.design.purposes.base import Decision, DesignContext, Outlook, Purpose
 from metroloop.controller.design.purposes.bias import BiasLog
 from metroloop.controller.inference.check.contrast import doubt
 from metroloop.controller.inference.observation import Observation
@@ -69,10 +69,10 @@ _WITH_DRIFT = ModelTestSchedule(_RARER * _CYCLE, _RARER * _CYCLE_IN_DOUBT)
 _IN_FAINT_LIGHT = ModelTestSchedule(cycle=25, cycle_in_doubt=_CYCLE_IN_DOUBT, doubtful=1.5)
 
 
-def schedule_for(workshop: Workshop) -> ModelTestSchedule:
-    if workshop.problem.drifts:
+def schedule_for(context: DesignContext) -> ModelTestSchedule:
+    if context.problem.drifts:
         return _WITH_DRIFT
-    return _IN_FAINT_LIGHT if workshop.apparatus.device.detector().photons else _USUAL
+    return _IN_FAINT_LIGHT if context.apparatus.device.detector().photons else _USUAL
 
 
 @storable
@@ -85,67 +85,69 @@ class Tests(NamedTuple):
 
 
 class TestTheModel(Purpose):
-    def __init__(self, workshop: Workshop, schedule: ModelTestSchedule) -> None:
-        super().__init__(workshop)
+    def __init__(self, context: DesignContext, schedule: ModelTestSchedule) -> None:
+        super().__init__(context)
         self._schedule = schedule
 
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop = self._workshop
-        turn = outlook.turn
+        context = self._context
+        situation = outlook.situation
         course = outlook.course
         tests = outlook.memory.get(Tests) or Tests()
         if not (course and outlook.is_under_way and self._is_due(tests, outlook)):
             return None
         share = _EXPOSURES[tests.made % len(_EXPOSURES)]
-        if share and self._tests_itself(turn.belief):
+        if share and self._tests_itself(situation.belief):
             return None
-        choice = workshop.menu.shortened(turn.spent, course.choice, share)
-        tests = tests._replace(made=tests.made + 1, last_step=turn.step)
+        choice = context.menu.shortened(situation.spent, course.choice, share)
+        tests = tests._replace(made=tests.made + 1, last_step=situation.step)
         memory = outlook.memory.holding(tests)
-        policy = workshop.policy
-        if experiment := policy.own_test(turn.belief, self._around(choice, turn), tests.made):
-            return workshop.whole_round(experiment, memory)
+        policy = context.policy
+        if experiment := policy.own_test(
+            situation.belief, self._around(choice, situation), tests.made
+        ):
+            return context.whole_round(experiment, memory)
         if not isinstance(policy, ProbingPolicy):
             return None
         probe = policy.probe(course.solver_state)
         uses = probe.slots.copies * choice.repeats
-        if not workshop.budget.affords(turn.spent, choice.knobs, uses):
+        if not context.budget.affords(situation.spent, choice.knobs, uses):
             return None
         # The two orders of the outcomes take turns, so that both readout errors are seen.
         is_flipped = tests.made % 2 == 0
         # At the shortest exposure the ground state tests the readout best. But an early test is
         # for the contrast, of which that state has none to lose.
-        is_early = turn.step < _CYCLE and tests.made == 1
+        is_early = situation.step < _CYCLE and tests.made == 1
         probes = [probe] if share or is_early or probe.slots.layers > 1 else []
         probes.append(_from_ground(probe.slots))
-        experiment = self._sharpest_allowed(probes, choice, turn.belief, is_flipped=is_flipped)
-        return workshop.whole_round(experiment, memory)
+        experiment = self._sharpest_allowed(probes, choice, situation.belief, is_flipped=is_flipped)
+        return context.whole_round(experiment, memory)
 
-    def _around(self, choice: Choice, turn: Turn) -> Iterator[Choice]:
+    def _around(self, choice: Choice, situation: Situation) -> Iterator[Choice]:
         """The choice itself, and those with other knobs that last no longer."""
         yield choice
-        for knobs in self._workshop.apparatus.space.near(choice.knobs, turn.seed):
+        for knobs in self._context.apparatus.space.near(choice.knobs, situation.seed):
             if knobs.length <= choice.knobs.length and knobs != choice.knobs:
                 yield choice._replace(knobs=knobs)
 
     def _is_due(self, tests: Tests, outlook: Outlook) -> bool:
-        turn = outlook.turn
-        if turn.spent.shots < _FIRST_SHOT:
+        situation = outlook.situation
+        if situation.spent.shots < _FIRST_SHOT:
             return False
-        if turn.step >= tests.last_step + self._schedule.steps_between_tests(tests.doubt):
+        if situation.step >= tests.last_step + self._schedule.steps_between_tests(tests.doubt):
             return True
         log = outlook.memory.get(BiasLog)
-        if log is None or tests.made or turn.step < _EARLIEST_STEP:
+        if log is None or tests.made or situation.step < _EARLIEST_STEP:
             return False
-        return log.by_lost_contrast(turn.belief) > _WORRYING_BIAS
+        return log.by_lost_contrast(situation.belief) > _WORRYING_BIAS
 
     def _tests_itself(self, belief: Belief) -> bool:
         """Whether the rounds that narrow θ test the model already. With one setting and a noiseless
         unitary channel, testers with rare outcomes are as good as any, and the climber prefers
         them."""
-        workshop = self._workshop
-        apparatus = self._workshop.apparatus
-        if workshop.policy.leaves_fringes or workshop.diligence.guards_against_bias:
+        context = self._context
+        apparatus = self._context.apparatus
+        if context.policy.leaves_fringes or context.diligence.guards_against_bias:
             return False
         likeliest = belief.expansion(apparatus.knobs[0]).select(np.array([belief.weights.argmax()]))
         return apparatus.device.is_noiseless and np.linalg.matrix_rank(likeliest.chois()[0]) == 1
@@ -155,13 +157,13 @@ class TestTheModel(Purpose):
     ) -> Experiment:
         """The sharpest measurement of the first probe whose circuit keeps to the limit on gates. If
         none does, it is the bare slot with no gate at all."""
-        apparatus = self._workshop.apparatus
+        apparatus = self._context.apparatus
         slots = probes[0].slots
         mean = belief.mean_choi(apparatus.setting(choice), slots.copies)
         for probe in probes:
             comb = sharpest(probe, mean)
             experiment = apparatus.of_comb(flipped(comb) if is_flipped else comb, choice)
-            if self._workshop.policy.allows(experiment):
+            if self._context.policy.allows(experiment):
                 return experiment
         qubits = tuple(range(slots.qubits_per_use))
         bare = Circuit((Gate(SENSE, qubits),), qubits)

@@ -18,26 +18,28 @@ class _Narrowing(Purpose):
     def _play(
         self, experiment: Experiment, course: Course, outlook: Outlook, memory: Memory
     ) -> Decision:
-        workshop = self._workshop
-        if workshop.diligence.guards_against_bias:
-            experiment, memory = least_biased(workshop, experiment, course, outlook.turn, memory)
-        return workshop.whole_round(experiment, memory)
+        context = self._context
+        if context.diligence.guards_against_bias:
+            experiment, memory = least_biased(
+                context, experiment, course, outlook.situation, memory
+            )
+        return context.whole_round(experiment, memory)
 
 
 class CarryOn(_Narrowing):
     """The same experiment again, until its rounds have changed the belief enough."""
 
     def propose(self, outlook: Outlook) -> Decision | None:
-        workshop = self._workshop
-        turn = outlook.turn
+        context = self._context
+        situation = outlook.situation
         course = outlook.course
-        if not (course and outlook.is_under_way and turn.step < course.stale_at):
+        if not (course and outlook.is_under_way and situation.step < course.stale_at):
             return None
-        experiment = workshop.policy.again(course.solver_state, course.choice)
+        experiment = context.policy.again(course.solver_state, course.choice)
         if experiment is None:
             return None
-        shots = _ROUNDS_TO_SPARE * workshop.problem.run.most_shots
-        if not workshop.budget.affords(turn.spent, experiment.knobs, experiment.uses, shots):
+        shots = _ROUNDS_TO_SPARE * context.problem.run.most_shots
+        if not context.budget.affords(situation.spent, experiment.knobs, experiment.uses, shots):
             return None
         return self._play(experiment, course, outlook, outlook.memory)
 
@@ -50,20 +52,20 @@ class NarrowTheta(_Narrowing):
         return _close_rivals(outlook.shortlist)
 
     def propose(self, outlook: Outlook) -> Decision:
-        workshop = self._workshop
-        turn = outlook.turn
-        diligence = self._workshop.diligence
-        options = [Option(Choice(workshop.apparatus.knobs[0]))]
+        context = self._context
+        situation = outlook.situation
+        diligence = self._context.diligence
+        options = [Option(Choice(context.apparatus.knobs[0]))]
         rounds_to_stand = 0
-        if workshop.policy.leaves_fringes:
-            options = [workshop.option(entry) for entry in self._entries(outlook)]
+        if context.policy.leaves_fringes:
+            options = [context.option(entry) for entry in self._entries(outlook)]
             removed = outlook.shortlist[0].removed_by_round
             if removed:
                 rounds_to_stand = int(min(diligence.stale_share / removed, diligence.longest_stand))
         state = outlook.course.solver_state if outlook.course and outlook.is_under_way else None
         solves = outlook.solves + 1
-        experiment, choice, state = workshop.policy.solve(turn, options, state, solves)
-        course = Course(choice, state, solves, turn.step + rounds_to_stand)
+        experiment, choice, state = context.policy.solve(situation, options, state, solves)
+        course = Course(choice, state, solves, situation.step + rounds_to_stand)
         return self._play(experiment, course, outlook, outlook.memory.holding(course))
 
 

@@ -17,7 +17,7 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.choice import Choice, Offer
 from metroloop.controller.design.diligence import Diligence
-from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.settings.controls import controls_for
 from metroloop.controller.design.settings.questions import Question
 from metroloop.controller.design.settings.ranking import narrowing
@@ -37,7 +37,7 @@ _ABOVE = 1.2
 _BEYOND = 1.5
 #: Repeats are tried with the last round's knobs, and with this many others.
 _OTHER_KNOBS = 2
-#: These are appended to a turn's seed, to set their random numbers apart from the solver's.
+#: These are appended to a decision's seed, to set their random numbers apart from the solver's.
 _NARROWING_STREAM = [0, 0, 0]
 _FRINGES_STREAM = [0, 0, 1]
 _KNOBS_STREAM = [0, 0, 2]
@@ -56,20 +56,20 @@ class Menu:
         self._unlimited = dict.fromkeys(self._knobs, self._allowed[-1])
 
     def for_narrowing(
-        self, question: Question, turn: Turn, last: Choice | None, *, survey: bool
+        self, question: Question, situation: Situation, last: Choice | None, *, survey: bool
     ) -> list[Offer]:
         """Single uses, and then repeats that last about as long as the `last` choice.
 
         A `survey` has single uses with all the knobs, and repeats with every kind of control.
         """
-        limits = self._limits(turn.spent, self._worth_trying(question, turn, last))
+        limits = self._limits(situation.spent, self._worth_trying(question, situation, last))
         shortest, longest = 0.0, math.inf
         if last and not survey:
             shortest, longest = last.exposure / self._reach, last.exposure * self._reach
         offers = self._single_uses(limits, shortest, longest)
         if max(limits.values()) == 1:
             return offers
-        rng = np.random.default_rng([*turn.seed, *_NARROWING_STREAM])
+        rng = np.random.default_rng([*situation.seed, *_NARROWING_STREAM])
         for knobs in self._knobs_to_repeat(limits, last, rng):
             if not (repeats := self._ladder_near(last, knobs, limits[knobs], rng)):
                 continue
@@ -83,13 +83,13 @@ class Menu:
             offers += [Offer(knobs, repeats, control) for control in controls]
         return offers
 
-    def for_fringes(self, question: Question, turn: Turn, best: Choice) -> list[Offer]:
+    def for_fringes(self, question: Question, situation: Situation, best: Choice) -> list[Offer]:
         """Exposures from the shortest to a little beyond that of the `best` choice to narrow θ."""
-        limits = self._limits(turn.spent, self._worth_trying(question, turn, best))
+        limits = self._limits(situation.spent, self._worth_trying(question, situation, best))
         offers = self._single_uses(limits, 0.0, best.exposure * self._reach)
         if max(limits.values()) == 1:
             return offers
-        rng = np.random.default_rng([*turn.seed, *_FRINGES_STREAM])
+        rng = np.random.default_rng([*situation.seed, *_FRINGES_STREAM])
         for knobs in self._knobs_to_repeat(limits, best, rng):
             most = max(best.exposure / knobs.length, self._fewest_repeats) * _BEYOND
             rungs = _rungs(self._fewest_repeats, min(most, limits[knobs]), _WIDE_RUNGS, rng)
@@ -102,7 +102,9 @@ class Menu:
             offers += [Offer(knobs, repeats, control) for control in controls]
         return offers
 
-    def _worth_trying(self, question: Question, turn: Turn, last: Choice | None) -> Sequence[Knobs]:
+    def _worth_trying(
+        self, question: Question, situation: Situation, last: Choice | None
+    ) -> Sequence[Knobs]:
         """Many knobs are searched for what a round of single uses is worth for its price."""
 
         def merit(knobs: Sequence[Knobs]) -> Array:
@@ -110,13 +112,15 @@ class Menu:
             removed = screened(question, offers, self._apparatus, self._shots).by_all_shots
             one_of_each = {each.time: each for each in knobs}
             prices = {
-                time: self._budget.price(turn.spent, turn.clock, each, turn.clock.copies)
+                time: self._budget.price(
+                    situation.spent, situation.clock, each, situation.clock.copies
+                )
                 for time, each in one_of_each.items()
             }
             merits: Array = (narrowing(removed) - 1) / [prices[each.time] for each in knobs]
             return merits
 
-        seed = [*turn.seed, *_KNOBS_STREAM]
+        seed = [*situation.seed, *_KNOBS_STREAM]
         theta = question.source.theta[question.picks]
         return self._apparatus.space.worth_trying(merit, theta, last.knobs if last else None, seed)
 

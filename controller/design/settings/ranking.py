@@ -7,7 +7,7 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.controller.design.budget import Budget
 from metroloop.controller.design.choice import Choice, Offer
-from metroloop.controller.design.memory import Turn
+from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.settings.screening import Removed
 
 #: A control must earn this much more than none, since it may have errors that nobody declared.
@@ -33,19 +33,26 @@ def narrowing(removed: Array | float) -> Array:
 
 
 def ranked(
-    offers: list[Offer], removed: Removed, merits: Array, budget: Budget, turn: Turn, count: int
+    offers: list[Offer],
+    removed: Removed,
+    merits: Array,
+    budget: Budget,
+    situation: Situation,
+    count: int,
 ) -> list[Ranked]:
     """The best choice of each of the `count` best offers, with the best first.
 
     Of choices that are worth the same, the earlier and shorter one wins.
     """
     merit_of = merits.tolist()
-    copies = turn.clock.copies
+    copies = situation.clock.copies
     best_of_offers = []
     first_row = 0
     for knobs, repeats, control in offers:
         handicap = _CONTROL_HANDICAP if control else 1
-        prices = [budget.price(turn.spent, turn.clock, knobs, k * copies) for k in repeats]
+        prices = [
+            budget.price(situation.spent, situation.clock, knobs, k * copies) for k in repeats
+        ]
         # A worth of zero could not be compared with a share of itself.
         worths = [handicap * merit_of[first_row + n] / p + 1e-300 for n, p in enumerate(prices)]
         best = worths.index(max(worths))
