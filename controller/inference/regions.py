@@ -53,19 +53,24 @@ class Region:
         return {k: v for k, v in vars(self).items() if v is not None and not k.startswith("_")}
 
 
-def _near(belief: Belief, points: Array) -> Array:
-    """The points' coordinates, chosen so that none jumps at a seam next to the estimate."""
-    return type(belief.model.space)(belief.estimate).canonical(points)
+def _near(belief: Belief, points: Array, centre: Array) -> Array:
+    """The points' coordinates, chosen so that none jumps at a seam next to `centre`."""
+    return type(belief.model.space)(centre).canonical(points)
 
 
 def uncertainty(belief: Belief) -> Array:
     """The root-mean-square error of each parameter's estimate."""
+    return spread_about(belief, belief.estimate)
+
+
+def spread_about(belief: Belief, centre: Array) -> Array:
+    """The root-mean-square distance of each parameter from its value in `centre`."""
     if isinstance(belief.model.space, Rotations):
         variances = np.empty(Rotations.size)
-        fill_gate_variances(variances, belief.theta.ravel(), belief.weights, belief.estimate)
+        fill_gate_variances(variances, belief.theta.ravel(), belief.weights, centre)
     else:
         # Every job carries this, and NumPy is five times as fast along whole columns.
-        offsets = _near(belief, np.asfortranarray(belief.theta)) - belief.estimate
+        offsets = _near(belief, np.asfortranarray(belief.theta), centre) - centre
         variances = belief.weights @ offsets**2
     deviations: Array = np.sqrt(variances)
     return deviations
@@ -107,7 +112,7 @@ def credible_region(belief: Belief) -> Region:
     weights = belief.weights
     estimate = belief.estimate
     offsets = space.offsets(belief.theta, estimate)
-    axes = _near(belief, belief.theta).T
+    axes = _near(belief, belief.theta, estimate).T
     low, high = np.array([_shortest(axis, weights) for axis in axes]).T.tolist()
     if isinstance(space, Rotations):
         radius = _quantile(_distances(offsets, None), weights)

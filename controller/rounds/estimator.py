@@ -16,7 +16,7 @@ from metroloop.controller.design.memory import Memory, Situation
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
-from metroloop.controller.inference.regions import uncertainty
+from metroloop.controller.inference.regions import spread_about
 from metroloop.controller.inference.renewal.base import FixedPoints
 from metroloop.controller.inference.renewal.start import first_particles
 from metroloop.controller.problem import Problem
@@ -116,10 +116,17 @@ class Estimator:
 
     @property
     def glance(self) -> tuple[list[float], list[float]]:
-        """The estimate and its error, which a job tells the device."""
+        """The estimate and its error, which a job tells the device.
+
+        For a user's own cost it is the posterior's mean, since the search for the best estimate
+        can take a hundred times as long as the rest of a round.
+        """
         if self._glance is None or self._glance[0] is not self.posterior:
             belief = self.belief
-            self._glance = self.posterior, belief.estimate.tolist(), uncertainty(belief).tolist()
+            centre = belief.centre
+            if belief.frame is None:
+                centre = belief.model.space.canonical(centre[None])[0]
+            self._glance = self.posterior, centre.tolist(), spread_about(belief, centre).tolist()
         return self._glance[1:]
 
     @property

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.rounds.cures.live import misfit_warnings
 from metroloop.controller.rounds.ledger import Ledger
 from metroloop.controller.rounds.stopping import wants_more
@@ -59,12 +60,12 @@ class ProgressReporter:
         ledger = self._ledger
         first = ledger.loop.targets[0]
         of_chip = ledger.loop.targets if ledger.problem.run.targets else ()
-        estimate, uncertainty = first.glance
+        belief = first.belief
         return Progress(
             rounds=ledger.rounds,
             total_rounds=ledger.problem.run.last_round,
-            estimate=list(estimate),
-            uncertainty=list(uncertainty),
+            estimate=belief.estimate.tolist(),
+            uncertainty=uncertainty(belief).tolist(),
             uses=first.spent.uses,
             duration=first.spent.duration,
             shots=ledger.shots,

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from harness import generator
+from harness import generator, starter
 
 import metroloop as ml
 from metroloop.compiler.problem.belief import Belief
@@ -76,3 +76,24 @@ def test_a_cost_with_no_slope_has_no_stand_in():
     assert (
         EstimatorSearch(own(lambda t, e: 1.0 * (t[0] != e[0])), points, weights).stand_in() is None
     )
+
+
+def test_a_job_tells_the_posteriors_mean_without_a_search_over_all_particles():
+    particles, calls = 4000, []
+
+    def squared_error(theta, guess):
+        calls.append(1)
+        return float(theta[0] - guess[0]) ** 2
+
+    problem = starter("ramsey", run__particles=particles, device__kind="ideal")
+    controller = ml.Controller(problem.changed({"cost": own(squared_error)}))
+    device = ml.open_device(problem)
+    for _ in range(10):
+        job = controller.suggest()
+        controller.ingest(job, device.run(job))
+    calls.clear()
+    job = controller.suggest()
+    assert len(calls) < particles
+    result = controller.report()
+    assert job.estimate == pytest.approx(result.estimate, rel=1e-6)
+    assert job.uncertainty == pytest.approx(result.uncertainty, rel=1e-6)
