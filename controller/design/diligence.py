@@ -16,15 +16,15 @@ class Diligence:
 
     # Choosing a setting.
     #: The settings that testers may be solved for, and the points on which all are screened.
-    #: With one finalist, SU(2) with repeats ends with 1.05 times the loss.
+    #: With one finalist, SU(2) with repeats ends with 1.04 times the loss.
     finalists: int = 3
     screening_points: int = 256
     #: Every time and control is screened once in so many choices. In between, only times within
-    #: this factor of the last exposure are. Without that, a Ramsey run takes 1.05 times as long.
+    #: this factor of the last exposure are. Without that, a Ramsey run takes 1.03 times as long.
     survey_cycle: int = 1
     reach: float = math.inf
     #: A choice stands until its rounds have removed this share of the cost, or for so many rounds.
-    #: Without that, a Ramsey run takes 1.96 times as long.
+    #: Without that, a Ramsey run takes 1.68 times as long.
     stale_share: float = 0.1
     longest_stand: int = 8
 
@@ -38,7 +38,7 @@ class Diligence:
     restarts: int = 4
     restart_cycle: int = 1
     #: Late in a run, only one solve in so many takes a turn in the cycles of restarts and sizes.
-    #: Without that, a noisy SU(2) run takes 1.15 times as long.
+    #: Without that, a noisy SU(2) run takes 1.20 times as long.
     late_pace: int = 1
     #: A tester with this share of the gain that the screening promised needs no restart.
     good_enough: float = math.inf
@@ -55,7 +55,7 @@ def live(problem: Problem) -> Diligence:
     if problem.run.most_shots > 1 or problem.strategy.may_repeat or problem.slots.copies > 1:
         return diligence
     # Single shots of one use are so cheap that haste pays: it costs 1% in variance, and without it
-    # a Ramsey run takes 1.38 times as long.
+    # a Ramsey run takes 1.30 times as long.
     return replace(
         diligence,
         finalists=1,

@@ -14,10 +14,10 @@ from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 
 #: Up to a qutrit's size, a compiled loop finds a tester's traces faster than NumPy. Without it, a
-#: Ramsey run takes 1.09 times as long.
+#: Ramsey run takes 1.02 times as long.
 _SMALL_DIMENSION = 9
 #: The chances of so many outcomes take hardly longer than those of one, so they are all
-#: kept for the check. Without that, a Ramsey run takes 1.06 times as long.
+#: kept for the check. Without that, a Ramsey run takes 1.02 times as long.
 _FEW_OUTCOMES = 4
 
 

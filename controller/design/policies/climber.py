@@ -29,7 +29,7 @@ _EXACT = 1e-9
 #: The random starts of a search for a small tester, if its cost has a closed form.
 _SEARCH_STARTS = 3
 #: This share of the gain may be given up to keep the last circuit. Without that, a noisy SU(2) run
-#: takes 1.29 times as long.
+#: takes 1.21 times as long.
 _KEEP = 2e-3
 #: This share of the gain may be given up to use a different tester.
 _VARIETY = 5e-3

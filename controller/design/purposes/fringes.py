@@ -15,7 +15,7 @@ from metroloop.controller.design.settings.ranking import ranked
 from metroloop.controller.design.settings.screening import screened
 
 #: Far fringes are left alone while they make up less than this share of the expected cost.
-#: If they always are, a phase from 1000 uses ends with 1.38 times the loss.
+#: If they always are, a phase from 1000 uses ends with 1.31 times the loss.
 _FAR_ENOUGH = 0.05
 #: How much more a cost removed from far fringes counts than one removed from the variance,
 #: most of which later rounds would remove anyway. From 1 to 8, this did best on a phase.

@@ -44,7 +44,7 @@ _SHOTS_AT_A_TIME = 16
 #: An outcome that was predicted with a smaller chance than this is impossible.
 _IMPOSSIBLE = 1e-9
 #: Up to this many single shots of one experiment are weighed together. Without that, a Ramsey run
-#: takes 1.12 times as long.
+#: takes 1.09 times as long.
 _MOST_POOLED = 8
 #: The shots of such a pool narrow the variance by less than this share in all.
 _POOLED_NARROWING = 0.15

@@ -19,7 +19,7 @@ from metroloop.controller.inference.renewal.base import WORN_SHARE, Renewal
 #: No cell is narrower than the spacing of floats, as a share of their size.
 _SPACING = float(np.finfo(float).eps)
 #: A grid has no sampling noise, so it is not renewed while this many effective cells are left. With
-#: earlier renewals, a Ramsey run takes 1.03 times as long.
+#: earlier renewals, a Ramsey run takes 1.02 times as long.
 _AMPLE_CELLS = 1000
 #: A larger grid waits until this share of its effective cells is left.
 _AMPLE_SHARE = 1 / 8
