@@ -7,17 +7,26 @@ import math
 _MOST_PLACES = 6
 _SMALL = 0.1
 _LARGE = 1e12
+#: The units that take an SI prefix. A channel whose parameter has one counts time in seconds.
+PREFIXED_UNITS = ("Hz", "s")
 _PREFIXES = {"G": 1e9, "M": 1e6, "k": 1e3, "": 1.0, "m": 1e-3, "µ": 1e-6, "n": 1e-9}
 
 
 def prefixed(largest: float, unit: str) -> tuple[float, str]:
     """The size and the name of a unit that suits values up to this one."""
-    if unit not in ("Hz", "s"):
+    if unit not in PREFIXED_UNITS:
         return 1.0, unit
     # Nobody counts in kiloseconds.
     largest = min(largest, 1.0) if unit == "s" else largest
     prefix = next((prefix for prefix, size in _PREFIXES.items() if largest >= size), "n")
     return (_PREFIXES[prefix], prefix + unit) if largest else (1.0, unit)
+
+
+def quantity(value: float, unit: str, digits: int = 4) -> str:
+    """A value that has no error bar, to at most so many significant digits: 12.5 ms."""
+    value = float(f"{value:.{digits}g}")  # Rounded first, so that 0.99999 s is not "1000 ms".
+    size, name = prefixed(abs(value), unit)
+    return f"{value / size:.{digits}g} {name}".rstrip()
 
 
 def rounded(value: float, error: float) -> str:

@@ -78,7 +78,7 @@ def _solution_rows(
     found: "metroloop.Solution",
     information: "metroloop.Fisher | None",
 ) -> list[tuple[str, str]]:
-    from metroloop.reporting.units import quantity
+    from metroloop.compiler.quantities import quantity
 
     better = "higher" if problem.cost.maximize else "lower"
     rows = [("Score", f"{found.score:.10g}  ({better} is better)")]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from metroloop.backends.chip import name_of
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.quantities import amount, with_error
+from metroloop.compiler.quantities import amount, quantity, with_error
 from metroloop.compiler.testers.solve import Solution
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.result import RunResult
@@ -24,7 +24,7 @@ from metroloop.reporting.history import History
 from metroloop.reporting.page import encoded, filled
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.style import BLUE, GREY, VERMILION, label, new_figure
-from metroloop.reporting.units import Scale, quantity
+from metroloop.reporting.units import Scale
 from metroloop.reporting.wording import answers, precise, study_table
 
 #: A cell stays small. It shows this many rows of a long table,

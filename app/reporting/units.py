@@ -9,10 +9,8 @@ from numpy.typing import ArrayLike
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.channels.base import Channel
-from metroloop.compiler.quantities import prefixed
+from metroloop.compiler.quantities import PREFIXED_UNITS, prefixed, quantity
 
-#: The units that take an SI prefix. A channel whose parameter has one counts time in seconds.
-PREFIXED_UNITS = ("Hz", "s")
 #: Values that differ by less than this share of their size would need tick labels of many digits.
 _NARROW = 1e-3
 
@@ -20,13 +18,6 @@ _NARROW = 1e-3
 def parameter_unit(tables: Mapping[str, Any]) -> str:
     """The unit of θ, from a problem's tables. It is empty for a channel of the user's own."""
     return Channel.kinds().get(tables["channel"].get("kind"), Channel).unit
-
-
-def quantity(value: float, unit: str, digits: int = 4) -> str:
-    """A value that has no error bar, to at most so many significant digits: 12.5 ms."""
-    value = float(f"{value:.{digits}g}")  # Rounded first, so that 0.99999 s is not "1000 ms".
-    size, name = prefixed(abs(value), unit)
-    return f"{value / size:.{digits}g} {name}".rstrip()
 
 
 class Scale(NamedTuple):

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from metroloop.compiler.problem.nuisance import READOUT
-from metroloop.compiler.quantities import amount, prefixed, rounded, with_error
+from metroloop.compiler.quantities import amount, prefixed, quantity, rounded, with_error
 from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.verdict import BETTER, MISFIT, NO_SIGNAL, PATTERN, SCATTER
 from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.studies.tree import Study
-from metroloop.reporting.units import parameter_unit, quantity
+from metroloop.reporting.units import parameter_unit
 
 _SCORES = {
     "fidelity": "fidelity",

@@ -11,7 +11,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.channels.base import Relaxation
 from metroloop.compiler.problem.nuisance import T2, AssumedNuisance
 from metroloop.compiler.problem.priors import LogUniform
-from metroloop.compiler.quantities import prefixed
+from metroloop.compiler.quantities import quantity
 from metroloop.controller.problem import Problem
 
 #: The T2 of free precession is sought down to this share of an echo's. Slow noise, which the echo
@@ -73,18 +73,13 @@ def with_unknown_t2(problem: Problem, capabilities: Capabilities) -> Problem:
     return replace(problem, nuisance=AssumedNuisance(**problem.nuisance.keyed(), **{T2: prior}))
 
 
-def _in_words(seconds: float) -> str:
-    size, unit = prefixed(seconds, "s")
-    return f"{seconds / size:.3g} {unit}"
-
-
 def lifetime_warning(problem: Problem, target: Target) -> str | None:
     """For the problem as the run takes it: where its noise and the calibration's are at odds."""
     if reported := _echo_t2(problem, target):
         return (
-            f"this run began before the device reported T2 = {_in_words(reported)}, and takes "
-            "that as exact. A free precession usually dephases faster than the echo that measures "
-            "T2; to learn it, start a run with `t2` under [nuisance]"
+            f"this run began before the device reported T2 = {quantity(reported, 's', digits=3)}, "
+            "and takes that as exact. A free precession usually dephases faster than the echo that "
+            "measures T2; to learn it, start a run with `t2` under [nuisance]"
         )
     if not _takes_reported_lifetimes(problem, target):
         return None
@@ -93,7 +88,7 @@ def lifetime_warning(problem: Problem, target: Target) -> str | None:
     probe = target.noise.of_qubit(target.layout[0])
     figures = {"T1": probe.t1, "T2": probe.t2}
     lifetimes = " and ".join(
-        f"{name} = {_in_words(time)}" for name, time in figures.items() if time
+        f"{name} = {quantity(time, 's', digits=3)}" for name, time in figures.items() if time
     )
     return (
         f"the channel's noise is applied on top of the calibration's {lifetimes}, so "

@@ -11,10 +11,10 @@ from harness import drive, starter
 
 import metroloop as ml
 from metroloop.cli.online import progress_line
-from metroloop.compiler.quantities import with_error
+from metroloop.compiler.quantities import quantity, with_error
 from metroloop.reporting.history import History
 from metroloop.reporting.run_figures import run_figures
-from metroloop.reporting.units import Scale, quantity
+from metroloop.reporting.units import Scale
 from metroloop.reporting.wording import run_summary
 
 

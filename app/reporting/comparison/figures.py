@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.quantities import PREFIXED_UNITS
 from metroloop.controller.studies.comparison import STRATEGIES, Comparison, Row
 from metroloop.reporting.style import (
     BLUE,
@@ -17,7 +18,7 @@ from metroloop.reporting.style import (
     label,
     new_figure,
 )
-from metroloop.reporting.units import PREFIXED_UNITS, Scale, parameter_unit
+from metroloop.reporting.units import Scale, parameter_unit
 from metroloop.reporting.wording import score_name
 
 _KEY_UNITS = {"channel.time": "the channel's unit of time", "strategy.copies": "channel uses"}
