@@ -18,8 +18,9 @@ from metroloop.compiler.testers.solve import Report, Solution
 from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.compiler.tuning.chain import simulation_of
 from metroloop.compiler.tuning.engine import Engine, Pace, prior_for
-from metroloop.compiler.tuning.shallow.search import MOST_GATES, WORTH_A_GATE, Found, Tuner
+from metroloop.compiler.tuning.shallow.search import MOST_GATES, search
 from metroloop.compiler.tuning.shallow.sketch import circuit_of, sketch_of
+from metroloop.compiler.tuning.shallow.tuner import WORTH_A_GATE, Found, Tuner
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 
 #: The engine's seconds for a whole search, by the copies: one, two, and more.
@@ -129,8 +130,8 @@ def tune(
         if wiring.carries(seed):
             seeds.append(seed)
     rng = np.random.default_rng(0)
-    tuner = Tuner(engine, wiring, rng, work, most=strategy.gates, limit=limit, report=report)
-    found = tuner.search(seeds)
+    tuner = Tuner(engine, wiring, rng, work, most=strategy.gates, limit=limit)
+    found = search(tuner, seeds, report)
     best = played(circuit_of(found.sketch, slots))
     for _ in range(_REFINEMENTS if engine.payoff.is_table else 0):
         engine.payoff.learn(best.estimates)

@@ -18,11 +18,12 @@ from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.comb import Comb, realise
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.tuning.engine import Engine, Pace
-from metroloop.compiler.tuning.shallow.search import Found, Tuner
+from metroloop.compiler.tuning.shallow.search import search
 from metroloop.compiler.tuning.shallow.seeds import one_use, stacked
 from metroloop.compiler.tuning.shallow.sketch import Sketch, circuit_of, sketch_of
 from metroloop.compiler.tuning.shallow.template import Template
 from metroloop.compiler.tuning.shallow.tune import most_qubits
+from metroloop.compiler.tuning.shallow.tuner import Found, Tuner
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget
@@ -199,7 +200,7 @@ class TunedPolicy(ProbingPolicy):
         engine = self._engine(situation.belief, slots, choice)
         tuner = Tuner(engine, wiring, rng, work, most=self._most_gates, pace=_PACE)
         if last is None:
-            return _Best(choice, tuner.search(seeds), single.best)
+            return _Best(choice, search(tuner, seeds), single.best)
         for sketch in seeds:
             tuner.admitted(sketch)
         if situation.clock.rounds % _PRODUCTS_CYCLE or not product:
