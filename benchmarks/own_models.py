@@ -11,7 +11,8 @@ from measure import median_ratio, problem, ratio, row
 import metroloop as ml
 from metroloop.compiler.problem import transfer
 from metroloop.compiler.problem.channels import lindblad
-from metroloop.compiler.testers.search import Search, quick_general
+from metroloop.compiler.testers.quick_general import quick_general
+from metroloop.compiler.testers.search import Search
 from metroloop.compiler.testers.solve import silent
 from metroloop.controller.design.policies import anew
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from metroloop.compiler.testers.objective import FormObjective, Objective
-from metroloop.compiler.testers.search import Search, quick_general
+from metroloop.compiler.testers.quick_general import quick_general
+from metroloop.compiler.testers.search import Search
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.solve import compacted, silent
 from metroloop.compiler.testers.tester import Tester

@@ -6,7 +6,7 @@ from systems import defect
 
 import metroloop as ml
 from metroloop.compiler.testers.objective import objective_for
-from metroloop.compiler.testers.search import quick_general
+from metroloop.compiler.testers.quick_general import quick_general
 from metroloop.compiler.tuning.engine import prior_for
 
 
