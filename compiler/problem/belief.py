@@ -214,7 +214,10 @@ class Belief:
     @property
     def centre(self) -> Array:
         """The estimate, or for a user's cost a point near it that takes no search."""
-        return self.search.centre if self.frame is None else self.estimate
+        if self.frame is not None:
+            return self.estimate
+        centre: Array = self.model.space.canonical(self.search.centre[None])[0]
+        return centre
 
     def for_design(self, count: int) -> "Belief":
         """For a user's cost, `count` of the points, under its quadratic stand-in if it has one."""

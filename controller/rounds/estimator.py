@@ -124,8 +124,6 @@ class Estimator:
         if self._glance is None or self._glance[0] is not self.posterior:
             belief = self.belief
             centre = belief.centre
-            if belief.frame is None:
-                centre = belief.model.space.canonical(centre[None])[0]
             self._glance = self.posterior, centre.tolist(), spread_about(belief, centre).tolist()
         return self._glance[1:]
 
