@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import generator, starter
+from harness import ROOT, generator, starter
 from pooling import assert_fits, assert_near
 from scipy.optimize import least_squares
 from scipy.stats import binom, norm, poisson
@@ -217,4 +217,10 @@ def test_a_prior_is_not_widened_as_far_as_the_aliases(high):
     table = counted(fringe(MICROS))
     table["ones"][17] = 60
     result = ml.analyse(scan(prior__high=high), table)
+    assert 412e3 < parse_settings(result.suggestions)["prior.high"] < 2e6
+
+
+def test_the_sample_scan_is_not_advised_to_take_in_its_aliases():
+    """Here a prior eight times as wide happens to fit a little better than one twice as wide."""
+    result = ml.analyse(starter("scan", prior__high=380e3), ROOT / "examples" / "scan.csv")
     assert 412e3 < parse_settings(result.suggestions)["prior.high"] < 2e6
