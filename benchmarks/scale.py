@@ -1,5 +1,6 @@
 """Large studies, and a very long run."""
 
+import tempfile
 import time
 
 import numpy as np
@@ -12,9 +13,10 @@ import metroloop as ml
 def studies() -> None:
     def seconds(name: str, rounds: int, trajectories: int, *flags: str) -> float:
         changes = {"run.rounds": rounds, "device.kind": "ideal"}
-        return float(
-            command("study", name, changes, f"--trajectories={trajectories}", *flags)["wall"]
-        )
+        # A folder of its own, or it would continue an interrupted study from the user's cache.
+        with tempfile.TemporaryDirectory() as out:
+            flags = (f"--trajectories={trajectories}", f"--out={out}", *flags)
+            return float(command("study", name, changes, *flags)["wall"])
 
     for name, rounds, trajectories in (("su2", 6, 10_000), ("thermometry", 2, 1_000_000)):
         taken = seconds(name, rounds, trajectories)
