@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from measure import problem, ratio
+from measure import median_ratio, problem
 
 import metroloop as ml
 
 _ROUNDS = 40
+#: One run is so short that a single pause can multiply its time, so the median of several is taken.
+_PAIRS = 7
 
 
 def _cosine(theta: Any, guess: Any, cos: Callable[[Any], Any] = np.cos) -> Any:
@@ -55,7 +57,7 @@ def python_cost() -> None:
     for name, (vectorised, scalar, keys) in COSTS.items():
         case = problem(name, {"run.rounds": 2 * _ROUNDS})
         round_ms(case)  # Loads the kernels.
-        built_in = round_ms(case)
         for style, function in ("NumPy", vectorised), ("scalar", scalar):
             own = case.changed({"cost": ml.PythonCost(function=function, **keys)})
-            ratio(f"{name}: {style} python cost / built-in", round_ms(own), built_in)
+            pairs = [(round_ms(own), round_ms(case)) for _ in range(_PAIRS)]
+            median_ratio(f"{name}: {style} python cost / built-in", pairs)
