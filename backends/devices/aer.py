@@ -78,6 +78,7 @@ class AerDevice(SimulatedDevice):
             reset=True,
             simulated=True,
             corrects=self.corrects,
+            exact=True,
         )
 
 

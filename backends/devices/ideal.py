@@ -59,6 +59,7 @@ class IdealAdapter(Simulator):
             reset=True,
             simulated=True,
             corrects=self._corrects,
+            exact=True,
             qubits=self._qubits,
         )
         if self.photons is None and not any(self._errors):

@@ -19,7 +19,7 @@ _MOST_CHARACTERS = 5000
 _ERROR_SECONDS = 2.0
 _BYE_SECONDS = 0.25
 #: Capabilities that an older controller may not know, and that a run can do without.
-_LATER_KEYS = ("max_circuits", "simulated")
+_LATER_KEYS = ("max_circuits", "simulated", "exact")
 
 
 def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) -> int:
@@ -65,12 +65,17 @@ def _greet(line: Line, adapter: Adapter) -> dict[str, Any]:
     }
     hello |= _truth(getattr(adapter, "truth", None), ())
     reply = line.ask(hello)
-    # A controller of an earlier release refuses the keys that it does not know.
-    refusal = str(reply.get("message")) if reply["type"] == "error" else ""
-    if any(f"{key}: unknown key" in refusal for key in _LATER_KEYS):
-        hello["capabilities"] = {k: v for k, v in capabilities.items() if k not in _LATER_KEYS}
+    while key := _refused_key(reply, capabilities):
+        del capabilities[key]
         reply = line.ask(hello)
     return reply
+
+
+def _refused_key(reply: dict[str, Any], capabilities: dict[str, Any]) -> str | None:
+    """A controller of an earlier release refuses, one at a time, the keys that it does not know."""
+    refusal = str(reply.get("message")) if reply["type"] == "error" else ""
+    sent = [key for key in _LATER_KEYS if key in capabilities]
+    return next((key for key in sent if f"{key}: unknown key" in refusal), None)
 
 
 class _Player:

@@ -90,7 +90,10 @@ class QubitNoise(_Entry):
 
 
 class GateNoise(_Entry):
-    """`error` is the average gate infidelity, relaxation included. No `qubits` means all."""
+    """`error` is the average gate infidelity, relaxation included. No `qubits` means all.
+
+    The `duration` of `sx`, or of whichever one-qubit gate is driven, is the length of a pulse.
+    """
 
     name: Annotated[str, AfterValidator(_gate_name)]
     qubits: tuple[Qubit, ...] = ()
@@ -119,7 +122,8 @@ class Capabilities(Validated):
     A `two_qubit_gate` "unitary" is any other, and `cx_recipe` then makes a CX of it and `u` gates.
     `max_circuits` is how many jobs of a round it takes at once. The clock of a `simulated` device
     is the duration that the run has spent. One that `corrects` its drive is asked in each job's
-    knobs for the `shift` that cancels the estimate.
+    knobs for the `shift` that cancels the estimate. An `exact` one is a simulator that obeys the
+    problem and its calibration, so that no imperfection need be allowed for.
     """
 
     name: Annotated[str, Field(max_length=200)] = "device"
@@ -139,6 +143,7 @@ class Capabilities(Validated):
     max_circuits: Annotated[int, Field(ge=1)] = 1
     simulated: bool = False
     corrects: bool = False
+    exact: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -70,6 +70,7 @@ class Noise:
     def __init__(self, capabilities: Capabilities) -> None:
         calibration = capabilities.calibration
         self._slot_is_delay = capabilities.slot_is_delay
+        self._pulses = [name for name in capabilities.one_qubit_gates.split("_") if name != "rz"]
         self._qubits = _merged(calibration.qubits, lambda e: e.qubit, lambda _: None)
         self._gates = _merged(calibration.gates, lambda e: (e.name, e.qubits), lambda k: (k[0], ()))
         _check_gates(capabilities)
@@ -90,6 +91,11 @@ class Noise:
             if (name, key) in self._gates:
                 return self._gates[name, key]
         return _QUIET_GATE
+
+    def pulse_time(self, qubit: int) -> float | None:
+        """The seconds that a pulse on this qubit lasts, or None if the device does not say."""
+        durations = [self.of_gate(name, (qubit,)).duration for name in self._pulses]
+        return max(durations) or None
 
     def _slot_parts(self, probe: tuple[int, ...]) -> list[tuple[int, ...]]:
         """The groups of a slot's qubits that each suffer one error.

@@ -93,3 +93,10 @@ def test_a_long_repeat_is_fitted_as_if_it_were_spelt_out(control, monkeypatch):
     assert quick.uses == 80
     waits = [g.params[0] for g in quick.gates if g.name == "delay" and g.qubits == (1,)]
     assert sum(waits) > 80e-6  # The ancilla waits through every use.
+
+
+def test_a_pulse_lasts_as_long_as_the_driven_gate():
+    gates = [{"name": "sx", "duration": 32e-9}, {"name": "sx", "qubits": (1,), "duration": 50e-9}]
+    noise = Noise(Capabilities(one_qubit_gates="rz_sx", calibration={"gates": gates}))
+    assert (noise.pulse_time(0), noise.pulse_time(1)) == (32e-9, 50e-9)
+    assert Noise(Capabilities()).pulse_time(0) is None
