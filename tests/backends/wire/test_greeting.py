@@ -13,7 +13,7 @@ from metroloop.backends.wire.client import serve
 
 @pytest.mark.parametrize("unknown", [(), ("exact",), ("max_circuits", "simulated", "exact")])
 def test_only_the_capabilities_that_a_controller_refuses_are_left_out(unknown):
-    device = ml.open_device(starter("t1", device={"kind": "ideal"}))
+    device = ml.open_device(starter("t1", device=ml.IdealDevice()))
     with ThreadPoolExecutor(1) as pool, zmq.Context() as context, context.socket(zmq.REP) as socket:
         socket.linger, socket.rcvtimeo = 0, 120_000
         address = f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}"
