@@ -17,6 +17,7 @@ from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.findings import Measured
 from metroloop.controller.record.scan import analysed
+from metroloop.controller.rounds.cures.caveat import remark
 from metroloop.controller.rounds.result import RunResult
 from metroloop.files.scans import Row, Scan, Sweepable, read_scan
 
@@ -61,7 +62,12 @@ def analyse(
     with one_thread():
         measured = _measured(problem, kept)
         return analysed(
-            problem, stated_device(problem), measured, scan.notes, out, progress or silent
+            problem,
+            stated_device(problem),
+            measured,
+            [*map(remark, scan.notes)],
+            out,
+            progress or silent,
         )
 
 

@@ -1,4 +1,4 @@
-"""The `metroloop` command. Exit status: 0 done, 2 bad input, 1 any other failure."""
+"""The `metroloop` command. Exit status: 0 done, 2 bad input, 3 doubtful, 1 any other failure."""
 
 import gc
 import io

@@ -1,6 +1,7 @@
 """Commands that drive a device: run and resume."""
 
 import os
+import sys
 import time
 from functools import cache
 from pathlib import Path
@@ -18,10 +19,14 @@ from metroloop.cli.options import (
     problem_options,
     read_problem,
     scheduler_option,
+    strict_option,
 )
 from metroloop.cli.terminal import finish, working
 from metroloop.compiler import limits
 from metroloop.compiler.quantities import with_error
+
+#: The exit status for a result that should not be used.
+EXIT_DOUBTFUL = 3
 
 out_option = click.option(
     "--out", type=path, metavar="DIR", help="The run folder. Default: a new one in runs/."
@@ -48,11 +53,15 @@ def progress_line(progress: "metroloop.Progress", unit: str) -> str:
     return f"{state}  θ = {', '.join(with_error(*pair, unit) for pair in pairs)}"
 
 
-def summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_json: bool) -> None:
+def summarise(
+    result: "metroloop.RunResult", problem: "metroloop.Problem", *, as_json: bool, strict: bool
+) -> None:
     from metroloop.reporting.chip.wording import summary_of
 
     rows = [*summary_of(result, problem), ("Folder", str(result.folder))]
     finish(as_json, result.to_data(), rows)
+    if strict and result.doubtful:
+        sys.exit(EXIT_DOUBTFUL)
 
 
 @click.command()
@@ -65,6 +74,7 @@ def summarise(result: "metroloop.RunResult", problem: "metroloop.Problem", as_js
 @scheduler_option
 @problem_options
 @json_option
+@strict_option
 def run(
     file: Path,
     settings: tuple[str, ...],
@@ -76,6 +86,7 @@ def run(
     workers: int | None,
     scheduler: str | None,
     as_json: bool,
+    strict: bool,
 ) -> None:
     """Run the adaptive loop. Without --listen, the file's device is started for it."""
     out = out or new_folder(file)
@@ -93,7 +104,7 @@ def run(
             workers=workers,
             scheduler=scheduler,
         )
-    summarise(result, problem, as_json)
+    summarise(result, problem, as_json=as_json, strict=strict)
 
 
 @click.command()
@@ -115,6 +126,7 @@ def run(
 )
 @_workers_option
 @scheduler_option
+@strict_option
 def resume(
     folder: Path,
     rounds: int | None,
@@ -126,6 +138,7 @@ def resume(
     workers: int | None,
     scheduler: str | None,
     as_json: bool,
+    strict: bool,
 ) -> None:
     """Continue a stopped run, or print a finished one's result."""
     from metroloop.controller.record.stored_run import stored_problem
@@ -150,4 +163,4 @@ def resume(
             progress=lambda progress: show(progress_line(progress, unit())),
         )
         problem = stored_problem(folder)  # With the rounds and the changes that were just stored.
-    summarise(result, problem, as_json)
+    summarise(result, problem, as_json=as_json, strict=strict)

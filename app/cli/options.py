@@ -21,6 +21,9 @@ folder_argument = click.argument("folder", type=Path, metavar="DIR")
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
 )
+strict_option = click.option(
+    "--strict", is_flag=True, help="Exit with 3 if the result, or any target, is doubtful."
+)
 listen_option = click.option(
     "--listen", metavar="ADDRESS", help="Wait for a device here, such as tcp://127.0.0.1:5555."
 )

@@ -6,7 +6,7 @@ import click
 
 import metroloop
 from metroloop.cli.online import new_folder, out_option, summarise
-from metroloop.cli.options import json_option, problem_options, read_problem
+from metroloop.cli.options import json_option, problem_options, read_problem, strict_option
 from metroloop.cli.terminal import working
 
 
@@ -38,6 +38,7 @@ def _named(columns: tuple[str, ...]) -> dict[str, str]:
 @problem_options
 @click.argument("data", type=Path)
 @json_option
+@strict_option
 def analyse(
     file: Path,
     settings: tuple[str, ...],
@@ -49,6 +50,7 @@ def analyse(
     table: str | None,
     rows: str | None,
     as_json: bool,
+    strict: bool,
 ) -> None:
     """Estimate from a recorded scan.
 
@@ -69,4 +71,4 @@ def analyse(
             table=table,
             rows=rows,
         )
-    summarise(result, problem, as_json)
+    summarise(result, problem, as_json=as_json, strict=strict)

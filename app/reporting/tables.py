@@ -41,6 +41,8 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
     qubits = _qubit_columns(run)
     later += ["measured_at", *qubits, *(f"knob_{name}" for name in knobs), *_SIGNAL]
     numbers: list[list[float | None]] = []
+    name_of = {tuple(target.target): target.name for target in run.result.targets}
+    named: list[str] = []
     outcomes: list[tuple[int, int, int]] = []
 
     def rows() -> Iterable[list[Any]]:
@@ -56,14 +58,19 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
             last += _signal_of(record)
             numbers.append([*first, *last])
             outcomes.extend((job.id, int(bits, 2), n) for bits, n in record.counts.items())
-            yield [*first, json.dumps(record.counts), record.note, *last]
+            name = [name_of[job.target]] if name_of else []
+            named.extend(name)
+            yield [*first, json.dumps(record.counts), record.note, *last, *name]
 
-    written = [write_csv(folder / "rounds.csv", [*header, "counts", "note", *later], rows())]
+    headings = [*header, "counts", "note", *later, *(["name"] if name_of else [])]
+    written = [write_csv(folder / "rounds.csv", headings, rows())]
     table = np.array(numbers, dtype=float).reshape(-1, len(header) + len(later))
     arrays: dict[str, Any] = dict(zip(scalars, table.T, strict=False))
     arrays["estimate"], arrays["uncertainty"] = np.hsplit(table[:, len(scalars) : len(header)], 2)
     arrays |= dict(zip(later, table.T[len(header) :], strict=True))
     arrays["counts"] = np.array(outcomes, dtype=int).reshape(-1, 3)
+    if name_of:
+        arrays["name"] = np.array(named, dtype=str)
     np.savez(folder / "rounds.npz", format=TABLE_FORMAT, **arrays)
     if run.result.targets:
         return [_write_targets(run, folder), *written, folder / "rounds.npz"]
@@ -107,6 +114,8 @@ def _row_of(target: TargetResult, qubits: list[str]) -> dict[str, Any]:
         "uses": target.uses,
         "misfit": target.misfit,
         "warnings": " | ".join(target.warnings),
+        "name": target.name,
+        "doubtful": target.doubtful,
     }
 
 

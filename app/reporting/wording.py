@@ -140,6 +140,8 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     if result.score is not None:
         lines.append((f"True {score.replace('mean ', '')}", _score(result.score, maximize)))
     lines.append(("Model check", _verdict(result.warnings)))
+    if result.doubtful:
+        lines.append(("Doubtful", "yes: do not use this estimate"))
     if result.suggestions:
         options = (f"--set {shlex.quote(text)}" for text in result.suggestions)
         lines.append(("Suggested", " ".join(options)))

@@ -9,6 +9,7 @@ from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.journal import Entry, Journal
 from metroloop.controller.record.plan_file import load_plan
+from metroloop.controller.rounds.cures.caveat import stored_caveats
 from metroloop.controller.rounds.ledger import Ledger
 
 
@@ -74,7 +75,7 @@ def restored(journal: Journal, problem: Problem, *, decide: bool, anew: bool = F
     """The state of a stored run: its last checkpoint, unless `anew`, and the jobs since."""
     plan = load_plan(journal.folder) if decide and journal.get("plan") else None
     ledger = Ledger(problem, journal.get("run"), plan)
-    ledger.findings = [] if anew else journal.get("findings") or []
+    ledger.findings = [] if anew else stored_caveats(journal.get("findings") or ())
     ledger.target_notes = [] if anew else journal.get("target_notes") or []
     if not anew and (state := journal.checkpoint()):
         _, first_device = journal.devices()[0]

@@ -15,6 +15,7 @@ from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.findings import Measured, doubtful_unit, rows_left_out
 from metroloop.controller.record.fitted import save_fit
 from metroloop.controller.record.recorder import Recorder
+from metroloop.controller.rounds.cures.caveat import Caveat, doubt, remark
 from metroloop.controller.rounds.cures.recorded import scan_verdict
 from metroloop.controller.rounds.cures.sweep import FIRST_ROWS
 from metroloop.controller.rounds.result import CURED_TARGETS, RunResult, result_of
@@ -48,7 +49,7 @@ def analysed(
     problem: Problem,
     device: Capabilities,
     rows: Sequence[Measured],
-    notes: Sequence[str],
+    notes: Sequence[Caveat],
     out: PathLike | None,
     progress: Callable[[str], None],
 ) -> RunResult:
@@ -104,8 +105,9 @@ def _take(
     outliers = [*compress(observations, found.is_outlier)]
     verdict = scan_verdict(found.fit, outliers, belief, check, tries_cures=tries_cures)
     unit = doubtful_unit(belief, rows) if verdict.warnings else []
+    left_out = rows_left_out(rows, observations, found)
     return {
-        "warnings": [*unit, *rows_left_out(rows, observations, found), *verdict.warnings],
+        "warnings": [*map(doubt, unit), *map(remark, left_out), *verdict.warnings],
         "suggestions": list(verdict.suggestions),
         "misfit": verdict.misfit,
         "is_doubtful": bool(verdict.warnings),

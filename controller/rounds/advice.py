@@ -1,5 +1,6 @@
 """A run's warnings: what is wrong, its likely cause, and what to change in the problem file."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.regions import precision
 from metroloop.controller.inference.signals.levels import sides
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.cures.caveat import Caveat, doubt, remark, stored_caveats
 from metroloop.controller.rounds.cures.live import live_verdict
 from metroloop.controller.rounds.cures.verdict import NO_SIGNAL, Verdict
 from metroloop.controller.rounds.estimator import Estimator
@@ -35,7 +37,8 @@ def verdict_on(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> Verdi
     """A recorded scan was judged when it was read. Any rounds since then are judged anew."""
     number = target.number
     notes = ledger.target_notes[number] if ledger.target_notes else {}
-    of_scan = Verdict(**{key: notes[key] for key in Verdict._fields if key in notes})
+    stored = stored_caveats(notes.get("warnings", ()), is_doubtful=notes.get("is_doubtful", False))
+    of_scan = Verdict(stored, notes.get("suggestions", ()), notes.get("misfit", 0.0))
     if notes.get("shots", 0) == ledger.tallies[number].shots:
         return of_scan
     live = live_verdict(target, ledger.pipeline.checks[number], tries_cures=tries_cures)
@@ -118,25 +121,32 @@ def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
     return f"run.particles: use {needed} or more for an error bar to trust"
 
 
-def warnings_of(ledger: Ledger, target: Estimator, verdict: Verdict) -> list[str]:
-    problem = target.problem
-    belief = target.belief
-    run = target.problem.run
-    found: list[str | None] = [*ledger.findings, *verdict.warnings]
+def warnings_of(ledger: Ledger, target: Estimator, verdict: Verdict) -> list[Caveat]:
+    doubts = filter(None, _doubts(ledger, target, verdict))
+    remarks = filter(None, _remarks(ledger, target))
+    return [*ledger.findings, *verdict.warnings, *map(doubt, doubts), *map(remark, remarks)]
+
+
+def _doubts(ledger: Ledger, target: Estimator, verdict: Verdict) -> Iterator[str | None]:
+    """Reasons not to use the estimate, beyond those of the verdict."""
     tally = ledger.tallies[target.number]
     if target.is_silent:
-        found.append(f"it lost {tally.lost_in_a_row} jobs in a row, and was given up as dead")
-    if tally.shots and not any(NO_SIGNAL in warning for warning in verdict.warnings):
-        found.append(_sign_warning(target.posterior))
-        found.append(_fringe_warning(target, is_recorded=not ledger.has_own_jobs))
-        found.append(_collapse_warning(target.posterior))
+        yield f"it lost {tally.lost_in_a_row} jobs in a row, and was given up as dead"
+    if tally.shots and not any(NO_SIGNAL in warning.text for warning in verdict.warnings):
+        yield _sign_warning(target.posterior)
+        yield _fringe_warning(target, is_recorded=not ledger.has_own_jobs)
+        yield _collapse_warning(target.posterior)
+
+
+def _remarks(ledger: Ledger, target: Estimator) -> Iterator[str | None]:
+    problem = target.problem
+    run = problem.run
     if ledger.capabilities:
-        found.append(lifetime_warning(problem, ledger.apparatuses[target.number].target))
+        yield lifetime_warning(problem, ledger.apparatuses[target.number].target)
     if ledger.has_own_jobs:
-        found += unused_keys(problem, ledger.apparatuses[target.number])
-    if tally.lost:
-        found.append(f"{tally.lost} shot(s) were lost; losses are assumed not to depend on θ")
-    found.append(_particles_warning(problem, target.posterior))
-    if run.precision and ledger.finished and precision(belief) > run.precision:
-        found.append(f"run.precision = {run.precision:g} was not reached in {ledger.rounds} rounds")
-    return [warning for warning in found if warning]
+        yield from unused_keys(problem, ledger.apparatuses[target.number])
+    if lost := ledger.tallies[target.number].lost:
+        yield f"{lost} shot(s) were lost; losses are assumed not to depend on θ"
+    yield _particles_warning(problem, target.posterior)
+    if run.precision and ledger.finished and precision(target.belief) > run.precision:
+        yield f"run.precision = {run.precision:g} was not reached in {ledger.rounds} rounds"

@@ -27,6 +27,8 @@ class Judged(Protocol):
     def misfit(self) -> float: ...
     @property
     def warnings(self) -> list[str]: ...
+    @property
+    def doubtful(self) -> bool: ...
 
 
 def shared_warnings(targets: Sequence[Judged]) -> list[str]:
@@ -36,19 +38,24 @@ def shared_warnings(targets: Sequence[Judged]) -> list[str]:
 
 
 def ranked_by_doubt(targets: Sequence[Judged]) -> list[int]:
-    """The places of the targets that have a warning of their own.
+    """The places of the targets that are doubtful or have a warning of their own.
 
-    A misfit that chance could explain goes last, since the other warnings are seldom accidents.
+    Remarks go last. Before them goes a misfit that chance could explain, since the other warnings
+    are seldom accidents.
     """
     shared = set(shared_warnings(targets))
     clear = _clear_misfit(len(targets))
 
-    def doubt(place: int) -> tuple[bool, float]:
+    def doubt(place: int) -> tuple[bool, bool, float]:
         misfit = targets[place].misfit
-        return not math.log10(ALARM) < misfit < clear, misfit
+        return targets[place].doubtful, not math.log10(ALARM) < misfit < clear, misfit
 
-    doubtful = [n for n, target in enumerate(targets) if not shared.issuperset(target.warnings)]
-    return sorted(doubtful, key=doubt, reverse=True)
+    places = [
+        n
+        for n, target in enumerate(targets)
+        if target.doubtful or not shared.issuperset(target.warnings)
+    ]
+    return sorted(places, key=doubt, reverse=True)
 
 
 def _clear_misfit(count: int) -> float:
@@ -58,7 +65,7 @@ def _clear_misfit(count: int) -> float:
 
 def chip_warnings(ledger: Ledger, targets: Sequence[Judged]) -> list[str]:
     shared = shared_warnings(targets)
-    ranked = ranked_by_doubt(targets)
+    ranked = [n for n in ranked_by_doubt(targets) if set(targets[n].warnings) - set(shared)]
     found = [*_left_out(ledger), *_by_chance(ledger, targets)]
     for target in (targets[place] for place in ranked[:_LISTED]):
         own = [warning for warning in target.warnings if warning not in shared]

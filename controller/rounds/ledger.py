@@ -26,6 +26,7 @@ from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.chip_pipeline import ChipPipeline
+from metroloop.controller.rounds.cures.caveat import Caveat
 from metroloop.controller.rounds.latency import LatencyLog
 from metroloop.controller.rounds.loop import Answer, Loop
 from metroloop.controller.rounds.pipeline import Pipeline
@@ -79,7 +80,7 @@ class Ledger:
         self.answered = 0
         self.has_own_jobs = False
         #: What was found out about recorded data: of the whole table, and of each target in JSON.
-        self.findings: list[str] = []
+        self.findings: list[Caveat] = []
         self.target_notes: list[dict[str, Any]] = []
         #: Who does the work of so many targets of a chip, if not this process.
         self.hire: Callable[[int], Workers | None] = lambda targets: None

@@ -11,6 +11,7 @@ from metroloop.controller.inference.fringes import separate_fringes
 from metroloop.controller.inference.regions import Region, credible_region, nuisances, uncertainty
 from metroloop.controller.rounds.advice import verdict_on, warnings_of
 from metroloop.controller.rounds.chip_warnings import chip_warnings
+from metroloop.controller.rounds.cures.caveat import any_doubt
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.latency import Latency
 from metroloop.controller.rounds.ledger import Ledger
@@ -33,11 +34,12 @@ class RunResult(Shown):
     misfit. If separate answers remain, `solutions` has the `weight`, `estimate` and `uncertainty`
     of each, from the likeliest down; `estimate` is then still their mean. A run that follows a
     drift lists its `jumps`: the likeliest `round` and time `at` of each, the round in which it was
-    `noticed`, and the estimate `before` it.
+    `noticed`, and the estimate `before` it. If the result is `doubtful`, its estimate should not be
+    used, and a warning says why unless there are no data; other warnings are only remarks.
 
     On a chip, `targets` has the result of each. The shots and uses here are then their sum, the
-    misfit their largest, the warnings a ranked digest, the suggestions those of all,
-    and the rest is the first target's.
+    misfit their largest, the warnings a ranked digest, the suggestions those of all, it is
+    doubtful if any target is, and the rest is the first target's.
     """
 
     rounds: int
@@ -63,6 +65,7 @@ class RunResult(Shown):
     suggestions: list[str] = field(default_factory=list)
     solutions: list[dict[str, Any]] = field(default_factory=list)
     jumps: list[dict[str, Any]] = field(default_factory=list)
+    doubtful: bool = field(default=False, kw_only=True)
     #: By the name of a parameter or a nuisance, for display.
     _units: dict[str, str] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
 
@@ -79,16 +82,18 @@ class RunResult(Shown):
 
 @dataclass(frozen=True)
 class TargetResult(RunResult):
-    """The result of the qubits `target` of a chip. Its fields may also be read as keys."""
+    """The result of the qubits `target` of a chip, whose `name` is as the lab wrote it. Its fields
+    may also be read as keys."""
 
     target: list[int] = field(default_factory=list)
+    name: str = ""
 
     def __getitem__(self, key: str) -> Any:
         return vars(self)[key]
 
     def to_data(self) -> dict[str, Any]:
         own = {key: value for key, value in super().to_data().items() if key not in _OF_THE_RUN}
-        return {"target": self.target} | own
+        return {"target": self.target, "name": self.name} | own
 
 
 def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
@@ -113,12 +118,13 @@ def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
     if not (ledger.problem.run.targets and ledger.capabilities):
         return RunResult(**parts[0])
     targets = [
-        TargetResult(**own, target=list(qubits))
+        TargetResult(**own, target=list(qubits), name=",".join(map(str, qubits)))
         for own, qubits in zip(parts, loop.layout.targets, strict=True)
     ]
     of_chip: dict[str, Any] = {
         "misfit": max(target.misfit for target in targets),
         "warnings": chip_warnings(ledger, targets),
+        "doubtful": any(target.doubtful for target in targets),
         "targets": targets,
         "suggestions": _together([targets[number].suggestions for number in by_doubt]),
     }
@@ -144,6 +150,7 @@ def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[
     score = truth and float(ledger.problem.cost.value(np.array([truth]), belief.estimate)[0])
     verdict = verdict_on(ledger, target, tries_cures=tries_cures)
     fringes = separate_fringes(belief) if tally.shots else None
+    caveats = warnings_of(ledger, target, verdict)
     return {
         "shots": tally.shots,
         "lost_shots": tally.lost,
@@ -155,7 +162,8 @@ def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[
         "score": score if isinstance(score, float) and np.isfinite(score) else None,
         "effective_sample_size": belief.effective_size,
         "misfit": max(check.misfit, verdict.misfit),
-        "warnings": warnings_of(ledger, target, verdict),
+        "warnings": [caveat.text for caveat in caveats],
+        "doubtful": any_doubt(caveats) or not tally.shots,
         "uses": target.spent.uses,
         "duration": target.spent.duration,
         "nuisance": nuisances(target.posterior.oriented.belief),

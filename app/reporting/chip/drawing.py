@@ -11,7 +11,6 @@ from scipy.sparse import coo_array, csgraph
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.quantities import amount
 from metroloop.controller.record.stored_run import StoredRun
-from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.reporting.chip.wording import anchor_of, value_of
 
 #: In pixels: the length of a coupling, and the room round the drawing.
@@ -67,7 +66,6 @@ def chip_map(run: StoredRun) -> ChipMap:
     colours = colormaps["viridis"]
     low, high = np.quantile([t.estimate[0] for t in targets], [_TAILS, 1 - _TAILS]).tolist()
     scale = Normalize(low, high, clip=True)
-    doubtful = set(ranked_by_doubt(targets))
     marks = [
         Mark(
             ends=[at[qubit] for qubit in target.target],
@@ -76,7 +74,7 @@ def chip_map(run: StoredRun) -> ChipMap:
             anchor=anchor_of(target),
             label="-".join(map(str, target.target)),
             title=value_of(target, 0, unit),
-            is_doubtful=place in doubtful,
+            is_doubtful=targets[place].doubtful,
         )
         for place, target in enumerate(targets)
     ]

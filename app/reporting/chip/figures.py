@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from metroloop.controller.record.stored_run import StoredRun
-from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.reporting.history import History
 from metroloop.reporting.style import BLUE, VERMILION, label, new_figure
 
@@ -14,10 +13,10 @@ def targets_figure(run: StoredRun) -> Figure:
     size = len(run.result.parameters)
     are_pairs = len(targets[0].target) > 1
     places = np.arange(len(targets)) if are_pairs else np.array([t.target[0] for t in targets])
-    is_doubtful = np.isin(np.arange(len(targets)), ranked_by_doubt(targets))
+    is_doubtful = np.array([target.doubtful for target in targets])
     estimates, errors = np.array([(t.estimate, t.uncertainty) for t in targets]).swapaxes(0, 1)
     figure, axes = new_figure(size, height=1.4 + 1.8 * size)
-    kinds = (~is_doubtful, "o", BLUE, "no warning"), (is_doubtful, "x", VERMILION, "doubtful")
+    kinds = (~is_doubtful, "o", BLUE, "sound"), (is_doubtful, "x", VERMILION, "doubtful")
     for n, panel in enumerate(axes):
         scale = History(run).scale(n, [estimates[:, n] + side * errors[:, n] for side in (-1, 1)])
         for rows, marker, colour, words in kinds:

@@ -25,7 +25,8 @@ def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     lines.append(("Spent on a target", dict(run_summary(most, problem))["Spent"]))
     for n, name in enumerate(result.parameters):
         lines += _spread(targets, n, name, unit)
-    doubtful = [name_of(targets[place].target) for place in ranked_by_doubt(targets)]
+    ranked = (targets[place] for place in ranked_by_doubt(targets))
+    doubtful = [name_of(target.target) for target in ranked if target.doubtful]
     more = f", and {len(doubtful) - _NAMED} more" if len(doubtful) > _NAMED else ""
     lines.append(("Doubtful", ", ".join(doubtful[:_NAMED]) + more if doubtful else "none"))
     return lines

@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 from metroloop.controller.inference.check.faults import Fault
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.rounds.cures.caveat import doubt
 from metroloop.controller.rounds.cures.replay import Replay
 from metroloop.controller.rounds.cures.search import search
 from metroloop.controller.rounds.cures.sweep import NOISE_GAIN
@@ -79,16 +80,16 @@ def live_verdict(target: Estimator, check: ModelCheck, *, tries_cures: bool) -> 
     posterior = target.posterior
     log = target.log
     if _signals_are_flat(posterior):
-        return Verdict([f"{MISFIT} the signals. {NO_SIGNAL}"])
-    if not (warnings := misfit_warnings(check)):
+        return Verdict([doubt(f"{MISFIT} the signals. {NO_SIGNAL}")])
+    if not (warnings := [*map(doubt, misfit_warnings(check))]):
         return Verdict(edge_warnings(target.belief))
     first, *others = warnings
     if log.steps and Replay(target.problem, log.steps, posterior, check).has_no_signal:
-        return Verdict([f"{first}. {NO_SIGNAL}", *others])
+        return Verdict([first.followed_by(f". {NO_SIGNAL}"), *others])
     if not tries_cures:
         return Verdict([*warnings, *edge_warnings(target.belief)])
     if posterior not in _TRIED:
         _TRIED[posterior] = _tried(target, check)
     words, suggestions = _TRIED[posterior]
     edges = edge_warnings(target.belief, suggestions)
-    return Verdict([f"{first}. {words}", *others, *edges], suggestions)
+    return Verdict([first.followed_by(f". {words}"), *others, *edges], suggestions)

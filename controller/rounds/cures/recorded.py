@@ -14,6 +14,7 @@ from metroloop.controller.inference.check.model_check import ALARM, ModelCheck
 from metroloop.controller.inference.edges import pressed_edges, presses_on_prior
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import uncertainty
+from metroloop.controller.rounds.cures.caveat import doubt, remark
 from metroloop.controller.rounds.cures.search import Search, moved, search
 from metroloop.controller.rounds.cures.sweep import CHANCE_GAIN, FIRST_ROWS, SweepFit
 from metroloop.controller.rounds.cures.verdict import (
@@ -101,14 +102,14 @@ def scan_verdict(
     is_alarmed = bool(check.fault or check.impossible)
     alarm_log10_odds = math.log10(ALARM)
     if _is_flat(fit, is_alarmed):
-        return Verdict([f"{MISFIT} the outcomes. {NO_SIGNAL}"], misfit=alarm_log10_odds)
+        return Verdict([doubt(f"{MISFIT} the outcomes. {NO_SIGNAL}")], misfit=alarm_log10_odds)
     edges = pressed_edges(belief)
     if fit.fits and not (edges or is_alarmed):
         return Verdict()
     found, compared = _searched(fit) if tries_cures else (Search(None, []), fit)
     with_outliers, taken_back = _with_rows(found, outliers)
     cures = f". {with_outliers.words(belief)}{taken_back}" if tries_cures else ""
-    notes = [_scatter(fit.excess, belief)] if fit.excess > 1 else []
+    notes = [remark(_scatter(fit.excess, belief))] if fit.excess > 1 else []
     at_edges = edge_warnings(belief, found.suggestions)
 
     is_wrong = not fit.is_tolerable or (is_alarmed and not (notes or fit.has_pattern))
@@ -124,13 +125,13 @@ def scan_verdict(
     if is_wrong:
         log10_odds = max(log10_odds, alarm_log10_odds, check.misfit)
         head = misfit_words(log10_odds)
-        return Verdict([head + cures, *at_edges, *notes], found.suggestions, log10_odds)
+        return Verdict([doubt(head + cures), *at_edges, *notes], found.suggestions, log10_odds)
     if found.mended:
         head = f"{BETTER}, though the estimate hardly depends on it"
-        return Verdict([head + cures, *at_edges, *notes], found.suggestions)
+        return Verdict([remark(head + cures), *at_edges, *notes], found.suggestions)
     if fit.has_pattern and not notes:
-        notes = [f"{PATTERN}, which counts as noise in the error bar"]
+        notes = [remark(f"{PATTERN}, which counts as noise in the error bar")]
     warnings = [*at_edges, *notes]
     if warnings:
-        warnings[-1] += cures
+        warnings[-1] = warnings[-1].followed_by(cures)
     return Verdict(warnings)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.edges import THETA, Edge, pressed_edges
+from metroloop.controller.rounds.cures.caveat import Caveat, doubt
 
 #: A summary's verdict on the model is decided by which of these four a warning begins with.
 MISFIT = "the model does not fit"
@@ -20,7 +21,7 @@ NO_SIGNAL = (
 class Verdict(NamedTuple):
     """`misfit` is log10 of the odds against the model, beyond any that the model check has."""
 
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Caveat] = ()
     suggestions: Sequence[str] = ()
     misfit: float = 0.0
 
@@ -30,7 +31,7 @@ def misfit_words(misfit: float) -> str:
     return f"{MISFIT} the outcomes ({odds}), so do not trust the error bar"
 
 
-def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[str]:
+def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[Caveat]:
     """One for each end of a prior that the belief presses on, unless one of the `suggestions`,
     each "key=value", changes that prior."""
 
@@ -39,8 +40,10 @@ def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[str]:
         return any(text.startswith((f"{table}.", f"{table}=")) for text in suggestions)
 
     return [
-        f"{'the estimate' if edge.key == THETA else f'`{edge.key}`'} presses on the end of the "
-        f"prior ({edge.setting} = {edge.value:g}), so the truth may lie outside the prior"
+        doubt(
+            f"{'the estimate' if edge.key == THETA else f'`{edge.key}`'} presses on the end of the "
+            f"prior ({edge.setting} = {edge.value:g}), so the truth may lie outside the prior"
+        )
         for edge in pressed_edges(belief)
         if not is_mended(edge)
     ]
