@@ -22,6 +22,8 @@ DATA = Path(__file__).parent / "data"
 COMMAND = [sys.executable, "-m", "metroloop"]
 #: Added to the seeds of the tests' runs and data. A sound test passes with any value.
 SEED_SHIFT = int(os.environ.get("METROLOOP_TEST_SEED_SHIFT", "0"))
+#: In seconds. It only ends a test that hangs: no machine is so slow that a sound one needs it.
+PATIENCE = 500
 #: Keeps the truths that tests draw apart from the random numbers of a run with the same seed.
 _TRUTH_STREAM = 99
 #: The values of `diagnosis` that say that fringes are fainter than predicted, and that θ moves.
@@ -88,7 +90,7 @@ def losses(problem, result):
 
 def cli(*arguments, status=0):
     done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=500
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=PATIENCE
     )
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
@@ -116,8 +118,8 @@ def free_address():
         return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
 
 
-def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.005)
@@ -128,7 +130,7 @@ def served(problem, **options):
     """A controller in a thread, and a way to ask it things."""
     address = free_address()
     with ThreadPoolExecutor(1) as pool, zmq.Context() as context, context.socket(zmq.REQ) as socket:
-        socket.linger, socket.rcvtimeo = 0, 120_000
+        socket.linger, socket.rcvtimeo = 0, 1000 * PATIENCE
         socket.connect(address)
 
         def ask(message):
@@ -137,7 +139,9 @@ def served(problem, **options):
             return messages.decode(socket.recv(), max_bytes=2**30)
 
         yield (
-            pool.submit(ml.run, problem.changed({"run.timeout": 20}), listen=address, **options),
+            pool.submit(
+                ml.run, problem.changed({"run.timeout": PATIENCE}), listen=address, **options
+            ),
             ask,
             address,
         )

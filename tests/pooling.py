@@ -149,8 +149,14 @@ def assert_calibrated(runs):
     assert_rate_at_most([run.fault is not None for run in runs], WARNED)
 
 
-def assert_near(result, truth):
-    """One run has found `truth`, a number or one for each parameter."""
+def assert_near(result, truth, *, max_error):
+    """One run has found `truth`, a number or one for each parameter.
+
+    `max_error` is the largest acceptable standard error. Without it a run that has learned nothing
+    would pass, since any truth lies within a few widths of the prior.
+    """
+    is_sharp = np.less(result.uncertainty, max_error).all()
+    assert is_sharp, f"the error bar {result.uncertainty} is above {max_error}"
     z = np.subtract(result.estimate, truth) / result.uncertainty
     assert np.abs(z).max() < NEAR, f"{result.estimate} is {z} error bars from {truth}"
 

@@ -3,6 +3,8 @@
 Nothing here is drawn at random: samples are a law's quantiles, and chances are exact sums.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pooling
 import pytest
@@ -93,6 +95,14 @@ def test_a_true_rate_can_fail_but_seldom(check, count, rate):
 def test_a_claim_that_could_never_fail_is_refused():
     with pytest.raises(AssertionError, match="could never refute"):
         pooling.assert_rate_at_least([True] * 3, 0.9)
+
+
+def test_a_run_that_has_learned_nothing_is_not_near():
+    pooling.assert_near(SimpleNamespace(estimate=[88], uncertainty=[2]), 87, max_error=5)
+    with pytest.raises(AssertionError, match="is above"):
+        pooling.assert_near(SimpleNamespace(estimate=[150], uncertainty=[85]), 87, max_error=5)
+    with pytest.raises(AssertionError, match="error bars from"):
+        pooling.assert_near(SimpleNamespace(estimate=[100], uncertainty=[2]), 87, max_error=5)
 
 
 def test_a_frequency_that_is_five_sigma_off_fails():

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from harness import cli, free_address, generator, start, starter
+from harness import PATIENCE, cli, free_address, generator, start, starter
 from pooling import (
     WARNED,
     assert_fits,
@@ -170,7 +170,7 @@ def test_the_textbook_scan_of_each_starter(name, column, values, chance, options
     result = ml.analyse(problem, {column: values, "shots": 400, "ones": ones}, **options)
     (truth,), (error,) = problem.device.truth, result.uncertainty
     assert error < 0.05 * truth
-    assert_near(result, truth)
+    assert_near(result, truth, max_error=0.08 * truth)
     assert_fits(result)
 
 
@@ -184,7 +184,7 @@ def test_photons_are_fitted_and_drawn_as_photons():
     slopes = 2 * np.pi * times * (ramsey(times, np.pi) - 0.5) * 0.01
     bound = np.sum(30_000 * slopes**2 / (0.03 - 0.01 * ramsey(times))) ** -0.5
     assert result.uncertainty[0] == pytest.approx(bound, rel=0.1)
-    assert_near(result, 73.2e3)
+    assert_near(result, 73.2e3, max_error=800)
     assert_fits(result)
     top = ml.figures("run")["data"].axes[0]
     assert np.allclose(top.lines[0].get_ydata(), photons / 30_000)
@@ -257,8 +257,8 @@ def test_a_scan_goes_on_with_a_device_that_connects():
     ones = typical_counts(8, 20, decay(times))
     before = ml.analyse(starter("t1"), {"time": times, "shots": 20, "ones": ones}, out="run")
     with start("device", "t1.toml", "--connect", address) as device:
-        after = ml.resume("run", rounds=40, listen=address, timeout=100)
-        assert device.wait(60) == 0
+        after = ml.resume("run", rounds=40, listen=address, timeout=PATIENCE)
+        assert device.wait(PATIENCE) == 0
     assert after.rounds == 40
     assert after.uncertainty[0] < 0.6 * before.uncertainty[0]
 

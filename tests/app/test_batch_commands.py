@@ -52,8 +52,7 @@ def test_a_first_round_goes_through_qiskit_and_back(name):
     measure(table, problem)
     result = ml.analyse(problem, table)
     assert result.shots == 4000
-    assert_near(result, problem.device.truth)
-    assert result.uncertainty[0] < 2 * drive(problem).uncertainty[0]
+    assert_near(result, problem.device.truth, max_error=2 * drive(problem).uncertainty[0])
 
 
 def test_the_table_holds_the_same_gates_as_the_files():
@@ -129,7 +128,7 @@ def test_the_manuals_run_on_ibm_takes_two_jobs(monkeypatch):
     monkeypatch.setattr(Sampler, "run", counting)
     result = play_batches(ml.Controller(problem, capabilities=device.capabilities()), device)
     assert len(submissions) == 2
-    assert_near(result, device.backend.target.qubit_properties[0].t1)
+    assert_near(result, device.backend.target.qubit_properties[0].t1, max_error=4e-6)
 
 
 def test_a_study_follows_rounds_of_many_circuits():

@@ -63,7 +63,7 @@ def test_the_data_page():
 def test_the_knobs_page():
     _, line, _, _ = map(metroloop, "".join(blocks("knobs.md", "sh")).splitlines())
     assert re.search(r"line +5\.017[23]\d+ GHz", line)
-    assert_near(ml.load_run("drag").result, 0.37)
+    assert_near(ml.load_run("drag").result, 0.37, max_error=0.003)
 
 
 def test_the_chip_page():
@@ -118,8 +118,7 @@ def test_examples_of_ones_own_channel(name):
     example = ROOT / f"examples/{name}.toml"
     problem = ml.load_problem(example) if example.exists() else starter(name)
     result = drive(seeded(problem).changed({"run.rounds": 40}))
-    assert_near(result, problem.device.truth)
-    assert max(result.uncertainty) < 0.25
+    assert_near(result, problem.device.truth, max_error=0.25)
 
 
 def test_the_su2_study_at_a_small_size(monkeypatch, capsys):

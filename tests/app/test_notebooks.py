@@ -2,7 +2,7 @@ import base64
 import re
 
 import nbformat
-from harness import ROOT, drive
+from harness import PATIENCE, ROOT, drive
 from nbclient import NotebookClient
 
 import metroloop as ml
@@ -12,7 +12,7 @@ def test_the_example_notebook_runs_and_shows_every_result():
     notebook = nbformat.read(ROOT / "examples/first_look.ipynb", as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert not any(cell.outputs for cell in cells)
-    NotebookClient(notebook, timeout=600).execute()
+    NotebookClient(notebook, timeout=PATIENCE).execute()
     shown = [cell.outputs[-1].data for cell in cells[1:]]
     kinds = [data["text/plain"].partition("(")[0] for data in shown]
     assert kinds == ["Solution", "Compiled", "RunResult", "StoredRun", "Study", "Comparison"]

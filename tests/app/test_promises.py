@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from chips import chip
 from click.testing import CliRunner
-from harness import DATA, drive, free_address, served, start, starter
+from harness import DATA, PATIENCE, drive, free_address, served, start, starter
 
 import metroloop as ml
 from metroloop.backends.wire import messages
@@ -83,7 +83,7 @@ def test_every_commands_json_keys():
         done = CliRunner().invoke(app, [name, *lines[name].split(), "--json"])
         assert done.exit_code == 0, done.output
         assert set(keys_of(json.loads(done.stdout))) == set(PROMISED["json"][name].split()), name
-        assert not waiting or (waiting.communicate(timeout=60) and waiting.returncode == 0)
+        assert not waiting or (waiting.communicate(timeout=PATIENCE) and waiting.returncode == 0)
 
 
 def keys_of(data, prefix=""):

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import re
 import shutil
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from chips import LINE, Lifetimes, chip, played
-from harness import cli, drive, generator, seeded, start, starter, wait_until
+from harness import PATIENCE, cli, drive, generator, seeded, start, starter, wait_until
 from pooling import ENOUGH, assert_standard, sigmas
 
 import metroloop as ml
@@ -144,10 +145,12 @@ def page():
 
     names = ("chromium", "chromium-browser", "google-chrome")
     if not (browser_path := next(filter(None, map(shutil.which, names)), None)):
-        pytest.skip("no Chromium or Chrome is on the PATH")
+        give_up = pytest.fail if os.environ.get("METROLOOP_TEST_NEEDS_BROWSER") else pytest.skip
+        give_up("no Chromium or Chrome is on the PATH")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=browser_path)
+        browser = playwright.chromium.launch(executable_path=browser_path, timeout=1000 * PATIENCE)
         page, requests, complaints = browser.new_page(), [], []
+        page.set_default_timeout(1000 * PATIENCE)
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: complaints.append(message.text))
         yield page
@@ -203,7 +206,7 @@ def test_an_open_page_follows_a_run_from_before_its_start_to_its_end(page):
     problem, path = starter("phase", run__rounds=6, run__particles=200), Path("run/report.html")
 
     def shows(words):
-        page.get_by_text(words).wait_for(timeout=200_000)
+        page.get_by_text(words).wait_for()
 
     def on_round(job, *_):
         if job.round in (2, 4):
@@ -215,7 +218,7 @@ def test_an_open_page_follows_a_run_from_before_its_start_to_its_end(page):
             page.goto(path.absolute().as_uri())
             shows("No run has started")
             drive(problem, out="run", watch=on_round)
-            assert json.loads(watcher.communicate(timeout=200)[0]) == {"path": str(path)}
+            assert json.loads(watcher.communicate(timeout=PATIENCE)[0]) == {"path": str(path)}
         finally:
             watcher.kill()
     shows("6 (6 shots")
@@ -226,7 +229,8 @@ def test_an_open_page_follows_a_run_from_before_its_start_to_its_end(page):
 def test_a_stopped_watcher_leaves_a_page_at_rest():
     with start("report", "run", "--watch") as watcher:
         try:
-            assert "Watching run" in watcher.stderr.readline()
+            # On a slow start, Matplotlib first says that it is building its font cache.
+            assert any("Watching run" in line for line in watcher.stderr)
             assert "refresh" in Path("run/report.html").read_text()
         finally:
             watcher.terminate()

@@ -77,7 +77,7 @@ def test_half_a_fringe_gives_a_wide_error_bar():
     micros = np.linspace(0.05, 1.95, 39)
     values = 3 + fringe(micros, 0.28, phase=1.5) + 0.03 * noise(4, 39)
     result = ml.analyse(scan(), {"time_us": micros, "signal": values})
-    assert_near(result, 280e3)
+    assert_near(result, 280e3, max_error=100e3)
     assert result.uncertainty[0] > 10e3
 
 
@@ -139,7 +139,7 @@ def test_the_suggestions_mend_the_fit(changes, table, keys, truth):
     suggested = parse_settings(ml.analyse(problem, table()).suggestions)
     assert list(suggested) == keys.split()
     result = ml.analyse(problem.changed(suggested), table())
-    assert_near(result, truth)
+    assert_near(result, truth, max_error=0.01 * truth)
     assert result.suggestions == []
 
 
@@ -188,7 +188,11 @@ def test_each_qubit_is_judged_by_itself_and_the_chip_goes_on():
     result = ml.analyse(scan("t1", **UNKNOWN_READOUT), table | {"ones": np.ravel(parts)}, out="run")
     assert [target.target for target in result.targets] == [[2], [5], [6]]
     for target in result.targets[:2]:
-        assert_near(target, 1e-6 * lifetimes[target.target[0]])
+        assert_near(
+            target,
+            1e-6 * lifetimes[target.target[0]],
+            max_error=0.07e-6 * lifetimes[target.target[0]],
+        )
         assert_fits(target)
     assert any(w.startswith("qubit 6") and "no signal" in w for w in result.warnings)
     later = ml.resume("run", rounds=46)
@@ -206,7 +210,11 @@ def test_a_sweep_of_a_knob_finds_its_line():
     )
     gigahertz = np.linspace(2.86, 2.88, 41)
     dip = 1 - 0.02 / (1 + (1e3 * (gigahertz - 2.8712)) ** 2) + 1e-3 * noise(10, 41)
-    assert_near(ml.analyse(problem, {"Frequency (GHz)": gigahertz, "signal": dip}), 2.8712e9)
+    assert_near(
+        ml.analyse(problem, {"Frequency (GHz)": gigahertz, "signal": dip}),
+        2.8712e9,
+        max_error=100e3,
+    )
     with pytest.raises(ml.InputError, match="--column frequency=NAME"):
         ml.analyse(problem, {"f": gigahertz, "ones": 1, "shots": 2})
 

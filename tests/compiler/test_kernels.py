@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import generator, start, starter, wait_until
+from harness import PATIENCE, generator, start, starter, wait_until
 
 import metroloop as ml
 from metroloop.compiler.conventions import hermitian_basis
@@ -140,7 +140,7 @@ def test_an_interrupt_during_compilation_ends_cleanly():
         run = run_on_own_cache()
         wait_until(lambda n=compiled: len(list(Path("kernels").rglob("*.nbi"))) >= n)
         run.send_signal(signal.SIGINT)
-        errors = run.communicate(timeout=60)[1]
+        errors = run.communicate(timeout=PATIENCE)[1]
         assert run.returncode == 1
         assert "interrupted" in errors
         assert "Traceback" not in errors

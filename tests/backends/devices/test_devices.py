@@ -105,7 +105,7 @@ def test_readout_errors_are_measured_when_the_device_does_not_know_them():
     stored = ml.load_run("run")
     measured = [entry.readout for entry in stored.capabilities.calibration.qubits[1:]]
     assert_frequencies(np.round(20_000 * np.array(measured)), 20_000, [[0.03, 0.12]] * 3)
-    assert_near(stored.result, device.truth)
+    assert_near(stored.result, device.truth, max_error=0.03)
     assert_fits(stored.result)
 
 
@@ -127,7 +127,7 @@ def test_a_channel_with_noise_is_injected_through_an_environment_qubit():
     problem = starter("noisy-su2", run__rounds=6, run__shots=200, **MANILA)
     result = drive(problem)
     assert 1 - result.expected_score < 0.01
-    assert_near(result, problem.device.truth)
+    assert_near(result, problem.device.truth, max_error=0.07)
     assert_fits(result)
 
 
@@ -143,8 +143,7 @@ def test_a_native_gate_is_calibrated():
         }
     )
     result = drive(problem)
-    assert max(result.uncertainty) < 0.02
-    assert_near(result, [np.pi / 4, 0, 0])
+    assert_near(result, [np.pi / 4, 0, 0], max_error=0.02)
     assert_fits(result)
 
 
@@ -210,8 +209,7 @@ def test_ibm_in_local_mode():
         "phase", device__kind="ibm", device__backend="fake_manila", run__rounds=4, run__shots=500
     )
     result = ml.run(problem)
-    assert result.uncertainty[0] < 0.15 / 4
-    assert_near(result, 2)
+    assert_near(result, 2, max_error=0.15 / 4)
     assert_fits(result)
 
 
@@ -269,8 +267,7 @@ def test_an_adapter_is_found_by_entry_point(monkeypatch):
     monkeypatch.delitem(sys.modules, "lab_adapter", raising=False)
     problem = ml.load_problem("lab.toml", {"device.kind": "bench", "run.rounds": 30})
     result = ml.run(problem, out="run")
-    assert result.uncertainty[0] < 0.3
-    assert_near(result, 2)
+    assert_near(result, 2, max_error=0.3)
     assert ml.load_run("run").problem == problem
     with pytest.raises(ml.InputError, match="did you mean 'phase'"):
         ml.open_device(ml.load_problem("lab.toml", {"device.phse": 1}))

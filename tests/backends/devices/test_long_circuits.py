@@ -126,8 +126,7 @@ def test_the_gate_starter_finds_the_over_rotation_of_a_fake_backends_sx():
     result = ml.run(starter("gate", channel__depolarizing=0).changed({"device": device}))
     print(f"{result.estimate[0]:.5f} ± {result.uncertainty[0]:.5f} rad after {result.uses} uses")
     # With one use a shot, these 10,000 shots could not do better than 0.01.
-    assert result.uncertainty[0] < 1e-3 / 3
-    assert_near(result, 0.02)
+    assert_near(result, 0.02, max_error=1e-3 / 3)
     assert_fits(result)
 
 

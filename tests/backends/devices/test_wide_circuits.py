@@ -117,4 +117,4 @@ def test_every_qubit_of_a_fake_backend_has_its_own_lifetime_found():
     problem = chip(device=on("fake_manila", slot="delay"))
     result, _ = played(problem, ml.open_device(problem))
     for target, known in zip(result.targets, FakeManilaV2().target.qubit_properties, strict=True):
-        assert_near(target, known.t1)
+        assert_near(target, known.t1, max_error=0.1 * known.t1)

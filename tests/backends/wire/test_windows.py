@@ -7,7 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from harness import served, starter, wait_until
+from harness import PATIENCE, served, starter, wait_until
 
 import metroloop as ml
 from metroloop.backends.wire import access, process
@@ -75,7 +75,7 @@ def test_keys_need_no_event_loop(monkeypatch):
     ml.make_keys("keys")
     problem = starter("phase", run__rounds=1)
     with served(problem, keys="keys") as (running, _, address):
-        assert ml.serve_device(problem, connect=address, keys="keys", timeout=20) == 1
+        assert ml.serve_device(problem, connect=address, keys="keys", timeout=PATIENCE) == 1
         assert running.result().rounds == 1
 
 

@@ -166,8 +166,7 @@ def test_other_dimensions_run_on_aer(model, strategy):
         device=ml.AerDevice(truth=2.0, two_qubit_error=0.002),
     )
     result = drive(seeded(problem))
-    assert result.uncertainty[0] < 0.25 / 4
-    assert_near(result, 2)
+    assert_near(result, 2, max_error=0.25 / 4)
     assert_fits(result)
 
 
@@ -189,7 +188,7 @@ def test_a_python_cost_with_a_kink_is_solved_and_run():
     run = ml.RunSettings(rounds=15, shots=20, particles=500)
     prior = ml.Uniform(low=0, high=3)
     result = drive(seeded(ml.Problem(ml.Phase(), prior, absolute, run=run, device=problem.device)))
-    assert_near(result, 1)
+    assert_near(result, 1, max_error=0.12)
     assert result.expected_score == pytest.approx(np.sqrt(2 / np.pi / 300), rel=0.2)
 
 

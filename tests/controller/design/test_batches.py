@@ -98,8 +98,7 @@ def test_two_rounds_come_near_the_bound(name):
 
 def test_one_round_finds_a_frequency_among_its_fringes():
     run = run_once(at_random_truth(automatic("ramsey", 1, device__readout_error=[0.01, 0.02]), 0))
-    assert_near(run.result, run.problem.device.truth)
-    assert run.result.uncertainty[0] < 2 * BOUNDS["ramsey"] ** 0.5
+    assert_near(run.result, run.problem.device.truth, max_error=2 * BOUNDS["ramsey"] ** 0.5)
 
 
 def test_one_round_on_one_qubit_finds_a_whole_gate():
@@ -115,7 +114,7 @@ def test_two_copies_do_not_leave_the_second_fringe_of_a_noon_state():
     assert max(true, claimed) < 10 / SHOTS
 
 
-@pytest.mark.parametrize("name", ["t1", pytest.param("ramsey", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["t1", "ramsey"])
 def test_error_bars_after_two_rounds_are_honest(name):
     problem = automatic(name, 2, run__total_shots=2000, run__particles=1000, run__circuits=12)
     assert_calibrated(over_prior(problem, ENOUGH))
@@ -155,8 +154,7 @@ def test_latency_counts_in_the_duration():
 def test_short_waits_that_cost_next_to_no_time_still_find_the_fringe():
     problem = at_random_truth(timed(14.0, 12.0), 0)
     result = drive(problem)
-    assert_near(result, problem.device.truth)
-    assert result.uncertainty[0] < 100
+    assert_near(result, problem.device.truth, max_error=100)
 
 
 def test_a_precision_is_reached_without_spending_the_whole_budget():
@@ -175,5 +173,4 @@ def test_a_python_cost_is_served_as_well_as_the_built_in_one():
     problem = automatic("ramsey", 2, device__readout_error=[0.01, 0.02])
     absolute = ml.PythonCost(function=lambda t, e: np.abs(t[0] - e[0]), sense="minimize")
     result = drive(problem.changed({"cost": absolute}))
-    assert_near(result, problem.device.truth)
-    assert result.uncertainty[0] < 1.5 * BOUNDS["ramsey"] ** 0.5
+    assert_near(result, problem.device.truth, max_error=1.5 * BOUNDS["ramsey"] ** 0.5)

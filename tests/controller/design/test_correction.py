@@ -72,7 +72,7 @@ def test_a_qiskit_backend_plays_teeth():
     device = ml.QiskitDevice(backend="aer_simulator", truth=1.01)
     run, jobs = jobs_of(flips(100, device=device, strategy__repeats=20))
     assert "reset" in jobs[0].circuit.names
-    assert_near(run.result, 1.01)
+    assert_near(run.result, 1.01, max_error=0.04)
 
 
 def test_gates_that_are_worse_than_the_noise_get_no_teeth():

@@ -28,7 +28,7 @@ def test_a_reported_t2_is_an_upper_limit_and_the_real_one_is_learned():
 def test_so_it_is_for_any_channel_that_is_a_free_precession():
     channel = ml.Lindblad(parameters=["f"], hamiltonian={"Z": f"{np.pi} * f"}, time=WAITS)
     (run,) = runs_on(ramsey(rounds=30, shots=200).changed({"channel": channel}), 1, **ECHOED)
-    assert_near(run.result, FREQUENCY)
+    assert_near(run.result, FREQUENCY, max_error=350)
     assert_learned_t2(run.result)
 
 

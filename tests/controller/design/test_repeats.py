@@ -122,8 +122,7 @@ def test_a_users_qutrit_channel_is_repeated():
         device=ml.AerDevice(truth=0.8),
     )
     result = drive(seeded(problem))
-    assert result.uncertainty[0] < 0.4 / 400**0.5
-    assert_near(result, 0.8)
+    assert_near(result, 0.8, max_error=0.4 / 400**0.5)
 
 
 @pytest.mark.parametrize(
@@ -159,5 +158,5 @@ def test_the_lab_starters_end_near_their_cramer_rao_bounds(name, bound):
     problem = starter(name, run__particles=2000)
     result = drive(problem)
     assert bound < result.expected_score < 1.35 * bound
-    assert_near(result, problem.device.truth)
+    assert_near(result, problem.device.truth, max_error=0.06 * problem.device.truth[0])
     assert_fits(result)

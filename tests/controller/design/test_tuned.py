@@ -167,8 +167,7 @@ def test_times_are_chosen_within_a_duration():
     result, jobs = jobs_of(problem.changed({"run.particles": 1000}))
     assert 0.0099 < result.duration <= 0.01
     assert max(job.time for job in jobs) >= 30e-6
-    assert result.uncertainty[0] < 1000
-    assert_near(result, problem.device.truth)
+    assert_near(result, problem.device.truth, max_error=1000)
 
 
 def test_gates_limit_the_rounds_of_one_copy():

@@ -68,16 +68,15 @@ def test_a_line_is_found_among_ten_thousand_frequencies_with_no_pulse(keys):
         for job in controller.suggest_batch():
             controller.ingest(job, device.run(job))
     result = controller.report()
-    assert_near(result, LINE)
+    assert_near(result, LINE, max_error=(5 * 1e12 / 4 / result.shots) ** 0.5)
     # On a flank a shot has a Fisher information of 4 / (1 MHz)²; a plain sweep has a thirtieth.
-    assert result.uncertainty[0] ** 2 < 5 * 1e12 / 4 / result.shots
     assert {job.circuit.names for job in device.jobs} == {frozenset({"sense"})}
     assert all(job.knobs["frequency"] % 10e3 == 0 for job in device.jobs)
 
 
 def test_the_knobs_as_run_are_believed_journalled_exported_and_plotted():
     problem = plugged(lambda: Spectrometer(step=250e3), **NARROW)
-    assert_near(ml.run(problem, out="run"), LINE)
+    assert_near(ml.run(problem, out="run"), LINE, max_error=15e3)
     run = ml.load_run("run", problem=problem)
     assert all(record.job.knobs["frequency"] % 250e3 == 0 for record in run.records())
     assert ml.figures(run)["data"].axes[-1].get_xlabel() == "frequency (GHz)"
@@ -91,7 +90,7 @@ def test_a_job_as_run_may_set_a_key_that_is_no_knob():
     while not controller.finished:
         job = dataclasses.replace(controller.suggest(), knobs={"shift": 4e3})
         controller.ingest(job, device.run(job))
-    assert_near(controller.report(), 73.2e3)
+    assert_near(controller.report(), 73.2e3, max_error=150)
     with pytest.raises(ml.InputError, match=r"knobs\.shfit: unknown key; did you mean 'shift'"):
         controller.ingest(dataclasses.replace(controller.suggest(), knobs={"shfit": 1}), {0: 50})
 
@@ -117,9 +116,8 @@ def test_three_knobs_of_a_hundred_thousand_values_each_are_searched():
     keys = {"run.shots": 50, "run.rounds": 25, "run.circuits": 1, "run.total_shots": None}
     problem = starter("amplitude").changed(keys | {"channel": channel, "knobs": ranges})
     result = drive(problem.changed({"device.kind": "ideal", "run.particles": 2000}))
-    assert_near(result, 61.3e6)
+    assert_near(result, 61.3e6, max_error=200e3)
     # The bound is 1 / (2π × 100 ns × √shots) = 45 kHz.
-    assert result.uncertainty[0] < 200e3
 
 
 def test_error_bars_are_honest_with_a_knob():
@@ -135,7 +133,7 @@ def test_only_the_listed_gates_are_played():
         starter("ramsey", run__shots=30, run__rounds=40, device__kind="ideal", **pulses),
         watch=lambda job, *_: played.add(job.circuit.gates),
     )
-    assert_near(result, 73.2e3)
+    assert_near(result, 73.2e3, max_error=200)
     sx, sense = ml.Gate("u", (0,), (np.pi / 2, -np.pi / 2, np.pi / 2)), ml.Gate("sense", (0,))
     assert played == {(sx, sense, sx), (sx, sense, ml.Gate("u", (0,), (0, 0, np.pi / 2)), sx)}
 
@@ -155,8 +153,7 @@ def test_listed_pulses_serve_a_qutrit():
         device=ml.IdealDevice(truth=[0.2]),
     )
     result = drive(problem)
-    assert_near(result, 0.2)
-    assert result.uncertainty[0] < 1.3 * (0.2 * 0.8 / 2000) ** 0.5
+    assert_near(result, 0.2, max_error=1.3 * (0.2 * 0.8 / 2000) ** 0.5)
 
 
 def test_a_cz_is_tested_with_no_other_two_qubit_gate_and_with_frame_changes():
@@ -168,9 +165,8 @@ def test_a_cz_is_tested_with_no_other_two_qubit_gate_and_with_frame_changes():
         lambda jobs: played.extend(jobs) or run_batch(jobs),
     )
     result = play_batches(ml.Controller(problem), device)
-    assert_near(result, 0.02)
+    assert_near(result, 0.02, max_error=1.6 * 2 / 8 / 3000**0.5)
     assert max(job.circuit.two_qubit_gates for job in played) == 0
-    assert result.uncertainty[0] < 1.6 * 2 / 8 / 3000**0.5
 
 
 def test_an_echo_finds_a_backends_own_t2():
@@ -181,7 +177,7 @@ def test_an_echo_finds_a_backends_own_t2():
     steps = [item.name for item in adapter.to_qiskit(job).data]
     assert steps[steps.index("delay") :][:4] == ["delay", "x", "delay", "x"]
     result = play_batches(ml.Controller(problem), adapter)
-    assert_near(result, FakeManilaV2().target.qubit_properties[1].t2)
+    assert_near(result, FakeManilaV2().target.qubit_properties[1].t2, max_error=6e-6)
 
 
 def test_plans_studies_and_chips_have_knobs():
@@ -198,7 +194,7 @@ def test_plans_studies_and_chips_have_knobs():
     keys = NARROW | {"run__targets": [0, 1], "device__truth": [5.012e9, 5.027e9]}
     result = drive(starter("spectroscopy", **keys, device__kind="ideal"))
     for target, line in zip(result.targets, keys["device__truth"], strict=True):
-        assert_near(target, line)
+        assert_near(target, line, max_error=15e3)
 
 
 def test_the_conditional_phase_of_a_backends_own_cz():
@@ -215,6 +211,5 @@ def test_the_conditional_phase_of_a_backends_own_cz():
     keys = {"run__rounds": 2, "run__total_shots": 3000, "run__circuits": 12, "strategy__repeats": 8}
     jobs = []
     result = drive(starter("cz", device=device, **keys), watch=lambda job, *_: jobs.append(job))
-    assert_near(result, 0.03)
-    assert result.uncertainty[0] < 0.01
+    assert_near(result, 0.03, max_error=0.01)
     assert {g.name for job in jobs for g in job.circuit.gates if len(g.qubits) == 2} == {"sense"}

@@ -42,7 +42,7 @@ def test_a_discrete_nuisance_keeps_its_values_while_theta_drifts():
     qubit = Qubit(0, t2=LIFETIMES[1])
     controller = ml.Controller(problem, capabilities=qubit.capabilities())
     result = finish(controller, qubit)
-    assert_near(result, FREQUENCY)
+    assert_near(result, FREQUENCY, max_error=200)
     assert result.effective_sample_size > 200
     assert set(controller._recorder.ledger.loop.targets[0].belief.points[:, 1]) <= set(LIFETIMES)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from harness import starter
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import metroloop as ml
@@ -26,7 +26,7 @@ ONE = np.cos(ANGLES / 2) ** 2
 rows = st.tuples(st.integers(0, 3), st.integers(0, 3), st.sampled_from([0.3, 0.5, 0.7, 1.0]))
 
 
-@settings(derandomize=True, deadline=None)
+@settings(derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow])
 @given(st.lists(rows.filter(lambda row: row[0] + row[1]), min_size=2, max_size=4))
 def test_weighted_counts_keep_their_likelihood(parts):
     merged = None

@@ -48,8 +48,7 @@ def played(problem, **amplifier):
 def test_a_run_of_signals_finds_its_truth(name, keys, amplifier):
     problem = starter(name, **QUICK | keys)
     result = played(problem, **amplifier).result
-    assert_near(result, problem.device.truth)
-    assert result.uncertainty[0] < 0.1 * problem.device.truth[0]
+    assert_near(result, problem.device.truth, max_error=0.1 * problem.device.truth[0])
 
 
 @pytest.mark.slow
@@ -106,7 +105,7 @@ def test_photon_levels_are_learned_with_theta():
     keys = {"nuisance__photons": prior, "run__rounds": 40, "run__shots": 50_000}
     problem = starter("ramsey", device__photons=[0.03, 0.021], run__particles=3000, **keys)
     result = finish(ml.Controller(problem, capabilities=BARE), ml.open_device(problem))
-    assert_near(result, problem.device.truth)
+    assert_near(result, problem.device.truth, max_error=150)
     found = result.nuisance["photons"]
     assert np.all(
         np.abs(np.subtract(found["estimate"], [0.03, 0.021])) < 5 * np.array(found["uncertainty"])

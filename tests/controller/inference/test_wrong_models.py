@@ -61,7 +61,7 @@ def mended(problem, result):
 
 def assert_mends(problem, result, world):
     result = drive(mended(problem, result).changed(world))
-    assert_near(result, problem.device.truth)
+    assert_near(result, problem.device.truth, max_error=0.1 * problem.device.truth[0])
     assert_fits(result)
 
 
@@ -180,7 +180,7 @@ def test_a_slide_is_noticed_and_can_be_followed():
     result = first_of(runs, DRIFTING, "nuisance.drift", rate=0.9)
     assert "drifts" in result.warnings[0]
     followed = run(mended(problem, result))
-    assert_near(followed.result, 73e3 + 30 * problem.run.rounds)
+    assert_near(followed.result, 73e3 + 30 * problem.run.rounds, max_error=400)
 
 
 class Deaf:
@@ -299,5 +299,4 @@ def test_a_backends_own_lifetime_is_measured():
     device = ml.QiskitDevice(backend="fake_manila", probe=0, slot="delay")
     result = drive(starter("t1", run__rounds=4, run__shots=1000).changed({"device": device}))
     truth = FakeManilaV2().qubit_properties(0).t1
-    assert result.uncertainty[0] < 0.1 * truth / 3
-    assert_near(result, truth)
+    assert_near(result, truth, max_error=0.1 * truth / 3)

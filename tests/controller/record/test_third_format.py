@@ -31,7 +31,7 @@ def test_a_run_that_stopped_in_a_batch_goes_on_with_the_rest_of_it():
     end = ml.resume("old/stopped")
     assert end.finished
     assert end.shots + end.lost_shots == 4000
-    assert_near(end, 87e-6)
+    assert_near(end, 87e-6, max_error=4e-6)
     assert [row for row in history("old/stopped") if row in before] == before
 
 

@@ -44,8 +44,7 @@ def test_waits_rounded_to_a_clock_are_believed_and_journalled():
             job = replace(job, time=times[-1])
             controller.ingest(job, device.run(job))
         result = controller.report()
-    assert result.uncertainty[0] < 500 / 3
-    assert_near(result, 73.2e3)
+    assert_near(result, 73.2e3, max_error=500 / 3)
     records = list(ml.load_run("run").records())
     assert [record.job.time for record in records] == times
     assert records[-1].estimate == result.estimate
@@ -112,5 +111,5 @@ def test_the_nv_example_nears_the_bound_that_its_light_allows():
     result, times = drive(seeded(problem)), np.array(problem.channel.times)
     rates = (np.pi * times * np.exp(-times / 2e-6) * 0.01) ** 2 / 0.025 / (times + 3e-6)
     assert 1 < result.expected_score * 5 * rates.max() < 1.6
-    assert_near(result, 1.37e6)
+    assert_near(result, 1.37e6, max_error=15e3)
     assert_fits(result)

@@ -50,9 +50,8 @@ def test_two_rounds_keep_each_targets_budget_in_few_layers():
         assert_layers_can_be_played(jobs)
         assert len(layers_of(jobs)) <= 8
     for target, lifetime in zip(result.targets, LIFETIMES, strict=True):
-        assert_near(target, lifetime)
+        assert_near(target, lifetime, max_error=0.06 * lifetime)
         assert target.shots == target["shots"] == 3000
-        assert target.uncertainty[0] < 0.06 * lifetime
     assert result.shots == 5 * 3000
 
 
@@ -82,7 +81,7 @@ def test_pairs_that_share_a_qubit_are_never_in_one_layer():
         assert len(layers_of(jobs)) == 2
         assert all(set(job.circuit.qubits) <= set(job.target) for job in jobs)
     for target in result.targets:
-        assert_near(target, device.truth[tuple(target.target)])
+        assert_near(target, device.truth[tuple(target.target)], max_error=0.015)
 
 
 def test_a_target_that_has_reached_its_precision_sits_out():
@@ -101,7 +100,7 @@ def test_faulty_qubits_are_named_and_spoil_no_other():
     problem = chip(run__total_shots=None, run__shots=2000)
     result, _ = played(problem, Lifetimes([*LIFETIMES, 0.1], faults))
     for qubit in (0, 4):
-        assert_near(result.targets[qubit], LIFETIMES[qubit])
+        assert_near(result.targets[qubit], LIFETIMES[qubit], max_error=0.06 * LIFETIMES[qubit])
     named = [words.partition(":")[0] for words in result.warnings]
     assert {"qubit 1", "qubit 2", "qubit 3", "qubit 5"} <= set(named[:9])
     assert "by chance" in result.warnings[0]

@@ -64,7 +64,7 @@ def test_the_fixed_policy_keeps_its_first_circuit_and_converges(readout):
     result = drive(problem, watch=lambda job, *_: circuits.add(job.circuit))
     assert len(circuits) == 1
     assert 1 - result.expected_score < 0.01
-    assert_near(result, problem.device.truth)
+    assert_near(result, problem.device.truth, max_error=0.03)
 
 
 def test_a_phase_round_uses_no_ancilla():
@@ -87,8 +87,7 @@ def test_two_copies_a_round_beat_the_limit_of_single_ones(kind, device):
         **SMALL,
     )
     result = drive(problem)
-    assert_near(result, 2)
-    assert result.uncertainty[0] < 800**-0.5
+    assert_near(result, 2, max_error=800**-0.5)
 
 
 @pytest.mark.slow
@@ -98,7 +97,7 @@ def test_the_seesaw_can_drive_the_loop_and_be_resumed(monkeypatch):
     whole = drive(problem)
     drive(problem.changed({"run.rounds": 2}), out="run")
     assert ml.resume("run", rounds=3).estimate == whole.estimate
-    assert_near(whole, 2)
+    assert_near(whole, 2, max_error=0.1)
 
 
 def test_online_testers_get_nearly_all_of_the_provable_gain():

@@ -126,7 +126,7 @@ def test_a_lifetime_wanders_by_factors_and_its_switches_are_followed(drift):
         for _ in range(25):
             controller.ingest(job := controller.suggest(), device.run(job))
         result = controller.report()
-        assert_near(result, lifetime)
+        assert_near(result, lifetime, max_error=0.1 * lifetime)
         shares.append(result.uncertainty[0] / result.estimate[0])
     assert shares == pytest.approx([shares[0]] * 3, rel=0.35)
     assert len(result.jumps) == 2
@@ -148,8 +148,7 @@ def test_a_simulated_walk_in_time_has_the_stated_steps_and_survives_a_restart():
 @pytest.mark.parametrize("kind", ["ideal", "aer"])
 def test_the_starter_follows_its_own_device(kind):
     result = ml.run(starter("track", run__rounds=25, run__particles=1500, device__kind=kind))
-    assert_near(result, result.truth)
-    assert result.uncertainty[0] < 3 * STEADY_ERROR
+    assert_near(result, result.truth, max_error=3 * STEADY_ERROR)
 
 
 def test_each_qubit_of_a_chip_is_held_on_resonance():
@@ -163,7 +162,7 @@ def test_each_qubit_of_a_chip_is_held_on_resonance():
 
     result = drive(problem, watch=watch)
     for target, job in zip(result.targets, jobs[-2:], strict=True):
-        assert_near(target, seen[job.target])
+        assert_near(target, seen[job.target], max_error=3 * STEADY_ERROR)
         assert job.knobs == {"shift": -job.estimate[0]}
         assert abs(job.knobs["shift"] + seen[job.target][0]) < NEAR * 2 * job.uncertainty[0]
 
@@ -172,7 +171,7 @@ def test_the_example_adapter_closes_the_loop_over_the_wire():
     shutil.copytree(ROOT / "examples", "examples")
     changes = {"run.rounds": 130, "run.particles": 1500}
     result = ml.run(seeded(ml.load_problem("examples/tracking.toml", changes)), out="night")
-    assert_near(result, result.truth)
+    assert_near(result, result.truth, max_error=3 * STEADY_ERROR)
     assert [3.9 < jump["at"] < 4.3 for jump in result.jumps] == [True]
     panel = ml.figures("night")["tracking"].axes[0]
     assert {"estimate", "correction", "jump"} <= set(panel.get_legend_handles_labels()[1])

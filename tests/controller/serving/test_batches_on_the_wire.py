@@ -7,7 +7,7 @@ from dataclasses import replace
 import msgpack
 import pytest
 from batches import STATED_ROUNDS, AllAtOnce, OneByOne, batched, history
-from harness import DATA, drive, free_address, served, starter
+from harness import DATA, PATIENCE, drive, free_address, served, starter
 
 import metroloop as ml
 from metroloop.compiler import limits
@@ -37,7 +37,7 @@ def answer_all(ask, reply):
 
 def run_with(problem, adapter, **options):
     with served(problem, **options) as (running, _, address):
-        ml.serve_device(adapter, connect=address, timeout=60)
+        ml.serve_device(adapter, connect=address, timeout=PATIENCE)
         return running.result()
 
 
@@ -116,7 +116,7 @@ def test_a_list_that_does_not_match_its_jobs_stops_the_run(problem, returned, wo
     adapter.run_batch = lambda jobs: returned(adapter.device.run_batch(jobs))
     with served(problem, out="run") as (running, _, address):
         with pytest.raises(ml.MetroloopError, match=words):
-            ml.serve_device(adapter, connect=address, timeout=60)
+            ml.serve_device(adapter, connect=address, timeout=PATIENCE)
         with pytest.raises(ml.MetroloopError, match=words):
             running.result()
     assert history("run") == []
@@ -236,8 +236,8 @@ def test_check_finds_a_batch_that_is_played_wrongly(fault, words):
 
 @pytest.mark.parametrize("kind", [OneByOne, AllAtOnce])
 def test_check_passes_a_sound_device_on_the_wire(kind):
-    problem, address = starter("t1", run__timeout=60), free_address()
+    problem, address = starter("t1", run__timeout=PATIENCE), free_address()
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(ml.serve_device, kind(problem), connect=address, timeout=60)
+        pool.submit(ml.serve_device, kind(problem), connect=address, timeout=PATIENCE)
         verdicts = {c.name: c.verdict for c in ml.check_device(problem, listen=address)}
     assert verdicts.get("batches") == ("ok" if kind is AllAtOnce else None)

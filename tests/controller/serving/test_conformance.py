@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from harness import ROOT, drive, free_address, generator, starter
+from harness import PATIENCE, ROOT, drive, free_address, generator, starter
 from pooling import NEAR
 
 import metroloop as ml
@@ -219,9 +219,9 @@ def test_a_device_in_another_language_is_checked_from_the_command_line(truth, st
     address = free_address()
     device = subprocess.Popen([sys.executable, ROOT / "examples/standalone_device.py", address])
     try:
-        settings = ["--set", f"device.truth={truth}", "--set", "run.timeout=60"]
+        settings = ["--set", f"device.truth={truth}", "--set", f"run.timeout={PATIENCE}"]
         done = CliRunner().invoke(app, ["check", "phase.toml", "--listen", address, *settings])
-        assert device.wait(20) == 0
+        assert device.wait(PATIENCE) == 0
     finally:
         device.kill()
     assert done.exit_code == status
@@ -229,10 +229,12 @@ def test_a_device_in_another_language_is_checked_from_the_command_line(truth, st
 
 
 def test_a_device_with_keys_and_the_short_form_is_checked_from_python():
-    problem, address = starter("gate", run__timeout=60), free_address()
+    problem, address = starter("gate", run__timeout=PATIENCE), free_address()
     ml.make_keys(keys := Path("keys"))
     with ThreadPoolExecutor(1) as pool:
-        serving = pool.submit(ml.serve_device, problem, connect=address, keys=keys, timeout=60)
+        serving = pool.submit(
+            ml.serve_device, problem, connect=address, keys=keys, timeout=PATIENCE
+        )
         untold = problem.changed({"device.truth": None})  # The hello has it.
         checks = ml.check_device(untold, listen=address, keys=keys)
         assert serving.result() > 30

@@ -12,7 +12,7 @@ import msgpack
 import psutil
 import pytest
 import zmq
-from harness import command_line, drive, free_address, starter, wait_until
+from harness import PATIENCE, command_line, drive, free_address, starter, wait_until
 
 import metroloop as ml
 
@@ -93,7 +93,7 @@ def test_no_shot_is_lost_or_doubled(kills):
             for name in victims:
                 running[name] = start(*commands[name])
         for process in running.values():
-            process.join(600)
+            process.join(PATIENCE)
             assert process.exitcode == 0
     finally:
         proxy.stopped.set()

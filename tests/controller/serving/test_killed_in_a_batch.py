@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from batches import STATED_ROUNDS, AllAtOnce, batched, history
-from harness import SEED_SHIFT, drive, free_address, wait_until
+from harness import PATIENCE, SEED_SHIFT, drive, free_address, wait_until
 
 import metroloop as ml
 
@@ -41,7 +41,7 @@ class Halting(AllAtOnce):
 
 def be_device(folder, problem, address, halts):
     os.chdir(folder)
-    ml.serve_device(Halting(problem, halts), connect=address, timeout=100)
+    ml.serve_device(Halting(problem, halts), connect=address, timeout=PATIENCE)
 
 
 def be_controller(folder, problem, address, _):
@@ -51,7 +51,7 @@ def be_controller(folder, problem, address, _):
 
 @pytest.mark.parametrize("rounds", [3, pytest.param(12, marks=pytest.mark.slow)])
 def test_nothing_is_lost_or_counted_twice(rounds):
-    problem = batched(sizes=STATED_ROUNDS, run__rounds=rounds, run__timeout=100)
+    problem = batched(sizes=STATED_ROUNDS, run__rounds=rounds, run__timeout=PATIENCE)
     expected = drive(problem, out="undisturbed")
     jobs = [job for job, *_ in history("undisturbed")]
     # The third job of a round comes once two answers of its batch are on disk.
@@ -74,7 +74,7 @@ def test_nothing_is_lost_or_counted_twice(rounds):
             Path(f"halted-{job}.over").touch()
             running |= {side: start(side) for side in victims}
         for process in running.values():
-            process.join(100)
+            process.join(PATIENCE)
             assert process.exitcode == 0
     finally:
         for process in running.values():

@@ -6,11 +6,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgpack
 import pytest
 import zmq
-from harness import free_address, served, starter, wait_until
+from harness import PATIENCE, free_address, served, starter, wait_until
 
 import metroloop as ml
 from metroloop.backends.wire import messages
@@ -36,10 +37,13 @@ def has_ipv6():
 def test_a_name_may_stand_for_an_ipv6_address(listen, connect, monkeypatch):
     real = socket.getaddrinfo
     monkeypatch.setattr(socket, "getaddrinfo", lambda _, *a, **k: real("::1", *a, **k))
-    problem, port = starter("phase", run__rounds=2, run__timeout=20), free_address().split(":")[-1]
+    problem, port = (
+        starter("phase", run__rounds=2, run__timeout=PATIENCE),
+        free_address().split(":")[-1],
+    )
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(ml.run, problem, listen=f"tcp://{listen}:{port}")
-        assert ml.serve_device(problem, connect=f"{connect}:{port}", timeout=20) == 2
+        assert ml.serve_device(problem, connect=f"{connect}:{port}", timeout=PATIENCE) == 2
         assert running.result().rounds == 2
 
 
@@ -62,7 +66,7 @@ def test_a_device_that_resends_sooner_than_the_controller_replies_gets_through(m
         line.connect(address)
 
         def ask(message):
-            for _ in range(2000):
+            for _ in range(1000 * PATIENCE // 40):
                 line.send_json(message)
                 if line.poll(40):
                     with suppress(zmq.Again):
@@ -85,16 +89,25 @@ def test_a_device_that_resends_sooner_than_the_controller_replies_gets_through(m
         (None, "keys", "has no --keys", "only one side"),
     ],
 )
-def test_a_refused_key_is_explained_on_both_sides(controller, device, said, hinted, caplog):
+def test_a_refused_key_is_explained_on_both_sides(
+    controller, device, said, hinted, caplog, monkeypatch
+):
+    def clock():
+        """The device's patience runs out as soon as both sides have spoken."""
+        have_spoken = said in caplog.text and "something listens" in caplog.text
+        return time.monotonic() + PATIENCE * have_spoken
+
+    monkeypatch.setattr("metroloop.backends.wire.line.time", SimpleNamespace(monotonic=clock))
     for folder in ("keys", "unlisted", "strangers"):
         ml.make_keys(folder)
     Path("unlisted/controller.key").write_bytes(Path("keys/controller.key").read_bytes())
     with Listener(free_address(), controller, False) as listener, ThreadPoolExecutor(1) as pool:
-        waiting = pool.submit(listener.poll, 1500)
+        options = {"connect": listener.address, "keys": device, "timeout": PATIENCE}
+        serving = pool.submit(ml.serve_device, starter("phase"), **options)
+        wait_until(lambda: listener.poll(10) or (serving.done() and said in caplog.text))
+        assert not listener.poll(0)
         with pytest.raises(ml.MetroloopError, match=hinted):
-            ml.serve_device(starter("phase"), connect=listener.address, keys=device, timeout=1.5)
-        wait_until(lambda: said in caplog.text, 10)
-        assert not waiting.result()
+            serving.result()
 
 
 def test_scalars_for_lists_of_one_and_nulls_for_keys_left_out():

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import ROOT, drive, free_address, generator, served, starter
+from harness import PATIENCE, ROOT, drive, free_address, generator, served, starter
 from pooling import assert_near
 
 import metroloop as ml
@@ -44,9 +44,9 @@ class Blurred(Wrapped):
 def run_with(problem, adapter):
     """The result, which must hold the truth and be what the journal alone gives, and its jobs."""
     with served(problem, out="run") as (running, _, address):
-        ml.serve_device(adapter, connect=address, timeout=60)
+        ml.serve_device(adapter, connect=address, timeout=PATIENCE)
         result = running.result()
-    assert_near(result, problem.device.truth)
+    assert_near(result, problem.device.truth, max_error=0.1 * problem.device.truth[0])
     assert list(ml.load_run("run").records())[-1].estimate == result.estimate
     journal = Journal(Path("run"), write=False)
     with closing(journal):
@@ -74,7 +74,7 @@ def test_more_soft_readings_than_a_message_holds_stop_the_run_in_words():
     lab.run = lambda job: ml.Soft(np.ones((job.shots, job.bits, 2)))
     with served(problem) as (running, _, address):
         with pytest.raises(ml.MetroloopError, match=r"lower run\.shots"):
-            ml.serve_device(lab, connect=address, timeout=60)
+            ml.serve_device(lab, connect=address, timeout=PATIENCE)
         assert "lower run.shots" in str(running.exception())
 
 
@@ -141,8 +141,7 @@ def test_the_standalone_device_runs_repeats_unchanged():
     device = subprocess.Popen([sys.executable, ROOT / "examples/standalone_device.py", address])
     try:
         result = ml.run(starter("phase", strategy__repeats=500, run__uses=3000), listen=address)
-        assert device.wait(20) == 0
+        assert device.wait(PATIENCE) == 0
     finally:
         device.kill()
-    assert result.uncertainty[0] < 3000**-0.5 / 2
-    assert_near(result, 2)
+    assert_near(result, 2, max_error=3000**-0.5 / 2)

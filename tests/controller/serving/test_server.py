@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import json
 import os
 import resource
@@ -8,11 +9,12 @@ import stat
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 from fuzzing import VALUES, damaged, quick
-from harness import ROOT, cli, drive, free_address, served, start, starter, wait_until
+from harness import PATIENCE, ROOT, cli, drive, free_address, served, start, starter, wait_until
 from hypothesis import given
 from hypothesis import strategies as st
 from pooling import NEAR, assert_near
@@ -56,8 +58,8 @@ def test_the_device_process_ends_with_its_controller(stop):
     wait_until(lambda: answered("run") > 5)
     (device,) = psutil.Process(run.pid).children()
     os.killpg(run.pid, stop)
-    _, errors = run.communicate(timeout=30)
-    wait_until(lambda: not device.is_running() or device.status() == psutil.STATUS_ZOMBIE, 30)
+    _, errors = run.communicate(timeout=PATIENCE)
+    wait_until(lambda: not device.is_running() or device.status() == psutil.STATUS_ZOMBIE)
     assert "Traceback" not in errors
     assert ("metroloop resume run" in errors) == (stop == signal.SIGINT)
     assert not ml.load_run("run").result.finished
@@ -68,7 +70,7 @@ def test_a_dead_device_process_is_noticed():
     run = start("run", "phase.toml", "--out", "run", "--set", "run.rounds=1e6")
     wait_until(lambda: answered("run") > 5)
     psutil.Process(run.pid).children()[0].kill()
-    assert "device's process ended" in run.communicate(timeout=30)[1]
+    assert "device's process ended" in run.communicate(timeout=PATIENCE)[1]
     assert run.returncode == 1
 
 
@@ -82,7 +84,7 @@ def test_a_full_disk_stops_the_run_and_loses_nothing():
     run = start(
         "run", "phase.toml", "--out", "run", "--set", "run.rounds=150", preexec_fn=limit_files
     )
-    errors = run.communicate(timeout=120)[1]
+    errors = run.communicate(timeout=PATIENCE)[1]
     assert run.returncode == 1
     assert "disk may be full" in errors
     assert "Traceback" not in errors
@@ -90,7 +92,9 @@ def test_a_full_disk_stops_the_run_and_loses_nothing():
     assert ml.resume("run").estimate == drive(problem).estimate
 
 
-def test_a_silent_device_is_reported_and_then_given_up_on(caplog):
+def test_a_silent_device_is_reported_and_then_given_up_on(caplog, monkeypatch):
+    clock = SimpleNamespace(perf_counter=itertools.count(step=0.2).__next__)
+    monkeypatch.setattr("metroloop.controller.serving.server.time", clock)
     with pytest.raises(ml.MetroloopError, match=r"silent for 0\.6 s"):
         ml.run(starter("phase", run__timeout=0.6), listen=free_address())
     assert "has been silent" in caplog.text
@@ -103,11 +107,10 @@ def test_the_standalone_device_may_start_first():
     device = subprocess.Popen([sys.executable, source, address])
     try:
         result = ml.run(starter("phase", run__rounds=100, run__shots=4), listen=address)
-        assert device.wait(20) == 0
+        assert device.wait(PATIENCE) == 0
     finally:
         device.kill()
-    assert result.uncertainty[0] < 0.2 / 3
-    assert_near(result, 2)
+    assert_near(result, 2, max_error=0.2 / 3)
     assert result.truth is None
 
 
@@ -171,8 +174,8 @@ def test_only_a_listed_key_is_admitted():
     with served(problem, keys="keys") as (running, _, address):
         for keys in ("strangers", None):
             with pytest.raises(ml.MetroloopError, match="refused the connection"):
-                ml.serve_device(problem, connect=address, keys=keys, timeout=20)
-        assert ml.serve_device(problem, connect=address, keys="keys", timeout=60) == 3
+                ml.serve_device(problem, connect=address, keys=keys, timeout=PATIENCE)
+        assert ml.serve_device(problem, connect=address, keys="keys", timeout=PATIENCE) == 3
         assert running.result().rounds == 3
     with pytest.raises(ml.InputError, match="already has a key"):
         ml.make_keys("keys")
