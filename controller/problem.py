@@ -20,7 +20,7 @@ from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem import python_cost, samples  # noqa: F401
 from metroloop.compiler.problem.channels import kinds  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
-from metroloop.compiler.problem.costs import Cost
+from metroloop.compiler.problem.costs import MSE, Cost
 from metroloop.compiler.problem.drift import Walk, check_drift
 from metroloop.compiler.problem.knobs import KnobRanges
 from metroloop.compiler.problem.model import Model
@@ -74,7 +74,7 @@ class Problem:
             self, "prior", self.prior.arranged(self.channel.names, self.channel.unit)
         )
         listed = self.run.targets if isinstance(self.run.targets, tuple) else ()
-        self.device.check_truth(self.model.size, len(listed) or 1)
+        self.device.check_truth(self.prior.size, len(listed) or 1)
         self.device.check(self.model)
         check_drift("run.drift", self.run.drift, self.model)
         if self.drifts and self.prior.is_discrete:
@@ -192,7 +192,7 @@ class Problem:
         device = self.device
         channel = self.channel
         rng = np.random.default_rng([seed, _NUISANCE_STREAM])
-        for key, prior in self.nuisance.keyed().items():
+        for key, prior in self.model.nuisance.keyed().items():
             own = _DEVICE_KEYS.get(key)
             column = self.model.columns[key]
             value = prior.draw(1, rng)[0] if point is None else point[column]
@@ -206,9 +206,11 @@ class Problem:
                 device = device.replace(**{own: value})
             else:
                 channel = channel.with_values({key: value[0]})
-        if not self.model.columns:
+        if self.model.joint is self.prior and self.model.parameters.theta_is_encoded:
             return device, self.model
-        return device, Model(channel, self.prior, self.cost, knobs=self.knobs)
+        # The device knows only the encoded parameters, which the cost may not be made for.
+        cost = self.cost if self.model.parameters.theta_is_encoded else MSE()
+        return device, Model(channel, self.prior, cost, knobs=self.knobs)
 
     def capabilities(self) -> "Capabilities":
         """What the problem's own device would say of itself."""

@@ -108,7 +108,7 @@ def _for_qubits(problem: Problem, scan: list[Row]) -> tuple[Problem, list[Row]]:
         qubits = wanted
     if not qubits or (len(qubits) == 1 and not listed):
         return problem.alone, scan
-    if problem.device.is_simulated and len(problem.device.truth or ()) > problem.model.size:
+    if problem.device.is_simulated and len(problem.device.truth or ()) > problem.prior.size:
         # The truth lists a θ for each of the file's targets, which need not be the table's.
         problem = problem.changed({"device.truth": None})
     return problem.changed({"run.targets": qubits}), scan

@@ -80,7 +80,8 @@ class History:
     def point(self, theta: list[float]) -> Array:
         """θ followed by the stated nuisances' final estimates."""
         found = self.run.result.nuisance
-        others = [v for key in self.run.problem.model.columns for v in found[key]["estimate"]]
+        stated = self.run.problem.model.parameters.nuisances
+        others = [value for each in stated for value in found[each.name]["estimate"]]
         return np.array([*theta, *others])
 
     def scale(self, parameter: int, values: ArrayLike) -> Scale:

@@ -143,10 +143,11 @@ def _estimates(
 ) -> Figure:
     """Each outcome's estimate, beside the one that needs no measurement."""
     prior = solution._nodes
+    parameters = prior.model.parameters
     step = math.ceil(len(outcomes) / _TICKS)
     figure, axes = new_figure(columns=min(_PANELS, estimates.shape[1]), height=_HEIGHT)
     for n, panel in enumerate(axes):
-        scale = Scale.of(prior.model.names[n], prior.model.channel.unit, estimates[:, n])
+        scale = Scale.of(parameters.names[n], parameters.theta_units[n], estimates[:, n])
         panel.plot(scale(estimates[:, n]), "o", color=BLUE, label="estimate")
         panel.axhline(scale(prior.estimate[n]), ls=":", color=GREY, label="with no measurement")
         panel.set_xticks(range(0, len(outcomes), step), map(str, outcomes[::step]))

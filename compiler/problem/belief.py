@@ -89,6 +89,11 @@ class Belief:
         """The points without their nuisances."""
         return self.points[:, : self.model.size]
 
+    @property
+    def encoded(self) -> Array:
+        """The values of the parameters that the channel encodes, which usually are θ."""
+        return self.points[:, self.model.parameters.encoded]
+
     def expansion(self, setting: SettingLike) -> Expansion:
         """The whole slot's channel at each point."""
         setting = as_setting(setting)

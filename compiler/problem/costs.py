@@ -39,10 +39,14 @@ _Weights = Annotated[Numbers, each(within(0)), _not_all_zero]
 
 
 class Cost(Section):
-    """c(θ, θ̂), whose mean is the score."""
+    """c(θ, θ̂), whose mean is the score.
+
+    θ is the channel's own parameters, unless `of` names others among them and the nuisances.
+    """
 
     section = "cost"
     _SPACE: ClassVar[type[Space]] = Space
+    of: ClassVar[tuple[str, ...] | None] = None
 
     @property
     def geometry(self) -> type[Space]:
@@ -213,7 +217,7 @@ class _OfPositives(_Quadratic):
         if low.min() <= 0:
             raise InputError(
                 f"cost.kind: {self.to_table()['kind']} needs θ > 0, but the prior reaches "
-                f"{low.min():g}; raise prior.low"
+                f"{low.min():g}; raise {'the low end of its prior' if self.of else 'prior.low'}"
             )
 
 

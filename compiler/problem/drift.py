@@ -1,4 +1,4 @@
-"""A random walk of θ, which a simulated truth may take and a posterior may assume."""
+"""A random walk of the encoded parameters, which a truth may take and a posterior may assume."""
 
 from typing import Annotated, NamedTuple, Self
 
@@ -74,7 +74,7 @@ class Walk(NamedTuple):
         A point that would leave the prior's support stays where it is.
         """
         model = self.model
-        theta = points[:, : self.model.size]
+        theta = points[:, model.parameters.encoded]
         sizes = points[:, model.columns[DRIFT]] if self.sizes is None else self.sizes
         steps = normals * sizes
         if self.by_factors.any():
@@ -82,7 +82,7 @@ class Walk(NamedTuple):
             steps = np.where(self.by_factors, theta * factors, steps)
         moved = model.particle_space.step(theta, steps)
         moved = np.where(model.prior.contains(moved)[:, None], moved, theta)
-        return np.hstack([moved, points[:, model.size :]])
+        return model.parameters.with_encoded(points, moved)
 
     def after(self, points: Array, steps: float, rng: "np.random.Generator") -> Array:
         """The points after so many random steps, which need not be a whole number.
@@ -90,7 +90,7 @@ class Walk(NamedTuple):
         In a long pause many points would leave the support, so they go in stages.
         """
         model = self.model
-        shape = (len(points), self.model.size)
+        shape = (len(points), model.prior.size)
         if steps <= _SHORT_PAUSE:
             return self.moved(points, steps**0.5 * rng.standard_normal(shape))
         for _ in range(_STAGES):
@@ -98,7 +98,7 @@ class Walk(NamedTuple):
         trial = self.moved(points, (steps / _STAGES) ** 0.5 * rng.standard_normal(shape))
         is_stuck = np.all(trial == points, axis=1)
         if is_stuck.mean() > _STUCK_SHARE:
-            points[:, : model.size] = model.prior.draw(len(points), rng)
+            points[:, model.parameters.encoded] = model.prior.draw(len(points), rng)
         return points
 
 
@@ -107,6 +107,6 @@ def _can_only_be_a_share(sizes: Array, model: Model) -> Array:
 
     A step of 0.05, for example, cannot be in seconds for a lifetime of at most a millisecond.
     """
-    top = model.prior.transform(np.full((1, model.size), _TOP))[0]
+    top = model.prior.transform(np.full((1, model.prior.size), _TOP))[0]
     found: Array = (model.prior.bounds()[0] >= 0) & (sizes > top) & (sizes <= 1)
     return found

@@ -14,7 +14,8 @@ from metroloop.compiler.problem.channels.base import Channel, Time, Value
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.knobs import KnobRanges
-from metroloop.compiler.problem.nuisance import DRIFT, NOT_OF_THE_CHANNEL, T2, Joint, Nuisance
+from metroloop.compiler.problem.nuisance import T2, Nuisance, allowed_sizes
+from metroloop.compiler.problem.parameters import Parameters, Role
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.spaces import Beside, Space
 
@@ -26,10 +27,11 @@ _SAME_CHANNEL = 1e-9
 
 @dataclass(frozen=True)
 class Model:
-    """The physics of a problem. A *point* is θ followed by the nuisances' values.
+    """The physics of a problem. Its `parameters` say what each column of a *point* holds.
 
-    Once it is built, `channel` has a middle value for each knob that it did not state, and for each
-    nuisance that it cannot do without.
+    `prior` and `nuisance` are the problem's sections, of which `joint` is made. Once the model is
+    built, `nuisance` also has those that the prior brings along, and `channel` has a middle value
+    for each knob that it did not state, and for each nuisance that it cannot do without.
     """
 
     channel: Channel
@@ -48,24 +50,41 @@ class Model:
                 f"prior: it describes {size} parameter(s), but the channel has {len(names)} "
                 f"({', '.join(names)}); give one list entry or column for each"
             )
-        if self.cost.size not in (None, size):
-            raise InputError(
-                f"cost.kind: {self.cost.to_table()['kind']} takes {self.cost.size} parameter(s), "
-                f"but the problem has {size}"
-            )
-        if len(self.cost.parameter_weights or range(size)) not in (1, size):
-            raise InputError(f"cost.weights: expected one for each of the {size} parameter(s)")
-        self.cost.check_range(self.prior.bounds()[0])
+        object.__setattr__(self, "nuisance", self._completed_nuisance())
         self.nuisance.check(self.channel, size)
+        self._check_cost()
         self._check_knobs()
         object.__setattr__(self, "channel", self._completed_channel())
         self._check_ends()
+
+    def _completed_nuisance(self) -> Nuisance:
+        """With the prior's own, as far as this problem has a use for them."""
+        allowed = allowed_sizes(self.channel, self.prior.size)
+        brought = {
+            key: prior
+            for key, prior in self.prior.nuisances().items()
+            if prior.size in allowed.get(key, ()) and key not in self.knobs.keyed()
+        }
+        return self.nuisance.replace(**brought) if brought else self.nuisance
+
+    def _check_cost(self) -> None:
+        size = self.size
+        if size > limits.PARAMETERS:
+            raise InputError(f"cost.of: {size} parameters exceed the limit of {limits.PARAMETERS}")
+        if self.cost.size not in (None, size):
+            raise InputError(
+                f"cost.kind: {self.cost.to_table()['kind']} takes {self.cost.size} parameter(s), "
+                f"but {'cost.of names' if self.cost.of else 'the problem has'} {size}"
+            )
+        if len(self.cost.parameter_weights or range(size)) not in (1, size):
+            raise InputError(f"cost.weights: expected one for each of the {size} parameter(s)")
+        self.cost.check_range(self.parameters.theta_bounds()[0])
 
     def _check_ends(self) -> None:
         """Check the channel with each knob and nuisance at its extremes, one at a time."""
         ends = {("knobs", key): [axis.low, axis.high] for key, axis in self.knobs.keyed().items()}
         for key, prior in self.nuisance.keyed().items():
-            if key in self.channel.settable() and key not in NOT_OF_THE_CHANNEL:
+            if key in self.channel.settable() and key in self.parameters.keys:
                 ends["nuisance", key] = np.ravel(prior.bounds()).tolist()
         for (section, key), values in ends.items():
             for end in values:
@@ -91,32 +110,31 @@ class Model:
     def _completed_channel(self) -> Channel:
         channel = self.channel
         axes = self.knobs.keyed()
-        priors = {k: p for k, p in self.nuisance.keyed().items() if k not in NOT_OF_THE_CHANNEL}
+        priors = {k: p for k, p in self.nuisance.keyed().items() if k in self.parameters.keys}
         channel.require_values([*axes, *priors])
         values = {key: float(priors[key].middle()[0]) for key in channel.missing() if key in priors}
         values |= {key: axis.middle for key, axis in axes.items() if not channel.states(key)}
         return channel.with_values(values)
 
     @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters.of(self.channel, self.prior, self.nuisance, self.cost.of)
+
+    @cached_property
     def size(self) -> int:
         """The number of parameters in θ."""
-        return self.prior.size
+        return self.parameters.size
 
     @cached_property
     def joint(self) -> Prior:
         """The prior of a whole point."""
-        others = self.nuisance.keyed().values()
-        return Joint(self.prior, *others) if others else self.prior
+        return self.parameters.prior
 
     @cached_property
     def columns(self) -> dict[str, slice]:
-        """Where each nuisance stands in a point."""
-        columns = {}
-        start = self.size
-        for key, prior in self.nuisance.keyed().items():
-            columns[key] = slice(start, start + prior.size)
-            start += prior.size
-        return columns
+        """Where each key of [nuisance] stands in a point, whether the cost rates it or not."""
+        declared = self.parameters.declared
+        return {each.name: each.columns for each in declared if each.role is not Role.ENCODED}
 
     def expand(
         self,
@@ -125,21 +143,21 @@ class Model:
         knobs: Iterable[tuple[str, Value]] | Mapping[str, Value] = (),
     ) -> Expansion:
         """One use of the channel at each whole point. `time` and `knobs` may differ by point."""
-        return self.channel.expand(points[:, : self.size], time, **self._keys(points, time, knobs))
+        encoded = points[:, self.parameters.encoded]
+        return self.channel.expand(encoded, time, **self._keys(points, time, knobs))
 
     def broadcasts(self, points: Array, time: Time, knobs: Mapping[str, Value]) -> bool:
         """Whether this `expand` costs far less than one for each of its points."""
         keys = self._keys(points, time, knobs)
-        return self.channel.broadcasts(points[:, : self.size], time, **keys)
+        return self.channel.broadcasts(points[:, self.parameters.encoded], time, **keys)
 
     def _keys(
         self, points: Array, time: Time, knobs: Iterable[tuple[str, Value]] | Mapping[str, Value]
     ) -> dict[str, Value]:
         """The channel's keys at these points: the knobs, and a column for each of its nuisances."""
         keys: dict[str, Any] = dict(knobs)
-        for key, columns in self.columns.items():
-            if key not in NOT_OF_THE_CHANNEL:
-                keys.setdefault(key, points[:, columns.start])
+        for key, column in self.parameters.keys.items():
+            keys.setdefault(key, points[:, column])
         if T2 in keys and self._lacks_t2:
             # The qubit's own dephasing during a wait, after a channel that does not describe it.
             coherence = 1 - 2 * keys.get("dephasing", self.channel.dephasing)
@@ -149,21 +167,6 @@ class Model:
     @cached_property
     def _lacks_t2(self) -> bool:
         return T2 not in self.channel.settable()
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.channel.names or tuple(f"theta_{i}" for i in range(self.prior.size))
-
-    @cached_property
-    def units(self) -> dict[str, str]:
-        """The unit of each parameter and each nuisance, by name. It is empty where none is known.
-
-        A drift is in the unit of θ, and `t2` may be assumed for a channel that has no such key.
-        """
-        channel = self.channel
-        special = {DRIFT: channel.unit, T2: "s"}
-        of_nuisances = {key: special.get(key) or channel.unit_of(key) for key in self.columns}
-        return of_nuisances | dict.fromkeys(self.names, channel.unit)
 
     @cached_property
     def dimensions(self) -> tuple[int, int]:
@@ -177,12 +180,15 @@ class Model:
         chois = self.channel.expand(points, self.channel.times[0]).chois()
         mixing = np.cos(np.arange(2 * chois[0].size) ** 2)
         traces = np.ascontiguousarray(chois).reshape(3, -1).view(float) @ mixing
+        if not self.parameters.theta_is_encoded:
+            shares = np.linspace(0.1, 0.8, 3 * self.joint.size).reshape(3, -1)
+            points = self.joint.transform(shares)[:, : self.size]
         return [*traces.tolist(), *self.cost.value(points[1:], points[0]).tolist()]
 
     @cached_property
     def space(self) -> Space:
         """Where errors are measured."""
-        return self.cost.geometry(self.prior.middle())
+        return self.cost.geometry(self.joint.middle()[: self.size])
 
     @cached_property
     def particle_space(self) -> Space:
@@ -191,6 +197,8 @@ class Model:
         space = self.space
         flat = Space(self.space.anchor)
         if self.cost.geometry is Space or self.prior.is_discrete:
+            return flat
+        if not self.parameters.theta_is_encoded:
             return flat
         around = space.displaced(
             space.anchor, rng.uniform(-np.pi, np.pi, (_PERIOD_POINTS, self.prior.size))
@@ -216,4 +224,4 @@ class Model:
     @cached_property
     def joint_space(self) -> Space:
         """Where whole points move."""
-        return Beside(self.particle_space) if self.columns else self.particle_space
+        return Beside(self.particle_space) if self.parameters.nuisances else self.particle_space

@@ -1,13 +1,11 @@
-"""Unknowns that are learned with θ and carry no cost."""
+"""The section [nuisance]: the unknowns besides those that the channel encodes."""
 
 import re
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.priors import Prior
@@ -49,6 +47,12 @@ def _check_value(channel: Channel, key: str, value: float) -> None:
         raise InputError(f"expected a {meaning}")
 
 
+def allowed_sizes(channel: Channel, parameters: int) -> dict[str, tuple[int, ...]]:
+    """The keys that [nuisance] may have, and how many values the prior of each may describe."""
+    own = {READOUT: (1, 2), PHOTONS: (2,), DRIFT: (1, parameters)}
+    return dict.fromkeys(channel.settable(), (1,)) | own
+
+
 class Nuisance(Section):
     """A prior for each of some settable names of the channel, `drift`, `readout` and `photons`."""
 
@@ -76,8 +80,7 @@ class Nuisance(Section):
 
     def check(self, channel: Channel, parameters: int) -> None:
         """Raise an InputError unless every value of each prior is one that its key may have."""
-        sizes = dict.fromkeys(channel.settable(), (1,)) | {READOUT: (1, 2), PHOTONS: (2,)}
-        sizes[DRIFT] = (1, parameters)
+        sizes = allowed_sizes(channel, parameters)
         for key, prior in self.keyed().items():
             if key not in sizes:
                 raise InputError(f"nuisance.{key}: unknown key; {expected_names(key, sizes)}")
@@ -103,39 +106,3 @@ class AssumedNuisance(Nuisance):
 
     def check(self, channel: Channel, parameters: int) -> None:
         """The stated ones were checked with their own problem."""
-
-
-class Joint(Prior):
-    """Independent priors side by side."""
-
-    def __init__(self, *parts: Prior) -> None:
-        vars(self)["_parts"] = parts
-
-    @cached_property
-    def _pieces(self) -> list[tuple[Prior, slice]]:
-        parts = vars(self)["_parts"]
-        ends = np.cumsum([part.size for part in parts]).tolist()
-        return [(part, slice(end - part.size, end)) for part, end in zip(parts, ends, strict=True)]
-
-    def bounds(self) -> tuple[Array, Array]:
-        low, high = np.hstack([part.bounds() for part, _ in self._pieces])
-        return low, high
-
-    def contains(self, points: Array) -> Array:
-        inside: Array = np.all([part.contains(points[:, c]) for part, c in self._pieces], axis=0)
-        return inside
-
-    def quadrature(self, order: int) -> tuple[Array, Array]:
-        """A product rule would be too large, so these are `order` evenly spread points."""
-        return self.particles(order, np.random.default_rng(0))
-
-    def transform(self, uniform: Array) -> Array:
-        return np.hstack([part.transform(uniform[:, columns]) for part, columns in self._pieces])
-
-    def log_density(self, points: Array) -> Array | None:
-        total = np.zeros(len(points))
-        for part, columns in self._pieces:
-            if (logs := part.log_density(points[:, columns])) is None:
-                return None
-            total += logs
-        return total

@@ -63,6 +63,14 @@ class Prior(Section):
         """The prior over the parameters of these names, in their order and in this unit."""
         return self
 
+    def joined(self, other: "Prior") -> "Prior | None":
+        """The prior of these values followed by the other's, or None if the two are independent."""
+        return None
+
+    def nuisances(self) -> "dict[str, Prior]":
+        """The priors of the further unknowns that this one brings along, by key."""
+        return {}
+
     def middle(self) -> Array:
         low, high = self.bounds()
         middle: Array = (low + high) / 2

@@ -55,10 +55,10 @@ def integrate_prior(model: Model, uses: int, *, most: int = _MAX_NODES) -> Quadr
     tolerance = _TOLERANCE if smooth else _LOOSE_TOLERANCE
     most = most if smooth else min(most, _MAX_NODES_OF_USER_COST)
     growth = max(2, 1.5**size)  # The factor by which a refinement multiplies the nodes.
-    belief = Belief(model, *model.prior.quadrature(order))
+    belief = Belief(model, *model.joint.quadrature(order))
     while True:
         order += order // 2 if size > 1 else order
-        finer = Belief(model, *model.prior.quadrature(order))
+        finer = Belief(model, *model.joint.quadrature(order))
         error = _difference(belief, finer, uses)
         if error < tolerance:
             return Quadrature(belief, error)

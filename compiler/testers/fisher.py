@@ -44,7 +44,7 @@ class Fisher:
 
 
 def has_van_trees(model: Model) -> bool:
-    return model.size == 1 and not model.columns and model.prior.information() is not None
+    return model.joint.size == 1 and model.prior.information() is not None
 
 
 def fisher_of(model: Model, slots: Slots) -> Fisher:

@@ -69,7 +69,7 @@ class Search:
         self._climbs: list[Climb] = []
         self._quick = isinstance(objective, FormObjective)
         # With one parameter a projective measurement is optimal; with more it may not be.
-        self._projective = self._quick and objective.belief.model.prior.size == 1
+        self._projective = self._quick and objective.belief.model.size == 1
         self._starts = _STARTS.get(slots.dim, 1) if self._quick else 1
         self._least, self._full = ancilla_range(slots)
         widest = self._full

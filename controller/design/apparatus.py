@@ -94,7 +94,7 @@ class Apparatus:
         strategy = problem.strategy
         least, full = ancilla_range(slots)
         # Only with several parameters can more outcomes than dimensions help.
-        most = full + 1 if slots.copies == 1 and problem.prior.size > 1 else full
+        most = full + 1 if slots.copies == 1 and problem.model.size > 1 else full
         most = min(most, len(self.target.layout) - slots.probe_qubits)
         if strategy.ancillas is not None:
             most = min(most, strategy.ancillas)

@@ -110,7 +110,7 @@ def _without_readout(device: Capabilities) -> Capabilities:
 def guessed_readout(problem: Problem, target: Target) -> tuple[float, float]:
     """The readout errors that stand, in the design, for unknown ones and for counting photons."""
     up = down = 0.0
-    if prior := problem.nuisance.keyed().get(READOUT):
+    if prior := problem.model.nuisance.keyed().get(READOUT):
         points, weights = prior.quadrature(_NODES)
         up, down = (weights @ points)[[0, -1]].tolist()
     photons = guessed_photons(problem) or target.noise.of_qubit(target.layout[0]).photons
@@ -119,7 +119,7 @@ def guessed_readout(problem: Problem, target: Target) -> tuple[float, float]:
 
 def guessed_photons(problem: Problem) -> tuple[float, float] | None:
     """Levels that stand in for unknown ones: as bright and as far apart as the prior expects."""
-    if (prior := problem.nuisance.keyed().get(PHOTONS)) is None:
+    if (prior := problem.model.nuisance.keyed().get(PHOTONS)) is None:
         return None
     points, weights = prior.particles(_NODES, np.random.default_rng(0))
     middle = float(weights @ points.mean(axis=1))

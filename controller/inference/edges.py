@@ -40,7 +40,7 @@ def pressed_edges(belief: Belief) -> list[Edge]:
     model = belief.model
     found = []
     if type(model.particle_space) is Space:
-        found += _pressed(THETA, model.prior, belief.theta, belief.weights)
+        found += _pressed(THETA, model.prior, belief.encoded, belief.weights)
     for key, prior in model.nuisance.keyed().items():
         if not spans_a_turn(model, key):
             found += _pressed(key, prior, belief.points[:, model.columns[key]], belief.weights)

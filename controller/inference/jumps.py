@@ -50,11 +50,11 @@ _FADING = 0.15
 
 
 def after_a_jump(belief: Belief, count: int, rng: np.random.Generator) -> Array:
-    """About `count` equally likely points after a jump of θ. They keep the nuisances that the
-    belief has found."""
+    """About `count` equally likely points after a jump of the encoded parameters. They keep the
+    other unknowns as the belief has found them."""
     model = belief.model
     points = rng.permutation(belief.points.repeat(systematic(belief.weights, count, rng), axis=0))
-    theta = points[:, : model.size]
+    theta = points[:, model.parameters.encoded]
     anywhere = model.prior.particles(len(points), rng)[0]
     anywhere = rng.permutation(np.resize(anywhere, theta.shape))
     widths = model.particle_space.offsets(theta, theta[0]).std(axis=0)
@@ -63,7 +63,22 @@ def after_a_jump(belief: Belief, count: int, rng: np.random.Generator) -> Array:
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     nearby = model.particle_space.step(theta, lengths * directions * widths)
     is_small = (rng.random(len(theta)) < _SMALL_SHARE) & model.prior.contains(nearby)
-    return np.hstack([np.where(is_small[:, None], nearby, anywhere), points[:, model.size :]])
+    return model.parameters.with_encoded(points, np.where(is_small[:, None], nearby, anywhere))
+
+
+def jump_lengths(belief: Belief, points: Array) -> Array:
+    """How far the encoded parameters of each point are from the belief's, in its error bars."""
+    model = belief.model
+    values = points[:, model.parameters.encoded]
+    if model.parameters.theta_is_encoded:
+        offsets = model.space.offsets(values, belief.centre)
+        widths = uncertainty(belief)
+    else:
+        mean = belief.weights @ belief.encoded
+        offsets = values - mean
+        widths = np.sqrt(belief.weights @ (belief.encoded - mean) ** 2)
+    lengths: Array = np.linalg.norm(offsets / (widths + 1e-300), axis=1)
+    return lengths
 
 
 @storable
@@ -108,8 +123,7 @@ class Rivals:
         """The belief, together with those near rivals that have become likely."""
         if self._odds < _WORTH_SHOWING:
             return belief
-        offsets = belief.model.space.offsets(self.points[:, : belief.model.size], belief.centre)
-        is_near = np.linalg.norm(offsets / (uncertainty(belief) + 1e-300), axis=1) < _NEAR_WIDTHS
+        is_near = jump_lengths(belief, self.points) < _NEAR_WIDTHS
         odds = np.exp(self.log_odds[is_near])
         if odds.sum() < _WORTH_SHOWING:
             return belief

@@ -102,8 +102,8 @@ def nuisances(belief: Belief) -> dict[str, dict[str, list[float]]]:
         offsets[:, column] = np.angle(turns * np.exp(-1j * means[column]))
     spreads = np.sqrt(belief.weights @ offsets**2)
     return {
-        key: {"estimate": means[columns].tolist(), "uncertainty": spreads[columns].tolist()}
-        for key, columns in belief.model.columns.items()
+        name: {"estimate": means[columns].tolist(), "uncertainty": spreads[columns].tolist()}
+        for name, _, _, columns in belief.model.parameters.nuisances
     }
 
 
@@ -154,7 +154,7 @@ def is_at_edge(belief: Belief) -> bool:
     """Whether a narrow belief presses against the end of the prior."""
     if type(belief.model.particle_space) is not Space or not belief.is_of_theta:
         return False
-    low, high = belief.model.prior.bounds()
+    low, high = belief.model.parameters.theta_bounds()
     room = np.minimum(belief.estimate - low, high - belief.estimate)
     spread = uncertainty(belief)
     return bool(np.any((room < _EDGE_WIDTHS * spread) & (spread < _NARROW * (high - low))))

@@ -42,15 +42,15 @@ def as_fitted(problem: Problem, journal: Journal) -> Problem:
     if not ((point := journal.get("fitted")) and problem.device.is_simulated):
         return problem
     point = np.array(point)
-    size = problem.model.size
+    encoded = problem.model.parameters.encoded
     if problem.run.targets:
         return _chip_as_fitted(problem, point)
     room = _WIDTHS * np.array(journal.get("fitted_errors") or [np.inf] * len(point))
     device, model = problem.world(problem.run.seed, point, room)
-    truth = np.array(device.truth or point[:size])
+    truth = np.array(device.truth or point[encoded])
     note = ""
-    if np.any(np.abs(model.space.offsets(truth[None], point[:size])) > room[:size]):
-        truth = point[:size]
+    if np.any(np.abs(model.space.offsets(truth[None], point[encoded])) > room[encoded]):
+        truth = point[encoded]
         note = ", since the scan rules out device.truth"
     _warn_of_simulation(truth, note)
     return replace(problem, channel=model.channel, device=device.replace(truth=truth))
@@ -60,7 +60,7 @@ def _chip_as_fitted(problem: Problem, points: Array) -> Problem:
     """Each target has its own θ. A simulated chip has one value of each nuisance for all."""
     typical = np.median(points, axis=0)
     device, model = problem.alone.world(problem.run.seed, typical, np.zeros(len(typical)))
-    truth = points[:, : problem.model.size].ravel()
+    truth = points[:, problem.model.parameters.encoded].ravel()
     _warn_of_simulation(truth, "")
     return replace(problem, channel=model.channel, device=device.replace(truth=truth))
 

@@ -102,7 +102,7 @@ def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
     shared: dict[str, Any] = {
         "rounds": loop.clock.rounds,
         "finished": ledger.finished,
-        "parameters": list(ledger.problem.model.names),
+        "parameters": list(ledger.problem.model.parameters.names),
         "decision_ms": ledger.latency.summary(),
         "folder": folder,
     }
@@ -170,5 +170,5 @@ def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[
         "suggestions": list(verdict.suggestions),
         "solutions": [each._asdict() for each in fringes.solutions] if fringes else [],
         "jumps": [jump._asdict() for jump in target.jumps],
-        "_units": target.problem.model.units,
+        "_units": target.problem.model.parameters.units,
     }

@@ -191,7 +191,7 @@ class Server:
         return returned._replace(truth=list(answer.truth or ()) or self._hello_truth, at=answer.at)
 
     def _check_truth(self, truth: tuple[float, ...] | None) -> None:
-        if truth and len(truth) != (size := self._ledger.problem.model.size):
+        if truth and len(truth) != (size := self._ledger.problem.prior.size):
             raise InputError(f"truth: expected {size} values, got {len(truth)}")
 
     def _take(self, request: messages.Request, answers: list[Returned]) -> None:

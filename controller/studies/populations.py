@@ -46,9 +46,9 @@ class Laboratory:
         for row, truth in zip(counts, truths, strict=True):
             device, model = problem.world(0, truth)
             steady = {"drift": None} if "drift" in device.keyed() else {}
-            device = device.replace(truth=truth[: model.size], **steady)
+            device = device.replace(truth=truth[problem.model.parameters.encoded], **steady)
             adapter = device.open(model, problem.slots, int(rng.spawn(1)[0].integers(2**62)))
-            if isinstance(adapter, Simulator) and not problem.model.columns:
+            if isinstance(adapter, Simulator) and problem.model.joint is problem.prior:
                 self._simulator = adapter
                 return adapter.run_each(job, truths, rng)
             # A plug-in's truth, and any device's nuisances, are set only when it is opened.

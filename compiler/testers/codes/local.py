@@ -15,7 +15,7 @@ def local_tangent(belief: Belief, knobs: Knobs) -> Tangent | None:
     """
     model = belief.model
     point = belief.weights @ belief.points
-    point[: model.size] = np.clip(belief.centre, *model.prior.bounds())
+    point[: model.size] = np.clip(belief.centre, *model.parameters.theta_bounds())
     widths = prior_widths(model)
     if not widths.all():
         return None

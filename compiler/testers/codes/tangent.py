@@ -47,7 +47,7 @@ class Tangent:
         The (parameters,) `direction` should be about as long as the prior is wide. The channel is
         never evaluated outside the prior's bounds.
         """
-        low, high = model.prior.bounds()
+        low, high = model.parameters.theta_bounds()
         step = _FIRST_STEP
         size = model.size
         for _ in range(3):  # Until the step suits the channel's own fringes.
@@ -115,5 +115,6 @@ class Tangent:
 
 def prior_widths(model: Model) -> Array:
     """Roughly the prior's standard deviation in each parameter."""
-    widths: Array = model.prior.draw(_DRAWS, np.random.default_rng(0)).std(axis=0)
+    prior = model.prior if model.parameters.theta_is_encoded else model.joint
+    widths: Array = prior.draw(_DRAWS, np.random.default_rng(0)).std(axis=0)[: model.size]
     return widths

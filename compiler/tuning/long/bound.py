@@ -29,6 +29,8 @@ _LOG_RANGE = 30
 def closed_form(model: Model, copies: int, time: float | None) -> float | None:
     """The best score without noise, for a flat prior. Noise after each use cannot raise it."""
     kinds = type(model.channel), type(model.prior), type(model.cost)
+    if not model.parameters.theta_is_encoded:
+        return None
     if set(model.columns) - {"damping", "dephasing", "depolarizing", "readout", "drift"}:
         return None
     if kinds == (SU2, Haar, Fidelity):
@@ -45,7 +47,7 @@ def bound_on_score(belief: Belief, slots: Slots, times: Sequence[float | None]) 
     model = belief.model
     if len(times) == 1 and (best := closed_form(model, slots.copies, times[0])):
         return best
-    if type(model.cost) is not MSE or model.size != 1 or model.columns:
+    if type(model.cost) is not MSE or model.joint.size != 1:
         return None
     if (known := model.prior.information()) is None:
         return None

@@ -147,7 +147,7 @@ def _neighbourhood(scales: Scales, centre: Array, directions: Array, distance: f
     model = scales.belief.model
     offsets = np.vstack([np.zeros(model.size), distance * directions])
     points = scales.moved(np.tile(centre, (len(offsets), 1)), offsets)
-    if not model.prior.contains(points[:, : model.size]).all():
+    if not model.joint.contains(points).all():
         opposite = scales.moved(np.tile(centre, (len(offsets), 1)), -offsets)
         points = np.clip(opposite, *model.joint.bounds())
     weights = np.full(len(points), 1 / len(points))

@@ -8,7 +8,7 @@ all over the space, and at all distances from those, to rule out aliases.
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.nuisance import NOT_OF_THE_CHANNEL
+from metroloop.compiler.problem.parameters import Role
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.batches.scales import Scales, stratified
 from metroloop.controller.design.knobs.space import ManyKnobs
@@ -45,7 +45,8 @@ def knobs_for_batch(
     count = int(np.clip(_FOR_A_CIRCUIT * context.problem.run.circuits, _FEWEST, _MOST))
     truths = belief.points[stratified(belief.weights, int(_SEARCHED_SHARE * count), rng)]
     columns = np.arange(len(truths)) % model.size
-    learned = [span.start for key, span in model.columns.items() if key not in NOT_OF_THE_CHANNEL]
+    of_channel = Role.ENCODED, Role.KEY
+    learned = [each.columns.start for each in model.parameters.nuisances if each.role in of_channel]
     if learned:
         columns[::_FOR_A_NUISANCE] = np.resize(learned, len(columns[::_FOR_A_NUISANCE]))
     nudged = truths.copy()
@@ -73,7 +74,7 @@ def _searched(
     own = np.arange(len(truths))
     pairs = truths.repeat(_TRIALS, axis=0), nudged.repeat(_TRIALS, axis=0)
     places = space.drawn(count * _TRIALS, rng)
-    resonant = space.at_theta(places, pairs[0][:, : situation.belief.model.size])
+    resonant = space.at_theta(places, pairs[0][:, situation.belief.model.parameters.encoded])
     places[::2] = space.stepped(resonant, rng)[::2]
     for _ in range(_STAGES):
         merits = _merits(context, space, situation, pairs, places).reshape(count, _TRIALS)

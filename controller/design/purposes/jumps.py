@@ -7,8 +7,6 @@ rounds so far have not ruled out.
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.memory import Situation, Suspicion
 from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose
@@ -16,7 +14,7 @@ from metroloop.controller.design.purposes.narrowing import NarrowTheta
 from metroloop.controller.design.settings.questions import either_or
 from metroloop.controller.design.settings.ranking import Ranked, ranked
 from metroloop.controller.design.settings.screening import screened
-from metroloop.controller.inference.regions import uncertainty
+from metroloop.controller.inference.jumps import jump_lengths
 
 #: One step in this many looks for a jump. Each share of the rounds that does so costs about half as
 #: much in variance.
@@ -48,8 +46,7 @@ def far_rivals(situation: Situation) -> Suspicion | None:
         return None
     belief = situation.belief
     rivals, urgency = situation.suspicion
-    offsets = belief.model.space.offsets(rivals.theta, belief.centre)
-    sigmas = np.linalg.norm(offsets / (uncertainty(belief) + 1e-300), axis=1)
+    sigmas = jump_lengths(belief, rivals.points)
     weights = rivals.weights * (sigmas > _FAR_SIGMAS)
     share = float(weights.sum())
     return Suspicion(rivals.reweighted(weights / share), urgency * share) if share else None

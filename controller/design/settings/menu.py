@@ -121,7 +121,7 @@ class Menu:
             return merits
 
         seed = [*situation.seed, *_KNOBS_STREAM]
-        theta = question.source.theta[question.picks]
+        theta = question.source.encoded[question.picks]
         return self._apparatus.space.worth_trying(merit, theta, last.knobs if last else None, seed)
 
     def shortened(self, spent: Spent, choice: Choice, share: float) -> Choice:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.nuisance import Joint
+from metroloop.compiler.problem.parameters import Joint, Part
 from metroloop.compiler.problem.priors import Prior
 
 
@@ -62,14 +62,14 @@ class Embedding:
     """`prior` is that of the coordinates. With nothing discrete, they are the points themselves."""
 
     def __init__(self, model: Model) -> None:
-        priors = [model.prior, *model.nuisance.keyed().values()]
-        columns = [slice(0, model.size), *model.columns.values()]
-        self._stand_ins: list[tuple[_Numbered, slice]] = []
-        for place, prior in enumerate(priors):
+        parts = list(model.parameters.parts)
+        self._stand_ins: list[tuple[_Numbered, list[int]]] = []
+        for place, (prior, columns) in enumerate(parts):
             if prior.is_discrete:
-                priors[place] = numbered = _Numbered(prior)
-                self._stand_ins.append((numbered, columns[place]))
-        self.prior = Joint(*priors) if self._stand_ins else model.joint
+                numbered = _Numbered(prior)
+                parts[place] = Part(numbered, columns)
+                self._stand_ins.append((numbered, columns))
+        self.prior = Joint(parts) if self._stand_ins else model.joint
 
     def coordinates_of(self, points: Array, rng: np.random.Generator) -> Array:
         coordinates = points.copy() if self._stand_ins else points

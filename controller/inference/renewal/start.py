@@ -21,6 +21,6 @@ def first_particles(problem: Problem, rng: np.random.Generator) -> tuple[Belief,
     if prior.is_discrete:
         return belief, FixedPoints()
     # One use at one time has no fringes, and the past says little of a θ that drifts.
-    if (problem.has_choice or model.columns) and not problem.drifts:
+    if (problem.has_choice or model.parameters.nuisances) and not problem.drifts:
         return belief, Metropolis.starting_from(belief, count, is_prior=True)
     return belief, LiuWest(count, len(belief.points))

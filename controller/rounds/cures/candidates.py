@@ -145,7 +145,7 @@ def _wider_priors(problem: Problem, edges: Sequence[Edge]) -> Iterator[Cure]:
 
 
 def _wider_nuisance(problem: Problem, edge: Edge) -> Iterator[Cure]:
-    prior = problem.nuisance.keyed()[edge.key]
+    prior = problem.model.nuisance.keyed()[edge.key]
     if edge.key == T2 and T2 not in problem.channel.settable():
         return  # It was assumed from the device, and is no key that the user could set.
     if edge.key == PHASE and isinstance(prior, Uniform):
@@ -226,7 +226,7 @@ def _detuning(problem: Problem, belief: Belief, row: Observation) -> Iterator[Cu
     since its scale takes up the lost contrast."""
     is_free = problem.channel.unit_of("detuning") and "detuning" not in problem.model.columns
     if is_free and not isinstance(row.readout, Uncalibrated):
-        widest = _rounded(abs(float(belief.weights @ belief.theta[:, 0])))
+        widest = _rounded(abs(float(belief.weights @ belief.encoded[:, 0])))
         yield Cure(Cause.AXIS, {"nuisance.detuning": _prior("uniform", -widest, widest)})
 
 
@@ -236,7 +236,7 @@ def _lines(problem: Problem, belief: Belief, longest: float) -> Iterator[Cure]:
     channel = problem.channel
     if getattr(channel, "lines", None) != 1 or "splitting" in problem.model.columns or not longest:
         return
-    widest = _rounded(max(abs(float(belief.weights @ belief.theta[:, 0])), _BEATS / longest))
+    widest = _rounded(max(abs(float(belief.weights @ belief.encoded[:, 0])), _BEATS / longest))
     for lines in (2, 3):
         prior = _prior("uniform", 0, widest)
         yield Cure(Cause.LINES, {"channel.lines": lines, "nuisance.splitting": prior})

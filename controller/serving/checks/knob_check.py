@@ -25,7 +25,8 @@ def telling_knobs(apparatus: Apparatus, truth: Belief, name: str) -> list[Knobs]
     low, high = model.prior.bounds()
     step = _STEP * np.where(np.isfinite(high - low), high - low, 1.0)
     nudged = truth.points.copy()
-    nudged[:, : model.size] += np.where(truth.theta < model.prior.middle(), step, -step)
+    is_low = truth.encoded < model.prior.middle()
+    nudged[:, model.parameters.encoded] += np.where(is_low, step, -step)
 
     def channels(knobs: Sequence[Knobs], belief: Belief = truth) -> Expansion:
         return belief.at_knobs(np.zeros(1, dtype=int), knobs)
@@ -48,7 +49,7 @@ def telling_knobs(apparatus: Apparatus, truth: Belief, name: str) -> list[Knobs]
 
     best = []
     for merit in (contrasts, slopes):
-        found = apparatus.space.worth_trying(merit, truth.theta, None, [0])
+        found = apparatus.space.worth_trying(merit, truth.encoded, None, [0])
         best.append(found[int(merit(found).argmax())])
     end = (axis.low, axis.high)[int(from_ends(best[:1]).argmax())]
     return [turned_to(end, best[0]), *best]

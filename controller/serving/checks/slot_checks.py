@@ -67,8 +67,8 @@ class SlotChecks:
                 self._gauge.measure(self._experiments(self._apparatus.knobs[0], 1)[0], ERROR)
             yield from (Check(name, None, advice) for name in (*names, "sign", *rows))
             return
-        if len(truth) != self._model.size:
-            raise InputError(f"truth: expected {self._model.size} value(s), got {len(truth)}")
+        if len(truth) != self._model.prior.size:
+            raise InputError(f"truth: expected {self._model.prior.size} value(s), got {len(truth)}")
         beliefs = self._candidates(truth)
         groups = [self._experiments(*self._telling(beliefs, [1]))]
         if allowed[-1] > 1:
@@ -125,12 +125,12 @@ class SlotChecks:
         # A χ² that even the better one leaves unexplained could as well favour the other.
         margin = SIGMAS**2 + max(0, min(misfits[[0, rival]]) - len(values))
         if misfits[0] > misfits[rival] + margin:
-            better = beliefs[rival].theta[0].tolist()
+            better = beliefs[rival].encoded[0].tolist()
             return Check("sign", False, f"the sign is wrong: the outcomes fit θ = {better} better")
         if misfits[rival] < misfits[0] + margin and not any(found.lacking for found in seen):
             return Check("sign", None, "could not tell: the outcomes fit θ and -θ about as well")
-        untold = [beliefs[n].theta[0].tolist() for n in range(1, len(beliefs)) if n not in rivals]
-        if (-beliefs[0].theta[0]).tolist() in untold:
+        untold = [beliefs[n].encoded[0].tolist() for n in range(1, len(beliefs)) if n not in rivals]
+        if (-beliefs[0].encoded[0]).tolist() in untold:
             return alike
         rest = "".join(f"; θ = {theta} is too near to tell" for theta in untold)
         return verdict_on("sign", True, f"the outcomes fit θ better than -θ{rest}", seen)
@@ -144,7 +144,7 @@ class SlotChecks:
         guesses[:, model.columns.get(READOUT, slice(0))] = 0
         changed = [-truth, *(truth * (1 - 2 * row) for row in np.eye(len(truth)))]
         for theta in dict.fromkeys(tuple(candidate + 0.0) for candidate in (truth, *changed)):
-            points = np.hstack([np.tile(theta, (count, 1)), guesses[:, model.size :]])
+            points = model.parameters.with_encoded(guesses, theta)
             try:
                 model.expand(points[:1], self._apparatus.knobs[-1].time)
             except InputError:
