@@ -1,5 +1,7 @@
 """From a comb to a circuit with open slots: probes on the first qubits, memory above them."""
 
+import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -19,6 +21,10 @@ from metroloop.compiler.testers.tester import Tester
 
 #: The largest error allowed in any amplitude of a compiled circuit.
 TOLERANCE = 2e-8
+#: In radians. A direction that is moved this far gives up about 1% of the information, and the
+#: pulse that is saved would lose more.
+_NEAR_A_PULSE = 0.1
+_QUARTER = math.pi / 2
 
 
 @cache
@@ -81,3 +87,24 @@ def verified_tester(circuit: Circuit, wanted: Tester) -> Tester:
     if not error <= TOLERANCE:
         raise MetroloopError(f"a compiled circuit differs from its tester by {error:.1e}")
     return made
+
+
+def with_fewer_pulses(comb: Comb) -> Comb:
+    """The comb with its probe state and its measured axis put on a pole or on the equator, if they
+    are near one. Any comb but that of one qubit in one slot stays as it is."""
+    if [step.shape for step in comb.isometries] != [(2, 1), (2, 2)]:
+        return comb
+    state, measurement = comb.isometries
+    up, down = _rounded(measurement[0])
+    rows = np.array([[up, down], [-down.conjugate(), up.conjugate()]])
+    return replace(comb, isometries=(_rounded(state[:, 0])[:, None], rows))
+
+
+def _rounded(state: Array) -> Array:
+    polar = 2 * math.atan2(abs(state[1]), abs(state[0]))
+    nearest = round(polar / _QUARTER) * _QUARTER
+    if abs(polar - nearest) > _NEAR_A_PULSE:
+        return state
+    lengths = np.array([math.cos(nearest / 2), math.sin(nearest / 2)])
+    rounded: Array = lengths * np.exp(1j * np.angle(state))
+    return rounded

@@ -119,6 +119,7 @@ class Capabilities(Validated):
     slot's qubits. `coupling` lists the (control, target) pairs of `two_qubit_gate`. Delays are
     multiples of `delay_step` seconds. If `slot_is_delay`, a slot lasts its job's `time`.
     With `repeat` the device reads the short form of long circuits, and with `reset` that gate.
+    With `x`, a device whose pulse is `sx` or `h` is sent a turn by π as one `x`.
     A `two_qubit_gate` "unitary" is any other, and `cx_recipe` then makes a CX of it and `u` gates.
     `max_circuits` is how many jobs of a round it takes at once. The clock of a `simulated` device
     is the duration that the run has spent. One that `corrects` its drive is asked in each job's
@@ -144,6 +145,7 @@ class Capabilities(Validated):
     simulated: bool = False
     corrects: bool = False
     exact: bool = False
+    x: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -12,6 +12,8 @@ from metroloop.compiler.conventions import Array
 
 #: A device's set of one-qubit gates, written as their names joined by underscores.
 Basis = Literal["u", "rz_sx", "rz_rx", "rz_ry", "rx_ry", "r", "rz_h"]
+#: The sets whose one pulse has a fixed angle, so that a general gate takes two of it.
+FIXED_PULSES = ("rz_sx", "rz_h")
 #: Angles closer than this are equal but for rounding.
 _ROUNDING = 1e-12
 #: The largest error in an entry of a recipe's product: well within a compiled circuit's tolerance.
@@ -63,7 +65,12 @@ def in_u_and_cx(gates: Iterable[Gate]) -> Iterator[Gate]:
 
 
 def in_native_gates(
-    gates: Iterable[Gate], basis: Basis, recipe: Iterable[Gate], pairs: Set[tuple[int, int]] | None
+    gates: Iterable[Gate],
+    basis: Basis,
+    recipe: Iterable[Gate],
+    pairs: Set[tuple[int, int]] | None,
+    *,
+    has_x: bool = False,
 ) -> list[Gate]:
     """Rewrite `u` and `cx` gates, which act on coupled qubits, in a device's own gates.
 
@@ -82,10 +89,10 @@ def in_native_gates(
         flips = [turn(end, HADAMARD) for end in (0, 1) if turned]
         for name, ends, params in (*flips, *recipe, *flips):
             builder.add(Gate(name, tuple(pair[end] for end in ends), params))
-    return [part for gate in builder.gates() for part in _in_basis(gate, basis)]
+    return [part for gate in builder.gates() for part in _in_basis(gate, basis, has_x)]
 
 
-def _in_basis(gate: Gate, basis: Basis) -> list[Gate]:
+def _in_basis(gate: Gate, basis: Basis, has_x: bool) -> list[Gate]:
     """A `u` gate in the gates of `basis`, up to a phase. Any other gate stays as it is."""
     if gate.name != "u" or basis == "u":
         return [gate]
@@ -105,15 +112,36 @@ def _in_basis(gate: Gate, basis: Basis) -> list[Gate]:
     if basis == "rz_rx":
         return _rotations(("rz", "rx"), (lam - _QUARTER, theta, phi + _QUARTER), qubits)
     fixed = Gate("sx" if basis == "rz_sx" else "h", qubits)
+    is_quarter = abs(theta - _QUARTER) < _ROUNDING
+    # The changes of frame, with the fixed pulse between each and the next.
     if theta < _ROUNDING:
         angles = [phi + lam]
+    elif has_x and abs(theta - math.pi) < _ROUNDING:
+        fixed = Gate("x", qubits)
+        angles = [0.0, phi - lam + math.pi]
     elif basis == "rz_h":
-        angles = [lam - _QUARTER, theta, phi + _QUARTER]
-    elif abs(theta - _QUARTER) < _ROUNDING:
+        angles = [lam + math.pi, phi] if is_quarter else [lam - _QUARTER, theta, phi + _QUARTER]
+    elif is_quarter:
         angles = [lam - _QUARTER, phi + _QUARTER]
     else:
         angles = [lam, theta + math.pi, phi + math.pi]
-    return [part for angle in angles for part in (fixed, Gate("rz", qubits, (angle,)))][1:]
+    played = [part for angle in angles for part in (fixed, Gate("rz", qubits, (angle,)))][1:]
+    return [part for part in played if not _is_no_turn(part)]
+
+
+def _is_no_turn(gate: Gate) -> bool:
+    return gate.name == "rz" and abs(math.remainder(gate.params[0], math.tau)) < _ROUNDING
+
+
+def fixed_pulses(polar: Array, *, has_x: bool) -> Array:
+    """How many pulses a basis in `FIXED_PULSES` plays for each `u` gate of these first angles."""
+    turned = np.abs(np.remainder(polar + math.pi, math.tau) - math.pi)
+    pulses = np.full(turned.shape, 2)
+    pulses[turned < _ROUNDING] = 0
+    pulses[np.abs(turned - _QUARTER) < _ROUNDING] = 1
+    if has_x:
+        pulses[turned > math.pi - _ROUNDING] = 1
+    return pulses
 
 
 def _rotations(

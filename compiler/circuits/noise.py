@@ -53,7 +53,7 @@ def _check_gates(capabilities: Capabilities) -> None:
     played = [*capabilities.one_qubit_gates.split("_"), capabilities.two_qubit_gate, SENSE]
     # These are played on some occasions only.
     known = {*played, RESET, "delay"}
-    if "sx" in played:
+    if "sx" in played or capabilities.x:
         known.add("x")
     for entry in capabilities.calibration.gates:
         widths = (1, 2) if entry.name == SENSE else SIGNATURES.get(entry.name, (1,))[:1]

@@ -170,7 +170,8 @@ class Target:
             return False
 
     def _native(self, gates: list[Gate]) -> list[Gate]:
-        return in_native_gates(gates, self.capabilities.one_qubit_gates, self._cx, self._pairs)
+        device = self.capabilities
+        return in_native_gates(gates, device.one_qubit_gates, self._cx, self._pairs, has_x=device.x)
 
     def _graph(self, needed: int) -> "rustworkx.PyGraph[None, None]":
         """The couplings among the first qubits of the layout, with more if it takes that."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
-from metroloop.compiler.circuits.compilation import compile_comb, verified_tester
+from metroloop.compiler.circuits.compilation import compile_comb, verified_tester, with_fewer_pulses
 from metroloop.compiler.circuits.correction.folding import folded_tooth
 from metroloop.compiler.circuits.correction.teeth import (
     corrected,
@@ -21,6 +21,7 @@ from metroloop.compiler.circuits.correction.teeth import (
     uses_of,
 )
 from metroloop.compiler.circuits.dilation import completed
+from metroloop.compiler.circuits.native import FIXED_PULSES
 from metroloop.compiler.circuits.noise import QUIET
 from metroloop.compiler.circuits.repetition import Gates, folded, lengthened, placed
 from metroloop.compiler.conventions import Array, dagger, hermitian_basis
@@ -115,6 +116,8 @@ class PlainRepeats(Repeats):
     def experiment(self, comb: Comb, choice: Choice) -> Experiment:
         """Its circuit is checked against the comb's tester."""
         knobs = choice.knobs
+        if self._target.capabilities.one_qubit_gates in FIXED_PULSES:
+            comb = with_fewer_pulses(comb)
         logical = compile_comb(comb)
         circuit = self._target.place(logical, knobs.time)
         tester = verified_tester(circuit, comb.tester())

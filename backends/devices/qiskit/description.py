@@ -69,6 +69,7 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...], key: str) 
         ),
         repeat=True,
         reset=RESET in entries and _working([entries[RESET]], backend.num_qubits) >= usable,
+        x="x" in entries and _working([entries["x"]], backend.num_qubits) >= usable,
         cx_recipe=dialect.recipe,  # type: ignore[arg-type]
         **_known(max_circuits=backend.max_circuits or None),
     )

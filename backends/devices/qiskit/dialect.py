@@ -20,6 +20,7 @@ from qiskit.quantum_info import Operator
 from metroloop.compiler.circuits.circuit import RESET, SIGNATURES, UNITARY, Gate
 from metroloop.compiler.circuits.native import (
     CX_RECIPES,
+    FIXED_PULSES,
     RECIPE_TOLERANCE,
     Basis,
     in_native_gates,
@@ -63,6 +64,8 @@ class Dialect:
         #: By the name of our gate.
         self.spellings: dict[str, Spelling] = {}
         self.basis = self._choose_basis(frames)
+        if self.basis in FIXED_PULSES and "x" in self._gates:
+            self.spellings["x"] = Spelling("x")
         self.two_qubit_gate, self.recipe = self._choose_two_qubit_gate()
 
     def play(self, circuit: Any, gate: Gate) -> None:

@@ -1,19 +1,23 @@
-"""The policy for a lab that lists its pulses, or that allows a pair no two-qubit gate."""
+"""The policy for circuits of one-qubit gates alone, where it matters which pulses they are."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from metroloop.compiler.circuits.circuit import Gate
+from metroloop.compiler.circuits.native import FIXED_PULSES, fixed_pulses
 from metroloop.compiler.circuits.repetition import lengthened
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
+from metroloop.compiler.testers.comb import Comb
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.knobs.pulses import Pulses
 from metroloop.controller.design.memory import Situation
+from metroloop.controller.design.policies import variants
 from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
 from metroloop.controller.design.settings.questions import Losses
 from metroloop.controller.problem import Problem
@@ -25,6 +29,9 @@ _MOST_STEPS = 25
 #: It also ends once no step adds this share, so a sequence along the axes is left only for a real
 #: gain.
 _WORTH_A_STEP = 2e-4
+#: The share of its merit that a sequence gives up for each fixed pulse. A pulse loses some 3% of
+#: the information with the contrast, and its errors bias the estimate besides.
+_PRICE_OF_A_PULSE = 0.08
 #: Added to each chance, as if so much contrast were lost: that prefers the middle of a fringe.
 _CUSHION = 0.005
 #: A batch is offered every listed sequence if there are no more than this.
@@ -71,11 +78,24 @@ class PulsedPolicy(Policy):
 
         return gains
 
+    def _kept_by_pulses(self, sequences: Array) -> Array | float:
+        """The share of its merit that each sequence keeps, on a device with fixed pulses."""
+        device = self._apparatus.capabilities
+        if device.one_qubit_gates not in FIXED_PULSES:
+            return 1.0
+        pulses = fixed_pulses(sequences[:, :, 0], has_x=device.x).sum(axis=1)
+        kept: Array = (1 - _PRICE_OF_A_PULSE) ** pulses
+        return kept
+
     def _climbed(
-        self, merit: Callable[[Array], Array], rng: np.random.Generator, starts: Array
+        self, ideal_merit: Callable[[Array], Array], rng: np.random.Generator, starts: Array
     ) -> tuple[Array, float]:
         """The best sequence that is found from the `starts`, and its merit. Of equally good starts
         a random one wins, so that mirror images take turns."""
+
+        def merit(sequences: Array) -> Array:
+            return ideal_merit(sequences) * self._kept_by_pulses(sequences)
+
         starts = starts[rng.permutation(len(starts))]
         merits = merit(starts)
         place = int(np.argmax(merits >= merits.max() * (1 - _WORTH_A_STEP)))
@@ -120,6 +140,14 @@ class PulsedPolicy(Policy):
 
     def again(self, state: LastSequence, choice: Choice) -> Experiment:
         return self._experiment(state.angles, choice)
+
+    def mirror_images(self, state: LastSequence) -> list[Comb]:
+        """Only for a lone qubit whose pulses are free, since a list may lack the images."""
+        slots = self._apparatus.slots
+        if self._apparatus.pulses or (slots.input_dim, slots.output_dim) != (2, 2):
+            return []
+        before, after = (Gate("u", (0,), tuple(angles)).matrix() for angles in state.angles)
+        return variants.mirror_images(Comb(slots, (before[:, :1], after), np.arange(2)))
 
     def own_test(self, belief: Belief, choices: Iterable[Choice], tests_made: int) -> Experiment:
         """The outcomes take turns. The sequence and the choice are those that make this test's

@@ -1,5 +1,6 @@
 """Which policy a problem gets on a device."""
 
+from metroloop.compiler.circuits.native import FIXED_PULSES
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.policies.anew import SearchPolicy, SeesawPolicy
@@ -25,6 +26,20 @@ def is_pulsed(problem: Problem, apparatus: Apparatus) -> bool:
     return strategy.limits_pulses or (is_pair and is_local)
 
 
+def counts_pulses(problem: Problem, apparatus: Apparatus) -> bool:
+    """Whether a lone qubit is played with fixed pulses, so that of all the testers that are about
+    equally good the one with the fewest pulses is wanted."""
+    slots = problem.slots
+    is_lone_qubit = slots.copies == 1 and slots.input_dim == slots.output_dim == 2
+    return (
+        is_lone_qubit
+        and [*apparatus.ansatzes] == [0]
+        and problem.strategy.method == "auto"
+        and apparatus.runs_circuits
+        and apparatus.capabilities.one_qubit_gates in FIXED_PULSES
+    )
+
+
 def needs_tuning(problem: Problem, apparatus: Apparatus) -> bool:
     """Whether exact circuits have more two-qubit gates than are allowed, or than noise leaves
     worthwhile."""
@@ -45,6 +60,8 @@ def adaptive_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence
 
 def batch_policy(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Policy:
     """Every experiment has all the copies, since none can wait for another's outcome."""
+    if counts_pulses(problem, apparatus):
+        return PulsedPolicy(problem, apparatus)
     return _special_policy(problem, apparatus) or AscentPolicy(problem, apparatus, diligence)
 
 

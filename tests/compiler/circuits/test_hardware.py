@@ -100,3 +100,18 @@ def test_a_pulse_lasts_as_long_as_the_driven_gate():
     noise = Noise(Capabilities(one_qubit_gates="rz_sx", calibration={"gates": gates}))
     assert (noise.pulse_time(0), noise.pulse_time(1)) == (32e-9, 50e-9)
     assert Noise(Capabilities()).pulse_time(0) is None
+
+
+@pytest.mark.parametrize("basis", ["rz_sx", "rz_h"])
+@pytest.mark.parametrize("has_x", [False, True])
+def test_a_turn_takes_the_fewest_pulses(basis, has_x):
+    rng = generator(1)
+    target = Target(Capabilities(one_qubit_gates=basis, x=has_x), 1)
+    fewest = {0: 0, np.pi / 2: 1, -np.pi / 2: 1, np.pi: 2 - has_x, 3 * np.pi / 2: 1, 1.5: 2}
+    for polar, pulses in fewest.items():
+        gate = Gate("u", (0,), (polar, *rng.uniform(-4, 4, 2)))
+        placed = target.place(Circuit((gate,), (0,)), None)
+        assert sum(part.name != "rz" for part in placed.gates) == pulses
+        assert ("x" in placed.names) == (has_x and polar == np.pi)
+        made = np.linalg.multi_dot([np.eye(2), *(part.matrix() for part in placed.gates[::-1])])
+        assert abs(np.vdot(made, gate.matrix())) == pytest.approx(2)
