@@ -45,8 +45,6 @@ WITHOUT = {
     "a single Metropolis sweep": {INFERENCE + "renewal.metropolis._INDEPENDENT": math.inf},
     "a flattened Metropolis target": {INFERENCE + "renewal.metropolis._LEAST_BETA": 1.0},
     "pooling shots in the check": {INFERENCE + "check.model_check._MOST_POOLED": 1},
-    "a kept table of chances": {INFERENCE + "chances._FEW_OUTCOMES": 0},
-    "compiled traces": {INFERENCE + "chances._SMALL_DIMENSION": 0},
 }
 #: Each workload's starter, its changes, its number of runs, and the mechanisms that act on it.
 WORKLOADS = {
@@ -61,8 +59,6 @@ WORKLOADS = {
             "screening only near the last",
             "late renewal of a grid",
             "pooling shots in the check",
-            "a kept table of chances",
-            "compiled traces",
         ],
     ),
     "ramsey, T2 unknown": (

@@ -73,6 +73,8 @@ class Problem:
         object.__setattr__(
             self, "prior", self.prior.arranged(self.channel.names, self.channel.unit)
         )
+        if self.channel.is_bare:
+            object.__setattr__(self, "strategy", _without_gates(self.strategy, self.run))
         listed = self.run.targets if isinstance(self.run.targets, tuple) else ()
         self.device.check_truth(self.prior.size, len(listed) or 1)
         self.device.check(self.model)
@@ -310,6 +312,14 @@ class Problem:
             for _, content in sorted(section.files().items()):
                 digest.update(content)
         return digest.hexdigest()
+
+
+def _without_gates(strategy: Strategy, run: RunSettings) -> Strategy:
+    if run.policy == "fixed":
+        raise InputError('run.policy: this model has no tester to keep, so it takes "greedy"')
+    if strategy.copies > 1 or strategy.may_repeat:
+        raise InputError("strategy: this model is one use, so it takes neither copies nor repeats")
+    return strategy.replace(prepare="none", measure="none")
 
 
 def _can_flip(strategy: Strategy) -> bool:

@@ -13,7 +13,6 @@ from metroloop.compiler.circuits.circuit import SENSE, Gate
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.quantities import prefixed
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.record.stored_run import Record
@@ -252,8 +251,8 @@ def _curve(
 ) -> Array:
     """The posterior's prediction for this row's circuit with other knobs."""
     few = history.run._belief.sampled(_PARTICLES)
-    settings = [seen.setting._replace(knobs=each) for each in knobs]
-    chances = np.array([chances_of(few, seen.tester, s, [1])[0] @ few.weights for s in settings])
+    predictors = [seen.predictor.with_knobs(each) for each in knobs]
+    chances = np.array([each.chances(few, [1])[0] @ few.weights for each in predictors])
     curve: Array = scale[0] + (scale[1] - scale[0]) * chances
     return curve
 

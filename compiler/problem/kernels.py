@@ -51,18 +51,6 @@ def add_products(sums: Array, left: Array, weights: Array, right: Array) -> None
 
 
 @in_place_kernel
-def add_traces(traces: Array, amplitudes: Array, labels: Array, operators: Array) -> None:
-    """traces[i, m] = Σ L_r operators[m] L_r† over the rows r of `amplitudes` with the label i."""
-    dim = amplitudes.shape[1]
-    for m in range(len(operators)):
-        for i in range(dim):
-            for k in range(dim):
-                for r in range(len(labels) if operators[m, i, k] != 0 else 0):
-                    term = amplitudes[r, i] * operators[m, i, k] * amplitudes[r, k].conjugate()
-                    traces[labels[r], m] += term.real
-
-
-@in_place_kernel
 def raise_to(values: Array, floor: float) -> None:
     """Raise values below `floor` to it, in place. `np.maximum` takes four times as long."""
     for j in range(len(values)):

@@ -143,13 +143,19 @@ class Model:
         knobs: Iterable[tuple[str, Value]] | Mapping[str, Value] = (),
     ) -> Expansion:
         """One use of the channel at each whole point. `time` and `knobs` may differ by point."""
-        encoded = points[:, self.parameters.encoded]
-        return self.channel.expand(encoded, time, **self._keys(points, time, knobs))
+        encoded, time, keys = self.arguments(points, time, knobs)
+        return self.channel.expand(encoded, time, **keys)
+
+    def arguments(
+        self, points: Array, time: Time, knobs: Iterable[tuple[str, Value]] | Mapping[str, Value]
+    ) -> tuple[Array, Time, dict[str, Value]]:
+        """What the channel is given at each whole point: what it encodes, its time and its keys."""
+        return points[:, self.parameters.encoded], time, self._keys(points, time, knobs)
 
     def broadcasts(self, points: Array, time: Time, knobs: Mapping[str, Value]) -> bool:
         """Whether this `expand` costs far less than one for each of its points."""
-        keys = self._keys(points, time, knobs)
-        return self.channel.broadcasts(points[:, self.parameters.encoded], time, **keys)
+        encoded, time, keys = self.arguments(points, time, knobs)
+        return self.channel.broadcasts(encoded, time, **keys)
 
     def _keys(
         self, points: Array, time: Time, knobs: Iterable[tuple[str, Value]] | Mapping[str, Value]

@@ -1,6 +1,6 @@
 """A tester, held in factored form so that it is positive by construction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Self
 
@@ -46,6 +46,11 @@ class Tester:
     def elements(self) -> Array:
         """The matrices T_i: (outcomes, dim, dim)."""
         return np.array([self.element(outcome) for outcome in range(self.outcomes)])
+
+    def blurred(self, confusion: Array) -> Self:
+        """The tester with this further mixing of its outcomes."""
+        earlier = self.confusion
+        return replace(self, confusion=confusion if earlier is None else confusion @ earlier)
 
     def shares(self, outcome: int) -> Array:
         """The probability that each row is recorded as this outcome."""

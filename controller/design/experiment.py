@@ -12,11 +12,16 @@ from metroloop.compiler.circuits.correction.teeth import has_teeth
 from metroloop.compiler.circuits.noise import QUIET, Noise
 from metroloop.compiler.circuits.repetition import folded
 from metroloop.compiler.circuits.simulation import ideal_tester, noisy_tester
+from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.channels.classical import ClassicalModel
 from metroloop.compiler.problem.setting import Knobs, Setting
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.known_noise import KnownNoise
 from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.predictors.base import Predictor
+from metroloop.controller.inference.predictors.born import BornRule
+from metroloop.controller.inference.predictors.formula import Formula
 
 
 def knobs_of(job: Job) -> Knobs:
@@ -93,25 +98,41 @@ class Experiment:
 
     @cached_property
     def effective(self) -> Tester:
-        """The tester for Bayes' rule, with all the noise that counts as known."""
+        """The tester with all the noise that counts as known."""
         return self.under(self.device.noise)
 
     @property
     def expected(self) -> Tester:
         """The tester to design with, which also has the readout errors that are only guessed."""
-        tester = self.effective
-        blur = self.device.blur(tester.outcomes)
-        confusion = blur if tester.confusion is None else blur @ tester.confusion
-        return replace(tester, confusion=confusion)
+        return self.effective.blurred(self.device.blur(self.effective.outcomes))
+
+    def predictor_under(self, noise: Noise | None) -> Predictor:
+        """The chances of its outcomes, with this noise."""
+        if isinstance(self.device.channel, ClassicalModel):
+            return self._formula(noise or QUIET)
+        tester = self.effective if noise is self.device.noise else self.under(noise)
+        return BornRule(self.setting, tester)
+
+    def _formula(self, noise: Noise) -> Formula:
+        circuit = self.circuit
+        if circuit is None or [gate.name for gate in circuit.gates] != [SENSE]:
+            raise InputError(f"circuit: this model takes one `{SENSE}`, and no other gate")
+        outcomes = self.device.slots.output_dim
+        return Formula(self.setting, noise.confusion(circuit.measured)[:, :outcomes])
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """For Bayes' rule, with all the noise that counts as known."""
+        return self.predictor_under(self.device.noise)
 
     def observation(self, reading: Reading, shots: int, weight: float = 1.0) -> Observation:
         """What a reading of this many shots tells."""
         if reading.holds_readout_errors:
-            tester = self.under(self.device.noise_before_readout)
+            predictor = self.predictor_under(self.device.noise_before_readout)
         else:
-            tester = self.effective
-        readout = reading.model(shots, tester.outcomes, self.device.detector(self.circuit))
-        observation = Observation(self.setting, tester, readout, weight)
+            predictor = self.predictor
+        readout = reading.model(shots, predictor.outcomes, self.device.detector(self.circuit))
+        observation = Observation(predictor, readout, weight)
         if observation.outcome is None:
             return observation
         return self._single_shots.setdefault(observation.outcome, observation)

@@ -15,7 +15,7 @@ from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.problem.nuisance import PHOTONS, READOUT
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.lifetimes import measured_lifetime
-from metroloop.controller.inference.chances import misread
+from metroloop.controller.inference.predictors.base import Predictor, misread
 from metroloop.controller.problem import Problem
 
 #: In seconds: a lifetime that no wait can notice.
@@ -32,6 +32,7 @@ class KnownNoise:
 
     def __init__(self, problem: Problem, target: Target, *, runs_circuits: bool) -> None:
         self.slots = problem.slots
+        self.channel = problem.channel
         self.target = target
         self._modelled = modelled_device(problem, target) if runs_circuits else None
         self.noise = _noise_of(self._modelled)
@@ -52,14 +53,12 @@ class KnownNoise:
         """The guessed readout errors, as a mixing of outcomes."""
         return misread(np.eye(outcomes), *self.guessed_readout)
 
-    def as_light(self, tester: Tester) -> Tester:
+    def as_light(self, predictor: Predictor) -> Predictor:
         """With the readout errors at which a shot tells as much as its photons, if it has any."""
         if not self.detector().photons:
-            return tester
-        blur = misread(np.eye(tester.outcomes), *_as_light(self.detector().photons, 0.0, 0.0))
-        return replace(
-            tester, confusion=blur if tester.confusion is None else blur @ tester.confusion
-        )
+            return predictor
+        errors = _as_light(self.detector().photons, 0.0, 0.0)
+        return predictor.blurred(misread(np.eye(predictor.outcomes), *errors))
 
     def with_declared_readout(self, tester: Tester) -> Tester:
         """For the ideal tester of a circuit that reads the first qubits of the layout."""

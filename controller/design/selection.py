@@ -14,7 +14,8 @@ from metroloop.controller.problem import Problem
 
 
 def designer_for(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Designer:
-    if problem.run.designs_batches:
+    # The designers of single circuits rank settings by their Choi matrices.
+    if problem.run.designs_batches or problem.channel.is_bare:
         policy = batch_policy(problem, apparatus, diligence)
         return BatchDesigner(DesignContext(problem, apparatus, diligence, policy))
     if problem.run.policy == "fixed":

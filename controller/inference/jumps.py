@@ -16,7 +16,6 @@ from scipy.special import logsumexp
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
-from metroloop.controller.inference.chances import blank_chances, chances_of
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.inference.renewal.base import systematic
@@ -110,10 +109,10 @@ class Rivals:
         """With the odds updated by a reading. `belief` is the one from before that reading."""
         if not (len(self.points) and observation.weight):
             return self
-        chances = chances_of(belief, observation.tester, observation.setting)
+        chances = observation.predictor.chances(belief)
         stated = logsumexp(observation.log_likelihood_given(chances), b=belief.weights)
         faded = (1 - _FADING) * (chances @ belief.weights)
-        faded = faded + _FADING * blank_chances(observation.tester)
+        faded = faded + _FADING * observation.predictor.blank_chances
         if_faded = observation.log_likelihood_given(faded[:, None])[0] + math.log(_FADED_CHANCE)
         rivals = Belief(belief.model, self.points, np.empty(0))
         ratios = observation.log_likelihood(rivals) - np.logaddexp(stated, if_faded)

@@ -13,8 +13,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import PHOTONS
 from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.storable import storable
-from metroloop.compiler.testers.tester import Tester
-from metroloop.controller.inference.chances import chance_of, chances_of
+from metroloop.controller.inference.predictors.base import Predictor
 
 #: In nats: no point's likelihood counts as further below the best one's. It keeps the products
 #: with the weights, which have the same floor, within the range of a double.
@@ -36,15 +35,18 @@ class Likelihood(NamedTuple):
 @storable
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """The slot was in `setting`, `tester` gave the outcomes, and `readout` was seen of them.
+    """The `predictor` has the chances of an experiment's outcomes, and `readout` was seen of them.
 
     The likelihood is raised to the power `weight`.
     """
 
-    setting: Setting
-    tester: Tester
+    predictor: Predictor
     readout: ReadoutModel
     weight: float = 1.0
+
+    @property
+    def setting(self) -> Setting:
+        return self.predictor.setting
 
     @property
     def shots(self) -> float:
@@ -69,7 +71,7 @@ class Observation:
         readout = self.readout
         if photons := belief.model.columns.get(PHOTONS):
             readout = readout.given_photons(*belief.points[:, photons].T)
-        chances = chances_of(belief, self.tester, self.setting, readout.relevant_outcomes)
+        chances = self.predictor.chances(belief, readout.relevant_outcomes)
         return self.weight * readout.log_likelihood(chances)
 
     def log_likelihood_given(self, chances: Array) -> Array:
@@ -82,17 +84,15 @@ class Observation:
         which saves a logarithm and an exponential."""
         if self.outcome is None:
             return Likelihood.of_logs(self.log_likelihood(belief))
-        return Likelihood(chance_of(belief, self.tester, self.setting, self.outcome), 0.0)
+        (chances,) = self.predictor.chances(belief, [self.outcome])
+        return Likelihood(chances, 0.0)
 
     @cached_property
     def merge_key(self) -> Hashable:
         """Equal for observations that can be `merged`."""
-        tester = self.tester
-        confusion = None if tester.confusion is None else tester.confusion.tobytes()
-        measurement = tester.amplitudes.tobytes(), tester.labels.tobytes(), confusion
-        return self.setting, measurement, self.readout.merge_key
+        return self.setting, self.predictor.sequence, self.readout.merge_key
 
     def merged(self, other: "Observation") -> "Observation":
         """One observation whose likelihood is the product of the two."""
         readout, weight = self.readout.merged(self.weight, other.readout, other.weight)
-        return Observation(self.setting, self.tester, readout, weight)
+        return Observation(self.predictor, readout, weight)

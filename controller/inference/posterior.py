@@ -174,7 +174,7 @@ class Posterior:
         variance = found.noise + found.own_spread
         readout = Calibrated(seen, variance, observation.shots)
         weight = observation.weight if self._knows_levels and levels.are_known else 0.0
-        return Observation(observation.setting, observation.tester, readout, weight)
+        return Observation(observation.predictor, readout, weight)
 
     @cached_property
     def _knows_levels(self) -> bool:

@@ -9,7 +9,6 @@ from scipy import special
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.signals.levels import Comparison
@@ -33,7 +32,7 @@ _SUSPECT_SHARE = 0.1
 
 
 def _compared(belief: Belief, observation: Observation) -> Comparison:
-    table = chances_of(belief, observation.tester, observation.setting)
+    table = observation.predictor.chances(belief)
     predicted = table @ belief.weights
     outcome = 1 if len(table) == 2 else int(predicted.argmax())
     residual, covariance = observation.readout.residual(predicted)

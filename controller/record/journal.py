@@ -30,7 +30,7 @@ from metroloop.controller.record.journal_format import RUN_FORMAT
 from metroloop.controller.record.same_problem import matched
 
 #: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
-SOLVER_VERSION = 8
+SOLVER_VERSION = 9
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 #: Jobs are read in pages of this many, or of about this many bytes, so that no read takes long.

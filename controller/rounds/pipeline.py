@@ -17,7 +17,6 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.chip.layout import Layout
 from metroloop.controller.design.experiment import Batch, Experiment, Order
 from metroloop.controller.design.selection import designer_for
-from metroloop.controller.inference.chances import table_of
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.estimator import Estimator
@@ -140,8 +139,8 @@ class Pipeline:
             if belief is not target.belief:
                 yield partial(belief.expansion, experiment.setting)
                 yield partial(getattr, belief, "lift")
-            if experiment.effective.slots.copies == 1:
-                yield partial(table_of, belief, experiment.effective, experiment.setting)
+            if self.loop.problem.slots.copies == 1:
+                yield partial(experiment.predictor.table, belief)
 
     def branches(self, out: Order | None) -> Iterator[tuple[int, Callable[[], None]]]:
         """If one shot is out: (size, step) to decide the next round for each of its outcomes, the
@@ -158,7 +157,7 @@ class Pipeline:
         belief = target.prepare(loop.clock).belief
         if not (size := target.designer.work(target.memory)):
             return
-        chances = experiment.effective.probabilities(belief.mean_choi(experiment.setting, 1))
+        chances = experiment.predictor.table(belief) @ belief.weights
         for outcome in np.argsort(-chances).tolist():
             if (experiment, outcome) not in self._ahead:
                 yield size, partial(self._solve_ahead, out, outcome)

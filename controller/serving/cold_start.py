@@ -28,7 +28,6 @@ _F1 = float64[::1]
 _F2 = float64[:, ::1]
 _F3 = float64[:, :, ::1]
 _C2 = complex128[:, ::1]
-_C3 = complex128[:, :, ::1]
 #: The other kernels of a usual run, with their arguments' types. The first is the quickest.
 SIGNATURES: dict[Any, tuple[Any, ...]] = {
     points.multiply_weights: (_F1, _F1, _F1, float64),
@@ -37,7 +36,6 @@ SIGNATURES: dict[Any, tuple[Any, ...]] = {
     points.fill_picks: (_I1, _F1, _F1),
     points.fill_frames: (_F3, _F2, _F2, boolean),
     points.add_mixing: (_F2, _F3, _F2, _I2, float64),
-    points.add_traces: (_F2, _C2, _I1, _C3),
     checks.regress: (_F2, _F3, _F2, _F1, _F2, _I1),
     checks.add_scores: (_F2, _F2, _F2, _F2, float64),
     checks.add_to_trend: (_F2, _F2, _F1, _F2, int64),

@@ -17,7 +17,7 @@ from metroloop.compiler.tuning.long.solve import compile_long, solve_long
 from metroloop.compiler.tuning.shallow.tune import SMALL_GATE_ERROR, Tuning, tune
 from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 from metroloop.controller.design.known_noise import guessed_readout, modelled_device
-from metroloop.controller.inference.chances import misread
+from metroloop.controller.inference.predictors.base import misread
 from metroloop.controller.problem import Problem
 
 #: The side of a bound's semidefinite block up to which proving it is quick.

@@ -15,7 +15,6 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.design.plan import END, Node, Plan
 from metroloop.controller.design.policies.selection import needs_tuning
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.loop import Loop, answer_to, simulated_loop
 
@@ -63,7 +62,7 @@ def make_plan(
         if loop.clock.steps + 1 < rounds:
             belief = loop.targets[0].belief
             outcomes = range(len(children))
-            table = chances_of(belief, experiment.effective, experiment.setting, outcomes)
+            table = experiment.predictor.chances(belief, outcomes)
             for outcome in np.flatnonzero(table @ belief.weights > _POSSIBLE).tolist():
                 child = loop.branch([answer_to(order, Counts({outcome: 1}))])
                 if not child.is_spent:

@@ -19,7 +19,6 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.drift import Walk
 from metroloop.controller.design.experiment import Order
 from metroloop.controller.design.known_noise import KnownNoise
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
 
 #: An exact study does not follow a history that is less likely than this.
@@ -127,7 +126,7 @@ class Mass:
         shots = order.shots
         if self.real_device:
             experiment = replace(experiment, device=self.real_device)
-        logs = np.log(chances_of(self.nodes, experiment.effective, experiment.setting))
+        logs = np.log(experiment.predictor.chances(self.nodes))
         for outcomes in itertools.combinations_with_replacement(range(len(logs)), shots):
             counts = Counts(Counter(outcomes))
             repeats = np.array(list(counts.values()))

@@ -19,7 +19,6 @@ from metroloop.compiler.testers.strategy import Strategy
 from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.experiment import Order
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.loop import Answer, answer_to, simulated_loop
@@ -54,7 +53,7 @@ def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator
     light = apparatus.device.detector().photons
 
     def answered(order: Order) -> Answer:
-        chances = chances_of(truth, order.experiment.effective, order.experiment.setting)[:, 0]
+        chances = order.experiment.predictor.chances(truth)[:, 0]
         counts = rng.multinomial(order.shots, chances / chances.sum())
         if light:
             return answer_to(order, Photons(int(rng.poisson(counts @ light))))

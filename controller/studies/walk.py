@@ -53,7 +53,7 @@ class TreeWalk:
         if self.solved > self._most_nodes:
             raise NotEnumerable("the outcome tree is too large for --exact; use --trajectories N")
         if not clock.steps and isinstance(population, Mass):
-            check_tree_size(loop.problem, batch[0].experiment.effective.outcomes)
+            check_tree_size(loop.problem, batch[0].experiment.predictor.outcomes)
         if clock.steps and not clock.is_mid_round:
             period = loop.problem.run.drift_time
             steps = (loop.duration_after(batch) - loop.duration) / period if period else 1.0

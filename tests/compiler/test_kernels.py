@@ -12,7 +12,6 @@ import pytest
 from harness import PATIENCE, generator, start, starter, wait_until
 
 import metroloop as ml
-from metroloop.compiler.conventions import hermitian_basis
 from metroloop.compiler.problem import kernels
 from metroloop.compiler.testers.kernels import best_response
 
@@ -30,19 +29,11 @@ def test_weighted_products_of_any_shape(shape):
     assert kernels.weighted_products(left, weights, right) == pytest.approx(expected, abs=1e-11)
 
 
-@pytest.mark.parametrize("dim", [2, 4, 6])
-def test_one_shot_is_bayes_rule(dim):
-    rng, basis = generator(dim), hermitian_basis(dim)
-    amplitudes, shares = rng.normal(size=(3, dim, 2)) @ [1, 1j], np.array([1, 0, 1])
-    coefficients, weights = rng.normal(size=(len(basis), 37)), rng.dirichlet(np.ones(37))
-    element = amplitudes.conj().T @ np.diag(shares) @ amplitudes
-    expected = np.einsum("ab,mba,mj->j", element, basis, coefficients).real
-    forms = np.zeros((2, len(basis)))
-    kernels.add_traces(forms, amplitudes, shares, basis)
-    found = forms[1] @ coefficients
-    assert found == pytest.approx(expected)
-    expected = np.abs(expected) * weights
-    kernels.multiply_weights(found, np.abs(found), weights, 1e-150)
+def test_one_shot_is_bayes_rule():
+    rng = generator(0)
+    chances, weights, found = rng.random(37), rng.dirichlet(np.ones(37)), np.empty(37)
+    expected = chances * weights
+    kernels.multiply_weights(found, chances, weights, 1e-150)
     assert found == pytest.approx(expected / expected.sum())
 
 

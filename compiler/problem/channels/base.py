@@ -45,6 +45,8 @@ class Channel(Section):
     broadcasts_time: ClassVar[bool] = False
     #: Whether the device plays half the wait, X, half the wait, X.
     is_refocused: ClassVar[bool] = False
+    #: Whether a job is the slot alone, with no gate around it and no repeat.
+    is_bare: ClassVar[bool] = False
     #: Keys with no default, which may be left out only if they are a knob or a nuisance.
     needed: ClassVar[tuple[str, ...]] = ()
 

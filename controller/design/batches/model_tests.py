@@ -15,7 +15,7 @@ from metroloop.compiler.storable import storable
 from metroloop.controller.design.batches.candidates import Candidate
 from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
 from metroloop.controller.design.batches.tables import misread_each
-from metroloop.controller.inference.chances import blank_chances, traces
+from metroloop.controller.inference.predictors.born import BornRule
 
 #: One rival has this much more decay exponent at the best exposure: half the stated T2.
 _MORE_DECAY = 1.0
@@ -65,7 +65,7 @@ def lost_contrast(candidates: Sequence[Candidate], chances: Array) -> Array:
     """The change of (candidates, outcomes, points) chances if all contrast were lost."""
     blank = np.zeros(chances.shape[:2])
     for row, candidate in zip(blank, candidates, strict=True):
-        own = blank_chances(candidate.proposal.tester)
+        own = candidate.proposal.predictor.blank_chances
         row[: len(own)] = own
     change: Array = blank[..., None] - chances
     return change
@@ -78,18 +78,20 @@ def safe_from_relaxation(candidates: list[Candidate], belief: Belief) -> list[Ca
     only the shortest wait may read them, unless nothing else can be played.
     """
     model = belief.model
-    if model.dimensions != (2, 2) or model.channel.times == (None,):
+    predictors = [candidate.proposal.predictor for candidate in candidates]
+    testers = [each.tester for each in predictors if isinstance(each, BornRule)]
+    if not testers or model.dimensions != (2, 2) or model.channel.times == (None,):
         return candidates
     longest = max(candidates, key=lambda candidate: candidate.choice.knobs.length)
     choi = belief.sampled(_FEW).mean_choi(longest.choice.knobs, 1)
-    if abs(choi[1, 1]) + abs(choi[2, 2]) > _ROUNDING or longest.proposal.tester.slots.copies > 1:
+    if abs(choi[1, 1]) + abs(choi[2, 2]) > _ROUNDING or testers[0].slots.copies > 1:
         return candidates
     shortest = min(candidate.choice.exposure for candidate in candidates)
     safe = [
         candidate
-        for candidate in candidates
+        for candidate, tester in zip(candidates, testers, strict=True)
         if candidate.choice.exposure == shortest
-        or np.abs(traces(candidate.proposal.tester, _POPULATION)).max() < _LEVEL
+        or np.abs(tester.traces(_POPULATION)).max() < _LEVEL
     ]
     return safe if any(each.choice.exposure > shortest for each in safe) else candidates
 

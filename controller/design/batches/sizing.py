@@ -70,7 +70,7 @@ class Sizing(ABC):
         budget = context.budget
         self._rounds_left = max(run.last_round - situation.clock.rounds, 1)
         shots_left = [
-            budget.shots_left(situation.spent, each.choice.knobs, each.proposal.uses)
+            budget.shots_left(situation.spent, each.choice.knobs, each.proposal.predictor.uses)
             for each in survey.candidates
         ]
         #: The share of the rest of the budget that one shot of each candidate takes; 0 in a run

@@ -19,7 +19,7 @@ from metroloop.controller.design.purposes.base import DesignContext
 _OFFSET = 0.03
 #: They vary from truth to truth as the candidate's do, to within this share.
 _SLOPE = 0.2
-#: Testers whose elements agree to this are one and the same.
+#: Experiments whose `departures` agree to this are one and the same.
 _SAME = 1e-2
 #: Twins go through this many numbers of repeats, which is once round for a gate of a quarter or a
 #: half turn.
@@ -68,6 +68,7 @@ def _are_alike(own: Array, other: Array) -> bool:
 
 
 def _are_the_same(first: Candidate, second: Candidate) -> bool:
-    one, other = first.proposal.tester.elements, second.proposal.tester.elements
+    """Whether no change of the model could tell the two apart."""
+    one, other = (each.proposal.predictor.departures(first.near) for each in (first, second))
     is_comparable = first.choice == second.choice and one.shape == other.shape
     return is_comparable and bool(np.abs(one - other).max() < _SAME)

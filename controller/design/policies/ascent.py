@@ -25,6 +25,7 @@ from metroloop.controller.design.policies import variants
 from metroloop.controller.design.policies.base import Option, ProbingPolicy, Proposal, Solved
 from metroloop.controller.design.policies.climber import Climber, ExactClimber, Restarts
 from metroloop.controller.design.policies.schedule import EARLY, SMALL, Schedule
+from metroloop.controller.inference.predictors.born import BornRule
 from metroloop.controller.problem import Problem
 
 #: The share of the gain that the next larger circuit has to add.
@@ -231,8 +232,8 @@ class AscentPolicy(ProbingPolicy):
         device = self._apparatus.device
         if device.has_gate_noise:
             return Proposal.of(self._apparatus.of_comb(comb, choice))
-        tester = device.as_light(device.with_declared_readout(comb.tester()))
-        return Proposal(tester, setting, partial(self._apparatus.of_comb, comb, choice))
+        predictor = BornRule(setting, device.with_declared_readout(comb.tester()))
+        return Proposal(device.as_light(predictor), partial(self._apparatus.of_comb, comb, choice))
 
     def work(self, state: Any, solves: int) -> int | None:
         is_small = self._apparatus.slots.dim <= SMALL and isinstance(self._problem.cost, FormCost)

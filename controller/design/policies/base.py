@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.objective import Objective, objective_for
-from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Situation
+from metroloop.controller.inference.predictors.base import Predictor
 from metroloop.controller.problem import Problem
 
 #: Points on which a user's own cost is designed for. Bayes' rule still uses them all.
@@ -44,20 +43,14 @@ class Solved(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """An experiment that a batch may take. The tester has all the noise that is known."""
+    """An experiment that a batch may take. The predictor has all the noise that is known."""
 
-    tester: Tester
-    setting: Setting
+    predictor: Predictor
     compile: Callable[[], Experiment]
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Proposal":
-        tester = experiment.device.as_light(experiment.effective)
-        return cls(tester, experiment.setting, lambda: experiment)
-
-    @property
-    def uses(self) -> int:
-        return self.tester.slots.copies * self.setting.repeats
+        return cls(experiment.device.as_light(experiment.predictor), lambda: experiment)
 
 
 class Policy(ABC):

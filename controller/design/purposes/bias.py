@@ -17,14 +17,13 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.storable import storable
-from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Situation
 from metroloop.controller.design.purposes.base import Course, DesignContext
-from metroloop.controller.inference.chances import blank_chances, misread, traces
-from metroloop.controller.inference.check.forecast import Forecast, derivative_of_power
+from metroloop.controller.inference.check.forecast import Forecast
+from metroloop.controller.inference.predictors.base import misread
+from metroloop.controller.inference.predictors.born import BornRule
 
 #: Each fault is taken to be this large: the readout and preparation errors of a good transmon.
 _FAULT = 0.02
@@ -62,8 +61,7 @@ class Bias(NamedTuple):
 
 @storable
 class Played(NamedTuple):
-    tester: Tester
-    setting: Setting
+    predictor: BornRule
     shots: int
 
 
@@ -109,7 +107,9 @@ def least_biased(
     so_far = log.total(belief)
     shots = context.problem.run.most_shots
     as_read = context.apparatus.device.with_declared_readout
-    rounds = [Played(as_read(image.tester()), experiment.setting, shots) for image in images]
+    rounds = [
+        Played(BornRule(experiment.setting, as_read(each.tester())), shots) for each in images
+    ]
     biases, narrowings = zip(*(_bias_of(belief, played) for played in rounds), strict=True)
 
     def avoidable(number: int) -> float:
@@ -126,24 +126,23 @@ def least_biased(
 
 def _bias_of(belief: Belief, played: Played) -> tuple[Bias, float]:
     """One round's part in F and b, and the share of θ's variance that each of its shots removes."""
-    tester, setting, shots = played
-    forecast = Forecast.of(belief, tester, setting)
+    predictor, shots = played
+    forecast = Forecast.of(belief, predictor)
     scores = shots * forecast.theta_slopes.T / forecast.chances
-    changes = _changes(belief, tester, setting, forecast)
+    changes = _changes(belief, predictor, forecast)
     return Bias(scores @ forecast.theta_slopes, scores @ changes), forecast.narrowing
 
 
-def _changes(belief: Belief, tester: Tester, setting: Setting, forecast: Forecast) -> Array:
+def _changes(belief: Belief, predictor: BornRule, forecast: Forecast) -> Array:
     """The (outcomes, faults) changes δp that the faults make to the chances."""
     chances = forecast.chances
     changes = np.zeros((len(chances), _FAULTS))
     uneven = misread(chances[:, None], up=-_FAULT / 2, down=_FAULT / 2)
     changes[:, _UNEVEN_READOUT] = uneven[:, 0] - chances
-    changes[:, _LOST_CONTRAST] = _FAULT * (blank_chances(tester) - chances)
+    changes[:, _LOST_CONTRAST] = _FAULT * (predictor.blank_chances - chances)
     # Relaxation moves population towards the ground state, whatever went in.
-    slots = tester.slots
+    slots = predictor.tester.slots
     downhill = np.eye(slots.output_dim)[0] - 1 / slots.output_dim
     shift = _FAULT * np.kron(np.eye(slots.input_dim), np.diag(downhill))
-    change = derivative_of_power(belief.mean_choi(setting, 1), shift, slots.copies)
-    changes[:, _RELAXATION] = traces(tester, change[None])[:, 0]
+    changes[:, _RELAXATION] = predictor.slopes_along(belief, shift[None])[:, 0]
     return changes

@@ -17,10 +17,10 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.kernels import evenly_picked
 from metroloop.compiler.storable import storable
-from metroloop.controller.inference.chances import blank_chances, chances_of, misread
 from metroloop.controller.inference.check import kernels
 from metroloop.controller.inference.check.faults import Fault, FaultTest, Surprise
 from metroloop.controller.inference.observation import Observation
+from metroloop.controller.inference.predictors.base import misread
 
 #: The rivals' ε. The first is the stated model, and beyond 1 the fringe is upside down.
 _LOSSES = np.array([0.0, 0.01, 0.04, 0.1, 0.2, 0.35, 0.6, 0.9, 1.3])
@@ -58,7 +58,7 @@ def _rival_chances(observation: Observation, table: Array, losses: Array) -> Arr
     """The (outcomes, rivals, points) chances under each loss, then under each misreading."""
     outcomes, points = table.shape
     rivals = np.empty((outcomes, len(losses) + len(_MISREADINGS), points))
-    blank = blank_chances(observation.tester)
+    blank = observation.predictor.blank_chances
     kernels.fill_rivals(rivals, table, blank, losses, _confusions(outcomes), LIKELIHOOD_FLOOR)
     return rivals
 
@@ -163,7 +163,7 @@ class ContrastTest(FaultTest):
 
 def doubt(belief: Belief, observation: Observation) -> float:
     """In nats, a rough measure of how much a sharply predicted reading speaks for less contrast."""
-    mean = chances_of(belief, observation.tester, observation.setting) @ belief.weights
+    mean = observation.predictor.chances(belief) @ belief.weights
     contrast = max(len(mean) * mean.max() - 1, 0) / max(len(mean) - 1, 1)
     loss = max(1 - contrast**_MORE_DECAY, _LEAST_LOSS)
     rivals = _rival_chances(observation, mean[:, None], np.array([0, loss]))

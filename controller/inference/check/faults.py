@@ -51,7 +51,7 @@ class Surprise:
     the variance of the prediction over that of shot noise.
 
     `along_channel` and `along_theta` are the reading's (1 + directions, directions) *score sums*
-    for a small change of the Choi matrix and of θ. With r the residual, C its covariance and G the
+    for a small change of the model and of θ. With r the residual, C its covariance and G the
     slopes of the chances, the first row is the score Gᵀ C⁻¹ r and the rest is the information
     Gᵀ C⁻¹ G.
 

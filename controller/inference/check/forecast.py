@@ -1,20 +1,18 @@
 """What a belief predicts for an experiment, and how another channel or θ would move that."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array, hermitian_basis
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.kernels import evenly_picked
-from metroloop.compiler.problem.setting import Setting
 from metroloop.compiler.problem.spaces import Space
 from metroloop.compiler.storable import storable
-from metroloop.compiler.testers.tester import Tester
-from metroloop.controller.inference.chances import table_of, traces
 from metroloop.controller.inference.check import kernels
+from metroloop.controller.inference.predictors.base import Predictor
 
 #: This many points are enough to find the slope of a prediction.
 _FEW = 256
@@ -26,9 +24,9 @@ _ONE_WEIGHT = np.ones(1)
 class Forecast:
     """`table` has the (outcomes, points) chances at points with these `weights`.
 
-    The slopes are (outcomes, directions): along each Hermitian direction of one use's Choi matrix,
-    and along each parameter, whose `covariance` is the belief's. If the belief may be wider than
-    θ's true scatter, `if_steadier` is the change of the chances if θ were right at its centre.
+    The slopes are (outcomes, directions): along each of the predictor's `departures`, and along
+    each parameter, whose `covariance` is the belief's. If the belief may be wider than θ's true
+    scatter, `if_steadier` is the change of the chances if θ were right at its centre.
     """
 
     table: Array
@@ -39,10 +37,8 @@ class Forecast:
     if_steadier: Array | None = None
 
     @classmethod
-    def of(
-        cls, belief: Belief, tester: Tester, setting: Setting, *, may_be_steadier: bool = False
-    ) -> Self:
-        table = table_of(belief, tester, setting)
+    def of(cls, belief: Belief, predictor: Predictor, *, may_be_steadier: bool = False) -> Self:
+        table = predictor.table(belief)
         picks, shares = evenly_picked(belief.weights, _FEW)
         space = belief.model.space
         theta = belief.theta.take(picks, axis=0)
@@ -55,7 +51,7 @@ class Forecast:
         if_steadier = None
         if may_be_steadier:
             if_steadier = _if_steadier(table[:, picks], shares, offsets, covariances[0])
-        channel_slopes = traces(tester, _channel_directions(belief, tester, setting))
+        channel_slopes = predictor.departures(belief)
         return cls(table, belief.weights, channel_slopes, theta_slopes, covariances[0], if_steadier)
 
     def averaged(self) -> Self:
@@ -92,20 +88,3 @@ def _if_steadier(table: Array, shares: Array, offsets: Array, covariance: Array)
     squares = np.einsum("ja,ab,jb->j", whitened, np.linalg.pinv(correlation), whitened)
     change: Array = table @ (shares * (shares @ squares - squares)) / 2
     return change
-
-
-def _channel_directions(belief: Belief, tester: Tester, setting: Setting) -> Array:
-    """The derivative of J^⊗copies along each Hermitian direction of the mean J."""
-    slots = tester.slots
-    directions = hermitian_basis(slots.input_dim * slots.output_dim)
-    if slots.copies == 1:
-        return directions
-    mean = belief.mean_choi(setting, 1)
-    return np.array([derivative_of_power(mean, change, slots.copies) for change in directions])
-
-
-def derivative_of_power(choi: Array, change: Array, copies: int) -> Array:
-    """The derivative of J^⊗copies at J = `choi`, in the direction `change`."""
-    terms = [[choi] * use + [change] + [choi] * (copies - use - 1) for use in range(copies)]
-    total: Array = np.sum([reduce(np.kron, term) for term in terms], axis=0)
-    return total

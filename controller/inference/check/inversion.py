@@ -8,7 +8,6 @@ import numpy as np
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.storable import storable
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.check.faults import Fault, FaultTest, Surprise
 
 #: The test uses only outcomes that have at least this chance all over the prior. If some θ could
@@ -38,7 +37,7 @@ class InversionTest(FaultTest):
         if max(predicted.tolist()) <= _SURE:
             return
         sure = int(predicted.argmax())
-        everywhere = chances_of(surprise.prior, observation.tester, observation.setting, [sure])
+        everywhere = observation.predictor.chances(surprise.prior, [sure])
         if everywhere.min() <= _SURE:
             return
         opposite = len(predicted) - 1 - sure

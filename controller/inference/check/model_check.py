@@ -92,9 +92,8 @@ class ModelCheck:
         self._log_prior_odds = {fault: math.log(odds) for fault, odds in PRIOR_ODDS.items()}
         if READOUT in model.columns:
             self._log_prior_odds[Fault.READOUT] += math.log(_LEARNED)
-        choi_directions = math.prod(model.dimensions) ** 2
-        shape = ShapeTest(no_scores(choi_directions + 1))
-        self.state = CheckState([ContrastTest(), InversionTest(), DriftTest.of(model.size), shape])
+        tests = [ContrastTest(), InversionTest(), DriftTest.of(model.size), ShapeTest()]
+        self.state = CheckState(tests)
         self._waiting: deque[_Waiting] = deque()
 
     def expect(
@@ -146,15 +145,13 @@ class ModelCheck:
             self._weigh_pool(state.pool)
 
     def _forecast(self, belief: Belief, observation: Observation) -> Forecast:
-        forecast = Forecast.of(
-            belief, observation.tester, observation.setting, may_be_steadier=self._may_be_steadier
-        )
+        forecast = Forecast.of(belief, observation.predictor, may_be_steadier=self._may_be_steadier)
         return forecast.averaged() if observation.shots == 1 else forecast
 
     def _weigh_pool(self, pool: _Pool) -> None:
         self.state.pool = None
         counts = Multinomial.of(Counter(pool.outcomes))
-        together = Observation(pool.first.setting, pool.first.tester, counts)
+        together = Observation(pool.first.predictor, counts)
         self._weigh(together, pool.forecast, jobs=len(pool.outcomes), is_dated=True)
 
     def _weigh(

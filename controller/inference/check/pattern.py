@@ -20,8 +20,8 @@ def place_in_sweep(observation: Observation) -> tuple[float, ...]:
 
 
 def _curve(observation: Observation) -> Hashable:
-    """Observations with the same tester lie on one curve."""
-    return observation.tester.amplitudes.tobytes()
+    """Observations that differ only in their setting lie on one curve."""
+    return observation.predictor.sequence
 
 
 def along_curves(observations: Sequence[Observation], scores: Array) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.scatter import Residuals
 
@@ -44,7 +43,7 @@ class ScoreTest:
     def _chances(self, model: Model, points: Array) -> Array:
         """(rows, points): the probability of 1, in units of each row's noise."""
         unweighted = Belief(model, points, np.empty(0))
-        table = [chances_of(unweighted, row.tester, row.setting, [1]) for row in self._rows]
+        table = [row.predictor.chances(unweighted, [1]) for row in self._rows]
         scaled: Array = np.vstack(table) / self._errors[:, None]
         return scaled
 

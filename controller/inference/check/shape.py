@@ -1,4 +1,4 @@
-"""The test for any fixed change of the channel, along each direction of its Choi matrix."""
+"""The test for any fixed change of the model, along each of a predictor's `departures`."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from metroloop.controller.inference.check.faults import (
     gaussian_log_bayes_factor,
 )
 
-#: The size of change in each entry of the Choi matrix to which the test is tuned.
+#: The size of change along each direction to which the test is tuned.
 _CHANGE = 0.1
 #: The prior width of the share of the belief's variance that a steadier θ does not really have.
 _STEADIER = 1.0
@@ -27,12 +27,15 @@ class ShapeTest(FaultTest):
     A move along that is allowed both with and without the fault.
     """
 
-    sums: Array
+    sums: Array | None = None
 
     def take(self, surprise: Surprise) -> None:
-        self.sums += surprise.along_channel
+        scores = surprise.along_channel
+        self.sums = scores if self.sums is None else self.sums + scores
 
     def log_bayes_factors(self) -> dict[Fault, float]:
+        if self.sums is None:
+            return {}
         variances = np.full(self.sums.shape[1], _CHANGE**2)
         variances[-1] = _STEADIER**2
         with_fault = gaussian_log_bayes_factor(self.sums, np.diag(variances))

@@ -11,7 +11,6 @@ from metroloop.backends.readings.signal import Uncalibrated
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import PHOTONS
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.signals.series import Series
 
@@ -71,7 +70,7 @@ class Levels(ABC):
     def compared(self, observation: Observation) -> Comparison:
         weights = self.belief.weights
         scale = self.mean_scale
-        (p,) = chances_of(self.belief, observation.tester, observation.setting, [1])
+        (p,) = observation.predictor.chances(self.belief, [1])
         value, noise, fit_variance = self._read(observation, p)
         fitted = self.zero + self.scale * p
         mean = float(weights @ fitted)

@@ -20,7 +20,6 @@ from metroloop.backends.readings.signal import Uncalibrated
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.inference.observation import Observation
 
 #: Added to the variance of p over the rows, since rounding decides what a smaller one explains.
@@ -149,7 +148,7 @@ class Series:
                 total = np.zeros((len(self.moments) + 1, len(belief.points)))
             for row in self.rows[len(earlier.rows) if earlier else 0 :]:
                 w, v = self._terms(row)
-                (p,) = chances_of(belief, row.tester, row.setting, [1])
+                (p,) = row.predictor.chances(belief, [1])
                 total[:-1] += (w * v)[:, None] * p
                 total[-1] += w * p * p
             return total
@@ -227,7 +226,7 @@ class SignalUpdate(Observation):
     @classmethod
     def of(cls, row: Observation, before: Series) -> Self:
         powers = (before, -1.0), (before.added(row), 1.0)
-        return cls(row.setting, row.tester, row.readout, row.weight, powers)
+        return cls(row.predictor, row.readout, row.weight, powers)
 
     @property
     def series(self) -> Series:

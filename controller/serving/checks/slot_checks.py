@@ -16,7 +16,6 @@ from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.serving.checks.gauge import SIGMAS, Gauge, Populations
 from metroloop.controller.serving.checks.knob_check import telling_knobs
@@ -205,7 +204,7 @@ class SlotChecks:
         """The (beliefs, guesses, populations) of all the experiments, one after another."""
         columns = []
         for experiment in experiments:
-            tester = experiment.under(self._apparatus.device.noise_before_readout)
-            chances = np.stack([chances_of(b, tester, experiment.setting) for b in beliefs], 1)
+            predictor = experiment.predictor_under(self._apparatus.device.noise_before_readout)
+            chances = np.stack([predictor.chances(belief) for belief in beliefs], 1)
             columns.append(marginals(chances, self._apparatus.slots.probe_qubits))
         return np.moveaxis(np.concatenate(columns), 0, 2)

@@ -18,7 +18,6 @@ from metroloop.compiler.tuning.shallow.sketch import circuit_of
 from metroloop.compiler.tuning.shallow.template import Template
 from metroloop.compiler.tuning.shallow.wiring import Wiring
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.inference.chances import chances_of
 from metroloop.controller.studies.one_round import bench_of
 
 DURATION, ERROR = 2e-6, 0.05
@@ -59,7 +58,7 @@ def at_zero(problem):
 
 
 def predicted(problem, experiment):
-    return chances_of(at_zero(problem), experiment.effective, experiment.setting)[:, 0]
+    return experiment.predictor.chances(at_zero(problem))[:, 0]
 
 
 def by_aer(adapter, apparatus, experiment):

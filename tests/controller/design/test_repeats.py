@@ -7,7 +7,6 @@ from pooling import assert_fits, assert_near, assert_rate_at_least, over_prior
 from systems import qiskit_probabilities
 
 import metroloop as ml
-from metroloop.controller.inference.chances import chances_of
 
 IDEAL = {"device__kind": "ideal", "run__particles": 2000}
 
@@ -78,7 +77,7 @@ def test_only_the_allowed_controls_come_between_uses_and_the_likelihood_is_the_c
         between += [g for g in job.circuit.gates[places[0] : places[-1]] if g.name != "sense"]
         point, experiment = ledger.loop.targets[0].belief.thinned(1), ledger.out.experiment
         exact = qiskit_probabilities(job.circuit.to_qiskit(), problem.channel.kraus(point.theta[0]))
-        found = chances_of(point, experiment.effective, experiment.setting)[:, 0]
+        found = experiment.predictor.chances(point)[:, 0]
         assert found == pytest.approx(exact, abs=1e-7)
         controller.ingest(job, device.run(job))
     assert bool(between) == (control != "none")

@@ -1,0 +1,1 @@
+"""The distribution of an experiment's outcomes, at each point of a belief."""
