@@ -22,12 +22,13 @@ def posteriors(seed: int, rounds: set[int]) -> Iterator[tuple[Objective, ml.Test
     belief = integrate_prior(run.model, 1).belief
     for number in range(1, max(rounds) + 1):
         job = controller.suggest()
-        (target,) = controller._recorder.ledger.loop.targets
+        (target,) = controller._recorder.run.loop.targets
         # A test of the model is not meant to gain anything.
         is_test = (target.memory.get(Tests) or Tests()).last_step == number
         if number in rounds and job.tester and not is_test:
             yield objective_for(belief, 1, None), job.tester
         controller.ingest(job, device.run(job))
+        target.learn()
         belief = target.belief
 
 

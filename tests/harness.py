@@ -77,7 +77,7 @@ def diagnosis(controller):
     No public name has it, so this is the one place where tests of whole runs look inside.
     """
     controller.report()  # Takes in the rounds that were put off.
-    fault = controller._recorder.ledger.pipeline.checks[0].fault
+    fault = controller._recorder.run.checks[0].fault
     return None if fault is None else fault.name.lower()
 
 

@@ -22,7 +22,7 @@ def write_first_batch(problem: Problem, folder: Path) -> tuple[Path | None, list
     with one_thread():
         apparatus = Apparatus(problem, device)
         loop = simulated_loop(problem, apparatus, diligence.live(problem))
-        if loop.is_finished:
+        if loop.has_ended():
             raise InputError("the run's budget pays for no shot, so there is no first round")
         orders = loop.decide()
         loop.charge(orders)

@@ -10,7 +10,7 @@ from metroloop.backends.readings import Reading
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.scatter import Residuals
-from metroloop.controller.rounds.sifting import Sifted
+from metroloop.controller.rounds.cures.sifting import Sifted
 
 #: A warning names this many rows, and the journal marks them all.
 _NAMED_LINES = 10

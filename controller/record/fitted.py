@@ -10,18 +10,18 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.regions import nuisances, uncertainty
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.journal import Journal
-from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.run import Run
 
 _log = logging.getLogger(__name__)
 #: A true value in the problem file that is more widths than this from the fit is not the scan's.
 _WIDTHS = 5
 
 
-def save_fit(ledger: Ledger, journal: Journal) -> None:
-    fits = [_fit(target.posterior.oriented.belief) for target in ledger.loop.targets]
+def save_fit(run: Run, journal: Journal) -> None:
+    fits = [_fit(target.posterior.oriented.belief) for target in run.loop.targets]
     points = [point for point, _ in fits]
     errors = [error for _, error in fits]
-    is_chip = bool(ledger.problem.run.targets)
+    is_chip = bool(run.problem.run.targets)
     journal.put("fitted", points if is_chip else points[0])
     journal.put("fitted_errors", errors if is_chip else errors[0])
 

@@ -1,4 +1,4 @@
-"""A run in progress: its ledger, kept in step with its journal."""
+"""A run in progress, kept in step with its journal."""
 
 import logging
 import secrets
@@ -23,7 +23,7 @@ from metroloop.controller.record.journal import Journal, Origin
 from metroloop.controller.record.plan_file import load_plan, save_plan
 from metroloop.controller.record.replay import restored
 from metroloop.controller.rounds.as_run import as_run, checked_reading
-from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.run import Run
 
 _log = logging.getLogger(__name__)
 #: A resumed run repeats at most this many rounds, or this much computing.
@@ -76,15 +76,15 @@ def _resized(problem: Problem, changes: Mapping[str, Any], journal: Journal) -> 
 class Recorder:
     """The server and the public Controller both work through this."""
 
-    def __init__(self, ledger: Ledger, journal: Journal | None) -> None:
-        self.ledger = ledger
+    def __init__(self, run: Run, journal: Journal | None) -> None:
+        self.run = run
         self.journal = journal
         self._messages: dict[int, bytes] = {}
         #: How long the device waited for the pending jobs. It is stored with the first answer.
         self.decision_ms: float | None = None
-        self._saved = ledger.answered
+        self._saved = run.ledger.answered
         self._unsaved_seconds = 0.0
-        self._slow = bool(ledger.problem.run.targets)
+        self._slow = bool(run.problem.run.targets)
 
     @classmethod
     def start(cls, problem: Problem, plan: PathLike | None, out: PathLike | None) -> Self:
@@ -92,15 +92,15 @@ class Recorder:
         tree = load_plan(Path(plan)) if plan else None
         if tree:
             tree.check(problem)
-        run = secrets.token_hex(8)
-        journal = Journal.create(Path(out), problem, run) if out else None
+        run_id = secrets.token_hex(8)
+        journal = Journal.create(Path(out), problem, run_id) if out else None
         try:
             if journal and tree:
                 save_plan(tree, journal.folder)
                 journal.put("plan", True)
                 journal.commit()
             with one_thread():
-                return cls(Ledger(problem, run, tree), journal)
+                return cls(Run(problem, run_id, tree), journal)
         except BaseException:
             if journal:
                 journal.close()
@@ -125,16 +125,16 @@ class Recorder:
                 # Asking for more rounds is asking to go past a precision that was met, too.
                 problem = problem.changed({"run.rounds": rounds, "run.precision": None})
             with one_thread():
-                ledger = restored(journal, problem, decide=True)
-            if rounds is not None and rounds < ledger.rounds:
-                raise InputError(f"--rounds: the run has {ledger.rounds} rounds already")
+                run = restored(journal, problem, decide=True)
+            if rounds is not None and rounds < run.rounds:
+                raise InputError(f"--rounds: the run has {run.rounds} rounds already")
             if changes or rounds is not None:
                 journal.put("problem", journal.get("problem") | {"run": problem.run.to_table()})
                 journal.commit()
         except BaseException:
             journal.close()
             raise
-        return cls(ledger, journal)
+        return cls(run, journal)
 
     @property
     def folder(self) -> Path | None:
@@ -150,38 +150,38 @@ class Recorder:
     def awaits_device(self) -> bool:
         """Whether the run holds only a table of recorded data, which no device has joined yet."""
         recorded = self.journal and self.journal.get("findings") is not None
-        return bool(recorded) and not self.ledger.has_own_jobs
+        return bool(recorded) and not self.run.ledger.has_own_jobs
 
     def connect(self, capabilities: Capabilities) -> None:
         """Take a device's word. A new calibration holds from the next job on."""
-        ledger = self.ledger
-        before = ledger.capabilities if ledger.has_own_jobs else None
+        run = self.run
+        before = run.capabilities if run.ledger.has_own_jobs else None
         if before and not capabilities.probes:
             capabilities = capabilities.changed(probes=before.probes)
-        layout = ledger.loop.layout if before else layout_for(ledger.problem, capabilities)
-        apparatus = Apparatus(ledger.problem, layout.devices(capabilities)[0])
+        layout = run.loop.layout if before else layout_for(run.problem, capabilities)
+        apparatus = Apparatus(run.problem, layout.devices(capabilities)[0])
         for words in apparatus.capabilities.unused_by(apparatus.slots):
             _log.warning("%s", words)
         probes = apparatus.target.layout[: apparatus.slots.probe_qubits]
-        capabilities = capabilities.changed(probes=() if ledger.problem.run.targets else probes)
+        capabilities = capabilities.changed(probes=() if run.problem.run.targets else probes)
         if changed := [
             k for k in _FIXED if before and getattr(before, k) != getattr(capabilities, k)
         ]:
             raise InputError(f"this run began on a device with other {' and '.join(changed)}")
-        if not ledger.walk.ended and not before:
-            widest = max((node.circuit for node in ledger.walk.nodes), key=lambda c: c.qubits[-1])
-            apparatus.of_circuit(widest, ledger.walk.nodes[0].knobs)
-        if capabilities != ledger.capabilities:
-            ledger.use(capabilities)
+        if not run.walk.ended and not before:
+            widest = max((node.circuit for node in run.walk.nodes), key=lambda c: c.qubits[-1])
+            apparatus.of_circuit(widest, run.walk.nodes[0].knobs)
+        if capabilities != run.capabilities:
+            run.use(capabilities)
             if self.journal:
-                self.journal.add_device(ledger.next_id, capabilities)
+                self.journal.add_device(run.ledger.next_id, capabilities)
 
     def jobs(self) -> list[Job]:
         """The pending jobs, or new ones. All that came before is on disk when this returns."""
         try:
-            if not self.ledger.pending:
+            if not self.run.ledger.pending:
                 started = time.perf_counter()
-                jobs = self.ledger.issue()
+                jobs = self.run.issue()
                 self._messages = {}
                 if self.journal:
                     for job in jobs:
@@ -191,48 +191,50 @@ class Recorder:
                 self._slow = seconds > _SLOW_DECISION_SECONDS
         finally:
             self.commit()
-        return [*self.ledger.pending.values()]
+        return [*self.run.ledger.pending.values()]
 
     def checked(self, job_id: int, outcomes: Outcomes, **changes: Any) -> Returned:
         """A pending job as it was run, and its reading. An InputError from here changes nothing.
 
         `changes` are the job's `time`, `knobs`, `circuit` or `shots` as they really were.
         """
-        issued = self.ledger.pending[job_id]
-        job = as_run(issued, self.ledger.problem, **changes)
-        reading = checked_reading(self.ledger, job, outcomes, is_new=job is not issued)
+        issued = self.run.ledger.pending[job_id]
+        job = as_run(issued, self.run.problem, **changes)
+        reading = checked_reading(self.run, job, outcomes, is_new=job is not issued)
         return Returned(job if reading else issued, reading)
 
     def answer(self, answers: Sequence[Returned]) -> None:
         """Take what `checked` gave. After `commit` or `jobs` it is on disk, all of it or none."""
         waited = self.decision_ms
         self.decision_ms = None
-        if self.ledger.problem.drifts:
+        if self.run.problem.drifts:
             answers = [answer._replace(at=self._time(answer.at)) for answer in answers]
         if self.journal:
             for place, (job, reading, truth, note, at) in enumerate(answers):
-                if job is not self.ledger.pending[job.id]:
+                if job is not self.run.ledger.pending[job.id]:
                     self.journal.amend_job(job, _packed(job))
                 self.journal.add_answer(job, reading, None if place else waited, truth, note, at)
             if self._slow:
                 self.commit()
         if waited is not None:
-            self.ledger.latency.add(waited)
+            self.run.latency.add(waited)
         for job, reading, truth, _, at in answers:
-            self.ledger.answer(job, reading, truth, at)
+            self.run.answer(job, reading, truth, at)
 
     def _time(self, stated: float | None) -> float | None:
         """Of a reading. None stands for the duration spent."""
-        return time.time() if stated is None and not self.ledger.has_simulated_clock else stated
+        return (
+            time.time() if stated is None and not self.run.equipment.has_simulated_clock else stated
+        )
 
     def observe(self, job: Job, reading: Reading, at: float | None) -> None:
         """Take an experiment that the lab chose, as the next round."""
-        ledger = self.ledger
-        job = replace(job, run=ledger.run, id=ledger.next_id, round=ledger.rounds + 1)
-        at = self._time(at) if ledger.problem.drifts else at
+        run = self.run
+        job = replace(job, run=run.ledger.run, id=run.ledger.next_id, round=run.rounds + 1)
+        at = self._time(at) if run.problem.drifts else at
         self.write_observed(job, reading, at=at)
         self.commit()
-        ledger.observe(job, reading, 1.0, at)
+        run.observe(job, reading, 1.0, at)
 
     def write_observed(
         self,
@@ -243,7 +245,7 @@ class Recorder:
         at: float | None = None,
     ) -> None:
         if self.journal:
-            origin: Origin = "meanwhile" if self.ledger.pending else "lab"
+            origin: Origin = "meanwhile" if self.run.ledger.pending else "lab"
             self.journal.add_labs_job(job, _packed(job), origin, weight)
             self.journal.add_answer(job, reading, None, None, note, at)
 
@@ -253,13 +255,13 @@ class Recorder:
 
     def idle(self, *, final: bool = False, in_bursts: bool = True) -> None:
         """Do the work that no decision waits for. A job is out, or with `final` none will be."""
-        self.ledger.pipeline.keep_up(in_bursts=in_bursts)
-        unsaved = self.ledger.answered - self._saved
+        self.run.loop.keep_up(in_bursts=in_bursts)
+        unsaved = self.run.ledger.answered - self._saved
         due = final or unsaved >= _CHECKPOINT_ROUNDS or self._unsaved_seconds > _CHECKPOINT_SECONDS
-        if self.journal and unsaved and due and self.ledger.can_be_saved:
-            self.journal.save_checkpoint(self.ledger.to_state())
+        if self.journal and unsaved and due and self.run.can_be_saved:
+            self.journal.save_checkpoint(self.run.to_state())
             self.commit()
-            self._saved = self.ledger.answered
+            self._saved = self.run.ledger.answered
             self._unsaved_seconds = 0.0
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""A ledger rebuilt from a journal."""
+"""A run rebuilt from a journal."""
 
 import math
 from collections import deque
@@ -10,7 +10,7 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.record.journal import Entry, Journal
 from metroloop.controller.record.plan_file import load_plan
 from metroloop.controller.rounds.cures.caveat import stored_caveats
-from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.run import Run
 
 
 class _Group(NamedTuple):
@@ -34,9 +34,9 @@ def _groups(entries: Iterator[Entry]) -> Iterator[_Group]:
 
 
 def replay(
-    ledger: Ledger, journal: Journal, *, decide: bool
+    run: Run, journal: Journal, *, decide: bool
 ) -> Iterator[tuple[Entry, Observation | None]]:
-    """Go through the journal from the ledger's state, yielding each answer once it is taken in.
+    """Go through the journal from the run's state, yielding each answer once it is taken in.
 
     The likelihood is always that of the journalled job. With `decide`, the decisions are made
     again too, which restores the solver's warm starts for the rounds to come.
@@ -45,41 +45,40 @@ def replay(
 
     def use_devices(job_id: float) -> None:
         while devices and devices[0][0] <= job_id:
-            ledger.use(devices.popleft()[1])
+            run.use(devices.popleft()[1])
 
-    use_devices(ledger.answered)
-    for submission, meanwhile in _groups(journal.entries(ledger.answered)):
+    use_devices(run.ledger.answered)
+    for submission, meanwhile in _groups(journal.entries(run.ledger.answered)):
         use_devices((submission or meanwhile)[0].job.id)
         if submission:
-            ledger.reissue([entry.job for entry in submission], decide=decide)
+            run.reissue([entry.job for entry in submission], decide=decide)
         for entry in meanwhile:
             assert entry.reading is not None
             use_devices(entry.job.id)
-            observed = ledger.observe(entry.job, entry.reading, entry.weight, entry.measured_at)
-            ledger.pipeline.catch_up()
+            observed = run.observe(entry.job, entry.reading, entry.weight, entry.measured_at)
             yield entry, observed
         answers = []
         for entry in submission:
             if entry.decision_ms is not None:
-                ledger.latency.add(entry.decision_ms)
+                run.latency.add(entry.decision_ms)
             if entry.reading is not None:
                 answers.append(
-                    (entry, ledger.answer(entry.job, entry.reading, entry.truth, entry.measured_at))
+                    (entry, run.answer(entry.job, entry.reading, entry.truth, entry.measured_at))
                 )
-        ledger.pipeline.catch_up()
+        run.loop.catch_up()
         yield from answers
     use_devices(math.inf)
 
 
-def restored(journal: Journal, problem: Problem, *, decide: bool, anew: bool = False) -> Ledger:
+def restored(journal: Journal, problem: Problem, *, decide: bool, anew: bool = False) -> Run:
     """The state of a stored run: its last checkpoint, unless `anew`, and the jobs since."""
     plan = load_plan(journal.folder) if decide and journal.get("plan") else None
-    ledger = Ledger(problem, journal.get("run"), plan)
-    ledger.findings = [] if anew else stored_caveats(journal.get("findings") or ())
-    ledger.target_notes = [] if anew else journal.get("target_notes") or []
+    run = Run(problem, journal.get("run"), plan)
+    run.findings = [] if anew else stored_caveats(journal.get("findings") or ())
+    run.target_notes = [] if anew else journal.get("target_notes") or []
     if not anew and (state := journal.checkpoint()):
         _, first_device = journal.devices()[0]
-        ledger.use(first_device)
-        ledger.restore(state)
-    deque(replay(ledger, journal, decide=decide), maxlen=0)
-    return ledger
+        run.use(first_device)
+        run.restore(state)
+    deque(replay(run, journal, decide=decide), maxlen=0)
+    return run

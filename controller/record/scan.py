@@ -17,9 +17,9 @@ from metroloop.controller.record.fitted import save_fit
 from metroloop.controller.record.recorder import Recorder
 from metroloop.controller.rounds.cures.caveat import Caveat, doubt, remark
 from metroloop.controller.rounds.cures.recorded import scan_verdict
+from metroloop.controller.rounds.cures.sifting import sifted
 from metroloop.controller.rounds.cures.sweep import FIRST_ROWS
 from metroloop.controller.rounds.result import CURED_TARGETS, RunResult, result_of
-from metroloop.controller.rounds.sifting import sifted
 
 
 def _in_order(rows: Sequence[Measured]) -> list[Measured]:
@@ -56,26 +56,26 @@ def analysed(
     """`notes` are the table's own. The journal takes all the rows, or none."""
     problem = problem.changed({"run.rounds": len(rows), "run.precision": None})
     with closing(Recorder.start(problem, None, out)) as recorder:
-        ledger = recorder.ledger
+        run = recorder.run
         journal = recorder.journal
         try:
             recorder.connect(device)
-            by_target: list[list[Measured]] = [[] for _ in ledger.loop.targets]
+            by_target: list[list[Measured]] = [[] for _ in run.loop.targets]
             for row in rows:
-                by_target[ledger.number_of(row.job)].append(row)
+                by_target[run.equipment.number_of(row.job)].append(row)
             for number, own in enumerate(by_target):
-                ledger.target_notes.append(_take(recorder, number, _in_order(own), progress))
+                run.target_notes.append(_take(recorder, number, _in_order(own), progress))
         except BaseException:
             if journal:
                 journal.discard()
             raise
-        ledger.findings = list(notes)
+        run.findings = list(notes)
         if journal:
-            journal.put("findings", ledger.findings)
-            journal.put("target_notes", ledger.target_notes)
-            save_fit(ledger, journal)
+            journal.put("findings", run.findings)
+            journal.put("target_notes", run.target_notes)
+            save_fit(run, journal)
         recorder.idle(final=True)
-        return result_of(ledger, recorder.folder)
+        return result_of(run, recorder.folder)
 
 
 def _take(
@@ -85,23 +85,22 @@ def _take(
 
     Outliers get the weight 0, and the others less than 1 if they scatter by more than their noise.
     """
-    ledger = recorder.ledger
-    apparatus = ledger.apparatuses[number]
-    target = ledger.loop.targets[number]
+    run = recorder.run
+    target = run.loop.targets[number]
+    apparatus = target.apparatus
     observations = [
         apparatus.of_job(job).observation(reading, job.shots) for _, job, reading in rows
     ]
     found = sifted(target.problem.alone, observations, progress)
     weights = (found.used / found.fit.excess).tolist()
     for (line, job, reading), weight in zip(rows, weights, strict=True):
-        job = replace(job, run=ledger.run, id=ledger.next_id, round=ledger.rounds + 1)
-        progress(f"row {job.round}/{ledger.problem.run.rounds}")
+        job = replace(job, run=run.ledger.run, id=run.ledger.next_id, round=run.rounds + 1)
+        progress(f"row {job.round}/{run.problem.run.rounds}")
         recorder.write_observed(job, reading, weight, f"line {line}")
-        ledger.observe(job, reading, weight)
-        ledger.pipeline.catch_up()
-    belief = ledger.loop.targets[number].belief
-    check = ledger.pipeline.checks[number]
-    tries_cures = sum(notes["is_doubtful"] for notes in ledger.target_notes) < CURED_TARGETS
+        run.observe(job, reading, weight)
+    belief = target.belief
+    check = run.checks[number]
+    tries_cures = sum(notes["is_doubtful"] for notes in run.target_notes) < CURED_TARGETS
     outliers = [*compress(observations, found.is_outlier)]
     verdict = scan_verdict(found.fit, outliers, belief, check, tries_cures=tries_cures)
     unit = doubtful_unit(belief, rows) if verdict.warnings else []
@@ -111,5 +110,5 @@ def _take(
         "suggestions": list(verdict.suggestions),
         "misfit": verdict.misfit,
         "is_doubtful": bool(verdict.warnings),
-        "shots": ledger.tallies[number].shots,
+        "shots": run.ledger.tallies[number].shots,
     }

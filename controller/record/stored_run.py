@@ -24,8 +24,8 @@ from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal
 from metroloop.controller.record.replay import replay, restored
 from metroloop.controller.rounds.estimator import Estimator
-from metroloop.controller.rounds.ledger import Ledger
 from metroloop.controller.rounds.result import RunResult, result_of
+from metroloop.controller.rounds.run import Run
 
 #: Points enough to predict one round's outcome for a picture.
 _FEW = 24
@@ -100,8 +100,8 @@ class _Extent(NamedTuple):
     unanswered: frozenset[int] = frozenset()
 
     @classmethod
-    def of(cls, ledger: Ledger) -> Self:
-        return cls(ledger.next_id - 1, frozenset(ledger.pending))
+    def of(cls, run: Run) -> Self:
+        return cls(run.ledger.next_id - 1, frozenset(run.ledger.pending))
 
     def includes(self, other: "_Extent") -> bool:
         """Whether it has every job and every answer that the other has."""
@@ -113,7 +113,7 @@ class _Extent(NamedTuple):
 class _Trail:
     """How far a replay has come, and the records that it has given if they are kept."""
 
-    ledger: Ledger
+    run: Run
     next_region: float = 0.0
     kept: list[Record] = field(default_factory=list)
     #: How far the journal went when it was replayed.
@@ -121,7 +121,7 @@ class _Trail:
 
     def can_go_on(self, extent: _Extent) -> bool:
         """A replay cannot go back, nor be taken up in the middle of a submission."""
-        is_between = not self.ledger.pending or self.ledger.can_be_saved
+        is_between = not self.run.ledger.pending or self.run.can_be_saved
         return is_between and extent.includes(self.extent)
 
 
@@ -154,7 +154,7 @@ class StoredRun(Shown):
         trail = earlier._trail if earlier and same else None
         if trail and not trail.can_go_on(self._extent):
             trail = None
-        return replace(self, _trail=trail or _Trail(Ledger(self.problem, "", None)))
+        return replace(self, _trail=trail or _Trail(Run(self.problem, "", None)))
 
     def records(self) -> Iterator[Record]:
         """Every answered job in order. The posterior is recomputed along the way."""
@@ -164,7 +164,7 @@ class StoredRun(Shown):
     def _all_records(self) -> Iterator[Record]:
         trail = self._trail
         if trail is None or (trail.extent != self._extent and not trail.can_go_on(self._extent)):
-            return self._replayed(_Trail(Ledger(self.problem, "", None)))
+            return self._replayed(_Trail(Run(self.problem, "", None)))
         if trail.extent != self._extent:
             trail.kept += list(self._replayed(trail))
         return iter(list(trail.kept))
@@ -172,25 +172,25 @@ class StoredRun(Shown):
     def _replayed(self, trail: _Trail) -> Iterator[Record]:
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             journal.rewind(*self._extent)
-            ledger = trail.ledger
+            run = trail.run
             trail.extent = self._extent
             submission = None
             glances: dict[int, _Glance] = {}
-            beliefs = dict(enumerate(target.belief for target in ledger.loop.targets))
-            for entry, observation in replay(ledger, journal, decide=False):
+            beliefs = dict(enumerate(target.belief for target in run.loop.targets))
+            for entry, observation in replay(run, journal, decide=False):
                 assert entry.reading is not None and entry.answered_at is not None
                 if entry.submission != submission:  # A target's jobs in it share one posterior.
                     submission = entry.submission
-                    loop = ledger.loop_so_far()
+                    loop = run.loop_so_far()
                     glances = {}
-                    is_last = ledger.last_returned == self._last_returned
-                    has_region = ledger.rounds >= trail.next_region or is_last
+                    is_last = run.ledger.last_returned == self._last_returned
+                    has_region = run.rounds >= trail.next_region or is_last
                     if has_region:
-                        is_early = ledger.rounds < _ROUNDS_WITH_REGIONS
-                        trail.next_region = 0 if is_early else ledger.rounds * _REGION_SPACING
-                if (number := ledger.number_of(entry.job)) not in glances:
+                        is_early = run.rounds < _ROUNDS_WITH_REGIONS
+                        trail.next_region = 0 if is_early else run.rounds * _REGION_SPACING
+                if (number := run.equipment.number_of(entry.job)) not in glances:
                     target = loop.targets[number]
-                    check = ledger.pipeline.checks[number]
+                    check = run.checks[number]
                     earlier = beliefs.get(number, target.belief) if self.problem.drifts else None
                     glances[number] = _glance(target, check, earlier, has_region=has_region)
                     beliefs[number] = target.belief
@@ -238,22 +238,22 @@ def load_run(folder: PathLike, *, problem: Problem | None = None) -> StoredRun:
         return _stored(journal, restored(journal, journal.problem(problem), decide=False))
 
 
-def _stored(journal: Journal, ledger: Ledger) -> StoredRun:
-    targets = ledger.loop_so_far().targets
+def _stored(journal: Journal, run: Run) -> StoredRun:
+    targets = run.loop_so_far().targets
     target = targets[0]
     return StoredRun(
         journal.folder,
-        ledger.problem,
-        result_of(ledger, journal.folder),
+        run.problem,
+        result_of(run, journal.folder),
         journal.get("created"),
         journal.get("versions"),
-        ledger.capabilities
-        if ledger.problem.run.targets
-        else ledger.capabilities and ledger.apparatus.capabilities,
+        run.capabilities
+        if run.problem.run.targets
+        else run.capabilities and run.loop.targets[0].apparatus.capabilities,
         target.belief.theta,
         target.belief.weights,
-        _Extent.of(ledger),
-        ledger.last_returned,
+        _Extent.of(run),
+        run.ledger.last_returned,
         [each.posterior for each in targets],
     )
 

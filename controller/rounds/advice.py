@@ -18,7 +18,7 @@ from metroloop.controller.rounds.cures.caveat import Caveat, doubt, remark, stor
 from metroloop.controller.rounds.cures.live import live_verdict
 from metroloop.controller.rounds.cures.verdict import NO_SIGNAL, Verdict
 from metroloop.controller.rounds.estimator import Estimator
-from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.run import Run
 
 #: With fewer particles than this for each unknown, the error bar is not to be trusted.
 _PARTICLES = 100
@@ -33,15 +33,15 @@ _SIGNS_APART = 2.0
 _MIRRORED = 0.02
 
 
-def verdict_on(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> Verdict:
+def verdict_on(run: Run, target: Estimator, *, tries_cures: bool) -> Verdict:
     """A recorded scan was judged when it was read. Any rounds since then are judged anew."""
     number = target.number
-    notes = ledger.target_notes[number] if ledger.target_notes else {}
+    notes = run.target_notes[number] if run.target_notes else {}
     stored = stored_caveats(notes.get("warnings", ()), is_doubtful=notes.get("is_doubtful", False))
     of_scan = Verdict(stored, notes.get("suggestions", ()), notes.get("misfit", 0.0))
-    if notes.get("shots", 0) == ledger.tallies[number].shots:
+    if notes.get("shots", 0) == run.ledger.tallies[number].shots:
         return of_scan
-    live = live_verdict(target, ledger.pipeline.checks[number], tries_cures=tries_cures)
+    live = live_verdict(target, run.checks[number], tries_cures=tries_cures)
     warnings = [*dict.fromkeys([*of_scan.warnings, *live.warnings])]
     return Verdict(warnings, live.suggestions or of_scan.suggestions, of_scan.misfit)
 
@@ -121,32 +121,32 @@ def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
     return f"run.particles: use {needed} or more for an error bar to trust"
 
 
-def warnings_of(ledger: Ledger, target: Estimator, verdict: Verdict) -> list[Caveat]:
-    doubts = filter(None, _doubts(ledger, target, verdict))
-    remarks = filter(None, _remarks(ledger, target))
-    return [*ledger.findings, *verdict.warnings, *map(doubt, doubts), *map(remark, remarks)]
+def warnings_of(run: Run, target: Estimator, verdict: Verdict) -> list[Caveat]:
+    doubts = filter(None, _doubts(run, target, verdict))
+    remarks = filter(None, _remarks(run, target))
+    return [*run.findings, *verdict.warnings, *map(doubt, doubts), *map(remark, remarks)]
 
 
-def _doubts(ledger: Ledger, target: Estimator, verdict: Verdict) -> Iterator[str | None]:
+def _doubts(run: Run, target: Estimator, verdict: Verdict) -> Iterator[str | None]:
     """Reasons not to use the estimate, beyond those of the verdict."""
-    tally = ledger.tallies[target.number]
+    tally = run.ledger.tallies[target.number]
     if target.is_silent:
-        yield f"it lost {tally.lost_in_a_row} jobs in a row, and was given up as dead"
+        yield f"it lost {target.lost_in_a_row} jobs in a row, and was given up as dead"
     if tally.shots and not any(NO_SIGNAL in warning.text for warning in verdict.warnings):
         yield _sign_warning(target.posterior)
-        yield _fringe_warning(target, is_recorded=not ledger.has_own_jobs)
+        yield _fringe_warning(target, is_recorded=not run.ledger.has_own_jobs)
         yield _collapse_warning(target.posterior)
 
 
-def _remarks(ledger: Ledger, target: Estimator) -> Iterator[str | None]:
+def _remarks(run: Run, target: Estimator) -> Iterator[str | None]:
     problem = target.problem
-    run = problem.run
-    if ledger.capabilities:
-        yield lifetime_warning(problem, ledger.apparatuses[target.number].target)
-    if ledger.has_own_jobs:
-        yield from unused_keys(problem, ledger.apparatuses[target.number])
-    if lost := ledger.tallies[target.number].lost:
+    if run.capabilities:
+        yield lifetime_warning(problem, target.apparatus.target)
+    if run.ledger.has_own_jobs:
+        yield from unused_keys(problem, target.apparatus)
+    if lost := run.ledger.tallies[target.number].lost:
         yield f"{lost} shot(s) were lost; losses are assumed not to depend on θ"
     yield _particles_warning(problem, target.posterior)
-    if run.precision and ledger.finished and precision(target.belief) > run.precision:
-        yield f"run.precision = {run.precision:g} was not reached in {ledger.rounds} rounds"
+    wanted = problem.run.precision
+    if wanted and run.has_ended() and precision(target.belief) > wanted:
+        yield f"run.precision = {wanted:g} was not reached in {run.rounds} rounds"

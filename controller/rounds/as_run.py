@@ -17,7 +17,7 @@ from metroloop.compiler.circuits.circuit import SENSE, SIGNATURES, Circuit, Gate
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.run import Run
 
 #: The tester of a lab's own circuit holds a state of all its qubits.
 _MOST_QUBITS = 10
@@ -120,17 +120,17 @@ def labs_own(
     return job
 
 
-def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: bool) -> Reading:
+def checked_reading(run: Run, job: Job, outcomes: Outcomes, *, is_new: bool) -> Reading:
     """The job's reading, once it is seen to have a likelihood. Issued jobs are not `is_new`."""
     reading = job.read(outcomes)
-    problem = ledger.problem
+    problem = run.problem
     if not (shots := reading.shots(job.shots)):
         return reading
     # Each of these two refuses a reading of a kind that it cannot use.
     if not job.round:
         reading.calibration_events(bit=0, prepared=0)
-    number = ledger.number_of(job)
-    apparatus = ledger.apparatuses[number]
+    number = run.equipment.number_of(job)
+    apparatus = run.loop.targets[number].apparatus
     reading.check_detector(apparatus.device.detector(job.circuit))
     if not (is_new and job.round):
         return reading
@@ -151,7 +151,7 @@ def checked_reading(ledger: Ledger, job: Job, outcomes: Outcomes, *, is_new: boo
             raise InputError(
                 "circuit: this channel's output does not fit its input, so use it once"
             )
-    model = ledger.loop.targets[number].problem.model
+    model = run.loop.targets[number].problem.model
     example = Belief(model, model.joint.example()[None], np.ones(1))
     apparatus.of_job(job).observation(reading, shots).log_likelihood(example)
     return reading

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from metroloop.backends.chip import name_of
 from metroloop.controller.inference.check.model_check import ALARM
-from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.run import Run
 
 #: The share of sound targets that fail the model check: see "Wrong models" in docs/performance.md.
 _FALSE_ALARMS = 0.03
@@ -63,10 +63,10 @@ def _clear_misfit(count: int) -> float:
     return math.log10(max(count / _CLEAR, ALARM))
 
 
-def chip_warnings(ledger: Ledger, targets: Sequence[Judged]) -> list[str]:
+def chip_warnings(run: Run, targets: Sequence[Judged]) -> list[str]:
     shared = shared_warnings(targets)
     ranked = [n for n in ranked_by_doubt(targets) if set(targets[n].warnings) - set(shared)]
-    found = [*_left_out(ledger), *_by_chance(ledger, targets)]
+    found = [*_left_out(run), *_by_chance(run, targets)]
     for target in (targets[place] for place in ranked[:_LISTED]):
         own = [warning for warning in target.warnings if warning not in shared]
         found += [f"{name_of(target.target)}: {warning}" for warning in own]
@@ -75,11 +75,11 @@ def chip_warnings(ledger: Ledger, targets: Sequence[Judged]) -> list[str]:
     return [*found, *shared]
 
 
-def _by_chance(ledger: Ledger, targets: Sequence[Judged]) -> list[str]:
+def _by_chance(run: Run, targets: Sequence[Judged]) -> list[str]:
     misfits = [target.misfit for target in targets if target.misfit > math.log10(ALARM)]
     if not misfits or len(targets) == 1:
         return []
-    rate = _FALSE_ALARMS_IN_BATCHES if ledger.problem.run.designs_batches else _FALSE_ALARMS
+    rate = _FALSE_ALARMS_IN_BATCHES if run.problem.run.designs_batches else _FALSE_ALARMS
     clear = _clear_misfit(len(targets))
     return [
         f"{len(misfits)} of {len(targets)} targets fail the model check, and about "
@@ -88,10 +88,10 @@ def _by_chance(ledger: Ledger, targets: Sequence[Judged]) -> list[str]:
     ]
 
 
-def _left_out(ledger: Ledger) -> list[str]:
+def _left_out(run: Run) -> list[str]:
     """The qubits that "all" would have meant, if the device did not have them as out of order."""
-    device = ledger.capabilities
-    if device is None or ledger.problem.run.targets != "all":
+    device = run.capabilities
+    if device is None or run.problem.run.targets != "all":
         return []
     described = {entry.qubit for entry in device.calibration.qubits if entry.qubit is not None}
     if not (absent := sorted(described - set(device.usable))):

@@ -14,7 +14,7 @@ from metroloop.controller.rounds.chip_warnings import chip_warnings
 from metroloop.controller.rounds.cures.caveat import any_doubt
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.latency import Latency
-from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.run import Run
 
 #: The keys of a result that say nothing of any one target.
 _OF_THE_RUN = ("decision_ms", "folder", "targets")
@@ -96,26 +96,25 @@ class TargetResult(RunResult):
         return {"target": self.target, "name": self.name} | own
 
 
-def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
-    ledger.pipeline.catch_up()
-    loop = ledger.loop_so_far()
+def result_of(run: Run, folder: Path | None) -> RunResult:
+    loop = run.loop_so_far()
     shared: dict[str, Any] = {
         "rounds": loop.clock.rounds,
-        "finished": ledger.finished,
-        "parameters": list(ledger.problem.model.parameters.names),
-        "decision_ms": ledger.latency.summary(),
+        "finished": run.has_ended(),
+        "parameters": list(run.problem.model.parameters.names),
+        "decision_ms": run.latency.summary(),
         "folder": folder,
     }
-    checks = ledger.pipeline.checks
+    checks = run.checks
     by_doubt = sorted(
         range(len(checks)), key=lambda n: (not checks[n].impossible, -checks[n].misfit)
     )
-    cured = by_doubt[:CURED_TARGETS] if ledger.finished else []
+    cured = by_doubt[:CURED_TARGETS] if run.has_ended() else []
     parts = [
-        shared | _fields_of(ledger, target, tries_cures=target.number in cured)
+        shared | _fields_of(run, target, tries_cures=target.number in cured)
         for target in loop.targets
     ]
-    if not (ledger.problem.run.targets and ledger.capabilities):
+    if not (run.problem.run.targets and run.capabilities):
         return RunResult(**parts[0])
     targets = [
         TargetResult(**own, target=list(qubits), name=",".join(map(str, qubits)))
@@ -123,7 +122,7 @@ def result_of(ledger: Ledger, folder: Path | None) -> RunResult:
     ]
     of_chip: dict[str, Any] = {
         "misfit": max(target.misfit for target in targets),
-        "warnings": chip_warnings(ledger, targets),
+        "warnings": chip_warnings(run, targets),
         "doubtful": any(target.doubtful for target in targets),
         "targets": targets,
         "suggestions": _together([targets[number].suggestions for number in by_doubt]),
@@ -141,16 +140,16 @@ def _together(suggestions: list[list[str]]) -> list[str]:
     return list(by_key.values())
 
 
-def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[str, Any]:
+def _fields_of(run: Run, target: Estimator, *, tries_cures: bool) -> dict[str, Any]:
     """Those of a result that describe one target."""
-    tally = ledger.tallies[target.number]
-    check = ledger.pipeline.checks[target.number]
+    tally = run.ledger.tallies[target.number]
+    check = run.checks[target.number]
     belief = target.belief
     truth = tally.truth
-    score = truth and float(ledger.problem.cost.value(np.array([truth]), belief.estimate)[0])
-    verdict = verdict_on(ledger, target, tries_cures=tries_cures)
+    score = truth and float(run.problem.cost.value(np.array([truth]), belief.estimate)[0])
+    verdict = verdict_on(run, target, tries_cures=tries_cures)
     fringes = separate_fringes(belief) if tally.shots else None
-    caveats = warnings_of(ledger, target, verdict)
+    caveats = warnings_of(run, target, verdict)
     return {
         "shots": tally.shots,
         "lost_shots": tally.lost,
@@ -169,6 +168,6 @@ def _fields_of(ledger: Ledger, target: Estimator, *, tries_cures: bool) -> dict[
         "nuisance": nuisances(target.posterior.oriented.belief),
         "suggestions": list(verdict.suggestions),
         "solutions": [each._asdict() for each in fringes.solutions] if fringes else [],
-        "jumps": [jump._asdict() for jump in target.jumps],
+        "jumps": [jump._asdict() for jump in target.learner.track.jumps],
         "_units": target.problem.model.parameters.units,
     }

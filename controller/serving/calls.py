@@ -49,8 +49,8 @@ class Controller:
         """Continue a journalled run. `problem` is needed if it has functions defined in code."""
         controller = cls.__new__(cls)
         controller._recorder = recorder = Recorder.resume(Path(folder), problem)
-        if recorder.ledger.capabilities is None or recorder.awaits_device:
-            problem = recorder.ledger.problem
+        if recorder.run.capabilities is None or recorder.awaits_device:
+            problem = recorder.run.problem
             controller._connect(problem.capabilities())
         return controller
 
@@ -65,7 +65,7 @@ class Controller:
     @property
     def finished(self) -> bool:
         """Whether the run's rounds, budget or precision is reached. Only a budget is binding."""
-        return self._recorder.ledger.finished
+        return self._recorder.run.has_ended()
 
     def suggest(self) -> Job:
         """The job to run next: the first of `suggest_batch`, until it is ingested."""
@@ -86,10 +86,10 @@ class Controller:
         nothing. A job with a changed `time`, `knobs` or `circuit` is believed, and journalled.
         `at` is when it was measured, in seconds on any one clock; by default, now.
         """
-        ledger = self._recorder.ledger
-        if not ledger.has_issued(job.run, job.id):
+        run = self._recorder.run
+        if not run.ledger.has_issued(job.run, job.id):
             raise InputError(f"job {job.id} of run {job.run} is not one of this controller's")
-        if job.id in ledger.pending:
+        if job.id in run.ledger.pending:
             changes = {key: getattr(job, key) for key in ("time", "knobs", "circuit", "shots")}
             returned = self._recorder.checked(job.id, outcomes, **changes)
             self._recorder.answer([returned._replace(at=checked_time(at))])
@@ -111,13 +111,13 @@ class Controller:
         `shots` is needed with `Photons` and `Signal`. Jobs that are out stay so, and may still be
         ingested.
         """
-        ledger = self._recorder.ledger
-        job = labs_own(ledger.problem, circuit, time, shots, knobs)
+        run = self._recorder.run
+        job = labs_own(run.problem, circuit, time, shots, knobs)
         reading = job.read(outcomes)
         if shots is None and not reading.tells_its_shots:
             raise InputError(f"shots: say how many shots these {reading.key} were summed over")
         with one_thread():
-            reading = checked_reading(ledger, job, reading, is_new=True)
+            reading = checked_reading(run, job, reading, is_new=True)
             if not (seen := reading.shots(job.shots)):
                 raise InputError("outcomes: there is no shot in them")
             self._recorder.observe(replace(job, shots=shots or seen), reading, checked_time(at))
@@ -126,7 +126,7 @@ class Controller:
     def report(self) -> RunResult:
         """The estimate, its error and any warnings, after the rounds so far."""
         with one_thread():
-            return result_of(self._recorder.ledger, self._recorder.folder)
+            return result_of(self._recorder.run, self._recorder.folder)
 
     def close(self) -> None:
         """Release the run folder."""

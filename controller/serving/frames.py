@@ -12,18 +12,18 @@ class JobFrames:
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        self._ledger = recorder.ledger
+        self._run = recorder.run
         self._encoded: dict[tuple[int, messages.Encoding, bool], bytes] = {}
 
     def of(self, jobs: Sequence[Job], encoding: messages.Encoding) -> bytes:
         """As many of the first jobs as fit, in the form that the latest hello asked for."""
-        device = self._ledger.capabilities
+        device = self._run.capabilities
         assert device is not None
-        pending = self._ledger.pending
+        pending = self._run.ledger.pending
         self._encoded = {key: frame for key, frame in self._encoded.items() if key[0] in pending}
         frames = self._frames(jobs[: device.max_circuits], encoding, short=device.repeat)
-        if messages.sends_batches(self._ledger.problem.run.most_jobs, device):
-            return messages.batch_frame(self._ledger.run, frames, encoding)
+        if messages.sends_batches(self._run.problem.run.most_jobs, device):
+            return messages.batch_frame(self._run.ledger.run, frames, encoding)
         return next(frames)
 
     def _frames(

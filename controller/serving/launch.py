@@ -17,9 +17,13 @@ from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.fitted import as_fitted
 from metroloop.controller.record.recorder import Recorder
+from metroloop.controller.rounds.executors.base import Executor
+from metroloop.controller.rounds.executors.chip import ChipExecutor
 from metroloop.controller.rounds.result import RunResult, result_of
+from metroloop.controller.rounds.run import Run
 from metroloop.controller.serving.cold_start import compile_ahead
 from metroloop.controller.serving.listener import Listener
+from metroloop.controller.serving.lookahead import Lookahead
 from metroloop.controller.serving.progress import Progress, ProgressReporter
 from metroloop.controller.serving.server import Server
 from metroloop.controller.serving.workload import workload_of
@@ -60,13 +64,15 @@ def run(
         process = None if listen else _start_device(stack, problem, listener, (), workload)
         recorder = Recorder.start(problem, plan, out)
         stack.callback(recorder.close)
-        recorder.ledger.hire = _hiring(stack, workers, scheduler)
+        recorder.run.loop.executor = _executor(stack, recorder.run, workers, scheduler)
         compile_ahead()
         try:
             return _serve(recorder, listener, process, problem.run.timeout, progress)
         except InputError:
             # Settings that no device would run are not worth resuming, or blocking the folder.
-            if recorder.journal and not (recorder.ledger.answered or recorder.ledger.pending):
+            if recorder.journal and not (
+                recorder.run.ledger.answered or recorder.run.ledger.pending
+            ):
                 recorder.journal.discard()
             raise
 
@@ -97,44 +103,46 @@ def resume(
         recorder = Recorder.resume(folder, problem, rounds, changes)
         stack.callback(recorder.close)
         assert recorder.journal is not None
-        ledger = recorder.ledger
+        run = recorder.run
         stored = recorder.journal.get("link")
-        ledger.hire = _hiring(stack, workers, scheduler)
+        run.loop.executor = _executor(stack, run, workers, scheduler)
         if stored and listen is None:
             listen = stored["listen"]
             keys = keys or stored["keys"]
-        if rounds and rounds > ledger.rounds and ledger.finished:
+        if rounds and rounds > run.rounds and run.has_ended():
             _warn_of_spent_budget(recorder)
-        if ledger.finished and (listen is None or recorder.journal.get("released")):
+        if run.has_ended() and (listen is None or recorder.journal.get("released")):
             with one_thread():
-                return result_of(ledger, folder)
+                return result_of(run, folder)
         listener = stack.enter_context(Listener(listen, keys, insecure))
-        probes = ledger.capabilities.probes if ledger.capabilities and ledger.has_own_jobs else ()
-        world = as_fitted(ledger.problem, recorder.journal)
-        workload = workload_of(ledger.problem, ledger.rounds, ledger.loop.targets[0].spent)
+        probes = run.capabilities.probes if run.capabilities and run.ledger.has_own_jobs else ()
+        world = as_fitted(run.problem, recorder.journal)
+        workload = workload_of(run.problem, run.rounds, run.loop.targets[0].spent)
         process = None if listen else _start_device(stack, world, listener, probes, workload)
-        timeout = ledger.problem.run.timeout if timeout is None else timeout
+        timeout = run.problem.run.timeout if timeout is None else timeout
         return _serve(recorder, listener, process, timeout, progress)
 
 
-def _hiring(
-    stack: ExitStack, count: int | None, scheduler: str | None
-) -> Callable[[int], Workers | None]:
+def _executor(stack: ExitStack, run: Run, count: int | None, scheduler: str | None) -> Executor:
+    """A lone probe works ahead while the device measures, and a large chip has workers."""
+    if not run.problem.run.targets:
+        return Lookahead()
+
     @cache
-    def hire(targets: int) -> Workers | None:
-        wanted = count or min(os.cpu_count() or 1, targets // _TARGETS_A_WORKER)
+    def hire() -> Workers | None:
+        wanted = count or min(os.cpu_count() or 1, len(run.loop.targets) // _TARGETS_A_WORKER)
         if wanted <= 1 and not scheduler:
             return None
         return stack.enter_context(closing(Workers(wanted, scheduler, "no shot is lost")))
 
-    return hire
+    return ChipExecutor(hire)
 
 
 def _warn_of_spent_budget(recorder: Recorder) -> None:
-    run = recorder.ledger.problem.run
-    spent = recorder.ledger.loop.targets[0].spent
+    options = recorder.run.problem.run
+    spent = recorder.run.loop.targets[0].spent
     budgets = zip(("total_shots", "uses", "duration"), spent, strict=True)
-    stated = [(key, used, most) for key, used in budgets if (most := getattr(run, key))]
+    stated = [(key, used, most) for key, used in budgets if (most := getattr(options, key))]
     words = ", ".join(f"{used:.10g} of run.{key} = {most:.10g}" for key, used, most in stated)
     if recorder.awaits_device:
         words += f". The scan counts against it, so raise it with --set run.{stated[0][0]}=N"
@@ -164,7 +172,7 @@ def _serve(
     timeout: float,
     watcher: Callable[[Progress], None] | None,
 ) -> RunResult:
-    ledger = recorder.ledger
+    run = recorder.run
     if process is None:
         _log.info("listening on %s", listener.address)
     if process is None and recorder.journal:
@@ -173,16 +181,16 @@ def _serve(
         recorder.journal.put("released", False)
         recorder.commit()
 
-    progress = ProgressReporter(ledger, watcher).report
+    progress = ProgressReporter(run, watcher).report
     try:
         with one_thread():
             Server(recorder, listener, process, timeout, progress).serve()
             if recorder.journal:
                 recorder.journal.put("released", True)
                 recorder.commit()
-            return result_of(ledger, recorder.folder)
+            return result_of(run, recorder.folder)
     except (MetroloopError, KeyboardInterrupt) as error:
-        if recorder.folder and (ledger.last_returned or len(ledger.pending) > 1):
+        if recorder.folder and (run.ledger.last_returned or len(run.ledger.pending) > 1):
             error.add_note(
                 f"The run so far is kept; continue it with: metroloop resume {recorder.folder}"
             )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.rounds.cures.live import misfit_warnings
-from metroloop.controller.rounds.ledger import Ledger
+from metroloop.controller.rounds.run import Run
 from metroloop.controller.rounds.stopping import wants_more
 
 _log = logging.getLogger(__name__)
@@ -37,39 +37,40 @@ class Progress:
 class ProgressReporter:
     """It gives the `watcher` a `Progress`, and logs the first clear sign of a wrong model."""
 
-    def __init__(self, ledger: Ledger, watcher: Callable[[Progress], None] | None) -> None:
-        self._ledger = ledger
+    def __init__(self, run: Run, watcher: Callable[[Progress], None] | None) -> None:
+        self._run = run
         self._watcher = watcher
         self._has_warned = False
 
     def report(self) -> None:
-        run = self._ledger.problem.run
+        options = self._run.problem.run
         # A chip's warnings wait for the end, where they are ranked.
-        if not (self._has_warned or run.targets):
+        if not (self._has_warned or options.targets):
             self._warn_of_misfit()
-        if self._watcher and (self._ledger.rounds or run.designs_batches or run.targets):
+        if self._watcher and (self._run.rounds or options.designs_batches or options.targets):
             self._watcher(self._progress())
 
     def _warn_of_misfit(self) -> None:
-        check = self._ledger.pipeline.checks[0]
+        check = self._run.checks[0]
         if check.misfit > _LIVE_MISFIT and (warnings := misfit_warnings(check)):
             _log.warning("%s", warnings[0])
             self._has_warned = True
 
     def _progress(self) -> Progress:
-        ledger = self._ledger
-        first = ledger.loop.targets[0]
-        of_chip = ledger.loop.targets if ledger.problem.run.targets else ()
+        run = self._run
+        run.loop.learn()
+        first = run.loop.targets[0]
+        of_chip = run.loop.targets if run.problem.run.targets else ()
         belief = first.belief
         return Progress(
-            rounds=ledger.rounds,
-            total_rounds=ledger.problem.run.last_round,
+            rounds=run.rounds,
+            total_rounds=run.problem.run.last_round,
             estimate=belief.estimate.tolist(),
             uncertainty=uncertainty(belief).tolist(),
             uses=first.spent.uses,
             duration=first.spent.duration,
-            shots=ledger.shots,
-            pending=len(ledger.pending),
+            shots=run.ledger.shots,
+            pending=len(run.ledger.pending),
             targets=len(of_chip),
             finished_targets=sum(not wants_more(target) for target in of_chip),
         )

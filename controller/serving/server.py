@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from functools import partial
 
 from metroloop.backends.readings import Counts
 from metroloop.backends.wire import messages
@@ -12,6 +13,7 @@ from metroloop.compiler.errors import InputError, MetroloopError, text_of
 from metroloop.controller.record.recorder import Recorder, Returned
 from metroloop.controller.serving.frames import JobFrames
 from metroloop.controller.serving.listener import Listener
+from metroloop.controller.serving.lookahead import Lookahead
 from metroloop.controller.serving.pacer import Pacer
 from metroloop.controller.serving.remote import LINGER_SECONDS, POLL_MILLISECONDS
 
@@ -41,7 +43,7 @@ class Server:
         progress: Callable[[], None],
     ) -> None:
         self._recorder = recorder
-        self._ledger = recorder.ledger
+        self._run = recorder.run
         self._listener = listener
         self._process = process
         self._timeout = timeout
@@ -57,45 +59,54 @@ class Server:
 
     def serve(self) -> None:
         """Return once the run is finished and the device has been told."""
-        finished = self._ledger.finished
-        run = self._ledger.problem.run
+        finished = self._run.has_ended()
+        options = self._run.problem.run
         while not finished:
             self._wait()
-            out = len(self._ledger.pending)
-            next_id = self._ledger.next_id
+            out = len(self._run.ledger.pending)
+            next_id = self._run.ledger.next_id
             finished = self._exchange() == "done"
-            is_new = self._ledger.next_id > next_id
-            answered = len(self._ledger.pending) < out or (is_new and out > 0)
+            is_new = self._run.ledger.next_id > next_id
+            answered = len(self._run.ledger.pending) < out or (is_new and out > 0)
             seconds = self._pacer.replied(to_result=answered)
             if answered and is_new:  # Handing out the rest of a batch takes no decision.
                 self._recorder.decision_ms = 1000 * seconds
-            if is_new and (run.designs_batches or run.targets):
+            if is_new and (options.designs_batches or options.targets):
                 self._progress()  # Such rounds are few, and the device may take hours for one.
             if finished:
                 self._recorder.idle(final=True)
             # A plan needs no posterior, so its updates wait unless the device is slow anyway.
-            elif self._ledger.walk.ended or self._pacer.device_seconds > _SLOW_DEVICE_SECONDS:
+            elif self._run.walk.ended or self._pacer.device_seconds > _SLOW_DEVICE_SECONDS:
                 self._work_meanwhile()
         self._release()
 
     def _work_meanwhile(self) -> None:
         """While jobs are out: what must be done, then what will be needed, then what may be."""
-        pipeline = self._ledger.pipeline
-        pacer = self._pacer
         self._recorder.idle(in_bursts=False)
-        if pipeline.must_renew:
-            pacer.watch_during(pipeline.prepare)
-        elif time.perf_counter() - self._shown > _PROGRESS_SECONDS:
-            pacer.poll()
-            self._progress()
-            self._shown = time.perf_counter()
-        for step in pipeline.preparations(self._ledger.out):
+        loop = self._run.loop
+        if not isinstance(lookahead := loop.executor, Lookahead):
+            self._show_progress()
+            return
+        pacer = self._pacer
+        learner = loop.targets[0].learner
+        if learner.must_renew:
+            pacer.watch_during(partial(learner.prepare, loop.clock))
+        else:
+            self._show_progress()
+        out = self._run.ledger.out
+        for step in lookahead.preparations(loop, out):
             if pacer.poll():
                 return
             step()
-        if self._ledger.walk.ended:
-            pacer.while_there_is_time(pipeline.branches(self._ledger.out))
-        pipeline.catch_up(has_time=lambda: pacer.has_time(_CHECK_SECONDS))
+        if self._run.walk.ended:
+            pacer.while_there_is_time(lookahead.branches(loop, out))
+        loop.catch_up(has_time=lambda: pacer.has_time(_CHECK_SECONDS))
+
+    def _show_progress(self) -> None:
+        if time.perf_counter() - self._shown > _PROGRESS_SECONDS:
+            self._pacer.poll()
+            self._progress()
+            self._shown = time.perf_counter()
 
     def _release(self) -> None:
         deadline = time.perf_counter() + LINGER_SECONDS
@@ -143,7 +154,7 @@ class Server:
             return "bye"
         try:
             self._take(request, answers)
-            jobs = [] if self._ledger.finished else self._recorder.jobs()
+            jobs = [] if self._run.has_ended() else self._recorder.jobs()
             self._recorder.commit()
         except MetroloopError as error:
             send(messages.refusal(f"the run has stopped: {text_of(error)}", stopped=True))
@@ -151,7 +162,7 @@ class Server:
         if jobs:
             send(self._frames.of(jobs, messages.encoding_of(frame)))
         else:
-            send({"type": "done", "rounds": self._ledger.rounds})
+            send({"type": "done", "rounds": self._run.rounds})
         self._heard = time.perf_counter()
         return "jobs" if jobs else "done"
 
@@ -160,28 +171,28 @@ class Server:
 
         An InputError from here is one that the run survives, and no answer has been taken then.
         """
-        ledger = self._ledger
+        run = self._run
         if isinstance(request, messages.Hello):
             self._check_truth(request.truth)
-            if ledger.capabilities is not None:
+            if run.capabilities is not None:
                 self._recorder.connect(request.capabilities)
         is_listed = isinstance(request, messages.Results)
-        if isinstance(request, messages.Results) and request.run != ledger.run:
+        if isinstance(request, messages.Results) and request.run != run.ledger.run:
             raise InputError(f"the jobs of run {request.run!r:.40} were never issued here")
-        if is_listed and not ledger.has_own_jobs:
+        if is_listed and not run.ledger.has_own_jobs:
             raise InputError("no job has been issued yet; say hello first")
         returned = []
         for answer in messages.answers_in(request):
-            if not ledger.has_issued(answer.run, answer.id):
+            if not run.ledger.has_issued(answer.run, answer.id):
                 raise InputError(f"job {answer.id} of run {answer.run!r:.40} was never issued here")
             try:
-                returned += [self._returned(answer)] if answer.id in ledger.pending else []
+                returned += [self._returned(answer)] if answer.id in run.ledger.pending else []
             except InputError as error:
                 raise InputError(f"job {answer.id}: {error}" if is_listed else str(error)) from None
         return returned
 
     def _returned(self, answer: messages.Result | messages.Lost) -> Returned:
-        job = self._ledger.pending[answer.id]
+        job = self._run.ledger.pending[answer.id]
         if isinstance(answer, messages.Lost):
             return Returned(job, Counts(), self._hello_truth, messages.printable(answer.message))
         self._check_truth(answer.truth)
@@ -191,7 +202,7 @@ class Server:
         return returned._replace(truth=list(answer.truth or ()) or self._hello_truth, at=answer.at)
 
     def _check_truth(self, truth: tuple[float, ...] | None) -> None:
-        if truth and len(truth) != (size := self._ledger.problem.prior.size):
+        if truth and len(truth) != (size := self._run.problem.prior.size):
             raise InputError(f"truth: expected {size} values, got {len(truth)}")
 
     def _take(self, request: messages.Request, answers: list[Returned]) -> None:
@@ -204,7 +215,7 @@ class Server:
             return
         self._recorder.answer(answers)
         is_alive = any(answer.reading for answer in answers)
-        lost = len(answers) / len(self._ledger.tallies)  # For each target.
+        lost = len(answers) / len(self._run.ledger.tallies)  # For each target.
         self._lost_in_a_row = 0 if is_alive else self._lost_in_a_row + lost
         if self._lost_in_a_row >= limits.LOST_JOBS:
             self._recorder.commit()

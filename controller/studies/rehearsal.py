@@ -1,6 +1,5 @@
 """What adaptive runs would claim if the model were true at one point: a yardstick for reports."""
 
-import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -59,23 +58,21 @@ def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator
             return answer_to(order, Photons(int(rng.poisson(counts @ light))))
         return answer_to(order, Counts({i: int(n) for i, n in enumerate(counts) if n}))
 
-    runs = []
-    for seed in range(_RUNS if problem.slots.dim <= _SMALL_DIMENSION else 1):
-        loop = simulated_loop(
-            problem.changed({"run.seed": seed}), apparatus, diligence.live(problem)
-        )
-        runs.append(loop.rounds(lambda batch: [answered(order) for order in batch]))
+    loops = [
+        simulated_loop(problem.changed({"run.seed": seed}), apparatus, diligence.live(problem))
+        for seed in range(_RUNS if problem.slots.dim <= _SMALL_DIMENSION else 1)
+    ]
     deadline = math.inf
-    while time.process_time() < deadline:
+    while time.process_time() < deadline and not any(loop.has_ended() for loop in loops):
         with one_thread():
-            targets = [loop.targets[0] for run in runs for loop in itertools.islice(run, 1)]
-            if len(targets) < len(runs):
-                return
-            # Reading a posterior does the updates that were put off, here within one thread.
-            _ = [target.posterior for target in targets]
+            for loop in loops:
+                batch = loop.decide()
+                loop.charge(batch)
+                loop.update([answered(order) for order in batch])
+                loop.learn()
         # The clock starts after the first round, which may have had to compile kernels.
         deadline = min(deadline, time.process_time() + _SECONDS)
-        yield targets
+        yield [loop.targets[0] for loop in loops]
 
 
 def ideal_curve(problem: Problem, point: Array, rounds: int) -> Array:

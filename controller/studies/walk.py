@@ -70,7 +70,7 @@ class TreeWalk:
         """Tell the loop a branch's readings, record its score if a round ends, and fork again."""
         loop = branch.loop.branch([*map(answer_to, branch.batch, branch.readings)])
         clock = loop.clock
-        is_finished = loop.is_finished
+        is_finished = loop.has_ended()
         if is_finished or not clock.is_mid_round:
             self.moments += [np.zeros((2, 3)) for _ in range(len(self.moments), clock.rounds)]
             rows = self.moments[clock.rounds - 1][: 2 if is_finished else 1]

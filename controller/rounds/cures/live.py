@@ -54,13 +54,13 @@ def misfit_warnings(check: ModelCheck) -> list[str]:
 
 def _tried(target: Estimator, check: ModelCheck) -> tuple[str, list[str]]:
     """A sentence on the cures, and the suggestions."""
-    log = target.log
+    log = target.learner.log
     problem = target.problem.alone
-    if not log.steps:
+    if not log.size:
         return "Its rounds are too large for any cure to be tried on them", []
     if log.is_whole:
-        stated = Replay(problem, log.steps, target.posterior, check)
-    elif (stated := Replay.of(problem, log.steps)).fits:
+        stated = Replay(problem, log.lessons, target.posterior, check)
+    elif (stated := Replay.of(problem, log.lessons)).fits:
         return f"No cure could be tried, since the first {log.size} jobs do not show it", []
     found = search(stated, min(max(_REPLAYED // log.size, _FEWEST_TRIALS), _MOST_TRIALS))
     part = "" if log.is_whole else f" (from the first {log.size} jobs)"
@@ -78,13 +78,13 @@ def _signals_are_flat(posterior: Posterior) -> bool:
 
 def live_verdict(target: Estimator, check: ModelCheck, *, tries_cures: bool) -> Verdict:
     posterior = target.posterior
-    log = target.log
+    log = target.learner.log
     if _signals_are_flat(posterior):
         return Verdict([doubt(f"{MISFIT} the signals. {NO_SIGNAL}")])
     if not (warnings := [*map(doubt, misfit_warnings(check))]):
         return Verdict(edge_warnings(target.belief))
     first, *others = warnings
-    if log.steps and Replay(target.problem, log.steps, posterior, check).has_no_signal:
+    if log.size and Replay(target.problem, log.lessons, posterior, check).has_no_signal:
         return Verdict([first.followed_by(f". {NO_SIGNAL}"), *others])
     if not tries_cures:
         return Verdict([*warnings, *edge_warnings(target.belief)])

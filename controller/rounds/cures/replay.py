@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from metroloop.controller.design.budget import Clock
 from metroloop.controller.inference.check import pattern
 from metroloop.controller.inference.check.faults import Fault
 from metroloop.controller.inference.check.model_check import ModelCheck
@@ -16,9 +15,8 @@ from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.candidates import Cause, Cure, candidates, drift_cure
-from metroloop.controller.rounds.cures.search import Trial, trial_prior
-from metroloop.controller.rounds.log import Step
-from metroloop.controller.rounds.tracking.motion import Track, motion_of
+from metroloop.controller.rounds.cures.search import Trial, trial_learner
+from metroloop.controller.rounds.lessons import Lesson
 
 #: A cure must make the readings more likely by this logarithm, which is that of the alarm's odds.
 _LEAST_LOG_ODDS = 2.7
@@ -27,7 +25,7 @@ _HOPELESS = 8.0
 #: It must also have passed this share of the misfit without the cure.
 _HOPELESS_SHARE = 0.2
 #: A model that contradicts its data is slow to fit, so the misfit is looked at once in this many
-#: steps.
+#: lessons.
 _LOOK_EVERY = 4
 #: The causes that take more contrast the longer the exposure is.
 _LOST_CONTRAST = (Cause.T2, Cause.DEPOLARIZING, Cause.AXIS, Cause.LINES)
@@ -51,48 +49,33 @@ _MANY_SHOTS = 5
 
 
 class Replay(Trial):
-    """The `posterior` and the `check` have both seen the `steps`."""
+    """The `posterior` and the `check` have both seen the `lessons`."""
 
     def __init__(
-        self, problem: Problem, steps: Sequence[Step], posterior: Posterior, check: ModelCheck
+        self, problem: Problem, lessons: Sequence[Lesson], posterior: Posterior, check: ModelCheck
     ) -> None:
         self.problem = problem
-        self._steps = steps
+        self._lessons = lessons
         self._check = check
         self.belief = posterior.belief
         self._log_marginal = posterior.log_marginal
-        self._rows = [row for step in steps for row in step.observations if row.weight]
+        self._rows = [row for lesson in lessons for row in lesson.observations if row.weight]
 
     @classmethod
-    def of(cls, problem: Problem, steps: Sequence[Step], most_misfit: float = math.inf) -> Self:
+    def of(cls, problem: Problem, lessons: Sequence[Lesson], most_misfit: float = math.inf) -> Self:
         """A trial whose misfit passes `most_misfit` is given up, and explains nothing."""
-        posterior = trial_prior(problem)
         check = ModelCheck(problem)
-        if not problem.drifts:
-            posterior = posterior.keeping_fringes(is_prior=True)
-        motion = motion_of(problem)
-        track = Track()
-        for number, step in enumerate(steps):
-            seed = [problem.run.seed, number]
-            clock = Clock(1, number, number)
-            for place, row in enumerate(step.observations, 1):
-                if posterior.is_worn:
-                    posterior = posterior.renewed([*seed, place, 0])
-                if place == 1:
-                    posterior = motion.prepared(posterior, clock, seed)
-                    posterior, _ = motion.arrived(posterior, track, clock, step.at, seed)
-                    track = Track(step.at)
-                is_last = place == len(step.observations)
-                plain = posterior.calibrated(row)
-                check.expect(posterior.belief, plain, is_dated=step.is_own, ends_batch=is_last)
-                posterior = posterior.updated(row, [*seed, place])
+        learner = trial_learner(problem, check)
+        for number, lesson in enumerate(lessons):
+            learner.update(lesson)
             check.catch_up()
             if number % _LOOK_EVERY == 0 and check.misfit > most_misfit:
-                return cls(problem, steps, replace(posterior, log_marginal=-math.inf), check)
-        return cls(problem, steps, posterior, check)
+                given_up = replace(learner.posterior, log_marginal=-math.inf)
+                return cls(problem, lessons, given_up, check)
+        return cls(problem, lessons, learner.posterior, check)
 
     def under(self, problem: Problem) -> Self:
-        return self.of(problem, self._steps, max(_HOPELESS, _HOPELESS_SHARE * self._check.misfit))
+        return self.of(problem, self._lessons, max(_HOPELESS, _HOPELESS_SHARE * self._check.misfit))
 
     @property
     def fits(self) -> bool:
@@ -104,7 +87,7 @@ class Replay(Trial):
     def cures(self) -> list[Cure]:
         fault = self._check.fault
         found = candidates(self.problem, self.belief, self._rows)
-        if not self.problem.drifts and any(step.is_own for step in self._steps):
+        if not self.problem.drifts and any(lesson.is_own for lesson in self._lessons):
             found.append(drift_cure(self.belief))
         order = [Cause.EDGE, *(_SUSPECTED[fault] if fault else (Cause.READOUT,))]
         if presses_on_prior(self.belief):

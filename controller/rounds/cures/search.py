@@ -11,11 +11,13 @@ import numpy as np
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.quantities import with_error
+from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.inference.renewal.start import first_particles
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.candidates import Cause, Cure
+from metroloop.controller.rounds.learner import Learner
 
 #: So many cures may be needed together.
 _DEPTH = 2
@@ -30,10 +32,12 @@ _DECISIVE = 10
 _MISTAKEN_FOR = {Cause.OUTSIDE: (), Cause.LINES: (Cause.OUTSIDE, Cause.T2)}
 
 
-def trial_prior(problem: Problem) -> Posterior:
+def trial_learner(problem: Problem, check: ModelCheck | None = None) -> Learner:
+    """With few particles, which keep every fringe: the data were not chosen for this problem."""
     particles = max(_PARTICLES, _PARTICLES_EACH * problem.model.joint.size)
     few = problem.changed({"run.particles": particles})
-    return Posterior(*first_particles(few, np.random.default_rng(problem.run.seed)))
+    prior = Posterior(*first_particles(few, np.random.default_rng(problem.run.seed)))
+    return Learner(few, prior if few.drifts else prior.keeping_fringes(is_prior=True), check=check)
 
 
 class Trial(ABC):

@@ -12,6 +12,7 @@ from metroloop.backends.readings.signal import Uncalibrated
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import READOUT
+from metroloop.controller.design.budget import Clock
 from metroloop.controller.inference.check import pattern
 from metroloop.controller.inference.check.score_test import ScoreTest
 from metroloop.controller.inference.edges import presses_on_prior
@@ -21,7 +22,8 @@ from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.inference.signals.levels import SignalLevels
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.candidates import Cause, Cure, candidates
-from metroloop.controller.rounds.cures.search import Trial, trial_prior
+from metroloop.controller.rounds.cures.search import Trial, trial_learner
+from metroloop.controller.rounds.lessons import Lesson
 
 #: This many rows from all over a long scan come first, and settle the fringe for the rest.
 FIRST_ROWS = 256
@@ -72,7 +74,7 @@ def _relative(row: Observation) -> Observation:
 
 
 class SweepFit(Trial):
-    """A posterior by itself, with no design, budget or model check.
+    """A learner by itself, with no design, budget or model check.
 
     Counts that contradict each other at full weight would drive the particles into a corner. So
     their weight grows pass by pass, and only as far as the scatter allows.
@@ -89,8 +91,8 @@ class SweepFit(Trial):
         self.knows_noise = not isinstance(readout, Uncalibrated) or readout.error is not None
         if self.is_signal:  # Its levels take in any readout errors.
             problem = problem.changed({f"nuisance.{READOUT}": None})
-        self._posterior = trial_prior(problem).keeping_fringes(is_prior=True)
-        self._updates = 0
+        self._learner = trial_learner(problem)
+        self._clock = Clock(copies=1)
         self._weight = 1.0
         first = self.rows[:FIRST_ROWS]
         if self.is_signal:
@@ -103,11 +105,9 @@ class SweepFit(Trial):
 
     def _learn(self, rows: Sequence[Observation], weight: float) -> None:
         for row in rows:
-            self._updates += 1
-            seed = [self.problem.run.seed, self._updates]
-            posterior = self._posterior
-            posterior = posterior.renewed(seed) if posterior.is_worn else posterior
-            self._posterior = posterior.updated(_relative(row).weighted(weight), seed)
+            weighted = _relative(row).weighted(weight)
+            self._learner.update(Lesson((weighted,), self._clock, is_own=False))
+            self._clock = self._clock.after_whole_round()
 
     def _learn_in_passes(self, rows: Sequence[Observation]) -> None:
         zero, one = rows[0].readout.levels
@@ -127,6 +127,7 @@ class SweepFit(Trial):
         for name, member in vars(SweepFit).items():
             if isinstance(member, cached_property):
                 vars(more).pop(name, None)
+        more._learner = self._learner.unchecked_copy()
         more.rows = [*self.rows, *rows]
         more._learn(rows, self._weight)
         return more
@@ -140,14 +141,14 @@ class SweepFit(Trial):
 
     @cached_property
     def belief(self) -> Belief:  # type: ignore[override]
-        return self._posterior.belief
+        return self._learner.posterior.belief
 
     # The residuals.
 
     def residuals_of(self, rows: Sequence[Observation]) -> Residuals:
-        found = Residuals.under(self._posterior, [*map(_relative, rows)])
+        found = Residuals.under(self._learner.posterior, [*map(_relative, rows)])
         if self.is_signal and self.knows_noise:
-            levels = self._posterior.oriented.levels
+            levels = self._learner.posterior.oriented.levels
             assert isinstance(levels, SignalLevels)
             return found.with_noise_times(max(levels.unit_noise, np.finfo(float).eps) ** -0.5)
         return replace(found, leverages=self._weight * found.leverages)
@@ -236,7 +237,7 @@ class SweepFit(Trial):
     def _deviance(self) -> float:
         """−2 log L at the best fit."""
         if self.is_signal:
-            (series,) = self._posterior.signals
+            (series,) = self._learner.posterior.signals
             return -2 * float(series.log_likelihood(series.sums(self.belief)).max())
         few = self.belief.sampled(_POINTS)
         return -2 * float(np.max(sum(row.log_likelihood(few) for row in self.rows)))
@@ -268,8 +269,8 @@ class SweepFit(Trial):
     @cached_property
     def _hinted(self) -> list[tuple[float, Cure]]:
         """Each cure, with the fall in χ² that it promises."""
-        belief = self._posterior.oriented.belief
-        has_levels = self._posterior.levels is not None
+        belief = self._learner.posterior.oriented.belief
+        has_levels = self._learner.posterior.levels is not None
         test = ScoreTest(belief, self.rows, self.residuals, has_levels=has_levels)
         least_scatter = 1.0 if self.knows_noise else np.finfo(float).eps
 

@@ -51,6 +51,10 @@ class Track:
     jumps: tuple[Jump, ...] = ()
     saved_checks: tuple[CheckState, ...] = ()
 
+    @property
+    def has_jumped(self) -> bool:
+        return self.rivals is not None and self.rivals.has_won
+
 
 class Motion:
     """A θ that stays where it is."""

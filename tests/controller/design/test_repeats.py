@@ -72,10 +72,10 @@ def test_only_the_allowed_controls_come_between_uses_and_the_likelihood_is_the_c
     problem = budgeted("su2", 200, strategy__control=control, channel__damping=0.002)
     controller, device, between = ml.Controller(problem), ml.open_device(problem), []
     while not controller.finished:
-        job, ledger = controller.suggest(), controller._recorder.ledger
+        job, run = controller.suggest(), controller._recorder.run
         places = [n for n, gate in enumerate(job.circuit.gates) if gate.name == "sense"]
         between += [g for g in job.circuit.gates[places[0] : places[-1]] if g.name != "sense"]
-        point, experiment = ledger.loop.targets[0].belief.thinned(1), ledger.out.experiment
+        point, experiment = run.loop.targets[0].belief.thinned(1), run.ledger.out.experiment
         exact = qiskit_probabilities(job.circuit.to_qiskit(), problem.channel.kraus(point.theta[0]))
         found = experiment.predictor.chances(point)[:, 0]
         assert found == pytest.approx(exact, abs=1e-7)

@@ -44,7 +44,7 @@ def test_a_discrete_nuisance_keeps_its_values_while_theta_drifts():
     result = finish(controller, qubit)
     assert_near(result, FREQUENCY, max_error=200)
     assert result.effective_sample_size > 200
-    assert set(controller._recorder.ledger.loop.targets[0].belief.points[:, 1]) <= set(LIFETIMES)
+    assert set(controller._recorder.run.loop.targets[0].belief.points[:, 1]) <= set(LIFETIMES)
 
 
 def test_a_discrete_theta_does_not_freeze_its_nuisance():

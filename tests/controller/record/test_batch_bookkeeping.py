@@ -57,8 +57,8 @@ class Lab:
         """As a device's second hello does."""
         self.controller.close()
         with closing(Recorder.resume(Path(self.folder), None)) as resumed:
-            noise = {"qubits": [{"readout": (0.01, 0.001 * resumed.ledger.next_id)}]}
-            resumed.connect(resumed.ledger.capabilities.changed(calibration=noise))
+            noise = {"qubits": [{"readout": (0.01, 0.001 * resumed.run.ledger.next_id)}]}
+            resumed.connect(resumed.run.capabilities.changed(calibration=noise))
             resumed.commit()
         self.controller = ml.Controller.resume(self.folder)
 
@@ -163,7 +163,7 @@ def test_a_round_closes_when_the_rest_of_the_budget_is_not_worth_a_lost_job():
     for job in replace(short, shots=short.shots - 1), *rest:
         controller.ingest(job, device.run(job))
     assert controller.finished
-    assert not controller._recorder.ledger.is_open
+    assert not controller._recorder.run.is_open
 
 
 def test_a_stored_run_keeps_the_records_that_it_had_when_it_was_opened(midway):

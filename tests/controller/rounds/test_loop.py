@@ -11,9 +11,9 @@ from metroloop.compiler.problem.setting import Knobs, Setting
 from metroloop.compiler.storable import from_plain, to_plain
 from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.selection import designer_for
 from metroloop.controller.record.disk import pack, unpack
 from metroloop.controller.rounds.estimator import Estimator
+from metroloop.controller.rounds.learner import Learner
 from metroloop.controller.rounds.loop import Loop, answer_to
 
 TRUTHS = [30e-6, 200e-6]
@@ -22,9 +22,9 @@ TRUTHS = [30e-6, 200e-6]
 def finished_pair(problem):
     """A loop with a target for each of two lifetimes, and the targets of each of its batches."""
     apparatus, rng = Apparatus(problem, ml.Capabilities(accepts="testers")), generator(0)
-    targets = [Estimator(problem, number=number) for number in range(2)]
+    targets = [Estimator(Learner(problem, number=number)) for number in range(2)]
     for target in targets:
-        target.designer = designer_for(problem, apparatus, diligence.live(problem))
+        target.use(apparatus, diligence.live(problem))
     batches = []
 
     def measure(batch):
@@ -36,7 +36,12 @@ def finished_pair(problem):
             answers.append(answer_to(order, Counts({i: int(n) for i, n in enumerate(counts) if n})))
         return answers
 
-    *_, loop = Loop(problem, targets).rounds(measure)
+    loop = Loop(problem, targets)
+    while not loop.has_ended():
+        batch = loop.decide()
+        loop.charge(batch)
+        loop.update(measure(batch))
+    loop.learn()
     return loop, batches
 
 

@@ -11,6 +11,8 @@ from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.compiler.testers.bound import prove_bound
 from metroloop.compiler.testers.objective import objective_for
 from metroloop.controller.record import recorder
+from metroloop.controller.rounds.learner import Learner
+from metroloop.controller.serving.lookahead import Lookahead
 
 SMALL = {"run__particles": 1000}
 
@@ -108,7 +110,7 @@ def test_online_testers_get_nearly_all_of_the_provable_gain():
         job = controller.suggest()
         if number < 6 or number % 20 == 0:
             # The first round is solved on the prior itself, which particles only approximate.
-            belief = controller._recorder.ledger.loop.targets[0].belief if number else prior
+            belief = controller._recorder.run.loop.targets[0].belief if number else prior
             objective = objective_for(belief, 1, None)
             gain = objective.gain(job.tester)
             shares.append(gain / prove_bound(objective, problem.slots, gain).gain)
@@ -157,10 +159,11 @@ def test_stopping_anywhere_changes_nothing(name, changes, monkeypatch):
 
 
 def work_ahead(controller, count):
-    pipeline, out = controller._recorder.ledger.pipeline, controller._recorder.ledger.out
-    steps = itertools.chain(
-        pipeline.preparations(out), (step for _, step in pipeline.branches(out))
-    )
+    loop, out = controller._recorder.run.loop, controller._recorder.run.ledger.out
+    if not isinstance(loop.executor, Lookahead):
+        loop.executor = Lookahead()
+    branches = (step for _, step in loop.executor.branches(loop, out))
+    steps = itertools.chain(loop.executor.preparations(loop, out), branches)
     return len([step() for step in itertools.islice(steps, count)])
 
 
@@ -174,6 +177,28 @@ def test_working_ahead_changes_nothing(changes):
         controller.ingest(job, device.run(job))
     assert taken > 40
     assert controller.report() == drive(problem)
+
+
+def test_a_round_solved_ahead_leaves_nothing_to_do_unless_its_shot_was_lost(monkeypatch):
+    problem = starter("su2", run__rounds=12, device__kind="ideal", **SMALL)
+    updates, update = [], Learner.update
+    monkeypatch.setattr(Learner, "update", lambda *a: updates.append(a) or update(*a))
+
+    def played(steps_ahead):
+        controller, device, late = ml.Controller(problem), ml.open_device(problem), []
+        for _ in range(11):
+            job = controller.suggest()
+            work_ahead(controller, steps_ahead)
+            updates.clear()
+            controller.ingest(job, {} if job.id == 7 else device.run(job))
+            controller.suggest()
+            late += [job.id] if updates else []
+        return controller.report(), late
+
+    result, late = played(100)
+    assert result == played(0)[0]
+    assert 8 in late
+    assert len(late) < 6
 
 
 def test_a_round_solved_ahead_but_never_run_leaves_no_trace():

@@ -15,6 +15,7 @@ import metroloop as ml
 from metroloop.backends.devices.truth import Truth
 from metroloop.compiler.storable import to_plain
 from metroloop.controller.record.disk import pack
+from metroloop.controller.rounds.cures.replay import Replay
 from metroloop.reporting.tracking_figures import allan_deviation
 
 #: After a reading at the best wait, for steps of 100 Hz and 100 shots: Kalman's steady state.
@@ -70,6 +71,16 @@ def test_a_jump_is_noticed_recorded_and_not_blamed_on_the_model(circuits):
     assert_rate_at_least(runs, 0.95)
 
 
+def test_a_trial_of_a_cure_follows_a_jump_as_the_run_did():
+    controller, rng = tracker(**BY_ROUNDS), generator(6)
+    for number in range(30):
+        play(controller, 73e3 + 31e3 * (number >= 14), rng)
+    learner = controller._recorder.run.loop.targets[0].learner
+    trial = Replay.of(learner.problem, learner.log.lessons)
+    assert len(learner.log.lessons) == 30
+    assert abs(trial.belief.estimate[0] - 104e3) < NEAR * 2 * STEADY_ERROR
+
+
 def test_a_pause_widens_the_error_bar_and_a_resumed_run_ends_on_the_same_digits():
     """In the night of 8 hours, steps of 500 Hz a second add up to 85 kHz."""
     times = [*np.arange(12) * 0.04, *(8 * 3600 + np.arange(20) * 0.04)]
@@ -104,12 +115,12 @@ def test_with_no_stated_time_the_controllers_clock_counts(monkeypatch):
 
 
 def test_the_state_does_not_grow_with_the_rounds(monkeypatch):
-    monkeypatch.setattr("metroloop.controller.rounds.log._MOST", 20)
+    monkeypatch.setattr("metroloop.controller.rounds.lessons._MOST", 20)
     controller, rng, sizes = tracker(**BY_ROUNDS), generator(4), []
     for _ in range(2):
         for _ in range(60):
             play(controller, 73e3, rng)
-        sizes.append(len(pack(to_plain(controller._recorder.ledger.to_state()))))
+        sizes.append(len(pack(to_plain(controller._recorder.run.to_state()))))
     assert sizes[1] < 1.1 * sizes[0]
 
 

@@ -52,7 +52,7 @@ def test_a_device_that_resends_sooner_than_the_controller_replies_gets_through(m
     decide = Recorder.jobs
 
     def slowly(recorder):
-        time.sleep(0.25 * (not recorder.ledger.pending))
+        time.sleep(0.25 * (not recorder.run.ledger.pending))
         return decide(recorder)
 
     monkeypatch.setattr(Recorder, "jobs", slowly)

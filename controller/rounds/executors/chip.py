@@ -1,23 +1,18 @@
-"""The loop of a whole chip. Its work is done a target at a time, here or on workers.
+"""The work of a whole chip: a target at a time, here or on workers.
 
-Nothing is put off, since each target would hold on to large arrays meanwhile. Where a target's work
-is done does not change what comes of it.
+Each target is settled after its turn, since it would otherwise hold on to large arrays.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Clock, Spent
-from metroloop.controller.design.chip.layout import Layout
 from metroloop.controller.design.experiment import Batch, Order
-from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.estimator import Estimator
-from metroloop.controller.rounds.loop import Answer
-from metroloop.controller.rounds.pipeline import Pipeline
+from metroloop.controller.rounds.executors.base import Executor
 from metroloop.controller.workers import Workers
 
 #: Targets that travel to a worker together: a second or so of work, and a few megabytes.
@@ -26,36 +21,19 @@ _TARGETS_A_TASK = 16
 _Chore = Callable[[Estimator], Batch]
 
 
-class ChipPipeline(Pipeline):
+class ChipExecutor(Executor):
     """If `hire` gives no workers, all is done in this process."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        assumed: Sequence[Problem],
-        layout: Layout,
-        hire: Callable[[], Workers | None],
-    ) -> None:
-        super().__init__(problem, assumed, layout)
+    def __init__(self, hire: Callable[[], Workers | None] = lambda: None) -> None:
         self._hire = hire
 
-    def use(self, apparatuses: Sequence[Apparatus]) -> None:
-        super().use(apparatuses)
-        self._apparatuses = apparatuses
-
-    def load_kernels(self, order: Order) -> None:
-        """Loading takes little time beside the round of a chip."""
-
-    def decide(self) -> Batch:
-        return self.loop.decide(self._wishes)
-
-    def _wishes(
+    def decide(
         self, targets: Sequence[Estimator], spent: Sequence[Spent], clock: Clock
     ) -> list[Batch]:
         """Targets that are alike in every way get one design between them."""
         first_alike: dict[Hashable, int] = {}
         models = [
-            first_alike.setdefault((self._likeness(target), own), place)
+            first_alike.setdefault((_likeness(target), own), place)
             for place, (target, own) in enumerate(zip(targets, spent, strict=True))
         ]
         chores = [(targets[n], partial(_decide, clock, spent[n])) for n in first_alike.values()]
@@ -66,30 +44,11 @@ class ChipPipeline(Pipeline):
                 wishes.append(designed[model])
             else:
                 target.memory = targets[model].memory
-                wishes.append(tuple(self._moved(o, target.number) for o in designed[model]))
+                wishes.append(tuple(_moved(o, target) for o in designed[model]))
         return wishes
 
-    def _likeness(self, target: Estimator) -> Hashable:
-        if target.has_read or not target.problem.run.designs_batches:
-            return target.number
-        return _without_numbers(self._apparatuses[target.number].capabilities)
-
-    def _moved(self, order: Order, number: int) -> Order:
-        apparatus = self._apparatuses[number]
-        experiment = order.experiment
-        if experiment.logical is None:
-            moved = replace(experiment, device=apparatus.device)
-        else:
-            moved = apparatus.of_circuit(experiment.logical, experiment.knobs)
-        return Order(moved, order.shots, number)
-
-    def update(self, answers: Sequence[Answer]) -> None:
-        self.loop.update(answers)
-        self._done([(target, _no_orders) for target in self.loop.targets])
-
-    def observe(self, answer: Answer) -> None:
-        self.loop.observe(answer)
-        self.loop.targets[answer.order.target].settle()
+    def learn(self, targets: Sequence[Estimator]) -> None:
+        self._done([(target, _learn) for target in targets])
 
     def _done(self, chores: Sequence[tuple[Estimator, _Chore]]) -> list[Batch]:
         if len(chores) <= _TARGETS_A_TASK or (workers := self._hire()) is None:
@@ -103,30 +62,13 @@ class ChipPipeline(Pipeline):
                 batches[place] = batch
         return batches
 
-    # There is nothing to catch up with, and nothing is done early.
-
-    def catch_up(self, has_time: Callable[[], bool] = lambda: True) -> None:
-        pass
-
-    def keep_up(self, *, in_bursts: bool) -> None:
-        pass
-
-    @property
-    def must_renew(self) -> bool:
-        return False
-
-    def preparations(self, out: Order | None) -> Iterator[Callable[[], object]]:
-        return iter(())
-
-    def branches(self, out: Order | None) -> Iterator[tuple[int, Callable[[], None]]]:
-        return iter(())
-
 
 def _decide(clock: Clock, spent: Spent, target: Estimator) -> Batch:
     return target.decide(clock, spent)
 
 
-def _no_orders(target: Estimator) -> Batch:
+def _learn(target: Estimator) -> Batch:
+    target.learn()
     return ()
 
 
@@ -140,6 +82,24 @@ def _elsewhere(chores: Sequence[tuple[Estimator, _Chore]]) -> list[tuple[list[An
     """On a worker: each target's new state, and its orders."""
     batches = [_settled_after(chore, target) for target, chore in chores]
     return [(target.to_state(), batch) for (target, _), batch in zip(chores, batches, strict=True)]
+
+
+def _likeness(target: Estimator) -> Hashable:
+    """Equal for targets that may share a design."""
+    if target.learner.has_read or not target.problem.run.designs_batches:
+        return target.number
+    return _without_numbers(target.apparatus.capabilities)
+
+
+def _moved(order: Order, target: Estimator) -> Order:
+    """Another target's order, on this one's qubits."""
+    apparatus = target.apparatus
+    experiment = order.experiment
+    if experiment.logical is None:
+        moved = replace(experiment, device=apparatus.device)
+    else:
+        moved = apparatus.of_circuit(experiment.logical, experiment.knobs)
+    return Order(moved, order.shots, target.number)
 
 
 def _without_numbers(device: Capabilities) -> Hashable:
