@@ -2,7 +2,8 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Literal, Protocol, TypeVar
 
 from metroloop.compiler import limits
@@ -18,6 +19,17 @@ Wanted = Literal["all"] | tuple[Qubits, ...]
 
 def name_of(target: Sequence[int]) -> str:
     return f"qubit {target[0]}" if len(target) == 1 else f"pair {'-'.join(map(str, target))}"
+
+
+@contextmanager
+def naming(target: Sequence[int]) -> Iterator[None]:
+    """An InputError from within says which target of a chip it concerns."""
+    try:
+        yield
+    except InputError as error:
+        if not target or name_of(target) in str(error):
+            raise
+        raise InputError(f"{name_of(target)}: {error}") from None
 
 
 def targets_on(device: "Capabilities", wanted: Wanted, width: int) -> tuple[Qubits, ...]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 from metroloop.backends.adapter import Adapter, Job, LostShot
+from metroloop.backends.chip import naming
 from metroloop.backends.readings import Counts, Reading
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.hardware import Capabilities
@@ -70,11 +71,12 @@ def most_circuits(adapter: Adapter, capabilities: Capabilities) -> int:
 
 
 def play(adapter: Adapter, job: Job) -> Played:
-    try:
-        outcomes = adapter.run(handed := _handed(job))
-    except LostShot as loss:
-        return _played(job, loss, _Reported())
-    played = _played(job, outcomes, _Reported.by(adapter))
+    with naming(job.target):
+        try:
+            outcomes = adapter.run(handed := _handed(job))
+        except LostShot as loss:
+            return _played(job, loss, _Reported())
+        played = _played(job, outcomes, _Reported.by(adapter))
     _check_knobs_were_seen([handed], [played])
     return played
 
@@ -93,7 +95,8 @@ def play_batch(adapter: Any, jobs: Sequence[Job]) -> list[Played]:
     played = []
     for place, (job, own, *reported) in enumerate(zip(jobs, outcomes, *columns, strict=True)):
         try:
-            played.append(_played(job, own, _Reported(*reported)))
+            with naming(job.target):
+                played.append(_played(job, own, _Reported(*reported)))
         except InputError as error:
             raise InputError(
                 f"run_batch: entry {place} does not fit jobs[{place}], so the order may be wrong: "

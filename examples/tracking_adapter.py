@@ -8,7 +8,6 @@ import metroloop
 class LockedQubit:
     def __init__(self, detuning, t2, seed):
         self.truth, self.t2, self.rng = [detuning], t2, np.random.default_rng(seed)
-        self.measured_at = 0.0
 
     def capabilities(self):
         return metroloop.Capabilities(name="locked qubit", qubits=1)
@@ -17,10 +16,10 @@ class LockedQubit:
         # Move the drive, here in the synthesiser's steps of 10 Hz, and say how far it was moved.
         shift = -10 * round(job.estimate[0] / 10)
         self.realised_knobs = {"shift": shift}
-        # Say when the job was measured. Without this line, the controller's own clock counts.
-        self.measured_at += 0.04
 
-        # The simulation: the qubit wanders, and now and then it jumps.
+        # The simulation: a round takes 40 ms, the qubit wanders, and now and then it jumps.
+        # On an instrument, set measured_at to time.time(), or leave it to the controller's clock.
+        self.measured_at = 0.04 * job.round
         step = self.rng.normal(0, 100) + (20e3 if job.round == 100 else 0)
         self.truth = [self.truth[0] + step]
         state = np.diag([1.0 + 0j, 0])

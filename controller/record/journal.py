@@ -28,9 +28,10 @@ from metroloop.controller.record.database import connect
 from metroloop.controller.record.disk import make_folder, pack, unpack
 from metroloop.controller.record.journal_format import RUN_FORMAT
 from metroloop.controller.record.same_problem import matched
+from metroloop.controller.rounds.tracking.timekeeper import Stamp
 
 #: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
-SOLVER_VERSION = 9
+SOLVER_VERSION = 10
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 #: Jobs are read in pages of this many, or of about this many bytes, so that no read takes long.
@@ -38,6 +39,8 @@ _PAGE_JOBS = 256
 _PAGE_BYTES = 4 * limits.MEBIBYTE
 #: The tables that a writer changes in place. Of `jobs`, it changes only those that are out.
 _CHANGING = ("meta", "devices", "checkpoint")
+#: The note on a job that was never run. Its reading is empty.
+WITHDRAWN = "withdrawn: θ has drifted too far since the job was chosen"
 #: An experiment that the lab chose: between two jobs, or while the job before it was still out.
 Origin = Literal["lab", "meanwhile"]
 
@@ -58,6 +61,11 @@ class Entry(NamedTuple):
     submission: int
     #: On the device's own clock, if it has one.
     measured_at: float | None
+
+    @property
+    def stamp(self) -> Stamp:
+        assert self.answered_at is not None
+        return Stamp(self.measured_at, self.answered_at)
 
 
 def _lock(folder: Path) -> filelock.BaseFileLock:
@@ -252,10 +260,10 @@ class Journal:
         rows = self._execute("SELECT first_job, capabilities FROM devices ORDER BY first_job")
         return [(first, Capabilities(**json.loads(text))) for first, text in rows]
 
-    def add_job(self, job: Job, message: bytes, submission: int) -> None:
+    def add_job(self, job: Job, message: bytes, submission: int, issued_at: float) -> None:
         """One of the loop's own. `submission` is the id of the first that is issued with it."""
         columns = "id, round, job, issued_at, submission"
-        values = job.id, job.round, message, time.time(), submission
+        values = job.id, job.round, message, issued_at, submission
         self._execute(f"INSERT INTO jobs ({columns}) VALUES (?, ?, ?, ?, ?)", *values)
 
     def add_labs_job(self, job: Job, message: bytes, origin: Origin, weight: float) -> None:
@@ -273,12 +281,12 @@ class Journal:
         decision_ms: float | None,
         truth: list[float] | None,
         note: str | None,
-        at: float | None,
+        stamp: Stamp,
     ) -> None:
         columns = "counts = ?, answered_at = ?, decision_ms = ?, truth = ?, note = ?, "
         columns += "measured_at = ?"
         text = json.dumps(reading.to_data())
-        values = text, time.time(), decision_ms, truth and json.dumps(truth), note, at
+        values = text, stamp.arrived, decision_ms, truth and json.dumps(truth), note, stamp.stated
         self._execute(f"UPDATE jobs SET {columns} WHERE id = ?", *values, job.id)
 
     @property

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from metroloop.backends.adapter import Job, Outcomes
-from metroloop.backends.readings import Reading
+from metroloop.backends.chip import naming
+from metroloop.backends.readings import Counts, Reading
 from metroloop.backends.wire import messages
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
@@ -19,11 +20,12 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.chip.layout import layout_for
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
-from metroloop.controller.record.journal import Journal, Origin
+from metroloop.controller.record.journal import WITHDRAWN, Journal, Origin
 from metroloop.controller.record.plan_file import load_plan, save_plan
 from metroloop.controller.record.replay import restored
 from metroloop.controller.rounds.as_run import as_run, checked_reading
 from metroloop.controller.rounds.run import Run
+from metroloop.controller.rounds.tracking.timekeeper import Stamp
 
 _log = logging.getLogger(__name__)
 #: A resumed run repeats at most this many rounds, or this much computing.
@@ -134,7 +136,10 @@ class Recorder:
         except BaseException:
             journal.close()
             raise
-        return cls(run, journal)
+        recorder = cls(run, journal)
+        if rounds and rounds > run.rounds and run.has_ended():
+            _warn_of_spent_budget(recorder)
+        return recorder
 
     @property
     def folder(self) -> Path | None:
@@ -181,11 +186,12 @@ class Recorder:
         try:
             if not self.run.ledger.pending:
                 started = time.perf_counter()
-                jobs = self.run.issue()
+                now = time.time()
+                jobs = self.run.issue(now)
                 self._messages = {}
                 if self.journal:
                     for job in jobs:
-                        self.journal.add_job(job, self.message(job), jobs[0].id)
+                        self.journal.add_job(job, self.message(job), jobs[0].id, now)
                 seconds = time.perf_counter() - started
                 self._unsaved_seconds += seconds
                 self._slow = seconds > _SLOW_DECISION_SECONDS
@@ -199,55 +205,62 @@ class Recorder:
         `changes` are the job's `time`, `knobs`, `circuit` or `shots` as they really were.
         """
         issued = self.run.ledger.pending[job_id]
-        job = as_run(issued, self.run.problem, **changes)
-        reading = checked_reading(self.run, job, outcomes, is_new=job is not issued)
+        with naming(issued.target):
+            job = as_run(issued, self.run.problem, **changes)
+            reading = checked_reading(self.run, job, outcomes, is_new=job is not issued)
         return Returned(job if reading else issued, reading)
 
     def answer(self, answers: Sequence[Returned]) -> None:
         """Take what `checked` gave. After `commit` or `jobs` it is on disk, all of it or none."""
         waited = self.decision_ms
         self.decision_ms = None
-        if self.run.problem.drifts:
-            answers = [answer._replace(at=self._time(answer.at)) for answer in answers]
+        stamps = [self.stamp(answer.at) for answer in answers]
         if self.journal:
-            for place, (job, reading, truth, note, at) in enumerate(answers):
+            for place, (job, reading, truth, note, _) in enumerate(answers):
                 if job is not self.run.ledger.pending[job.id]:
                     self.journal.amend_job(job, _packed(job))
-                self.journal.add_answer(job, reading, None if place else waited, truth, note, at)
+                decision_ms = None if place else waited
+                self.journal.add_answer(job, reading, decision_ms, truth, note, stamps[place])
             if self._slow:
                 self.commit()
         if waited is not None:
             self.run.latency.add(waited)
-        for job, reading, truth, _, at in answers:
-            self.run.answer(job, reading, truth, at)
+        for answer, stamp in zip(answers, stamps, strict=True):
+            self.run.answer(answer.job, answer.reading, answer.truth, stamp)
 
-    def _time(self, stated: float | None) -> float | None:
-        """Of a reading. None stands for the duration spent."""
-        return (
-            time.time() if stated is None and not self.run.equipment.has_simulated_clock else stated
-        )
+    def stamp(self, stated: float | None) -> Stamp:
+        """For a reading that arrives now. With a drift, a real device's always gets a time."""
+        now = time.time()
+        needs_time = self.run.problem.drifts and not self.run.equipment.has_simulated_clock
+        return Stamp(now if stated is None and needs_time else stated, now)
+
+    def withdraw_outdated(self) -> None:
+        """Give up the jobs that are out if they were chosen before a long pause. Call it only when
+        the device starts afresh, and so has no reading of them."""
+        now = time.time()
+        if not self.run.is_outdated(now):
+            return
+        for job in [*self.run.ledger.pending.values()]:
+            if self.journal:
+                self.journal.add_answer(job, Counts(), None, None, WITHDRAWN, Stamp(None, now))
+            self.run.withdraw(job)
 
     def observe(self, job: Job, reading: Reading, at: float | None) -> None:
         """Take an experiment that the lab chose, as the next round."""
         run = self.run
         job = replace(job, run=run.ledger.run, id=run.ledger.next_id, round=run.rounds + 1)
-        at = self._time(at) if run.problem.drifts else at
-        self.write_observed(job, reading, at=at)
+        stamp = self.stamp(at)
+        self.write_observed(job, reading, stamp)
         self.commit()
-        run.observe(job, reading, 1.0, at)
+        run.observe(job, reading, 1.0, stamp)
 
     def write_observed(
-        self,
-        job: Job,
-        reading: Reading,
-        weight: float = 1,
-        note: str | None = None,
-        at: float | None = None,
+        self, job: Job, reading: Reading, stamp: Stamp, weight: float = 1, note: str | None = None
     ) -> None:
         if self.journal:
             origin: Origin = "meanwhile" if self.run.ledger.pending else "lab"
             self.journal.add_labs_job(job, _packed(job), origin, weight)
-            self.journal.add_answer(job, reading, None, None, note, at)
+            self.journal.add_answer(job, reading, None, None, note, stamp)
 
     def commit(self) -> None:
         if self.journal:
@@ -267,3 +280,14 @@ class Recorder:
     def close(self) -> None:
         if self.journal:
             self.journal.close()
+
+
+def _warn_of_spent_budget(recorder: Recorder) -> None:
+    options = recorder.run.problem.run
+    spent = recorder.run.loop.targets[0].spent
+    budgets = zip(("total_shots", "uses", "duration"), spent, strict=True)
+    stated = [(key, used, most) for key, used in budgets if (most := getattr(options, key))]
+    words = ", ".join(f"{used:.10g} of run.{key} = {most:.10g}" for key, used, most in stated)
+    if recorder.awaits_device:
+        words += f". The scan counts against it, so raise it with --set run.{stated[0][0]}=N"
+    _log.warning("no round is added, since the budget is spent: %s", words)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
-from metroloop.controller.record.journal import Entry, Journal
+from metroloop.controller.record.journal import WITHDRAWN, Entry, Journal
 from metroloop.controller.record.plan_file import load_plan
 from metroloop.controller.rounds.cures.caveat import stored_caveats
 from metroloop.controller.rounds.run import Run
@@ -51,23 +51,33 @@ def replay(
     for submission, meanwhile in _groups(journal.entries(run.ledger.answered)):
         use_devices((submission or meanwhile)[0].job.id)
         if submission:
-            run.reissue([entry.job for entry in submission], decide=decide)
+            run.reissue([entry.job for entry in submission], submission[0].issued_at, decide=decide)
         for entry in meanwhile:
             assert entry.reading is not None
             use_devices(entry.job.id)
-            observed = run.observe(entry.job, entry.reading, entry.weight, entry.measured_at)
-            yield entry, observed
-        answers = []
+            observed = run.observe(entry.job, entry.reading, entry.weight, entry.stamp)
+            yield _dated(entry, run), observed
+        answers: list[tuple[Entry, Observation | None]] = []
         for entry in submission:
             if entry.decision_ms is not None:
                 run.latency.add(entry.decision_ms)
-            if entry.reading is not None:
+            if entry.reading is None:
+                continue
+            if entry.note == WITHDRAWN and not entry.reading:
+                run.withdraw(entry.job)
+                answers.append((entry, None))
+            else:
                 answers.append(
-                    (entry, run.answer(entry.job, entry.reading, entry.truth, entry.measured_at))
+                    (entry, run.answer(entry.job, entry.reading, entry.truth, entry.stamp))
                 )
         run.loop.catch_up()
-        yield from answers
+        yield from ((_dated(entry, run), observation) for entry, observation in answers)
     use_devices(math.inf)
+
+
+def _dated(entry: Entry, run: Run) -> Entry:
+    """With its time on the run's own time line."""
+    return entry._replace(measured_at=run.timing.time_of(entry.stamp))
 
 
 def restored(journal: Journal, problem: Problem, *, decide: bool, anew: bool = False) -> Run:

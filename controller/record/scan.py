@@ -96,8 +96,9 @@ def _take(
     for (line, job, reading), weight in zip(rows, weights, strict=True):
         job = replace(job, run=run.ledger.run, id=run.ledger.next_id, round=run.rounds + 1)
         progress(f"row {job.round}/{run.problem.run.rounds}")
-        recorder.write_observed(job, reading, weight, f"line {line}")
-        run.observe(job, reading, weight)
+        stamp = recorder.stamp(None)
+        recorder.write_observed(job, reading, stamp, weight, f"line {line}")
+        run.observe(job, reading, weight, stamp)
     belief = target.belief
     check = run.checks[number]
     tries_cures = sum(notes["is_doubtful"] for notes in run.target_notes) < CURED_TARGETS

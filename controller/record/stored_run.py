@@ -44,7 +44,8 @@ class Record:
     back, as `counts`, as soft readings, as `photons` or as a `signal` with any `error`;
     `uses` and `duration` were spent so far.
     The likelihood of recorded data is raised to `weight`, which is 0 for a row that was left out.
-    `measured_at` is in seconds on the clock that the device keeps, if it has one.
+    `measured_at` is in seconds on the clock that the device keeps, if it has one. With a drift, it
+    runs on where that clock was missing or restarted.
     """
 
     job: Job

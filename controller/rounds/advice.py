@@ -146,6 +146,7 @@ def _remarks(run: Run, target: Estimator) -> Iterator[str | None]:
         yield from unused_keys(problem, target.apparatus)
     if lost := run.ledger.tallies[target.number].lost:
         yield f"{lost} shot(s) were lost; losses are assumed not to depend on θ"
+    yield from run.timing.keeper.warnings
     yield _particles_warning(problem, target.posterior)
     wanted = problem.run.precision
     if wanted and run.has_ended() and precision(target.belief) > wanted:

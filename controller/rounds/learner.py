@@ -37,6 +37,7 @@ class Stream(IntEnum):
     DRIFT = 3
     RENEWAL = 4
     JUMP = 5
+    PAUSE = 6
 
 
 class Update(NamedTuple):
@@ -137,6 +138,13 @@ class Learner:
             is_last = place == len(update.forecasts)
             check.expect(belief, observation, is_dated=is_dated, ends_batch=is_last)
         self.track = self._motion.after_checking(self.track, check, lesson.clock)
+
+    def wait(self, seconds: float, clock: Clock) -> None:
+        """Let θ drift for so long with no reading."""
+        seed = [*self.seed(Stream.PAUSE, clock.steps), round(1000 * seconds)]
+        prepared = self.prepare(clock)
+        self.posterior, self.track = self._motion.waited(prepared, self.track, seconds, seed)
+        self._prepared = None
 
     # What is known.
 

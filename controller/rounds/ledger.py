@@ -13,6 +13,7 @@ from metroloop.backends.readings import Reading
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.experiment import Experiment, Order, knobs_of
 from metroloop.controller.inference.observation import Observation
+from metroloop.controller.rounds.tracking.timekeeper import Stamp
 
 
 class Reply(NamedTuple):
@@ -22,7 +23,7 @@ class Reply(NamedTuple):
     order: Order
     reading: Reading
     observation: Observation | None
-    at: float | None
+    stamp: Stamp
 
 
 @storable
@@ -94,9 +95,7 @@ class Ledger:
         self._replies = {}
         self.has_own_jobs = True
 
-    def take(
-        self, job: Job, reading: Reading, truth: list[float] | None, at: float | None
-    ) -> Reply:
+    def take(self, job: Job, reading: Reading, truth: list[float] | None, stamp: Stamp) -> Reply:
         """`job` is a pending one. If the lab ran it differently, its order is rewritten to fit."""
         order = self._orders[job.id]
         if job is not self.pending[job.id]:
@@ -105,10 +104,14 @@ class Ledger:
         shots = reading.shots(job.shots)
         observation = order.experiment.observation(reading, shots) if shots and job.round else None
         del self.pending[job.id]
-        reply = self._replies[job.id] = Reply(job, order, reading, observation, at)
+        reply = self._replies[job.id] = Reply(job, order, reading, observation, stamp)
         tally = self._count(job, order.target, shots)
         tally.truth = truth or tally.truth
         return reply
+
+    def withdraw(self, job: Job) -> None:
+        """A pending job that will not be run. Its shots count neither as taken nor as lost."""
+        del self.pending[job.id]
 
     def close(self) -> list[Reply]:
         """End a submission of which no job is out any more."""

@@ -190,6 +190,13 @@ class Loop:
         if check := target.learner.check:
             check.catch_up()
 
+    def wait(self, seconds: float) -> None:
+        """A pause, in which θ drifts by the clock and the earlier choices grow stale."""
+        self.learn()
+        for target in self.targets:
+            target.learner.wait(seconds, self.clock)
+            target.memory = target.designer.after_lab(target.memory)
+
     def branch(self, answers: Sequence[Answer]) -> "Loop":
         """A copy that has paid for these answers and learned from them. This loop is unchanged."""
         for target in self.targets:

@@ -96,8 +96,9 @@ class TargetResult(RunResult):
         return {"target": self.target, "name": self.name} | own
 
 
-def result_of(run: Run, folder: Path | None) -> RunResult:
-    loop = run.loop_so_far()
+def result_of(run: Run, folder: Path | None, now: float | None = None) -> RunResult:
+    """As of the last reading, or for a θ that drifts by the clock, of `now` on the wall clock."""
+    loop = run.loop_so_far(now)
     shared: dict[str, Any] = {
         "rounds": loop.clock.rounds,
         "finished": run.has_ended(),

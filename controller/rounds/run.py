@@ -32,7 +32,9 @@ from metroloop.controller.rounds.learner import Learner
 from metroloop.controller.rounds.ledger import Ledger, Reply
 from metroloop.controller.rounds.loop import Answer, Loop
 from metroloop.controller.rounds.stopping import count_losses
+from metroloop.controller.rounds.timing import Timing, has_outgrown
 from metroloop.controller.rounds.tracking.habits import with_correction
+from metroloop.controller.rounds.tracking.timekeeper import Stamp
 
 
 class Run:
@@ -58,8 +60,9 @@ class Run:
 
     # Jobs go out.
 
-    def issue(self) -> list[Job]:
+    def issue(self, now: float) -> list[Job]:
         """The next submission: a readout calibration, lost jobs again, or a new round."""
+        self._allow_for_pause(now)
         if self._is_spent:
             raise InputError("the run's budget is spent, so there is no further job")
         if orders := self.equipment.calibration_orders():
@@ -71,14 +74,21 @@ class Run:
         self.ledger.send(jobs, orders)
         return jobs
 
-    def reissue(self, jobs: Sequence[Job], *, decide: bool) -> None:
+    def reissue(self, jobs: Sequence[Job], now: float, *, decide: bool) -> None:
         """A submission from a journal. With `decide`, its decision is made again too, which
         restores the design's memory for the rounds to come."""
+        self._allow_for_pause(now)
         if jobs[0].round and not self.is_open:
             if decide:
                 self._open_round()
             self.is_open = True
         self.ledger.send(jobs, [*map(self.equipment.order_of, jobs)])
+
+    def _allow_for_pause(self, now: float) -> None:
+        """Jobs that were lost before a pause are not issued again, since θ has moved on."""
+        if self.timing.pause(now):
+            self._close_round()
+            self.timing.wait(now)
 
     def _orders_of_round(self) -> Batch:
         if self.is_open:  # The jobs that were lost have used up some of the budget.
@@ -143,21 +153,27 @@ class Run:
     # Readings come back.
 
     def answer(
-        self, job: Job, reading: Reading, truth: list[float] | None, at: float | None
+        self, job: Job, reading: Reading, truth: list[float] | None, stamp: Stamp
     ) -> Observation | None:
         """`job` is a pending one, as it was run."""
-        reply = self.ledger.take(job, reading, truth, at)
+        reply = self.ledger.take(job, reading, truth, stamp)
         if not self.ledger.pending:
             self._after_submission(self.ledger.close())
         return reply.observation
 
+    def withdraw(self, job: Job) -> None:
+        """Give up a pending job of a round."""
+        self.ledger.withdraw(job)
+        if not self.ledger.pending:
+            self._after_submission(self.ledger.close())
+
     def _after_submission(self, replies: list[Reply]) -> None:
         self.loop.charge([reply.order for reply in replies])
-        if not replies[0].job.round:
+        if replies and not replies[0].job.round:
             self.equipment.calibrate(replies)
             self._count_losses(replies, others_answer=self.equipment.has_calibration_readings)
             return
-        self._measured += _answers_in(replies)
+        self._measured += self.timing.answers_in(replies)
         self._note_unasked(replies)
         self._count_losses(replies, others_answer=bool(self._measured))
         lost = [reply.order for reply in replies if not reply.observation]
@@ -193,14 +209,13 @@ class Run:
         self._measured = []
         self.is_open = False
 
-    def observe(
-        self, job: Job, reading: Reading, weight: float, at: float | None = None
-    ) -> Observation:
+    def observe(self, job: Job, reading: Reading, weight: float, stamp: Stamp) -> Observation:
         """An experiment that the lab chose itself. It is a round like any other."""
         order = self.equipment.order_of(job)
         shots = reading.shots(job.shots)
         observation = order.experiment.observation(reading, shots, weight)
         self.walk.follow(None)
+        (at,) = self.timing.take([stamp], may_be_overtaken=bool(self.ledger.pending))
         self.loop.observe(Answer(order, observation, at))
         self.ledger.enter_labs(job, order.target, shots)
         self._close_round_if_done()
@@ -230,6 +245,7 @@ class Run:
         ]
         self.loop = Loop(self.problem, targets, layout, executor)
         self.equipment = Equipment(self.loop)
+        self.timing = Timing(self.loop, self.equipment)
         self.ledger.open_accounts(len(targets))
 
     # How far the run has come.
@@ -254,19 +270,28 @@ class Run:
         """Whether some answers wait for the rest of their round."""
         return self.ledger.has_replies or bool(self._measured)
 
-    def loop_so_far(self) -> Loop:
+    def loop_so_far(self, now: float | None = None) -> Loop:
         """For reporting: the loop once it has caught up, or a copy that has also learned from the
-        answers of a partial round. The `checks` are the loop's own."""
+        answers of a partial round, and waited until `now`. The `checks` are the loop's own."""
         self.loop.catch_up()
-        if not self.has_partial_round:
+        if not (self.has_partial_round or (now and self.timing.pause(now))):
             return self.loop
         replies = self.ledger.replies
         loop = self.loop.copy()
+        timing = self.timing.copy_for(loop)
         loop.charge([reply.order for reply in replies])
-        if answers := [*self._measured, *_answers_in(replies)]:
+        if answers := [*self._measured, *timing.answers_in(replies)]:
             loop.update(answers)
             loop.learn()
+        if now:
+            timing.wait(now)
         return loop
+
+    def is_outdated(self, now: float) -> bool:
+        """Whether a pause has made the jobs that are out a waste of shots."""
+        if not (self.ledger.out and self.timing.pause(now)):
+            return False
+        return has_outgrown(self.loop_so_far(now), self.loop_so_far())
 
     # Checkpoints.
 
@@ -285,6 +310,7 @@ class Run:
             "is_open": self.is_open,
             "readouts": self.equipment.readouts,
             "targets": [target.to_state() for target in self.loop.targets],
+            "timekeeper": self.timing.keeper,
             "clock": self.loop.clock,
             "node": self.walk.node,
             "latency": self.latency.counts,
@@ -297,11 +323,7 @@ class Run:
         self.equipment.readouts = state["readouts"]
         for target, own in zip(self.loop.targets, state["targets"], strict=True):
             target.restore(own)
+        self.timing.keeper = state["timekeeper"]
         self.loop.clock = state["clock"]
         self.walk.node = state["node"]
         self.latency.counts = state["latency"]
-
-
-def _answers_in(replies: Sequence[Reply]) -> list[Answer]:
-    """The replies that tell something about θ."""
-    return [Answer(each.order, each.observation, each.at) for each in replies if each.observation]

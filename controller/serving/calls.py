@@ -1,11 +1,13 @@
 """The controller: `suggest`, `ingest` and `report`, with an optional journal and no socket."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from metroloop.backends.adapter import Job, Outcomes
+from metroloop.backends.chip import naming
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
@@ -42,13 +44,26 @@ class Controller:
         # This refuses a device before any folder is made.
         Apparatus(problem, layout_for(problem, capabilities).devices(capabilities)[0])
         self._recorder = Recorder.start(problem, plan, out)
+        self._is_taken_up = False
         self._connect(capabilities)
 
     @classmethod
-    def resume(cls, folder: PathLike, *, problem: Problem | None = None) -> Self:
-        """Continue a journalled run. `problem` is needed if it has functions defined in code."""
+    def resume(
+        cls,
+        folder: PathLike,
+        *,
+        problem: Problem | None = None,
+        rounds: int | None = None,
+        changes: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Continue a journalled run, or extend one to `rounds` in all.
+
+        `problem` is needed if it has functions defined in code. `changes` are as for
+        `metroloop.resume`.
+        """
         controller = cls.__new__(cls)
-        controller._recorder = recorder = Recorder.resume(Path(folder), problem)
+        controller._recorder = recorder = Recorder.resume(Path(folder), problem, rounds, changes)
+        controller._is_taken_up = True
         if recorder.run.capabilities is None or recorder.awaits_device:
             problem = recorder.run.problem
             controller._connect(problem.capabilities())
@@ -74,6 +89,9 @@ class Controller:
     def suggest_batch(self) -> list[Job]:
         """The round's unanswered jobs, which may be run together and ingested in any order."""
         with one_thread():
+            if self._is_taken_up:  # Until now, the lab could still bring a reading from before.
+                self._recorder.withdraw_outdated()
+                self._is_taken_up = False
             jobs = self._recorder.jobs()
             self._recorder.idle()
         return jobs
@@ -113,20 +131,25 @@ class Controller:
         """
         run = self._recorder.run
         job = labs_own(run.problem, circuit, time, shots, knobs)
-        reading = job.read(outcomes)
+        with naming(job.target):
+            reading = job.read(outcomes)
         if shots is None and not reading.tells_its_shots:
             raise InputError(f"shots: say how many shots these {reading.key} were summed over")
         with one_thread():
-            reading = checked_reading(run, job, reading, is_new=True)
+            with naming(job.target):
+                reading = checked_reading(run, job, reading, is_new=True)
             if not (seen := reading.shots(job.shots)):
                 raise InputError("outcomes: there is no shot in them")
             self._recorder.observe(replace(job, shots=shots or seen), reading, checked_time(at))
             self._recorder.idle()
 
     def report(self) -> RunResult:
-        """The estimate, its error and any warnings, after the rounds so far."""
+        """The estimate, its error and any warnings, after the rounds so far.
+
+        With `run.drift_time`, the error allows for any pause since the last reading.
+        """
         with one_thread():
-            return result_of(self._recorder.run, self._recorder.folder)
+            return result_of(self._recorder.run, self._recorder.folder, time.time())
 
     def close(self) -> None:
         """Release the run folder."""

@@ -109,8 +109,6 @@ def resume(
         if stored and listen is None:
             listen = stored["listen"]
             keys = keys or stored["keys"]
-        if rounds and rounds > run.rounds and run.has_ended():
-            _warn_of_spent_budget(recorder)
         if run.has_ended() and (listen is None or recorder.journal.get("released")):
             with one_thread():
                 return result_of(run, folder)
@@ -136,17 +134,6 @@ def _executor(stack: ExitStack, run: Run, count: int | None, scheduler: str | No
         return stack.enter_context(closing(Workers(wanted, scheduler, "no shot is lost")))
 
     return ChipExecutor(hire)
-
-
-def _warn_of_spent_budget(recorder: Recorder) -> None:
-    options = recorder.run.problem.run
-    spent = recorder.run.loop.targets[0].spent
-    budgets = zip(("total_shots", "uses", "duration"), spent, strict=True)
-    stated = [(key, used, most) for key, used in budgets if (most := getattr(options, key))]
-    words = ", ".join(f"{used:.10g} of run.{key} = {most:.10g}" for key, used, most in stated)
-    if recorder.awaits_device:
-        words += f". The scan counts against it, so raise it with --set run.{stated[0][0]}=N"
-    _log.warning("no round is added, since the budget is spent: %s", words)
 
 
 def _start_device(

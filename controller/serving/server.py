@@ -210,6 +210,7 @@ class Server:
             raise MetroloopError(f"the device reported: {messages.printable(request.message)}")
         if isinstance(request, messages.Hello):
             self._recorder.connect(request.capabilities)
+            self._recorder.withdraw_outdated()
             self._hello_truth = list(request.truth or ()) or None
         if not answers:
             return

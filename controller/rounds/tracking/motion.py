@@ -43,7 +43,8 @@ class Jump(NamedTuple):
 @storable
 @dataclass(frozen=True)
 class Track:
-    """`at` is the time of the latest reading, and `intervals` the last two between readings."""
+    """`at` is the time that the posterior is for: that of the latest reading, or of the end of a
+    pause since. `intervals` are the last two between readings, without the pauses."""
 
     at: float | None = None
     intervals: tuple[float, ...] = ()
@@ -71,6 +72,12 @@ class Motion:
         self, prepared: Posterior, track: Track, clock: Clock, at: float, seed: list[int]
     ) -> tuple[Posterior, Track]:
         """The rest of the way, to a reading at this time."""
+        return prepared, track
+
+    def waited(
+        self, prepared: Posterior, track: Track, seconds: float, seed: list[int]
+    ) -> tuple[Posterior, Track]:
+        """After a pause, which `arrived` then need not cover."""
         return prepared, track
 
     def watching(self, track: Track, belief: Belief, observation: Observation) -> Track:
@@ -143,12 +150,20 @@ class ByTheClock(ByTheRound):
         self, prepared: Posterior, track: Track, clock: Clock, at: float, seed: list[int]
     ) -> tuple[Posterior, Track]:
         if track.at is not None:
-            interval = max(at - track.at, 0.0)  # A clock that was set back tells nothing.
+            interval = max(at - track.at, 0.0)  # The clock may have stood still in a pause.
             prepared = prepared.moved_to(
                 self._walked(prepared.belief, interval / self._seconds, seed)
             )
             track = replace(track, intervals=(*track.intervals[-1:], interval))
         return super().arrived(prepared, track, clock, at, seed)
+
+    def waited(
+        self, prepared: Posterior, track: Track, seconds: float, seed: list[int]
+    ) -> tuple[Posterior, Track]:
+        if track.at is None:
+            return prepared, track
+        moved = prepared.moved_to(self._walked(prepared.belief, seconds / self._seconds, seed))
+        return moved, replace(track, at=track.at + seconds)
 
 
 def motion_of(problem: Problem) -> Motion:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import cli, drive, starter
+from harness import cli, drive, finish, starter
 
 import metroloop as ml
 from metroloop.controller.record import recorder
@@ -21,6 +21,16 @@ def test_resuming_does_not_replay_the_whole_run(monkeypatch):
     with ml.Controller.resume("run") as controller:
         assert controller.report().rounds == 105
         assert len(updates) <= 20
+
+
+def test_a_controller_extends_a_finished_run():
+    problem = starter("phase", run__rounds=12, device__kind="ideal", **SMALL)
+    drive(problem.changed({"run.rounds": 7}), out="run")
+    with pytest.raises(ml.InputError, match="7 rounds already"):
+        ml.Controller.resume("run", rounds=5)
+    with ml.Controller.resume("run", rounds=12) as controller:
+        assert finish(controller, ml.open_device(problem)) == drive(problem)
+    assert ml.load_run("run").result.rounds == 12
 
 
 def test_a_run_is_never_overwritten_or_shared():

@@ -2,8 +2,10 @@
 
 import csv
 import dataclasses
+import itertools
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,20 +30,25 @@ def tracker(seed=1, out=None, **keys):
     return ml.Controller(problem, capabilities=ml.Capabilities(qubits=1), out=out)
 
 
+def answer(controller, job, detuning, rng, at=None):
+    """With the drive shifted onto the estimate."""
+    shift = -job.estimate[0]
+    state = np.diag([1.0 + 0j, 0])
+    turn = np.exp(job.time * (-2j * np.pi * (detuning + shift) - 1 / 80e-6))
+    for gate in job.circuit.gates:
+        if gate.name == "sense":
+            state = state * [[1, turn], [turn.conjugate(), 1]]
+        else:
+            state = gate.matrix() @ state @ gate.matrix().conj().T
+    ones = int(rng.binomial(job.shots, np.clip(state[1, 1].real, 0, 1)))
+    as_run = dataclasses.replace(job, knobs={"shift": shift})
+    controller.ingest(as_run, {0: job.shots - ones, 1: ones}, at=at)
+
+
 def play(controller, detuning, rng, at=None):
-    """One round, with the drive shifted onto the estimate. Returns the error in error bars."""
+    """One round. Returns the error in error bars."""
     for job in controller.suggest_batch():
-        shift = -job.estimate[0]
-        state = np.diag([1.0 + 0j, 0])
-        turn = np.exp(job.time * (-2j * np.pi * (detuning + shift) - 1 / 80e-6))
-        for gate in job.circuit.gates:
-            if gate.name == "sense":
-                state = state * [[1, turn], [turn.conjugate(), 1]]
-            else:
-                state = gate.matrix() @ state @ gate.matrix().conj().T
-        ones = int(rng.binomial(job.shots, np.clip(state[1, 1].real, 0, 1)))
-        as_run = dataclasses.replace(job, knobs={"shift": shift})
-        controller.ingest(as_run, {0: job.shots - ones, 1: ones}, at=at)
+        answer(controller, job, detuning, rng, at)
     result = controller.report()
     return (result.estimate[0] - detuning) / result.uncertainty[0]
 
@@ -112,6 +119,113 @@ def test_with_no_stated_time_the_controllers_clock_counts(monkeypatch):
     assert controller.report().uncertainty[0] > 10 * before
     with pytest.raises(ml.InputError, match="at: expected a number"):
         controller.ingest(controller.suggest(), {0: 100}, at=float("nan"))
+
+
+@pytest.fixture
+def wall(monkeypatch):
+    """The wall clock, which moves only when a test moves it."""
+    clock = SimpleNamespace(now=1.7e9)
+    monkeypatch.setattr("time.time", lambda: clock.now)
+    return clock
+
+
+def settled(wall, stated=lambda: None, **options):
+    """A tracker after a dozen rounds of 40 ms, with its error bar. `stated` gives each `at`."""
+    controller, rng = tracker(**options), generator(7)
+    for _ in range(12):
+        wall.now += 0.04
+        play(controller, 73e3, rng, stated())
+    return controller, rng, controller.report().uncertainty[0]
+
+
+@pytest.mark.parametrize("behind", [None, 0.01, 1.7e9 - 5])
+def test_the_error_bar_and_the_first_round_allow_for_a_pause_before_any_reading(wall, behind):
+    """In 100 s, steps of 500 Hz a second add up to 5 kHz, on whichever clock the lab has."""
+
+    def stated():
+        return behind and wall.now - behind
+
+    controller, rng, before = settled(wall, stated, out="run")
+    controller.close()
+    wall.now += 100
+    with ml.Controller.resume("run") as controller:
+        due = np.hypot(before, 5e3)
+        assert controller.report().uncertainty[0] == pytest.approx(due, rel=0.1)
+        job = controller.suggest()
+        assert job.uncertainty[0] == pytest.approx(due, rel=0.1)
+        assert 2 * np.pi * due * job.time < 1.6  # The error bar is within a quarter of a fringe.
+        z = [play(controller, 79e3, rng, stated()) for _ in range(4)]
+        result = controller.report()
+    assert np.abs(z).max() < NEAR
+    assert result.uncertainty[0] < due / 5
+    assert result.jumps == []
+    assert ml.load_run("run").result == result
+    assert list(ml.load_run("run").records())[-1].estimate == result.estimate
+
+
+@pytest.mark.parametrize(("circuits", "pause"), [(1, 100), (5, 100), (1, 0.1)])
+def test_jobs_from_before_a_long_pause_are_chosen_anew(wall, circuits, pause):
+    controller, rng, _ = settled(wall, out="run", run__circuits=circuits)
+    *early, last = controller.suggest_batch()
+    shots = controller.report().shots + sum(job.shots for job in early)
+    for job in early:
+        answer(controller, job, 73e3, rng)
+    controller.close()
+    wall.now += pause
+    with ml.Controller.resume("run") as controller:
+        jobs = controller.suggest_batch()
+        assert (jobs[0].id > last.id) == (pause > 1)
+        assert abs(play(controller, 73e3 + 500 * pause**0.5, rng)) < NEAR
+        result = controller.report()
+    assert (result.shots, result.lost_shots) == (shots + sum(job.shots for job in jobs), 0)
+    assert list(ml.load_run("run").records())[-1].estimate == result.estimate
+    assert ml.load_run("run").result == result
+
+
+def test_a_reading_from_before_a_pause_is_still_taken(wall):
+    controller, rng, _ = settled(wall, lambda: wall.now - 0.01, out="run")
+    job, measured_at = controller.suggest(), wall.now
+    controller.close()
+    wall.now += 1000
+    with ml.Controller.resume("run") as controller:
+        answer(controller, job, 73e3, rng, measured_at)
+        assert controller.report().shots == 1300
+        assert controller.suggest().uncertainty[0] == pytest.approx(500 * 1000**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("missing", [{8}, {0, 1, 2}, set(range(6, 12))])
+def test_readings_with_and_without_a_time_stay_on_one_clock(wall, missing):
+    numbers = itertools.count()
+
+    def stated():
+        return None if next(numbers) in missing else wall.now - 1.7e9
+
+    controller, _, error = settled(wall, stated, out="run")
+    assert error < 2 * STEADY_ERROR
+    assert "mixes two clocks" in " ".join(controller.report().warnings)
+    controller.close()
+    times = [record.measured_at for record in ml.load_run("run").records()]
+    assert np.diff(times) == pytest.approx(0.04, abs=1e-5)
+
+
+def test_a_clock_that_restarts_does_not_hide_a_pause(wall):
+    controller, rng, _ = settled(wall, lambda: wall.now - 1.7e9, out="run")
+    assert controller.report().warnings == []
+    wall.now += 36
+    z = [play(controller, 76e3, rng, at=0.04 * number) for number in range(6)]
+    assert np.abs(z).max() < NEAR
+    assert "went back 1 time" in " ".join(controller.report().warnings)
+    controller.close()
+    times = [record.measured_at for record in ml.load_run("run").records()]
+    assert np.diff(times[11:14]) == pytest.approx([36, 0.04], abs=1e-5)
+
+
+def test_the_times_of_one_batch_may_come_in_any_order(wall):
+    controller, rng = tracker(run__circuits=5), generator(8)
+    for number in range(4):
+        for place, job in enumerate(controller.suggest_batch()):
+            answer(controller, job, 73e3, rng, at=number - 0.01 * place)
+    assert not any("clock" in warning for warning in controller.report().warnings)
 
 
 def test_the_state_does_not_grow_with_the_rounds(monkeypatch):
@@ -190,6 +304,9 @@ def test_the_example_adapter_closes_the_loop_over_the_wire():
     *_, last = csv.DictReader(Path("night/rounds.csv").read_text().splitlines())
     assert float(last["measured_at"]) == pytest.approx(130 * 0.04)
     assert float(last["knob_shift"]) % 10 == 0
+    ml.resume("night", rounds=132)
+    *_, last = ml.load_run("night").records()
+    assert last.measured_at == pytest.approx(132 * 0.04)
 
 
 def test_an_adapter_that_corrects_its_drive_passes_the_check():
