@@ -64,7 +64,7 @@ class _Points(NamedTuple):
         return residuals
 
 
-class _Axis(NamedTuple):
+class _Abscissa(NamedTuple):
     """What a sweep is plotted against. `vary` gives a setting another value of it, if it can."""
 
     label: str
@@ -113,22 +113,22 @@ def _swept_knobs(records: Sequence[Record]) -> list[str]:
     return [name for name, own in values.items() if len(own) > 1 and None not in own]
 
 
-def _knob_axis(history: History, records: Sequence[Record], name: str) -> _Axis:
+def _knob_axis(history: History, records: Sequence[Record], name: str) -> _Abscissa:
     def vary(knobs: Knobs, value: float) -> Knobs:
         return knobs._replace(others=tuple((dict(knobs.others) | {name: value}).items()))
 
     values = np.array([record.job.knobs[name] for record in records])
     size, unit = prefixed(float(np.abs(values).max()), history.run.problem.channel.unit_of(name))
-    return _Axis(label(name, unit), size, values, vary)
+    return _Abscissa(label(name, unit), size, values, vary)
 
 
-def _exposure_axis(history: History, records: Sequence[Record]) -> _Axis:
+def _exposure_axis(history: History, records: Sequence[Record]) -> _Abscissa:
     times = np.array([record.job.time or 0.0 for record in records])
     repeats = np.array([_observation(record).setting.repeats for record in records])
     if len(np.unique(times)) < len(np.unique(repeats)):
-        return _Axis("repeats", 1.0, repeats, None)
+        return _Abscissa("repeats", 1.0, repeats, None)
     unit, name = _time_axis(history, times)
-    return _Axis(name, unit, times, lambda knobs, time: knobs._replace(time=time))
+    return _Abscissa(name, unit, times, lambda knobs, time: knobs._replace(time=time))
 
 
 def _compared(history: History, records: Sequence[Record]) -> _Points:
@@ -185,7 +185,7 @@ def _name(record: Record) -> str:
     return record.note or f"round {record.job.round}"
 
 
-def _scan(history: History, records: list[Record], axis: _Axis) -> Figure:
+def _scan(history: History, records: list[Record], axis: _Abscissa) -> Figure:
     curves: dict[Any, list[int]] = defaultdict(list)
     for n, record in enumerate(records):
         knobs = _observation(record).setting.knobs

@@ -11,7 +11,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
-from metroloop.controller.inference.signals.levels import Comparison
+from metroloop.controller.inference.signals.levels import ScaledReading
 
 #: This many points are enough for a prediction and its spread.
 _POINTS = 400
@@ -31,13 +31,15 @@ _SUSPECTS = 3
 _SUSPECT_SHARE = 0.1
 
 
-def _compared(belief: Belief, observation: Observation) -> Comparison:
+def _compared(belief: Belief, observation: Observation) -> ScaledReading:
     table = observation.predictor.chances(belief)
     predicted = table @ belief.weights
     outcome = 1 if len(table) == 2 else int(predicted.argmax())
     residual, covariance = observation.readout.residual(predicted)
     spread = (table[outcome] - predicted[outcome]) ** 2 @ belief.weights
-    return Comparison(predicted[outcome], residual[outcome], covariance[outcome, outcome], spread)
+    return ScaledReading(
+        predicted[outcome], residual[outcome], covariance[outcome, outcome], spread
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class Residuals:
         return cls._from([*map(levels.compared, observations)], observations)
 
     @classmethod
-    def _from(cls, rows: Sequence[Comparison], observations: Sequence[Observation]) -> Self:
+    def _from(cls, rows: Sequence[ScaledReading], observations: Sequence[Observation]) -> Self:
         predicted, residuals, variances, spreads, _ = np.array(rows).reshape(-1, 5).T
         sharp_shots = np.array([observation.readout.sharp_shots for observation in observations])
         seen = np.clip(predicted + residuals, 0, 1)

@@ -45,7 +45,7 @@ _NEIGHBOURS = 6
 _CHANCE = 0.25
 
 
-class _Cloud(NamedTuple):
+class _Picked(NamedTuple):
     """Some of the belief's points, picked so that faint and far fringes are among them."""
 
     points: Array
@@ -96,7 +96,7 @@ def _radius(scales: Scales) -> float:
 
 
 def _ray(
-    scales: Scales, cloud: _Cloud, truth: Array, aim: Array, nearest_loss: float, spanned: Array
+    scales: Scales, cloud: _Picked, truth: Array, aim: Array, nearest_loss: float, spanned: Array
 ) -> _Ray | None:
     """The ray from the truth through the cloud's point number `aim`, as far as the cloud reaches.
     Only the unknowns that are `spanned` change along it. None if it has no cell beyond
@@ -165,7 +165,7 @@ class Aliases:
         """
         belief = scales.belief
         radius = _radius(scales)
-        cloud = _Cloud.of(scales, rng)
+        cloud = _Picked.of(scales, rng)
         nearest_loss = _NEAREST_SIGMAS**2 * final_cost
         truths = belief.points[stratified(belief.weights, _RAYS, rng)]
         points = [truths]

@@ -41,7 +41,7 @@ _WIDE_WORK = 4
 
 
 @storable
-class Track(NamedTuple):
+class Lineage(NamedTuple):
     """A family of testers whose best point is followed from round to round."""
 
     knobs: Knobs
@@ -52,16 +52,16 @@ class Track(NamedTuple):
 @storable
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """The last point on each track, and the track that won."""
+    """The last point on each lineage, and the lineage that won."""
 
-    points: dict[Track, Array]
-    winner: Track
+    points: dict[Lineage, Array]
+    winner: Lineage
     #: The experiments of those points that were compiled. Losing these changes no decision.
-    compiled: dict[tuple[Track, Choice], Experiment] = field(default_factory=dict, init=False)
+    compiled: dict[tuple[Lineage, Choice], Experiment] = field(default_factory=dict, init=False)
 
 
-class Candidate(NamedTuple):
-    track: Track
+class Contender(NamedTuple):
+    lineage: Lineage
     option: Option
     objective: Objective
     climb: Climb
@@ -88,10 +88,10 @@ class AscentPolicy(ProbingPolicy):
             for option, objective in self._objectives(situation.belief, options).items()
         ]
         points = dict(warm.points) if warm else {}
-        points |= {each.track: each.climb.x for sizes in climbed for each in sizes}
+        points |= {each.lineage: each.climb.x for sizes in climbed for each in sizes}
         compiled = _still_compiled(warm, points)
         winner, experiment = self._best_on_device(self._finalists(climbed, solves), compiled)
-        after = WarmStart(points | {winner.track: winner.climb.x}, winner.track)
+        after = WarmStart(points | {winner.lineage: winner.climb.x}, winner.lineage)
         after.compiled.update(compiled)
         return Solved(experiment, winner.option.choice, after)
 
@@ -102,7 +102,7 @@ class AscentPolicy(ProbingPolicy):
         warm: WarmStart | None,
         solves: int,
         seed: list[int],
-    ) -> list[Candidate]:
+    ) -> list[Contender]:
         """The best tester with each number of ancillas that is due, from the fewest up."""
         apparatus = self._apparatus
         choice = option.choice
@@ -113,34 +113,38 @@ class AscentPolicy(ProbingPolicy):
             sizes = self._schedule.sizes(warm.winner.ancillas, solves)
         candidates = []
         for ancillas in apparatus.repeats(choice).sizes(sizes):
-            track = Track(apparatus.space.standing_for(choice.knobs), choice.repeats > 1, ancillas)
+            lineage = Lineage(
+                apparatus.space.standing_for(choice.knobs), choice.repeats > 1, ancillas
+            )
             ansatz = apparatus.ansatzes[ancillas]
             climber = self._climber(objective, ansatz, self._confusion(ansatz))
-            start = _start_for(track, option, warm) if warm else None
+            start = _start_for(lineage, option, warm) if warm else None
             if warm is None or is_careful or start is None:
-                climb = climber.search(start, [*seed, apparatus.knobs.index(track.knobs), ancillas])
+                climb = climber.search(
+                    start, [*seed, apparatus.knobs.index(lineage.knobs), ancillas]
+                )
             else:
-                restarts = self._restarts(track, option, warm, solves, seed)
+                restarts = self._restarts(lineage, option, warm, solves, seed)
                 climb = climber.follow(start, restarts)
-            candidates.append(Candidate(track, option, objective, climb))
+            candidates.append(Contender(lineage, option, objective, climb))
         return candidates
 
     def _confusion(self, ansatz: Ansatz) -> Array:
         return self._apparatus.confusion(ansatz)
 
     def _restarts(
-        self, track: Track, option: Option, warm: WarmStart, solves: int, seed: list[int]
+        self, lineage: Lineage, option: Option, warm: WarmStart, solves: int, seed: list[int]
     ) -> Restarts:
-        scheduled = self._schedule.restarts(solves) if track == warm.winner else 0
+        scheduled = self._schedule.restarts(solves) if lineage == warm.winner else 0
         if scheduled:
             # Once the belief has its shape, restarts are for variety, however good the tester is.
             return Restarts(scheduled, option.enough if solves <= EARLY else math.inf, seed)
         # At another setting the last point may be a poor start.
-        has_moved = self._problem.has_choice and (track.is_repeated or track != warm.winner)
-        has_moved |= track.knobs != option.choice.knobs
+        has_moved = self._problem.has_choice and (lineage.is_repeated or lineage != warm.winner)
+        has_moved |= lineage.knobs != option.choice.knobs
         return Restarts(int(has_moved or option.enough < math.inf), option.enough, seed)
 
-    def _finalists(self, climbed: list[list[Candidate]], solves: int) -> list[Candidate]:
+    def _finalists(self, climbed: list[list[Contender]], solves: int) -> list[Contender]:
         """The candidates that gain more than every smaller circuit at their setting, by a margin: a
         larger circuit has to earn its qubits."""
         finalists = []
@@ -156,18 +160,21 @@ class AscentPolicy(ProbingPolicy):
         return finalists
 
     def _best_on_device(
-        self, finalists: list[Candidate], compiled: dict[tuple[Track, Choice], Experiment]
-    ) -> tuple[Candidate, Experiment]:
+        self, finalists: list[Contender], compiled: dict[tuple[Lineage, Choice], Experiment]
+    ) -> tuple[Contender, Experiment]:
         """Compile the most promising first, and others while they could still win under noise."""
         first, *others = sorted(finalists, key=lambda each: each.promise, reverse=True)
-        best = first, self._compiled(compiled, first.track, first.climb.x, first.option.choice)
+        best = first, self._compiled(compiled, first.lineage, first.climb.x, first.option.choice)
         if self._apparatus.device.is_noiseless or not others:
             return best
         best_worth = _worth_on_device(*best)
         for other in others:
             if other.promise <= best_worth:
                 break
-            rival = other, self._compiled(compiled, other.track, other.climb.x, other.option.choice)
+            rival = (
+                other,
+                self._compiled(compiled, other.lineage, other.climb.x, other.option.choice),
+            )
             if (worth := _worth_on_device(*rival)) > best_worth:
                 best = rival
                 best_worth = worth
@@ -175,15 +182,15 @@ class AscentPolicy(ProbingPolicy):
 
     def _compiled(
         self,
-        known: dict[tuple[Track, Choice], Experiment],
-        track: Track,
+        known: dict[tuple[Lineage, Choice], Experiment],
+        lineage: Lineage,
         point: Array,
         choice: Choice,
     ) -> Experiment:
-        experiment = known.get((track, choice))
+        experiment = known.get((lineage, choice))
         if experiment is None or experiment.device is not self._apparatus.device:
-            comb = self._apparatus.ansatzes[track.ancillas].comb(point)
-            experiment = known[track, choice] = self._apparatus.of_comb(comb, choice)
+            comb = self._apparatus.ansatzes[lineage.ancillas].comb(point)
+            experiment = known[lineage, choice] = self._apparatus.of_comb(comb, choice)
         return experiment
 
     def can_continue(self, state: Any) -> bool:
@@ -244,27 +251,27 @@ class AscentPolicy(ProbingPolicy):
         return 1 + _RESTART_WORK * self._schedule.restarts(solves) + for_sizes
 
 
-def _start_for(track: Track, option: Option, warm: WarmStart) -> Array | None:
-    """The track's last point. A track that has none starts from the winner's point of the same size
-    if the option allows a tester that is only good enough, and otherwise from nothing."""
-    if track in warm.points or option.enough == math.inf:
-        return warm.points.get(track)
-    return warm.points.get(warm.winner._replace(ancillas=track.ancillas))
+def _start_for(lineage: Lineage, option: Option, warm: WarmStart) -> Array | None:
+    """The lineage's last point. A lineage that has none starts from the winner's point of the same
+    size if the option allows a tester that is only good enough, and otherwise from nothing."""
+    if lineage in warm.points or option.enough == math.inf:
+        return warm.points.get(lineage)
+    return warm.points.get(warm.winner._replace(ancillas=lineage.ancillas))
 
 
 def _still_compiled(
-    warm: WarmStart | None, points: dict[Track, Array]
-) -> dict[tuple[Track, Choice], Experiment]:
-    """The compiled experiments of those tracks whose point has not moved."""
+    warm: WarmStart | None, points: dict[Lineage, Array]
+) -> dict[tuple[Lineage, Choice], Experiment]:
+    """The compiled experiments of those lineages whose point has not moved."""
     if warm is None:
         return {}
     return {
-        (track, choice): experiment
-        for (track, choice), experiment in warm.compiled.items()
-        if points[track] is warm.points[track]
+        (lineage, choice): experiment
+        for (lineage, choice), experiment in warm.compiled.items()
+        if points[lineage] is warm.points[lineage]
     }
 
 
-def _worth_on_device(candidate: Candidate, experiment: Experiment) -> float:
+def _worth_on_device(candidate: Contender, experiment: Experiment) -> float:
     """The candidate's worth with all the noise of its compiled circuit."""
     return candidate.objective.gain(experiment.expected) * candidate.option.scale

@@ -13,7 +13,7 @@ from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.objective import objective_for
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.apparatus import NO_CONFUSION
-from metroloop.controller.design.policies.ascent import AscentPolicy, Candidate
+from metroloop.controller.design.policies.ascent import AscentPolicy, Contender
 
 #: Gains for one round that differ by less than this share are a tie.
 _TIE = 1e-6
@@ -26,7 +26,7 @@ class LastingPolicy(AscentPolicy):
         """Noise would break the ties among which the tester is chosen."""
         return NO_CONFUSION
 
-    def _finalists(self, climbed: list[list[Candidate]], solves: int) -> list[Candidate]:
+    def _finalists(self, climbed: list[list[Contender]], solves: int) -> list[Contender]:
         """Of the best testers for one round, the smallest that is also best when used twice."""
         candidates = [candidate for sizes in climbed for candidate in sizes]
         top = max(candidate.promise for candidate in candidates)
@@ -40,7 +40,7 @@ class LastingPolicy(AscentPolicy):
         return good[:1]
 
 
-def _gain_of_two_rounds(candidate: Candidate) -> float:
+def _gain_of_two_rounds(candidate: Contender) -> float:
     once = candidate.climb.tester
     objective = candidate.objective
     twice = Tester.of_rows(replace(once.slots, copies=2), np.kron(once.amplitudes, once.amplitudes))

@@ -99,7 +99,7 @@ class FrameChanges(Controls):
         return [*self.updated(belief, knobs, ()), *self._turns]
 
 
-class Teeth(Controls):
+class WithTeeth(Controls):
     """The `gates` that need no ancilla, and the teeth of any codes that suit the channel.
 
     How many uses a tooth should have depends on the noise of its gates, which the screening knows.
@@ -169,7 +169,7 @@ def why_no_teeth(problem: Problem) -> str | None:
 def controls_for(problem: Problem) -> Controls:
     gates = _gates_for(problem)
     if problem.strategy.allowed_control == "comb" and not why_no_teeth(problem):
-        return Teeth(gates, ancillas_for_teeth(problem))
+        return WithTeeth(gates, ancillas_for_teeth(problem))
     return gates
 
 

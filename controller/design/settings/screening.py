@@ -35,14 +35,16 @@ class Removed(NamedTuple):
     by_all_shots: Array
 
 
-class _Channels(NamedTuple):
+class _Expansions(NamedTuple):
     """J = Σ_m coefficients[choice, m, point] basis[m], for several choices."""
 
     coefficients: Array
     basis: Array
 
 
-def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> Iterator[_Channels]:
+def _channels(
+    question: Question, offers: list[Offer], apparatus: Apparatus
+) -> Iterator[_Expansions]:
     """The channels of all the offers' choices, in as few groups as the device's noise allows.
     Single uses must come first among the offers."""
     source = question.source
@@ -53,13 +55,13 @@ def _channels(question: Question, offers: list[Offer], apparatus: Apparatus) -> 
         by_knobs = once.coefficients.reshape(len(once.basis), len(single_uses), -1).swapaxes(0, 1)
         if apparatus.plain.has_slot_noise:
             for coefficients, knobs in zip(by_knobs, single_uses, strict=True):
-                yield _Channels(coefficients[None], apparatus.plain.after_slot(once.basis, knobs))
+                yield _Expansions(coefficients[None], apparatus.plain.after_slot(once.basis, knobs))
         else:
-            yield _Channels(by_knobs, once.basis)
+            yield _Expansions(by_knobs, once.basis)
     for knobs, repeats, control in offers[len(single_uses) :]:
         once = source.expansion(knobs).select(picks)
         filling = apparatus.repeats(Choice(knobs, repeats[-1], control))
-        yield _Channels(*filling.ladder(once, knobs, control, np.array(repeats)))
+        yield _Expansions(*filling.ladder(once, knobs, control, np.array(repeats)))
 
 
 def _weighted_features(question: Question) -> Array:
@@ -69,7 +71,7 @@ def _weighted_features(question: Question) -> Array:
     return weighted
 
 
-def _moments(question: Question, groups: list[_Channels], input_dim: int) -> Array:
+def _moments(question: Question, groups: list[_Expansions], input_dim: int) -> Array:
     """(choices, 1 + features, side, side): E[ρ], and then B for each feature."""
     weighted = _weighted_features(question)
     weighted /= input_dim
@@ -93,7 +95,7 @@ def _spectra(moments: Array) -> tuple[Array, Array]:
 
 
 def _signal_variances(
-    question: Question, groups: list[_Channels], observables: Array, input_dim: int
+    question: Question, groups: list[_Expansions], observables: Array, input_dim: int
 ) -> Array:
     """s for each of (choices, features) observables X, whose mean over the points is zero."""
     _, features, side, _ = observables.shape
@@ -109,7 +111,7 @@ def _signal_variances(
 
 
 def _with_pulses(
-    question: Question, groups: list[_Channels], apparatus: Apparatus, pulses: Pulses, shots: int
+    question: Question, groups: list[_Expansions], apparatus: Apparatus, pulses: Pulses, shots: int
 ) -> Removed:
     """The screening for a lab that plays only its own sequences: each choice counts with the best
     of them, whose X has the value E[f p_i] / E[p_i] for the outcome i."""

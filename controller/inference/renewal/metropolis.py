@@ -60,7 +60,7 @@ def _beta(model: Model) -> float:
 
 @storable
 @dataclass(frozen=True, eq=False)
-class History:
+class PastReadings:
     """What the target is made of.
 
     `start` stands in for a prior that has no density. `summary` stands in for prior × L^β of the
@@ -72,19 +72,19 @@ class History:
     observations: dict[Hashable, Observation] = field(default_factory=dict)
     is_full: bool = False
 
-    def added(self, observation: Observation) -> "History":
+    def added(self, observation: Observation) -> "PastReadings":
         if self.is_full or len(self.observations) + observation.experiments > _MOST_OBSERVATIONS:
-            return History(self.start, self.summary, is_full=True)
+            return PastReadings(self.start, self.summary, is_full=True)
         key = observation.merge_key
         if key in self.observations:
             observation = self.observations[key].merged(observation)
-        return History(self.start, self.summary, self.observations | {key: observation})
+        return PastReadings(self.start, self.summary, self.observations | {key: observation})
 
 
-class _Target:
+class _Density:
     """The two factors of the target density, in the embedding's coordinates."""
 
-    def __init__(self, model: Model, embedding: Embedding, history: History) -> None:
+    def __init__(self, model: Model, embedding: Embedding, history: PastReadings) -> None:
         self.model = model
         self.embedding = embedding
         self.history = history
@@ -118,7 +118,7 @@ class _Chains:
 
     def __init__(
         self,
-        target: _Target,
+        target: _Density,
         coordinates: Array,
         log_likelihoods: Array,
         copies: Array,
@@ -203,7 +203,7 @@ class Metropolis(Renewal):
 
     count: int
     fresh_size: float
-    history: History
+    history: PastReadings
     log_offsets: Array
     log_normalisation: float = 0.0
 
@@ -215,10 +215,10 @@ class Metropolis(Renewal):
         embedding = Embedding(belief.model)
         rng = np.random.default_rng(0)
         coordinates = embedding.coordinates_of(belief.points, rng)
-        history = History()
+        history = PastReadings()
         if not is_prior or embedding.prior.log_density(coordinates[:1]) is None:
             copies = systematic(belief.weights, _DRAWS_EACH * len(coordinates), rng)
-            history = History(start=Cloud.of(model, coordinates, copies))
+            history = PastReadings(start=Cloud.of(model, coordinates, copies))
         return cls(count, len(coordinates), history, -np.log(belief.weights))
 
     @property
@@ -246,11 +246,11 @@ class Metropolis(Renewal):
         copies = systematic(Likelihood.of_logs(towards_target).relative, self.count, rng)
 
         if history.is_full:
-            history = History(history.start, summary=Cloud.of(model, coordinates, copies))
-            target = _Target(model, embedding, history)
+            history = PastReadings(history.start, summary=Cloud.of(model, coordinates, copies))
+            target = _Density(model, embedding, history)
             log_likelihoods = target.log_likelihood(coordinates, target.log_prior(coordinates))
         chains = _Chains(
-            _Target(model, embedding, history), coordinates, log_likelihoods, copies, rng
+            _Density(model, embedding, history), coordinates, log_likelihoods, copies, rng
         )
         chains.mix()
 

@@ -26,7 +26,7 @@ _KNOWN_NOISE = 10
 _TINY = 1e-100
 
 
-class Comparison(NamedTuple):
+class ScaledReading(NamedTuple):
     """A reading beside the `predicted` chance of an outcome, all in units of that chance.
 
     `noise` is the reading's variance and `spread` that of the prediction. `own_spread` is the part
@@ -67,7 +67,7 @@ class Levels(ABC):
         is_sharp = self._scale_variance < (_KNOWN_SCALE * self.mean_scale) ** 2
         return bool(opposite < _RULED_OUT and is_sharp)
 
-    def compared(self, observation: Observation) -> Comparison:
+    def compared(self, observation: Observation) -> ScaledReading:
         weights = self.belief.weights
         scale = self.mean_scale
         (p,) = observation.predictor.chances(self.belief, [1])
@@ -78,7 +78,7 @@ class Levels(ABC):
         spread = (float(weights @ (fitted - mean) ** 2) + fit_variance) / scale**2
         own_spread = max(spread - float(weights @ (p - predicted) ** 2), 0.0)
         noise = max(noise / scale**2, _TINY)
-        return Comparison(predicted, (value - mean) / scale, noise, spread, own_spread)
+        return ScaledReading(predicted, (value - mean) / scale, noise, spread, own_spread)
 
 
 class PhotonLevels(Levels):

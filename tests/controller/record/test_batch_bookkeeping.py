@@ -64,13 +64,13 @@ class Lab:
 
     def disturb(self):
         """With nothing that may change the result."""
-        luck = self.order.random() if self.order else 1
-        if luck < 0.12:
+        uniform = self.order.random() if self.order else 1
+        if uniform < 0.12:
             self.controller.close()
             self.controller = ml.Controller.resume(self.folder)
-        elif luck < 0.2:
+        elif uniform < 0.2:
             assert outcome(ml.load_run(self.folder).result) == outcome(self.controller.report())
-        elif luck < 0.4:
+        elif uniform < 0.4:
             self.controller.suggest_batch()
 
     def play_submission(self):

@@ -48,16 +48,16 @@ class Proxy(threading.Thread):
             while not self.stopped.is_set():
                 for source in zmq.select([front, back], [], [], 0.05)[0]:
                     frames = source.recv_multipart()
-                    message, luck = msgpack.unpackb(frames[-1]), self.rng.random()
+                    message, uniform = msgpack.unpackb(frames[-1]), self.rng.random()
                     if message["type"] == "result":
                         self.results[message["id"]] = message["counts"]
                     elif message["type"] == "job":
                         self.acknowledged = max(self.acknowledged, message["id"] - 1)
-                    copies = 0 if luck < 0.03 else 2 if luck < 0.13 else 1
+                    copies = 0 if uniform < 0.03 else 2 if uniform < 0.13 else 1
                     self.mischief += copies != 1
                     for _ in range(copies):
                         (back if source is front else front).send_multipart(frames)
-                    if source is front and luck > 0.9:
+                    if source is front and uniform > 0.9:
                         late.append(frames)
                     if len(late) > 2:
                         back.send_multipart(late.pop(0))
