@@ -1,7 +1,8 @@
 """The risk that the model is wrong and a batch does not show it.
 
-Each *rival* is a usual fault, at a size that would make the error bar wrong. A candidate counts
-against it as far as the belief predicts its outcomes more sharply than the rival departs from them.
+The *rivals* are a gross fading at the best exposure, a gross misreading in each direction, and a
+usual loss of contrast. A candidate counts against one as far as the belief predicts its outcomes
+more sharply than the rival departs from them.
 """
 
 from collections.abc import Sequence
@@ -15,14 +16,9 @@ from metroloop.compiler.storable import storable
 from metroloop.controller.design.batches.candidates import Candidate
 from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
 from metroloop.controller.design.batches.tables import misread_each
+from metroloop.controller.inference.faults import FADING, LOST_CONTRAST, MISREADING
 from metroloop.controller.inference.predictors.born import BornRule
 
-#: One rival has this much more decay exponent at the best exposure: half the stated T2.
-_MORE_DECAY = 1.0
-#: Two have this much more readout error, in one direction each.
-_MISREADING = 0.17
-#: One loses this share of the contrast at all exposures, as small errors of preparation do.
-_SLIGHT_LOSS = 0.02
 #: What each rival is expected to cost if it goes unnoticed, in units of the final cost.
 _FADING_STAKE = 1.5
 _READOUT_STAKE = 0.2
@@ -61,14 +57,13 @@ class Effect(NamedTuple):
     unnoticed: float
 
 
-def lost_contrast(candidates: Sequence[Candidate], chances: Array) -> Array:
-    """The change of (candidates, outcomes, points) chances if all contrast were lost."""
-    blank = np.zeros(chances.shape[:2])
+def _blank(candidates: Sequence[Candidate], outcomes: int) -> Array:
+    """The (candidates, outcomes, 1) chances if all contrast were lost."""
+    blank = np.zeros((len(candidates), outcomes, 1))
     for row, candidate in zip(blank, candidates, strict=True):
         own = candidate.proposal.predictor.blank_chances
-        row[: len(own)] = own
-    change: Array = blank[..., None] - chances
-    return change
+        row[: len(own), 0] = own
+    return blank
 
 
 def safe_from_relaxation(candidates: list[Candidate], belief: Belief) -> list[Candidate]:
@@ -101,20 +96,24 @@ class ModelTests:
     (candidates, rivals). The last rival loses contrast at all exposures alike."""
 
     def __init__(
-        self, candidates: Sequence[Candidate], chances: Array, change: Array, best_exposure: float
+        self, candidates: Sequence[Candidate], chances: Array, best_exposure: float
     ) -> None:
         exposures = np.array([candidate.choice.exposure for candidate in candidates])
-        faded = -np.expm1(-_MORE_DECAY * exposures / best_exposure)
+        blank = _blank(candidates, chances.shape[1])
+        faded = FADING.loss(exposures / best_exposure, FADING.gross)
         self.rivals = [
-            chances + faded[:, None, None] * change,
-            misread_each(chances, candidates, _MISREADING, 0.0),
-            misread_each(chances, candidates, 0.0, _MISREADING),
-            chances + _SLIGHT_LOSS * change,
+            LOST_CONTRAST.effect(chances, blank, faded[:, None, None]),
+            misread_each(chances, candidates, MISREADING.gross, 0.0),
+            misread_each(chances, candidates, 0.0, MISREADING.gross),
+            LOST_CONTRAST.effect(chances, blank, LOST_CONTRAST.usual),
         ]
         mean_root = np.sqrt(chances.mean(axis=2, keepdims=True))
         scatter = np.square(angles_between(np.sqrt(chances), mean_root)).mean(axis=1)
         # Over the rounds to come, the prediction gets sharp enough even for a slight loss.
-        told = [*self.rivals[:_SLIGHT_RIVAL], chances + _MISREADING * change]
+        told = [
+            *self.rivals[:_SLIGHT_RIVAL],
+            LOST_CONTRAST.effect(chances, blank, MISREADING.gross),
+        ]
         rival_roots = np.sqrt(np.stack([rival.mean(axis=2) for rival in told], axis=2).clip(0))
         angles = angles_between(mean_root, rival_roots)
         power = np.maximum(1 - _SIGMAS**2 * scatter[:, None] / (angles**2 + 1e-300), 0)

@@ -8,12 +8,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.controller.design.batches.aliases import Aliases
 from metroloop.controller.design.batches.candidates import Candidate, candidates_for
 from metroloop.controller.design.batches.local import LocalCost, amplitude_slopes
-from metroloop.controller.design.batches.model_tests import (
-    Effect,
-    ModelTests,
-    lost_contrast,
-    safe_from_relaxation,
-)
+from metroloop.controller.design.batches.model_tests import Effect, ModelTests, safe_from_relaxation
 from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
 from metroloop.controller.design.batches.scales import Scales, stratified
 from metroloop.controller.design.batches.sharing.allocation import Allocation
@@ -106,8 +101,7 @@ class Survey:
     def model_tests(self, narrowest: Allocation) -> ModelTests:
         exposures = np.array([self.candidates[place].choice.exposure for place in narrowest.chosen])
         best = float(np.exp(narrowest.allowance.shares(narrowest.shots) @ np.log(exposures)))
-        change = lost_contrast(self.candidates, self._chances)
-        return ModelTests(self.candidates, self._chances, change, best)
+        return ModelTests(self.candidates, self._chances, best)
 
     def effect_of(self, rival: Array, allocation: Allocation) -> Effect:
         """The effect of a rival that has these (candidates, outcomes, truths) chances p. A shift of

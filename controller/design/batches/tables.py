@@ -9,7 +9,7 @@ from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.controller.design.batches.candidates import Candidate
-from metroloop.controller.inference.predictors.base import misread
+from metroloop.controller.inference.faults import MISREADING
 
 
 def chance_tables(model: Model, candidates: Sequence[Candidate], points: Array) -> Array:
@@ -33,5 +33,5 @@ def misread_each(
     for count in np.unique(outcomes).tolist():
         rows = np.flatnonzero(outcomes == count)
         by_outcome = tables[rows, :count].swapaxes(0, 1)
-        result[rows, :count] = misread(by_outcome, up, down).swapaxes(0, 1)
+        result[rows, :count] = MISREADING.effect(by_outcome, up, down).swapaxes(0, 1)
     return result

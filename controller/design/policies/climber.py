@@ -9,6 +9,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.testers.ansatz import Ansatz
 from metroloop.compiler.testers.objective import Climb, Effort, Objective
 from metroloop.controller.design.policies.schedule import SMALL
+from metroloop.controller.inference.faults import LOST_CONTRAST
 from metroloop.controller.inference.regions import is_at_edge
 
 #: A short climb may spend this much, counted as steps × outcomes × dim².
@@ -38,8 +39,6 @@ _VARIETY = 5e-3
 _VARIETY_AT_EDGE = 0.3
 #: A belief is sharp once a use removes less than this share of its loss.
 _SHARP = 0.03
-#: The share of the contrast that a large round's tester is chosen to do without.
-_LOST_CONTRAST = 0.02
 #: Added to each outcome's chance, so that one which never occurs does not decide what is lopsided.
 _CUSHION = 0.02
 
@@ -130,7 +129,9 @@ class ExactClimber(Climber):
     """
 
     def __init__(self, objective: Objective, ansatz: Ansatz, confusion: Array) -> None:
-        faded = (1 - _LOST_CONTRAST) * np.eye(ansatz.outcomes) + _LOST_CONTRAST / ansatz.outcomes
+        outcomes = ansatz.outcomes
+        even = np.full((outcomes, 1), 1 / outcomes)
+        faded = LOST_CONTRAST.effect(np.eye(outcomes), even, LOST_CONTRAST.usual)
         super().__init__(objective, ansatz, faded @ confusion if confusion.size else faded)
         self._real_confusion = confusion
 

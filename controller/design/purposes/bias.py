@@ -22,11 +22,11 @@ from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Situation
 from metroloop.controller.design.purposes.base import Course, DesignContext
 from metroloop.controller.inference.check.forecast import Forecast
-from metroloop.controller.inference.predictors.base import misread
+from metroloop.controller.inference.faults import LOST_CONTRAST, MISREADING, RELAXATION
 from metroloop.controller.inference.predictors.born import BornRule
 
-#: Each fault is taken to be this large: the readout and preparation errors of a good transmon.
-_FAULT = 0.02
+#: The two readout errors are taken to differ by this share of the usual one.
+_UNEVEN_SHARE = 0.4
 #: The columns of b.
 _FAULTS = 3
 _UNEVEN_READOUT, _RELAXATION, _LOST_CONTRAST = range(_FAULTS)
@@ -137,12 +137,11 @@ def _changes(belief: Belief, predictor: BornRule, forecast: Forecast) -> Array:
     """The (outcomes, faults) changes δp that the faults make to the chances."""
     chances = forecast.chances
     changes = np.zeros((len(chances), _FAULTS))
-    uneven = misread(chances[:, None], up=-_FAULT / 2, down=_FAULT / 2)
-    changes[:, _UNEVEN_READOUT] = uneven[:, 0] - chances
-    changes[:, _LOST_CONTRAST] = _FAULT * (predictor.blank_chances - chances)
-    # Relaxation moves population towards the ground state, whatever went in.
+    half = MISREADING.usual * _UNEVEN_SHARE / 2
+    changes[:, _UNEVEN_READOUT] = MISREADING.effect(chances[:, None], -half, half)[:, 0] - chances
+    faded = LOST_CONTRAST.effect(chances, predictor.blank_chances, LOST_CONTRAST.usual)
+    changes[:, _LOST_CONTRAST] = faded - chances
     slots = predictor.tester.slots
-    downhill = np.eye(slots.output_dim)[0] - 1 / slots.output_dim
-    shift = _FAULT * np.kron(np.eye(slots.input_dim), np.diag(downhill))
+    shift = RELAXATION.change_of_choi(slots.input_dim, slots.output_dim, RELAXATION.usual)
     changes[:, _RELAXATION] = predictor.slopes_along(belief, shift[None])[:, 0]
     return changes

@@ -18,9 +18,9 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.kernels import evenly_picked
 from metroloop.compiler.storable import storable
 from metroloop.controller.inference.check import kernels
-from metroloop.controller.inference.check.faults import Fault, FaultTest, Surprise
+from metroloop.controller.inference.check.fault_test import FaultTest, Surprise
+from metroloop.controller.inference.faults import BEATS, FADING, LOST_CONTRAST, MISREADING, Fault
 from metroloop.controller.inference.observation import Observation
-from metroloop.controller.inference.predictors.base import misread
 
 #: The rivals' ε. The first is the stated model, and beyond 1 the fringe is upside down.
 _LOSSES = np.array([0.0, 0.01, 0.04, 0.1, 0.2, 0.35, 0.6, 0.9, 1.3])
@@ -29,11 +29,13 @@ _STEADY = np.array([0, 0.15, 0.25, 0.3, 0.15, 0.1, 0.05, 0, 0])
 #: The prior chance of each ε at any one exposure, for a loss that comes and goes with beats.
 _BEATING = np.array([0.7, 0, 0, 0, 0, 0.08, 0.08, 0.07, 0.07])
 #: Fading: the extra decay exponents tried, at the longest exposure that was tested.
-_EXPONENTS = np.array([0.15, 0.4, 1.0, 2.5])
+_EXPONENTS = FADING.gross * 2.5 ** np.arange(-2, 2)
 #: An exposure counts as tested once losing all contrast there changes the factor by so many nats.
 _TESTED = 0.5
 #: The other rivals have further readout errors, as [P(1 given 0), P(0 given 1)].
-_MISREADINGS = np.array([(0.05, 0), (0, 0.05), (0.17, 0), (0, 0.17), (0.08, 0.08)])
+_MISREADINGS = np.vstack(
+    [MISREADING.usual * np.eye(2), MISREADING.gross * np.eye(2), [MISREADING.gross / 2] * 2]
+)
 #: Exposures within a factor √2 are tested together.
 _BINS_PER_OCTAVE = 2
 #: In a job of many shots, this many points stand for the belief.
@@ -41,17 +43,12 @@ _POINTS = 256
 #: The job counts for no more shots than would narrow the variance by this factor, since so few
 #: points could not resolve more.
 _RESOLVED = 4.0
-#: `doubt` is for a fault that adds this share to the decay exponent of a prediction, which is about
-#: the least that makes an error bar wrong.
-_MORE_DECAY = 0.8
-#: That fault takes at least this share of the prediction's contrast.
-_LEAST_LOSS = 0.08
 
 
 @cache
 def _confusions(outcomes: int) -> Array:
     """The (rivals, read outcomes, true outcomes) confusion matrices of the `_MISREADINGS`."""
-    return np.array([misread(np.eye(outcomes), *errors) for errors in _MISREADINGS])
+    return np.array([MISREADING.effect(np.eye(outcomes), *errors) for errors in _MISREADINGS])
 
 
 def _rival_chances(observation: Observation, table: Array, losses: Array) -> Array:
@@ -140,12 +137,12 @@ class ContrastTest(FaultTest):
             return {}
         log_ratios = np.array([*self.by_loss.values()])
         factors = {
-            Fault.NOISE: float(_log_mean(log_ratios.sum(axis=0), _STEADY)),
-            Fault.READOUT: float(_log_mean(self.by_misreading)),
+            LOST_CONTRAST: float(_log_mean(log_ratios.sum(axis=0), _STEADY)),
+            MISREADING: float(_log_mean(self.by_misreading)),
         }
         if len(log_ratios) > 1:
-            factors[Fault.FADING] = self._fading(log_ratios)
-            factors[Fault.BEATS] = float(_log_mean(log_ratios, _BEATING).sum())
+            factors[FADING] = self._fading(log_ratios)
+            factors[BEATS] = float(_log_mean(log_ratios, _BEATING).sum())
         return factors
 
     def _fading(self, log_ratios: Array) -> float:
@@ -154,7 +151,7 @@ class ContrastTest(FaultTest):
         exposures = np.array([*self.exposures.values()])
         power = np.abs(log_ratios[:, -1])
         longest = exposures[power >= min(_TESTED, power.max())].max() or 1.0
-        losses = -np.expm1(-np.outer(exposures, _EXPONENTS) / longest)
+        losses = FADING.loss(exposures[:, None] / longest, _EXPONENTS)
         by_exponent = np.zeros(len(_EXPONENTS))
         for losses_there, ratios_there in zip(losses, log_ratios, strict=True):
             by_exponent += np.interp(losses_there, _LOSSES, ratios_there)
@@ -162,10 +159,11 @@ class ContrastTest(FaultTest):
 
 
 def doubt(belief: Belief, observation: Observation) -> float:
-    """In nats, a rough measure of how much a sharply predicted reading speaks for less contrast."""
+    """In nats, a rough measure of how much a sharply predicted reading speaks for less contrast:
+    for a gross fading beside the decay that is predicted, or else for a gross loss."""
     mean = observation.predictor.chances(belief) @ belief.weights
     contrast = max(len(mean) * mean.max() - 1, 0) / max(len(mean) - 1, 1)
-    loss = max(1 - contrast**_MORE_DECAY, _LEAST_LOSS)
+    loss = max(1 - contrast**FADING.gross, LOST_CONTRAST.gross)
     rivals = _rival_chances(observation, mean[:, None], np.array([0, loss]))
     stated, rival = _log_likelihoods(observation, rivals)[:2, 0]
     return float(rival - stated)

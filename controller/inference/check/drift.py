@@ -8,13 +8,13 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.storable import storable
 from metroloop.controller.inference.check import kernels
-from metroloop.controller.inference.check.faults import (
-    Fault,
+from metroloop.controller.inference.check.fault_test import (
     FaultTest,
     Surprise,
     gaussian_log_bayes_factor,
     no_scores,
 )
+from metroloop.controller.inference.faults import JUMP, TREND, Fault
 
 #: The test for a trend is tuned to a slide by this many widths of the posterior over the whole run
 #: so far.
@@ -84,4 +84,4 @@ class DriftTest(FaultTest):
     def log_bayes_factors(self) -> dict[Fault, float]:
         speed = _TREND_WIDTHS / max(self.jobs, 1)
         trend = gaussian_log_bayes_factor(self.trend, speed**2 * self.covariance)
-        return {Fault.TREND: trend, Fault.JUMP: self._jump()}
+        return {TREND: trend, JUMP: self._jump()}

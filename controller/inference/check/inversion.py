@@ -8,7 +8,8 @@ import numpy as np
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.storable import storable
-from metroloop.controller.inference.check.faults import Fault, FaultTest, Surprise
+from metroloop.controller.inference.check.fault_test import FaultTest, Surprise
+from metroloop.controller.inference.faults import INVERSION, Fault
 
 #: The test uses only outcomes that have at least this chance all over the prior. If some θ could
 #: explain the opposite outcome, the posterior would follow it.
@@ -47,4 +48,4 @@ class InversionTest(FaultTest):
         self.log_bayes_factor += float(seen[opposite] - seen[sure]) * shots * _LOG_ODDS_A_SHOT
 
     def log_bayes_factors(self) -> dict[Fault, float]:
-        return {Fault.INVERTED: self.log_bayes_factor}
+        return {INVERSION: self.log_bayes_factor}

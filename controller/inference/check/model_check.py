@@ -20,16 +20,11 @@ from metroloop.compiler.storable import storable
 from metroloop.controller.inference.check import kernels
 from metroloop.controller.inference.check.contrast import ContrastTest
 from metroloop.controller.inference.check.drift import DriftTest
-from metroloop.controller.inference.check.faults import (
-    PRIOR_ODDS,
-    Fault,
-    FaultTest,
-    Surprise,
-    no_scores,
-)
+from metroloop.controller.inference.check.fault_test import FaultTest, Surprise, no_scores
 from metroloop.controller.inference.check.forecast import Forecast
 from metroloop.controller.inference.check.inversion import InversionTest, spread_over_prior
 from metroloop.controller.inference.check.shape import ShapeTest
+from metroloop.controller.inference.faults import CHECKED, INVERSION, MISREADING, TREND, Fault
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 
@@ -89,9 +84,9 @@ class ModelCheck:
         self._prior = spread_over_prior(model)
         # A drift's step is an upper limit: a qubit that is steadier than that is not at fault.
         self._may_be_steadier = problem.drifts
-        self._log_prior_odds = {fault: math.log(odds) for fault, odds in PRIOR_ODDS.items()}
+        self._log_prior_odds = {fault: math.log(fault.prior_odds) for fault in CHECKED}
         if READOUT in model.columns:
-            self._log_prior_odds[Fault.READOUT] += math.log(_LEARNED)
+            self._log_prior_odds[MISREADING] += math.log(_LEARNED)
         tests = [ContrastTest(), InversionTest(), DriftTest.of(model.size), ShapeTest()]
         self.state = CheckState(tests)
         self._waiting: deque[_Waiting] = deque()
@@ -167,7 +162,7 @@ class ModelCheck:
             # and their best would raise too many false alarms. A real trend only grows, and so
             # needs no peak.
             odds = self._log_odds().items()
-            state.peaks = {fault.value: log for fault, log in odds if fault is not Fault.TREND}
+            state.peaks = {fault.name: log for fault, log in odds if fault is not TREND}
 
     def _surprise(
         self, observation: Observation, forecast: Forecast, jobs: int, is_dated: bool
@@ -205,7 +200,7 @@ class ModelCheck:
 
     def _log_odds(self) -> dict[Fault, float]:
         """The largest log odds that each fault has had, and at least 0, which is even odds."""
-        odds = {fault: self.state.peaks.get(fault.value, 0.0) for fault in Fault}
+        odds = {fault: self.state.peaks.get(fault.name, 0.0) for fault in CHECKED}
         for test in self.state.tests:
             for fault, log_bayes_factor in test.log_bayes_factors().items():
                 odds[fault] = max(odds[fault], log_bayes_factor + self._log_prior_odds[fault])
@@ -220,9 +215,9 @@ class ModelCheck:
     def fault(self) -> Fault | None:
         """The likeliest cause, once the model is seen not to fit."""
         odds = self._log_odds()
-        alarming = [fault for fault in Fault if odds[fault] > math.log(ALARM)]
-        if Fault.INVERTED in alarming:
-            return Fault.INVERTED  # Every other test is alarmed by that too.
+        alarming = [fault for fault in CHECKED if odds[fault] > math.log(ALARM)]
+        if INVERSION in alarming:
+            return INVERSION  # Every other test is alarmed by that too.
         return max(alarming, key=odds.__getitem__, default=None)
 
     @property

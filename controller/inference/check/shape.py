@@ -6,12 +6,12 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.storable import storable
-from metroloop.controller.inference.check.faults import (
-    Fault,
+from metroloop.controller.inference.check.fault_test import (
     FaultTest,
     Surprise,
     gaussian_log_bayes_factor,
 )
+from metroloop.controller.inference.faults import OTHER, Fault
 
 #: The size of change along each direction to which the test is tuned.
 _CHANGE = 0.1
@@ -40,4 +40,4 @@ class ShapeTest(FaultTest):
         variances[-1] = _STEADIER**2
         with_fault = gaussian_log_bayes_factor(self.sums, np.diag(variances))
         without = gaussian_log_bayes_factor(self.sums[[0, -1], -1:], np.diag(variances[-1:]))
-        return {Fault.OTHER: with_fault - without}
+        return {OTHER: with_fault - without}

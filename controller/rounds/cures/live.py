@@ -2,7 +2,6 @@
 
 from weakref import WeakKeyDictionary
 
-from metroloop.controller.inference.check.faults import Fault
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.rounds.cures.caveat import doubt
@@ -25,17 +24,6 @@ _FEWEST_TRIALS = 3
 _MOST_TRIALS = 8
 #: With fewer signals than this, it is too early to say that they hold nothing.
 _FEWEST_SIGNALS = 16
-#: What the model check saw. That is no cause yet, since many causes look alike.
-_SYMPTOMS = {
-    Fault.NOISE: "the contrast is lower than predicted",
-    Fault.FADING: "the contrast fades faster than predicted",
-    Fault.BEATS: "the contrast comes and goes with the exposure",
-    Fault.READOUT: "outcomes that should be certain are not",
-    Fault.INVERTED: "0 is read for 1, and 1 for 0",
-    Fault.TREND: "the readings slide as the run goes on",
-    Fault.JUMP: "the readings change as the run goes on",
-    Fault.OTHER: "the readings are steadily off",
-}
 #: The trials take a while, and a run may be asked for its result many times.
 _TRIED: WeakKeyDictionary[Posterior, tuple[str, list[str]]] = WeakKeyDictionary()
 
@@ -44,7 +32,7 @@ def misfit_warnings(check: ModelCheck) -> list[str]:
     """Warnings that say what the model check has seen, but name no cause."""
     found = []
     if fault := check.fault:
-        found.append(f"{misfit_words(check.misfit)}: {_SYMPTOMS[fault]}")
+        found.append(f"{misfit_words(check.misfit)}: {fault.symptom}")
     if check.impossible:
         found.append(
             f"{MISFIT}: {check.impossible} round(s) had an outcome that it gives zero probability"

@@ -7,10 +7,11 @@ from typing import Self
 
 import numpy as np
 
+from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.controller.inference.check import pattern
-from metroloop.controller.inference.check.faults import Fault
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.edges import presses_on_prior
+from metroloop.controller.inference.faults import INVERSION
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.problem import Problem
@@ -27,25 +28,18 @@ _HOPELESS_SHARE = 0.2
 #: A model that contradicts its data is slow to fit, so the misfit is looked at once in this many
 #: lessons.
 _LOOK_EVERY = 4
-#: The causes that take more contrast the longer the exposure is.
-_LOST_CONTRAST = (Cause.T2, Cause.DEPOLARIZING, Cause.AXIS, Cause.LINES)
-#: The causes that each fault suggests, which are tried before the others.
-_SUSPECTED = {
-    Fault.NOISE: (Cause.DEPOLARIZING, Cause.READOUT, Cause.PHOTONS, Cause.T2, Cause.AXIS),
-    Fault.FADING: _LOST_CONTRAST,
-    Fault.BEATS: (Cause.LINES, Cause.OUTSIDE, *_LOST_CONTRAST),
-    Fault.READOUT: (Cause.READOUT, Cause.PHOTONS),
-    Fault.INVERTED: (Cause.INVERTED,),
-    Fault.TREND: (Cause.DRIFT,),
-    Fault.JUMP: (Cause.DRIFT,),
-    Fault.OTHER: (Cause.READOUT, Cause.PHOTONS, Cause.PHASE, Cause.AXIS),
-}
 #: Readings are alike if shot noise explains their χ² to within so many of its standard deviations.
 _ALIKE_SIGMAS = 4.0
 #: A constant must describe them better than the model does by so much χ².
 _EXPECTED = 30.0
 #: Jobs of fewer shots than this scatter alike whatever they depend on.
 _MANY_SHOTS = 5
+
+
+def _key_of(cure: Cure) -> str:
+    """The key that it frees, as a fault's `keys` name it."""
+    section, _, key = [*cure.changes][-1].partition(".")
+    return key if section == "nuisance" else section
 
 
 class Replay(Trial):
@@ -89,15 +83,20 @@ class Replay(Trial):
         found = candidates(self.problem, self.belief, self._rows)
         if not self.problem.drifts and any(lesson.is_own for lesson in self._lessons):
             found.append(drift_cure(self.belief))
-        order = [Cause.EDGE, *(_SUSPECTED[fault] if fault else (Cause.READOUT,))]
+        first = [Cause.EDGE]
         if presses_on_prior(self.belief):
-            order.insert(0, Cause.OUTSIDE)
-        if fault is not Fault.INVERTED:
+            first.insert(0, Cause.OUTSIDE)
+        if fault is INVERSION:
+            first.append(Cause.INVERTED)
+        else:
             found = [cure for cure in found if cure.cause is not Cause.INVERTED]
+        order = [*first, *(fault.keys if fault else (READOUT,))]
 
         def rank(cure: Cure) -> int:
-            if cure.cause in order:
-                return order.index(cure.cause)
+            if places := [
+                order.index(each) for each in (cure.cause, _key_of(cure)) if each in order
+            ]:
+                return min(places)
             # A drift can pass for nearly anything, so it comes last.
             return len(order) + (cure.cause is Cause.DRIFT)
 

@@ -1,9 +1,8 @@
-"""The faults that the model check looks for, and what each test of some of them provides."""
+"""What each test for some faults is given, and what it provides."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from enum import Enum
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,36 +10,8 @@ from scipy.linalg import lapack
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.check.forecast import Forecast
+from metroloop.controller.inference.faults import Fault
 from metroloop.controller.inference.observation import Observation
-
-
-class Fault(Enum):
-    #: Less contrast: at all exposures alike, the more the longer they are, or at some only.
-    NOISE = "noise"
-    FADING = "fading"
-    BEATS = "beats"
-    #: More readout errors than declared, or 0 and 1 exchanged.
-    READOUT = "readout"
-    INVERTED = "inverted"
-    #: θ slides steadily, or it jumps.
-    TREND = "trend"
-    JUMP = "jump"
-    #: Any other fixed change of the channel.
-    OTHER = "other"
-
-
-#: The faults share the rate of false alarms. Those that have more ways to fit by chance get lower
-#: odds.
-PRIOR_ODDS = {
-    Fault.NOISE: 0.5,
-    Fault.FADING: 0.8,
-    Fault.BEATS: 0.2,
-    Fault.READOUT: 0.1,
-    Fault.INVERTED: 0.01,
-    Fault.TREND: 1.2,
-    Fault.JUMP: 1 / 100,
-    Fault.OTHER: 1 / 16,
-}
 
 
 @dataclass(frozen=True, eq=False)
