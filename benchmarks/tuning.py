@@ -12,7 +12,8 @@ from measure import command, problem, ratio, row
 
 import metroloop as ml
 from metroloop.compiler.jit import one_thread
-from metroloop.compiler.tuning.engine import Engine, prior_for
+from metroloop.compiler.problem.quadrature import integrate_round
+from metroloop.compiler.tuning.engine import Engine
 from metroloop.compiler.tuning.long.teeth import Around, Teeth
 
 #: Starter, damping, copies, error of a CX, and the score of an independent search over circuits.
@@ -113,7 +114,9 @@ def rounds() -> None:
 def _step_ms(copies: int) -> float:
     """A gain and its gradient on a sharp prior, whose nodes hardly grow with the copies."""
     case = _sharp(0.1, copies, 3)
-    engine = Engine(prior_for(case.model, case.slots).belief, case.slots, case.channel.times[0])
+    engine = Engine(
+        integrate_round(case.model, case.slots.copies).belief, case.slots, case.channel.times[0]
+    )
     matrices = np.random.default_rng(0).normal(size=(copies + 1, 16, 16, 2)) @ [1, 1j]
     family, seconds = Around(Teeth(np.linalg.qr(matrices).Q, ("sense",) * copies, 1)), []
     with one_thread():

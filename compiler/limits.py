@@ -11,12 +11,16 @@ SHOTS = 10_000_000
 CIRCUITS = 1000
 #: Qubits or pairs of one run.
 TARGETS = 20_000
+#: Particles of all targets together: the default for the most targets, in about 8 GB.
+CHIP_PARTICLES = 60_000_000
 #: Jobs in one message, for an adapter that takes batches and states no limit of its own.
 BATCH_JOBS = 1_000_000
 ROUNDS = 1_000_000_000
 TIMES = 256
 #: Uses in a row. With a control after each, that many still fit in a job that spells them out.
 REPEATS = 100_000
+#: Levels of a probe whose uses are repeated. Their transfer matrices take levels⁸ numbers.
+REPEATED_LEVELS = 9
 GATES = 10_000_000
 #: The rows of a recorded scan.
 SCAN_ROWS = 1_000_000

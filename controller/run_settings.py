@@ -86,6 +86,8 @@ class RunSettings(Section):
     def _check(self) -> None:
         if self.targets and not self.is_stated("particles"):
             vars(self)["particles"] = _CHIP_PARTICLES
+        if isinstance(self.targets, tuple):
+            self.check_particles(len(self.targets))
         if self.apart and not self.targets:
             raise InputError("apart needs run.targets")
         if self.calibration_shots and self.likelihood == "ideal":
@@ -98,6 +100,15 @@ class RunSettings(Section):
             raise InputError(
                 'policy = "fixed" repeats one circuit, so it takes neither circuits nor shots = '
                 '"auto"; for a design that does not adapt, set rounds = 1'
+            )
+
+    def check_particles(self, targets: int) -> None:
+        """Raise an InputError if the posteriors of so many targets are too large together."""
+        if targets * self.particles > limits.CHIP_PARTICLES:
+            raise InputError(
+                f"{targets:,} targets with {self.particles:,} particles each are above the limit "
+                f"of {limits.CHIP_PARTICLES:,} in all; set run.particles = "
+                f"{limits.CHIP_PARTICLES // targets} or less"
             )
 
     @cached_property

@@ -25,7 +25,7 @@ from metroloop.controller.studies.one_round import (
     solve_to_compile,
     tune_round,
 )
-from metroloop.controller.studies.plan_growth import check_size, make_plan
+from metroloop.controller.studies.plan_growth import check_least_size, make_plan
 from metroloop.files.blank_scan import refuse_filled_table
 
 _NO_READOUT = (
@@ -117,7 +117,8 @@ def compile(
             raise InputError("a plan needs rounds of 1 or more, and a folder `out` to go in")
         problem.slots.refuse_long("a plan")
         check_plannable(problem)
-        check_size(outcomes=2, gates=1, rounds=rounds)  # Even the smallest tree may be too large.
+        if problem.slots.copies > 2:
+            check_least_size(rounds)
     if tune and problem.strategy.limits_pulses:
         raise InputError("--tune would change the gates that strategy.prepare and measure list")
     bench = bench_of(problem.alone, problem.alone.capabilities()) if tune else None

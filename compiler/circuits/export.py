@@ -13,6 +13,7 @@ from metroloop.compiler.circuits.compilation import compile_comb, verified_teste
 from metroloop.compiler.conventions import ZERO_PROBABILITY, Array, bit_string, qubits_for
 from metroloop.compiler.display import Shown
 from metroloop.compiler.jit import one_thread
+from metroloop.compiler.testers.scoring import earned, scorer_of
 from metroloop.compiler.testers.solve import Solution, objective_of
 
 PROTOCOL_FORMAT = 1
@@ -62,12 +63,12 @@ def compile_solution(solution: Solution) -> Compiled:
         made = verified_tester(circuit, solution.tester)
         objective = objective_of(solution, solution.time)
         response = objective.respond(made)
-    # A string that an ideal circuit never gives has no estimate of its own.
-    occurs = objective.chances(made) > ZERO_PROBABILITY
-    estimates = by_bit_string(
-        np.where(occurs[:, None], response.estimates, objective.belief.estimate)
-    )
-    return Compiled(objective.score(response.gain), solution.time, circuit, estimates, solution)
+        # A string that an ideal circuit never gives has no estimate of its own.
+        occurs = objective.chances(made) > ZERO_PROBABILITY
+        estimates = np.where(occurs[:, None], response.estimates, objective.belief.estimate)
+        scorer = scorer_of(made, estimates, solution.time)
+        score = earned(solution._quadrature, objective.score(response.gain), scorer).score
+    return Compiled(score, solution.time, circuit, by_bit_string(estimates), solution)
 
 
 def qasm_of(circuit: Circuit) -> str:

@@ -9,7 +9,6 @@ The solver only suggests Ω and S: the bound is computed from the eigenvalues of
 
 import warnings
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -41,16 +40,18 @@ class Bound:
     total: Array
 
 
-def why_no_bound(objective: Objective, slots: Slots) -> str | None:
-    """A warning that says why `prove_bound` does not apply, or None if it does."""
+@dataclass(frozen=True)
+class NoBound:
+    """`reason` is a warning for the user."""
+
+    reason: str
+
+
+def is_provable(objective: Objective, slots: Slots) -> bool:
+    """Whether `prove_bound` would try."""
     if not isinstance(objective, FormObjective):
-        return "no bound is known for a python cost"
-    if (side := len(objective.index) * slots.dim) > limits.BOUND_DIMENSION:
-        return (
-            f"no bound was computed: its semidefinite block would have dimension {side}, "
-            f"above the limit of {limits.BOUND_DIMENSION}"
-        )
-    return None
+        return False
+    return len(objective.index) * slots.dim <= limits.BOUND_DIMENSION
 
 
 def solve_with_scs(programme: Any, **options: Any) -> None:
@@ -63,18 +64,37 @@ def solve_with_scs(programme: Any, **options: Any) -> None:
             programme.solve(solver=cvxpy.SCS, **options)
         except cvxpy.SolverError as error:
             raise MetroloopError(f"SCS failed: {error}") from error
+        except ValueError as error:
+            if "allocation" not in str(error):  # SCS's words for a lack of memory.
+                raise
+            raise MemoryError(str(error)) from error
     if any(variable.value is None for variable in programme.variables()):
         raise MetroloopError(f"SCS returned no point (status: {programme.status})")
 
 
-def prove_bound(objective: Objective, slots: Slots, reached: float) -> Bound:
-    """A limit on the gain of every tester of the class.
+def prove_bound(objective: Objective, slots: Slots, reached: float) -> Bound | NoBound:
+    """A limit on the gain of every tester of the class, or the reason why there is none.
 
     `reached` is a gain that some tester attains, which sets the programme's scale.
     """
+    if not isinstance(objective, FormObjective):
+        return NoBound("no bound is known for a python cost")
+    if not is_provable(objective, slots):
+        return NoBound(
+            "no bound was computed: its semidefinite block would have dimension "
+            f"{len(objective.index) * slots.dim}, above the limit of {limits.BOUND_DIMENSION}"
+        )
+    try:
+        return _solved(objective, slots, reached)
+    except MemoryError:
+        return NoBound("no bound was computed: its semidefinite programme ran out of memory")
+    except MetroloopError as error:
+        return NoBound(f"no bound was computed: {error}")
+
+
+def _solved(objective: FormObjective, slots: Slots, reached: float) -> Bound:
     import cvxpy
 
-    assert isinstance(objective, FormObjective)
     form = _ScaledForm(objective, slots, reached)
     side = form.blocks * slots.dim
     basis = form.dual_basis()
@@ -149,7 +169,7 @@ class _ScaledForm:
         for a, b in zip(*np.triu_indices(self.blocks, 1), strict=True):
             pattern = np.zeros((self.blocks, self.blocks), dtype=complex)
             pattern[a, b], pattern[b, a] = 1j, -1j
-            parts.append(_in_blocks(pattern, _entry_basis(self.slots.dim), self.slots.dim))
+            parts.append(_in_blocks(pattern, classes.entry_basis(self.slots.dim), self.slots.dim))
         return scipy.sparse.vstack(parts).T.tocsr()
 
     def repair_cost(self, dual: Array) -> float:
@@ -194,16 +214,6 @@ class _ScaledForm:
                 slack = np.where(keep, found * (1 - shrink * lower), least) - h
                 slacks.append(slack.swapaxes(1, 2).reshape(self.h.shape))
         return slacks
-
-
-@cache
-def _entry_basis(dim: int) -> Any:
-    """A basis of the Hermitian matrices with at most two entries each, flat, as sparse rows."""
-    row, column = np.divmod(np.arange(dim * dim), dim)
-    entry = np.where(row < column, 1, np.where(row > column, 1j, 0.5**0.5)) / np.sqrt(2)
-    own = scipy.sparse.diags_array(entry)
-    mirror = scipy.sparse.csr_array((entry.conj(), (row * dim + column, column * dim + row)))
-    return own + mirror
 
 
 def _in_blocks(pattern: Array, matrices: Any, dim: int) -> Any:

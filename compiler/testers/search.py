@@ -14,7 +14,7 @@ from metroloop.compiler.testers.ansatz import (
     point_of,
     with_ancillas,
 )
-from metroloop.compiler.testers.bound import Bound, prove_bound, why_no_bound
+from metroloop.compiler.testers.bound import Bound, NoBound, is_provable, prove_bound
 from metroloop.compiler.testers.comb import realise
 from metroloop.compiler.testers.kernels import new_history
 from metroloop.compiler.testers.objective import Climb, Effort, FormObjective, Objective
@@ -65,7 +65,8 @@ class Search:
         self.slots = slots
         self.report = report
         self.rng = np.random.default_rng(seed)
-        self.bound: Bound | None = None
+        #: What came of the proof, if one was tried.
+        self.proof: Bound | NoBound | None = None
         self._climbs: list[Climb] = []
         self._quick = isinstance(objective, FormObjective)
         # With one parameter a projective measurement is optimal; with more it may not be.
@@ -82,8 +83,12 @@ class Search:
     def best(self) -> Climb:
         return max(self._climbs, key=lambda climb: climb.gain)
 
+    @property
+    def bound(self) -> Bound | None:
+        return self.proof if isinstance(self.proof, Bound) else None
+
     def run(self, *, prove: bool) -> Tester:
-        provable = why_no_bound(self.objective, self.slots) is None
+        provable = is_provable(self.objective, self.slots)
         if self.slots.kind == "general":
             self._search_general(provable)
             return self.best.tester
@@ -118,7 +123,7 @@ class Search:
 
     def _prove(self) -> None:
         self.report(f"score {self.objective.score(self.best.gain):.8g}; proving the bound")
-        self.bound = prove_bound(self.objective, self.slots, self.best.gain)
+        self.proof = prove_bound(self.objective, self.slots, self.best.gain)
 
     def _climb(self, ansatz: Ansatz, x: Array, target: float = np.inf, share: float = 1) -> Climb:
         """Climb in legs, so as to report progress and to give up on a `target` out of reach.
@@ -206,7 +211,7 @@ class Search:
             fixed = FixedTotal.of(self.slots, classes.centre(self.slots), outcomes)
             self._climb(fixed, fixed.random(self.rng), share=0.03)
             self._prove()
-            assert self.bound is not None
+        if self.bound is not None:
             self._measure(self.bound.total, outcomes)
             self._restart(
                 FixedTotal.of(self.slots, self.bound.total, outcomes), 2 * self._starts - 1
@@ -214,7 +219,7 @@ class Search:
             if self._is_closed(1e-4 if dim > _MEDIUM_DIM else 0):
                 return
         measure_again(self._below("sequential"))
-        if not self._is_closed(1e-3) and (dim <= _SMALL_DIM or not provable):
+        if not self._is_closed(1e-3) and (dim <= _SMALL_DIM or self.bound is None):
             start = self.best.tester
             seesaw = Seesaw(self.slots, start.outcomes)
             measure_again(seesaw.search(self.objective, self.rng, start=start, steps=12))

@@ -36,7 +36,9 @@ class Seesaw:
         self.outcomes = outcomes or max(27, min(2 * slots.dim, 64))
         rows, values = classes.constraints(slots)
         if self.outcomes * slots.dim**2 > _MOST_ENTRIES:
-            raise InputError(f"the seesaw cannot hold {self.outcomes} outcomes of this size")
+            raise InputError(
+                f'the seesaw cannot hold {self.outcomes} outcomes of this size; use method = "auto"'
+            )
         shape = (slots.dim, slots.dim)
         self._elements = [cvxpy.Variable(shape, hermitian=True) for _ in range(self.outcomes)]
         flat = [cvxpy.vec(element, order="C") for element in self._elements]

@@ -3,9 +3,9 @@
 import time as clock
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,13 +15,14 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.quadrature import integrate_prior
+from metroloop.compiler.problem.quadrature import Quadrature, integrate_round
 from metroloop.compiler.problem.setting import Knobs
-from metroloop.compiler.testers.bound import Bound, prove_bound, why_no_bound
+from metroloop.compiler.testers.bound import Bound, NoBound, prove_bound
 from metroloop.compiler.testers.classes import repaired
 from metroloop.compiler.testers.codes.scaling import Scaling, scaling_of
 from metroloop.compiler.testers.comb import Comb, realise
 from metroloop.compiler.testers.objective import Objective, objective_for
+from metroloop.compiler.testers.scoring import Scorer, earned, scorer_of
 from metroloop.compiler.testers.search import LARGE_DIM, NEGLIGIBLE, Search
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.strategy import Slots, Strategy
@@ -57,8 +58,36 @@ class Solution(Shown):
     warnings: tuple[str, ...]
     tester: Tester | None = field(repr=False)
     estimates: Array = field(repr=False)
-    _nodes: Belief = field(repr=False)
+    _quadrature: Quadrature = field(repr=False)
     _teeth: object = field(default=None, repr=False)
+
+    @property
+    def _nodes(self) -> Belief:
+        return self._quadrature.belief
+
+    def _confirmed(self, scorer: Scorer) -> Self:
+        """With the scores that nodes give which the search never saw.
+
+        If those differ, the bound was proven on nodes that are as far off, and is loosened by that.
+        """
+        cost = self._nodes.model.cost
+        guess = self._nodes.estimate
+        score, warnings = earned(self._quadrature, self.score, scorer)
+        prior_score = earned(
+            self._quadrature,
+            self.prior_score,
+            lambda belief: float(belief.weights @ cost.value(belief.theta, guess)),
+        ).score
+        changed = replace(self, warnings=(*self.warnings, *warnings))
+        if (score, prior_score) == (self.score, self.prior_score):
+            return changed
+        sign = 1 if cost.maximize else -1
+        gain = max(sign * (score - prior_score), 0.0)
+        changed = replace(changed, score=score, prior_score=prior_score, gain=gain)
+        if self.bound is None:
+            return changed
+        bound = self.bound + sign * abs(score - self.score)
+        return replace(changed, bound=bound, gap=max(sign * (bound - score), 0.0))
 
     @property
     def outcomes(self) -> int:
@@ -110,15 +139,15 @@ class _Candidate(NamedTuple):
     gain: float
     objective: Objective
     tester: Tester
-    proof: Bound | None
+    proof: Bound | NoBound | None
 
 
 def _search(
     objective: Objective, strategy: Strategy, slots: Slots, prove: bool, report: Report
-) -> tuple[Tester, Bound | None]:
+) -> tuple[Tester, Bound | NoBound | None]:
     if strategy.method == "auto":
         search = Search(objective, slots, strategy.ancillas, report)
-        return search.run(prove=prove), search.bound
+        return search.run(prove=prove), search.proof
     tester = Seesaw(slots).search(
         objective,
         np.random.default_rng(0),
@@ -134,9 +163,9 @@ def solve_model(
     slots = strategy.slots(model.dimensions)
     started = clock.perf_counter()
     with one_thread():
-        quadrature = integrate_prior(model, strategy.copies)
+        quadrature = integrate_round(model, strategy.copies)
     belief = quadrature.belief
-    warnings = quadrature.warnings
+    warnings: tuple[str, ...] = ()
     found: list[_Candidate] = []
     # Only the largest problems gain from more threads.
     with one_thread() if slots.dim <= LARGE_DIM else nullcontext():
@@ -147,21 +176,21 @@ def solve_model(
         chosen = max(found, key=lambda each: each.gain / strategy.price(each.objective.time))
         objective = chosen.objective
         limit = None
-        if bound and (reason := why_no_bound(objective, slots)):
-            warnings += (reason,)
-        elif bound:
+        if bound:
             # Per shot the bound covers every time; per unit of time, the chosen one.
             rivals = found if strategy.per == "shot" else [chosen]
-            limit = max(
-                (each.proof or prove_bound(each.objective, slots, each.gain)).gain
-                for each in rivals
-            )
+            proofs = [
+                each.proof or prove_bound(each.objective, slots, each.gain) for each in rivals
+            ]
+            warnings = tuple({each.reason for each in proofs if isinstance(each, NoBound)})
+            if not warnings:
+                limit = max(each.gain for each in proofs if isinstance(each, Bound))
         tester = _merged(chosen.tester, objective, resolution=1e-4)
         response = objective.respond(tester)
     gain = max(response.gain, 0.0)
     if limit is not None and 0 < gain - limit < _ROUNDING * abs(belief.score):
         limit = gain
-    return Solution(
+    solution = Solution(
         score=objective.score(gain),
         bound=None if limit is None else objective.score(limit),
         gap=None if limit is None else limit - gain,
@@ -172,8 +201,10 @@ def solve_model(
         warnings=warnings,
         tester=tester,
         estimates=response.estimates,
-        _nodes=belief,
+        _quadrature=quadrature,
     )
+    with one_thread():
+        return solution._confirmed(scorer_of(tester, response.estimates, objective.time))
 
 
 def objective_of(solution: Solution, time: float | None) -> Objective:

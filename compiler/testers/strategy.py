@@ -1,5 +1,6 @@
 """Which testers a round may use."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -113,8 +114,6 @@ class Strategy(Section):
     def slots(self, dimensions: tuple[int, int]) -> "Slots":
         """The testers' shape for a channel of (d_in, d_out), or an InputError if too large."""
         kind = self.kind if self.copies > 1 else "parallel"
-        use = dimensions[0] * dimensions[1]
-        limit = limits.TESTER_DIMENSION[kind]
         if dimensions[1] < 2:
             raise InputError("channel: its output has dimension 1, so there is nothing to measure")
         if self.may_repeat and dimensions[0] != dimensions[1]:
@@ -124,24 +123,39 @@ class Strategy(Section):
             )
         if self.may_repeat and kind == "general":
             raise InputError(f"strategy.repeats: a repeat is a circuit, which no {kind} tester has")
+        if self.may_repeat and dimensions[0] > limits.REPEATED_LEVELS:
+            raise InputError(
+                f"strategy.repeats: only a probe of up to {limits.REPEATED_LEVELS} levels can be "
+                f"repeated, and this one has {dimensions[0]}; set strategy.repeats = 1"
+            )
         slots = Slots(kind, self.copies, *dimensions)
+        self._check_size(slots)
+        return slots
+
+    def _check_size(self, slots: "Slots") -> None:
+        use = slots.input_dim * slots.output_dim
+        if use > (largest := limits.TESTER_DIMENSION["parallel"]):
+            raise InputError(
+                f"channel: from {slots.input_dim} to {slots.output_dim} levels, even one use needs "
+                f"testers of dimension {use}, above the limit of {largest}; model at most "
+                f"{math.isqrt(largest)} levels"
+            )
         fits = slots.most_copies
         room = min(limits.LONG_ANCILLAS, limits.LONG_QUBITS - slots.qubits_per_use)
-        narrow = kind == "sequential" and self.ancillas is not None and self.ancillas <= room
-        if self.copies > fits and not (narrow and self.copies <= limits.LONG_COPIES):
-            longer = ""
-            if room >= 0:
-                longer = (
-                    f', or {limits.LONG_COPIES} with strategy.kind = "sequential" and '
-                    f"strategy.ancillas = {room} or less"
-                )
-            size = use**self.copies if self.copies < 20 else f"{use}^{self.copies}"
-            raise InputError(
-                f"strategy.copies: {self.copies} {self.kind} copies need testers of dimension "
-                f"{size}, above the limit of {limit}; at most {fits} copies of this channel fit"
-                + longer
+        narrow = slots.kind == "sequential" and self.ancillas is not None and self.ancillas <= room
+        if self.copies <= (limits.LONG_COPIES if narrow else fits):
+            return
+        advice = f"at most {fits} copies of this channel fit"
+        if room >= 0:
+            advice += (
+                f', or {limits.LONG_COPIES} with strategy.kind = "sequential" and '
+                f"strategy.ancillas = {room} or less"
             )
-        return slots
+        size = use**self.copies if self.copies < 20 else f"{use}^{self.copies}"
+        raise InputError(
+            f"strategy.copies: {self.copies} {slots.kind} copies need testers of dimension {size}, "
+            f"above the limit of {limits.TESTER_DIMENSION[slots.kind]}; {advice}"
+        )
 
     def seconds(self, time: float | None, uses: int) -> float:
         """How long a shot with this many uses lasts. Parallel copies wait side by side."""
@@ -183,7 +197,8 @@ class Slots:
         """The most copies of this channel for which a tester of this class can be held."""
         use = self.input_dim * self.output_dim
         limit = limits.TESTER_DIMENSION[self.kind]
-        return max(copies for copies in range(limit.bit_length()) if use**copies <= limit)
+        # A single use is parallel, whatever the class.
+        return max([1, *(copies for copies in range(limit.bit_length()) if use**copies <= limit)])
 
     def refuse_long(self, what: str) -> None:
         """Raise an InputError if `what`, which needs a tester's matrices, cannot have them."""

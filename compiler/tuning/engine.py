@@ -13,9 +13,8 @@ import scipy.optimize
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.quadrature import Quadrature, integrate_prior
-from metroloop.compiler.problem.setting import SettingLike, as_setting
+from metroloop.compiler.problem.setting import Setting, SettingLike, as_setting
+from metroloop.compiler.testers.scoring import Scorer, costs_of, mean_cost
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.tuning.nodes import Channels, find_nodes
 from metroloop.compiler.tuning.payoff import Answer, payoff_for
@@ -67,13 +66,10 @@ class Pace:
     enough: float = np.inf
 
 
-def prior_for(model: Model, slots: Slots) -> Quadrature:
-    """Nodes of the prior on which a circuit of these slots can be scored.
-
-    The test integrands p^n have fringes as fine as those of about 2√n uses in a row, so k copies
-    need n = k² / 4.
-    """
-    return integrate_prior(model, max(slots.copies, slots.copies**2 // 4))
+def _at_every_point(simulate: Simulation, belief: Belief, slots: Slots, setting: Setting) -> Array:
+    channels = Channels(belief.expansion(setting), slots)
+    chunks = np.array_split(np.arange(len(channels)), -(-len(channels) // _CHUNK))
+    return np.hstack([simulate(channels.select(chunk)) for chunk in chunks])
 
 
 class Engine:
@@ -102,15 +98,30 @@ class Engine:
 
     def joint(self, simulate: Simulation) -> Array:
         """The probability of each outcome together with each of the belief's points."""
-        weights = self.belief.weights
         joint: Array
         if self.nodes is None:
-            channels = Channels(self.belief.expansion(self.setting), self.slots)
-            chunks = np.array_split(np.arange(len(weights)), -(-len(weights) // _CHUNK))
-            joint = np.hstack([simulate(channels.select(chunk)) for chunk in chunks]) * weights
+            joint = _at_every_point(simulate, self.belief, self.slots, self.setting)
+            joint *= self.belief.weights
         else:
             joint = simulate(self.channels) @ self.nodes.spread
         return joint
+
+    def scorer(self, simulate: Simulation, estimates: Array) -> Scorer:
+        """Scores a finished circuit with these estimates, on other nodes of the same model."""
+
+        def chances(belief: Belief) -> Array:
+            return _at_every_point(simulate, belief, self.slots, self.setting)
+
+        def scorer(belief: Belief) -> float:
+            nodes = None
+            if self.nodes is not None and len(belief.points) > _MOST_NODES:
+                nodes = find_nodes(belief, self.slots, self.setting, _MOST_NODES)
+            if nodes is None:
+                return mean_cost(belief, estimates, chances)
+            joint = simulate(nodes.channels) @ nodes.spread
+            return float(np.vdot(joint, costs_of(belief, estimates)))
+
+        return scorer
 
     def answer(self, simulate: Simulation) -> Answer:
         """The best estimates and their exact gain."""

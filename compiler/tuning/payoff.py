@@ -64,7 +64,7 @@ class FormPayoff(Payoff):
         self._index = form_layout(lift.size, lift.curved)[0]
         self._curved = lift.curved
         self._margin = 0.0 if lift.curved else lift.unit * max(error, ZERO_PROBABILITY / 10)
-        self.features = np.ascontiguousarray(_centred(frame, lift.products @ spread.T).T)
+        self.features = np.ascontiguousarray(centred(frame, lift.products @ spread.T).T)
         self.floor = ROUNDING_OF_GAIN * frame.loss + 1e-300
 
     def _respond(self, moments: Array) -> tuple[float, Array, Array]:
@@ -78,12 +78,13 @@ class FormPayoff(Payoff):
     def answer(self, belief: Belief, joint: Array) -> Answer:
         frame = belief.frame
         assert frame is not None
-        gain, _, vectors = self._respond(_centred(frame, frame.lift.products @ joint.T).T.copy())
+        gain, _, vectors = self._respond(centred(frame, frame.lift.products @ joint.T).T.copy())
         vectors[joint.sum(axis=1) < ZERO_PROBABILITY] = np.eye(1, frame.lift.size)
         return Answer(gain, belief.model.space.canonical(frame.decode(vectors)))
 
 
-def _centred(frame: Frame, moments: Array) -> Array:
+def centred(frame: Frame, moments: Array) -> Array:
+    """Moments of the lift's products, (pairs, count), as those of `form_layout` in the frame."""
     lift = frame.lift
     recipe = form_layout(lift.size, lift.curved)[1]
     return recombine(recipe, frame.forward, pair_index(lift.size), lift.unit, moments)

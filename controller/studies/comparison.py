@@ -12,6 +12,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.testers.fisher import fisher_of, has_van_trees
+from metroloop.compiler.testers.scoring import earned, loss_of, scorer_of
 from metroloop.compiler.testers.solve import objective_of
 from metroloop.compiler.tuning.shallow.wiring import Bench
 from metroloop.controller.design.apparatus import Apparatus
@@ -233,7 +234,10 @@ def _on_device(
     experiment = Apparatus(problem, device).of_circuit(compiled.circuit, Knobs(compiled.time))
     objective = objective_of(compiled.solution, experiment.time)
     assert experiment.circuit is not None
-    return objective.score(objective.gain(experiment.expected)), experiment.circuit.two_qubit_gates
+    response = objective.respond(experiment.expected)
+    scorer = scorer_of(experiment.expected, response.estimates, experiment.time)
+    score = earned(compiled.solution._quadrature, objective.score(response.gain), scorer).score
+    return score, experiment.circuit.two_qubit_gates
 
 
 def _judged(rows: list[Row], maximize: bool) -> list[Row]:
@@ -246,8 +250,8 @@ def _judged(rows: list[Row], maximize: bool) -> list[Row]:
         if row.noisy_score is not None
     }
     top = max(merits.values(), default=0.0)
-    # Scores tie within a millionth of the loss, which for a fidelity is its distance from 1.
-    margin = 1e-6 * (min(abs(top), abs(1 - top)) if maximize else abs(top)) + 1e-15 * abs(top)
+    # Scores tie within a millionth of the loss.
+    margin = 1e-6 * loss_of(top, maximize) + 1e-15 * abs(top)
     equals = [row for row, merit in merits.items() if merit >= top - margin]
     best = min(equals, key=lambda row: (row.two_qubit_gates, row.qubits), default=None)
     return [

@@ -10,6 +10,7 @@ from metroloop.compiler.circuits.noise import Noise
 from metroloop.compiler.circuits.target import Target
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.costs import FormCost
+from metroloop.compiler.testers.scoring import earned
 from metroloop.compiler.testers.solve import Report, Solution, silent, solve_model
 from metroloop.compiler.tuning.chain import simulation_of
 from metroloop.compiler.tuning.engine import Engine
@@ -55,8 +56,11 @@ def score_on(bench: Bench, problem: Problem, compiled: Compiled) -> tuple[float,
     time = bench.target.realised(compiled.time)
     placed = bench.target.place(compiled.circuit, time)
     engine = Engine(compiled.solution._nodes, problem.slots, time)
-    gain = engine.answer(simulation_of(placed, bench.noise, time, bench.blur)).gain
-    return engine.score(gain), placed.two_qubit_gates
+    simulation = simulation_of(placed, bench.noise, time, bench.blur)
+    gain, estimates = engine.answer(simulation)
+    scorer = engine.scorer(simulation, estimates)
+    score = earned(compiled.solution._quadrature, engine.score(gain), scorer).score
+    return score, placed.two_qubit_gates
 
 
 def tune_round(

@@ -24,6 +24,15 @@ _POSSIBLE = 1e-9
 _BYTES_A_GATE = 40
 
 
+def check_least_size(rounds: int) -> None:
+    """Refuse a tree that is too large whatever its circuits, before a slow solve for the first."""
+    if rounds >= limits.PLAN_NODES.bit_length():
+        raise InputError(
+            f"--rounds: even with two outcomes a round, a plan of {rounds} rounds is above the "
+            f"limit of {limits.PLAN_NODES:,} circuits; try --rounds 1"
+        )
+
+
 def check_size(outcomes: int, gates: int, rounds: int) -> None:
     """Refuse a tree in which every node is like the first and the whole would be too large."""
     most = min(limits.PLAN_NODES, limits.PLAN_BYTES // (_BYTES_A_GATE * gates))

@@ -80,7 +80,7 @@ def _check_enumerable(problem: Problem) -> None:
     """Refuse an exact study that is out of reach even if each shot has only two outcomes."""
     if problem.run.designs_batches:
         raise NotEnumerable("--exact cannot follow rounds of many circuits; use --trajectories N")
-    check_tree_size(problem, 2)
+    check_tree_size(problem, None)
     if problem.drifts or getattr(problem.device, "drift", None):
         raise NotEnumerable("--exact cannot follow a drift; use --trajectories N")
 

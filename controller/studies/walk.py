@@ -136,12 +136,19 @@ def most_rounds(problem: Problem) -> int:
     return math.ceil(min(run.last_round, affordable))
 
 
-def check_tree_size(problem: Problem, outcomes: int) -> None:
-    branches = math.comb(problem.run.most_shots + outcomes - 1, outcomes - 1)
+def check_tree_size(problem: Problem, outcomes: int | None) -> None:
+    """If the `outcomes` of a shot are not known yet, refuse only what two would be too many for."""
+    least = outcomes or 2
+    branches = math.comb(problem.run.most_shots + least - 1, least - 1)
     fits = int(math.log(limits.STUDY_NODES, max(branches, 2)))
-    if (rounds := most_rounds(problem)) > fits:
-        raise NotEnumerable(
-            f"the outcome tree of {rounds} rounds, with {branches:,} or more branches "
-            f"each, is above the limit of {limits.STUDY_NODES:,} leaves for --exact; use "
-            f"--trajectories N, or at most {fits} rounds (--set run.rounds={fits})"
-        )
+    if (rounds := most_rounds(problem)) <= fits:
+        return
+    advice = "use --trajectories N"
+    if outcomes and fits:
+        advice += f", or at most {fits} rounds (--set run.rounds={fits})"
+    elif fits:
+        advice += ", or far fewer run.rounds"
+    raise NotEnumerable(
+        f"the outcome tree of {rounds} rounds, with {branches:,} or more branches each, is above "
+        f"the limit of {limits.STUDY_NODES:,} leaves for --exact; {advice}"
+    )

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import math
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,7 +18,7 @@ from metroloop.compiler.errors import InputError, in_words
 from metroloop.compiler.problem.channels.base import Names, Time, Value
 from metroloop.compiler.problem.channels.own import Constants, OwnModel
 from metroloop.compiler.problem.channels.times import Times
-from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.expansion import FULL_BASIS_SIDE, Expansion, chunks
 from metroloop.compiler.problem.own_models import entries
 from metroloop.compiler.problem.own_models.vectorised import (
     TRIAL_POINTS,
@@ -66,8 +67,9 @@ class PythonChannel(OwnModel):
     def _check(self) -> None:
         super()._check()
         self._check_constants()
-        # Made here, so that the copies which `expand` evaluates share it.
+        # Made here, so that the copies which `expand` evaluates share them.
         vars(self)["_vectoriser"] = Vectoriser()
+        vars(self)["_shape"] = []
 
     @cached_property
     def _arguments(self) -> dict[str, inspect.Parameter]:
@@ -108,9 +110,15 @@ class PythonChannel(OwnModel):
         return user_code.sources_of(self.model)
 
     def dimensions(self, point: Array) -> tuple[int, int]:
-        value = self._value(self._calls(point[None], self.times[0]), 0)
-        choi, input_dim = self._converted(value, point)
-        return input_dim, len(choi) // input_dim
+        return self._dimensions(self._calls(point[None], self.times[0]))
+
+    def _dimensions(self, calls: Calls) -> tuple[int, int]:
+        """Learned from one call. A large channel's Choi matrix would not fit, so none is made."""
+        known: list[int] = vars(self)["_shape"]
+        if not known:
+            matrices, inputs = self._parsed(self._value(calls, 0), calls.points[0])
+            known += inputs, len(matrices) // inputs if matrices.ndim == 2 else matrices.shape[1]
+        return known[0], known[1]
 
     def broadcasts(self, points: Array, time: Time, /, **keys: Value) -> bool:
         return vars(self)["_vectoriser"].style(self._at(keys)._calls(points, time)) is not None
@@ -121,6 +129,14 @@ class PythonChannel(OwnModel):
 
     def _encode(self, points: Array, time: Time) -> Expansion:
         calls = self._calls(points, time)
+        if (side := math.prod(self._dimensions(calls))) <= FULL_BASIS_SIDE:
+            return entries.as_expansion(self._packed(calls))
+        pieces = (self._packed(calls.part(few)) for few in chunks(len(points), side))
+        return Expansion.spanning(map(entries.as_chois, pieces))
+
+    def _packed(self, calls: Calls) -> Array:
+        """The packed entries of the Choi matrices."""
+        points = calls.points
         matrices = vars(self)["_vectoriser"].matrices(calls)
         if matrices is not None:
             # If these values are no channel, the points are called one by one before refusing.
@@ -128,8 +144,8 @@ class PythonChannel(OwnModel):
                 return self._of_matrices(matrices, points)
         return self._of_values([self._value(calls, n) for n in range(len(points))], points)
 
-    def _of_values(self, values: list[Any], points: Array) -> Expansion:
-        """The expansion of what the model returned when it was called for each point in turn."""
+    def _of_values(self, values: list[Any], points: Array) -> Array:
+        """The entries of what the model returned when it was called for each point in turn."""
         if len(points) > TRIAL_POINTS and (matrices := _as_one_array(values)) is not None:
             return self._of_matrices(np.moveaxis(matrices, 0, -1), points)
         results = [self._converted(*each) for each in zip(values, points, strict=True)]
@@ -140,8 +156,8 @@ class PythonChannel(OwnModel):
                 raise InputError(f"channel.model changes its dimensions at θ = {point.tolist()}")
         return self._mended(np.array([choi for choi, _ in results]), input_dim, points)
 
-    def _of_matrices(self, matrices: Array, points: Array) -> Expansion:
-        """The expansion of the model's values, in one array whose last axis is the points."""
+    def _of_matrices(self, matrices: Array, points: Array) -> Array:
+        """The entries of the model's values, in one array whose last axis is the points."""
         try:
             input_dim = self._input_dim(matrices.shape[:-1])
         except Exception as error:
@@ -152,14 +168,13 @@ class PythonChannel(OwnModel):
                 return self._mended(np.moveaxis(matrices, -1, 0), input_dim, points)
         else:
             packed = entries.of_kraus(matrices.reshape(-1, *matrices.shape[-3:]))
-        expansion = entries.as_expansion(packed)
         with np.errstate(invalid="ignore"):
             if entries.preserve_trace(packed, input_dim, _ROUNDING):
-                return expansion
-            return self._mended(expansion.chois(), input_dim, points)
+                return packed
+            return self._mended(entries.as_chois(packed), input_dim, points)
 
-    def _mended(self, chois: Array, input_dim: int, points: Array) -> Expansion:
-        """The expansion of (points, d, d) Choi matrices, each projected onto a channel if need be.
+    def _mended(self, chois: Array, input_dim: int, points: Array) -> Array:
+        """The entries of (points, d, d) Choi matrices, each projected onto a channel if need be.
 
         Raises an InputError if one is further from a channel than a solver's error explains.
         """
@@ -174,7 +189,7 @@ class PythonChannel(OwnModel):
                     "the solver's tolerances if that error matters",
                     defects.max(),
                 )
-        return entries.as_expansion(entries.of_chois(np.moveaxis(chois, 0, -1)))
+        return entries.of_chois(np.moveaxis(chois, 0, -1))
 
     def _value(self, calls: Calls, place: int) -> Any:
         try:
@@ -186,12 +201,17 @@ class PythonChannel(OwnModel):
 
     def _converted(self, value: Any, point: Array) -> tuple[Array, int]:
         """The Choi matrix and the input dimension."""
+        matrices, input_dim = self._parsed(value, point)
+        return matrices if matrices.ndim == 2 else choi_from_kraus(matrices), input_dim
+
+    def _parsed(self, value: Any, point: Array) -> tuple[Array, int]:
+        """A Choi matrix or (rank, d_out, d_in) Kraus operators, and the input dimension."""
         try:
-            return self._as_choi(value)
+            return self._as_matrices(value)
         except Exception as error:
             raise _failure(point, error) from error
 
-    def _as_choi(self, value: Any) -> tuple[Array, int]:
+    def _as_matrices(self, value: Any) -> tuple[Array, int]:
         if any(base.__module__.startswith("qiskit") for base in type(value).__mro__):
             from qiskit.quantum_info import Choi
 
@@ -212,7 +232,7 @@ class PythonChannel(OwnModel):
         input_dim = self._input_dim(matrices.shape)
         if self.returns == "choi":
             return matrices, input_dim
-        return choi_from_kraus(matrices.reshape(-1, *matrices.shape[-2:])), input_dim
+        return matrices.reshape(-1, *matrices.shape[-2:]), input_dim
 
     def _input_dim(self, shape: tuple[int, ...]) -> int:
         """The input dimension of a value of this shape, or an InputError if no channel has it."""

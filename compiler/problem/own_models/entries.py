@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from metroloop.compiler.conventions import Array
+from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.problem.expansion import Expansion
 
 
@@ -24,6 +24,14 @@ def _basis(side: int) -> Array:
 
 def as_expansion(entries: Array) -> Expansion:
     return Expansion(entries.reshape(-1, entries.shape[-1]), _basis(len(entries)))
+
+
+def as_chois(entries: Array) -> Array:
+    """The (points, d, d) matrices of packed entries."""
+    packed = np.moveaxis(entries, -1, 0)
+    upper = np.triu(packed, 1) + 1j * np.tril(packed, -1).swapaxes(1, 2)
+    chois: Array = upper + dagger(upper) + packed * np.eye(len(entries))
+    return chois
 
 
 def of_chois(chois: Array) -> Array:

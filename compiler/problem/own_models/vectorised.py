@@ -50,6 +50,13 @@ class Calls(NamedTuple):
         keywords = {name: given(value) for name, value in self.keywords.items()}
         return self.function(theta, *map(given, self.arguments), **keywords)
 
+    def part(self, places: slice) -> "Calls":
+        def cut(value: Any) -> Any:
+            return value[places] if isinstance(value, np.ndarray) else value
+
+        keywords = {name: cut(value) for name, value in self.keywords.items()}
+        return Calls(self.function, self.points[places], tuple(map(cut, self.arguments)), keywords)
+
     def one(self, place: int) -> Any:
         """The function's value at one of the points."""
         return self._call(self.points[place].copy(), lambda values: float(values[place]))

@@ -14,10 +14,11 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.quadrature import Quadrature, integrate_round
 from metroloop.compiler.testers.solve import Report, Solution, silent
 from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.compiler.tuning.chain import simulation_of
-from metroloop.compiler.tuning.engine import Engine, Pace, prior_for
+from metroloop.compiler.tuning.engine import Engine, Pace
 from metroloop.compiler.tuning.long.bound import bound_on_score, closed_form
 from metroloop.compiler.tuning.long.coded import coded_teeth
 from metroloop.compiler.tuning.long.teeth import Around, Teeth
@@ -27,13 +28,14 @@ from metroloop.compiler.tuning.nodes import Channels
 _MOST_WORK = 70.0
 #: A search takes no more work than this many steps need, since they are usually enough.
 _STEPS = 8000
-#: If the work pays for fewer steps than this, the search is unreliable. A shorter comb, which
-#: discards the other uses, is then searched for as well.
-_AMPLE = 1200
-#: If it pays for fewer than this, only the shorter comb is searched for.
+#: If the work pays for fewer steps than this, a comb of that length is not searched for.
 _HOPELESS = 250
-#: The lengths that the shorter comb may have.
-_LENGTHS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24)
+#: A comb is grown through these lengths. The best at each is a start for the next, and is kept if
+#: that does no better, so that more copies do not score worse.
+_LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+#: The growth ends after this many lengths in a row have added less than `_NO_USE` of the gain.
+_PATIENCE = 3
+_NO_USE = 1e-6
 #: One leg of a climb. After each, the family of combs is centred on the point that was reached.
 _LEG = Pace(200, 1e-10)
 #: A climb has ended if a leg adds less than this share of the gain.
@@ -67,7 +69,8 @@ class _Winner(NamedTuple):
     teeth: Teeth
     gain: float
     estimates: Array
-    warnings: tuple[str, ...]
+    quadrature: Quadrature
+    worth: float
 
 
 def _start(slots: Slots, qubits: int, every: int | None, rng: np.random.Generator) -> _Comb:
@@ -91,7 +94,9 @@ def _scattered(teeth: Teeth, rng: np.random.Generator) -> _Comb:
 class _Race:
     """Combs with different patterns of resets, and any code, for one interrogation time."""
 
-    def __init__(self, engine: Engine, qubits: int, resets: bool, report: Report) -> None:
+    def __init__(
+        self, engine: Engine, qubits: int, resets: bool, shorter: Teeth | None, report: Report
+    ) -> None:
         self.engine = engine
         self._report = report
         slots = engine.slots
@@ -108,6 +113,8 @@ class _Race:
         if may_reset and (coded := coded_teeth(engine.belief, slots, engine.time, qubits)):
             # A wide prior needs more outcomes than the code's two, so a scattered copy joins it.
             self.combs = [_Comb(coded), _scattered(coded, rng), *self.combs]
+        if shorter is not None:
+            self.combs.insert(0, _Comb(shorter.lengthened(slots.copies)))
 
     @property
     def best(self) -> _Comb:
@@ -144,18 +151,21 @@ class _Contest:
     """The races at all interrogation times, for combs of one length."""
 
     def __init__(
-        self, model: Model, strategy: Strategy, slots: Slots, resets: bool, report: Report
+        self,
+        model: Model,
+        strategy: Strategy,
+        slots: Slots,
+        resets: bool,
+        shorter: Teeth | None,
+        report: Report,
     ) -> None:
         self._strategy = strategy
-        self.quadrature = prior_for(model, slots)
+        self._quadrature = integrate_round(model, slots.copies)
         qubits = slots.probe_qubits + (strategy.ancillas or 0)
-        belief = self.quadrature.belief
-        engines = [Engine(belief, slots, time) for time in model.channel.times]
-        self._races = [_Race(engine, qubits, resets, report) for engine in engines]
+        engines = [Engine(self._quadrature.belief, slots, time) for time in model.channel.times]
+        self._races = [_Race(engine, qubits, resets, shorter, report) for engine in engines]
         self._step = max(race.step for race in self._races)
-        #: How many steps the most work pays for, and whether it is enough to rely on.
-        self.steps = _MOST_WORK / self._step
-        self.is_easy = self.steps >= _AMPLE and all(engine.nodes for engine in engines)
+        self.is_hopeless = _MOST_WORK / self._step < _HOPELESS
 
     def _worth(self, race: _Race) -> float:
         return race.best.gain / self._strategy.price(race.engine.time)
@@ -175,24 +185,33 @@ class _Contest:
                 race.stage(size, share * work)
         engine = races[0].engine
         teeth = races[0].best.teeth
-        return _Winner(engine, teeth, *engine.answer(teeth.chances), self.quadrature.warnings)
+        gain, estimates = engine.answer(teeth.chances)
+        worth = gain / self._strategy.price(engine.time)
+        return _Winner(engine, teeth, gain, estimates, self._quadrature, worth)
 
 
-def _contests(model: Model, strategy: Strategy, resets: bool, report: Report) -> list[_Contest]:
-    """The contests to run: the whole comb's and, if that is too costly, also a shorter comb's."""
+def _grown(model: Model, strategy: Strategy, resets: bool, report: Report) -> _Winner:
+    """The best comb of any length on the way to the whole. A shorter one discards the other uses,
+    which takes a reset."""
     slots = strategy.slots(model.dimensions)
-    whole = _Contest(model, strategy, slots, resets, report)
-    if whole.is_easy or not resets:
-        return [whole]
-    shorter: list[_Contest] = []
-    for copies in (copies for copies in _LENGTHS if copies < slots.copies):
-        contest = _Contest(model, strategy, replace(slots, copies=copies), resets, report)
-        if shorter and not contest.is_easy:
+    lengths = [copies for copies in _LENGTHS if copies < slots.copies and resets]
+    best = None
+    useless = 0
+    for copies in (*lengths, slots.copies):
+        shorter = None if best is None else best.teeth
+        contest = _Contest(model, strategy, replace(slots, copies=copies), resets, shorter, report)
+        if best is not None and contest.is_hopeless:
             break
-        shorter = [contest]
-    if shorter and whole.steps < _HOPELESS:
-        return shorter
-    return [*shorter, whole]
+        winner = contest.winner()
+        is_better = best is None or winner.worth > best.worth * (1 + _NO_USE)
+        # A channel that tells nothing in a few uses may yet do so in many.
+        useless = 0 if is_better or winner.gain <= winner.engine.payoff.floor else useless + 1
+        if is_better:
+            best = winner
+        if useless == _PATIENCE:
+            break
+    assert best is not None
+    return best
 
 
 def solve_long(
@@ -209,10 +228,9 @@ def solve_long(
     times = model.channel.times
     with one_thread():
         report("integrating the prior")
-        engine, teeth, gain, estimates, warnings = max(
-            (contest.winner() for contest in _contests(model, strategy, resets, report)),
-            key=lambda winner: winner.gain / strategy.price(winner.engine.time),
-        )
+        engine, teeth, gain, estimates, quadrature, _ = _grown(model, strategy, resets, report)
+        scorer = engine.scorer(teeth.chances, estimates)
+        warnings: tuple[str, ...] = ()
         if wasted := slots.copies - engine.slots.copies:
             teeth = replace(teeth, wasted=wasted)
             warnings += (
@@ -232,7 +250,7 @@ def solve_long(
         warnings += ("no bound is known for so long a comb: this one may not be the best",)
     elif limit is not None and abs(limit - score) < _ROUNDING:
         limit = score
-    return Solution(
+    solution = Solution(
         score=score,
         bound=limit,
         gap=None if limit is None else (limit - score) * (1 if model.cost.maximize else -1),
@@ -243,9 +261,11 @@ def solve_long(
         warnings=warnings,
         tester=None,
         estimates=estimates,
-        _nodes=belief,
+        _quadrature=quadrature,
         _teeth=teeth,
     )
+    with one_thread():
+        return solution._confirmed(scorer)
 
 
 def compile_long(solution: Solution, slots: Slots) -> Compiled:

@@ -34,6 +34,13 @@ class Teeth:
     def qubits(self) -> int:
         return int(self.unitaries.shape[1]).bit_length() - 1
 
+    def lengthened(self, copies: int) -> "Teeth":
+        """The comb of `copies` uses in which the probe first meets the further ones in |0>."""
+        added = copies - self.between.count(SENSE)
+        identities = np.tile(np.eye(2**self.qubits), (added, 1, 1))
+        unitaries = np.concatenate([identities, self.unitaries])
+        return Teeth(unitaries, (SENSE,) * added + self.between, self.probe_qubits)
+
     def chances(self, channels: Channels) -> Array:
         """The probability of each outcome with each of the channels: (outcomes, nodes)."""
         return self.sweep(channels, None)

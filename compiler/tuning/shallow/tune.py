@@ -1,7 +1,7 @@
 """The best circuit for one round on a device, under the prior."""
 
 import time as clock
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,12 @@ from metroloop.compiler.circuits.simulation import ideal_tester
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
+from metroloop.compiler.problem.quadrature import Quadrature, integrate_round
+from metroloop.compiler.testers.scoring import costs_of, earned
 from metroloop.compiler.testers.solve import Report, Solution
 from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.compiler.tuning.chain import simulation_of
-from metroloop.compiler.tuning.engine import Engine, Pace, prior_for
+from metroloop.compiler.tuning.engine import Engine, Pace
 from metroloop.compiler.tuning.shallow.search import MOST_GATES, search
 from metroloop.compiler.tuning.shallow.sketch import circuit_of, sketch_of
 from metroloop.compiler.tuning.shallow.tuner import WORTH_A_GATE, Found, Tuner
@@ -101,7 +103,7 @@ def tune(
     slots = strategy.slots(model.dimensions)
     target = bench.target
     started = clock.perf_counter()
-    quadrature = prior_for(model, slots)
+    quadrature = integrate_round(model, slots.copies)
     belief = quadrature.belief
     work = effort * _WORK[min(slots.copies, 3) - 1]
     qubits = most_qubits(slots, strategy, bench)
@@ -142,8 +144,19 @@ def tune(
         rival = played(exact.circuit)
         wins = rival.gain > best.gain * (1 + 1.5 * WORTH_A_GATE) + engine.payoff.floor
         best = rival if wins and rival.placed.two_qubit_gates <= tuner.most else best
-    compiled = _compiled(best, engine, quadrature.warnings, started)
-    return Tuning(compiled, best.logical, _front(tuner, found, best))
+
+    def noisy_score(each: _Played) -> float:
+        simulation = simulation_of(each.placed, bench.noise, wiring.time, bench.blur)
+        scorer = engine.scorer(simulation, each.estimates)
+        return earned(quadrature, engine.score(each.gain), scorer).score
+
+    compiled = replace(_compiled(best, engine, quadrature, started), noisy_score=noisy_score(best))
+    smaller = [played(circuit_of(held.sketch, slots)) for held in _front(tuner, best)]
+    front = [(each.placed.two_qubit_gates, noisy_score(each)) for each in smaller]
+    assert compiled.noisy_score is not None
+    return Tuning(
+        compiled, best.logical, [*front, (compiled.two_qubit_gates, compiled.noisy_score)]
+    )
 
 
 def _fits(circuit: Circuit, bench: Bench) -> bool:
@@ -161,26 +174,23 @@ def _may_win(exact: Compiled, best: _Played, wiring: Wiring, most: float) -> boo
     )
 
 
-def _front(tuner: Tuner, found: Found, best: _Played) -> list[tuple[int, float]]:
-    """The (two-qubit gates, score) of each circuit that beats all smaller ones, up to the best."""
-    most = best.placed.two_qubit_gates
-    # A device may play each link as several of its own gates.
-    each = most / max(best.logical.two_qubit_gates, 1) if found.gates else 1
-    points = [(round(each * gates), held.gain) for gates, held in sorted(tuner.front.items())]
-    front: list[tuple[int, float]] = []
-    for gates, gain in points:
-        if gates < most and gain < best.gain and (not front or gain > front[-1][1]):
-            front.append((gates, gain))
-    return [(gates, tuner.engine.score(gain)) for gates, gain in (*front, (most, best.gain))]
+def _front(tuner: Tuner, best: _Played) -> list[Found]:
+    """The circuits below the best one's size, of which each beats all smaller ones."""
+    front: list[Found] = []
+    for gates, held in sorted(tuner.front.items()):
+        is_below = gates < best.logical.two_qubit_gates and held.gain < best.gain
+        if is_below and (not front or held.gain > front[-1].gain):
+            front.append(held)
+    return front
 
 
-def _compiled(best: _Played, engine: Engine, warnings: tuple[str, ...], started: float) -> Compiled:
+def _compiled(best: _Played, engine: Engine, quadrature: Quadrature, started: float) -> Compiled:
     """The result of a search. Its `score` is that of the same estimates with perfect gates."""
     belief = engine.belief
     slots = engine.slots
     cost = engine.belief.model.cost
-    joint = engine.joint(simulation_of(best.placed, QUIET, engine.time))
-    score = float(np.vdot(joint, [cost.value(belief.theta, row) for row in best.estimates]))
+    simulation = simulation_of(best.placed, QUIET, engine.time)
+    score = float(np.vdot(engine.joint(simulation), costs_of(belief, best.estimates)))
     solution = Solution(
         score=score,
         bound=None,
@@ -189,10 +199,10 @@ def _compiled(best: _Played, engine: Engine, warnings: tuple[str, ...], started:
         gain=(score - belief.score) * (1 if cost.maximize else -1),
         time=engine.time,
         seconds=clock.perf_counter() - started,
-        warnings=warnings,
+        warnings=(),
         tester=None if slots.is_long else ideal_tester(best.placed, slots),
         estimates=best.estimates,
-        _nodes=belief,
-    )
+        _quadrature=quadrature,
+    )._confirmed(engine.scorer(simulation, best.estimates))
     estimates = by_bit_string(best.estimates)
-    return Compiled(score, engine.time, best.placed, estimates, solution, engine.score(best.gain))
+    return Compiled(solution.score, engine.time, best.placed, estimates, solution)

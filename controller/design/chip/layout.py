@@ -99,6 +99,7 @@ def layout_for(problem: Problem, device: Capabilities) -> Layout:
     if not problem.run.targets:
         return LoneProbe()
     targets = targets_on(device, problem.run.targets, problem.slots.probe_qubits)
+    problem.run.check_particles(len(targets))
     return Chip(problem, device, targets)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array, hermitian_basis
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.expansion import Expansion
+from metroloop.compiler.problem.expansion import FULL_BASIS_SIDE, Expansion
 from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.inference.predictors.base import Predictor
@@ -65,9 +65,14 @@ class BornRule(Predictor):
         return self.tester.traces(choi[None]).ravel()
 
     def departures(self, belief: Belief) -> Array:
-        """Along each Hermitian direction of one use's Choi matrix."""
+        """Along each Hermitian direction of one use's Choi matrix. A large probe has too many, so
+        there they are the mean channel's contrast and the population of each level."""
         slots = self.tester.slots
-        return self.slopes_along(belief, hermitian_basis(slots.input_dim * slots.output_dim))
+        if (side := slots.input_dim * slots.output_dim) <= FULL_BASIS_SIDE:
+            return self.slopes_along(belief, hermitian_basis(side))
+        levels = np.tile(np.eye(slots.output_dim), slots.input_dim)
+        changes = np.array([belief.mean_choi(self.setting, 1), *map(np.diag, levels)])
+        return self.slopes_along(belief, changes)
 
     def slopes_along(self, belief: Belief, changes: Array) -> Array:
         """The (outcomes, changes) slopes of the chances along these changes of the mean Choi matrix

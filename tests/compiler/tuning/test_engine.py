@@ -8,8 +8,9 @@ from systems import random_kraus
 
 import metroloop as ml
 from metroloop.compiler.circuits.circuit import RESET, SENSE, Gate
+from metroloop.compiler.problem.quadrature import integrate_round
 from metroloop.compiler.tuning.chain import simulation_of
-from metroloop.compiler.tuning.engine import Engine, prior_for
+from metroloop.compiler.tuning.engine import Engine
 from metroloop.compiler.tuning.long.teeth import Around, Teeth
 from metroloop.compiler.tuning.shallow.moves import Moves, sparsity, tightened
 from metroloop.compiler.tuning.shallow.sketch import circuit_of
@@ -41,7 +42,7 @@ LINE = ml.Capabilities(
 
 
 def engine_of(problem):
-    belief = prior_for(problem.model, problem.slots).belief
+    belief = integrate_round(problem.model, problem.slots.copies).belief
     return Engine(belief, problem.slots, problem.channel.times[0])
 
 

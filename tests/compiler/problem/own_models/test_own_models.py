@@ -129,6 +129,7 @@ def test_a_model_is_called_once_if_that_gives_the_same(model, at_one_time, at_ma
         return model(theta, time)
 
     channel, points = ml.PythonChannel(model=counted, time=1), rng.random((12, 2))
+    assert channel.dimensions(points[0]) == (2, 2)
     for time, is_fast in ((0.7, at_one_time), (0.1 + rng.random(12), at_many)):
         assert channel.broadcasts(points, time) == is_fast
         calls.clear()
