@@ -60,7 +60,7 @@ class Bias(NamedTuple):
 
 
 @storable
-class Played(NamedTuple):
+class PastRound(NamedTuple):
     predictor: BornRule
     shots: int
 
@@ -73,7 +73,7 @@ class BiasLog(NamedTuple):
     """
 
     settled: Bias
-    recent: tuple[Played, ...] = ()
+    recent: tuple[PastRound, ...] = ()
 
     def total(self, belief: Belief) -> Bias:
         few = belief.thinned(_POINTS)
@@ -83,7 +83,7 @@ class BiasLog(NamedTuple):
         """The shift of the estimate that a small loss of contrast would cause, in error bars."""
         return float(self.total(belief).in_error_bars[_LOST_CONTRAST])
 
-    def added(self, played: Played, belief: Belief) -> "BiasLog":
+    def added(self, played: PastRound, belief: Belief) -> "BiasLog":
         """The log with one more round, and with the rounds that are no longer recent settled."""
         oldest = self.recent[: 1 - _RECENT]
         recent = self.recent[1 - _RECENT :]
@@ -108,7 +108,7 @@ def least_biased(
     shots = context.problem.run.most_shots
     as_read = context.apparatus.device.with_declared_readout
     rounds = [
-        Played(BornRule(experiment.setting, as_read(each.tester())), shots) for each in images
+        PastRound(BornRule(experiment.setting, as_read(each.tester())), shots) for each in images
     ]
     biases, narrowings = zip(*(_bias_of(belief, played) for played in rounds), strict=True)
 
@@ -124,7 +124,7 @@ def least_biased(
     return experiment, memory.holding(log.added(rounds[best], belief))
 
 
-def _bias_of(belief: Belief, played: Played) -> tuple[Bias, float]:
+def _bias_of(belief: Belief, played: PastRound) -> tuple[Bias, float]:
     """One round's part in F and b, and the share of θ's variance that each of its shots removes."""
     predictor, shots = played
     forecast = Forecast.of(belief, predictor)
