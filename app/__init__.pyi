@@ -46,6 +46,7 @@ from .compiler.problem.costs import Cosine as Cosine
 from .compiler.problem.costs import Fidelity as Fidelity
 from .compiler.problem.costs import LogMSE as LogMSE
 from .compiler.problem.costs import RelativeMSE as RelativeMSE
+from .compiler.problem.parameters.stored import StoredPosterior as StoredPosterior
 from .compiler.problem.priors import Gaussian as Gaussian
 from .compiler.problem.priors import Haar as Haar
 from .compiler.problem.priors import LogUniform as LogUniform

@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -20,37 +21,48 @@ from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.problem import python_cost, samples  # noqa: F401
 from metroloop.compiler.problem.channels import kinds  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
-from metroloop.compiler.problem.costs import MSE, Cost
+from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import Walk, check_drift
 from metroloop.compiler.problem.knobs import KnobRanges
 from metroloop.compiler.problem.model import Model
-from metroloop.compiler.problem.nuisance import DRIFT, PHOTONS, READOUT, Nuisance
+from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Nuisance
+from metroloop.compiler.problem.parameters import stored  # noqa: F401
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.schema.user_code import UserCode
 from metroloop.compiler.testers.strategy import Slots, Strategy
+from metroloop.controller import world
 from metroloop.controller.run_settings import RunSettings
+from metroloop.controller.target_keys import OWN_SECTIONS, TargetKeys, label_of
 
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.hardware import Capabilities
 
 _SECTIONS: dict[str, type[Section]] = {
     section.section: section
-    for section in (Channel, Prior, Cost, Strategy, RunSettings, Device, Nuisance, KnobRanges)
+    for section in (
+        Channel,
+        Prior,
+        Cost,
+        Strategy,
+        RunSettings,
+        Device,
+        Nuisance,
+        KnobRanges,
+        TargetKeys,
+    )
 }
-#: The device's keys that hold the true value of a nuisance.
-_DEVICE_KEYS = {DRIFT: "drift", READOUT: "readout_error", PHOTONS: "photons"}
-#: Set the random numbers of a simulated device's nuisances and targets apart from all others.
-_NUISANCE_STREAM = 104
-_TARGET_STREAM = 106
+#: Where an error names a section that a target may amend.
+_OWN_SECTION = re.compile(rf"^(?=(?:{'|'.join(OWN_SECTIONS)})\b)", re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class Problem:
     """The sections of a problem file. Building one checks that they fit together.
 
-    `nuisance` may be given as a dict of priors by key, and `knobs` as one of lists and ranges.
+    `nuisance` may be given as a dict of priors by key, `knobs` as one of lists and ranges, and
+    `target` as one like {3: {"prior": {"low": 4.9e9}}, (1, 2): ...}.
     """
 
     channel: Channel
@@ -61,12 +73,15 @@ class Problem:
     device: Device = field(default_factory=AerDevice, kw_only=True)
     nuisance: Nuisance = field(default_factory=Nuisance, kw_only=True)
     knobs: KnobRanges = field(default_factory=KnobRanges, kw_only=True)
+    target: TargetKeys = field(default_factory=TargetKeys, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(priors := cast(object, self.nuisance), Mapping):
             object.__setattr__(self, "nuisance", Nuisance(**priors))
         if isinstance(axes := cast(object, self.knobs), Mapping):
             object.__setattr__(self, "knobs", KnobRanges(**axes))
+        if isinstance(tables := cast(object, self.target), Mapping):
+            object.__setattr__(self, "target", TargetKeys(tables))
         for name, section in _SECTIONS.items():
             if not isinstance(value := getattr(self, name), section):
                 raise InputError(f"{name}: expected a {section.__name__}, got {value!r:.80}")
@@ -76,7 +91,7 @@ class Problem:
         if self.channel.is_bare:
             object.__setattr__(self, "strategy", _without_gates(self.strategy, self.run))
         listed = self.run.targets if isinstance(self.run.targets, tuple) else ()
-        self.device.check_truth(self.prior.size, len(listed) or 1)
+        self.device.check_truth(self.model.prior.size, len(listed) or 1)
         self.device.check(self.model)
         check_drift("run.drift", self.run.drift, self.model)
         if self.drifts and self.prior.is_discrete:
@@ -95,6 +110,7 @@ class Problem:
         self._check_budget()
         if self.run.targets:
             self._check_targets(listed)
+        self._check_own_keys(listed)
 
     def _check_targets(self, listed: tuple[Qubits, ...]) -> None:
         slots = self.slots
@@ -111,19 +127,77 @@ class Problem:
         if getattr(self.device, "probe", ()):
             raise InputError("device.probe: run.targets says which qubits are used; remove one")
 
+    def _check_own_keys(self, listed: tuple[Qubits, ...]) -> None:
+        if listed:
+            self.target.check_among(listed)
+        for qubits in self.target.targets:
+            own = self._amended(qubits)
+            if own.model.dimensions != self.model.dimensions or own._names != self._names:
+                raise InputError(
+                    f"target.{label_of(qubits)}: its channel must have the dimensions and the "
+                    f"parameters of the others ({', '.join(self._names)})"
+                )
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self.model.parameters.names
+
+    def _amended(self, qubits: Qubits) -> Self:
+        """With the keys that [target] has for these qubits."""
+        if not self.target.keyed():
+            return self
+        if qubits not in self._amendments:
+            try:
+                bases = {name: getattr(self, name) for name in OWN_SECTIONS}
+                own: dict[str, Any] = self.target.amended(qubits, bases)
+                self._amendments[qubits] = replace(self, target=TargetKeys(), **own)
+            except InputError as error:
+                label = f"target.{label_of(qubits)}"
+                text, count = _OWN_SECTION.subn(f"{label}.", str(error))
+                raise InputError(text if count else f"{label}: {text}") from None
+        return self._amendments[qubits]
+
+    @cached_property
+    def _amendments(self) -> dict[Qubits, Self]:
+        return {}
+
+    @cached_property
+    def _of_targets(self) -> dict[Qubits, Self]:
+        return {}
+
+    def of_target(self, qubits: Qubits) -> Self:
+        """The problem as one target of the run has it: with its own keys, and its own part of a
+        chip's stored posterior. A run without targets has one, with no qubits."""
+        if qubits not in self._of_targets:
+            if not qubits:
+                self.target.check_among(())
+            own = self._amended(qubits)
+            prior = own.prior.for_target(qubits)
+            nuisances = {key: each.for_target(qubits) for key, each in own.nuisance.keyed().items()}
+            if prior is not own.prior or nuisances != own.nuisance.keyed():
+                own = replace(own, prior=prior, nuisance=own.nuisance.replace(**nuisances))
+            self._of_targets[qubits] = own
+        return self._of_targets[qubits]
+
+    def on_targets(self, targets: list[Qubits]) -> Self:
+        """With these for `run.targets`, and without the keys of any other target."""
+        return self.changed({"run.targets": targets, "target": self.target.among(targets)})
+
     @cached_property
     def alone(self) -> Self:
-        """The problem of one target by itself, with the first one's truth."""
-        if not self.run.targets:
-            return self
+        """The problem of one target by itself: the first that is listed, with its truth."""
+        targets = self.run.targets
+        if not targets:
+            return self.of_target(())
         changes: dict[str, Any] = {
             "run.targets": None,
             "run.apart": False,
             "run.particles": self.run.particles,
+            "target": TargetKeys(),
         }
         if self.device.truth:
             changes["device.truth"] = self.device.truth[: self.prior.size]
-        return self.changed(changes)
+        return (self if targets == "all" else self.of_target(targets[0])).changed(changes)
 
     def _check_budget(self) -> None:
         run = self.run
@@ -180,39 +254,40 @@ class Problem:
         return device, model
 
     def _site(self, seed: int, target: Qubits) -> tuple[Device, Model, int]:
-        """One target of a simulated chip. All that is drawn for it has a seed of its own."""
-        state = np.random.SeedSequence([seed, _TARGET_STREAM, len(target), *target])
-        own_seed = int(state.generate_state(1)[0])
+        """One target of a simulated chip."""
+        own_seed = world.seed_of(target, seed)
         size = self.prior.size
-        device, model = self._world(own_seed, None, None)
+        device, model = self.of_target(target)._world(own_seed)
         if device.truth and len(device.truth) > size and isinstance(self.run.targets, tuple):
             start = size * self.run.targets.index(target)
             device = device.replace(truth=device.truth[start : start + size])
         return device, model, own_seed
 
-    def _world(self, seed: int, point: Array | None, room: Array | None) -> tuple[Device, Model]:
+    def _world(
+        self, seed: int, point: Array | None = None, room: Array | None = None
+    ) -> tuple[Device, Model]:
         device = self.device
-        channel = self.channel
-        rng = np.random.default_rng([seed, _NUISANCE_STREAM])
-        for key, prior in self.model.nuisance.keyed().items():
-            own = _DEVICE_KEYS.get(key)
-            column = self.model.columns[key]
-            value = prior.draw(1, rng)[0] if point is None else point[column]
-            if own and not (own in device.keyed() and device.is_simulated):
-                continue
-            if device.is_stated(own) if own else channel.states(key):
-                stated = getattr(device, own) if own else channel.value_of(key)
-                if room is None or np.all(np.abs(stated - value) <= room[column]):
-                    continue
-            if own:
-                device = device.replace(**{own: value})
-            else:
-                channel = channel.with_values({key: value[0]})
-        if self.model.joint is self.prior and self.model.parameters.theta_is_encoded:
-            return device, self.model
-        # The device knows only the encoded parameters, which the cost may not be made for.
-        cost = self.cost if self.model.parameters.theta_is_encoded else MSE()
-        return device, Model(channel, self.prior, cost, knobs=self.knobs)
+        if point is None:
+            point = world.drawn_nuisances(self.model, seed)
+            device = world.with_correlated_truth(device, self.model, point)
+        return world.simulated(device, self.model, self.channel, point, room)
+
+    def true_theta(
+        self, reported: list[float] | None, target: Qubits, *, is_simulator: bool
+    ) -> list[float] | None:
+        """The true θ, given the encoded parameters that a device has `reported`. If `cost.of`
+        names a nuisance, that is known only if the device is the problem's own simulator."""
+        parameters = self.model.parameters
+        if reported is None or parameters.theta_is_encoded:
+            return reported
+        model = self.of_target(target).model
+        point = np.full(model.joint.size, np.nan)
+        if is_simulator and world.plays_the_channel(self.device):
+            seed = self.run.seed
+            device, played = self._site(seed, target)[:2] if target else self._world(seed)
+            point = world.true_point(model, device, played.channel)
+        theta = model.parameters.with_encoded(point, reported)[: model.size]
+        return None if np.isnan(theta).any() else list(theta.tolist())
 
     def capabilities(self) -> "Capabilities":
         """What the problem's own device would say of itself."""
@@ -252,8 +327,8 @@ class Problem:
         if self.strategy.limits_pulses:
             yielded.append(("strategy", "control"))
         for key in self.model.columns:
-            if key in _DEVICE_KEYS:
-                yielded.append(("device", _DEVICE_KEYS[key]))
+            if key in world.DEVICE_KEYS:
+                yielded.append(("device", world.DEVICE_KEYS[key]))
             elif key in self.channel.numeric_keys():
                 yielded.append(("channel", key))
         for name, key in yielded:
@@ -262,7 +337,9 @@ class Problem:
         return {name: table for name, table in tables.items() if table}
 
     def files(self) -> dict[str, bytes]:
-        return {n: data for name in _SECTIONS for n, data in getattr(self, name).files().items()}
+        problems = [*map(self._amended, self.target.targets), self]
+        sections = [getattr(problem, name) for problem in problems for name in _SECTIONS]
+        return {name: data for section in sections for name, data in section.files().items()}
 
     @property
     def source_folder(self) -> str | None:
@@ -286,13 +363,10 @@ class Problem:
                 raise InputError(f"{name}: expected section.key, or a section's object{hint}")
             key, _, entry = key.partition(".")
             if entry:
-                table = keys[section].get(key, sections[section].keyed().get(key))
-                table = table.to_table() if isinstance(table, Section) else table
-                if not isinstance(table, dict):
-                    raise InputError(f"{name}: {section}.{key} is not a table")
-                value = {k: v for k, v in table.items() if k.lower() != entry.lower()} | {
-                    entry: value
-                }
+                key = key.strip("\"'")
+                absent: dict[str, Any] | None = {} if section == TargetKeys.section else None
+                table = keys[section].get(key, sections[section].keyed().get(key, absent))
+                value = _with_entry(table, entry, value, f"{name}: {section}.{key}")
             keys[section][key] = value
         return type(self)(
             **{n: s.replace(**keys[n]) if keys[n] else s for n, s in sections.items()}
@@ -320,6 +394,18 @@ def _without_gates(strategy: Strategy, run: RunSettings) -> Strategy:
     if strategy.copies > 1 or strategy.may_repeat:
         raise InputError("strategy: this model is one use, so it takes neither copies nor repeats")
     return strategy.replace(prepare="none", measure="none")
+
+
+def _with_entry(table: object, path: str, value: Any, place: str) -> dict[str, Any]:
+    """A copy of the table at `place` in which the entry at a dotted path has this value."""
+    table = table.to_table() if isinstance(table, Section) else table
+    if not isinstance(table, dict):
+        raise InputError(f"{place} is not a table")
+    entry, _, deeper = path.partition(".")
+    spelt = next((key for key in table if key.lower() == entry.lower()), entry)
+    if deeper:
+        value = _with_entry(table.get(spelt, {}), deeper, value, f"{place}.{entry}")
+    return {key: old for key, old in table.items() if key != spelt} | {entry: value}
 
 
 def _can_flip(strategy: Strategy) -> bool:

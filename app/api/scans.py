@@ -107,11 +107,11 @@ def _for_qubits(problem: Problem, scan: list[Row]) -> tuple[Problem, list[Row]]:
         scan = [row for row in scan if row.qubit in wanted]
         qubits = wanted
     if not qubits or (len(qubits) == 1 and not listed):
-        return problem.alone, scan
+        return (problem.of_target((qubits[0],)) if qubits else problem).alone, scan
     if problem.device.is_simulated and len(problem.device.truth or ()) > problem.prior.size:
         # The truth lists a θ for each of the file's targets, which need not be the table's.
         problem = problem.changed({"device.truth": None})
-    return problem.changed({"run.targets": qubits}), scan
+    return problem.on_targets([(qubit,) for qubit in qubits]), scan
 
 
 def _measured(problem: Problem, scan: list[Row]) -> list[Measured]:

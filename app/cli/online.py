@@ -23,7 +23,6 @@ from metroloop.cli.options import (
 )
 from metroloop.cli.terminal import finish, working
 from metroloop.compiler import limits
-from metroloop.compiler.quantities import with_error
 
 #: The exit status for a result that should not be used.
 EXIT_DOUBTFUL = 3
@@ -40,8 +39,8 @@ def new_folder(file: Path) -> Path:
     return Path("runs", f"{file.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}")
 
 
-def progress_line(progress: "metroloop.Progress", unit: str) -> str:
-    """The round and the estimate so far. `unit` is that of the parameters."""
+def progress_line(progress: "metroloop.Progress", problem: "metroloop.Problem") -> str:
+    """The round and the estimate so far."""
     end = f"/{progress.total_rounds}" if progress.total_rounds < limits.ROUNDS else ""
     if progress.pending > 1 or not progress.rounds:
         state = f"round {progress.rounds + 1}{end}: {progress.pending} job(s) out"
@@ -49,8 +48,8 @@ def progress_line(progress: "metroloop.Progress", unit: str) -> str:
         state = f"round {progress.rounds}{end}, {progress.uses} uses"
     if progress.targets:
         return f"{state}; {progress.finished_targets} of {progress.targets} targets are done"
-    pairs = zip(progress.estimate, progress.uncertainty, strict=True)
-    return f"{state}  θ = {', '.join(with_error(*pair, unit) for pair in pairs)}"
+    theta = problem.model.parameters.in_words(progress.estimate, progress.uncertainty)
+    return f"{state}  θ = {theta}"
 
 
 def summarise(
@@ -100,7 +99,7 @@ def run(
             listen=listen,
             keys=keys,
             insecure=insecure,
-            progress=lambda progress: show(progress_line(progress, problem.channel.unit)),
+            progress=lambda progress: show(progress_line(progress, problem)),
             workers=workers,
             scheduler=scheduler,
         )
@@ -145,9 +144,9 @@ def resume(
     from metroloop.files.reading import parse_settings
 
     @cache
-    def unit() -> str:
+    def stored() -> "metroloop.Problem":
         """Looked up once the run goes on, so that `resume` is the first to judge the input."""
-        return stored_problem(folder).channel.unit
+        return stored_problem(folder)
 
     with working() as show:
         result = metroloop.resume(
@@ -160,7 +159,7 @@ def resume(
             changes=parse_settings(settings),
             workers=workers,
             scheduler=scheduler,
-            progress=lambda progress: show(progress_line(progress, unit())),
+            progress=lambda progress: show(progress_line(progress, stored())),
         )
         problem = stored_problem(folder)  # With the rounds and the changes that were just stored.
     summarise(result, problem, as_json=as_json, strict=strict)

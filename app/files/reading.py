@@ -17,6 +17,13 @@ PROBLEM_FORMAT = 1
 _TYPOGRAPHY = str.maketrans("“”„‘’", '"""\'\'')
 
 
+class _FilesAndRuns(Files):
+    def posterior_of(self, folder: str) -> bytes:
+        from metroloop.controller.record.stored_run import load_run
+
+        return load_run(self.folder / folder).as_prior().content
+
+
 def load_problem(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
     """Read a problem file. `changes` maps "section.key" to a value, as `--set` does.
 
@@ -32,7 +39,7 @@ def load_problem(path: str | os.PathLike[str], changes: Mapping[str, Any] | None
     tables = {n: _normalised(t, f"{n}.") if isinstance(t, dict) else t for n, t in tables.items()}
     for name, value in (changes or {}).items():
         _amend(tables, name, value)
-    return Problem.from_tables(tables, Files(file.parent))
+    return Problem.from_tables(tables, _FilesAndRuns(file.parent))
 
 
 def _without_fences(text: str) -> str:

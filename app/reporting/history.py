@@ -77,6 +77,11 @@ class History:
     def rounds(self) -> list[int]:
         return [record.job.round for record in self.records]
 
+    @property
+    def units(self) -> tuple[str, ...]:
+        """Of each parameter of θ."""
+        return self.run.problem.model.parameters.theta_units
+
     def point(self, theta: list[float]) -> Array:
         """θ followed by the stated nuisances' final estimates."""
         found = self.run.result.nuisance
@@ -87,7 +92,7 @@ class History:
     def scale(self, parameter: int, values: ArrayLike) -> Scale:
         """The scale of an axis that shows these values of one parameter."""
         name = self.run.result.parameters[parameter]
-        return Scale.of(name, self.run.problem.channel.unit, values)
+        return Scale.of(name, self.units[parameter], values)
 
     def near_estimate(self, points: Array) -> Array:
         """Coordinates that do not jump at a seam next to the final estimate."""
@@ -101,7 +106,7 @@ class History:
 
     @property
     def loss_name(self) -> str:
-        name = score_name(self.run.problem.to_tables())
+        name = score_name(self.run.problem.to_tables(), self.units)
         return f"1 - {name}" if self.has_loss and self.run.problem.cost.maximize else name
 
     def loss(self, scores: Any) -> Array:

@@ -81,13 +81,13 @@ def _few(rows: Sequence[Sequence[str]]) -> Sequence[Sequence[str]]:
 
 
 def _result(result: RunResult) -> _Cell:
-    unit = result._units.get(result.parameters[0], "")
+    units = [result._units.get(name, "") for name in result.parameters]
     state = "" if result.finished else ", not finished"
     rows = [("Rounds", f"{result.rounds}{state} ({result.shots} shots, {result.uses} uses)")]
     if result.targets:
         first = name_of(result.targets[0].target)
         rows.append(("Targets", f"{len(result.targets)}; the values below are those of {first}"))
-    for n, name in enumerate(result.parameters):
+    for n, (name, unit) in enumerate(zip(result.parameters, units, strict=True)):
         text = " or ".join(answers(result, n, unit))
         if result.truth:
             text += f" (truth {amount(result.truth[n], result.uncertainty[n], unit)})"
@@ -100,7 +100,7 @@ def _result(result: RunResult) -> _Cell:
     figure, axes = new_figure(columns=min(_PANELS, len(result.parameters)), height=_HEIGHT * 2 / 3)
     for n, panel in enumerate(axes):
         ends = result.region.low[n], result.region.high[n]
-        scale = Scale.of(result.parameters[n], unit, ends)
+        scale = Scale.of(result.parameters[n], units[n], ends)
         panel.plot(scale(ends), [0, 0], "|-", color=BLUE, ms=12, label="95% interval")
         panel.plot(scale(result.estimate[n]), 0, "o", color=BLUE, label="estimate")
         if result.truth:

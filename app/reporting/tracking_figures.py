@@ -110,7 +110,7 @@ def _allan(history: History) -> Figure:
     figure, (panel,) = new_figure()
     deviations = np.array([allan_deviation(even, span) for span in spans.tolist()])
     error = np.median([record.uncertainty[0] for record in history.trace])
-    size, own_unit = prefixed(max(deviations.max(), error), history.run.problem.channel.unit)
+    size, own_unit = prefixed(max(deviations.max(), error), history.units[0])
     panel.loglog(spans * step, deviations / size, "o-", color=BLUE, label="of the estimate")
     panel.axhline(error / size, ls="--", color=GREEN, label="the usual error bar")
     panel.set(xlabel=f"averaging time ({unit})", ylabel=label("Allan deviation", own_unit))

@@ -22,10 +22,13 @@ _SCORES = {
 }
 
 
-def score_name(tables: Mapping[str, Any]) -> str:
-    """What the problem's score is called, with its unit if it has one."""
+def score_name(tables: Mapping[str, Any], units: Sequence[str] = ()) -> str:
+    """What the problem's score is called, with its unit if it has one. Under `cost.of`, that takes
+    the `units` of θ."""
     kind = tables["cost"]["kind"]
     unit = parameter_unit(tables)
+    if "of" in tables["cost"]:
+        unit = units[0] if len(set(units)) == 1 else ""
     name = _SCORES.get(kind, "mean cost")
     if kind != "mse" or not unit:
         return name
@@ -45,15 +48,26 @@ def precise(score: float) -> str:
     return f"1 - {1 - score:.5e}" if 0 < 1 - score < 1e-3 else f"{score:.7g}"
 
 
-def _region(region: Region, spreads: Sequence[float], unit: str) -> str:
+def _region(region: Region, spreads: Sequence[float], units: Sequence[str]) -> str:
     if region.kind == "ball":
         return f"all gates within {region.radius:.2g} rad of the estimate (arccos |q·q̂|)"
-    size, unit = prefixed(max(map(abs, [*region.low, *region.high])), unit)
-    intervals = ", ".join(
+    intervals = [*zip(region.low, region.high, spreads, strict=True)]
+    if len(set(units)) == 1:
+        words = _intervals(intervals, units[0])
+    else:
+        pairs = zip(intervals, units, strict=True)
+        words = ", ".join(_intervals([each], unit).strip() for each, unit in pairs)
+    return words + (" for each parameter alone" if len(spreads) > 1 else "")
+
+
+def _intervals(intervals: Sequence[tuple[float, float, float]], unit: str) -> str:
+    """Each has its two ends, and the error bar that says how they are rounded."""
+    size, unit = prefixed(max(max(abs(low), abs(high)) for low, high, _ in intervals), unit)
+    words = ", ".join(
         f"[{rounded(low / size, spread / size)}, {rounded(high / size, spread / size)}]"
-        for low, high, spread in zip(region.low, region.high, spreads, strict=True)
+        for low, high, spread in intervals
     )
-    return f"{intervals} {unit}" + (" for each parameter alone" if len(spreads) > 1 else "")
+    return f"{words} {unit}"
 
 
 def _spent(result: RunResult, problem: Problem) -> str:
@@ -111,21 +125,21 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     """The result table of one target, as (label, text) lines."""
     tables = problem.to_tables()
     maximize = problem.cost.maximize
-    unit = parameter_unit(tables)
-    score = score_name(tables)
+    units = problem.model.parameters.theta_units
+    score = score_name(tables, units)
     end = f" of {problem.run.rounds}" if problem.run.last_round == problem.run.rounds else ""
     state = "" if result.finished else f"{end}, not finished"
     lines = [
         ("Rounds", f"{result.rounds}{state} ({result.shots} shots)"),
         ("Spent", _spent(result, problem)),
     ]
-    for n, name in enumerate(result.parameters):
+    for n, (name, unit) in enumerate(zip(result.parameters, units, strict=True)):
         truth = ""
         if result.truth:
             truth = f"   (truth {amount(result.truth[n], result.uncertainty[n], unit)})"
         first, *others = answers(result, n, unit)
         lines += [(name, first + truth), *(("  or", other) for other in others)]
-    lines.append(("95% region", _region(result.region, result.uncertainty, unit)))
+    lines.append(("95% region", _region(result.region, result.uncertainty, units)))
     for key, found in result.nuisance.items():
         own_unit = result._units.get(key, "")
         pairs = zip(found["estimate"], found["uncertainty"], strict=True)

@@ -22,7 +22,7 @@ from metroloop.compiler.problem.spaces import (
     pair_products,
     quaternions,
 )
-from metroloop.compiler.schema.keys import Numbers, each, within
+from metroloop.compiler.schema.keys import Numbers, each, read_text, within
 from metroloop.compiler.schema.section import Section
 
 #: Stands in for the root of a weight of 0: too small to count, but not too small to divide by.
@@ -46,7 +46,8 @@ class Cost(Section):
 
     section = "cost"
     _SPACE: ClassVar[type[Space]] = Space
-    of: ClassVar[tuple[str, ...] | None] = None
+
+    of: Annotated[tuple[str, ...], each(read_text)] | None = None
 
     @property
     def geometry(self) -> type[Space]:

@@ -27,13 +27,15 @@ _PRIOR_SECTION = re.compile(r"^prior\b|(?<= in )prior(?=\.file$)", re.MULTILINE)
 _EXAMPLE = '{ kind = "uniform", low = 0, high = 0.1 }'
 
 
-def _prior(key: str, value: Any, files: Files) -> Prior:
-    if isinstance(value, Prior):
-        return value
-    if not isinstance(value, Mapping):
+def nuisance_prior(key: str, value: Any, files: Files) -> Prior:
+    """The prior of a key of [nuisance], from its table or as it is."""
+    if not isinstance(value, Mapping | Prior):
         raise InputError(f"nuisance.{key}: expected a prior, as in {_EXAMPLE}, got {value!r:.80}")
     try:
-        return Prior.from_table({normal_name(str(k)): v for k, v in value.items()}, files)
+        if isinstance(value, Prior):
+            return value.as_nuisance(key)
+        table = {normal_name(str(k)): v for k, v in value.items()}
+        return Prior.from_table(table, files).as_nuisance(key)
     except InputError as error:
         raise InputError(_PRIOR_SECTION.sub(lambda _: f"nuisance.{key}", str(error))) from None
 
@@ -60,11 +62,15 @@ class Nuisance(Section):
 
     def __init__(self, /, **keys: Any) -> None:
         given = {normal_name(key): value for key, value in keys.items() if value is not None}
-        vars(self)["_priors"] = {key: _prior(key, given[key], Files()) for key in sorted(given)}
+        vars(self)["_priors"] = {
+            key: nuisance_prior(key, given[key], Files()) for key in sorted(given)
+        }
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], files: Files) -> Self:
-        return cls(**{key: _prior(key, v, files) for key, v in table.items() if v is not None})
+        return cls(
+            **{key: nuisance_prior(key, v, files) for key, v in table.items() if v is not None}
+        )
 
     def keyed(self) -> dict[str, Prior]:
         return dict(vars(self)["_priors"])

@@ -63,6 +63,14 @@ class Prior(Section):
         """The prior over the parameters of these names, in their order and in this unit."""
         return self
 
+    def as_nuisance(self, key: str) -> "Prior":
+        """The prior as that of this key of [nuisance]."""
+        return self
+
+    def for_target(self, qubits: tuple[int, ...]) -> "Prior":
+        """The prior of one target of a chip, or with no qubits that of a run by itself."""
+        return self
+
     def joined(self, other: "Prior") -> "Prior | None":
         """The prior of these values followed by the other's, or None if the two are independent."""
         return None
@@ -96,6 +104,12 @@ class Prior(Section):
         from scipy.stats import qmc
 
         return self.transform(qmc.Halton(self.size, rng=rng).random(count)), np.ones(count) / count
+
+    def grid(self, count: int) -> tuple[Array, Array] | None:
+        """For one parameter, the rising (cells, 1) middles of about `count` cells, and their
+        weights. None for a prior that is only a sample."""
+        points = self.transform((np.arange(count)[:, None] + 0.5) / count)
+        return points, np.full(count, 1 / count)
 
     def log_density(self, points: Array) -> Array | None:
         """The log density up to a constant, (count,), at points that the prior contains.

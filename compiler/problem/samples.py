@@ -218,6 +218,9 @@ class Samples(Prior):
     def particles(self, count: int, rng: "np.random.Generator") -> tuple[Array, Array]:
         return self._data
 
+    def grid(self, count: int) -> None:
+        return None
+
     def transform(self, uniform: Array) -> Array:
         points, weights = self._data
         return points[np.searchsorted(np.cumsum(weights)[:-1], uniform[:, 0], side="right")]

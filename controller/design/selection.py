@@ -1,9 +1,13 @@
 """Which designer a problem gets on a device."""
 
+from functools import partial
+
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.batches.designer import BatchDesigner
 from metroloop.controller.design.designer import Designer, FixedDesigner, GreedyDesigner
 from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.hindrances.designer import PastHindrances
+from metroloop.controller.design.hindrances.visibility import hindrances_of
 from metroloop.controller.design.policies.selection import (
     adaptive_policy,
     batch_policy,
@@ -14,6 +18,13 @@ from metroloop.controller.problem import Problem
 
 
 def designer_for(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Designer:
+    designer_of = partial(_designer_for_theta, apparatus=apparatus, diligence=diligence)
+    if hindrances_of(problem.model) and problem.run.policy != "fixed":
+        return PastHindrances(problem, apparatus, diligence, designer_of)
+    return designer_of(problem)
+
+
+def _designer_for_theta(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Designer:
     # The designers of single circuits rank settings by their Choi matrices.
     if problem.run.designs_batches or problem.channel.is_bare:
         policy = batch_policy(problem, apparatus, diligence)

@@ -17,7 +17,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
 from metroloop.controller.inference.observation import Observation
-from metroloop.controller.inference.regions import uncertainty
+from metroloop.controller.inference.regions import encoded_widths
 from metroloop.controller.inference.renewal.base import systematic
 
 #: The prior chance of a jump in one step.
@@ -71,12 +71,9 @@ def jump_lengths(belief: Belief, points: Array) -> Array:
     values = points[:, model.parameters.encoded]
     if model.parameters.theta_is_encoded:
         offsets = model.space.offsets(values, belief.centre)
-        widths = uncertainty(belief)
     else:
-        mean = belief.weights @ belief.encoded
-        offsets = values - mean
-        widths = np.sqrt(belief.weights @ (belief.encoded - mean) ** 2)
-    lengths: Array = np.linalg.norm(offsets / (widths + 1e-300), axis=1)
+        offsets = values - belief.weights @ belief.encoded
+    lengths: Array = np.linalg.norm(offsets / (encoded_widths(belief) + 1e-300), axis=1)
     return lengths
 
 

@@ -76,6 +76,15 @@ def spread_about(belief: Belief, centre: Array) -> Array:
     return deviations
 
 
+def encoded_widths(belief: Belief) -> Array:
+    """The error bar of each parameter that the channel encodes, whether it is in θ or not."""
+    if belief.model.parameters.theta_is_encoded:
+        return uncertainty(belief)
+    offsets = belief.encoded - belief.weights @ belief.encoded
+    widths: Array = np.sqrt(belief.weights @ offsets**2)
+    return widths
+
+
 def precision(belief: Belief) -> float:
     """The root-mean-square error over all the parameters that have a cost."""
     has_cost = np.array(belief.model.cost.parameter_weights or 1.0) > 0

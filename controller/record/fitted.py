@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from metroloop.backends.chip import Qubits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.regions import nuisances, uncertainty
@@ -41,10 +42,10 @@ def as_fitted(problem: Problem, journal: Journal) -> Problem:
     values in the file that agree with that."""
     if not ((point := journal.get("fitted")) and problem.device.is_simulated):
         return problem
+    if isinstance(targets := problem.run.targets, tuple):
+        return _chip_as_fitted(problem, dict(zip(targets, map(np.array, point), strict=True)))
     point = np.array(point)
     encoded = problem.model.parameters.encoded
-    if problem.run.targets:
-        return _chip_as_fitted(problem, point)
     room = _WIDTHS * np.array(journal.get("fitted_errors") or [np.inf] * len(point))
     device, model = problem.world(problem.run.seed, point, room)
     truth = np.array(device.truth or point[encoded])
@@ -56,11 +57,15 @@ def as_fitted(problem: Problem, journal: Journal) -> Problem:
     return replace(problem, channel=model.channel, device=device.replace(truth=truth))
 
 
-def _chip_as_fitted(problem: Problem, points: Array) -> Problem:
+def _chip_as_fitted(problem: Problem, points: dict[Qubits, Array]) -> Problem:
     """Each target has its own θ. A simulated chip has one value of each nuisance for all."""
-    typical = np.median(points, axis=0)
-    device, model = problem.alone.world(problem.run.seed, typical, np.zeros(len(typical)))
-    truth = points[:, problem.model.parameters.encoded].ravel()
+    fits = [(problem.of_target(qubits).model, point) for qubits, point in points.items()]
+    typical = problem.model.joint.middle()
+    for key, columns in problem.model.columns.items():
+        if values := [point[own.columns[key]] for own, point in fits if key in own.columns]:
+            typical[columns] = np.median([np.resize(v, len(typical[columns])) for v in values], 0)
+    device, model = problem.world(problem.run.seed, typical, np.zeros(len(typical)))
+    truth = np.concatenate([point[own.parameters.encoded] for own, point in fits])
     _warn_of_simulation(truth, "")
     return replace(problem, channel=model.channel, device=device.replace(truth=truth))
 

@@ -40,10 +40,14 @@ def matched(given: Problem, tables: Mapping[str, _Table], files: Mapping[str, by
     for name in _FIXED:
         _refuse(name, _differences(getattr(given, name), own[name], tables[name]))
     _refuse("knobs", _differences_of_tables(own.get("knobs", {}), tables.get("knobs", {})))
+    _refuse("target", _differences_of_tables(own.get("target", {}), tables.get("target", {})))
     _check_nuisances(given, tables.get("nuisance", {}))
     for name in (*_FIXED, "nuisance"):
         if any(files.get(file) != data for file, data in getattr(given, name).files().items()):
             raise InputError(f"problem: the file in its [{name}] differs from the stored run's")
+    in_device = given.device.files()
+    if any(files.get(f) != data for f, data in given.files().items() if f not in in_device):
+        raise InputError("problem: a file in its [target] differs from the stored run's")
     if differences := _differences(given.device, own["device"], tables["device"]):
         keys = "kind" if "kind" in differences else ", ".join(differences)
         _log.warning("problem: its [device] is used, though the stored run had another %s", keys)

@@ -14,11 +14,14 @@ from metroloop.compiler.display import Shown
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.parameters.snapshot import packed
+from metroloop.compiler.problem.parameters.stored import StoredPosterior
 from metroloop.compiler.problem.priors import Prior
 from metroloop.controller.inference import regions
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.inference.snapshots import snapshot_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import Journal
@@ -143,6 +146,8 @@ class StoredRun(Shown):
     _last_returned: int = field(repr=False)
     #: By target.
     _posteriors: list[Posterior] = field(repr=False)
+    #: The whole run's, even if this is one of its targets.
+    _stated: Problem = field(repr=False)
     _trail: _Trail | None = field(default=None, repr=False)
 
     @property
@@ -151,11 +156,11 @@ class StoredRun(Shown):
 
     def following(self, earlier: "StoredRun | None") -> "StoredRun":
         """The same run, which keeps its records and replays only what is new since `earlier`."""
-        same = earlier and (earlier.created, earlier.problem) == (self.created, self.problem)
+        same = earlier and (earlier.created, earlier._stated) == (self.created, self._stated)
         trail = earlier._trail if earlier and same else None
         if trail and not trail.can_go_on(self._extent):
             trail = None
-        return replace(self, _trail=trail or _Trail(Run(self.problem, "", None)))
+        return replace(self, _trail=trail or _Trail(Run(self._stated, "", None)))
 
     def records(self) -> Iterator[Record]:
         """Every answered job in order. The posterior is recomputed along the way."""
@@ -165,7 +170,7 @@ class StoredRun(Shown):
     def _all_records(self) -> Iterator[Record]:
         trail = self._trail
         if trail is None or (trail.extent != self._extent and not trail.can_go_on(self._extent)):
-            return self._replayed(_Trail(Run(self.problem, "", None)))
+            return self._replayed(_Trail(Run(self._stated, "", None)))
         if trail.extent != self._extent:
             trail.kept += list(self._replayed(trail))
         return iter(list(trail.kept))
@@ -201,7 +206,7 @@ class StoredRun(Shown):
                     answered_at=entry.answered_at,
                     decision_ms=entry.decision_ms,
                     note=entry.note,
-                    truth=entry.truth,
+                    truth=run.true_theta(entry.job, entry.truth),
                     shots=entry.reading.shots(entry.job.shots),
                     weight=entry.weight,
                     measured_at=entry.measured_at,
@@ -220,15 +225,26 @@ class StoredRun(Shown):
         posterior = self._posteriors[places[0]]
         return replace(
             self,
+            problem=self._stated.of_target(tuple(self.result.targets[places[0]].target)),
             result=self.result.targets[places[0]],
             points=posterior.belief.theta,
             weights=posterior.belief.weights,
             _posteriors=[posterior],
         )
 
+    def as_prior(self) -> StoredPosterior:
+        """The posterior with its nuisances, as the prior of another run. That of a chip holds each
+        target's own."""
+        targets = [(tuple(each.target), each.name) for each in self.result.targets] or [((), "")]
+        pairs = zip(self._posteriors, targets, strict=True)
+        content = packed([snapshot_of(posterior, *target) for posterior, target in pairs])
+        # A run keeps its files by their names, so each of a chip's targets needs one of its own.
+        own = "".join(f" {qubit}" for qubit in getattr(self.result, "target", ()))
+        return StoredPosterior(run=self.folder.as_posix() + own, content=content)
+
     def reanalyse(self, prior: Prior) -> "StoredRun":
         """The same jobs and outcomes under another prior. The folder is not changed."""
-        problem = replace(self.problem, prior=prior)
+        problem = replace(self._stated, prior=prior)
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             return _stored(journal, restored(journal, problem, decide=False, anew=True))
 
@@ -256,6 +272,7 @@ def _stored(journal: Journal, run: Run) -> StoredRun:
         _Extent.of(run),
         run.ledger.last_returned,
         [each.posterior for each in targets],
+        run.problem,
     )
 
 

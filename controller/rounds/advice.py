@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.quantities import with_error
 from metroloop.controller.design.lifetimes import lifetime_warning
 from metroloop.controller.design.unused_keys import unused_keys
 from metroloop.controller.inference.fringes import Fringes, Solution, parting_wait, separate_fringes
@@ -34,6 +33,13 @@ _MIRRORED = 0.02
 
 
 def verdict_on(run: Run, target: Estimator, *, tries_cures: bool) -> Verdict:
+    """With each suggestion aimed at the target's own keys, where it has those."""
+    verdict = _verdict_on(run, target, tries_cures=tries_cures)
+    aimed = partial(run.problem.target.setting_for, run.loop.layout.targets[target.number])
+    return verdict._replace(suggestions=[*map(aimed, verdict.suggestions)])
+
+
+def _verdict_on(run: Run, target: Estimator, *, tries_cures: bool) -> Verdict:
     """A recorded scan was judged when it was read. Any rounds since then are judged anew."""
     number = target.number
     notes = run.target_notes[number] if run.target_notes else {}
@@ -58,10 +64,9 @@ def _row_to_add(fringes: Fringes, size: int, wait: float | None) -> str:
 
 
 def _listed(solutions: list[Solution], belief: Belief) -> str:
-    in_words = partial(with_error, unit=belief.model.channel.unit)
+    in_words = belief.model.parameters.in_words
     *others, last = (
-        f"{', '.join(map(in_words, each.estimate, each.uncertainty))} ({each.weight:.0%})"
-        for each in solutions
+        f"{in_words(each.estimate, each.uncertainty)} ({each.weight:.0%})" for each in solutions
     )
     return f"{', '.join(others)} and {last}"
 

@@ -86,7 +86,10 @@ def as_run(job: Job, problem: Problem, **changes: Any) -> Job:
     if "circuit" in changes:
         changes["circuit"] = _well_formed(changes["circuit"])
     if "knobs" in changes:
-        changes["knobs"] = {**job.knobs, **_checked_knobs(changes["knobs"], problem)}
+        changes["knobs"] = {
+            **job.knobs,
+            **_checked_knobs(changes["knobs"], problem.of_target(job.target)),
+        }
     if "time" in changes:
         time = changes["time"]
         if not (isinstance(time, numbers.Real) and 0 <= float(time) < math.inf):
@@ -106,13 +109,14 @@ def labs_own(
     problem: Problem, circuit: Any, time: float | None, shots: int | None, knobs: Any
 ) -> Job:
     """A job for an experiment that nobody asked for. Without `shots`, it takes any number."""
-    times = problem.channel.times
-    if time is None and len(times) > 1:
-        raise InputError("time: the channel has several times, so say how long this slot was")
     circuit = _well_formed(circuit)
     # On a chip, the qubits of the slot say which target it is.
     slot = next((gate.qubits for gate in circuit.gates if gate.name == SENSE), circuit.measured)
     target = slot if problem.run.targets else ()
+    problem = problem.of_target(target)
+    times = problem.channel.times
+    if time is None and len(times) > 1:
+        raise InputError("time: the channel has several times, so say how long this slot was")
     job = Job("", 0, 1, limits.SHOTS * limits.ROUNDS, times[0], circuit, target=target)
     job = as_run(job, problem, time=time, shots=shots, knobs=knobs)
     if unset := [name for name in problem.knobs.keyed() if name not in job.knobs]:

@@ -48,7 +48,10 @@ class Run:
         self.walk = PlanWalk(plan)
         self.ledger = Ledger(run_id)
         self.latency = LatencyLog()
-        self._aim_at([problem], LoneProbe(), ChipExecutor() if problem.run.targets else Executor())
+        if problem.run.targets:
+            self._aim_at([problem], LoneProbe(), ChipExecutor())
+        else:
+            self._aim_at([problem.of_target(())], LoneProbe(), Executor())
         #: The present round, while it `is_open`: what is still to be issued, and what is measured.
         self._wanted: Batch = ()
         self._measured: list[Answer] = []
@@ -156,10 +159,15 @@ class Run:
         self, job: Job, reading: Reading, truth: list[float] | None, stamp: Stamp
     ) -> Observation | None:
         """`job` is a pending one, as it was run."""
-        reply = self.ledger.take(job, reading, truth, stamp)
+        reply = self.ledger.take(job, reading, self.true_theta(job, truth), stamp)
         if not self.ledger.pending:
             self._after_submission(self.ledger.close())
         return reply.observation
+
+    def true_theta(self, job: Job, reported: list[float] | None) -> list[float] | None:
+        """From the truth that the device has reported with a job's reading."""
+        is_simulator = self.capabilities is not None and self.capabilities.exact
+        return self.problem.true_theta(reported, job.target, is_simulator=is_simulator)
 
     def withdraw(self, job: Job) -> None:
         """Give up a pending job of a round."""
@@ -185,7 +193,7 @@ class Run:
         last_jobs = {reply.order.target: reply.job for reply in replies if reply.reading}
         for number, job in last_jobs.items():
             if job.estimate is not None:
-                declared = self.problem.knobs.keyed() if job.knobs else {}
+                declared = self.loop.targets[number].problem.knobs.keyed() if job.knobs else {}
                 unasked = {name: value for name, value in job.knobs.items() if name not in declared}
                 self.loop.targets[number].note_unasked(unasked, job.estimate[0])
 
@@ -231,7 +239,9 @@ class Run:
         if self.ledger.next_id == 1:
             problem = self.problem
             layout = layout_for(problem, capabilities)
-            assumed = [with_unknown_t2(problem, device) for device in layout.devices(capabilities)]
+            problem.target.check_among(layout.targets)
+            own = map(problem.of_target, layout.targets)
+            assumed = [*map(with_unknown_t2, own, layout.devices(capabilities))]
             if problem.run.targets or assumed[0] is not self.loop.targets[0].problem:
                 self._aim_at(assumed, layout, self.loop.executor)
         self.equipment.use(capabilities)

@@ -53,7 +53,7 @@ def test_an_axis_gets_a_prefix_and_a_narrow_one_an_origin(unit, values, words, s
 
 def test_the_progress_line():
     progress = ml.Progress(3, 10, [183.2e-6], [36.4e-6], uses=300)
-    assert progress_line(progress, "s") == "round 3/10, 300 uses  θ = 183 ± 36 µs"
+    assert progress_line(progress, starter("t1")) == "round 3/10, 300 uses  θ = 183 ± 36 µs"
 
 
 def test_a_lifetime_in_the_summary_the_plots_and_a_notebook():

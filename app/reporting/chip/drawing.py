@@ -62,7 +62,7 @@ def chip_map(run: StoredRun) -> ChipMap:
     points = (points - points.min(axis=0)) * _SPACING + _MARGIN
     at = {qubit: (x, y) for qubit, (x, y) in zip(qubits, points.round(1).tolist(), strict=True)}
 
-    unit = run.problem.channel.unit
+    unit = run.problem.model.parameters.theta_units[0]
     colours = colormaps["viridis"]
     low, high = np.quantile([t.estimate[0] for t in targets], [_TAILS, 1 - _TAILS]).tolist()
     scale = Normalize(low, high, clip=True)

@@ -18,13 +18,13 @@ def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     if not result.targets:
         return run_summary(result, problem)
     targets = result.targets
-    unit = problem.channel.unit
+    units = problem.model.parameters.theta_units
     ordinary = dict(run_summary(result, problem))
     lines = [("Targets", str(len(targets))), ("Rounds", ordinary["Rounds"])]
     most = max(targets, key=lambda target: target.shots)
     lines.append(("Spent on a target", dict(run_summary(most, problem))["Spent"]))
     for n, name in enumerate(result.parameters):
-        lines += _spread(targets, n, name, unit)
+        lines += _spread(targets, n, name, units[n])
     ranked = (targets[place] for place in ranked_by_doubt(targets))
     doubtful = [name_of(target.target) for target in ranked if target.doubtful]
     more = f", and {len(doubtful) - _NAMED} more" if len(doubtful) > _NAMED else ""

@@ -15,6 +15,7 @@ from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.nuisance import DRIFT, PHOTONS, READOUT, T2, Nuisance
 from metroloop.compiler.problem.parameters.joint import Joint, Part
 from metroloop.compiler.problem.priors import Prior
+from metroloop.compiler.quantities import with_error
 from metroloop.compiler.schema.text import normal_name
 
 
@@ -144,6 +145,10 @@ class Parameters:
     def keys(self) -> dict[str, int]:
         """The column of each key of the channel that is unknown."""
         return {each.name: each.columns.start for each in self.with_role(Role.KEY)}
+
+    def in_words(self, estimate: Sequence[float], errors: Sequence[float]) -> str:
+        """A value of θ with its error bars, each parameter in its own unit."""
+        return ", ".join(map(with_error, estimate, errors, self.theta_units))
 
     def theta_bounds(self) -> tuple[Array, Array]:
         low, high = self.prior.bounds()

@@ -12,7 +12,6 @@ import numpy as np
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.jit import in_place_kernel
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.model import Model
 from metroloop.compiler.storable import storable
 from metroloop.controller.inference.renewal.base import WORN_SHARE, Renewal
 
@@ -51,13 +50,9 @@ class Grid(Renewal):
 
     def load_kernels(self, few: Belief) -> None:
         count = len(few.points) + 1
-        regrid(first_grid(few.model, count), count, follows_cost=False)
-
-
-def first_grid(model: Model, count: int) -> Belief:
-    """Cells of equal prior probability."""
-    points = model.prior.transform((np.arange(count)[:, None] + 0.5) / count)
-    return Belief(model, points, np.full(count, 1 / count))
+        cells = few.model.prior.grid(count)
+        assert cells is not None
+        regrid(Belief(few.model, *cells), count, follows_cost=False)
 
 
 def regrid(belief: Belief, count: int, *, follows_cost: bool) -> Belief:

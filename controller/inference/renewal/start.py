@@ -3,9 +3,8 @@
 import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.problem.samples import Samples
 from metroloop.controller.inference.renewal.base import FixedPoints, Renewal
-from metroloop.controller.inference.renewal.grid import Grid, first_grid
+from metroloop.controller.inference.renewal.grid import Grid
 from metroloop.controller.inference.renewal.liu_west import LiuWest
 from metroloop.controller.inference.renewal.metropolis import Metropolis
 from metroloop.controller.problem import Problem
@@ -15,8 +14,8 @@ def first_particles(problem: Problem, rng: np.random.Generator) -> tuple[Belief,
     model = problem.model
     prior = problem.model.joint
     count = problem.run.particles
-    if prior.size == 1 and not isinstance(prior, Samples) and not problem.drifts:
-        return first_grid(model, count), Grid(count, count, follows_cost=problem.has_choice)
+    if prior.size == 1 and not problem.drifts and (cells := prior.grid(count)):
+        return Belief(model, *cells), Grid(count, count, follows_cost=problem.has_choice)
     belief = Belief(model, *prior.particles(count, rng))
     if prior.is_discrete:
         return belief, FixedPoints()

@@ -16,7 +16,7 @@ from metroloop.compiler.problem.priors import Gaussian, LogUniform, Prior, Unifo
 from metroloop.compiler.problem.spaces import Space
 from metroloop.controller.inference.edges import THETA, Edge, pressed_edges
 from metroloop.controller.inference.observation import Observation
-from metroloop.controller.inference.regions import PHASE, uncertainty
+from metroloop.controller.inference.regions import PHASE, encoded_widths
 from metroloop.controller.problem import Problem
 
 #: A new prior on a logarithmic scale reaches this factor beyond the stated or the guessed value.
@@ -103,7 +103,7 @@ def candidates(problem: Problem, belief: Belief, rows: Sequence[Observation]) ->
 def drift_cure(belief: Belief) -> Cure:
     """The cure that lets θ drift by an unknown step. Its prior reaches far above the error bar,
     which a drift that the model lacks can leave far below the step."""
-    error = uncertainty(belief).max()
+    error = encoded_widths(belief).max()
     width = np.ptp(belief.model.prior.bounds(), axis=0).min()
     most = max(error * _ROOM, min(error * _ROOM**4, width * _FASTEST_DRIFT))
     prior = _prior("log_uniform", _rounded(min(error, most) / _ROOM, 1), _rounded(most, 1))

@@ -62,10 +62,10 @@ def _searched(fit: SweepFit) -> tuple[Search, SweepFit]:
 
 
 def _scatter(excess: float, belief: Belief) -> str:
-    unit = belief.model.channel.unit
+    units = belief.model.parameters.theta_units
 
     def in_words(errors: Array) -> str:
-        return ", ".join(f"± {amount(error, error, unit)}" for error in errors)
+        return ", ".join(f"± {words}" for words in map(amount, errors, errors, units))
 
     honest = in_words(uncertainty(belief))
     naive = in_words(uncertainty(belief) / excess**0.5)

@@ -10,7 +10,6 @@ import numpy as np
 
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.quantities import with_error
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.regions import uncertainty
@@ -134,8 +133,7 @@ def moved(stated: Belief, other: Belief) -> float:
 
 
 def in_words(belief: Belief) -> str:
-    pairs = zip(belief.estimate.tolist(), uncertainty(belief).tolist(), strict=True)
-    return ", ".join(with_error(*pair, belief.model.channel.unit) for pair in pairs)
+    return belief.model.parameters.in_words(belief.estimate.tolist(), uncertainty(belief).tolist())
 
 
 def _attempts(start: Attempt, cures: Iterable[Cure]) -> Iterator[Attempt]:

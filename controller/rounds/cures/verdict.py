@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.parameters import Role
 from metroloop.controller.inference.edges import THETA, Edge, pressed_edges
 from metroloop.controller.rounds.cures.caveat import Caveat, doubt
 
@@ -39,9 +40,16 @@ def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[Cavea
         table = edge.setting.rpartition(".")[0]
         return any(text.startswith((f"{table}.", f"{table}=")) for text in suggestions)
 
+    def subject(edge: Edge) -> str:
+        parameters = belief.model.parameters
+        if edge.key != THETA:
+            return f"`{edge.key}`"
+        name = parameters.with_role(Role.ENCODED)[edge.place].name
+        return "the estimate" if parameters.theta_is_encoded else f"`{name}`"
+
     return [
         doubt(
-            f"{'the estimate' if edge.key == THETA else f'`{edge.key}`'} presses on the end of the "
+            f"{subject(edge)} presses on the end of the "
             f"prior ({edge.setting} = {edge.value:g}), so the truth may lie outside the prior"
         )
         for edge in pressed_edges(belief)

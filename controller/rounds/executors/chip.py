@@ -85,10 +85,10 @@ def _elsewhere(chores: Sequence[tuple[Estimator, _Chore]]) -> list[tuple[list[An
 
 
 def _likeness(target: Estimator) -> Hashable:
-    """Equal for targets that may share a design."""
+    """Equal for targets that may share a design: their priors, channels and devices are equal."""
     if target.learner.has_read or not target.problem.run.designs_batches:
         return target.number
-    return _without_numbers(target.apparatus.capabilities)
+    return target.problem.model, _without_numbers(target.apparatus.capabilities)
 
 
 def _moved(order: Order, target: Estimator) -> Order:

@@ -7,7 +7,7 @@ from harness import starter
 from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.inference.check import kernels
 from metroloop.controller.inference.regions import uncertainty
-from metroloop.controller.inference.renewal.grid import first_grid, regrid
+from metroloop.controller.inference.renewal.grid import regrid
 
 
 @pytest.mark.parametrize("size", [1, 3])
@@ -38,7 +38,8 @@ def test_a_residual_is_weighed_by_its_precision_and_capped(most):
 
 @pytest.mark.parametrize("fringes", [False, True])
 def test_a_new_grid_keeps_the_mean_the_width_and_a_faint_fringe(fringes):
-    prior = first_grid(starter("ramsey").model, 4000)
+    model = starter("ramsey").model
+    prior = Belief(model, *model.prior.grid(4000))
     x = prior.points[:, 0]
     weights = np.exp(-(((x - 7e4) / 3e3) ** 2) / 2) + 1e-7 * np.exp(-(((x + 1e5) / 3e3) ** 2) / 2)
     before = prior.reweighted(weights / weights.sum())

@@ -1,0 +1,1 @@
+"""Rounds for the parameters that `cost.of` leaves out, while their spread hides θ."""
