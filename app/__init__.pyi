@@ -28,6 +28,7 @@ from .compiler.circuits.hardware import GateNoise as GateNoise
 from .compiler.circuits.hardware import QubitNoise as QubitNoise
 from .compiler.errors import InputError as InputError
 from .compiler.errors import MetroloopError as MetroloopError
+from .compiler.problem.channels.decoupling import Decoupling as Decoupling
 from .compiler.problem.channels.lindblad import Lindblad as Lindblad
 from .compiler.problem.channels.pairs import CPhase as CPhase
 from .compiler.problem.channels.python import PythonChannel as PythonChannel

@@ -1,6 +1,7 @@
 """A whole problem: the physics, the strategy, the run and the device."""
 
 import hashlib
+import inspect
 import json
 import re
 from collections.abc import Mapping
@@ -23,13 +24,16 @@ from metroloop.compiler.problem.channels import kinds  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.drift import Walk, check_drift
-from metroloop.compiler.problem.knobs import KnobRanges
+from metroloop.compiler.problem.knobs import Axis, KnobRanges
+from metroloop.compiler.problem.knobs.rules import TIME
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Nuisance
 from metroloop.compiler.problem.parameters import stored  # noqa: F401
 from metroloop.compiler.problem.priors import Prior
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.section import Section
+from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.schema.user_code import UserCode
 from metroloop.compiler.testers.strategy import Slots, Strategy
 from metroloop.controller import world
@@ -85,6 +89,7 @@ class Problem:
         for name, section in _SECTIONS.items():
             if not isinstance(value := getattr(self, name), section):
                 raise InputError(f"{name}: expected a {section.__name__}, got {value!r:.80}")
+        self._settle_knobs()
         object.__setattr__(
             self, "prior", self.prior.arranged(self.channel.names, self.channel.unit)
         )
@@ -93,6 +98,8 @@ class Problem:
         listed = self.run.targets if isinstance(self.run.targets, tuple) else ()
         self.device.check_truth(self.model.prior.size, len(listed) or 1)
         self.device.check(self.model)
+        object.__setattr__(self, "strategy", self.strategy.over(*self._names_of_settings()))
+        self.strategy.rules.check()
         check_drift("run.drift", self.run.drift, self.model)
         if self.drifts and self.prior.is_discrete:
             raise InputError("drift: a discrete prior cannot drift; set prior.discrete = false")
@@ -111,6 +118,34 @@ class Problem:
         if self.run.targets:
             self._check_targets(listed)
         self._check_own_keys(listed)
+
+    def _settle_knobs(self) -> None:
+        """`time` under [knobs] is the channel's time, and a count takes whole numbers."""
+        knobs = self.knobs.in_whole_numbers(self.channel.whole_keys())
+        if (time := knobs.keyed().get(TIME)) is not None:
+            if TIME not in self.channel.keyed():
+                raise InputError("knobs.time: this channel has no time; see strategy.slot_time")
+            try:
+                object.__setattr__(self, "channel", self.channel.replace(time=time))
+            except InputError as error:
+                raise InputError(str(error).replace("channel.time", "knobs.time")) from None
+            knobs = knobs.replace(time=None)
+        object.__setattr__(self, "knobs", knobs)
+
+    def _names_of_settings(self) -> tuple[dict[str, Axis], dict[str, float]]:
+        """The axes that a job chooses from, and the channel's numbers that the controller knows."""
+        channel = self.model.channel
+        axes = self.knobs.keyed() | ({TIME: channel.time_axis} if channel.time_axis else {})
+        known = [name for name in channel.settable() if name not in self.model.columns]
+        values = {name: channel.value_of(name) for name in known}
+        return axes, {name: value for name, value in values.items() if value is not None}
+
+    @cached_property
+    def quickest_knobs(self) -> Knobs:
+        """Those of the shortest shot that is allowed."""
+        if self.strategy.rules.matter:
+            return self.strategy.rules.examples[0]
+        return Knobs(min(self.channel.times, key=lambda time: time or 0.0))
 
     def _check_targets(self, listed: tuple[Qubits, ...]) -> None:
         slots = self.slots
@@ -202,7 +237,6 @@ class Problem:
     def _check_budget(self) -> None:
         run = self.run
         strategy = self.strategy
-        time = min(t or 0 for t in self.channel.times)
         if self.slots.copies > 1 and strategy.may_repeat:
             raise InputError(
                 "strategy.repeats: a run cannot combine repeats with several copies; set "
@@ -211,12 +245,17 @@ class Problem:
         uses = strategy.fewest_uses
         if run.uses and run.uses < uses:
             raise InputError(f"run.uses: the smallest shot takes {uses} uses")
-        shot = strategy.seconds(time, uses)
+        quickest = self.quickest_knobs
+        fewest = strategy.copies * strategy.rules.repeats_for(quickest)[0]
+        shot = strategy.seconds(quickest.time, fewest, quickest.others)
         is_timed = shot or (
             strategy.latency and (run.shots != "auto" or run.total_shots or run.uses)
         )
         if run.duration and not is_timed:
-            raise InputError("run.duration: this channel has no time, so set strategy.overhead")
+            raise InputError(
+                "run.duration: this channel has no time, so set strategy.overhead or "
+                "strategy.slot_time"
+            )
         least = strategy.latency + shot
         if run.calibration_shots:
             least += 2 * (strategy.latency + run.calibration_shots * strategy.overhead)
@@ -312,6 +351,8 @@ class Problem:
         for name in ("channel", "prior", "cost"):
             if name not in tables:
                 raise InputError(f"[{name}]: this section is required")
+        if TIME in tables.get("knobs", {}) and TIME not in tables["channel"]:
+            tables = {**tables, "channel": _with_any_time(tables["channel"])}
         sections: dict[str, Any] = {
             name: (device_from if section is Device else section.from_table)(
                 tables.get(name, {}), files
@@ -394,6 +435,13 @@ def _without_gates(strategy: Strategy, run: RunSettings) -> Strategy:
     if strategy.copies > 1 or strategy.may_repeat:
         raise InputError("strategy: this model is one use, so it takes neither copies nor repeats")
     return strategy.replace(prepare="none", measure="none")
+
+
+def _with_any_time(channel: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A channel's table with a time, if its kind has that key. The knob then takes its place."""
+    kind = Channel.kinds().get(normal_name(str(channel.get("kind"))))
+    has_time = kind is not None and TIME in inspect.signature(kind).parameters
+    return {**channel, TIME: 1.0} if has_time else channel
 
 
 def _with_entry(table: object, path: str, value: Any, place: str) -> dict[str, Any]:

@@ -95,6 +95,8 @@ class Nuisance(Section):
                     f"nuisance.{key}: expected a prior over {sizes[key][-1]} value(s), "
                     f"got one over {prior.size}"
                 )
+            if key in channel.whole_keys() and not prior.is_discrete:
+                raise InputError(f"nuisance.{key}: it is a whole number, so list it in `samples`")
             for end in np.ravel(prior.bounds()).tolist():
                 try:
                     _check_value(channel, key, end)

@@ -46,6 +46,13 @@ def read_positive(value: float) -> float:
     return value
 
 
+def read_whole(value: float) -> float:
+    """For a number that is held as a float, since it may be a knob."""
+    if not value.is_integer():
+        raise InputError(f"expected a whole number, got {value:g}")
+    return value
+
+
 def within(low: float, high: float = np.inf) -> Reader:
     """A reader that refuses values outside [low, high]."""
 
@@ -107,6 +114,7 @@ Count = Annotated[int, read_count]
 Counts = Annotated[tuple[int, ...], each(read_count, empty=True)]
 Number = Annotated[float, parse_number]
 Positive = Annotated[Number, read_positive]
+Whole = Annotated[Number, read_whole]
 Probability = Annotated[Number, within(0, 1)]
 #: A scalar for one parameter, or a list for several.
 Numbers = Annotated[tuple[float, ...], each(parse_number)]

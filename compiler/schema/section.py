@@ -11,7 +11,7 @@ import numpy as np
 
 from metroloop.compiler.errors import InputError, expected_names
 from metroloop.compiler.schema.files import Files
-from metroloop.compiler.schema.keys import Reader
+from metroloop.compiler.schema.keys import Reader, read_whole
 from metroloop.compiler.schema.text import normal_name, parse_number
 from metroloop.compiler.schema.user_code import describe
 
@@ -123,6 +123,11 @@ class Section:
     def numeric_keys(cls) -> list[str]:
         """The keys that hold one real number."""
         return [name for name, key in cls._keys.items() if key.readers[0] is parse_number]
+
+    @classmethod
+    def whole_keys(cls) -> list[str]:
+        """Those of the numeric keys that take only whole numbers."""
+        return [name for name, key in cls._keys.items() if read_whole in key.readers]
 
     def keyed(self) -> dict[str, Any]:
         """Each key's value."""

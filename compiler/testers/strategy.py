@@ -1,13 +1,17 @@
 """Which testers a round may use."""
 
+import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
 
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import qubits_for
 from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.knobs import Axis
+from metroloop.compiler.problem.knobs.rules import Others, SlotRules, read_rule, read_slot_time
 from metroloop.compiler.schema.gate_words import Turn, parse_turns
 from metroloop.compiler.schema.keys import (
     Count,
@@ -29,6 +33,10 @@ _Control = Literal["any", "z", "none", "comb"]
 _LISTED_REPEATS = 4096
 #: The most sequences that `prepare` or `measure` may list.
 _LISTED_PULSES = 64
+#: The most inequalities that `require` may list.
+_MOST_RULES = 64
+#: In seconds: no shot is priced as shorter, so that nothing is divided by zero.
+_INSTANT = 1e-100
 _ANY = ("any",)
 
 
@@ -57,6 +65,9 @@ class Strategy(Section):
     given, it follows the run's budget. `gates` caps the two-qubit gates of a tuned circuit.
     `latency` is the seconds that a round takes besides its shots. `prepare` and `measure` list the
     gates that the lab can play on a qubit before and after the slot.
+
+    Every job obeys the inequalities in `require`. `slot_time` is the seconds that one use takes, if
+    those are not its `time`. Both are formulas in `time`, `repeats` and the knobs.
     """
 
     section = "strategy"
@@ -74,6 +85,23 @@ class Strategy(Section):
     latency: Annotated[Number, within(0)] = 0.0
     prepare: Annotated[tuple[str, ...], _pulses] = _ANY
     measure: Annotated[tuple[str, ...], _pulses] = _ANY
+    require: Annotated[tuple[str, ...], each(read_rule, most=_MOST_RULES, empty=True)] | None = None
+    slot_time: Annotated[str, read_slot_time] | None = None
+
+    def over(self, axes: Mapping[str, Axis], constants: Mapping[str, float]) -> Self:
+        """The same strategy, whose `rules` know a problem's knobs and its channel's numbers."""
+        strategy = copy.copy(self)
+        vars(strategy).pop("rules", None)
+        vars(strategy)["_names"] = axes, constants
+        return strategy
+
+    def replace(self, **keys: Any) -> Self:
+        return super().replace(**keys).over(*vars(self).get("_names", ({}, {})))
+
+    @cached_property
+    def rules(self) -> SlotRules:
+        names = vars(self).get("_names", ({}, {}))
+        return SlotRules(self.require or (), self.slot_time, self.allowed_repeats, *names)
 
     @property
     def limits_pulses(self) -> bool:
@@ -157,18 +185,25 @@ class Strategy(Section):
             f"above the limit of {limits.TESTER_DIMENSION[slots.kind]}; {advice}"
         )
 
-    def seconds(self, time: float | None, uses: int) -> float:
-        """How long a shot with this many uses lasts. Parallel copies wait side by side."""
-        side_by_side = self.kind == "parallel" and uses == self.copies
-        return self.overhead + (time or 0.0) * (1 if side_by_side else uses)
+    def is_timed(self, time: float | None) -> bool:
+        """Whether it is known how long a use with this `time` takes."""
+        return time is not None or self.slot_time is not None
 
-    def price(self, time: float | None, uses: int | None = None) -> float:
+    def seconds(self, time: float | None, uses: int, others: Others = ()) -> float:
+        """How long a shot with this many uses lasts. Parallel copies wait side by side."""
+        in_a_row = 1 if self.kind == "parallel" and uses == self.copies else uses
+        if self.slot_time is None or not uses:
+            return self.overhead + (time or 0.0) * in_a_row
+        one_use = float(self.rules.seconds(time, others, max(uses // self.copies, 1)))
+        return self.overhead + one_use * in_a_row
+
+    def price(self, time: float | None, uses: int | None = None, others: Others = ()) -> float:
         """What a shot costs, in the unit that `per` names. By default it uses each copy once."""
         uses = self.copies if uses is None else uses
         if self.per == "use":
             return uses
-        if self.per == "time" and time is not None:
-            return self.seconds(time, uses)
+        if self.per == "time" and self.is_timed(time):
+            return max(self.seconds(time, uses, others), _INSTANT)
         return 1.0
 
 

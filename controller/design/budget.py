@@ -1,12 +1,14 @@
 """A run's clock, what it has spent, what it can still afford, and what a round costs it."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
 from metroloop.backends.chip import in_layers
 from metroloop.compiler import limits
+from metroloop.compiler.problem.knobs.rules import REPEATS
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.experiment import Batch, Order
@@ -75,7 +77,12 @@ class Budget:
         self._strategy = problem.strategy
         # θ drifts while a round lasts. But if a shot's overhead is not stated, it may be all of it.
         strategy = problem.strategy
-        is_timed = strategy.overhead or strategy.latency or getattr(problem.device, "drift", None)
+        is_timed = (
+            strategy.overhead
+            or strategy.latency
+            or strategy.slot_time
+            or getattr(problem.device, "drift", None)
+        )
         if self._run.drift_time and is_timed and not self._strategy.is_stated("per"):
             self._strategy = self._strategy.replace(per="time")
         self._prices_by_budget = problem.run.has_budget and not problem.strategy.is_stated("per")
@@ -83,7 +90,21 @@ class Budget:
     def seconds_of(self, layer: Sequence[Order]) -> float:
         """Orders that are played at once last as long as the longest."""
         seconds = self._strategy.seconds
-        return max(o.shots * seconds(o.experiment.time, o.experiment.uses) for o in layer)
+        return max(
+            o.shots * seconds(o.experiment.time, o.experiment.uses, self._knobs_of(o).others)
+            for o in layer
+        )
+
+    def _knobs_of(self, order: Order) -> Knobs:
+        """With any further numbers that the time of a use depends on, since a target of a chip may
+        have its own."""
+        knobs = order.experiment.knobs
+        if not (names := self._strategy.rules.timing_names):
+            return knobs
+        channel = order.experiment.device.channel
+        values = {name: channel.value_of(name) for name in names.intersection(channel.settable())}
+        stated = {name: value for name, value in values.items() if value is not None}
+        return Knobs(knobs.time, tuple((stated | dict(knobs.others)).items()))
 
     def charged(self, by_target: Sequence[Spent], orders: Sequence[Order]) -> list[Spent]:
         """The shots and uses are those of each order's own target. All targets wait as long."""
@@ -138,7 +159,7 @@ class Budget:
         """How many shots of this many uses each the rest of the budget pays for, as a fraction."""
         run = self._run
         left = math.inf
-        seconds = self._strategy.seconds(knobs.time, uses)
+        seconds = self._strategy.seconds(knobs.time, uses, knobs.others)
         if run.duration and seconds:
             left = self._seconds_left(spent) / seconds
         elif run.duration and self._seconds_left(spent) < 0:
@@ -176,7 +197,7 @@ class Budget:
 
     def trimmed(self, spent: Spent, order: Order) -> Order:
         """With as many of its shots as the budget still pays for, which may be none."""
-        left = self.shots_left(spent, order.experiment.knobs, order.experiment.uses)
+        left = self.shots_left(spent, self._knobs_of(order), order.experiment.uses)
         return order if left >= order.shots else order._replace(shots=max(int(left), 0))
 
     def most_repeats(self, spent: Spent, knobs: Knobs, shots: int) -> int:
@@ -190,9 +211,12 @@ class Budget:
         most = float(limits.REPEATS)
         if run.uses:
             most = min(most, (run.uses - spent.uses) // shots)
-        if run.duration and knobs.time:
+        if run.duration and REPEATS in strategy.rules.timing_names:
+            counts = range(1, int(most) + 1)
+            most = bisect_left(counts, True, key=lambda k: not self.affords(spent, knobs, k, shots))
+        elif run.duration and (one_use := float(strategy.rules.seconds(*knobs, 1))):
             waiting = self._seconds_left(spent) / shots - strategy.overhead
-            most = min(most, waiting / knobs.time)
+            most = min(most, waiting / one_use)
         repeats = max(int(most), 1)
         # Rounding may have made the last one look affordable.
         return repeats if self.affords(spent, knobs, repeats, shots) else repeats - 1
@@ -206,9 +230,11 @@ class Budget:
         strategy = self._strategy
         shots = self._run.most_shots
         if not self._prices_by_budget:
-            is_per_shot = strategy.per == "shot" or (strategy.per == "time" and knobs.time is None)
-            waiting = strategy.latency / shots if strategy.per == "time" else 0.0
-            return 1.0 if is_per_shot else jobs * (strategy.price(knobs.time, uses) + waiting)
+            is_per_time = strategy.per == "time"
+            if strategy.per == "shot" or (is_per_time and not strategy.is_timed(knobs.time)):
+                return 1.0
+            waiting = strategy.latency / shots if is_per_time else 0.0
+            return jobs * (strategy.price(knobs.time, uses, knobs.others) + waiting)
         shots_left = max(self.shots_left(spent, knobs, uses), _NEXT_TO_NOTHING)
         rounds_left = max(self._run.last_round - clock.rounds, 1)
         return max(jobs * (shots / shots_left + self.latency_share(spent)), 1 / rounds_left)

@@ -79,7 +79,7 @@ class GreedyDesigner(Designer):
 
     def can_afford(self, memory: Memory, spent: Spent) -> bool:
         context = self._context
-        return context.budget.affords(spent, context.shortest, context.policy.fewest_uses)
+        return context.affords_a_shot(spent, context.policy.fewest_uses)
 
     def after_reading(
         self, memory: Memory, step: int, belief: Belief, observation: Observation

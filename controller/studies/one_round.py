@@ -10,6 +10,7 @@ from metroloop.compiler.circuits.noise import Noise
 from metroloop.compiler.circuits.target import Target
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.costs import FormCost
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.testers.scoring import earned
 from metroloop.compiler.testers.solve import Report, Solution, silent, solve_model
 from metroloop.compiler.tuning.chain import simulation_of
@@ -25,9 +26,19 @@ from metroloop.controller.problem import Problem
 _QUICK_BOUND = 128
 
 
+def _at_allowed_times(problem: Problem) -> Problem:
+    """With only the times that `strategy.require` leaves, since the solvers try them all."""
+    rules = problem.strategy.rules
+    times = problem.channel.times
+    allowed = [time for time in times if rules.repeats_for(Knobs(time))]
+    if len(allowed) == len(times) or problem.knobs.keyed():
+        return problem
+    return problem.changed({"channel.time": allowed or [problem.quickest_knobs.time]})
+
+
 def solve_round(problem: Problem, *, bound: bool = True, report: Report = silent) -> Solution:
     solve: Callable[..., Solution] = solve_long if problem.slots.is_long else solve_model
-    return solve(problem.model, problem.strategy, bound=bound, report=report)
+    return solve(_at_allowed_times(problem).model, problem.strategy, bound=bound, report=report)
 
 
 def solve_to_compile(problem: Problem, report: Report) -> Solution:
@@ -71,7 +82,7 @@ def tune_round(
     effort: float = 1.0,
 ) -> Tuning:
     """`exact` is the ideal optimum's circuit, which is otherwise made here if it could matter."""
-    model = problem.model
+    model = _at_allowed_times(problem).model
     strategy = problem.strategy
     target = bench.target
     if target.noise.of_qubit(target.layout[0]).photons:

@@ -14,7 +14,6 @@ from metroloop.backends.readings import Counts
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
-from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.problem import Problem
@@ -131,8 +130,7 @@ def walk_below(branches: list[Branch], most_nodes: float) -> dict[str, Any]:
 def most_rounds(problem: Problem) -> int:
     run = problem.run
     uses = problem.strategy.fewest_uses
-    time = min(problem.channel.times, key=lambda t: t or 0)
-    affordable = Budget(problem).shots_left(Spent(), Knobs(time), uses) / run.most_shots
+    affordable = Budget(problem).shots_left(Spent(), problem.quickest_knobs, uses) / run.most_shots
     return math.ceil(min(run.last_round, affordable))
 
 

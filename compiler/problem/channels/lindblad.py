@@ -13,7 +13,7 @@ from metroloop.compiler.problem.channels.base import Names, Relaxation, Time
 from metroloop.compiler.problem.channels.own import Constants, OwnModel, value_at
 from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import Expansion
-from metroloop.compiler.problem.own_models import expressions
+from metroloop.compiler.schema import expressions
 from metroloop.compiler.schema.keys import table_of
 from metroloop.compiler.schema.text import parse_number
 

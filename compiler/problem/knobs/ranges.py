@@ -1,5 +1,6 @@
 """The section [knobs]."""
 
+from collections.abc import Collection
 from typing import Any, Self
 
 from metroloop.compiler.errors import InputError
@@ -39,3 +40,16 @@ class KnobRanges(Section):
 
     def replace(self, /, **keys: Any) -> Self:
         return type(self)(**self.keyed() | {normal_name(key): v for key, v in keys.items()})
+
+    def in_whole_numbers(self, keys: Collection[str]) -> Self:
+        """With a step of 1 for any of these keys' ranges that has none."""
+        stepped = {}
+        for key, axis in self.keyed().items():
+            if key not in keys:
+                continue
+            if isinstance(axis, Range) and axis.step is None:
+                stepped[key] = axis.replace(step=1)
+            values = [axis.low, axis.step or 1.0] if isinstance(axis, Range) else axis.values()
+            if broken := [value for value in values if value % 1]:
+                raise InputError(f"knobs.{key}: expected whole numbers, got {broken[0]:g}")
+        return self.replace(**stepped) if stepped else self

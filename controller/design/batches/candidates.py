@@ -81,10 +81,10 @@ def choices_for(
     """The settings on the ladder of exposures, as far as the budget pays for one shot of them."""
     problem = context.problem
     budget = context.budget
-    allowed = problem.strategy.allowed_repeats
+    allowed_with = problem.strategy.rules.repeats_for
     rungs = min(_RUNGS, context.policy.batch_solves)
-    fewest_uses = problem.strategy.fewest_uses
-    knobs = [each for each in offered if budget.affords(situation.spent, each, fewest_uses)]
+    copies = problem.strategy.copies
+    knobs = [k for k in offered if budget.affords(situation.spent, k, copies * allowed_with(k)[0])]
     knobs = knobs or [context.shortest]
     if offered is context.apparatus.knobs and not problem.knobs.keyed():
         single = _spread_knobs(knobs, rungs)
@@ -92,11 +92,12 @@ def choices_for(
     else:  # With other knobs than the time, their lengths do not say which are alike.
         single = knobs
         repeated = knobs[:: math.ceil(len(knobs) / (2 * _REPEATED_KNOBS))]
-    choices = [Choice(each) for each in single if allowed[0] == 1]
+    choices = [Choice(each) for each in single if allowed_with(each)[0] == 1]
     for each in repeated if problem.strategy.may_repeat else ():
+        allowed = allowed_with(each)
         most = max(budget.most_repeats(situation.spent, each, 1), allowed[0])
         wanted = np.geomspace(allowed[0], min(most, allowed[-1]), rungs)
-        affordable = sorted({context.menu.at_most(count + 0.5) for count in wanted} - {1})
+        affordable = sorted({context.menu.at_most(count + 0.5, each) for count in wanted} - {1})
         if not affordable:
             continue
         ladder = [affordable[place] for place in _ladder(affordable, rungs)]

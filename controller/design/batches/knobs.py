@@ -11,7 +11,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.parameters import Role
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.batches.scales import Scales, stratified
-from metroloop.controller.design.knobs.space import ManyKnobs
+from metroloop.controller.design.knobs.space import ManyKnobs, unknown_keys
 from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.purposes.base import DesignContext
 
@@ -76,7 +76,9 @@ def _searched(
     places = space.drawn(count * _TRIALS, rng)
     resonant = space.at_theta(places, pairs[0][:, situation.belief.model.parameters.encoded])
     places[::2] = space.stepped(resonant, rng)[::2]
+    keys = unknown_keys(situation.belief.model, pairs[0])
     for _ in range(_STAGES):
+        places[1::2] = space.on_resonance(places, keys)[1::2]
         merits = _merits(context, space, situation, pairs, places).reshape(count, _TRIALS)
         best: Array = places.reshape(count, _TRIALS, -1)[own, merits.argmax(axis=1)]
         places = space.stepped(best.repeat(_TRIALS, axis=0), rng)
@@ -94,6 +96,10 @@ def _merits(
     times, others = space.values_at(places)
     first, second = (situation.belief.model.expand(points, times, others) for points in pairs)
     merits = context.apparatus.distances(first, second)
-    if times is None or not context.problem.run.duration:
+    strategy = context.problem.strategy
+    if not context.problem.run.duration or (times is None and strategy.slot_time is None):
         return merits
-    return merits / (times + context.problem.strategy.overhead)
+    for_the_time: Array = merits / (
+        strategy.rules.seconds(times, others, 1) + strategy.overhead + 1e-300
+    )
+    return for_the_time

@@ -55,7 +55,7 @@ def twins_of(
 def _nearly_as_long(choice: Choice, context: DesignContext) -> list[Choice]:
     """The choice itself, and then those with a few repeats fewer."""
     wanted = range(choice.repeats, max(choice.repeats - _CYCLE, 0), -1)
-    allowed = {context.menu.at_most(count) for count in wanted} | {choice.repeats}
+    allowed = {context.menu.at_most(count, choice.knobs) for count in wanted} | {choice.repeats}
     near = [each for each in allowed if 1 - _MOST_GIVEN_UP <= each / choice.repeats <= 1]
     return [choice._replace(repeats=repeats) for repeats in sorted(near, reverse=True)]
 

@@ -65,7 +65,7 @@ class PastHindrances(Designer):
         self._apparatus = apparatus
         self._menu = Menu(problem.changed({"run.shots": 1}), apparatus, diligence)
         self._budget = Budget(problem)
-        self._shortest = min(apparatus.knobs, key=lambda knobs: knobs.length)
+        self._shortest = apparatus.space.quickest
         self._fewest_uses = problem.strategy.fewest_uses
         self._designer_of = designer_of
         self._for_theta = designer_of(problem)

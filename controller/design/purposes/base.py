@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.apparatus import Apparatus
-from metroloop.controller.design.budget import Budget
+from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Batch, Experiment, Order
@@ -54,7 +54,14 @@ class DesignContext:
         self.policy = policy
         self.budget = Budget(problem)
         self.menu = Menu(problem, apparatus, diligence)
-        self.shortest = min(apparatus.knobs, key=lambda knobs: knobs.length)
+        self.shortest = apparatus.space.quickest
+
+    def affords_a_shot(self, spent: Spent, uses: int) -> bool:
+        """Whether the budget pays for the quickest shot, which has so many uses unless the rules
+        ask for more repeats."""
+        strategy = self.problem.strategy
+        more = strategy.rules.repeats_for(self.shortest)[0] / strategy.allowed_repeats[0]
+        return self.budget.affords(spent, self.shortest, round(uses * more))
 
     def whole_round(self, experiment: Experiment, memory: Memory) -> Decision:
         """All the round's shots go to one experiment."""

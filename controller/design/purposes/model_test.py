@@ -126,8 +126,10 @@ class TestTheModel(Purpose):
     def _around(self, choice: Choice, situation: Situation) -> Iterator[Choice]:
         """The choice itself, and those with other knobs that last no longer."""
         yield choice
+        rules = self._context.problem.strategy.rules
         for knobs in self._context.apparatus.space.near(choice.knobs, situation.seed):
-            if knobs.length <= choice.knobs.length and knobs != choice.knobs:
+            is_allowed = choice.repeats in rules.repeats_for(knobs)
+            if is_allowed and knobs.length <= choice.knobs.length and knobs != choice.knobs:
                 yield choice._replace(knobs=knobs)
 
     def _is_due(self, tests: Tests, outlook: Outlook) -> bool:

@@ -17,6 +17,7 @@ from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.choice import Choice, Offer
 from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.knobs.space import unknown_keys
 from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.settings.controls import controls_for
 from metroloop.controller.design.settings.questions import Question
@@ -49,11 +50,13 @@ class Menu:
         self._knobs = apparatus.knobs
         self._budget = Budget(problem)
         self._shots = problem.run.most_shots
-        self._allowed = problem.strategy.allowed_repeats
+        self._rules = problem.strategy.rules
+        self._allowed = self._rules.repeats_for
+        self._most = problem.strategy.allowed_repeats[-1]
         self._controls = controls_for(problem)
         self._reach = diligence.reach
         self._longest = max(self._knobs, key=lambda knobs: knobs.length)
-        self._unlimited = dict.fromkeys(self._knobs, self._allowed[-1])
+        self._unlimited = dict.fromkeys(self._knobs, self._most)
 
     def for_narrowing(
         self, question: Question, situation: Situation, last: Choice | None, *, survey: bool
@@ -91,9 +94,10 @@ class Menu:
             return offers
         rng = np.random.default_rng([*situation.seed, *_FRINGES_STREAM])
         for knobs in self._knobs_to_repeat(limits, best, rng):
-            most = max(best.exposure / knobs.length, self._fewest_repeats) * _BEYOND
-            rungs = _rungs(self._fewest_repeats, min(most, limits[knobs]), _WIDE_RUNGS, rng)
-            if not (repeats := self._allowed_among(rungs, best, limits[knobs])):
+            fewest = self._fewest_repeats(knobs)
+            most = max(best.exposure / knobs.length, fewest) * _BEYOND
+            rungs = _rungs(fewest, min(most, limits[knobs]), _WIDE_RUNGS, rng)
+            if not (repeats := self._allowed_among(rungs, best, knobs, limits[knobs])):
                 continue
             if knobs == best.knobs:
                 controls = [best.control]
@@ -110,63 +114,66 @@ class Menu:
         def merit(knobs: Sequence[Knobs]) -> Array:
             offers = [Offer(each, (1,)) for each in knobs]
             removed = screened(question, offers, self._apparatus, self._shots).by_all_shots
-            one_of_each = {each.time: each for each in knobs}
+            timed = knobs if self._rules.timing_names else [Knobs(each.time) for each in knobs]
+            clock = situation.clock
             prices = {
-                time: self._budget.price(
-                    situation.spent, situation.clock, each, situation.clock.copies
-                )
-                for time, each in one_of_each.items()
+                each: self._budget.price(situation.spent, clock, each, clock.copies)
+                for each in set(timed)
             }
-            merits: Array = (narrowing(removed) - 1) / [prices[each.time] for each in knobs]
+            merits: Array = (narrowing(removed) - 1) / [prices[each] for each in timed]
             return merits
 
         seed = [*situation.seed, *_KNOBS_STREAM]
-        theta = question.source.encoded[question.picks]
-        return self._apparatus.space.worth_trying(merit, theta, last.knobs if last else None, seed)
+        source = question.source
+        theta = source.encoded[question.picks]
+        keys = unknown_keys(source.model, source.points[question.picks])
+        knobs = last.knobs if last else None
+        return self._apparatus.space.worth_trying(merit, theta, knobs, seed, keys)
 
     def shortened(self, spent: Spent, choice: Choice, share: float) -> Choice:
         """The affordable choice nearest to this share of another's exposure."""
         wanted = max(share * choice.exposure, 1e-300)
         times = dict.fromkeys(knobs.time for knobs in self._knobs)
         alike = [choice.knobs._replace(time=time) for time in times]
+        if self._rules.matter:  # Other knobs may have to change with the time.
+            alike = [*filter(self._allowed, alike), choice.knobs, *self._knobs]
         candidates = [
-            Choice(knobs, self.at_most(min(most, wanted / knobs.length + 0.5)))
+            Choice(knobs, self.at_most(min(most, wanted / knobs.length + 0.5), knobs))
             for knobs, most in self._limits(spent, alike).items()
         ]
         nearest = min(candidates, key=lambda each: abs(math.log(each.exposure / wanted)))
         return nearest._replace(control=choice.control if nearest.knobs == choice.knobs else ())
 
-    def at_most(self, repeats: float) -> int:
-        """The largest allowed number that is no more than this, or else the smallest."""
-        return self._allowed[max(bisect.bisect_right(self._allowed, repeats) - 1, 0)]
+    def at_most(self, repeats: float, knobs: Knobs) -> int:
+        """The largest number that these knobs allow and is no more than this, or else the least."""
+        allowed = self._allowed(knobs)
+        return allowed[max(bisect.bisect_right(allowed, repeats) - 1, 0)]
 
-    @property
-    def _fewest_repeats(self) -> int:
+    def _fewest_repeats(self, knobs: Knobs) -> int:
         """The fewest repeats of a slot that is repeated at all."""
-        return max(self._allowed[0], 2)
+        return max(self._allowed(knobs)[0], 2)
 
     def _limits(self, spent: Spent, among: Sequence[Knobs]) -> dict[Knobs, int]:
         """The most repeats with each of the knobs that the budget can still pay for."""
         budget = self._budget
-        fewest = self._allowed[0]
-        if budget.most_repeats(spent, self._longest, self._shots) >= self._allowed[-1]:
-            is_listed = among is self._knobs
-            return self._unlimited if is_listed else dict.fromkeys(among, self._allowed[-1])
+        is_plain = not self._rules.matter
+        if is_plain and budget.most_repeats(spent, self._longest, self._shots) >= self._most:
+            return self._unlimited if among is self._knobs else dict.fromkeys(among, self._most)
+        fewest = {knobs: self._allowed(knobs)[0] for knobs in among}
         most = {knobs: budget.most_repeats(spent, knobs, self._shots) for knobs in among}
-        if whole_jobs := {knobs: self.at_most(k) for knobs, k in most.items() if k >= fewest}:
+        if whole_jobs := {k: self.at_most(n, k) for k, n in most.items() if n >= fewest[k]}:
             return whole_jobs
         # The last job has fewer shots, and so the fewest repeats.
-        for_one_shot = [k for k in among if budget.most_repeats(spent, k, 1) >= fewest]
-        return dict.fromkeys(for_one_shot or among[:1], fewest)
+        for_one_shot = [k for k in among if budget.most_repeats(spent, k, 1) >= fewest[k]]
+        return {knobs: fewest[knobs] for knobs in for_one_shot or among[:1]}
 
     def _single_uses(
         self, limits: dict[Knobs, int], shortest: float, longest: float
     ) -> list[Offer]:
         """Single uses with the knobs whose length is in this range, or with all if none is."""
-        if self._allowed[0] > 1:
-            return []
-        near = [knobs for knobs in limits if shortest <= knobs.length <= longest]
-        return [Offer(knobs, (1,)) for knobs in near or limits]
+        possible = [knobs for knobs in limits if self._allowed(knobs)[0] == 1]
+        near = [knobs for knobs in possible if shortest <= knobs.length <= longest]
+        return [Offer(knobs, (1,)) for knobs in near or possible]
 
     def _knobs_to_repeat(
         self, limits: dict[Knobs, int], last: Choice | None, rng: np.random.Generator
@@ -180,23 +187,24 @@ class Menu:
     def _ladder_near(
         self, last: Choice | None, knobs: Knobs, limit: int, rng: np.random.Generator
     ) -> list[int]:
+        fewest = self._fewest_repeats(knobs)
         if last is None:
-            rungs = _rungs(self._fewest_repeats, limit, _WIDE_RUNGS, rng)
+            rungs = _rungs(fewest, limit, _WIDE_RUNGS, rng)
         else:
             as_long = last.exposure / knobs.length
-            most = max(as_long, self._fewest_repeats) * (_ABOVE + math.sqrt(self._shots))
-            most = min(most, limit)
-            fewest = max(self._fewest_repeats, int(min(as_long, most) / _BELOW))
-            rungs = _rungs(fewest, most, _RUNGS, rng)
-        return self._allowed_among(rungs, last, limit)
+            most = min(max(as_long, fewest) * (_ABOVE + math.sqrt(self._shots)), limit)
+            rungs = _rungs(max(fewest, int(min(as_long, most) / _BELOW)), most, _RUNGS, rng)
+        return self._allowed_among(rungs, last, knobs, limit)
 
-    def _allowed_among(self, rungs: list[float], last: Choice | None, limit: int) -> list[int]:
+    def _allowed_among(
+        self, rungs: list[float], last: Choice | None, knobs: Knobs, limit: int
+    ) -> list[int]:
         """The rungs, rounded down to allowed numbers of repeats above 1. If those are a list, which
         may have wide gaps, the next one above the last choice's is added."""
-        if last and isinstance(self._allowed, tuple):
-            following = bisect.bisect_right(self._allowed, last.repeats)
-            rungs = [*rungs, *self._allowed[following : following + 1]]
-        return sorted({self.at_most(min(rung, limit)) for rung in rungs} - {1})
+        if last and isinstance(allowed := self._allowed(knobs), tuple):
+            following = bisect.bisect_right(allowed, last.repeats)
+            rungs = [*rungs, *allowed[following : following + 1]]
+        return sorted({self.at_most(min(rung, limit), knobs) for rung in rungs} - {1})
 
 
 def _rungs(low: float, high: float, count: int, rng: np.random.Generator) -> list[float]:
