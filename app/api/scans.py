@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from metroloop.backends.adapter import Job
 from metroloop.backends.devices.aer import AerDevice
 from metroloop.backends.devices.ideal import IdealDevice
@@ -16,10 +18,11 @@ from metroloop.compiler.testers.solve import silent
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.findings import Measured
-from metroloop.controller.record.scan import analysed
+from metroloop.controller.record.scan import Labelling, analysed
 from metroloop.controller.rounds.cures.caveat import remark
 from metroloop.controller.rounds.result import RunResult
-from metroloop.files.scans import Row, Scan, Sweepable, read_scan
+from metroloop.controller.scans.lines import seeks_a_line
+from metroloop.files.scans import BY_QUBIT, Row, Scan, Sweepable, read_scan
 
 
 def analyse(
@@ -33,6 +36,7 @@ def analyse(
     columns: Mapping[str, str | int] | None = None,
     table: str | None = None,
     rows: slice | str | None = None,
+    by: str | int | None = None,
 ) -> RunResult:
     """The posterior from a recorded scan: a file, a DataFrame, an xarray Dataset, a structured
     array, or a dict of columns.
@@ -40,7 +44,8 @@ def analyse(
     `prepare` and `measure` are the gates before and after the slot, such as "rz(pi/2) sx", for rows
     that name none. With `out` the scan becomes a run folder, which `resume` can take further.
     `columns` says which column has a role, as in {"time_ns": "wait"}. `table` names the sheet,
-    array or group if there are several, and `rows` is a slice of its rows.
+    array or group if there are several, and `rows` is a slice of its rows. With `by`, the rows
+    of each value of that column or axis are analysed apart, and listed in `targets`.
     """
     require_problem(problem)
     if problem.model.dimensions != (2, 2):
@@ -56,26 +61,47 @@ def analyse(
         columns=columns,
         table=table,
         rows=rows,
+        by=by,
     )
     _check_settings(problem, scan)
-    problem, kept = _for_qubits(problem, scan)
+    numbers = _wanted_targets(problem, scan)
+    problem = _with_targets(problem, numbers, scan)
+    wanted = {*numbers, None}
+    places = [place for place, row in enumerate(scan) if row.qubit in wanted]
+    labelling = Labelling(
+        notes=[*map(remark, scan.notes)],
+        names=[scan.names[number] for number in numbers],
+        column="" if scan.by == BY_QUBIT else scan.by,
+        splits=[split.of_rows(places) for split in scan.splits],
+        is_magnitude=scan.is_magnitude,
+    )
     with one_thread():
-        measured = _measured(problem, kept)
-        return analysed(
-            problem,
-            stated_device(problem),
-            measured,
-            [*map(remark, scan.notes)],
-            out,
-            progress or silent,
-        )
+        measured = _measured(problem, [scan[place] for place in places])
+        device = stated_device(problem)
+        return analysed(problem, device, measured, labelling, out, progress or silent)
 
 
 def _sweepable(problem: Problem) -> Sweepable:
     channel = problem.channel
-    units = {key: channel.unit_of(key) for key in channel.settable()}
-    times = [time for time in channel.times if time is not None]
-    return Sweepable(units, times, tuple(problem.knobs.keyed()), tuple(problem.model.columns))
+    unknown = tuple(problem.model.columns)
+    dormant = {
+        key: other
+        for key, other in channel.acts_through.items()
+        if other not in unknown and not channel.states(other)
+    }
+    axes = problem.knobs.keyed()
+    typical = {key: max(abs(axis.low), abs(axis.high)) for key, axis in axes.items()}
+    if seeks_a_line(problem.alone):
+        typical["frequency"] = float(np.abs(problem.model.joint.middle()[0]))
+    return Sweepable(
+        units={key: channel.unit_of(key) for key in channel.settable() if key not in dormant},
+        times=[time for time in channel.times if time is not None],
+        declared=tuple(axes),
+        unknown=unknown,
+        required=[k for k, axis in axes.items() if axis.low != axis.high and not channel.states(k)],
+        typical={key: size for key, size in typical.items() if key == "frequency"},
+        dormant=dormant,
+    )
 
 
 def _check_settings(problem: Problem, scan: Scan) -> None:
@@ -84,12 +110,6 @@ def _check_settings(problem: Problem, scan: Scan) -> None:
             "the table's `time` varies, but this channel has no time; set channel.time, or rename "
             "that column if it means something else"
         )
-    for key, axis in problem.knobs.keyed().items():
-        if key not in scan[0].knobs and axis.low != axis.high and not problem.channel.states(key):
-            raise InputError(
-                f"the table needs a column `{key}`, since that is a knob; if it has another name, "
-                f"add --column {key}=NAME"
-            )
     for row in {tuple(row.knobs.items()): row for row in scan if row.knobs}.values():
         try:
             problem.channel.checked(row.knobs)
@@ -97,21 +117,27 @@ def _check_settings(problem: Problem, scan: Scan) -> None:
             raise InputError(f"line {row.line}: {error}") from None
 
 
-def _for_qubits(problem: Problem, scan: list[Row]) -> tuple[Problem, list[Row]]:
-    """The problem with the table's qubits as its targets, and the rows to analyse. If the problem
-    lists targets, only their rows are kept."""
-    qubits = sorted({row.qubit for row in scan if row.qubit is not None})
-    if isinstance(listed := problem.run.targets, tuple) and qubits:
-        if not (wanted := [qubit for qubit in qubits if (qubit,) in listed]):
-            raise InputError(f"run.targets: the table has none of them, but only {qubits!s:.200}")
-        scan = [row for row in scan if row.qubit in wanted]
-        qubits = wanted
-    if not qubits or (len(qubits) == 1 and not listed):
-        return (problem.of_target((qubits[0],)) if qubits else problem).alone, scan
+def _wanted_targets(problem: Problem, scan: Scan) -> list[int]:
+    """The table's qubits or groups. If the problem lists qubits, only those."""
+    numbers = [*scan.names]
+    listed = problem.run.targets
+    if not (isinstance(listed, tuple) and numbers and scan.by in ("", BY_QUBIT)):
+        return numbers
+    wanted = [number for number in numbers if (number,) in listed]
+    if not {row.qubit for row in scan}.intersection(wanted):
+        raise InputError(f"run.targets: the table has none of them, but only {numbers!s:.200}")
+    return wanted
+
+
+def _with_targets(problem: Problem, numbers: list[int], scan: Scan) -> Problem:
+    if not numbers or (len(numbers) == 1 and not (problem.run.targets or scan.by)):
+        return (problem.of_target((numbers[0],)) if numbers else problem).alone
+    if scan.by not in ("", BY_QUBIT) and problem.target.keyed():
+        raise InputError(f"[target] is for qubits, but the targets are values of `{scan.by}`")
     if problem.device.is_simulated and len(problem.device.truth or ()) > problem.prior.size:
         # The truth lists a θ for each of the file's targets, which need not be the table's.
         problem = problem.changed({"device.truth": None})
-    return problem.on_targets([(qubit,) for qubit in qubits]), scan
+    return problem.on_targets([(number,) for number in numbers])
 
 
 def _measured(problem: Problem, scan: list[Row]) -> list[Measured]:

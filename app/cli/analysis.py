@@ -142,7 +142,7 @@ def compare(
 @click.option("--out", type=path, metavar="FILE", help="Default: DIR/report.html.")
 @click.option("--watch", is_flag=True, help="Keep the page current until the run is finished.")
 @click.option(
-    "--target", metavar="QUBITS", help="Of a chip, show only this qubit, or a pair as 3,4."
+    "--target", metavar="QUBITS", help="Of a chip, show only this target: 3, 3,4 or its name."
 )
 @json_option
 def report(folder: Path, out: Path | None, watch: bool, target: str | None, as_json: bool) -> None:
@@ -160,11 +160,15 @@ def report(folder: Path, out: Path | None, watch: bool, target: str | None, as_j
 def _report_target(folder: Path, text: str, out: Path | None, *, watch: bool) -> Path:
     if watch:
         raise InputError("--target cannot be watched; watch the whole chip")
-    if not re.fullmatch(r"\s*\d{1,5}\s*([,-]\s*\d{1,5}\s*)?", text):
-        raise InputError(f"--target: expected a qubit, or a pair such as 3,4, got {text!r:.40}")
-    qubits = [int(number) for number in re.findall(r"\d+", text)]
+    run = metroloop.load_run(folder)
+    named = [target.target for target in run.result.targets if target.name == text]
+    if not (named or re.fullmatch(r"\s*\d{1,5}\s*([,-]\s*\d{1,5}\s*)?", text)):
+        raise InputError(
+            f"--target: expected a qubit, a pair such as 3,4, or a target's name; got {text!r:.40}"
+        )
+    qubits = named[0] if named else [int(number) for number in re.findall(r"\d+", text)]
     own = folder / f"report-{'-'.join(map(str, qubits))}.html"
-    return metroloop.report(metroloop.load_run(folder).of_target(qubits), out=out or own)
+    return metroloop.report(run.of_target(qubits), out=out or own)
 
 
 @click.command()

@@ -35,6 +35,7 @@ def _named(columns: tuple[str, ...]) -> dict[str, str]:
 )
 @click.option("--table", metavar="NAME", help="The sheet, array or group, if there are several.")
 @click.option("--rows", metavar="A:B", help="A slice of the rows, counted from 0, such as :-2.")
+@click.option("--by", metavar="NAME", help="Analyse each value of this column or axis apart.")
 @problem_options
 @click.argument("data", type=Path)
 @json_option
@@ -49,13 +50,14 @@ def analyse(
     columns: tuple[str, ...],
     table: str | None,
     rows: str | None,
+    by: str | None,
     as_json: bool,
     strict: bool,
 ) -> None:
     """Estimate from a recorded scan.
 
     DATA has a row for each setting: its time or knobs, and its shots and ones, or its signal. It
-    may be text, HDF5, netCDF, NPZ, NPY, MAT, JSON, JSON Lines or XLSX.
+    may be text, HDF5, netCDF, NPZ, NPY, MAT, JSON, JSON Lines, XLSX or a database of QCoDeS.
     """
     with working() as show:
         problem = read_problem(file, settings)
@@ -70,5 +72,6 @@ def analyse(
             columns=_named(columns),
             table=table,
             rows=rows,
+            by=by,
         )
     summarise(result, problem, as_json=as_json, strict=strict)

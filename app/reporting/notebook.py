@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from metroloop.backends.chip import name_of
 from metroloop.compiler.circuits.export import Compiled
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.quantities import amount, quantity, with_error
@@ -85,7 +84,7 @@ def _result(result: RunResult) -> _Cell:
     state = "" if result.finished else ", not finished"
     rows = [("Rounds", f"{result.rounds}{state} ({result.shots} shots, {result.uses} uses)")]
     if result.targets:
-        first = name_of(result.targets[0].target)
+        first = result.targets[0].label
         rows.append(("Targets", f"{len(result.targets)}; the values below are those of {first}"))
     for n, (name, unit) in enumerate(zip(result.parameters, units, strict=True)):
         text = " or ".join(answers(result, n, unit))

@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import re
+import shlex
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -12,7 +13,6 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from metroloop.backends.chip import name_of
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.controller.record.stored_run import Record, StoredRun
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt, shared_warnings
@@ -167,15 +167,17 @@ def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
         sections.append(
             {
                 "anchor": anchor_of(target),
-                "name": name_of(target.target).capitalize(),
-                "option": ",".join(map(str, target.target)),
+                "name": target.label[0].upper() + target.label[1:]
+                if not target._column
+                else target.label,
+                "option": shlex.quote(target.name),
                 "warnings": [words for words in target.warnings if words not in shared],
                 "summary": [line for line in summary if line[0] not in _OF_THE_CHIP],
                 "svg": encoded(figure) if figure else None,
             }
         )
     return {
-        "map": chip_map(run),
+        "map": None if targets[0]._column else chip_map(run),
         "summary": summary_of(run.result, run.problem),
         "pictures": _pictures({"targets": targets_figure(run)}),
         "targets": sections,
@@ -188,7 +190,7 @@ def _figure_of(target: History) -> Figure | None:
 
 def _page_of(run: StoredRun, live: bool, **content: Any) -> str:
     device = run.capabilities
-    own = getattr(run.result, "target", None)
+    own = getattr(run.result, "label", run.result.name)
     provenance = [
         ("Started", run.created),
         ("Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())),
@@ -200,7 +202,7 @@ def _page_of(run: StoredRun, live: bool, **content: Any) -> str:
         provenance.append(("Device", device.name + place))
     return _render(
         run.problem.to_tables(),
-        title=f"Run {run.folder.absolute().name}" + (f", {name_of(own)}" if own else ""),
+        title=f"Run {run.folder.absolute().name}" + (f", {own}" if own else ""),
         reload=RELOAD_SECONDS if live else None,
         warnings=run.result.warnings,
         provenance=provenance,

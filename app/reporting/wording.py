@@ -9,7 +9,7 @@ from metroloop.compiler.quantities import amount, prefixed, quantity, rounded, w
 from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.verdict import BETTER, MISFIT, NO_SIGNAL, PATTERN, SCATTER
-from metroloop.controller.rounds.result import RunResult
+from metroloop.controller.rounds.result import RunResult, TargetResult
 from metroloop.controller.studies.tree import Study
 from metroloop.reporting.units import parameter_unit
 
@@ -133,6 +133,8 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         ("Rounds", f"{result.rounds}{state} ({result.shots} shots)"),
         ("Spent", _spent(result, problem)),
     ]
+    if result.name and not (result.targets or isinstance(result, TargetResult)):
+        lines.insert(0, ("Qubit", result.name))
     for n, (name, unit) in enumerate(zip(result.parameters, units, strict=True)):
         truth = ""
         if result.truth:
@@ -140,6 +142,9 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         first, *others = answers(result, n, unit)
         lines += [(name, first + truth), *(("  or", other) for other in others)]
     lines.append(("95% region", _region(result.region, result.uncertainty, units)))
+    for line in result.lines if len(result.lines) > 1 else ():
+        at = with_error(line["frequency"], line["uncertainty"], "Hz")
+        lines.append(("Line seen", f"{at}, of height {line['height']:.3g}"))
     for key, found in result.nuisance.items():
         own_unit = result._units.get(key, "")
         pairs = zip(found["estimate"], found["uncertainty"], strict=True)

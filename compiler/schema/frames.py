@@ -103,4 +103,5 @@ def _cell(value: object) -> str:
     if isinstance(value, list | tuple):
         return " ".join(map(_cell, value)) or "-"
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    text = text.partition("\0")[0]  # Text of a fixed width ends at its first zero.
     return "" if value is None or text == "<NA>" else unicodedata.normalize("NFKC", text).strip()

@@ -88,6 +88,12 @@ class Sheet:
         columns = [[cells[row] for row in rows] for cells in self.columns]
         return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
+    def distinct(self, column: int) -> tuple[Array, Array]:
+        """A column's different values, and for each row the place of its value among them."""
+        places: dict[str, int] = {}
+        rows = [places.setdefault(cell, len(places)) for cell in self.columns[column]]
+        return np.array([*places], dtype=object), np.array(rows)
+
     def fault(self, row: int | None, words: str) -> InputError:
         """An error in a row, or in the header if that is None."""
         line = self.header_line if row is None else self.lines[row]

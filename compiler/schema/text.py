@@ -31,6 +31,9 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 _LONGEST_NUMBER = 200
 #: UTF-16 without a byte-order mark is recognised by the zeros among this many first bytes.
 _SNIFFED_BYTES = 400
+#: Text is told from binary data by this many first bytes.
+_JUDGED_BYTES = 4096
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
 def read_bytes(path: Path, *, max_bytes: int) -> bytes:
@@ -50,15 +53,33 @@ def read_bytes(path: Path, *, max_bytes: int) -> bytes:
     return data
 
 
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if it is either. With no byte-order mark, Latin text in UTF-16 has a zero
+    in every second byte, and next to none in the others."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:_SNIFFED_BYTES]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if even + odd > len(head) // 4 and min(even, odd) <= len(head) // 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def is_binary(data: bytes) -> bool:
+    """Zeros alone do not make it so, since exports of a fixed width pad their text with them."""
+    head = data[:_JUDGED_BYTES].rstrip(b"\x1a\0")
+    if 0 not in head or _wide_encoding(head):
+        return False
+    return head[0] == 0 or bool(_CONTROL.search(head)) or not re.search(b"[\r\n]", head)
+
+
 def decode(data: bytes, name: str) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ending.
 
     Keys and numbers are ASCII, so which code page it was affects only comments and labels.
     """
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    head = data[:_SNIFFED_BYTES]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = _wide_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
@@ -66,8 +87,9 @@ def decode(data: bytes, name: str) -> str:
             raise InputError(f"{name} looks like {encoding} but is damaged") from None
         text = data.decode("cp1252", errors="replace")
     text = text.rstrip("\x1a\0")
-    if "\0" in text:
+    if "\0" in text and (encoding or is_binary(data)):
         raise InputError(f"{name} is not a text file")
+    text = text.replace("\0", " ")
     text = re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-")
     return re.sub("\r*\n|\r", "\n", re.sub("[\xa0\u202f]", " ", text))
 

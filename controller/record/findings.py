@@ -8,12 +8,17 @@ import numpy as np
 from metroloop.backends.adapter import Job
 from metroloop.backends.readings import Reading
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.channels.base import Channel
+from metroloop.compiler.quantities import amount
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.scatter import Residuals
+from metroloop.controller.rounds.cures.caveat import Caveat
 from metroloop.controller.rounds.cures.sifting import Sifted
 
 #: A warning names this many rows, and the journal marks them all.
 _NAMED_LINES = 10
+#: And this many features.
+_NAMED_FEATURES = 3
 #: Times this far beyond the problem file's were probably not meant as seconds.
 _OTHER_UNIT = 1000
 
@@ -33,6 +38,32 @@ def rows_left_out(
     named = [_fault(rows[n], observations[n], sifted.residuals, n) for n in faulty[:_NAMED_LINES]]
     lines = sorted(rows[n].line for n in np.flatnonzero(sifted.is_calibration).tolist())
     return [words for words in (_calibration(lines), _outliers(named, len(faulty))) if words]
+
+
+def features_of(rows: Sequence[Measured], sifted: Sifted, channel: Channel) -> list[Caveat]:
+    """Runs of rows that the model misses. They are a doubt if they move the estimate."""
+    if not sifted.features:
+        return []
+    runs = sorted(sifted.features, key=len, reverse=True)[:_NAMED_FEATURES]
+    places = "; ".join(_where([rows[n].job for n in run], channel) for run in runs)
+    words = (
+        f"the data have a feature that the model lacks: {places}. These neighbours miss the fit "
+        f"together, so they are kept, and move the estimate by {sifted.pull:.1f} error bars"
+    )
+    return [Caveat(words, is_doubtful=sifted.pull > 1)]
+
+
+def _where(jobs: Sequence[Job], channel: Channel) -> str:
+    """By the setting that changes along a run."""
+    settings = [
+        {"time": job.time or 0.0, **job.knobs, "repeats": job.circuit.uses if job.circuit else 1}
+        for job in jobs
+    ]
+    key = max(settings[0], key=lambda key: len({each[key] for each in settings}))
+    values = [each[key] for each in settings]
+    step = (max(values) - min(values)) / len(set(values))
+    low, high = (amount(end(values), step, channel.unit_of(key)) for end in (min, max))
+    return f"{len(jobs)} rows with the {key} from {low} to {high}"
 
 
 def _fault(row: Measured, observation: Observation, residuals: Residuals, n: int) -> str:

@@ -75,6 +75,16 @@ def _resized(problem: Problem, changes: Mapping[str, Any], journal: Journal) -> 
     return resized
 
 
+def _refuse_rounds_of_groups(run: Run, rounds: int | None) -> None:
+    """Their targets' numbers are no device's qubits."""
+    column = run.target_notes[0].get("column") if run.target_notes else None
+    if column and rounds is not None and rounds > run.rounds:
+        raise InputError(
+            f"--rounds: this run's targets are values of `{column}`, which no device can be asked "
+            "for; analyse the rows of one value, and resume that"
+        )
+
+
 class Recorder:
     """The server and the public Controller both work through this."""
 
@@ -128,6 +138,7 @@ class Recorder:
                 problem = problem.changed({"run.rounds": rounds, "run.precision": None})
             with one_thread():
                 run = restored(journal, problem, decide=True)
+            _refuse_rounds_of_groups(run, rounds)
             if rounds is not None and rounds < run.rounds:
                 raise InputError(f"--rounds: the run has {run.rounds} rounds already")
             if changes or rounds is not None:

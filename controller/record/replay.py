@@ -85,7 +85,12 @@ def restored(journal: Journal, problem: Problem, *, decide: bool, anew: bool = F
     plan = load_plan(journal.folder) if decide and journal.get("plan") else None
     run = Run(problem, journal.get("run"), plan)
     run.findings = [] if anew else stored_caveats(journal.get("findings") or ())
-    run.target_notes = [] if anew else journal.get("target_notes") or []
+    run.target_notes = journal.get("target_notes") or []
+    if anew:  # Only the names hold under another problem.
+        run.target_notes = [
+            {key: notes[key] for key in ("name", "column") if key in notes}
+            for notes in run.target_notes
+        ]
     if not anew and (state := journal.checkpoint()):
         _, first_device = journal.devices()[0]
         run.use(first_device)

@@ -216,12 +216,17 @@ class StoredRun(Shown):
                     **entry.reading.to_record(entry.job.bits),
                 )
 
-    def of_target(self, target: int | Sequence[int]) -> "StoredRun":
-        """One qubit or pair of a chip as a run by itself, with its own posterior and records."""
-        qubits = [target] if isinstance(target, numbers.Integral) else list(target)  # type: ignore[arg-type]
-        places = [n for n, each in enumerate(self.result.targets) if each.target == qubits]
+    def of_target(self, target: int | str | Sequence[int]) -> "StoredRun":
+        """One qubit or pair of a chip as a run by itself, with its own posterior and records.
+
+        A text is a target's name.
+        """
+        key = "name" if isinstance(target, str) else "target"
+        wanted: Any = [target] if isinstance(target, numbers.Integral) else target
+        wanted = wanted if key == "name" else list(wanted)
+        places = [n for n, each in enumerate(self.result.targets) if each[key] == wanted]
         if not places:
-            raise InputError(f"target: {qubits} is not among this run's targets")
+            raise InputError(f"target: {wanted} is not among this run's targets")
         posterior = self._posteriors[places[0]]
         return replace(
             self,

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Protocol
 
-from metroloop.backends.chip import name_of
 from metroloop.controller.inference.check.model_check import ALARM
 from metroloop.controller.rounds.run import Run
 
@@ -22,7 +21,7 @@ class Judged(Protocol):
     """A target's result."""
 
     @property
-    def target(self) -> list[int]: ...
+    def label(self) -> str: ...
     @property
     def misfit(self) -> float: ...
     @property
@@ -69,8 +68,8 @@ def chip_warnings(run: Run, targets: Sequence[Judged]) -> list[str]:
     found = [*_left_out(run), *_by_chance(run, targets)]
     for target in (targets[place] for place in ranked[:_LISTED]):
         own = [warning for warning in target.warnings if warning not in shared]
-        found += [f"{name_of(target.target)}: {warning}" for warning in own]
-    if rest := [name_of(targets[place].target) for place in ranked[_LISTED:]]:
+        found += [f"{target.label}: {warning}" for warning in own]
+    if rest := [targets[place].label for place in ranked[_LISTED:]]:
         found.append(f"{len(rest)} more have warnings of their own: {', '.join(rest):.300}")
     return [*found, *shared]
 

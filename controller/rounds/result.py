@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from metroloop.backends.chip import name_of
 from metroloop.compiler.display import Shown
 from metroloop.controller.inference.fringes import separate_fringes
 from metroloop.controller.inference.regions import Region, credible_region, nuisances, uncertainty
@@ -15,6 +16,7 @@ from metroloop.controller.rounds.cures.caveat import any_doubt
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.latency import Latency
 from metroloop.controller.rounds.run import Run
+from metroloop.controller.target_keys import label_of
 
 #: The keys of a result that say nothing of any one target.
 _OF_THE_RUN = ("decision_ms", "folder", "targets")
@@ -36,6 +38,8 @@ class RunResult(Shown):
     drift lists its `jumps`: the likeliest `round` and time `at` of each, the round in which it was
     `noticed`, and the estimate `before` it. If the result is `doubtful`, its estimate should not be
     used, and a warning says why unless there are no data; other warnings are only remarks.
+    Of a recorded scan, `lines` has the `frequency`, `uncertainty` and `height` of each line that
+    was seen, and `name` is what the lab called the qubit.
 
     On a chip, `targets` has the result of each. The shots and uses here are then their sum, the
     misfit their largest, the warnings a ranked digest, the suggestions those of all, it is
@@ -66,6 +70,10 @@ class RunResult(Shown):
     solutions: list[dict[str, Any]] = field(default_factory=list)
     jumps: list[dict[str, Any]] = field(default_factory=list)
     doubtful: bool = field(default=False, kw_only=True)
+    lines: list[dict[str, float]] = field(default_factory=list, kw_only=True)
+    name: str = field(default="", kw_only=True)
+    #: The column that the rows of a scan were grouped by, whose value is the `name`.
+    _column: str = field(default="", repr=False, compare=False, kw_only=True)
     #: By the name of a parameter or a nuisance, for display.
     _units: dict[str, str] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
 
@@ -86,7 +94,14 @@ class TargetResult(RunResult):
     may also be read as keys."""
 
     target: list[int] = field(default_factory=list)
-    name: str = ""
+
+    @property
+    def label(self) -> str:
+        """What messages call it: "qubit 3", "qubit qB4" or "flux = 0.06"."""
+        if self._column:
+            return f"{self._column} = {self.name}"
+        is_unnamed = self.name in ("", label_of(tuple(self.target)))
+        return name_of(self.target) if is_unnamed else f"qubit {self.name}"
 
     def __getitem__(self, key: str) -> Any:
         return vars(self)[key]
@@ -118,7 +133,7 @@ def result_of(run: Run, folder: Path | None, now: float | None = None) -> RunRes
     if not (run.problem.run.targets and run.capabilities):
         return RunResult(**parts[0])
     targets = [
-        TargetResult(**own, target=list(qubits), name=",".join(map(str, qubits)))
+        TargetResult(**own, target=list(qubits))
         for own, qubits in zip(parts, loop.layout.targets, strict=True)
     ]
     of_chip: dict[str, Any] = {
@@ -151,7 +166,14 @@ def _fields_of(run: Run, target: Estimator, *, tries_cures: bool) -> dict[str, A
     verdict = verdict_on(run, target, tries_cures=tries_cures)
     fringes = separate_fringes(belief) if tally.shots else None
     caveats = warnings_of(run, target, verdict)
+    notes = run.target_notes[target.number] if run.target_notes else {}
+    solutions = [each._asdict() for each in fringes.solutions] if fringes else []
+    if notes.get("shots") == tally.shots:  # Nothing has been measured since the scan.
+        solutions = notes.get("solutions") or solutions
     return {
+        "name": notes.get("name") or label_of(run.loop.layout.targets[target.number]),
+        "_column": notes.get("column", ""),
+        "lines": notes.get("lines", []),
         "shots": tally.shots,
         "lost_shots": tally.lost,
         "estimate": belief.estimate.tolist(),
@@ -168,7 +190,7 @@ def _fields_of(run: Run, target: Estimator, *, tries_cures: bool) -> dict[str, A
         "duration": target.spent.duration,
         "nuisance": nuisances(target.posterior.oriented.belief),
         "suggestions": list(verdict.suggestions),
-        "solutions": [each._asdict() for each in fringes.solutions] if fringes else [],
+        "solutions": solutions,
         "jumps": [jump._asdict() for jump in target.learner.track.jumps],
         "_units": target.problem.model.parameters.units,
     }

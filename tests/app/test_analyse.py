@@ -119,7 +119,7 @@ def test_a_faulty_row_is_named_and_excess_scatter_widens_the_error_bar(problem):
     assert bottom.get_xlabel() == "time (µs)"
 
 
-@pytest.mark.parametrize(("seed", "jitter", "faulty"), [(0, 0, [0]), (7, 0.035, [0, 1])])
+@pytest.mark.parametrize(("seed", "jitter", "faulty"), [(0, 0, [0]), (7, 0.035, [0, 2])])
 def test_rows_that_drag_the_fit_to_themselves_are_found_too(problem, seed, jitter, faulty):
     table = transmon(seed, jitter=jitter)
     table.loc[faulty, "ones"] += np.where(table.ones[faulty] < 500, 400, -400)

@@ -185,7 +185,7 @@ class Trap:
         (into(lambda file: pickle.dump(Trap(), file)), "a pickle"),
         (into(lambda file: np.savez(file, data=np.array([Trap()]))), "pickled objects"),
         (into(lambda file: np.save(file, np.array([Trap()]))), "pickle"),
-        (into(lambda file: file.write(b"SQLite format 3\0")), "export"),
+        (into(lambda file: file.write(b"SQLite format 3\0")), "SQLite"),
         (into(lambda file: TIMES.tofile(file)), "a binary file"),
     ],
 )

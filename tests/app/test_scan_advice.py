@@ -215,7 +215,7 @@ def test_a_sweep_of_a_knob_finds_its_line():
         2.8712e9,
         max_error=100e3,
     )
-    with pytest.raises(ml.InputError, match="--column frequency=NAME"):
+    with pytest.raises(ml.InputError, match="--column frequency_ghz=f"):
         ml.analyse(problem, {"f": gigahertz, "ones": 1, "shots": 2})
 
 

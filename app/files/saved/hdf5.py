@@ -1,77 +1,79 @@
-"""HDF5, and what is built on it: netCDF-4, Quantify, PycQED, and MATLAB's version 7.3."""
+"""HDF5, on which netCDF-4, MATLAB's version 7.3 and many tools' files are built."""
 
-import io
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any, BinaryIO
 
-from metroloop.compiler import limits
+import numpy as np
+
 from metroloop.compiler.conventions import Array
-from metroloop.files.saved.table import Use
-from metroloop.files.saved.variables import Variable, matrix_columns, texts, with_uses
+from metroloop.files.saved.variables import Variable, check_size, complex_of
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: The signature may follow a user block of one of these sizes, as it does in MATLAB's files.
 _STARTS = (0, 512, 1024, 2048, 4096)
-#: Only these attributes are read, since others may hold a whole instrument's settings.
-_ATTRIBUTES = (
-    *("long_name", "label", "name", "standard_name", "units", "unit", "coordinates"),
-    *("_FillValue", "missing_value", "scale_factor", "add_offset", "column_names", "NAME"),
-)
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 #: The names of a complex number's two fields.
 _COMPLEX = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
-def is_hdf5(content: bytes) -> bool:
-    return any(content.startswith(_SIGNATURE, start) for start in _STARTS)
+class _Attributes(Mapping[str, Any]):
+    """A dataset's attributes, and those of its group as "../name". Each is read only when it is
+    asked for, since some hold a whole instrument's settings."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._dataset = dataset
+
+    def __getitem__(self, key: str) -> Any:
+        node = self._dataset.parent if key.startswith("../") else self._dataset
+        return node.attrs[key.removeprefix("../")]
+
+    def __iter__(self) -> Iterator[str]:
+        yield from self._dataset.attrs
+
+    def __len__(self) -> int:
+        return len(self._dataset.attrs)
 
 
-def hdf5_variables(content: bytes) -> list[Variable]:
+def is_hdf5(head: bytes) -> bool:
+    return any(head.startswith(_SIGNATURE, start) for start in _STARTS)
+
+
+def hdf5_variables(stream: BinaryIO, closing: ExitStack) -> list[Variable]:
     """Only hard links are visited, and no dataset is read whose values lie in another file."""
     import h5py
 
-    groups: dict[str, list[Variable]] = defaultdict(list)
+    variables = []
 
     def visit(path: str, node: Any) -> None:
         is_own = isinstance(node, h5py.Dataset) and not (node.external or node.is_virtual)
         if is_own and node.shape is not None and not path.startswith("#"):  # As in MATLAB's #refs#.
-            for variable in _variables(path, node):
-                groups[variable.group].append(variable)
+            variables.append(_variable(path, node))
 
-    h5py.File(io.BytesIO(content), "r").visititems(visit)
-    return [variable for members in groups.values() for variable in with_uses(members)]
+    closing.enter_context(h5py.File(stream, "r")).visititems(visit)
+    return [each for each in variables if not each.text("NAME").startswith(_BARE_DIMENSION)]
 
 
-def _variables(path: str, dataset: Any) -> Iterator[Variable]:
+def _variable(path: str, dataset: Any) -> Variable:
     group, _, name = path.rpartition("/")
-    attributes = {key: dataset.attrs[key] for key in _ATTRIBUTES if key in dataset.attrs}
-    if any(text.startswith(_BARE_DIMENSION) for text in texts(attributes.get("NAME"))):
-        return
-    fields = dataset.dtype.names or ()
+    fields = dataset.dtype.names
 
     def read() -> Array:
-        if dataset.nbytes > limits.SAMPLES_FILE_BYTES:
-            raise ValueError(f"it is larger than {limits.SAMPLES_FILE_BYTES // 2**20} MiB")
+        check_size(math.prod(dataset.chunks or ()) * dataset.dtype.itemsize, "each chunk of it")
         values: Array = dataset[()]
-        return values[fields[0]] + 1j * values[fields[1]] if fields in _COMPLEX else values
+        return complex_of(values[fields[0]], values[fields[1]]) if fields in _COMPLEX else values
 
-    own_fields = () if fields in _COMPLEX else fields
+    dtype = np.dtype(complex) if fields in _COMPLEX else dataset.dtype
     dimensions = _dimensions(name, dataset)
-    variable = Variable(group, name, dataset.shape, read, own_fields, dimensions, attributes)
-    names = texts(attributes.get("column_names"))
-    if names and dataset.shape[1:] == (len(names),):
-        swept = len(texts(dataset.parent.attrs.get("sweep_parameter_names"))) or 1
-        for number, column in enumerate(matrix_columns(variable, names)):
-            yield replace(column, use=Use.SWEPT if number < swept else Use.MEASURED)
-    else:
-        yield variable
+    return Variable(group, name, dataset.shape, read, dtype, dimensions, _Attributes(dataset))
 
 
 def _dimensions(name: str, dataset: Any) -> tuple[str, ...]:
     if dataset.is_scale and dataset.ndim == 1:
         return (name,)
+    if dataset.is_scale and dataset.ndim == 2 and dataset.dtype == "S1":
+        return name, "characters"
     if "DIMENSION_LIST" not in dataset.attrs or not all(len(axis) for axis in dataset.dims):
         return ()
     return tuple(axis[0].name.rpartition("/")[2] for axis in dataset.dims)

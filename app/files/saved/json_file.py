@@ -40,7 +40,14 @@ def _dataset(data: Mapping[str, Any]) -> SimpleNamespace:
     """A stand-in for the Dataset that xarray's `to_dict` has written."""
 
     def member(entry: Mapping[str, Any]) -> SimpleNamespace:
-        return SimpleNamespace(values=entry["data"], dims=entry["dims"], attrs=entry["attrs"])
+        values = np.asarray(entry["data"])
+        return SimpleNamespace(
+            values=values,
+            shape=values.shape,
+            dtype=values.dtype,
+            dims=entry["dims"],
+            attrs=entry["attrs"],
+        )
 
     parts = {key: {n: member(e) for n, e in data[key].items()} for key in ("coords", "data_vars")}
     return SimpleNamespace(**parts)

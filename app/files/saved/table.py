@@ -15,6 +15,8 @@ class Use(Enum):
     MEASURED = "measured"
     #: One value that was saved beside the arrays.
     CONSTANT = "constant"
+    #: The place along an axis for which the file has no values.
+    INDEX = "index"
 
 
 class Heading(NamedTuple):
@@ -28,6 +30,8 @@ class Heading(NamedTuple):
     use: Use = Use.UNSTATED
     #: With its groups, in a file that has such.
     path: str = ""
+    #: What it is in a scan, if the layout of the tool that wrote the file says so.
+    role: str = ""
 
     @property
     def key(self) -> str:
@@ -46,11 +50,13 @@ class Heading(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Its cells are only read when `sheet` is called. `name` is what `--table` calls it."""
+    """Its cells are only read when `sheet` is called. `name` is what `--table` calls it, and
+    `notes` tell the user how it was made from the file."""
 
     name: str
     headings: list[Heading]
     sheet: Callable[[], Sheet]
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, sheet: Sheet, name: str = "") -> Self:

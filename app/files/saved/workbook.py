@@ -1,24 +1,32 @@
 """Excel workbooks. Each sheet is read as the text that it would be saved as."""
 
-import io
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, BinaryIO
+from zipfile import ZipFile
 
 from metroloop.compiler import limits
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.tables import read_sheet
 from metroloop.files.saved.table import Table
+from metroloop.files.saved.variables import check_size
 
 
-def workbook_tables(content: bytes, source: str, known: Callable[[str], bool]) -> list[Table]:
+def is_workbook(stream: BinaryIO) -> bool:
+    with ZipFile(stream) as archive:
+        return "xl/workbook.xml" in archive.namelist()
+
+
+def workbook_tables(stream: BinaryIO, source: str, known: Callable[[str], bool]) -> list[Table]:
     """Formulas count with their saved values. Sheets with no table are passed over."""
     from openpyxl import load_workbook
 
+    with ZipFile(stream) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()))
     tables = []
     faults = []
     with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions.
-        book = load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        book = load_workbook(stream, read_only=True, data_only=True, keep_links=False)
         for page in book.worksheets:
             page.reset_dimensions()  # Some programs state them wrongly.
             text = "\n".join("\t".join(map(_text, row)) for row in page.values)

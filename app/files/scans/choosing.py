@@ -1,4 +1,4 @@
-"""Which of a file's tables is the scan, and which of its rows."""
+"""Which of a file's tables is the scan, and which of its rows and columns."""
 
 import re
 import shlex
@@ -6,9 +6,9 @@ from typing import Any
 
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.sheet import Sheet
-from metroloop.files.saved.opening import Contents
 from metroloop.files.saved.table import Table, Use
-from metroloop.files.scans.roles import READINGS, Roles
+from metroloop.files.scans.opening import Contents
+from metroloop.files.scans.roles import READINGS, Roles, find_column
 
 #: A message lists no more tables than this.
 _LISTED = 12
@@ -61,6 +61,15 @@ def _which(contents: Contents, tables: list[Table], fault: str) -> InputError:
     return InputError(
         f"{contents.source} {fault}; add one, as in {option}. It holds{_listed(tables)}"
     )
+
+
+def chosen_column(table: Table, by: str | int | None, source: str) -> int | None:
+    """The place of the column that the rows are to be grouped by."""
+    if by is None:
+        return None
+    if (column := find_column(table.headings, str(by))) is None:
+        raise InputError(f"--by: {source} has no column or axis '{by}'; it has {table}")
+    return column
 
 
 def chosen_rows(sheet: Sheet, rows: Any) -> Sheet:

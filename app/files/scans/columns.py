@@ -1,9 +1,9 @@
-"""A scan's sheet with a column for each role, or a message that says what to add."""
+"""A scan's sheet with a column for each role."""
 
 import math
 import re
-import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,16 +11,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.sheet import NO_VALUE, UNITS, Sheet
 from metroloop.files.saved.table import Heading, Use
-from metroloop.files.scans.roles import (
-    ANGLE,
-    AVERAGED,
-    COUNTED,
-    GATES,
-    READINGS,
-    TIMES,
-    Claim,
-    Roles,
-)
+from metroloop.files.scans.roles import ANGLE, AVERAGED, COUNTED, GATES, TIMES, Claim, Roles
 
 _COUNTS = ("repeats", "shots", "ones", "zeros", "photons")
 #: Names that would leave a column unread, and its default silently in its place.
@@ -33,11 +24,13 @@ _NEAR_MISSES = {
 _MISSING = re.compile(
     rf"|[-+]?(nan|inf)|n/?a|null|none|\(?nan[-+].*|.*[-+]nanj\)?|{NO_VALUE}", re.I
 )
+_PLAIN = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", re.I)
+_TOTAL = re.compile(r"((grand|sub)[ -]?)?totals?:?|sum|mean|average|avg|median|all", re.I)
 #: What a header may say of a count without changing its meaning.
 _COUNT_UNITS = ("", "#", "1", "n", "count", "counts", "total", "sum", "summed", "shots")
 #: Counts that were computed as floats are this close to whole numbers.
 _WHOLE = 1e-6
-#: Times this far beyond the problem file's were probably not meant as seconds.
+#: Values this far from the problem file's were probably not meant as seconds or Hz.
 _OTHER_UNIT = 1000
 #: A column was set, and not measured, if its values each come this often on average,
 _RECURRING = 4
@@ -47,13 +40,35 @@ _EVEN = 0.01
 _NAMED_ROWS = 10
 
 
+def plain_number(cell: str) -> float:
+    """NaN unless it is a number with no unit."""
+    text = cell.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) else math.nan
+
+
+@dataclass
+class UnclearColumns(Exception):
+    """The `words` of an error that `--column` may mend, by giving the `role` to one of the
+    `candidates`. The options that do are to follow `lead`."""
+
+    columns: "Columns"
+    words: str
+    role: str
+    candidates: Sequence[int]
+    lead: str = "If that is what they mean, add"
+    otherwise: str = ""
+
+
 class Columns:
     """A scan's columns by their roles. `sheet` is left without the rows that hold no measurement,
-    and `notes` tells the user what was passed over."""
+    and `notes` tells the user what was passed over. The rows will be grouped `by` one column."""
 
-    def __init__(self, sheet: Sheet, headings: Sequence[Heading], roles: Roles) -> None:
+    def __init__(
+        self, sheet: Sheet, headings: Sequence[Heading], roles: Roles, by: int | None
+    ) -> None:
         self.sheet = sheet
-        self._headings = headings
+        self._by = by
+        self.headings = headings
         self.sweepable = roles.sweepable
         self.notes: list[str] = []
         self._at: dict[str, Claim] = {}
@@ -61,9 +76,12 @@ class Columns:
             self._settle(role, claims)
         self._keep_one_reading()
         self._refuse_near_misses()
+        self._leave_out_totals()
+        #: With the rows that are empty, so that a qubit that has no others is still known.
+        self.whole = self.sheet
         numeric = [c.column for role, c in self._at.items() if role not in (*GATES, "qubit")]
         counts = [claim.column for role, claim in self._at.items() if role in _COUNTS]
-        self._mark = sheet.decimal_mark(numeric, counts)
+        self._mark = self.sheet.decimal_mark(numeric, counts)
         self._drop_false_knobs()
         self._leave_out_empty_rows()
 
@@ -76,12 +94,20 @@ class Columns:
     def cells(self, role: str) -> Sequence[str]:
         return self.sheet.columns[self._at[role].column]
 
+    def place(self, role: str) -> int:
+        return self._at[role].column
+
     def unit(self, role: str) -> str:
         return self._at[role].unit
 
     @property
     def knobs(self) -> list[str]:
         return sorted(key for key in self.sweepable.units if key in self and key != "time")
+
+    @property
+    def settings(self) -> list[str]:
+        """The roles of the columns that say what was played."""
+        return [role for role in ("time", "repeats", *GATES, *self.knobs) if role in self]
 
     # Which column has which role.
 
@@ -91,9 +117,10 @@ class Columns:
         if len(claims) > 1 and role == "time":  # One may be the time of day.
             claims = [claim for claim in claims if not sheet.is_text(claim.column)] or claims
         if len(claims) > 1:
-            names = " and ".join(f"'{self._headings[claim.column].key}'" for claim in claims)
-            fix = f"Rename all but one, or add {self._option(role, claims[0].column)}"
-            raise sheet.fault(None, f"{names} are ambiguous: each gives {role}. {fix}")
+            names = " and ".join(f"'{self.headings[claim.column].key}'" for claim in claims)
+            words = f"{names} are ambiguous: each gives {role}"
+            places = [claim.column for claim in claims]
+            raise UnclearColumns(self, words, role, places, lead="Rename all but one, or add")
         if claims:
             self._at[role] = claims[0]
 
@@ -104,10 +131,10 @@ class Columns:
         if len(lone := at.keys() & {"i", "q"}) == 1:
             claim = at.pop(lone.pop())
             # A bare i may only number the rows.
-            if claim.is_named or claim.unit or self._headings[claim.column].use is Use.MEASURED:
+            if claim.is_named or claim.unit or self.headings[claim.column].use is Use.MEASURED:
                 at.setdefault("signal", claim)
-        if "magnitude" in at and ANGLE not in at:
-            at.setdefault("signal", at.pop("magnitude"))
+        if len(lone := at.keys() & {"magnitude", ANGLE}) == 1 and not at.keys() >= {"i", "q"}:
+            at.setdefault("signal", at.pop(lone.pop()))
         kinds = [{"i", "q"}, {"signal"}, {"magnitude", ANGLE}]
         if at.keys() & COUNTED:
             kept = {*COUNTED}
@@ -118,7 +145,7 @@ class Columns:
         if not kept:
             names = "ones, zeros, probability, photons, signal, or i and q"
             raise self.lacking(
-                f"expected a column named {names}", "If it is there but empty, fill it in"
+                f"expected a column named {names}", "signal", "If it is there but empty, fill it in"
             )
         if not self.may_be_signal:
             at.pop("error", None)
@@ -127,25 +154,41 @@ class Columns:
     def may_be_signal(self) -> bool:
         return not self._at.keys() & {"ones", "zeros", "photons"}
 
-    def _free(self) -> list[int]:
-        """The columns of numbers that have no role."""
-        taken = {claim.column for claim in self._at.values()}
-        others = [c for c, heading in enumerate(self._headings) if heading.use is not Use.CONSTANT]
-        return [c for c in others if c not in taken and not self.sheet.is_text(c)]
+    def _is_free(self, column: int) -> bool:
+        """Whether it is a column of numbers that has no role."""
+        if column not in self.unused:
+            return False
+        try:
+            return not self.sheet.is_text(column)
+        except InputError:  # It is damaged or too large, which only matters once it is used.
+            return False
+
+    @property
+    def free(self) -> list[int]:
+        return [*filter(self._is_free, range(len(self.headings)))]
+
+    @property
+    def unused(self) -> set[int]:
+        """The columns that have no role, but for single values."""
+        varying = {c for c, heading in enumerate(self.headings) if heading.use is not Use.CONSTANT}
+        return varying - {self._by, *(claim.column for claim in self._at.values())}
 
     def _refuse_near_misses(self) -> None:
-        for column, heading in enumerate(self._headings):
+        for column, heading in enumerate(self.headings):
             name, unit = heading.names_and_units[0]
             is_timed = unit in UNITS["s"] or name.split("_")[0] in TIMES
             for role, near in _NEAR_MISSES.items():
-                if role in self or heading.use is not Use.UNSTATED:
+                if role in self or heading.use is not Use.UNSTATED or column == self._by:
                     continue
-                if name in near or (role == "time" and is_timed and column in self._free()):
+                if name in near or (role == "time" and is_timed and self._is_free(column)):
                     own = f"{role}_{unit}" if unit in UNITS["s"] else role
-                    raise self.sheet.fault(
-                        None,
-                        f"'{heading.key}' is ambiguous: if it gives {role}, name it {own} or add "
-                        f"{self._option(role, column)}; if not, add a column {role}, or remove it",
+                    raise UnclearColumns(
+                        self,
+                        f"'{heading.key}' is ambiguous",
+                        role,
+                        [column],
+                        lead=f"If it gives {role}, name it {own} or add",
+                        otherwise=f"If not, add a column {role}, or remove it",
                     )
 
     def _drop_false_knobs(self) -> None:
@@ -173,25 +216,36 @@ class Columns:
         if key not in ("amplitude", "phase") or not self._at.keys() & AVERAGED:
             return False
         others = [role for role in ("time", "repeats", *self.knobs) if role not in (key, "phase")]
-        if self._headings[self._at[key].column].use is Use.SWEPT or not any(
+        if self.headings[self._at[key].column].use is Use.SWEPT or not any(
             map(self.varies, others)
         ):
             return False
-        values = self._plain_numbers(self._at[key].column)
+        values = self.plain_numbers(self._at[key].column)
         if _RECURRING * len(set(values.tolist())) <= len(values):
             return False
         turn = 2 * math.pi * UNITS["rad"].get(self.unit(key), 1.0)
         steps = np.diff(np.unwrap(values, period=turn) if key == "phase" else values)
         return len(steps) > 0 and bool(np.ptp(steps) > _EVEN * np.abs(steps).max())
 
-    def _plain_numbers(self, column: int) -> Array:
-        """Those of its cells that are plain numbers."""
-        cells = (cell.replace(",", ".") for cell in self.sheet.columns[column])
-        return np.array(
-            [float(c) for c in cells if re.fullmatch(r"[-+]?\d*\.?\d+(e[-+]?\d+)?", c, re.I)]
-        )
+    def plain_numbers(self, column: int) -> Array:
+        """Those of its values that are plain numbers."""
+        values, places = self.sheet.distinct(column)
+        if values.dtype == object:
+            values = np.array([*map(plain_number, values)])
+        numbers: Array = values.real.astype(float)[places]
+        return numbers[np.isfinite(numbers)]
 
     # Rows that hold no measurement.
+
+    def _leave_out_totals(self) -> None:
+        if "qubit" not in self:
+            return
+        cells = self.cells("qubit")
+        totals = {cell for cell in set(cells) if _TOTAL.fullmatch(cell)}
+        if totals and len(totals) < len(set(cells)):
+            names = ", ".join(f"'{cell}'" for cell in sorted(totals))
+            self.notes.append(f"{names} is taken for a summary and no qubit, and is left out")
+            self.sheet = self.sheet.only([n for n, cell in enumerate(cells) if cell not in totals])
 
     def _leave_out_empty_rows(self) -> None:
         needed = [role for role in self._at if role not in (*GATES, "repeats", "qubit")]
@@ -218,67 +272,31 @@ class Columns:
             )
             self.sheet = self.sheet.only(np.flatnonzero(~is_empty).tolist())
 
-    def note_other_sweeps(self) -> None:
-        for column in self._free():
-            if self._headings[column].use is Use.SWEPT and len(set(self.sheet.columns[column])) > 1:
-                self.notes.append(
-                    f"the file also sweeps {self._headings[column]}, which is ignored; if it "
-                    "matters, give it a role with --column, or take some rows with --rows"
-                )
-
     # Messages.
 
-    def _option(self, role: str, column: int) -> str:
-        if role == "time" and not self._headings[column].names_and_units[0][1]:
-            role = self._likeliest_time(column)
-        return f"--column {shlex.quote(f'{role}={self._headings[column].key}')}"
-
-    def _likeliest_time(self, column: int) -> str:
-        """The role `time`, with the unit in which this column is most like the problem's times."""
-        longest = self._plain_numbers(column).max(initial=0)
-        if not (longest and self.sweepable.times):
-            return "time"
-        ratio = longest / np.median(self.sweepable.times)
-        unit = min(("s", "ms", "us", "ns"), key=lambda u: abs(math.log(ratio / UNITS["s"][u])))
-        return "time" if unit == "s" else f"time_{unit}"
-
-    def _guesses(self) -> list[str]:
-        """Options that would make it a scan, if what was swept comes before what was read."""
-        free = self._free()
-        options = []
-        free.sort(key=lambda column: self._headings[column].use is not Use.SWEPT)
-        has_reading = bool(self._at.keys() & READINGS)
-        is_swept = any(map(self.varies, ("time", "repeats", *self.knobs)))
-        needed_for_reading = 0 if has_reading else 1
-        if not is_swept and len(free) > needed_for_reading:
-            fallback = "time" if self.sweepable.times else "repeats"
-            role = next(iter(self.sweepable.declared), fallback)
-            options.append(self._option(role, free.pop(0)))
-        elif self.is_time_unit_in_doubt:
-            options.append(self._option("time", self._at["time"].column))
-        if free and not has_reading:
-            name = self._headings[free[0]].names_and_units[0][0]
-            stem = name.rpartition("_")[0]
-            options.append(self._option("signal", free[0]))
-            errors = [c for c in free[1:] if self._headings[c].name.startswith(f"{stem}_err")]
-            options += [self._option("error", column) for column in errors[:1]]
-        return options
-
-    def lacking(self, words: str, advice: str = "") -> InputError:
-        """An error that also lists the table's columns, and the options that it probably needs."""
-        held = f"{', '.join(map(str, self._headings)):.300}"
-        has_names = any(heading.name for heading in self._headings)
+    def lacking(self, words: str, role: str, otherwise: str = "") -> "UnclearColumns":
+        """An error that also lists the table's columns. Any free one may have the `role`."""
+        held = f"{', '.join(map(str, self.headings)):.300}"
+        has_names = any(heading.name for heading in self.headings)
         found = f"got {held}" if has_names else f"but there is no header, only the columns {held}"
-        options = " ".join(self._guesses())
-        fixes = [f"If that is what they mean, add {options}" if options else "", advice]
-        return self.sheet.fault(None, ". ".join(filter(None, (f"{words}, {found}", *fixes))))
+        candidates = [self.place(role)] if role in self else self.free
+        return UnclearColumns(self, f"{words}, {found}", role, candidates, otherwise=otherwise)
 
     @property
-    def is_time_unit_in_doubt(self) -> bool:
-        if "time" not in self or self.unit("time") or not self.sweepable.times:
+    def is_swept(self) -> bool:
+        return any(map(self.varies, self.settings))
+
+    def is_unit_in_doubt(self, role: str) -> bool:
+        """Whether it has no unit, and in seconds or Hz would be far from the problem's values."""
+        if role not in self or self.unit(role):
             return False
-        longest = self._plain_numbers(self._at["time"].column).max(initial=0)
-        return bool(longest > _OTHER_UNIT * max(self.sweepable.times))
+        largest = np.abs(self.plain_numbers(self.place(role))).max(initial=0)
+        if role == "time":
+            return bool(largest > _OTHER_UNIT * max(self.sweepable.times, default=math.inf))
+        is_frequency = self.sweepable.units[role] == "Hz"
+        return bool(
+            is_frequency and 0 < _OTHER_UNIT * largest < self.sweepable.typical.get(role, 0)
+        )
 
     def refuse(self, wrong: Array, role: str, words: str) -> None:
         if wrong.any():

@@ -1,5 +1,7 @@
 """The shots and the reading of each row of a scan. Columns that say the same must agree."""
 
+import re
+
 import numpy as np
 
 from metroloop.backends.readings import Counts, Photons, Reading, Signal
@@ -16,6 +18,7 @@ _ROUNDING = 0.005 + 1e-6
 #: Correcting for the readout takes a probability no further than this outside 0 to 1.
 _OVERSHOOT = 0.5
 _CHANCE_UNITS = UNITS["1"] | dict.fromkeys(("1", "of_1"), 1.0)
+_MAGNITUDE = re.compile(r"(^|_)(mag|magn|magnitude|abs|amps?|amplitude|r)($|_)")
 _VOLTS = {"v": 1.0, "mv": 1e3, "uv": 1e6, "μv": 1e6, "nv": 1e9}
 
 
@@ -31,6 +34,14 @@ def readings_of(columns: Columns) -> tuple[list[int], list[Reading]]:
     values = _signals(columns) if chances is None else chances
     readings: list[Reading] = [*map(Signal, values.tolist(), _errors(columns))]
     return [1] * len(columns) if shots is None else shots.tolist(), readings
+
+
+def is_magnitude(columns: Columns) -> bool:
+    """Whether the signal is called one, and comes with no angle."""
+    if "signal" not in columns:
+        return "magnitude" in columns and not columns.unit(ANGLE)
+    heading = columns.headings[columns.place("signal")]
+    return any(_MAGNITUDE.search(name) for name, _ in heading.names_and_units)
 
 
 def _probabilities(columns: Columns) -> Array | None:
@@ -111,8 +122,7 @@ def _counted(
             columns.refuse(wrong, "ones", f"a row needs from 1 to {limits.SHOTS:,} shots")
         columns.refuse(ones + zeros != shots, "shots", "ones and zeros add up to another number")
     if shots is None:
-        advice = "Give it with --column shots=NAME, or read the counts with --column signal=NAME"
-        raise columns.lacking("expected a column named shots", advice)
+        raise columns.lacking("expected a column named shots", "shots")
     if (photons := columns.counts("photons", 0, EXACT)) is not None:
         if len(given := [role for role in COUNTED if role in columns]) > 1:
             raise columns.sheet.fault(None, f"{' and '.join(given)} are ambiguous; keep one")

@@ -24,9 +24,9 @@ _OTHERS = {
     "ones": r"((n|counts?)_?)?1|true_counts?|counts?_true",
     "probability": r"p_?[1e]|prob(_?1)?|probabilit(y_1|ies)|(excited_)?(state_)?population",
     "signal": r"signals|count_data|voltage|iq|s21",
-    "i": r"(voltage|signal|data)_i\d?|i_(voltage|signal|data|quadrature)|real|re|in_phase",
-    "q": r"(voltage|signal|data)_q\d?|q_(voltage|signal|data|quadrature)|imag|im|quadrature",
-    "magnitude": r"magn?|abs",
+    "i": r"(voltage|signal|data)_i\d?|i_(voltage|signal|data|quadrature)|avg_?i|real|re|in_phase",
+    "q": r"(voltage|signal|data)_q\d?|q_(voltage|signal|data|quadrature)|avg_?q|imag|im|quadrature",
+    "magnitude": r"magn?|(iq_)?abs",
     "error": r"errors|((signal|prob|probability|y)_?)?err(or)?|std_?err(or)?|sem|uncertainty",
     "shots": r"(n|num)_?shots",
     "qubit": r"qubits|qubit_(id|index|number)",
@@ -42,13 +42,19 @@ _WEIGHT = r"(.*_)?w\d+(_.*)?"
 class Sweepable(NamedTuple):
     """What a row may set: keys of the channel with their `units`, and its time if it has `times`.
 
-    The `declared` keys are the problem's knobs, and the `unknown` ones its nuisances.
+    The `declared` keys are the problem's knobs, and the `unknown` ones its nuisances. The
+    `required` ones have no value unless a column gives one. `typical` is the size of a key's
+    values, where the problem tells it. A `dormant` key would act if another one, which it maps to,
+    were unknown.
     """
 
     units: Mapping[str, str] = {}
     times: Sequence[float] = ()
     declared: Collection[str] = ()
     unknown: Collection[str] = ()
+    required: Collection[str] = ()
+    typical: Mapping[str, float] = {}
+    dormant: Mapping[str, str] = {}
 
 
 class Claim(NamedTuple):
@@ -80,6 +86,12 @@ class Roles:
                 raise InputError(f"--column {heading}: {role} is given twice")
             self._named[role] = str(name), unit
 
+    def with_named(self, more: Mapping[str, str]) -> "Roles":
+        """`more` is as `named` is, and replaces what was said of the same roles."""
+        roles = Roles(self.sweepable, more)
+        roles._named = self._named | roles._named
+        return roles
+
     def _role(self, name: str, unit: str) -> tuple[str | None, str]:
         if (whole := f"{name}_{unit}") in self._own:  # A key may end like a unit.
             return self._own[whole], ""
@@ -100,16 +112,18 @@ class Roles:
 
     def missing(self, headings: Sequence[Heading]) -> list[str]:
         """The names that the user gave, and that no column has."""
-        return [name for name, _ in self._named.values() if _find(headings, name) is None]
+        return [name for name, _ in self._named.values() if find_column(headings, name) is None]
 
     def claims(self, headings: Sequence[Heading]) -> dict[str, list[Claim]]:
-        """The columns that may have each role. The user's word goes first, then our own names,
-        then those of other programs, and last what the file says was swept or measured."""
+        """The columns that may have each role. The user's word goes first, then the layout of
+        the tool that wrote the file, then our own names, then those of other programs,
+        and last what the file says was swept or measured."""
         found: dict[str, list[Claim]] = {}
         for role, (name, unit) in self._named.items():
-            if (column := _find(headings, name)) is not None:
+            if (column := find_column(headings, name)) is not None:
                 found[role] = [Claim(column, unit or headings[column].names_and_units[0][1], True)]
-        for search in (self._by_own_names, self._by_others_names, self._by_use):
+        searches = self._by_layout, self._by_own_names, self._by_others_names, self._by_use
+        for search in searches:
             taken = {claim.column for claims in found.values() for claim in claims}
             free = {c: heading for c, heading in enumerate(headings) if c not in taken}
             closed = _closed_roles(found)
@@ -117,6 +131,11 @@ class Roles:
                 if role not in closed and _may_be(headings[claim.column], role):
                     found.setdefault(role, []).append(claim)
         return found
+
+    def _by_layout(self, free: Mapping[int, Heading]) -> Iterator[tuple[str, Claim]]:
+        for column, heading in free.items():
+            if heading.role in self._own:
+                yield heading.role, Claim(column, heading.names_and_units[0][1])
 
     def _by_own_names(self, free: Mapping[int, Heading]) -> Iterator[tuple[str, Claim]]:
         for column, heading in free.items():
@@ -162,6 +181,12 @@ class Roles:
         return "amplitude" if is_amplitude and "amplitude" in self._own else None
 
 
+def names_a_reading(heading: Heading) -> bool:
+    """Whether its name is that of something measured, even if it was given no role."""
+    found = Roles(Sweepable(), None).claims([heading._replace(use=Use.UNSTATED)])
+    return bool(found.keys() & {*READINGS, ANGLE, "error", "shots"})
+
+
 def _closed_roles(found: Mapping[str, list[Claim]]) -> set[str]:
     """The roles that no further column may take. One kind of reading is enough, but the second of
     a pair, such as ones and zeros, may be found by a later search than the first."""
@@ -186,8 +211,12 @@ def _as_measured(role: str, heading: Heading) -> str:
 
 
 def _may_be(heading: Heading, role: str) -> bool:
+    if heading.role:
+        return role == heading.role
     if heading.use is Use.CONSTANT:
-        return role == "shots"
+        return role == "shots" or role == heading.name == "qubit"
+    if heading.use is Use.INDEX:
+        return role == "qubit"
     return heading.use is not Use.SWEPT or role not in (*READINGS, "error", "shots")
 
 
@@ -199,7 +228,7 @@ def _is_called(heading: Heading, name: str) -> bool:
     )
 
 
-def _find(headings: Sequence[Heading], name: str) -> int | None:
+def find_column(headings: Sequence[Heading], name: str) -> int | None:
     """The place of the column that the user means: the one with exactly this name, or else with
     any name or label like it, or else with this number."""
     called = [c for c, heading in enumerate(headings) if heading.name == name]
@@ -208,6 +237,6 @@ def _find(headings: Sequence[Heading], name: str) -> int | None:
         both = " and ".join(
             f"{headings[c].number} ({headings[c].path or headings[c].name})" for c in called
         )
-        raise InputError(f"--column: '{name}' could be columns {both}; give the number")
+        raise InputError(f"'{name}' could be columns {both}; give the number")
     numbered = [c for c, heading in enumerate(headings) if str(heading.number) == name.strip()]
     return next(iter(called or numbered), None)

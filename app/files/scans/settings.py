@@ -1,6 +1,5 @@
-"""What was done in each row of a scan: its time, knobs, gates and qubit."""
+"""What was done in each row of a scan: its time, knobs and gates."""
 
-import re
 from collections.abc import Sequence
 
 from metroloop.compiler import limits
@@ -24,24 +23,6 @@ def knobs_of(columns: Columns) -> list[dict[str, float]]:
     units = columns.sweepable.units
     values = {key: columns.numbers(key, UNITS.get(units[key])).tolist() for key in columns.knobs}
     return [{key: column[row] for key, column in values.items()} for row in range(len(columns))]
-
-
-def qubits_of(columns: Columns) -> list[int | None]:
-    """Names such as q3 stand for their numbers. Any others are numbered in alphabetical order."""
-    if "qubit" not in columns:
-        return [None] * len(columns)
-    cells = columns.cells("qubit")
-    if "" in cells:
-        raise columns.sheet.fault(cells.index(""), "the qubit is missing; fill it in")
-    names = sorted(set(cells))
-    matches = {name: re.fullmatch(r"\D*?(\d{1,6})(\.0*)?\D*", name) for name in names}
-    numbers = {name: int(match[1]) for name, match in matches.items() if match}
-    if len(set(numbers.values())) < len(names):
-        numbers = {name: number for number, name in enumerate(names)}
-        if len(names) > 1:
-            listed = ", ".join(f"{number} is {name}" for name, number in numbers.items())
-            columns.notes.append(f"the qubits have been numbered: {listed:.400}")
-    return [numbers[cell] for cell in cells]
 
 
 def gates_of(

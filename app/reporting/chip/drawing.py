@@ -11,7 +11,7 @@ from scipy.sparse import coo_array, csgraph
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.quantities import amount
 from metroloop.controller.record.stored_run import StoredRun
-from metroloop.reporting.chip.wording import anchor_of, value_of
+from metroloop.reporting.chip.wording import anchor_of, has_a_value, value_of
 
 #: In pixels: the length of a coupling, and the room round the drawing.
 _SPACING = 44
@@ -26,6 +26,10 @@ _TAILS = 0.03
 _SHADES = 9
 #: Below this share of the scale, a colour is so dark that its label is written in white.
 _DARK = 0.6
+#: The colour of a target with no data or no signal.
+_NO_VALUE = "#dddddd"
+#: A longer name does not fit in its dot, and is shown when the pointer is on it.
+_LETTERS = 4
 
 
 class Mark(NamedTuple):
@@ -64,22 +68,24 @@ def chip_map(run: StoredRun) -> ChipMap:
 
     unit = run.problem.model.parameters.theta_units[0]
     colours = colormaps["viridis"]
-    low, high = np.quantile([t.estimate[0] for t in targets], [_TAILS, 1 - _TAILS]).tolist()
+    alive = [*filter(has_a_value, targets)] or targets
+    low, high = np.quantile([t.estimate[0] for t in alive], [_TAILS, 1 - _TAILS]).tolist()
     scale = Normalize(low, high, clip=True)
+    shares = [float(scale(target.estimate[0])) for target in targets]
     marks = [
         Mark(
             ends=[at[qubit] for qubit in target.target],
-            colour=to_hex(colours(share := float(scale(target.estimate[0])))),
-            is_dark=share < _DARK,
+            colour=to_hex(colours(share)) if has_a_value(target) else _NO_VALUE,
+            is_dark=share < _DARK and has_a_value(target),
             anchor=anchor_of(target),
-            label="-".join(map(str, target.target)),
-            title=value_of(target, 0, unit),
-            is_doubtful=targets[place].doubtful,
+            label=target.name[-_LETTERS:],
+            title=f"{target.label}: {value_of(target, 0, unit)}",
+            is_doubtful=target.doubtful,
         )
-        for place, target in enumerate(targets)
+        for target, share in zip(targets, shares, strict=True)
     ]
     width, height = (points.max(axis=0) + _MARGIN).round().tolist()
-    error = float(np.median([target.uncertainty[0] for target in targets]))
+    error = float(np.median([target.uncertainty[0] for target in alive]))
     return ChipMap(
         size=(width, height),
         qubits=at,

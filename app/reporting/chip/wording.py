@@ -6,6 +6,7 @@ from metroloop.backends.chip import name_of
 from metroloop.compiler.quantities import amount, with_error
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
+from metroloop.controller.rounds.cures.verdict import NO_SIGNAL
 from metroloop.controller.rounds.result import RunResult, TargetResult
 from metroloop.reporting.wording import run_summary
 
@@ -23,13 +24,25 @@ def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     lines = [("Targets", str(len(targets))), ("Rounds", ordinary["Rounds"])]
     most = max(targets, key=lambda target: target.shots)
     lines.append(("Spent on a target", dict(run_summary(most, problem))["Spent"]))
-    for n, name in enumerate(result.parameters):
-        lines += _spread(targets, n, name, units[n])
+    alive = [*filter(has_a_value, targets)]
+    for n, name in enumerate(result.parameters if alive else ()):
+        lines += _spread(alive, n, name, units[n])
+    if dead := [target.label for target in targets if not has_a_value(target)]:
+        lines.append(("No data or no signal", _listed(dead)))
     ranked = (targets[place] for place in ranked_by_doubt(targets))
-    doubtful = [name_of(target.target) for target in ranked if target.doubtful]
-    more = f", and {len(doubtful) - _NAMED} more" if len(doubtful) > _NAMED else ""
-    lines.append(("Doubtful", ", ".join(doubtful[:_NAMED]) + more if doubtful else "none"))
+    doubtful = [target.label for target in ranked if target.doubtful]
+    lines.append(("Doubtful", _listed(doubtful) or "none"))
     return lines
+
+
+def _listed(labels: list[str]) -> str:
+    more = f", and {len(labels) - _NAMED} more" if len(labels) > _NAMED else ""
+    return ", ".join(labels[:_NAMED]) + more
+
+
+def has_a_value(target: RunResult) -> bool:
+    """The estimate of a dead qubit is only the prior's."""
+    return target.shots > 0 and not any(NO_SIGNAL in warning for warning in target.warnings)
 
 
 def _spread(targets: list[TargetResult], n: int, name: str, unit: str) -> list[tuple[str, str]]:
@@ -42,7 +55,7 @@ def _spread(targets: list[TargetResult], n: int, name: str, unit: str) -> list[t
 
     def named(places: np.typing.NDArray[np.intp]) -> str:
         return "; ".join(
-            f"{name_of(targets[place].target)}: {value_of(targets[place], n, unit)}"
+            f"{targets[place].label}: {value_of(targets[place], n, unit)}"
             for place in places[:_NAMED].tolist()
         )
 
@@ -56,6 +69,8 @@ def _spread(targets: list[TargetResult], n: int, name: str, unit: str) -> list[t
 
 
 def value_of(target: RunResult, n: int, unit: str) -> str:
+    if not has_a_value(target):
+        return "no signal" if target.shots else "no data"
     return with_error(target.estimate[n], target.uncertainty[n], unit)
 
 

@@ -25,7 +25,7 @@ Time = Value | None
 Names = Annotated[tuple[str, ...], each(read_text)]
 Relaxation = Literal["t1", "t2"] | None
 _KEY_UNITS = {
-    "Hz": ("frequency", "rabi", "width", "detuning", "splitting", "shift"),
+    "Hz": ("frequency", "rabi", "width", "detuning", "splitting", "shift", "line"),
     "s": ("t2",),
     "rad": ("phase", "angle", "azimuth", "tilt", "phase_0", "phase_1"),
 }
@@ -49,6 +49,8 @@ class Channel(Section):
     is_bare: ClassVar[bool] = False
     #: Keys with no default, which may be left out only if they are a knob or a nuisance.
     needed: ClassVar[tuple[str, ...]] = ()
+    #: Keys that have no effect until another has a value, with that other.
+    acts_through: ClassVar[Mapping[str, str]] = {}
 
     damping: Probability = 0.0
     dephasing: Probability = 0.0

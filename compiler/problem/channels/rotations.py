@@ -1,5 +1,6 @@
 """Channels that turn a qubit."""
 
+from collections.abc import Mapping
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -158,12 +159,14 @@ class Rabi(Channel):
     """exp(-i π time (amplitude θ X + detuning Z)) for a Rabi frequency θ, both in Hz.
 
     With `t2` the Bloch vector shrinks by exp(-time / t2). A fixed exp(-i `phase` X / 2) follows,
-    as a pulse's dead time gives.
+    as a pulse's dead time gives. If the qubit's `line` is given, the drive's `frequency` less that
+    adds to the detuning.
     """
 
     kind: ClassVar[str] = "rabi"
     unit = "Hz"
     broadcasts_time = True
+    acts_through: ClassVar[Mapping[str, str]] = {"frequency": "line"}
     _BASIS: ClassVar[Array] = np.concatenate([SU2._BASIS, [np.eye(4) / 2]])
 
     time: Times
@@ -171,6 +174,8 @@ class Rabi(Channel):
     t2: Positive | None = None
     amplitude: Number = 1.0
     phase: Number = 0.0
+    frequency: Number | None = None
+    line: Number | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -178,7 +183,10 @@ class Rabi(Channel):
 
     def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
-        quaternion = driven(self.amplitude * points[:, 0], self.detuning, time)
+        detuning = self.detuning
+        if self.line is not None and self.frequency is not None:
+            detuning = detuning + self.frequency - self.line
+        quaternion = driven(self.amplitude * points[:, 0], detuning, time)
         if isinstance(self.phase, np.ndarray) or self.phase:
             w, x, _, z = quaternion
             cos, sin = np.cos(self.phase / 2), np.sin(self.phase / 2)

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from itertools import groupby
 
 import numpy as np
 from scipy import special
@@ -31,6 +32,21 @@ def along_curves(observations: Sequence[Observation], scores: Array) -> Array:
         curves[_curve(observation)].setdefault(place_in_sweep(observation), []).append(score)
     pools = [curve[place] for curve in curves.values() for place in sorted(curve)]
     return np.array([sum(pool) / math.sqrt(len(pool)) for pool in pools])
+
+
+def runs_along_curves(observations: Sequence[Observation], sides: Array) -> list[list[int]]:
+    """The rows of each run of neighbouring settings that lie on one side: +1 or -1, and 0 for
+    neither. A setting does if most of its rows do."""
+    curves: dict[Hashable, dict[tuple[float, ...], list[int]]] = defaultdict(dict)
+    for row, observation in enumerate(observations):
+        curves[_curve(observation)].setdefault(place_in_sweep(observation), []).append(row)
+    runs = []
+    for curve in curves.values():
+        settings = [curve[place] for place in sorted(curve)]
+        for side, grouped in groupby(settings, lambda rows: round(float(sides[rows].mean()))):
+            if side and len(run := [*grouped]) > 1:
+                runs.append([row for rows in run for row in rows])
+    return runs
 
 
 def is_one_curve(observations: Sequence[Observation]) -> bool:

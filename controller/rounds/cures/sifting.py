@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from metroloop.compiler.conventions import Array
-from metroloop.controller.inference.check.pattern import place_in_sweep
+from metroloop.controller.inference.check.pattern import place_in_sweep, runs_along_curves
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.cures.search import moved
 from metroloop.controller.rounds.cures.sweep import SweepFit
 
 #: Beyond this many searches, or this share of the rows left out, it is the model that is wrong.
@@ -26,17 +27,26 @@ _LEAST_NOISE = 0.05
 
 
 class Sifted(NamedTuple):
-    """The `fit` to the rows that are `used`, and every row's residual from it."""
+    """The `fit` to the rows that are `used`, and every row's residual from it.
+
+    `features` are runs of neighbouring rows that miss the fit to the others. They are used, and
+    they move the estimate by `pull` error bars.
+    """
 
     used: Array
     is_calibration: Array
+    is_outlier: Array
     fit: SweepFit
     residuals: Residuals
+    features: list[list[int]]
+    pull: float
 
-    @property
-    def is_outlier(self) -> Array:
-        is_outlier: Array = ~self.used & ~self.is_calibration
-        return is_outlier
+    def with_outliers(self, rows: Sequence[Observation]) -> "Sifted":
+        """The same with its outliers taken back, once they turn out to have a cause."""
+        fit = self.fit.extended([*compress(rows, self.is_outlier)])
+        used = self.used | self.is_outlier
+        none = np.zeros_like(used)
+        return self._replace(used=used, is_outlier=none, fit=fit, residuals=fit.residuals_of(rows))
 
 
 def _calibration(tail: list[int], residuals: Residuals, is_outlier: Array) -> list[int]:
@@ -53,15 +63,15 @@ def _calibration(tail: list[int], residuals: Residuals, is_outlier: Array) -> li
 
 
 def _without_calibration(
-    problem: Problem, rows: Sequence[Observation], progress: Callable[[str], None]
+    problem: Problem, rows: Sequence[Observation], aside: Array, progress: Callable[[str], None]
 ) -> tuple[SweepFit, Array]:
     """The first fit leaves out the end of the sweep, so that nothing there can drag it."""
     places = [*map(place_in_sweep, rows)]
-    order = sorted(range(len(rows)), key=places.__getitem__)
-    count = 2 * min(_PAIRS, int(_MOST_CALIBRATION * len(rows) / 2))
+    order = sorted(np.flatnonzero(~aside).tolist(), key=places.__getitem__)
+    count = 2 * min(_PAIRS, int(_MOST_CALIBRATION * len(order) / 2))
     is_sweep = 2 * len(set(places)) > len(rows)
     tail = order[len(order) - count :] if is_sweep else []
-    is_body = ~np.isin(np.arange(len(rows)), tail)
+    is_body = ~np.isin(np.arange(len(rows)), tail) & ~aside
     fit = SweepFit(problem, [*compress(rows, is_body)], progress)
     calibration = []
     if tail:
@@ -78,20 +88,36 @@ def _suspects(fit: SweepFit, residuals: Residuals, used: Array) -> Array:
 
 
 def sifted(
-    problem: Problem, rows: Sequence[Observation], progress: Callable[[str], None]
+    problem: Problem,
+    rows: Sequence[Observation],
+    progress: Callable[[str], None],
+    foreign: Sequence[int] = (),
 ) -> Sifted:
-    fit, is_calibration = _without_calibration(problem, rows, progress)
-    used = ~is_calibration
+    """The `foreign` rows are known to show something else, and are not used."""
+    is_foreign = np.isin(np.arange(len(rows)), foreign)
+    fit, is_calibration = _without_calibration(problem, rows, is_foreign, progress)
+    usable = ~is_calibration & ~is_foreign
+    used = usable
     residuals = fit.residuals_of(rows)
+    features: list[list[int]] = []
+    pull = 0.0
     for _ in range(_SEARCHES):
         if (tried := used & ~_suspects(fit, residuals, used)).sum() in (0, used.sum()):
             break
         without = SweepFit(problem, [*compress(rows, tried)], progress)
-        kept = (tried | ~without.residuals_of(rows).outliers(tried)) & ~is_calibration
-        left_out = (~kept & ~is_calibration).sum()
-        if kept.sum() >= used.sum() or left_out > max(1, _MOST_LEFT_OUT * len(kept)):
+        apart = without.residuals_of(rows)
+        is_far = apart.outliers(tried) & usable
+        if runs := runs_along_curves(rows, np.sign(apart.scores) * is_far):
+            features = runs
+            pull = moved(without.belief, fit.belief)
+        is_far[[row for run in features for row in run]] = False
+        kept = (tried | ~is_far) & usable
+        left_out = (usable & ~kept).sum()
+        if (kept == used).all() or left_out > max(1, _MOST_LEFT_OUT * len(kept)):
+            break
+        if kept.sum() >= used.sum() and not runs:
             break
         used = kept
         fit = without.extended([*compress(rows, kept & ~tried)])
         residuals = fit.residuals_of(rows)
-    return Sifted(used, is_calibration, fit, residuals)
+    return Sifted(used, is_calibration, usable & ~used, fit, residuals, features, pull)
