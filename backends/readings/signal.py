@@ -103,10 +103,7 @@ class Signal(Reading):
     def signal(
         cls, readings: Sequence[Self], shots: int, levels: Array, detector: Detector
     ) -> tuple[Array, Array]:
-        raise InputError(
-            "a signal has no known levels, so these checks cannot judge it; have the device "
-            "answer with counts for the check, or go on to a run, which learns the levels"
-        )
+        raise InputError("a signal has no known levels, so its scale has to be measured first")
 
 
 @storable

@@ -11,6 +11,7 @@ import numpy as np
 
 from metroloop.backends.adapter import Adapter
 from metroloop.backends.devices.simulator import Simulator
+from metroloop.backends.readings import Signal
 from metroloop.backends.readings.bits import marginals
 from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.circuits.hardware import Capabilities
@@ -28,6 +29,8 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.run_settings import RunSettings
 from metroloop.controller.serving.checks.batch_check import check_batches
 from metroloop.controller.serving.checks.gauge import SIGMAS, Gauge, Populations
+from metroloop.controller.serving.checks.pulse_check import words_on_length
+from metroloop.controller.serving.checks.signal_scale import ScaleMark
 from metroloop.controller.serving.checks.slot_checks import SlotChecks
 from metroloop.controller.serving.checks.verdicts import ERROR, Check, fit, stacked, verdict_on
 
@@ -70,6 +73,21 @@ class _Bench:
         self._noise = apparatus.device.noise_before_readout or QUIET
         is_light = apparatus.device.detector().photons
         self._qubits = tuple(range(1 if is_light else min(2, len(self._target.layout))))
+        self.gauge.marks = self._marks
+
+    def _marks(self) -> list[ScaleMark]:
+        plain = [self._plain(gates, (0,)) for gates in ([], [Gate("u", (0,), _FLIP)])]
+        return [ScaleMark(experiment, float(expected[0])) for experiment, expected in plain]
+
+    def _first_states(self) -> tuple[list[Populations], Array]:
+        """`_both_states`, of one qubit if it turns out that the device returns signals."""
+        try:
+            return self._both_states(ERROR)
+        except InputError:
+            if len(self._qubits) == 1 or self.gauge.try_out(self._plain([], (0,))[0]) is not Signal:
+                raise
+        self._qubits = (0,)
+        return self._both_states(ERROR)
 
     @property
     def plays_any_gate(self) -> bool:
@@ -99,7 +117,9 @@ class _Bench:
     def readout(self) -> Check:
         """Check the declared readout. One that is inverted, or that the run will learn, is
         measured, and the later checks use those levels."""
-        seen, expected = self._both_states(ERROR)
+        seen, expected = self._first_states()
+        if self.gauge.reads_signals:
+            return Check("readout", True, "the offset and the scale of the signal were measured")
         if not (self._learns_readout or self._inverted(seen)):
             passed, miss = fit(seen, expected)
             detail = (
@@ -186,7 +206,8 @@ def check_adapter(adapter: Adapter, problem: Problem, shots: int) -> list[Check]
     try:
         bench = _Bench(adapter, problem, shots)
         width = len(bench.apparatus.target.layout)
-        checks.append(Check("capabilities", True, f"{width} connected qubits"))
+        words = f"{width} connected qubits{words_on_length(bench.apparatus)}"
+        checks.append(Check("capabilities", True, words))
         if bench.plays_any_gate:
             readout = bench.readout()
             if not readout.passed:

@@ -8,6 +8,7 @@ import itertools
 import logging
 import math
 import secrets
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from metroloop.backends.adapter import Adapter, Job
 from metroloop.backends.playing import Played, most_circuits, play, play_batch
+from metroloop.backends.readings import Reading, Signal
 from metroloop.backends.readings.base import FAINTEST
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import MetroloopError
@@ -22,6 +24,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.experiment import Experiment, knobs_of
 from metroloop.controller.inference.regions import uncertainty
+from metroloop.controller.serving.checks.signal_scale import ScaleMark, SignalScale
 
 _log = logging.getLogger(__name__)
 #: Unless more are asked for, a circuit gets at most this many shots, in at most this many jobs.
@@ -72,6 +75,13 @@ class Gauge:
         #: Each qubit's levels, once they are not to be taken from the calibration.
         self.measured_levels: dict[int, tuple[float, float]] = {}
         self._holds_readout_errors = False
+        #: Gives two experiments of known population, should the device return averaged signals.
+        self.marks: Callable[[], list[ScaleMark]] = list
+        self._scale: SignalScale | None = None
+
+    @property
+    def reads_signals(self) -> bool:
+        return self._scale is not None
 
     def qubits(self, experiment: Experiment) -> tuple[int, ...]:
         circuit = experiment.circuit
@@ -104,6 +114,10 @@ class Gauge:
         lacking = needed if needed > self._most else 0
         self.measured.append(self._found(experiment, played, lacking))
         return self.measured[-1]
+
+    def try_out(self, experiment: Experiment) -> type[Reading]:
+        """Play it, and tell only the kind of reading that came back."""
+        return type(self._take(experiment, self._shots)[0].reading)
 
     def measure_together(self, alone: list[Populations]) -> list[Populations]:
         """The same circuits in batches, until each has had as many shots as it had alone.
@@ -164,9 +178,18 @@ class Gauge:
         kind, *others = {type(reading) for reading in readings}
         if others:
             raise MetroloopError("the jobs of one circuit came back as different kinds of reading")
+        if kind is Signal:
+            scale = self._signal_scale(experiment)
+            return shots, scale.population(played), np.array([scale.variance])
         self._holds_readout_errors = kind.holds_readout_errors
         low, high = levels = self.levels(experiment)
         detector = self._apparatus.device.detector(experiment.circuit)
         signal, variance = kind.signal(readings, shots, levels, detector)
         contrast = np.where(np.abs(high - low) < FAINTEST, FAINTEST, high - low)
         return shots, (signal - low) / contrast, variance / contrast**2
+
+    def _signal_scale(self, experiment: Experiment) -> SignalScale:
+        if self._scale is None:
+            self._scale = SignalScale.measured(self.marks(), self._take, self._shots, self._most)
+            self.measured_levels |= dict.fromkeys(self.qubits(experiment), (0.0, 1.0))
+        return self._scale

@@ -6,12 +6,15 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.channels.rotations import Rabi
 from metroloop.compiler.problem.expansion import Expansion
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.apparatus import Apparatus
 
 #: As a share of the prior's range: the step over which the slope along θ is taken.
 _STEP = 1e-7
+#: Up to this many turns, a real pulse's angle is nearly proportional to its amplitude.
+_TRUSTED_TURNS = 0.6
 
 
 def telling_knobs(apparatus: Apparatus, truth: Belief, name: str) -> list[Knobs]:
@@ -34,17 +37,32 @@ def telling_knobs(apparatus: Apparatus, truth: Belief, name: str) -> list[Knobs]
     def turned_to(value: float, knobs: Knobs) -> Knobs:
         return knobs._replace(others=tuple((dict(knobs.others) | {name: value}).items()))
 
+    def is_trusted(knobs: Sequence[Knobs]) -> Array:
+        if (
+            apparatus.capabilities.exact
+            or not isinstance(model.channel, Rabi)
+            or name != "amplitude"
+        ):
+            return np.ones(len(knobs))
+        areas = np.array([each.length * dict(each.others)[name] for each in knobs])
+        is_weak: Array = np.abs(areas * truth.encoded[0, 0]) <= _TRUSTED_TURNS
+        return is_weak
+
     def from_ends(knobs: Sequence[Knobs]) -> Array:
         """(2, knobs): the distances from the same with this knob at either end."""
         ends = ([turned_to(end, each) for each in knobs] for end in (axis.low, axis.high))
-        return np.array([apparatus.distances(channels(end), channels(knobs)) for end in ends])
+        return np.array(
+            [apparatus.distances(channels(end), channels(knobs)) * is_trusted(end) for end in ends]
+        )
 
     def slopes(knobs: Sequence[Knobs]) -> Array:
         beside = Belief(model, nudged, truth.weights)
-        return apparatus.distances(channels(knobs), channels(knobs, beside))
+        steepness: Array = apparatus.distances(channels(knobs), channels(knobs, beside))
+        steepness *= is_trusted(knobs)
+        return steepness
 
     def contrasts(knobs: Sequence[Knobs]) -> Array:
-        largest: Array = from_ends(knobs).max(axis=0)
+        largest: Array = from_ends(knobs).max(axis=0) * is_trusted(knobs)
         return largest
 
     best = []

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from metroloop.compiler.circuits.repetition import Gates, lengthened
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.channels.relaxation import T1, Echo
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.apparatus import Apparatus
@@ -19,6 +21,8 @@ from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.problem import Problem
 from metroloop.controller.serving.checks.gauge import SIGMAS, Gauge, Populations
 from metroloop.controller.serving.checks.knob_check import telling_knobs
+from metroloop.controller.serving.checks.pulse_check import measured_length
+from metroloop.controller.serving.checks.signal_scale import ScaleMark
 from metroloop.controller.serving.checks.verdicts import (
     ERROR,
     SLACK,
@@ -43,6 +47,8 @@ _ROUNDING = 1e-9
 #: Rotations that take |0> to the z, x and y axes, and their inverses.
 _AXES = [(0.0, 0.0, 0.0), (np.pi / 2, 0.0, 0.0), (np.pi / 2, np.pi / 2, 0.0)]
 _UNDO = [(-theta, -lam, -phi) for theta, phi, lam in _AXES]
+#: The pole for a lifetime, and the equator for an echo.
+_STATED_AXES: dict[type, slice] = {T1: slice(1), Echo: slice(1, None)}
 #: A control that every device can play, and whose absence shows.
 _CONTROL = (Gate("u", (0,), (0.0, 0.0, np.pi / 2)),)
 #: The fewest uses with a control between that the short form writes as a repeat.
@@ -55,6 +61,8 @@ class SlotChecks:
         self._strategy = problem.strategy
         self._apparatus = apparatus
         self._gauge = gauge
+        #: The seconds by which the pulses around a wait lengthen it.
+        self._longer = 0.0
 
     def run(self, truth: Array | None) -> Iterator[Check]:
         allowed = self._strategy.allowed_repeats
@@ -63,12 +71,17 @@ class SlotChecks:
             advice = "set the device to a known parameter value and give it as device.truth"
             if rows := [f"knob {name}" for name in self._model.knobs.keyed()]:
                 # An adapter that never looks at them is found out even so.
-                self._gauge.measure(self._experiments(self._apparatus.knobs[0], 1)[0], ERROR)
+                self._gauge.try_out(self._experiments(self._apparatus.knobs[0], 1)[0])
             yield from (Check(name, None, advice) for name in (*names, "sign", *rows))
             return
         if len(truth) != self._model.prior.size:
             raise InputError(f"truth: expected {self._model.prior.size} value(s), got {len(truth)}")
         beliefs = self._candidates(truth)
+        if self._apparatus.pulses:
+            self._gauge.marks = lambda: self._marks(beliefs[0])
+        self._longer, news = measured_length(self._model, self._apparatus, self._gauge, truth[0])
+        if news:
+            yield news
         groups = [self._experiments(*self._telling(beliefs, [1]))]
         if allowed[-1] > 1:
             first = 2 if allowed[0] == 1 else 1  # Places in `allowed` count from 1 here.
@@ -97,6 +110,22 @@ class SlotChecks:
             everything += [found._replace(lacking=lacking) for found in seen]
         yield self._sign(beliefs, rivals, everything)
         yield from (self._knob(name, beliefs[0]) for name in self._model.knobs.keyed())
+
+    def _marks(self, truth: Belief) -> list[ScaleMark]:
+        """For a lab that has no flip: the experiments that should give the least and the most."""
+        typical = Belief(self._model, truth.weights[None] @ truth.points, np.ones(1))
+        settings = [*self._apparatus.knobs[:1], self._telling([truth], [1])[0]]
+        for name in self._model.knobs.keyed():
+            settings += telling_knobs(self._apparatus, typical, name)
+        experiments = [each for knobs in settings for each in self._experiments(knobs, 1)]
+        populations = self._predicted([typical], experiments).ravel()
+        if np.ptp(populations) < 2 * SLACK:
+            raise InputError(
+                "no listed pulse changes the qubit enough to show the scale of its signal; try "
+                "another truth"
+            )
+        ends = populations.argmin(), populations.argmax()
+        return [ScaleMark(experiments[end], float(populations[end])) for end in ends]
 
     def _knob(self, name: str, truth: Belief) -> Check:
         typical = Belief(self._model, truth.weights[None] @ truth.points, np.ones(1))
@@ -182,6 +211,14 @@ class SlotChecks:
         # With nothing to show, a slot should still last long enough for something to happen in it.
         return slots[0 if has_signal else len(slots) // 2]
 
+    @property
+    def _axes(self) -> slice:
+        """Those of `_AXES` that the channel speaks of. A real qubit also dephases as it decays,
+        which `t1` leaves out, and decays as it dephases, which `echo` leaves out."""
+        if self._apparatus.capabilities.exact:
+            return slice(None)
+        return _STATED_AXES.get(type(self._model.channel), slice(None))
+
     def _experiments(self, knobs: Knobs, repeats: int, control: Gates = ()) -> list[Experiment]:
         """Circuits that prepare along each axis and measure along each axis, or else the first few
         of the lab's own sequences."""
@@ -192,7 +229,8 @@ class SlotChecks:
         slots = self._apparatus.slots
         experiments = []
         use = Gate(SENSE, tuple(range(slots.probe_qubits)))
-        for before, after in itertools.product(_AXES if slots.input_dim > 1 else _AXES[:1], _UNDO):
+        preparations = _AXES[self._axes] if slots.input_dim > 1 else _AXES[:1]
+        for before, after in itertools.product(preparations, _UNDO[self._axes]):
             first = Stretch((Gate("u", (0,), before),), int(slots.input_dim > 1))
             last = Stretch((use, Gate("u", (0,), after)))
             stretches = first, Stretch((use, *control), repeats - 1), last
@@ -200,8 +238,15 @@ class SlotChecks:
             experiments.append(self._apparatus.of_circuit(circuit, knobs))
         return experiments
 
+    def _lengthened(self, experiment: Experiment) -> Experiment:
+        if not self._longer or experiment.time is None:
+            return experiment
+        time = experiment.time + self._longer / experiment.uses
+        return replace(experiment, knobs=experiment.knobs._replace(time=time))
+
     def _predicted(self, beliefs: list[Belief], experiments: list[Experiment]) -> Array:
         """The (beliefs, guesses, populations) of all the experiments, one after another."""
+        experiments = [*map(self._lengthened, experiments)]
         columns = []
         for experiment in experiments:
             predictor = experiment.predictor_under(self._apparatus.device.noise_before_readout)
