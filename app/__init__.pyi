@@ -14,6 +14,9 @@ from .backends.devices.aer import AerDevice as AerDevice
 from .backends.devices.ibm.device import IBMDevice as IBMDevice
 from .backends.devices.ideal import IdealDevice as IdealDevice
 from .backends.devices.plugin import PluginDevice as PluginDevice
+from .backends.devices.pulsed.cirq import CirqDevice as CirqDevice
+from .backends.devices.pulsed.qibolab.device import QibolabDevice as QibolabDevice
+from .backends.devices.pulsed.transmon.device import TransmonDevice as TransmonDevice
 from .backends.devices.qiskit.device import QiskitDevice as QiskitDevice
 from .backends.readings import Photons as Photons
 from .backends.readings import Signal as Signal

@@ -48,6 +48,8 @@ def simulated(
         value = point[columns]
         if own and not (own in device.keyed() and device.is_simulated):
             continue
+        if key == READOUT and not plays_the_channel(device):
+            continue  # It has a readout of its own.
         if device.is_stated(own) if own else channel.states(key):
             stated = getattr(device, own) if own else channel.value_of(key)
             if room is None or np.all(np.abs(stated - value) <= room[columns]):

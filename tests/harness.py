@@ -41,9 +41,23 @@ def seeded(problem, seed=1):
 
 
 def starter(name, **changes):
-    """A starter problem. In `changes`, run__rounds stands for run.rounds, and run for [run]."""
+    """A starter problem. In `changes`, run__rounds stands for run.rounds, and run for [run].
+
+    Where data/problems has a plainer form of it, with one circuit a round or fewer nuisances, it is
+    that. Those are a release's own files, and so also show that such files still work.
+    """
+    plain = DATA / "problems" / f"{name}.toml"
+    return _loaded(name, plain.read_text() if plain.exists() else ml.template(name), changes)
+
+
+def as_printed(name, **changes):
+    """A starter as `metroloop init` prints it."""
+    return _loaded(name, ml.template(name), changes)
+
+
+def _loaded(name, text, changes):
     path = Path(f"{name}.toml")
-    path.write_text(ml.template(name).replace("\nseed = 1\n", f"\nseed = {1 + SEED_SHIFT}\n"))
+    path.write_text(text.replace("\nseed = 1\n", f"\nseed = {1 + SEED_SHIFT}\n"))
     sections = {key: changes.pop(key) for key in list(changes) if "__" not in key}
     problem = ml.load_problem(path, {key.replace("__", "."): v for key, v in changes.items()})
     return problem.changed(sections) if sections else problem

@@ -51,7 +51,7 @@ class AerDevice(SimulatedDevice):
     def unused_keys(self, slots: Slots) -> dict[str, str]:
         unused = super().unused_keys(slots)
         one_qubit = "it has no effect, since a device with `photons` has one qubit"
-        if self.photons and self.qubits not in (None, 1) and not self.chip:
+        if self.photons and self.qubits not in (None, 1) and not self.chip_plan:
             unused["qubits"] = one_qubit
         if self.photons and self.two_qubit_error:
             unused["two_qubit_error"] = one_qubit
@@ -72,7 +72,7 @@ class AerDevice(SimulatedDevice):
         )
         return hardware.Capabilities(
             name="aer",
-            qubits=1 if self.photons and not self.chip else self.qubits,
+            qubits=1 if self.photons and not self.chip_plan else self.qubits,
             calibration=calibration,
             repeat=True,
             reset=True,

@@ -67,7 +67,7 @@ class Device(Section):
     truth: Annotated[tuple[float, ...], _flattened, each(parse_number)] | None = None
 
     @property
-    def chip(self) -> ChipPlan | None:
+    def chip_plan(self) -> ChipPlan | None:
         """None unless it is to be opened for a run with targets."""
         plan: ChipPlan | None = vars(self).get("_chip")
         return plan

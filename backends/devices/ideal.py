@@ -47,7 +47,7 @@ class IdealAdapter(Simulator):
         self.photons = device.photons
         self._errors = device.readout_error
         self._corrects = device.corrects
-        self._qubits = 1 if device.photons and not device.chip else device.qubits
+        self._qubits = 1 if device.photons and not device.chip_plan else device.qubits
 
     def capabilities(self) -> "Capabilities":
         from metroloop.compiler.circuits.hardware import Capabilities

@@ -8,6 +8,9 @@ from metroloop.backends.devices import aer, ideal  # noqa: F401
 from metroloop.backends.devices.base import Device
 from metroloop.backends.devices.ibm.device import IBMDevice  # noqa: F401
 from metroloop.backends.devices.plugin import PluginDevice
+from metroloop.backends.devices.pulsed.cirq import CirqDevice  # noqa: F401
+from metroloop.backends.devices.pulsed.qibolab.device import QibolabDevice  # noqa: F401
+from metroloop.backends.devices.pulsed.transmon.device import TransmonDevice  # noqa: F401
 from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.text import normal_name
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -67,10 +67,6 @@ class Site(NamedTuple):
     device: Any
     truth: Truth
 
-    @classmethod
-    def of(cls, device: Any, model: Model, seed: int) -> Self:
-        return cls(device, Truth(model, device.truth, device.drift, seed))
-
 
 class Simulator(ABC):
     """An adapter whose outcomes depend only on the seed and the job, so a restart changes none."""
@@ -82,16 +78,21 @@ class Simulator(ABC):
         self.model = model
         self.slots = slots
         self._seed = seed
-        self._chip = device.chip
+        self._chip = device.chip_plan
         #: By target. A run with no targets has the one with no qubits.
-        self._sites: dict[Qubits, Site] = {} if self._chip else {(): Site.of(device, model, seed)}
+        self._sites: dict[Qubits, Site] = {}
+        if self._chip is None:
+            self._sites[()] = self._site_of((), device, model, seed)
+
+    def _site_of(self, target: Qubits, device: Any, model: Model, seed: int) -> Site:
+        return Site(device, Truth(model, device.truth, device.drift, seed))
 
     def site(self, target: Qubits) -> Site:
         """A device that is no chip is the same on all its qubits."""
         if self._chip is None:
             return self._sites[()]
         if target not in self._sites:
-            self._sites[target] = Site.of(*self._chip.world_of(target))
+            self._sites[target] = self._site_of(target, *self._chip.world_of(target))
         return self._sites[target]
 
     @property

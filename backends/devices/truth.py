@@ -54,16 +54,21 @@ class Truth:
         """In the latest round."""
         return [float(value) for value in self._theta]
 
-    def kraus(self, job: Job) -> Array:
-        """The true channel in this job's round."""
+    def during(self, job: Job) -> Array:
+        """θ in this job's round."""
         if self._walk and job.steps_gone is not None:
             self._move_to_time(self._walk, job.steps_gone)
         elif self._walk:
             self._move_to_round(self._walk, job.round)
+        return self._theta
+
+    def kraus(self, job: Job) -> Array:
+        """The true channel in this job's round."""
+        theta = self.during(job)
         if (key := (job.time, *job.knobs.items())) not in self._kraus:
             if len(self._kraus) >= _KEPT:
                 self._kraus.clear()
-            self._kraus[key] = self.model.channel.kraus(self._theta, job.time, job.knobs)
+            self._kraus[key] = self.model.channel.kraus(theta, job.time, job.knobs)
         return self._kraus[key]
 
     def _move_to_round(self, walk: Walk, number: int) -> None:

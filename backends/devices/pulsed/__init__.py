@@ -1,0 +1,1 @@
+"""Devices that play a job as pulses and waits, and never see the channel's formula."""

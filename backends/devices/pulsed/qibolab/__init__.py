@@ -1,0 +1,1 @@
+"""Any Qibolab platform, through its public names alone."""
