@@ -12,13 +12,27 @@ from typing import Any
 
 import metroloop as ml
 
+#: Plainer forms of the lab starters, with one circuit a round or fewer nuisances.
+PLAIN_STARTERS = Path(__file__).absolute().parent.parent / "tests" / "data" / "problems"
+
+
+def _written(file: str, text: str) -> str:
+    """In one step, since workers may be reading it."""
+    partial = Path(f"{file}.{os.getpid()}")
+    partial.write_text(text)
+    partial.replace(file)
+    return file
+
 
 def problem_file(name: str) -> str:
-    """Written in one step, since workers may be reading it."""
-    partial = Path(f"{name}.{os.getpid()}")
-    partial.write_text(ml.template(name))
-    partial.replace(f"{name}.toml")
-    return f"{name}.toml"
+    """A starter, in its plain form if it has one."""
+    plain = PLAIN_STARTERS / f"{name}.toml"
+    return _written(plain.name, plain.read_text() if plain.exists() else ml.template(name))
+
+
+def as_printed(name: str, changes: dict[str, Any] | None = None) -> ml.Problem:
+    """A starter as `metroloop init` prints it."""
+    return ml.load_problem(_written(f"{name}-as-printed.toml", ml.template(name)), changes)
 
 
 def problem(name: str, changes: dict[str, Any] | None = None) -> ml.Problem:

@@ -1,6 +1,6 @@
 """A fake IBM backend whose `sx` turns too far, on top of its usual noise. Needs the `ibm` extra.
 
-Take `metroloop init gate`, remove `depolarizing`, which the backend reports itself, and put:
+Take `metroloop init gate` and put:
 
 [device]
 kind = "qiskit"

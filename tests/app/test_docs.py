@@ -37,7 +37,7 @@ def metroloop(line):
 def test_the_tutorial():
     printed = [metroloop(line) for line in "".join(blocks("tutorial.md", "sh")).splitlines()]
     assert "Best on aer: greedy" in "".join(printed)
-    assert ml.load_run("first").result.rounds == 40
+    assert ml.load_run("first").result.shots == 10_000
     assert Path("first/report.html").exists()
 
 
