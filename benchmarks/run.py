@@ -24,8 +24,10 @@ import knobs
 import mechanisms
 import offline
 import own_models
+import pulsed_experiments
 import python_cost
 import quality
+import real_qubits
 import scale
 import scans
 import tracking
@@ -45,6 +47,10 @@ PARTS = {
     "frequency": frequency.errors,
     "rounds": few_rounds.errors,
     "angles": few_rounds.several_parameters,
+    "qibocal": real_qubits.beside_qibocal,
+    "real-qubits": real_qubits.honesty,
+    "more-shots": real_qubits.with_more_shots,
+    "real-pulses": pulsed_experiments.on_real_pulses,
     "experiments": experiments.beside_qiskit_experiments,
     "wall-clock": wall_clock.wall_clock,
     "chip": chips.beside_parallel_experiment,
