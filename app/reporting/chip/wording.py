@@ -8,6 +8,7 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.controller.rounds.cures.verdict import NO_SIGNAL
 from metroloop.controller.rounds.result import RunResult, TargetResult
+from metroloop.reporting.pi_pulse import PI_AMPLITUDE, pi_amplitude, with_pi_amplitude
 from metroloop.reporting.wording import run_summary
 
 #: Targets that a line of the summary names.
@@ -17,7 +18,7 @@ _NAMED = 3
 def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     """The result table of any run, of a chip or not, as (label, text) lines."""
     if not result.targets:
-        return run_summary(result, problem)
+        return with_pi_amplitude(run_summary(result, problem), result, problem)
     targets = result.targets
     units = problem.model.parameters.theta_units
     ordinary = dict(run_summary(result, problem))
@@ -27,6 +28,9 @@ def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     alive = [*filter(has_a_value, targets)]
     for n, name in enumerate(result.parameters if alive else ()):
         lines += _spread(alive, n, name, units[n])
+    found = [(target.label, pi_amplitude(target, problem)) for target in alive]
+    if amplitudes := [f"{label}: {words}" for label, words in found if words]:
+        lines += [(PI_AMPLITUDE, amplitudes[0]), *(("", words) for words in amplitudes[1:])]
     if dead := [target.label for target in targets if not has_a_value(target)]:
         lines.append(("No data or no signal", _listed(dead)))
     ranked = (targets[place] for place in ranked_by_doubt(targets))
