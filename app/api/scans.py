@@ -1,6 +1,7 @@
 """Data that the controller did not ask for."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -91,8 +92,8 @@ def _sweepable(problem: Problem) -> Sweepable:
     }
     axes = problem.knobs.keyed()
     typical = {key: max(abs(axis.low), abs(axis.high)) for key, axis in axes.items()}
-    if seeks_a_line(problem.alone):
-        typical["frequency"] = float(np.abs(problem.model.joint.middle()[0]))
+    if seeks_a_line(problem):
+        typical["frequency"] = float(np.abs(problem.prior.middle()[0]))
     return Sweepable(
         units={key: channel.unit_of(key) for key in channel.settable() if key not in dormant},
         times=[time for time in channel.times if time is not None],
@@ -130,6 +131,12 @@ def _wanted_targets(problem: Problem, scan: Scan) -> list[int]:
 
 
 def _with_targets(problem: Problem, numbers: list[int], scan: Scan) -> Problem:
+    nuisances = {key: own.renumbered(scan.names) for key, own in problem.nuisance.keyed().items()}
+    problem = replace(
+        problem,
+        prior=problem.prior.renumbered(scan.names),
+        nuisance=problem.nuisance.replace(**nuisances),
+    )
     if not numbers or (len(numbers) == 1 and not (problem.run.targets or scan.by)):
         return (problem.of_target((numbers[0],)) if numbers else problem).alone
     if scan.by not in ("", BY_QUBIT) and problem.target.keyed():

@@ -39,7 +39,7 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
     knobs = [*run.problem.knobs.keyed(), *sorted({n for r in run.records() for n in r.job.knobs})]
     knobs = [*dict.fromkeys(knobs)]
     qubits = _qubit_columns(run)
-    later += ["measured_at", *qubits, *(f"knob_{name}" for name in knobs), *_SIGNAL]
+    later += ["measured_at", *qubits, *(f"knob_{name}" for name in knobs), *_SIGNAL, "reference"]
     numbers: list[list[float | None]] = []
     name_of = {tuple(target.target): target.name for target in run.result.targets}
     named: list[str] = []
@@ -55,7 +55,7 @@ def write_run(run: StoredRun, folder: Path) -> list[Path]:
             repeats = repeats_of(job, run.problem.slots.copies)
             last = [repeats, record.uses, record.duration, record.photons, record.weight]
             last += [record.measured_at, *job.target, *map(job.knobs.get, knobs)]
-            last += _signal_of(record)
+            last += [*_signal_of(record), record.reference]
             numbers.append([*first, *last])
             outcomes.extend((job.id, int(bits, 2), n) for bits, n in record.counts.items())
             name = [name_of[job.target]] if name_of else []

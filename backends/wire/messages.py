@@ -48,6 +48,7 @@ class Result(Validated):
     truth: _Truth | None = None
     soft: list[list[list[Any]]] | None = None
     photons: _Integer | None = None
+    reference: _Integer | None = None
     time: Annotated[float, Field(ge=0, strict=True)] | None = None
     #: A real signal, or [I, Q].
     signal: float | tuple[float, ...] | None = None
@@ -155,6 +156,8 @@ def _parsed(kind: str, message: dict[str, Any]) -> Any:
             raise InputError(
                 "a result needs one of 'counts', 'outcomes', 'soft', 'photons' and 'signal'"
             )
+        if message.get("reference") is not None and "photons" not in message:
+            raise InputError("a 'reference' is a count of photons, and goes only with 'photons'")
     return _REQUESTS[kind](**message)
 
 

@@ -1,6 +1,7 @@
 """The named priors: how to integrate over each, draw from it, and stay inside it."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from functools import reduce
 from typing import ClassVar
 
@@ -69,6 +70,10 @@ class Prior(Section):
 
     def for_target(self, qubits: tuple[int, ...]) -> "Prior":
         """The prior of one target of a chip, or with no qubits that of a run by itself."""
+        return self
+
+    def renumbered(self, names: Mapping[int, str]) -> "Prior":
+        """The prior for a table whose targets have these names, by their numbers."""
         return self
 
     def joined(self, other: "Prior") -> "Prior | None":

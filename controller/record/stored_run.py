@@ -44,8 +44,8 @@ class Record:
 
     `counts` is empty for a lost job, and `note` holds the device's words on it. `region` is given
     for the first hundred rounds, for every 2% more after that, and for the last. `shots` came
-    back, as `counts`, as soft readings, as `photons` or as a `signal` with any `error`;
-    `uses` and `duration` were spent so far.
+    back, as `counts`, as soft readings, as `photons` with any `reference`, or as a `signal` with
+    any `error`; `uses` and `duration` were spent so far.
     The likelihood of recorded data is raised to `weight`, which is 0 for a row that was left out.
     `measured_at` is in seconds on the clock that the device keeps, if it has one. With a drift, it
     runs on where that clock was missing or restarted.
@@ -71,6 +71,7 @@ class Record:
     measured_at: float | None = None
     signal: float | complex | None = None
     error: float | None = None
+    reference: int | None = None
     _observation: Observation | None = field(default=None, repr=False)
     _is_own: bool = field(default=True, repr=False)
     #: For a θ that drifts, a few points of the posterior before this round.

@@ -179,3 +179,17 @@ def test_a_folder_that_holds_no_run():
         ml.StoredPosterior(run="first")
     with pytest.raises(ml.InputError, match="damaged"):
         ml.StoredPosterior(run="first", content=b"PK nothing")
+
+
+def test_named_qubits_of_a_table_keep_their_posteriors_when_their_numbers_change():
+    def table(detunings, seed):
+        scans = [scan([1e-6, 3e-6, 9e-6], seed, detuning) for detuning in detunings.values()]
+        columns = {key: np.concatenate([each[key] for each in scans]) for key in scans[0]}
+        return columns | {"qubit": np.repeat([*detunings], 3)}
+
+    first = analysed(ramsey(), table({"left": 30e3, "right": 150e3}, 5), "first")
+    problem = ramsey().changed({"prior": ml.load_run("first").as_prior()})
+    result = analysed(problem, table({"right": 150e3}, 6), None)
+    assert_near(result, 150e3, max_error=first.targets[1].uncertainty[0])
+    with pytest.raises(ml.InputError, match="none of the table's targets"):
+        analysed(problem, table({"top": 150e3}, 6), None)

@@ -11,9 +11,18 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.sheet import NO_VALUE, UNITS, Sheet
 from metroloop.files.saved.table import Heading, Use
-from metroloop.files.scans.roles import ANGLE, AVERAGED, COUNTED, GATES, TIMES, Claim, Roles
+from metroloop.files.scans.roles import (
+    ANGLE,
+    AVERAGED,
+    COUNTED,
+    GATES,
+    REFERENCE,
+    TIMES,
+    Claim,
+    Roles,
+)
 
-_COUNTS = ("repeats", "shots", "ones", "zeros", "photons")
+_COUNTS = ("repeats", "shots", "ones", "zeros", "photons", REFERENCE)
 #: Names that would leave a column unread, and its default silently in its place.
 _NEAR_MISSES = {
     "repeats": ("repeat", "repetitions", "reps", "n_repeats", "num_repeats"),
@@ -149,6 +158,8 @@ class Columns:
             )
         if not self.may_be_signal:
             at.pop("error", None)
+        if "photons" not in at and REFERENCE not in self.sweepable.units:
+            at.pop(REFERENCE, None)
 
     @property
     def may_be_signal(self) -> bool:

@@ -11,7 +11,7 @@ from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.schema.sheet import UNITS
 from metroloop.files.scans.columns import Columns
-from metroloop.files.scans.roles import ANGLE, COUNTED
+from metroloop.files.scans.roles import ANGLE, COUNTED, REFERENCE
 
 #: A probability beside a count may have been rounded to whole per cent.
 _ROUNDING = 0.005 + 1e-6
@@ -126,7 +126,9 @@ def _counted(
     if (photons := columns.counts("photons", 0, EXACT)) is not None:
         if len(given := [role for role in COUNTED if role in columns]) > 1:
             raise columns.sheet.fault(None, f"{' and '.join(given)} are ambiguous; keep one")
-        return shots.tolist(), list(map(Photons, photons.tolist()))
+        references = None if REFERENCE in columns.knobs else columns.counts(REFERENCE, 0, EXACT)
+        beside = [None] * len(photons) if references is None else references.tolist()
+        return shots.tolist(), list(map(Photons, photons.tolist(), beside))
     for role, counts in (("ones", ones), ("zeros", zeros)):
         if counts is not None:
             columns.refuse(counts > shots, role, "that is more than the row's shots")

@@ -16,7 +16,10 @@ GATES = ("prepare", "between", "measure")
 TIMES = ("time", "delay", "wait", "delay_time", "wait_time")
 #: The angle of I + iQ, beside its `magnitude`.
 ANGLE = "signal_phase"
+#: The count of as many shots of |0>, beside `photons`.
+REFERENCE = "reference"
 _OWN = {name: name for name in (*READINGS, *GATES, ANGLE, "repeats", "shots", "error", "qubit")}
+_OWN[REFERENCE] = REFERENCE
 _OWN |= dict.fromkeys(TIMES, "time")
 #: Other programs' names, which count only where the table has none of ours.
 _OTHERS = {

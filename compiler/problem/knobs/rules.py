@@ -213,7 +213,7 @@ class SlotRules:
 
     @cached_property
     def examples(self) -> list[Knobs]:
-        """Allowed knobs from all over the space. They rise from the quickest shot to the slowest."""
+        """Allowed knobs from all over the space, from the quickest shot to the slowest."""
         found = self._found
         order = np.argsort(self._seconds_at(found) * found[REPEATS], kind="stable")
         rows = order[np.unique(np.linspace(0, len(order) - 1, _EXAMPLES).astype(int))]

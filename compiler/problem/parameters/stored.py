@@ -1,7 +1,7 @@
 """A prior that is the posterior of an earlier run."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
 
@@ -105,6 +105,24 @@ class StoredPosterior(Prior):
         except InputError as error:
             raise InputError(f"prior: {error}. Give it another prior under [target]") from None
         return self.replace(content=packed([own._replace(target=())]))._taking(self._names)
+
+    def renumbered(self, names: Mapping[int, str]) -> Self:
+        """A table numbers its named targets as they come, so names count before numbers. Only a
+        target that has no name on one side goes by its number."""
+        if self.target or not (names and self._snapshots[0].target):
+            return self
+        found = []
+        for number, name in names.items():
+            same = [each for each in self._snapshots if each.name == name] or [
+                each
+                for each in self._snapshots
+                if each.target == (number,) and (name.isdigit() or each.name.isdigit())
+            ]
+            found += [(number, each) for each in same[:1]]
+        if not found:
+            raise InputError(f"prior: the run in {self.run} has none of the table's targets")
+        content = packed([each._replace(target=(number,)) for number, each in found])
+        return self.replace(content=content)._taking(self._names)
 
     @property
     def _names(self) -> tuple[str, ...]:
