@@ -51,6 +51,6 @@ def test_a_reference_on_the_wire_is_stored():
 @pytest.mark.parametrize("reference", [2.5, "many", True])
 def test_a_reference_is_a_count(reference):
     problem = ramsey()
-    with ml.Controller(problem, capabilities=problem.capabilities()) as controller:
-        with pytest.raises(ml.InputError, match="a reference must be a whole number"):
-            controller.ingest(controller.suggest(), ml.Photons(3, reference))
+    controller = ml.Controller(problem, capabilities=problem.capabilities())
+    with pytest.raises(ml.InputError, match="a reference must be a whole number"):
+        controller.ingest(controller.suggest(), ml.Photons(3, reference))
