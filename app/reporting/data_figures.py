@@ -18,6 +18,7 @@ from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.record.stored_run import Record
 from metroloop.reporting.history import History
 from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, label, new_figure, time_axis
+from metroloop.reporting.sweeps.view import USUAL_RESIDUAL, Readings, Series, SweepView
 
 #: A scan's readings are pooled down to this many points, which can still be told apart.
 _POINTS = 300
@@ -31,8 +32,6 @@ _STEPS = 800
 _PARTICLES = 100
 #: Values that span more than this factor in steps that grow get a logarithmic axis.
 _WIDE = 30
-#: Residuals within this many standard deviations are shaded as usual.
-_USUAL = 2
 
 
 class _Points(NamedTuple):
@@ -63,6 +62,10 @@ class _Points(NamedTuple):
         residuals: Array = (self.seen - self.predicted) / self.errors
         return residuals
 
+    @property
+    def readings(self) -> Readings:
+        return Readings(self.x, self.seen, self.errors, self.residuals)
+
 
 class _Abscissa(NamedTuple):
     """What a sweep is plotted against. `vary` gives a setting another value of it, if it can."""
@@ -87,12 +90,12 @@ def data_figures(history: History) -> dict[str, Figure]:
     return dict(zip(("data", "later_data"), figures, strict=False))
 
 
-def sweep_figure(history: History) -> Figure | None:
-    """All of a target's jobs in one picture: against their setting, if that shows anything."""
+def whole_sweep(history: History) -> SweepView | None:
+    """All of a target's jobs against their setting, if that shows anything."""
     every = [*history.recorded, *history.chosen]
-    if _is_scan(every) and not _swept_knobs(every):
-        return _scan(history, every, _exposure_axis(history, every))
-    return data_figures(history).get("data")
+    if knobs := _swept_knobs(every):
+        return _view(history, every, _knob_axis(history, every, knobs[0]))
+    return _view(history, every, _exposure_axis(history, every)) if _is_scan(every) else None
 
 
 def _observation(record: Record) -> Observation:
@@ -166,7 +169,7 @@ def _quantity(records: Sequence[Record]) -> str:
 
 def _panels() -> tuple[Figure, Any, Any]:
     figure, (top, bottom) = new_figure(2, height=4.8, height_ratios=(5, 2))
-    bottom.axhspan(-_USUAL, _USUAL, color=GREY, alpha=0.12, lw=0)
+    bottom.axhspan(-USUAL_RESIDUAL, USUAL_RESIDUAL, color=GREY, alpha=0.12, lw=0)
     bottom.axhline(0, color=GREY, lw=0.8)
     bottom.set_ylabel("residual (σ)")
     return figure, top, bottom
@@ -185,7 +188,7 @@ def _name(record: Record) -> str:
     return record.note or f"round {record.job.round}"
 
 
-def _scan(history: History, records: list[Record], axis: _Abscissa) -> Figure:
+def _view(history: History, records: list[Record], axis: _Abscissa) -> SweepView:
     curves: dict[Any, list[int]] = defaultdict(list)
     for n, record in enumerate(records):
         knobs = _observation(record).setting.knobs
@@ -194,38 +197,53 @@ def _scan(history: History, records: list[Record], axis: _Abscissa) -> Figure:
         curves[_sequence(record), the_rest].append(n)
     points = _compared(history, records)._replace(x=axis.values / axis.unit)
     used = np.array([record.weight > 0 for record in records])
-    figure, top, bottom = _panels()
     # With a phase that advances from row to row, every row has a sequence of its own.
     is_bit = all(record.job.outcomes == 2 for record in records)
     are_few = len(curves) <= len(SERIES)
-    series = sorted(curves.values(), key=len, reverse=True) if are_few else [[*range(len(used))]]
-    for number, (rows, (colour, marker)) in enumerate(zip(series, SERIES, strict=False), 1):
+    groups = sorted(curves.values(), key=len, reverse=True) if are_few else [[*range(len(used))]]
+
+    def series(rows: list[int]) -> Series:
         part = points.picked([n for n in rows if used[n]])
         places = np.unique(part.x, return_inverse=True)[1]
         if are_few or len(places) > _POINTS:
             part = part.pooled(places * _POINTS // max(_POINTS, places.max(initial=0) + 1))
-        words = "measured" if len(series) == 1 else f"like {_name(records[rows[0]])}"
-        style = {"color": colour, "marker": marker, "ms": 3.5, "ls": ""}
-        top.errorbar(part.x, part.seen, part.errors, elinewidth=0.8, label=words, **style)
-        bottom.plot(part.x, part.residuals, **style)
-        model = {"color": colour, "lw": 1, "alpha": 0.7, "label": "model" if number == 1 else None}
+        name = "measured" if len(groups) == 1 else f"like {_name(records[rows[0]])}"
         if axis.vary and are_few and is_bit and not history.run.problem.drifts:
             grid = _grid(axis.values[rows])
             first = _observation(records[rows[0]])
             along = [axis.vary(first.setting.knobs, value) for value in grid.tolist()]
-            top.plot(grid / axis.unit, _curve(history, first, along, _levels(records)), **model)
-        else:
-            order = np.argsort(part.x)
-            # Rows of one setting with other gates lie on no one curve.
-            line = "_-" if len(np.unique(part.x)) == len(part.x) else "_"
-            top.plot(part.x[order], part.predicted[order], line, ms=10, **model)
-    if not used.all():
-        out = points.picked(~used)
+            model = grid / axis.unit, _curve(history, first, along, _levels(records))
+            return Series(name, part.readings, model, has_marks=False, is_joined=True)
+        order = np.argsort(part.x)
+        # Rows of one setting with other gates lie on no one curve.
+        is_joined = len(np.unique(part.x)) == len(part.x)
+        model = part.x[order], part.predicted[order]
+        return Series(name, part.readings, model, has_marks=True, is_joined=is_joined)
+
+    left_out = points.picked(~used).readings
+    quantity = _quantity(records)
+    return SweepView(
+        [*map(series, groups)], left_out, axis.label, quantity, _is_geometric(points.x)
+    )
+
+
+def _scan(history: History, records: list[Record], axis: _Abscissa) -> Figure:
+    view = _view(history, records, axis)
+    figure, top, bottom = _panels()
+    for series, (colour, marker) in zip(view.series, SERIES, strict=False):
+        x, seen, errors, residuals = series.readings
+        style = {"color": colour, "marker": marker, "ms": 3.5, "ls": ""}
+        top.errorbar(x, seen, errors, elinewidth=0.8, label=series.name, **style)
+        bottom.plot(x, residuals, **style)
+        line = ("_" if series.has_marks else "") + ("-" if series.is_joined else "")
+        name = "model" if series is view.series[0] else None
+        top.plot(*series.model, line, ms=10, color=colour, lw=1, alpha=0.7, label=name)
+    if len((out := view.left_out).x):
         top.plot(out.x, out.seen, "x", color=VERMILION, ms=8, label="left out")
         bottom.set_ylim(ends := bottom.get_ylim())
         bottom.plot(out.x, out.residuals.clip(*ends), "x", color=VERMILION, ms=8, clip_on=False)
-    top.set_ylabel(_quantity(records))
-    bottom.set(xlabel=axis.label, xscale="log" if _is_geometric(points.x) else "linear")
+    top.set_ylabel(view.y_label)
+    bottom.set(xlabel=view.x_label, xscale="log" if view.is_logarithmic else "linear")
     figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 

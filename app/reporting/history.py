@@ -1,6 +1,8 @@
 """What figures need of a run, gathered in one replay and in bounded memory."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +19,17 @@ _ROUNDS = 5000
 _QUICK_ROUNDS = 500
 #: The most rounds of a θ that is drawn against the clock.
 _TRACED_ROUNDS = 4000
+#: A scan's rows are taken in no order of time, so the posterior is followed over only this many.
+_FOLLOWED_ROWS = 300
+
+
+def _records_of(run: StoredRun) -> Iterable[Record]:
+    """Of a long scan's later rows only the last has a region, and so a place on the curves."""
+    (rows,) = run._rows().values() if run._is_scan else [[]]
+    if len(rows) <= _FOLLOWED_ROWS:
+        return run.records()
+    later = (replace(row, region=None) for row in rows[_FOLLOWED_ROWS:-1])
+    return chain(islice(run.records(), _FOLLOWED_ROWS), later, rows[-1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +48,15 @@ class History:
     quick: bool = False
 
     @classmethod
-    def of(cls, run: StoredRun, *, quick: bool = False) -> Self:
+    def of(
+        cls, run: StoredRun, *, quick: bool = False, records: Iterable[Record] | None = None
+    ) -> Self:
+        """`records` stand in for the run's own."""
         history = cls(run, quick=quick)
         own = 0
         most = _QUICK_ROUNDS if quick else _ROUNDS
         stride = 1 + run.result.rounds // _TRACED_ROUNDS
-        for record in run.records():
+        for record in _records_of(run) if records is None else records:
             if record.decision_ms:
                 history.decision_ms.append(record.decision_ms)
             if record._observation is None:

@@ -6,6 +6,7 @@ import json
 import re
 import shlex
 from collections.abc import Mapping
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -23,15 +24,16 @@ from metroloop.reporting.chip.figures import targets_figure
 from metroloop.reporting.chip.wording import anchor_of, summary_of
 from metroloop.reporting.comparison.figures import comparison_figure
 from metroloop.reporting.comparison.wording import comparison_table, comparison_verdicts
-from metroloop.reporting.data_figures import sweep_figure
+from metroloop.reporting.data_figures import data_figures, whole_sweep
 from metroloop.reporting.history import History
 from metroloop.reporting.resource_figures import adaptive_shots
 from metroloop.reporting.run_figures import run_figures
+from metroloop.reporting.sweeps.sketch import sketch_of
 from metroloop.reporting.tracking_figures import tracking_figures
 
 #: A circuit with more gates than this would fill several screens.
 _MOST_GATES_DRAWN = 150
-#: A chip's page has the plots of so many targets, each of which takes 0.2 s and 70 kB.
+#: A chip's page has the plots of so many targets, each of which takes some 20 kB.
 _PLOTS = 200
 #: A page that is soon drawn again has only this many.
 _LIVE_PLOTS = 4
@@ -88,9 +90,14 @@ def encoded(figure: Figure) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
+@cache
+def _template(name: str) -> jinja2.Template:
+    source = (files(__package__) / name).read_text(encoding="utf-8")
+    return jinja2.Environment(autoescape=True).from_string(source)
+
+
 def filled(template: str, content: Mapping[str, Any]) -> str:
-    source = (files(__package__) / template).read_text(encoding="utf-8")
-    return jinja2.Environment(autoescape=True).from_string(source).render(content)
+    return _template(template).render(content)
 
 
 def _pictures(figures: Mapping[str, Figure]) -> list[tuple[str, ...]]:
@@ -158,22 +165,26 @@ def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
     by_doubt = dict.fromkeys([*ranked_by_doubt(targets), *range(len(targets))])
     plotted = {*list(by_doubt)[: _LIVE_PLOTS if live else _PLOTS]}
     run = run.following(run)  # One replay then serves all targets.
+    rows = run._rows() if run._is_scan else {}
     sections = []
     for place, target in enumerate(targets):
-        figure = None
+        picture = None
         if place in plotted:
-            figure = _figure_of(History.of(run.of_target(target.target), quick=True))
-        summary = wording.run_summary(target, run.problem)
+            own = run.of_target(target.target)
+            picture = _picture_of(
+                History.of(own, quick=True, records=rows.get(tuple(target.target)))
+            )
+        summary = wording.run_summary(target, run.problem) if target.shots else []
         sections.append(
             {
                 "anchor": anchor_of(target),
-                "name": target.label[0].upper() + target.label[1:]
-                if not target._column
-                else target.label,
+                "name": target.label
+                if target._column
+                else target.label[0].upper() + target.label[1:],
                 "option": shlex.quote(target.name),
                 "warnings": [words for words in target.warnings if words not in shared],
                 "summary": [line for line in summary if line[0] not in _OF_THE_CHIP],
-                "svg": encoded(figure) if figure else None,
+                "svg": picture,
             }
         )
     return {
@@ -184,13 +195,17 @@ def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
     }
 
 
-def _figure_of(target: History) -> Figure | None:
-    return tracking_figures(target).get("tracking") or sweep_figure(target)
+def _picture_of(target: History) -> str | None:
+    """As `encoded` gives it."""
+    if not target.run.problem.drifts and (view := whole_sweep(target)):
+        return base64.b64encode(filled("sketch.html", sketch_of(view)).encode()).decode()
+    figure = tracking_figures(target).get("tracking") or data_figures(target).get("data")
+    return encoded(figure) if figure else None
 
 
 def _page_of(run: StoredRun, live: bool, **content: Any) -> str:
     device = run.capabilities
-    own = getattr(run.result, "label", run.result.name)
+    own = "" if run.result.targets else getattr(run.result, "label", run.result.name)
     provenance = [
         ("Started", run.created),
         ("Versions", ", ".join(f"{name} {number}" for name, number in run.versions.items())),

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from metroloop.backends.adapter import Job
+from metroloop.backends.chip import Qubits
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.display import Shown
@@ -24,7 +25,7 @@ from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.snapshots import snapshot_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
-from metroloop.controller.record.journal import Journal
+from metroloop.controller.record.journal import Entry, Journal
 from metroloop.controller.record.replay import replay, restored
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.result import RunResult, result_of
@@ -80,6 +81,8 @@ class Record:
 
 #: The fields of a record that describe its target once the job's whole batch was read.
 _Glance = dict[str, Any]
+#: Those that a result has too.
+_GLANCED = ("estimate", "uncertainty", "expected_score", "misfit", "region", "uses", "duration")
 
 
 def _glance(
@@ -96,6 +99,27 @@ def _glance(
         "duration": target.spent.duration,
         "_before": earlier and earlier.sampled(_FEW),
     }
+
+
+def _record(
+    entry: Entry, observation: Observation | None, truth: list[float] | None, glance: _Glance
+) -> Record:
+    assert entry.reading is not None and entry.answered_at is not None
+    return Record(
+        job=entry.job,
+        issued_at=entry.issued_at,
+        answered_at=entry.answered_at,
+        decision_ms=entry.decision_ms,
+        note=entry.note,
+        truth=truth,
+        shots=entry.reading.shots(entry.job.shots),
+        weight=entry.weight,
+        measured_at=entry.measured_at,
+        _observation=observation,
+        _is_own=not entry.origin,
+        **glance,
+        **entry.reading.to_record(entry.job.bits),
+    )
 
 
 class _Extent(NamedTuple):
@@ -121,6 +145,8 @@ class _Trail:
     run: Run
     next_region: float = 0.0
     kept: list[Record] = field(default_factory=list)
+    #: The same, by their jobs' target.
+    by_target: dict[Qubits, list[Record]] = field(default_factory=dict)
     #: How far the journal went when it was replayed.
     extent: _Extent = field(default_factory=_Extent)
 
@@ -149,6 +175,8 @@ class StoredRun(Shown):
     _posteriors: list[Posterior] = field(repr=False)
     #: The whole run's, even if this is one of its targets.
     _stated: Problem = field(repr=False)
+    #: Whether it is a recorded scan and nothing more.
+    _is_scan: bool = field(repr=False)
     _trail: _Trail | None = field(default=None, repr=False)
 
     @property
@@ -166,15 +194,37 @@ class StoredRun(Shown):
     def records(self) -> Iterator[Record]:
         """Every answered job in order. The posterior is recomputed along the way."""
         own = tuple(getattr(self.result, "target", ()))
-        return (record for record in self._all_records() if not own or record.job.target == own)
-
-    def _all_records(self) -> Iterator[Record]:
         trail = self._trail
         if trail is None or (trail.extent != self._extent and not trail.can_go_on(self._extent)):
-            return self._replayed(_Trail(Run(self._stated, "", None)))
+            records = self._replayed(_Trail(Run(self._stated, "", None)))
+            return (record for record in records if not own or record.job.target == own)
         if trail.extent != self._extent:
-            trail.kept += list(self._replayed(trail))
-        return iter(list(trail.kept))
+            for record in self._replayed(trail):
+                trail.kept.append(record)
+                trail.by_target.setdefault(record.job.target, []).append(record)
+        return iter(list(trail.by_target.get(own, ()) if own else trail.kept))
+
+    def _rows(self) -> dict[Qubits, list[Record]]:
+        """The records of a scan by their target, at a fraction of the cost: the posterior is not
+        recomputed, and each has the final one."""
+        results = {
+            tuple(getattr(each, "target", ())): each
+            for each in self.result.targets or [self.result]
+        }
+        rows: dict[Qubits, list[Record]] = {target: [] for target in results}
+        with closing(Journal(self.folder, write=False)) as journal, one_thread():
+            journal.rewind(*self._extent)
+            run = Run(self._stated, "", None)
+            run.use(journal.devices()[0][1])
+            for entry in journal.entries():
+                job, reading = entry.job, entry.reading
+                assert reading is not None
+                if result := results.get(job.target):
+                    experiment = run.equipment.order_of(job).experiment
+                    seen = experiment.observation(reading, reading.shots(job.shots), entry.weight)
+                    glance = {key: getattr(result, key) for key in _GLANCED}
+                    rows[job.target].append(_record(entry, seen, None, glance))
+        return rows
 
     def _replayed(self, trail: _Trail) -> Iterator[Record]:
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
@@ -185,7 +235,6 @@ class StoredRun(Shown):
             glances: dict[int, _Glance] = {}
             beliefs = dict(enumerate(target.belief for target in run.loop.targets))
             for entry, observation in replay(run, journal, decide=False):
-                assert entry.reading is not None and entry.answered_at is not None
                 if entry.submission != submission:  # A target's jobs in it share one posterior.
                     submission = entry.submission
                     loop = run.loop_so_far()
@@ -201,21 +250,8 @@ class StoredRun(Shown):
                     earlier = beliefs.get(number, target.belief) if self.problem.drifts else None
                     glances[number] = _glance(target, check, earlier, has_region=has_region)
                     beliefs[number] = target.belief
-                yield Record(
-                    job=entry.job,
-                    issued_at=entry.issued_at,
-                    answered_at=entry.answered_at,
-                    decision_ms=entry.decision_ms,
-                    note=entry.note,
-                    truth=run.true_theta(entry.job, entry.truth),
-                    shots=entry.reading.shots(entry.job.shots),
-                    weight=entry.weight,
-                    measured_at=entry.measured_at,
-                    _observation=observation,
-                    _is_own=not entry.origin,
-                    **glances[number],
-                    **entry.reading.to_record(entry.job.bits),
-                )
+                truth = run.true_theta(entry.job, entry.truth)
+                yield _record(entry, observation, truth, glances[number])
 
     def of_target(self, target: int | str | Sequence[int]) -> "StoredRun":
         """One qubit or pair of a chip as a run by itself, with its own posterior and records.
@@ -279,6 +315,7 @@ def _stored(journal: Journal, run: Run) -> StoredRun:
         run.ledger.last_returned,
         [each.posterior for each in targets],
         run.problem,
+        bool(run.target_notes) and not run.ledger.has_own_jobs and len(journal.devices()) == 1,
     )
 
 
