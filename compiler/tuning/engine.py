@@ -17,7 +17,7 @@ from metroloop.compiler.problem.setting import Setting, SettingLike, as_setting
 from metroloop.compiler.testers.scoring import Scorer, costs_of, mean_cost
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.tuning.nodes import Channels, find_nodes
-from metroloop.compiler.tuning.payoff import Answer, payoff_for
+from metroloop.compiler.tuning.payoff import Earnings, payoff_for
 
 #: If a belief needs more nodes than this, a climb makes do with a sample of its points.
 _MOST_NODES = 500
@@ -123,7 +123,7 @@ class Engine:
 
         return scorer
 
-    def answer(self, simulate: Simulation) -> Answer:
+    def answer(self, simulate: Simulation) -> Earnings:
         """The best estimates and their exact gain."""
         return self.payoff.answer(self.belief, self.joint(simulate))
 

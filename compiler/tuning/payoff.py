@@ -24,7 +24,7 @@ _DIRECTIONS = 96
 _SHARES = (1.0, 0.75, 0.5, 0.3, 0.15, 0.05)
 
 
-class Answer(NamedTuple):
+class Earnings(NamedTuple):
     """The gain, and the estimates that earn it: (outcomes, parameters)."""
 
     gain: float
@@ -44,7 +44,7 @@ class Payoff(ABC):
         """The gain and its gradient."""
 
     @abstractmethod
-    def answer(self, belief: Belief, joint: Array) -> Answer:
+    def answer(self, belief: Belief, joint: Array) -> Earnings:
         """The best estimates for (outcomes, points) joint probabilities, on any belief of the
         model.
         """
@@ -75,12 +75,12 @@ class FormPayoff(Payoff):
     def best(self, moments: Array) -> tuple[float, Array]:
         return self._respond(moments)[:2]
 
-    def answer(self, belief: Belief, joint: Array) -> Answer:
+    def answer(self, belief: Belief, joint: Array) -> Earnings:
         frame = belief.frame
         assert frame is not None
         gain, _, vectors = self._respond(centred(frame, frame.lift.products @ joint.T).T.copy())
         vectors[joint.sum(axis=1) < ZERO_PROBABILITY] = np.eye(1, frame.lift.size)
-        return Answer(gain, belief.model.space.canonical(frame.decode(vectors)))
+        return Earnings(gain, belief.model.space.canonical(frame.decode(vectors)))
 
 
 def centred(frame: Frame, moments: Array) -> Array:
@@ -118,14 +118,14 @@ class TablePayoff(Payoff):
         payoffs = self._payoffs[np.argmax(moments @ self._payoffs.T, axis=1)]
         return float(np.vdot(payoffs, moments)), payoffs
 
-    def answer(self, belief: Belief, joint: Array) -> Answer:
+    def answer(self, belief: Belief, joint: Array) -> Earnings:
         search = belief.search
         unmeasured = belief.estimate
         estimates = np.array(
             [search.best(row) if row.sum() > ZERO_PROBABILITY else unmeasured for row in joint]
         )
         rewards = np.array([search.reward(e) for e in estimates]) - search.reward(unmeasured)
-        return Answer(float(np.vdot(joint, rewards)), estimates)
+        return Earnings(float(np.vdot(joint, rewards)), estimates)
 
 
 def payoff_for(belief: Belief, spread: Array, error: float) -> Payoff:

@@ -3,7 +3,7 @@
 *Rivals* are points to which θ may have jumped in some recent step. Each has its odds against the
 belief: the chance of such a jump, times the ratio of the likelihoods of all readings since. Their
 sum is Shiryaev's statistic (Theory Probab. Appl. 8, 22). With no jump, it passes K about once in
-K / `_CHANCE_A_STEP` steps at most.
+K / `CHANCE_A_STEP` steps at most.
 """
 
 import math
@@ -21,12 +21,12 @@ from metroloop.controller.inference.regions import encoded_widths
 from metroloop.controller.inference.renewal.base import systematic
 
 #: The prior chance of a jump in one step.
-_CHANCE_A_STEP = 2e-4
+CHANCE_A_STEP = 2e-4
 #: At these odds a jump is taken to have happened. A false alarm then comes less than once in
 #: 200,000 steps.
 _CERTAIN = 40.0
 #: At these odds a jump is suspected, which a sound run is in a few per cent of its steps.
-_SUSPECT = 8 * _CHANCE_A_STEP
+_SUSPECT = 8 * CHANCE_A_STEP
 #: This many new rivals are drawn at a time.
 _NEW = 768
 #: This many of the earlier ones, the likeliest, are kept beside them.
@@ -98,7 +98,7 @@ class Rivals:
         kept = np.argsort(-self.log_odds)[:_KEPT]
         return Rivals(
             np.vstack([self.points[kept], new]),
-            np.r_[self.log_odds[kept], np.full(len(new), math.log(_CHANCE_A_STEP / len(new)))],
+            np.r_[self.log_odds[kept], np.full(len(new), math.log(CHANCE_A_STEP / len(new)))],
             np.vstack([self.births[kept], np.tile(birth, (len(new), 1))]),
         )
 

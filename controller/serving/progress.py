@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 from metroloop.controller.inference.regions import uncertainty
 from metroloop.controller.rounds.cures.live import misfit_warnings
+from metroloop.controller.rounds.cures.verdict import BEYOND_CHANCE
 from metroloop.controller.rounds.run import Run
 from metroloop.controller.rounds.stopping import wants_more
 
 _log = logging.getLogger(__name__)
-#: log10 of the odds at which a run warns before its end. Looking so often invites false alarms.
-_LIVE_MISFIT = 2.5
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,10 @@ class ProgressReporter:
             self._watcher(self._progress())
 
     def _warn_of_misfit(self) -> None:
+        """Only of one beyond chance, since looking so often invites false alarms."""
         check = self._run.checks[0]
-        if check.misfit > _LIVE_MISFIT and (warnings := misfit_warnings(check)):
+        learner = self._run.loop.targets[0].learner
+        if check.misfit > BEYOND_CHANCE and (warnings := misfit_warnings(learner, check)):
             _log.warning("%s", warnings[0])
             self._has_warned = True
 

@@ -51,7 +51,7 @@ class Tuning:
     front: list[tuple[int, float]] = field(repr=False)
 
 
-class _Played(NamedTuple):
+class _ScoredCircuit(NamedTuple):
     logical: Circuit
     placed: Circuit
     gain: float
@@ -120,10 +120,10 @@ def tune(
     limit = np.inf
     seeds = []
 
-    def played(logical: Circuit) -> _Played:
+    def played(logical: Circuit) -> _ScoredCircuit:
         placed = target.place(logical, wiring.time)
         simulation = simulation_of(placed, bench.noise, wiring.time, bench.blur)
-        return _Played(logical, placed, *engine.answer(simulation))
+        return _ScoredCircuit(logical, placed, *engine.answer(simulation))
 
     if exact and bench.is_ideal and exact.time == wiring.time and belief.frame:
         limit = exact.solution.gain
@@ -145,7 +145,7 @@ def tune(
         wins = rival.gain > best.gain * (1 + 1.5 * WORTH_A_GATE) + engine.payoff.floor
         best = rival if wins and rival.placed.two_qubit_gates <= tuner.most else best
 
-    def noisy_score(each: _Played) -> float:
+    def noisy_score(each: _ScoredCircuit) -> float:
         simulation = simulation_of(each.placed, bench.noise, wiring.time, bench.blur)
         scorer = engine.scorer(simulation, each.estimates)
         return earned(quadrature, engine.score(each.gain), scorer).score
@@ -164,7 +164,7 @@ def _fits(circuit: Circuit, bench: Bench) -> bool:
     return narrow and (RESET not in circuit.names or bench.target.capabilities.reset)
 
 
-def _may_win(exact: Compiled, best: _Played, wiring: Wiring, most: float) -> bool:
+def _may_win(exact: Compiled, best: _ScoredCircuit, wiring: Wiring, most: float) -> bool:
     """A circuit that all but surely has an error is not worth a slow simulation."""
     gates = exact.two_qubit_gates
     return (
@@ -174,7 +174,7 @@ def _may_win(exact: Compiled, best: _Played, wiring: Wiring, most: float) -> boo
     )
 
 
-def _front(tuner: Tuner, best: _Played) -> list[Found]:
+def _front(tuner: Tuner, best: _ScoredCircuit) -> list[Found]:
     """The circuits below the best one's size, of which each beats all smaller ones."""
     front: list[Found] = []
     for gates, held in sorted(tuner.front.items()):
@@ -184,7 +184,9 @@ def _front(tuner: Tuner, best: _Played) -> list[Found]:
     return front
 
 
-def _compiled(best: _Played, engine: Engine, quadrature: Quadrature, started: float) -> Compiled:
+def _compiled(
+    best: _ScoredCircuit, engine: Engine, quadrature: Quadrature, started: float
+) -> Compiled:
     """The result of a search. Its `score` is that of the same estimates with perfect gates."""
     belief = engine.belief
     slots = engine.slots

@@ -45,6 +45,7 @@ class Cause(Enum):
     DEPOLARIZING = "each use of the channel is noisier than stated"
     SHAPE = "the line's shape is not as stated"
     AXIS = "the rotation's axis is off"
+    BENDING = "the turn is not in proportion to the amplitude, as behind a compressed amplifier"
     LINES = "there are two lines or more"
     READOUT = "the readout is worse than declared"
     INVERTED = "the readout is inverted, or the data are upside down"
@@ -59,6 +60,11 @@ class Cure(NamedTuple):
     cause: Cause
     changes: Mapping[str, Any]
     nudged: tuple[str, float] | None = None
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether its changes describe its cause. Any other only shows that the cause is there."""
+        return self.cause is not Cause.BENDING
 
     @property
     def suggestions(self) -> list[str]:
@@ -89,15 +95,24 @@ def candidates(problem: Problem, belief: Belief, rows: Sequence[Observation]) ->
     edges = pressed_edges(belief)
     longest = max(row.setting.exposure for row in rows)
     wider = [*_wider_priors(problem, edges)]
+    repeats = max(row.setting.repeats for row in rows)
+    freed = [*_freed_keys(problem, longest, repeats), *_detuning(problem, belief, rows[0])]
+    sweeps_amplitude = len({dict(row.setting.knobs.others).get("amplitude") for row in rows}) > 1
     return [
         *(cure for edge in edges if edge.key != THETA for cure in _wider_nuisance(problem, edge)),
         *wider[:1],
-        *_freed_keys(problem, longest, max(row.setting.repeats for row in rows)),
+        *(map(_against_amplitude, freed) if sweeps_amplitude else freed),
         *_of_the_readout(problem, rows[0]),
-        *_detuning(problem, belief, rows[0]),
         *_lines(problem, belief, longest),
         *wider[1:],
     ]
+
+
+def _against_amplitude(cure: Cure) -> Cure:
+    """Against a drive's amplitude, a free phase or axis only bends the angle of the turn. That fits
+    a compressed drive better, and yet gives a worse π amplitude."""
+    bends = cure.cause in (Cause.PHASE, Cause.AXIS)
+    return cure._replace(cause=Cause.BENDING) if bends else cure
 
 
 def drift_cure(belief: Belief) -> Cure:

@@ -14,11 +14,12 @@ from metroloop.controller.inference.check.model_check import ALARM, ModelCheck
 from metroloop.controller.inference.edges import pressed_edges, presses_on_prior
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import uncertainty
-from metroloop.controller.rounds.cures.caveat import doubt, remark
-from metroloop.controller.rounds.cures.search import Search, moved, search
+from metroloop.controller.rounds.cures.caveat import Caveat, doubt, remark
+from metroloop.controller.rounds.cures.search import CureSearch, search
 from metroloop.controller.rounds.cures.sweep import CHANCE_GAIN, FIRST_ROWS, SweepFit
 from metroloop.controller.rounds.cures.verdict import (
     BETTER,
+    BEYOND_CHANCE,
     MISFIT,
     NO_SIGNAL,
     PATTERN,
@@ -34,8 +35,6 @@ _FITTED_ROWS = 500
 #: nothing.
 _FEWEST_TRIALS = 3
 _MOST_TRIALS = 8
-#: A cure that moves the estimate by more error bars than this shows that the error bar is wrong.
-_MOVED = 1.0
 #: Flat readings at fewer settings than this, or with several sequences, may be as designed.
 _FLAT_SETTINGS = 8
 
@@ -49,7 +48,7 @@ def _is_flat(fit: SweepFit, is_alarmed: bool) -> bool:
     return is_doubtful and fit.has_no_signal
 
 
-def _searched(fit: SweepFit) -> tuple[Search, SweepFit]:
+def _searched(fit: SweepFit) -> tuple[CureSearch, SweepFit]:
     """The search for a cure, and the fit that the cures were compared with, which has no more than
     the first rows."""
     if len(fit.rows) > FIRST_ROWS:
@@ -75,7 +74,7 @@ def _scatter(excess: float, belief: Belief) -> str:
     )
 
 
-def _with_rows(found: Search, outliers: Sequence[Observation]) -> tuple[Search, str]:
+def _with_rows(found: CureSearch, outliers: Sequence[Observation]) -> tuple[CureSearch, str]:
     """The search with its mended fit extended by the outliers that now fit, and a clause that says
     so. A wrong model makes outliers of sound rows, which a cure takes back."""
     if not (found.mended and outliers):
@@ -106,7 +105,7 @@ def scan_verdict(
     edges = pressed_edges(belief)
     if fit.fits and not (edges or is_alarmed):
         return Verdict()
-    found, compared = _searched(fit) if tries_cures else (Search(None, []), fit)
+    found, compared = _searched(fit) if tries_cures else (CureSearch(None, []), fit)
     with_outliers, taken_back = _with_rows(found, outliers)
     cures = f". {with_outliers.words(belief)}{taken_back}" if tries_cures else ""
     notes = [remark(_scatter(fit.excess, belief))] if fit.excess > 1 else []
@@ -114,18 +113,21 @@ def scan_verdict(
 
     is_wrong = not fit.is_tolerable or (is_alarmed and not (notes or fit.has_pattern))
     log10_odds = -math.log10(max(fit.chance_of_pattern, 1e-300))
+    is_harmless = not (presses_on_prior(belief) or found.moves(compared.belief))
     if found.mended:
-        is_wrong |= (
-            presses_on_prior(belief)
-            or not fit.is_mild
-            or moved(compared.belief, found.mended.trial.belief) > _MOVED
-        )
+        is_wrong |= not (is_harmless and fit.is_mild)
         # Half of the fall in χ² beyond what chance allows is a logarithm of odds.
         log10_odds = (found.mended.trial.gain_over(compared) - 1) * CHANCE_GAIN / 2 / math.log(10)
+    else:  # Then only an alarm that the residuals do not bear out is known to do no harm.
+        is_harmless &= tries_cures and fit.fits and check.misfit < BEYOND_CHANCE
     if is_wrong:
         log10_odds = max(log10_odds, alarm_log10_odds, check.misfit)
-        head = misfit_words(log10_odds)
-        return Verdict([doubt(head + cures), *at_edges, *notes], found.suggestions, log10_odds)
+        head = misfit_words(log10_odds, is_harmless=is_harmless)
+        return Verdict(
+            [Caveat(head + cures, is_doubtful=not is_harmless), *at_edges, *notes],
+            found.suggestions,
+            log10_odds,
+        )
     if found.mended:
         head = f"{BETTER}, though the estimate hardly depends on it"
         return Verdict([remark(head + cures), *at_edges, *notes], found.suggestions)

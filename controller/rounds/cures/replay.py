@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from metroloop.controller.inference.faults import INVERSION
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.cures import hindsight
 from metroloop.controller.rounds.cures.candidates import Cause, Cure, candidates, drift_cure
 from metroloop.controller.rounds.cures.search import Trial, trial_learner
 from metroloop.controller.rounds.lessons import Lesson
@@ -51,8 +53,8 @@ class Replay(Trial):
         self.problem = problem
         self._lessons = lessons
         self._check = check
+        self._posterior = posterior
         self.belief = posterior.belief
-        self._log_marginal = posterior.log_marginal
         self._rows = [row for lesson in lessons for row in lesson.observations if row.weight]
 
     @classmethod
@@ -73,15 +75,24 @@ class Replay(Trial):
 
     @property
     def fits(self) -> bool:
-        return not (self._check.fault or self._check.impossible)
+        return not (self._check.fault or self._check.impossible) and self.explains_all
+
+    @cached_property
+    def explains_all(self) -> bool:
+        """Whether no reading contradicts the final posterior. A θ that drifts has no one value."""
+        return self.problem.drifts or hindsight.explains(self._posterior, self._rows)
+
+    @cached_property
+    def shows_drift(self) -> bool:
+        return hindsight.shows_drift(self._posterior, self._lessons)
 
     def gain_over(self, other: Self) -> float:
-        return (self._log_marginal - other._log_marginal) / _LEAST_LOG_ODDS
+        return (self._posterior.log_marginal - other._posterior.log_marginal) / _LEAST_LOG_ODDS
 
     def cures(self) -> list[Cure]:
         fault = self._check.fault
         found = candidates(self.problem, self.belief, self._rows)
-        if not self.problem.drifts and any(lesson.is_own for lesson in self._lessons):
+        if not self.problem.drifts and self.shows_drift:
             found.append(drift_cure(self.belief))
         first = [Cause.EDGE]
         if presses_on_prior(self.belief):

@@ -26,9 +26,11 @@ _PARTICLES_EACH = 300
 _PARTICLES = 1500
 #: A cure that gains this many times what it must is built on at once, with no look at the others.
 _DECISIVE = 10
-#: The true causes that a successful cure may be hiding. Several lines can pass for a decay. Any
-#: cure that is not listed may hide a truth outside the prior, as more noise does.
-_MISTAKEN_FOR = {Cause.OUTSIDE: (), Cause.LINES: (Cause.OUTSIDE, Cause.T2)}
+#: So many other causes are still tried once one has mended the fit. Data that were chosen under a
+#: wrong model are often few and close together, and more than one cause may then fit them.
+_RIVALS = 3
+#: Two trials disagree if their estimates are so many of their joint error bars apart.
+_APART = 3.0
 
 
 def trial_learner(problem: Problem, check: ModelCheck | None = None) -> Learner:
@@ -81,6 +83,10 @@ class Attempt(NamedTuple):
         better has only let in aliases."""
         return self.gain > (1 if self.cures[-1].cause is Cause.OUTSIDE else -1)
 
+    @property
+    def is_better(self) -> bool:
+        return self.is_a_rival and self.gain > 0
+
     def outdoes(self, earlier: "Attempt") -> bool:
         """A wider prior has to gain more than chance would, since its aliases fit just as well."""
         is_wider_prior = self.cures[-1].cause is Cause.OUTSIDE
@@ -88,27 +94,64 @@ class Attempt(NamedTuple):
 
     @property
     def suggestions(self) -> list[str]:
+        if not all(cure.is_sound for cure in self.cures):
+            return []
         by_key = {text.partition("=")[0]: text for c in self.cures for text in c.suggestions}
         return list(by_key.values())
 
+    @property
+    def causes(self) -> str:
+        return ", and ".join(dict.fromkeys(cure.cause.value for cure in self.cures))
 
-class Search(NamedTuple):
+
+class CureSearch(NamedTuple):
     """The attempt that mended the fit, if any did, and all that were made."""
 
     mended: Attempt | None
     attempts: list[Attempt]
 
     @property
+    def dissent(self) -> Attempt | None:
+        """An attempt that explains the data about as well as the mended one, at another value."""
+        if (mended := self.mended) is None:
+            return None
+        others = (
+            other
+            for other in self.attempts
+            if other.cures[-1].cause is not Cause.OUTSIDE  # Its aliases always fit as well.
+            and _disagree(mended.trial.belief, other.trial.belief)
+            and other.trial.gain_over(mended.trial) > -1
+        )
+        return next(others, None)
+
+    @property
     def suggestions(self) -> list[str]:
-        return self.mended.suggestions if self.mended else []
+        """Only those of a cure whose value no other cause puts in doubt."""
+        return self.mended.suggestions if self.mended and not self.dissent else []
+
+    def moves(self, stated: Belief) -> bool:
+        """Whether the model that mended the fit, or with none any that explains the data better,
+        adds more than an error bar to the error of this estimate."""
+        better = [self.mended] if self.mended else [a for a in self.attempts if a.is_better]
+        better += filter(None, [self.dissent])
+        return any(added_error(stated, attempt.trial.belief) > 1 for attempt in better)
 
     def words(self, stated: Belief) -> str:
         """A sentence for a warning about the model that gave this posterior."""
-        if self.mended:
-            causes = ", and ".join(dict.fromkeys(cure.cause.value for cure in self.mended.cures))
+        if mended := self.mended:
+            found = in_words(mended.trial.belief)
+            if other := self.dissent:
+                return (
+                    f"These data cannot tell the cause: if {mended.causes}, they give {found}, but "
+                    f"if {other.causes}, {in_words(other.trial.belief)}"
+                )
+            if not self.suggestions:
+                return f"Most likely {mended.causes}; no key of the model describes that"
             options = " ".join(f"--set {shlex.quote(text)}" for text in self.suggestions)
-            found = in_words(self.mended.trial.belief)
-            return f"Most likely {causes}: a trial with {options} mended the fit, and gave {found}"
+            return (
+                f"Most likely {mended.causes}: a trial with {options} mended the fit, and gave "
+                f"{found}"
+            )
         if not self.attempts:
             return "No cure is known: the model has no other key that could be freed"
         keys = (key for attempt in self.attempts for key in attempt.cures[-1].changes)
@@ -132,6 +175,22 @@ def moved(stated: Belief, other: Belief) -> float:
     )
 
 
+def added_error(stated: Belief, other: Belief) -> float:
+    """What the `stated` error bar σ leaves out if the `other` belief is right, in units of σ.
+
+    That is √(d² + σ'² − σ²), where the other estimate lies d away and has the error bar σ'.
+    """
+    offsets = stated.model.space.offsets(other.estimate[None], stated.estimate)[0]
+    squares = offsets**2 + uncertainty(other) ** 2
+    ratios = squares / np.maximum(uncertainty(stated) ** 2, np.spacing(squares))
+    return float(np.sqrt(max(ratios.max() - 1, 0)))
+
+
+def _disagree(one: Belief, other: Belief) -> bool:
+    offsets = one.model.space.offsets(other.estimate[None], one.estimate)[0]
+    return bool(np.any(np.abs(offsets) > _APART * np.hypot(uncertainty(one), uncertainty(other))))
+
+
 def in_words(belief: Belief) -> str:
     return belief.model.parameters.in_words(belief.estimate.tolist(), uncertainty(belief).tolist())
 
@@ -147,17 +206,17 @@ def _attempts(start: Attempt, cures: Iterable[Cure]) -> Iterator[Attempt]:
         yield Attempt((*start.cures, cure), trial, trial.gain_over(start.trial))
 
 
-def _unless_outdone(mended: Attempt, start: Attempt, untried: list[Cure]) -> Attempt:
-    """The attempt that mended the fit, or a better one with a cause that it may be hiding."""
-    cause = mended.cures[-1].cause
-    causes = _MISTAKEN_FOR.get(cause, (Cause.OUTSIDE,))
-    firsts = {cure.cause: cure for cure in reversed(untried) if cure.cause in causes}
-    for rival in _attempts(start, firsts.values()):
-        # A wider prior may only have let in an alias, so it has to be clearly better.
-        margin = 1 if rival.cures[-1].cause is Cause.OUTSIDE else 0
-        if rival.gain > mended.gain + margin and rival.trial.fits:
+def _with_rivals(mended: Attempt, stated: Attempt, untried: list[Cure]) -> CureSearch:
+    """The attempt that mended the fit, or a clearly better one among the next few causes."""
+    firsts: dict[Cause, Cure] = {}
+    for cure in untried:
+        if cure.cause is not mended.cures[-1].cause:
+            firsts.setdefault(cure.cause, cure)
+    rivals = [*islice(_attempts(stated, firsts.values()), _RIVALS)]
+    for rival in rivals:
+        if rival.gain > mended.gain + 1 and rival.trial.fits:
             mended = rival
-    return mended
+    return CureSearch(mended, rivals)
 
 
 def _fewest(mended: Attempt, stated: Trial, made: list[Attempt]) -> Attempt:
@@ -170,7 +229,7 @@ def _fewest(mended: Attempt, stated: Trial, made: list[Attempt]) -> Attempt:
     return next((each for each in alone if each.gain > 1 and each.trial.fits), mended)
 
 
-def search(stated: Trial, most_trials: int) -> Search:
+def search(stated: Trial, most_trials: int) -> CureSearch:
     """Look for cures in about `most_trials` fits. Effort is counted in trials, so that the outcome
     does not depend on the clock."""
     start = Attempt((), stated)
@@ -184,9 +243,9 @@ def search(stated: Trial, most_trials: int) -> Search:
                 continue
             if attempt.trial.fits:
                 if start.cures:
-                    return Search(_fewest(attempt, stated, made), made)
-                mended = _unless_outdone(attempt, start, [*untried])
-                return Search(mended, made)
+                    return CureSearch(_fewest(attempt, stated, made), made)
+                mended, rivals = _with_rivals(attempt, start, [*untried])
+                return CureSearch(mended, [*made, *rivals])
             if best is None or attempt.outdoes(best):
                 best = attempt
             if attempt.gain > _DECISIVE and attempt.trial.is_tolerable:
@@ -194,4 +253,4 @@ def search(stated: Trial, most_trials: int) -> Search:
         if best is None:
             break
         start = best
-    return Search(start if start.cures and start.trial.is_tolerable else None, made)
+    return CureSearch(start if start.cures and start.trial.is_tolerable else None, made)

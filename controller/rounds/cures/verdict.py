@@ -13,10 +13,13 @@ MISFIT = "the model does not fit"
 SCATTER = "the scatter exceeds shot noise"
 PATTERN = "the residuals show a mild pattern"
 BETTER = "another model fits better"
+HARMLESS = "but that moves the estimate by less than its error bar"
 NO_SIGNAL = (
     "There is no signal: the readings do not depend on what was played, so the estimate means "
     "nothing. Check the drive, the readout, the range swept, and that the device follows its jobs"
 )
+#: log10 of the odds against the model that a sound run reaches once in 300 at most.
+BEYOND_CHANCE = 2.5
 
 
 class Verdict(NamedTuple):
@@ -27,9 +30,10 @@ class Verdict(NamedTuple):
     misfit: float = 0.0
 
 
-def misfit_words(misfit: float) -> str:
+def misfit_words(misfit: float, *, is_harmless: bool) -> str:
     odds = f"odds of 10^{misfit:.1f} against it"
-    return f"{MISFIT} the outcomes ({odds}), so do not trust the error bar"
+    effect = HARMLESS if is_harmless else "so do not trust the error bar"
+    return f"{MISFIT} the outcomes ({odds}), {effect}"
 
 
 def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[Caveat]:

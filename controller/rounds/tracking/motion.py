@@ -16,7 +16,7 @@ from metroloop.compiler.storable import storable
 from metroloop.controller.design.budget import Clock
 from metroloop.controller.design.memory import Suspicion
 from metroloop.controller.inference.check.model_check import CheckState, ModelCheck
-from metroloop.controller.inference.jumps import Rivals, after_a_jump
+from metroloop.controller.inference.jumps import CHANCE_A_STEP, Rivals, after_a_jump
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.renewal.liu_west import LiuWest
@@ -184,7 +184,9 @@ def restarted(
     points = after_a_jump(belief, count, np.random.default_rng(seed))
     fresh = Belief(belief.model, points, np.full(len(points), 1 / len(points)))
     jump = Jump(*track.rivals.likeliest_birth, clock.whole_rounds + 1, belief.estimate.tolist())
+    anew = replace(before.moved_to(fresh), renewal=LiuWest(count, len(points)), thinnest=math.inf)
     return (
-        replace(before.moved_to(fresh), renewal=LiuWest(count, len(points)), thinnest=math.inf),
+        # A model that needs a jump to explain the readings is that much less likely.
+        replace(anew, log_marginal=before.log_marginal + math.log(CHANCE_A_STEP)),
         replace(track, rivals=None, jumps=(*track.jumps[1 - _MOST_JUMPS :], jump)),
     )

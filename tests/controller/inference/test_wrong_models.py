@@ -183,6 +183,21 @@ def test_a_slide_is_noticed_and_can_be_followed():
     assert_near(followed.result, 73e3 + 30 * problem.run.rounds, max_error=400)
 
 
+@pytest.mark.parametrize(
+    ("world", "is_doubtful"),
+    [({"device.readout_error": [0.03, 0.03]}, False), ({"channel.t2": 70e-6}, True)],
+)
+def test_a_misfit_is_doubtful_only_if_it_can_move_the_estimate(world, is_doubtful):
+    """Even readout errors take 6% of the contrast, and leave the middle of a fringe in place. With
+    a third of T2, the true error is over twice the stated one."""
+    runs = over_seeds(starter("ramsey", **QUICK), 5, world, capabilities=UNDECLARED)
+    warned = [run.result for run in runs if run.fault]
+    assert len(warned) >= 3
+    assert_rate_at_least([result.doubtful == is_doubtful for result in warned], 0.9)
+    for result in warned:
+        assert ("do not trust" in result.warnings[0]) == result.doubtful
+
+
 class Deaf:
     """It reads 1 with the same chance, whatever it is told to play."""
 
