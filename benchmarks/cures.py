@@ -13,9 +13,10 @@ from benches import FIRST_SEED, T2, Qubit, gate, ramsey, truth_of, turn
 from measure import problem, row
 
 import metroloop as ml
-from metroloop.controller.rounds.cures import live
+from metroloop.controller.rounds.cures import live, recorded, replay, sweep
 from metroloop.controller.rounds.cures.replay import Replay
 from metroloop.controller.rounds.cures.search import Trial
+from metroloop.controller.rounds.cures.sweep import SweepFit
 from metroloop.files.reading import parse_settings
 
 CURES = "metroloop.controller.rounds.cures."
@@ -73,6 +74,16 @@ WORLDS = {
     "a gate 12 times noisier": ("gate", SINGLE, partial(gate, depolarizing=0.0036), "depolarizing"),
     "a gate tilted by 0.5 rad": ("gate", SINGLE, partial(gate, tilt=0.5), "tilt"),
 }
+#: Ramsey scans that are read with a stated T2 of 20 µs and no other unknown: the changes to
+#: `fringe`, and the key that mends each.
+SCANS = {
+    "a sound scan": ({}, None),
+    "a scan with a phase of 0.07": ({"phase": 0.07}, "phase"),
+    "a scan with a phase of -1.1": ({"phase": -1.1}, "phase"),
+    "a scan with T2 and readout off": ({"t2": 11e-6, "contrast": 0.85}, "t2"),
+    "a scan of two lines": ({"splitting": 47e3}, "splitting"),
+    "a scan far outside the prior": ({"outside": 2.4}, "prior"),
+}
 #: What is patched to do without each mechanism.
 WITHOUT = {
     "": {},
@@ -86,6 +97,9 @@ WITHOUT = {
     "rivals of a cure": {CURES + "search._RIVALS": 0},
     "the last cure alone": {CURES + "search._fewest": lambda mended, *_: mended},
     "a much wider prior": {CURES + "candidates._WIDTHS": (1,)},
+    "the order of suspects": {CURES + "replay._key_of": lambda cure: ""},
+    "a scan's passes": {CURES + "sweep._FIRST_SHOTS": math.inf},
+    "credit for a free phase": {CURES + "sweep._PHASE_CREDIT": 0.0},
     "giving up hopeless trials": {CURES + "replay._HOPELESS": math.inf},
 }
 
@@ -97,19 +111,20 @@ class Trials:
         self._made: dict[str, tuple[Trial, float]] = {}
         self.seconds = 0.0
 
-    def counted(self, make, changed: ml.Problem, *rest) -> Trial:
-        key = repr((changed.to_tables(), rest[1:] == (math.inf,)))
+    def counted(self, make, changed: ml.Problem, data, *rest) -> Trial:
+        variant = replay._HOPELESS, sweep._FIRST_SHOTS
+        key = repr((changed.to_tables(), len(data), variant))
         if key not in self._made:
             started = time.process_time()
-            self._made[key] = make(changed, *rest), time.process_time() - started
+            self._made[key] = make(changed, data, *rest), time.process_time() - started
         trial, seconds = self._made[key]
         self.seconds += seconds
         return trial
 
 
 def judged(report, truth, cure: str | None, trials: Trials, patches: dict) -> list[float]:
-    """Whether the result is doubtful, 3σ off and not doubtful, has the right cure, has a cure whose
-    value is 3σ off, and speaks of a drift that is none; and the seconds of its trials."""
+    """Whether the result tells of a misfit, is doubtful, is 3σ off and not doubtful, has the right
+    cure, has one whose value is 3σ off, and names a drift that is none; and its trials' seconds."""
     mended, trials.seconds = [], 0.0
     with ExitStack() as stack:
         for name, value in patches.items():
@@ -120,19 +135,32 @@ def judged(report, truth, cure: str | None, trials: Trials, patches: dict) -> li
             mended.append((found := search(*arguments)).suggestions and found.mended)
             return found
 
+        def under(fit, changed):
+            return trials.counted(SweepFit, changed, fit.rows, lambda _: None)
+
         stack.enter_context(mock.patch.object(live, "search", watched))
+        stack.enter_context(mock.patch.object(recorded, "search", watched))
+        stack.enter_context(mock.patch.object(SweepFit, "under", under))
         stack.enter_context(mock.patch.object(Replay, "of", partial(trials.counted, Replay.of)))
         live._TRIED.clear()
         result = report()
     is_off = abs(result.estimate[0] - truth) > 3 * result.uncertainty[0]
     cured = [each.trial.belief for each in mended if each]
     is_wrong = any(abs(belief.estimate[0] - truth) > 3 * belief.score**0.5 for belief in cured)
-    is_right = f"nuisance.{cure}" in parse_settings(result.suggestions) and not is_wrong
+    is_right = any(cure in key.split(".") for key in parse_settings(result.suggestions))
     words = " ".join(result.warnings)
     says_drift = cure != "drift" and ("drift" in words or "as the run goes on" in words)
     silent = is_off and not result.doubtful
     warned = "does not fit" in words
-    return [warned, result.doubtful, silent, is_right, is_wrong, says_drift, trials.seconds]
+    return [
+        warned,
+        result.doubtful,
+        silent,
+        is_right and not is_wrong,
+        is_wrong,
+        says_drift,
+        trials.seconds,
+    ]
 
 
 def one_run(name: str, seed: int, mechanisms) -> list[list[float]]:
@@ -148,6 +176,23 @@ def one_run(name: str, seed: int, mechanisms) -> list[list[float]]:
     return [judged(controller.report, truth[0], cure, trials, WITHOUT[each]) for each in mechanisms]
 
 
+def one_scan(name: str, seed: int, mechanisms) -> list[list[float]]:
+    changes, cure = SCANS[name]
+    return _one_scan(np.random.default_rng(seed), cure, mechanisms, **changes)
+
+
+def _one_scan(rng, cure, mechanisms, phase=0.0, t2=20e-6, contrast=1.0, splitting=0.0, outside=0.0):
+    waits, truth = np.linspace(0.3e-6, 24e-6, 36), 150e3 * (1 + outside + rng.random())
+    beat = contrast * np.exp(-waits / t2) * np.cos(np.pi * splitting * waits)
+    ones = rng.binomial(600, (1 + beat * np.cos(2 * np.pi * truth * waits + phase)) / 2)
+    table = {"time": waits, "ones": ones, "shots": np.full(len(waits), 600)}
+    keys = {"channel.t2": 20e-6, "prior.low": 130e3, "prior.high": 320e3}
+    stated = problem("ramsey", EXACT | keys)
+    report = partial(ml.analyse, stated, table, prepare="sx", measure="sx")
+    trials = Trials()
+    return [judged(report, truth, cure, trials, WITHOUT[each]) for each in mechanisms]
+
+
 def _figures(rows: np.ndarray) -> str:
     *shares, seconds = rows.mean(axis=0)
     return ", ".join(f"{share:.0%}" for share in shares) + f"; {seconds:.2f} s"
@@ -156,8 +201,14 @@ def _figures(rows: np.ndarray) -> str:
 def cures(runs: int = 20, first_seed: int = FIRST_SEED, mechanisms=tuple(WITHOUT)) -> None:
     row("", "warned, doubtful, silently off, right cure, wrong value, false drift; trials")
     found = []
-    for name in WORLDS:
-        found += [one_run(name, first_seed + number, mechanisms) for number in range(runs)]
+    for name in WORLDS | SCANS:
+        one = one_run if name in WORLDS else one_scan
+        found += [one(name, first_seed + number, mechanisms) for number in range(runs)]
         row(name, _figures(np.array(found[-runs:])[:, 0]))
-    for place, name in enumerate(mechanisms):
-        row(f"all, without {name}" if name else "all", _figures(np.array(found)[:, place]))
+    table = np.array(found)
+    for title, part in (
+        ("runs", table[: runs * len(WORLDS)]),
+        ("scans", table[runs * len(WORLDS) :]),
+    ):
+        for place, name in enumerate(mechanisms):
+            row(f"  without {name}" if name else f"all {title}", _figures(part[:, place]))

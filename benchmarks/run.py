@@ -13,6 +13,7 @@ import bias
 import chips
 import cold_start
 import correction
+import cures
 import decisions
 import experiments
 import few_rounds
@@ -67,6 +68,7 @@ PARTS = {
     "batch-faults": few_rounds.wrong_models,
     "design": few_rounds.design_time,
     "faults": honesty.faults,
+    "cures": cures.cures,
     "coverage": honesty.coverage,
     "bias": bias.large_rounds,
     "repeats": heisenberg.decisions,

@@ -23,7 +23,7 @@ from metroloop.controller.record.scan import Labelling, analysed
 from metroloop.controller.rounds.cures.caveat import remark
 from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.scans.lines import seeks_a_line
-from metroloop.files.scans import BY_QUBIT, Row, Scan, Sweepable, read_scan
+from metroloop.files.scans import BY_QUBIT, Scan, ScanRow, Sweepable, read_scan
 
 
 def analyse(
@@ -147,7 +147,7 @@ def _with_targets(problem: Problem, numbers: list[int], scan: Scan) -> Problem:
     return problem.on_targets([(number,) for number in numbers])
 
 
-def _measured(problem: Problem, scan: list[Row]) -> list[Measured]:
+def _measured(problem: Problem, scan: list[ScanRow]) -> list[Measured]:
     @cache
     def circuit(before: Gates, repeats: int, between: Gates, after: Gates, qubit: int) -> Circuit:
         def placed(gates: Gates) -> Gates:
@@ -159,7 +159,7 @@ def _measured(problem: Problem, scan: list[Row]) -> list[Measured]:
             (Stretch(placed(before)), *slot, Stretch(placed(after))), (qubit,)
         )
 
-    def measured(row: Row) -> Measured:
+    def measured(row: ScanRow) -> Measured:
         stated = problem.channel.times[0]
         time = stated if row.time is None or stated is None else row.time
         qubit = (row.qubit or 0) if problem.run.targets else 0

@@ -82,7 +82,7 @@ class AerDevice(SimulatedDevice):
         )
 
 
-class _Use(NamedTuple):
+class _TrueUse(NamedTuple):
     """One use of the true channel: as Kraus operators, as a superoperator, and for Aer."""
 
     kraus: Array
@@ -109,7 +109,7 @@ class AerAdapter(Simulator):
             noise_model=None if errors.is_ideal() else errors, max_parallel_threads=1
         )
         self._dilated: tuple[Array, Any] | None = None
-        self._uses: dict[float | None, _Use] = {}
+        self._uses: dict[float | None, _TrueUse] = {}
 
     def capabilities(self) -> "Capabilities":
         return self._device.capabilities(self.model, self.slots)
@@ -137,14 +137,14 @@ class AerAdapter(Simulator):
 
         return circuit.to_qiskit(fill, qubits=width)
 
-    def _use(self, job: Job) -> _Use:
+    def _use(self, job: Job) -> _TrueUse:
         kraus = self.kraus(job)
         known = self._uses.get(job.time)
         if known is None or known.kraus is not kraus:
             if len(self._uses) >= _TIMES_KEPT:
                 self._uses.clear()
             channel = density.slot_channels(choi_from_kraus(kraus)[None], self.slots)
-            known = self._uses[job.time] = _Use(kraus, channel, _instruction(channel[0]))
+            known = self._uses[job.time] = _TrueUse(kraus, channel, _instruction(channel[0]))
         return known
 
     def _with_channels(self, job: Job) -> Any:

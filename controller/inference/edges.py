@@ -29,7 +29,7 @@ class Edge(NamedTuple):
     value: float
 
     @property
-    def setting(self) -> str:
+    def problem_key(self) -> str:
         """The key of this end, as `--set` names it."""
         return f"prior.{self.end}" if self.key == THETA else f"nuisance.{self.key}.{self.end}"
 

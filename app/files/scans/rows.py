@@ -27,7 +27,7 @@ _TEXTBOOK = dict.fromkeys(("ramsey", "phase", "echo"), ("sx", "sx")) | {"t1": ("
 BY_QUBIT = "qubit"
 
 
-class Row(NamedTuple):
+class ScanRow(NamedTuple):
     """One setting and what it gave. `line` is the file's, or counts a table's rows from 1."""
 
     line: int
@@ -43,7 +43,7 @@ class Row(NamedTuple):
     qubit: int | None
 
 
-class Scan(list[Row]):
+class Scan(list[ScanRow]):
     """`notes` tells the user what was passed over.
 
     `names` has the lab's name of each `qubit`, even of one with no row. If the rows are grouped
@@ -123,7 +123,9 @@ def _scan(found: Columns, options: _Options) -> Scan:
         else:
             by = BY_QUBIT
     lines = found.sheet.lines
-    scan = Scan(map(Row, lines, times, repeated, *gates, shots, readings, knobs, targets.of_rows))
+    scan = Scan(
+        map(ScanRow, lines, times, repeated, *gates, shots, readings, knobs, targets.of_rows)
+    )
     scan.names = targets.names
     scan.by = by
     scan.splits = [*splits_of(found, targets.of_rows)]
@@ -158,7 +160,7 @@ def _unwrap(scan: Scan, columns: Columns) -> None:
         )
 
 
-def _place_in_sweep(row: Row) -> tuple[float, ...]:
+def _place_in_sweep(row: ScanRow) -> tuple[float, ...]:
     return row.repeats, *row.knobs.values(), row.time or 0.0
 
 

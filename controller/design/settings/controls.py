@@ -155,6 +155,8 @@ def why_no_teeth(problem: Problem) -> str | None:
         return "strategy.repeats is 1"
     if not ancillas_for_teeth(problem):
         return "no ancilla is allowed" if strategy.ancillas == 0 else "the probe is too large"
+    if problem.run.targets:
+        return "each of run.targets keeps to its own qubits; run one alone to give it ancillas"
     if strategy.gates is not None:
         return "strategy.gates limits the two-qubit gates, and each tooth has some"
     if strategy.limits_pulses:

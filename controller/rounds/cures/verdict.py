@@ -41,7 +41,7 @@ def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[Cavea
     each "key=value", changes that prior."""
 
     def is_mended(edge: Edge) -> bool:
-        table = edge.setting.rpartition(".")[0]
+        table = edge.problem_key.rpartition(".")[0]
         return any(text.startswith((f"{table}.", f"{table}=")) for text in suggestions)
 
     def subject(edge: Edge) -> str:
@@ -54,7 +54,7 @@ def edge_warnings(belief: Belief, suggestions: Sequence[str] = ()) -> list[Cavea
     return [
         doubt(
             f"{subject(edge)} presses on the end of the "
-            f"prior ({edge.setting} = {edge.value:g}), so the truth may lie outside the prior"
+            f"prior ({edge.problem_key} = {edge.value:g}), so the truth may lie outside the prior"
         )
         for edge in pressed_edges(belief)
         if not is_mended(edge)

@@ -52,7 +52,7 @@ def _likeliest_bits(populations: Array) -> str:
     return "".join("1" if population > 0.5 else "0" for population in populations[::-1])
 
 
-class _Bench:
+class _Checker:
     def __init__(self, adapter: Adapter, problem: Problem, shots: int) -> None:
         offer = adapter.capabilities()
         if not isinstance(offer, Capabilities):
@@ -204,7 +204,7 @@ def check_adapter(adapter: Adapter, problem: Problem, shots: int) -> list[Check]
     """
     checks = []
     try:
-        bench = _Bench(adapter, problem, shots)
+        bench = _Checker(adapter, problem, shots)
         width = len(bench.apparatus.target.layout)
         words = f"{width} connected qubits{words_on_length(bench.apparatus)}"
         checks.append(Check("capabilities", True, words))

@@ -2,6 +2,7 @@
 
 import itertools
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -11,6 +12,7 @@ from harness import generator, starter
 from pooling import ENOUGH, assert_near, assert_rate_at_least, assert_standard
 
 import metroloop as ml
+from metroloop.backends.playing import play, play_batch
 
 LIFETIMES = [30e-6, 87e-6, 200e-6, 55e-6, 120e-6]
 
@@ -170,3 +172,35 @@ def test_listed_targets_may_each_be_given_a_truth():
 def test_what_cannot_be_a_chip_is_refused(changes, words):
     with pytest.raises(ml.InputError, match=words):
         ml.Controller(chip(**changes))
+
+
+class Garbling(Lifetimes):
+    """Its qubit 2 returns more shots than it was asked for."""
+
+    def run(self, job):
+        return {0: job.shots + 1} if job.target == (2,) else super().run(job)
+
+
+def test_a_bad_reading_names_its_qubit():
+    device = Garbling([50e-6] * 3)
+    controller = ml.Controller(chip(), capabilities=device.capabilities())
+    jobs = controller.suggest_batch()
+    job = next(job for job in jobs if job.target == (2,))
+    batched = SimpleNamespace(run_batch=lambda jobs: [*map(device.run, jobs)])
+    for take in (
+        lambda: controller.ingest(job, device.run(job)),
+        lambda: controller.observe(job.circuit, {7: 1}, job.time),
+        lambda: play(device, job),
+        lambda: play_batch(batched, jobs),
+    ):
+        with pytest.raises(ml.InputError, match="qubit 2: "):
+            take()
+
+
+def test_a_chip_says_why_its_targets_get_no_ancilla():
+    keys = {"strategy__repeats": 8, "strategy__control": "comb", "run__targets": [0]}
+    problem = starter("phase", run__particles=300, **keys)
+    controller = ml.Controller(problem, capabilities=ml.Capabilities(qubits=4, reset=True))
+    controller.suggest()
+    (warning,) = controller.report().warnings
+    assert "each of run.targets keeps to its own qubits" in warning

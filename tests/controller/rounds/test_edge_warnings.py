@@ -1,6 +1,9 @@
 """The warning that a posterior presses on its prior, and the suggestions that silence it."""
 
+from types import SimpleNamespace
+
 import pytest
+from harness import starter
 
 from metroloop.controller.inference.edges import THETA, Edge
 from metroloop.controller.rounds.cures import verdict
@@ -18,4 +21,7 @@ from metroloop.controller.rounds.cures import verdict
 )
 def test_only_a_suggestion_for_the_same_prior_silences_it(monkeypatch, key, suggestion, is_warned):
     monkeypatch.setattr(verdict, "pressed_edges", lambda belief: [Edge(key, 0, "high", 2.0)])
-    assert bool(verdict.edge_warnings(None, [suggestion])) is is_warned
+    assert (
+        bool(verdict.edge_warnings(SimpleNamespace(model=starter("t1").model), [suggestion]))
+        is is_warned
+    )
