@@ -77,6 +77,8 @@ def _columns(table: Any, source: str, most_rows: int | None) -> list[tuple[objec
 
 def cells_of(array: np.ndarray) -> list[str]:
     """The text of each entry of a flat array, as a file's cell would hold it."""
+    if array.dtype.kind == "f" and array.itemsize == 4:  # So that 0.06 is not 0.05999999865889549.
+        array = array.astype(str).astype(float)
     return list(_cells(array))
 
 

@@ -197,6 +197,8 @@ class Lorentzians:
         evidence = (self.shapes(at) / errors) ** 2 / self.noise
         is_supported = evidence.sum(axis=1) - evidence.max(axis=1) > CHANCE_GAIN
         is_supported &= heights > _FAINTEST * heights.max(initial=0)
+        # One that is pressed against an end of the sweep is a curved background.
+        is_supported &= (at[1] < self.centres) & (self.centres < at[-2])
 
         def is_part_of(line: int, taller: int) -> bool:
             ends = self.centres[[line, taller]]

@@ -320,3 +320,24 @@ def test_advice_goes_by_the_numbers_and_works(table, advice):
 def test_a_frequency_with_no_unit_is_not_taken_for_hertz():
     table = {"freq": np.linspace(4990, 5010, 21), "signal": WAVE}
     assert advice_on(table, DRIVES) == {"frequency_mhz": "freq"}
+
+
+def test_a_column_that_splits_the_rows_of_a_flat_dataset():
+    flux = np.repeat([0.06, 0.07], 21).astype("f4")
+    columns = {
+        "time": np.tile(TIMES, 2),
+        "signal": IQ.ravel(),
+        "flux": flux,
+        "kelvin": NOISE.ravel(),
+    }
+    data = xr.Dataset({name: ("index", values) for name, values in columns.items()})
+    assert [split.name for split in read(data.assign_coords(index=range(42))).splits] == ["flux"]
+    assert_has_both_qubits(read(data, by="flux"), "0.06", "0.07")
+
+
+def test_an_axis_is_not_hidden_by_a_constant_along_it():
+    data = xr.Dataset(
+        {"time": ("n", TIMES), "signal": (("qubit", "n"), IQ), "shots": ("qubit", [9, 9])}
+    )
+    assert_has_both_qubits(read(data), "0", "1")
+    assert_has_both_qubits(read(data.assign(name=("qubit", ["A", "B"]))), "A", "B")

@@ -19,6 +19,8 @@ from metroloop.files.saved.variables import UNIT_KEYS, Variable, by_group, matri
 
 #: A matrix is a table if its shorter side is at most this long.
 _MOST_COLUMNS = 32
+#: The axis of a list with no dimensions is called this, followed by its length.
+_UNNAMED = "0:"
 #: The length of each axis, by its name.
 Axes = dict[str, int]
 
@@ -50,7 +52,9 @@ def with_grids(members: Sequence[Variable], known: Callable[[str], bool]) -> lis
         is_clear = len(set(sides)) == len(sides) > 1 and bool(lists.intersection(sides))
         if member.dimensions or not is_clear or not known(member.name):
             return member
-        names = [f"0:{size}" if size in lists else f"axis_{n}" for n, size in enumerate(sides)]
+        names = [
+            f"{_UNNAMED}{size}" if size in lists else f"axis_{n}" for n, size in enumerate(sides)
+        ]
         return replace(member, shape=tuple(sides), dimensions=tuple(names))
 
     return [*map(placed, members)]
@@ -98,11 +102,14 @@ def _indices(members: Sequence[Variable], axes: Axes) -> Iterator[Variable]:
     """A column that counts along each axis of a grid that has no values of its own."""
     if len(axes) < 2:
         return
-    told = [[*member.axes] for member in members if member.use is not Use.MEASURED]
-    for axis, size in axes.items():
+    # A coordinate has the name of its axis, unless a tool's layout has renamed it.
+    told = [[*m.axes] for m in members if m.name in m.axes or m.axes.keys() & {*m.labels}]
+    for place, (axis, size) in enumerate(axes.items()):
         if [axis] not in told:
-            count = partial(np.arange, size)
-            yield Variable("", axis, (size,), count, dimensions=(axis,), use=Use.INDEX)
+            name = f"axis_{place}" if axis.startswith(_UNNAMED) else axis
+            yield Variable(
+                "", name, (size,), partial(np.arange, size), dimensions=(axis,), use=Use.INDEX
+            )
 
 
 def _spread(variable: Variable, axes: Axes) -> Array:

@@ -57,7 +57,17 @@ def by_convention(members: Sequence[Variable]) -> list[Variable]:
     members = [_as_text(replace(each, read=partial(_unpacked, each))) for each in members]
     for axis, real in _complex_axes(members).items():
         members = [_as_complex(each, axis, real) for each in members if each.dimensions != (axis,)]
-    return _with_uses(members)
+    return _with_uses([*map(_as_qubit_names, members)])
+
+
+def _as_qubit_names(variable: Variable) -> Variable:
+    """Text along an axis `qubit` names the qubits, even if it is not that axis's coordinate."""
+    is_named = re.search("name|label", variable.name) and variable.dtype.kind in "SUO"
+    return (
+        replace(variable, role="qubit")
+        if is_named and variable.dimensions == ("qubit",)
+        else variable
+    )
 
 
 def _unpacked(variable: Variable) -> Array:

@@ -76,10 +76,13 @@ def _of_variables(source: str, stored: list[Variable], known: Callable[[str], bo
     return Contents(source, tables, variables)
 
 
-def contents_of(data: Any, known: Callable[[str], bool], closing: ExitStack) -> Contents:
+def contents_of(
+    data: Any, known: Callable[[str], bool], closing: ExitStack, table: str | None
+) -> Contents:
     """The tables in a file, or a table in memory. They can be read until `closing` is closed.
 
-    `known` tells whether a text names a column, by which the header of a text file is found.
+    `known` tells whether a text names a column, by which the header of a text file is found. If
+    the user has named a `table`, the others may be left out.
     """
     if arrays.is_xarray(data):
         return _of_variables("the dataset", arrays.xarray_variables(data), known)
@@ -91,9 +94,9 @@ def contents_of(data: Any, known: Callable[[str], bool], closing: ExitStack) -> 
     stream.seek(0)
     if name is None:
         content = _whole(stream, source)
-        table = qudi.table_in(content, source)
-        table = table or Table.of(read_sheet(content, source, known, limits.SCAN_ROWS))
-        return Contents(source, [table])
+        found = qudi.table_in(content, source)
+        found = found or Table.of(read_sheet(content, source, known, limits.SCAN_ROWS))
+        return Contents(source, [found])
     try:
         if name == "SQLite":
             return Contents(source, qcodes.runs_in(Path(data), closing))
@@ -102,7 +105,7 @@ def contents_of(data: Any, known: Callable[[str], bool], closing: ExitStack) -> 
                 source, json_variables(decode(_whole(stream, source), "it")), known
             )
         if name == "ZIP" and is_workbook(stream):
-            return Contents(source, workbook_tables(stream, source, known))
+            return Contents(source, workbook_tables(stream, source, known, table))
         return _of_variables(source, _READERS[name](stream, closing), known)
     except InputError:
         raise

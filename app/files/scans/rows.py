@@ -83,7 +83,7 @@ def read_scan(
     """Outcomes that never came are not in a `reading`. The options are those of `analyse`."""
     roles = Roles(sweepable or Sweepable(), columns)
     with ExitStack() as closing:
-        contents = contents_of(data, roles.is_known, closing)
+        contents = contents_of(data, roles.is_known, closing, table)
         chosen = chosen_table(contents, table, roles)
         sheet = chosen_rows(chosen.sheet(), rows)
         place = chosen_column(chosen, by, contents.source)

@@ -33,6 +33,23 @@ def _are_alike(first: Array, second: Array) -> bool:
     return bool(first.max() == second.max() == _joint(first, second).max())
 
 
+def _could_divide(values: Array, places: Array, use: Use, is_one_setting: bool) -> bool:
+    """Whether a column's values, at these places, were set rather than read or counted off."""
+    if len(values) == len(places):
+        counts_rows = values.dtype.kind in "iuf" and bool((np.diff(values[places]) == 1).all())
+        if use is Use.SWEPT and not counts_rows:
+            return True
+        return is_one_setting and use is not Use.MEASURED
+    if use in (Use.SWEPT, Use.INDEX):
+        return True
+    if use is Use.MEASURED and values.dtype != object:
+        # A second reading may recur too, but neither in blocks nor equally often.
+        sizes = np.bincount(places)
+        is_in_blocks = _RECURRING * np.count_nonzero(np.diff(places)) < len(places)
+        return bool(is_in_blocks or (sizes.min() > 1 and sizes.max() <= _RECURRING * sizes.min()))
+    return is_one_setting or _RECURRING * len(values) <= len(places)
+
+
 def splits_of(columns: Columns, targets: Sequence[int | None]) -> Iterator[Split]:
     of_target = _joint(np.array([target or 0 for target in targets]))
     played = (columns.sheet.distinct(columns.place(role))[1] for role in columns.settings)
@@ -42,14 +59,13 @@ def splits_of(columns: Columns, targets: Sequence[int | None]) -> Iterator[Split
     for column in sorted(columns.unused):
         heading = columns.headings[column]
         is_axis = heading.use in (Use.SWEPT, Use.INDEX)
-        if heading.use is Use.MEASURED or (not is_axis and names_a_reading(heading)):
+        if not is_axis and names_a_reading(heading):
             continue
         try:
             values, places = columns.sheet.distinct(column)
         except InputError:  # It is too large to read, as no column of labels would be.
             continue
-        recurs = _RECURRING * len(values) <= len(places)
-        if len(values) == 1 or not (is_axis or recurs or is_one_setting):
+        if len(values) == 1 or not _could_divide(values, places, heading.use, is_one_setting):
             continue
         groups = _joint(of_target, places)
         # It may only say again what another column says, as a time in another unit does.

@@ -40,7 +40,7 @@ def _scan(members: Sequence[Variable]) -> list[Variable] | None:
     if not (readings and sweeps):
         return None
     shape = readings[0].shape
-    unnamed = ["qubit", "readout"] if len(shape) == 3 else ["readout"]
+    unnamed = ["qubit", "readout"]
     axes = [*unnamed, *(f"axis_{n}" for n in range(len(unnamed), len(shape)))][: len(shape)]
     found: list[Variable] = []
     for sweep in sweeps:
