@@ -66,6 +66,7 @@ def test_an_odd_label_renumbers_no_other(labels, names):
 @pytest.mark.parametrize(
     ("columns", "splits"),
     [
+        ({"comment": ["door opened"] + [""] * 19}, []),
         ({"hour": np.repeat([9, 10], 10)}, ["hour"]),
         ({"target": ["a"] * 13 + ["b"] * 7, "flux": [0.1, 0.2] * 10}, ["target", "flux"]),
         ({"gap": np.tile(3 * MICROS, 2), "kelvin": generator(0).random(20), "fridge": "cold"}, []),

@@ -42,9 +42,11 @@ def _could_divide(values: Array, places: Array, use: Use, is_one_setting: bool) 
         return is_one_setting and use is not Use.MEASURED
     if use in (Use.SWEPT, Use.INDEX):
         return True
+    sizes = np.bincount(places)
+    if np.count_nonzero(sizes > 1) < 2 and not is_one_setting:
+        return False  # It holds remarks on single rows.
     if use is Use.MEASURED and values.dtype != object:
         # A second reading may recur too, but neither in blocks nor equally often.
-        sizes = np.bincount(places)
         is_in_blocks = _RECURRING * np.count_nonzero(np.diff(places)) < len(places)
         return bool(is_in_blocks or (sizes.min() > 1 and sizes.max() <= _RECURRING * sizes.min()))
     return is_one_setting or _RECURRING * len(values) <= len(places)
