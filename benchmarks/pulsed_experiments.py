@@ -27,10 +27,10 @@ from metroloop.backends.devices.pulsed.transmon.playback import level_chances
 #: By task, the settings of qiskit-experiments that are tried: the last wait and the points.
 SETTINGS = {
     "Ramsey": [(40e-6, 51), (70e-6, 101), (110e-6, 151)],
-    "T1": [(180e-6, 10), (300e-6, 10), (450e-6, 10)],
+    "T1": [(180e-6, 10), (300e-6, 10), (300e-6, 25), (450e-6, 25)],
     "sx": [None],
 }
-TUNING_RUNS = 20
+TUNING_RUNS = 5
 
 
 class PulsedBackend(Backend):
@@ -109,11 +109,13 @@ def their_errors(name, runs):
     """With the settings whose error bars were smallest on other seeds."""
 
     def tried(settings):
-        return rms(np.array([theirs(name, settings, seed)[1] for seed in range(TUNING_RUNS)]))
+        bars = np.array([theirs(name, settings, seed)[1] for seed in range(TUNING_RUNS)])
+        return rms(np.nan_to_num(bars, nan=np.inf))
 
     best = min(SETTINGS[name], key=tried) if len(SETTINGS[name]) > 1 else SETTINGS[name][0]
     found = over_seeds(partial(theirs, name, best), runs)
-    _print(f"{name}, qiskit-experiments with {best}", found, *TASKS[name].unit)
+    found = found[np.isfinite(found).all(axis=1)]
+    _print(f"{name}, qiskit-experiments with {best}, {runs - len(found)} failed", found, *TASKS[name].unit)
     return found
 
 
