@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 from benches import FIRST_SEED, over_seeds
-from measure import row
+from measure import median_ratio, row
 from real_cases import CASES
 
 import metroloop as ml
@@ -30,6 +30,8 @@ LEAST_FITTED = 0.9
 #: By task: our starter, and the most that our error may be beside Qibocal's, or else by itself.
 TASKS = {"frequency": ("ramsey", 0.8), "π amplitude": ("amplitude", None), "T1": ("t1", 0.9)}
 MOST_AMPLITUDE_ERROR = 0.0015
+#: The aims for the processor: a round beside one with no imperfections, and a job of the chip.
+MOST_SLOWDOWN, MOST_JOB_MS = 1.5, 5
 
 
 def one_run(name: str, changes: dict, more_shots: int, seed: int) -> list[float]:
@@ -90,6 +92,26 @@ def honesty(patterns=("*",), runs: int = 100, **options) -> None:
 
 def with_more_shots() -> None:
     honesty([name for name, case in CASES.items() if case.healthy], more_shots=100)
+
+
+def processor_time(runs: int = 5) -> None:
+    """Of a round on the bundled chip, beside one that takes the model as exact; and of a job."""
+    for name in (name for name in CASES if name.startswith("transmon/")):
+        pairs = [
+            [
+                1000 * one_run(name, {"run.imperfections": each}, 1, seed)[4]
+                for each in ("usual", "none")
+            ]
+            for seed in range(runs)
+        ]
+        median_ratio(f"{name}, a round", pairs, most=MOST_SLOWDOWN)
+        run, adapter, _ = CASES[name].trial(runs)
+        with ml.Controller(run, capabilities=adapter.capabilities()) as controller:
+            jobs = controller.suggest_batch()
+        started = time.process_time()
+        adapter.run_batch(jobs)
+        each = 1000 * (time.process_time() - started) / len(jobs)
+        row("  a job of the chip", f"{each:.2f} ms", f"at most {MOST_JOB_MS}", each <= MOST_JOB_MS)
 
 
 def qibocals_error(task: str, name: str, runs: int) -> float:

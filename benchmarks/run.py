@@ -51,6 +51,7 @@ PARTS = {
     "qibocal": real_qubits.beside_qibocal,
     "real-qubits": real_qubits.honesty,
     "more-shots": real_qubits.with_more_shots,
+    "real-time": real_qubits.processor_time,
     "real-pulses": pulsed_experiments.on_real_pulses,
     "experiments": experiments.beside_qiskit_experiments,
     "wall-clock": wall_clock.wall_clock,
