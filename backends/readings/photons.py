@@ -198,7 +198,7 @@ class SummedPoisson(ReadoutModel):
     def residual(self, predicted: Array) -> tuple[Array, Array]:
         mean = predicted @ self.levels
         per_photon = np.array([-1, 1]) / (self.given_1 - self.given_0)
-        of_light = np.outer(per_photon, per_photon) * self.rate_variance(mean)
+        of_light = np.outer(per_photon, per_photon) * self.rate_variance(float(mean))
         residual = per_photon * (self.rate - mean)
         return residual, shot_noise(predicted, self.shots) + of_light
 

@@ -8,6 +8,7 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.experiment import Batch, Order
+from metroloop.controller.design.light.selection import minding_the_light
 from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.rounds.ledger import Reply
 from metroloop.controller.rounds.loop import Loop
@@ -38,6 +39,7 @@ class Equipment:
         self.capabilities = capabilities
         for target, apparatus in zip(loop.targets, apparatuses, strict=True):
             target.use(apparatus, diligence.live(target.problem))
+            target.designer = minding_the_light(target.problem, apparatus, target.designer)
 
     @property
     def has_simulated_clock(self) -> bool:

@@ -31,6 +31,7 @@ from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.executors.base import Executor
 from metroloop.controller.rounds.learner import Learner
 from metroloop.controller.rounds.lessons import Lesson
+from metroloop.controller.rounds.light.lessons import follow_light
 from metroloop.controller.rounds.stopping import wants_more
 
 #: Single shots that may wait for the model check.
@@ -111,8 +112,13 @@ class Loop:
     def learn(self) -> None:
         """Apply Bayes' rule to all that waits. Call it before reading a target's posterior."""
         if self._has_lessons:
-            self.executor.learn([target for target in self.targets if target.lessons])
+            self._teach([target for target in self.targets if target.lessons])
             self._has_lessons = False
+
+    def _teach(self, targets: Sequence[Estimator]) -> None:
+        for target in targets:
+            follow_light(target)
+        self.executor.learn(targets)
 
     def has_ended(self) -> bool:
         """At the last round, or once no target wants more."""
@@ -183,7 +189,7 @@ class Loop:
         at = self._time_of([answer])
         target.lessons = (Lesson((answer.observation,), self.clock, at, is_own=False),)
         try:
-            self.executor.learn([target])
+            self._teach([target])
         finally:
             target.lessons = ()  # One that a user's model fails on must not block all later ones.
         self.clock = self.clock.after_whole_round()

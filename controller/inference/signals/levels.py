@@ -95,7 +95,8 @@ class PhotonLevels(Levels):
         assert isinstance(readout, SummedPoisson)
         variance_a_shot = self.zero + self.scale * p + self.scale**2 * p * (1 - p)
         variance = float(self.belief.weights @ variance_a_shot) / readout.shots
-        return readout.total / readout.shots, variance, 0.0
+        brightness, unsteadiness = readout.light
+        return readout.rate, variance / brightness + unsteadiness * readout.rate**2, 0.0
 
 
 class SignalLevels(Levels):

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
-from harness import generator, served, starter
+from chips import played
+from harness import generator, seeded, served, starter
 from pooling import assert_near
+from spins import Spin
 
 import metroloop as ml
+from metroloop.controller.inference.light import wander
+from metroloop.controller.inference.light.counts import Span
 
 LEVELS = (0.03, 0.02)
 
@@ -54,3 +58,46 @@ def test_a_reference_is_a_count(reference):
     controller = ml.Controller(problem, capabilities=problem.capabilities())
     with pytest.raises(ml.InputError, match="a reference must be a whole number"):
         controller.ingest(controller.suggest(), ml.Photons(3, reference))
+
+
+def wandering(seed, size=0.1):
+    """Two slow swells of the light, with this standard deviation."""
+    phases = generator(seed).uniform(0, 7, 2)
+    return lambda seconds: (
+        1 + size * (np.sin(seconds / 9 + phases[0]) + np.sin(seconds / 4 + phases[1]))
+    )
+
+
+def amplitude_run(seed, changes, **light):
+    truth = generator(seed).uniform(0, 100e3)
+    spin = Spin(truth, generator(seed + 1), **light)
+    problem = seeded(starter("ac", run__particles=1500, run__duration=50), seed).changed(changes)
+    spin.capabilities = lambda: Spin.capabilities(spin).changed(exact=spin.references)
+    return played(problem, spin, **{"out": "run"} if not seed else {})[0], truth, spin
+
+
+#: Cramér and Rao's least error of the starter's amplitude in 50 s of steady light.
+LEAST_ERROR = 117.0
+
+
+def test_references_are_followed_and_not_taken_one_by_one():
+    result, truth, _ = amplitude_run(0, {}, brightness=wandering(0, 0.05), references=True)
+    # Dividing each count by its own reference would make the error 1.35 times the least, or more.
+    assert_near(result, truth, max_error=1.35 * LEAST_ERROR)
+    assert ml.load_run("run").result == result
+
+
+def test_a_slow_wander_is_predicted_as_by_a_gaussian_process():
+    """Against the covariance of the means over the jobs, summed on a fine grid of times."""
+    spans = [Span(0.0, 2.0), Span(2.0, 0.5), Span(2.5, 4.0)]
+    times = [start + seconds * (np.arange(400) + 0.5) / 400 for start, seconds in spans]
+    covariance = 0.04**2 * np.array(
+        [[np.exp(-np.abs(a[:, None] - b) / 3).mean() for b in times] for a in times]
+    )
+    noises = np.array([1e-4, 4e-4])
+    expected = np.linalg.solve(covariance[:2, :2] + np.diag(noises), covariance[:2, 2])
+    weights = np.zeros((len(wander._SIZES), len(wander._MEMORIES) + 1))
+    weights[[*wander._SIZES].index(0.04), [*wander._MEMORIES].index(3)] = 1
+    gains, variance = wander._solved(spans, noises, weights.ravel())
+    assert gains == pytest.approx(expected, rel=1e-3)
+    assert variance == pytest.approx(covariance[2, 2] - expected @ covariance[:2, 2], rel=1e-3)

@@ -1,0 +1,1 @@
+"""Jobs that measure the brightness of a light that wanders."""

@@ -1,0 +1,1 @@
+"""A brightness that wanders, and is followed through the counts and their references."""

@@ -1,0 +1,1 @@
+"""Readings of light, made ready for the learner."""
