@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 
 from metroloop.compiler.circuits.circuit import SENSE, Gate
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.quantities import prefixed
 from metroloop.controller.inference.observation import Observation
@@ -18,6 +20,7 @@ from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.record.stored_run import Record
 from metroloop.reporting.history import History
 from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, label, new_figure, time_axis
+from metroloop.reporting.sweeps.curve import sampled_curve
 from metroloop.reporting.sweeps.view import USUAL_RESIDUAL, Readings, Series, SweepView
 
 #: A scan's readings are pooled down to this many points, which can still be told apart.
@@ -202,6 +205,8 @@ def _view(history: History, records: list[Record], axis: _Abscissa) -> SweepView
     are_few = len(curves) <= len(SERIES)
     groups = sorted(curves.values(), key=len, reverse=True) if are_few else [[*range(len(used))]]
 
+    few = history.run._belief.sampled(_PARTICLES)
+
     def series(rows: list[int]) -> Series:
         part = points.picked([n for n in rows if used[n]])
         places = np.unique(part.x, return_inverse=True)[1]
@@ -211,8 +216,10 @@ def _view(history: History, records: list[Record], axis: _Abscissa) -> SweepView
         if axis.vary and are_few and is_bit and not history.run.problem.drifts:
             grid = _grid(axis.values[rows])
             first = _observation(records[rows[0]])
-            along = [axis.vary(first.setting.knobs, value) for value in grid.tolist()]
-            model = grid / axis.unit, _curve(history, first, along, _levels(records))
+            zero, one = _levels(records)
+            chance = partial(_chance, few, first, axis.vary)
+            curve = sampled_curve(chance, grid, axis.values[rows])
+            model = grid / axis.unit, zero + (one - zero) * curve
             return Series(name, part.readings, model, has_marks=False, is_joined=True)
         order = np.argsort(part.x)
         # Rows of one setting with other gates lie on no one curve.
@@ -264,15 +271,12 @@ def _grid(times: Array) -> Array:
     return grid
 
 
-def _curve(
-    history: History, seen: Observation, knobs: list[Knobs], scale: tuple[float, float]
-) -> Array:
-    """The posterior's prediction for this row's circuit with other knobs."""
-    few = history.run._belief.sampled(_PARTICLES)
-    predictors = [seen.predictor.with_knobs(each) for each in knobs]
-    chances = np.array([each.chances(few, [1])[0] @ few.weights for each in predictors])
-    curve: Array = scale[0] + (scale[1] - scale[0]) * chances
-    return curve
+def _chance(
+    belief: Belief, seen: Observation, vary: Callable[[Knobs, float], Knobs], value: float
+) -> float:
+    """The prediction for this row's circuit at another value of what was swept."""
+    predictor = seen.predictor.with_knobs(vary(seen.setting.knobs, value))
+    return float(predictor.chances(belief, [1])[0] @ belief.weights)
 
 
 def _pools(points: _Points, bands: Array) -> Array:

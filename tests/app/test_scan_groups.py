@@ -125,6 +125,7 @@ def test_names_outlast_a_resume_and_dead_qubits_stay_out_of_the_median():
     assert anew.of_target("A2").result.target == [2]
 
 
+@pytest.mark.slow
 def test_a_frequency_in_an_amplitude_scan_is_offered_to_the_model():
     amplitude, offset = (a.ravel() for a in np.meshgrid(np.linspace(0.1, 1, 12), [-12e6, 0, 9e6]))
     rate = np.hypot(30e6 * amplitude, offset - 2e6)
@@ -137,6 +138,8 @@ def test_a_frequency_in_an_amplitude_scan_is_offered_to_the_model():
     result = ml.analyse(problem("amplitude").changed(parse_settings(pooled.suggestions)), table)
     assert_near(result, 30e6, max_error=0.5e6)
     assert result.nuisance["line"]["estimate"][0] == pytest.approx(5.002e9, abs=0.5e6)
+    with pytest.raises(ml.InputError, match="no effect unless"):
+        problem("amplitude", knobs__frequency={"low": 4e9, "high": 5e9, "step": 1e6})
 
 
 @pytest.mark.parametrize(("turn", "start"), [(2 * np.pi, -np.pi), (360, -180), (360, 0)])

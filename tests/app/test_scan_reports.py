@@ -10,6 +10,7 @@ from harness import starter
 
 import metroloop as ml
 from metroloop.reporting import history
+from metroloop.reporting.sweeps.curve import sampled_curve
 
 MICROS = np.linspace(5, 100, 20)
 TABLE = {"time_us": MICROS, "shots": 1000, "ones": np.rint(1000 * np.exp(-MICROS / 40))}
@@ -35,3 +36,19 @@ def test_a_targets_sketch_puts_its_readings_where_its_axes_say():
     left, right = (float(texts[tick]["x"]) for tick in ("30", "60"))
     assert 30 + 30 * (x - left) / (right - left) == pytest.approx(MICROS, abs=0.1)
     assert np.corrcoef(y, TABLE["ones"])[0, 1] == pytest.approx(-1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "most_calls"),
+    [
+        (lambda x: np.exp(-4 * x), 100),
+        (lambda x: np.cos(np.pi * 799 / 40 * x) ** 2, 800),
+        (lambda x: 1 / (1 + (2000 * (x - 0.53)) ** 2), 800),
+    ],
+    ids=["a decay", "a fringe in step with the knots", "a narrow line"],
+)
+def test_a_curve_is_drawn_right_from_few_evaluations(shape, most_calls):
+    grid, calls = np.linspace(0, 1, 800), []
+    curve = sampled_curve(lambda x: calls.append(x) or shape(x), grid, np.array([0.1, 0.53]))
+    assert curve == pytest.approx(shape(grid), abs=0.01)
+    assert len(calls) <= most_calls

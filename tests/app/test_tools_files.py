@@ -341,3 +341,8 @@ def test_an_axis_is_not_hidden_by_a_constant_along_it():
     )
     assert_has_both_qubits(read(data), "0", "1")
     assert_has_both_qubits(read(data.assign(name=("qubit", ["A", "B"]))), "A", "B")
+
+
+def test_a_phase_may_be_the_reading_though_the_channel_has_one():
+    sweepable = WAITS._replace(units={"phase": "rad"})
+    assert advice_on({"time": TIMES, "phase": WAVE}, sweepable) == {"signal": "phase"}

@@ -291,6 +291,9 @@ class Columns:
         has_names = any(heading.name for heading in self.headings)
         found = f"got {held}" if has_names else f"but there is no header, only the columns {held}"
         candidates = [self.place(role)] if role in self else self.free
+        if role == "signal":  # An amplitude or a phase may be the readout's, and not the drive's.
+            claims = [self._at[key] for key in ("amplitude", "phase") if key in self]
+            candidates += [claim.column for claim in claims if not claim.is_named]
         return UnclearColumns(self, f"{words}, {found}", role, candidates, otherwise=otherwise)
 
     @property

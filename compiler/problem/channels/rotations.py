@@ -1,11 +1,12 @@
 """Channels that turn a qubit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, ClassVar
 
 import numpy as np
 
 from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus
+from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.channels.base import Channel, Time, Value, entry
 from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import Expansion
@@ -180,6 +181,14 @@ class Rabi(Channel):
     @property
     def names(self) -> tuple[str, ...]:
         return ("rabi_frequency",)
+
+    def require_values(self, given: Collection[str]) -> None:
+        super().require_values(given)
+        if "frequency" in given and self.line is None and "line" not in given:
+            raise InputError(
+                "`frequency` has no effect unless the qubit's `line` is under [channel] "
+                "or [nuisance]"
+            )
 
     def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
