@@ -50,14 +50,16 @@ class Spin:
         light = ml.QubitNoise(photons=self.photons)
         return ml.Capabilities(qubits=1, calibration=ml.Calibration(qubits=[light]))
 
-    def chance_of_one(self, job):
+    def coherence_after(self, time, pulses):
         amplitude, frequency, phase = self.field
-        pulses = round(job.knobs["pulses"])
-        factor = np.exp(-1j * phase_after(amplitude, job.time, pulses, frequency, phase))
-        factor *= np.exp(-job.time / (self.t2 * pulses ** (2 / 3)))
+        turned = np.exp(-1j * phase_after(amplitude, time, pulses, frequency, phase))
+        return turned * np.exp(-time / (self.t2 * pulses ** (2 / 3)))
+
+    def chance_of_one(self, job):
         state = np.diag([1.0 + 0j, 0])
         for gate in job.circuit.gates:
             if gate.name == "sense":
+                factor = self.coherence_after(job.time, round(job.knobs["pulses"]))
                 state = state * [[1, factor], [np.conj(factor), 1]]
             else:
                 state = gate.matrix() @ state @ gate.matrix().conj().T
@@ -65,7 +67,7 @@ class Spin:
 
     def run(self, job):
         self.jobs.append(job)
-        seconds = job.shots * (self.overhead + job.time * job.circuit.uses)
+        seconds = job.shots * (self.overhead + (job.time or 0) * job.circuit.uses)
         light = self.brightness(self.seconds + seconds * (np.arange(16) + 0.5) / 16).mean()
         self.seconds += seconds
         ones = self.rng.binomial(job.shots, self.chance_of_one(job))

@@ -89,6 +89,10 @@ class KnobSpace(ABC):
     def near(self, knobs: Knobs, seed: list[int]) -> Sequence[Knobs]:
         """These knobs, and others at all distances from them."""
 
+    def allows(self, knobs: Knobs) -> bool:
+        """Whether the rules let one use have these knobs."""
+        return bool(self._rules.allow(*knobs, 1))
+
     def standing_for(self, knobs: Knobs) -> Knobs:
         """The one among `listed` that is most like these."""
         if knobs in self.listed:
@@ -217,7 +221,7 @@ class ManyKnobs(KnobSpace):
 
     def _are_allowed(self, places: Array) -> Array:
         times, others = self.values_at(places)
-        if times is not None:
+        if times is not None and self._target.capabilities.delay_step:
             times = np.array([*map(self._target.realised, times.tolist())])
         return np.broadcast_to(self._rules.admit(times, others), len(places))
 

@@ -60,7 +60,10 @@ class _Checker:
         self._learns_readout = READOUT in problem.model.columns or problem.run.calibration_shots > 0
         strategy = problem.strategy
         one_probe = Strategy(
-            repeats=strategy.repeats, prepare=strategy.prepare, measure=strategy.measure
+            repeats=strategy.repeats,
+            prepare=strategy.prepare,
+            measure=strategy.measure,
+            require=strategy.require,
         )
         plain = replace(problem, strategy=one_probe, run=RunSettings())
         self.apparatus = apparatus = Apparatus(plain, offer)

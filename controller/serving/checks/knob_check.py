@@ -13,6 +13,8 @@ from metroloop.controller.design.apparatus import Apparatus
 
 #: As a share of the prior's range: the step over which the slope along θ is taken.
 _STEP = 1e-7
+#: The values that are tried between a knob's own and an end of its range that a rule forbids.
+_STOPS = 33
 #: Up to this many turns, a real pulse's angle is nearly proportional to its amplitude.
 _TRUSTED_TURNS = 0.6
 
@@ -35,7 +37,11 @@ def telling_knobs(apparatus: Apparatus, truth: Belief, name: str) -> list[Knobs]
         return belief.at_knobs(np.zeros(1, dtype=int), knobs)
 
     def turned_to(value: float, knobs: Knobs) -> Knobs:
-        return knobs._replace(others=tuple((dict(knobs.others) | {name: value}).items()))
+        """As far towards this value as the rules allow."""
+        others = dict(knobs.others)
+        way = axis.nearest(np.linspace(value, others[name], _STOPS)).tolist()
+        turned = (knobs._replace(others=tuple((others | {name: v}).items())) for v in way)
+        return next(filter(apparatus.space.allows, turned), knobs)
 
     def is_trusted(knobs: Sequence[Knobs]) -> Array:
         if (

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from chips import played
-from harness import seeded, starter
+from harness import generator, seeded, starter
+from spins import Spin
 
 import metroloop as ml
 
@@ -121,3 +122,12 @@ def test_time_under_knobs_is_the_channels_time():
         starter("su2", knobs__time=times)
     with pytest.raises(ml.InputError, match=r"knobs\.time: expected a value greater than 0"):
         starter("ramsey", knobs__time=[-1])
+
+
+@pytest.mark.slow
+def test_the_check_of_a_device_obeys_the_rules_too():
+    problem = starter("ac", strategy__require="time / pulses >= 450e-9")
+    spin = Spin(problem.device.truth[0], generator(0))
+    ml.check_device(problem, spin, shots=2000)
+    spacings = [job.time / job.knobs["pulses"] for job in spin.jobs if job.circuit.uses]
+    assert min(spacings) >= 450e-9 * (1 - 1e-12)
