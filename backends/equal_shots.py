@@ -2,7 +2,7 @@
 
 A job that needs more is submitted several times over. Its last copy may run beyond what the job
 asked for, and that surplus is paid for and thrown away, so the common number is chosen to keep it
-small.
+small. A device that says `equal_shots` gets rounds that are designed to leave next to none.
 """
 
 from collections import Counter
@@ -19,8 +19,9 @@ from metroloop.compiler.conventions import Array, bit_string
 
 #: Wasting this share of the shots widens the error bar by half that share, which is negligible.
 _SURPLUS = 0.01
-#: Every copy has to be uploaded, so copies stop at this many circuits or gates in a submission.
-_MOST_CIRCUITS = 1000
+#: Some vendors bill each circuit, so a submission has at most so many for each of its layers.
+PORTIONS_A_JOB = 4
+#: Every copy has to be uploaded, so copies also stop at this many gates in a submission.
 _MOST_GATES = 1_000_000
 _Circuit = TypeVar("_Circuit")
 
@@ -37,12 +38,17 @@ class EqualShots:
     copies: tuple[int, ...]
 
     @classmethod
-    def of(cls, layers: Sequence[Sequence[Job]], max_circuits: int | None = None) -> Self:
-        """The fewest circuits whose surplus is negligible; failing that, the least surplus."""
+    def of(cls, layers: Sequence[Sequence[Job]], most_shots: int = limits.SHOTS) -> Self:
+        """The fewest circuits whose surplus is negligible; failing that, the least surplus.
+
+        No circuit has more than `most_shots`, however many copies that takes.
+        """
         wanted = np.array([layer[0].shots for layer in layers])
         gates = np.array([sum(len(circuit_of(job).gates) for job in layer) for layer in layers])
-        most_circuits = max(len(layers), min(max_circuits or _MOST_CIRCUITS, _MOST_CIRCUITS))
-        candidates = _candidates(wanted, most_circuits)
+        most_circuits = PORTIONS_A_JOB * len(layers)
+        fewest_copies = -(-wanted // most_shots)
+        candidates = _candidates(wanted, max(most_circuits, fewest_copies.sum()))
+        candidates = np.unique(np.minimum(candidates, most_shots))[::-1]
         copies = -(-wanted // candidates[:, None])
         fits = copies.sum(axis=1) <= most_circuits
         fits &= copies @ gates <= max(_MOST_GATES, gates.sum())
@@ -60,9 +66,14 @@ class EqualShots:
         return [job for layer in self.layers for job in layer]
 
     @property
+    def circuits(self) -> int:
+        """How many are submitted, with all copies."""
+        return sum(self.copies)
+
+    @property
     def total_shots(self) -> int:
         """With the surplus."""
-        return self.shots * sum(self.copies)
+        return self.shots * self.circuits
 
     def repeated(self, circuits: Sequence[_Circuit]) -> list[_Circuit]:
         """What to submit, given each layer's circuit."""
@@ -88,14 +99,11 @@ class EqualShots:
 
 
 def _candidates(wanted: Array, most_circuits: int) -> Array:
-    """In falling order, the shots at which some job's copies just cover it. No others can be best.
-
-    The first gives every job one copy.
-    """
+    """The shots at which some job's copies just cover it. No others can be best."""
     most_copies = np.ceil(wanted * most_circuits / wanted.sum()).astype(int)
     pairs = zip(wanted, most_copies, strict=True)
     shares = [-(-shots // np.arange(1, most + 1)) for shots, most in pairs]
-    candidates: Array = np.unique(np.concatenate(shares))[::-1]
+    candidates: Array = np.concatenate(shares)
     return candidates
 
 

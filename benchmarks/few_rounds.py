@@ -11,6 +11,7 @@ from honesty import WORLDS, one_run
 from measure import problem, ratio, row
 
 import metroloop as ml
+from metroloop.backends.equal_shots import EqualShots
 
 CIRCUITS, SHOTS = 20, 10_000
 #: Cramér and Rao's at the best setting, for so many shots and readout errors of 1% and 2%.
@@ -49,6 +50,33 @@ def errors(runs: int = 200) -> None:
             run = problem(name, IDEAL | automatic(rounds) | {"device.readout_error": [0.01, 0.02]})
             found = over_seeds(partial(simulated, run), runs)
             report_losses(f"{name} in {rounds} round(s) / bound", found, bound, aim)
+
+
+def _with_and_without_portions(run: ml.Problem, seed: int) -> list[float]:
+    """The ratio of the claimed losses with the surplus paid for, and the most circuits a job."""
+    run = run.changed({"run.seed": seed})
+    free = drive(run, ml.open_device(run), seed)
+    device = ml.open_device(run)
+    controller = ml.Controller(run, capabilities=device.capabilities().changed(equal_shots=True))
+    paid, circuits = 0, 0.0
+    while not controller.finished:
+        jobs = controller.suggest_batch()
+        submission = EqualShots.of([[job] for job in jobs])
+        paid += submission.total_shots
+        circuits = max(circuits, submission.circuits / len(jobs))
+        for job in jobs:
+            controller.ingest(job, device.run(job))
+    ratio = controller.report().expected_score / free.expected_score
+    return [ratio * paid / free.shots, circuits]
+
+
+def equal_shots(runs: int = 20) -> None:
+    for name, rounds in [("ramsey", 2), ("t1", 2), ("gate", 2), ("ramsey", 1)]:
+        run = problem(name, IDEAL | automatic(rounds) | {"device.readout_error": [0.01, 0.02]})
+        ratios, circuits = over_seeds(partial(_with_and_without_portions, run), runs).T
+        figure = f"{ratios.mean():.3f} ± {ratios.std(ddof=1) / runs**0.5:.3f}"
+        figure += f"; {circuits.max():.1f} circuits a job"
+        row(f"{name} in {rounds} round(s): equal / any shots", figure, "1.03", ratios.mean() < 1.03)
 
 
 def three_angles() -> ml.Problem:

@@ -47,6 +47,7 @@ PARTS = {
     "no-code": correction.no_code,
     "frequency": frequency.errors,
     "rounds": few_rounds.errors,
+    "equal-shots": few_rounds.equal_shots,
     "angles": few_rounds.several_parameters,
     "qibocal": real_qubits.beside_qibocal,
     "real-qubits": real_qubits.honesty,

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -25,13 +26,21 @@ _log = logging.getLogger(__name__)
 class Work(NamedTuple):
     """Totals over some `jobs`, each of which is one submission, however many circuits it has.
 
-    `interrogation` is the sum of the channel's time over all `uses`.
+    `interrogation` is the sum of the channel's time over all `uses`. On a chip the figures are
+    one target's, and `shots_in_time` is what the run's duration pays for in all turns together.
     """
 
     jobs: int
     shots: int
     uses: int = 0
     interrogation: float = 0.0
+    shots_in_time: float = math.inf
+
+    def in_turns(self, turns: int) -> "Work":
+        """For targets that are played in so many turns, all of which are in the same jobs."""
+        factor = max(min(turns, self.shots_in_time / max(self.shots, 1)), 1)
+        shots, uses = round(factor * self.shots), round(factor * self.uses)
+        return Work(self.jobs, shots, uses, factor * self.interrogation)
 
 
 class Workload(NamedTuple):

@@ -19,7 +19,7 @@ _MOST_CHARACTERS = 5000
 _ERROR_SECONDS = 2.0
 _BYE_SECONDS = 0.25
 #: Capabilities that an older controller may not know, and that a run can do without.
-_LATER_KEYS = ("max_circuits", "simulated", "exact", "x")
+_LATER_KEYS = ("max_circuits", "simulated", "exact", "x", "equal_shots")
 
 
 def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) -> int:

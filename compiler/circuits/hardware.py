@@ -121,7 +121,8 @@ class Capabilities(Validated):
     With `repeat` the device reads the short form of long circuits, and with `reset` that gate.
     With `x`, a device whose pulse is `sx` or `h` is sent a turn by π as one `x`.
     A `two_qubit_gate` "unitary" is any other, and `cx_recipe` then makes a CX of it and `u` gates.
-    `max_circuits` is how many jobs of a round it takes at once. The clock of a `simulated` device
+    `max_circuits` is how many jobs of a round it takes at once, and with `equal_shots` it gives
+    them all the same shots, playing a larger one several times. The clock of a `simulated` device
     is the duration that the run has spent. One that `corrects` its drive is asked in each job's
     knobs for the `shift` that cancels the estimate. An `exact` one is a simulator that obeys the
     problem and its calibration, so that no imperfection need be allowed for.
@@ -146,6 +147,7 @@ class Capabilities(Validated):
     corrects: bool = False
     exact: bool = False
     x: bool = False
+    equal_shots: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:

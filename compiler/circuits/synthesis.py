@@ -7,6 +7,7 @@ decompositions, and a unitary from Qiskit is used only once it is verified as an
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -154,6 +155,17 @@ def _add_two_qubit(builder: Builder, unitary: Array, low: int, high: int) -> Non
     builder.rotate(high, weyl.K1l)
 
 
+def _add_qiskit_circuit(builder: Builder, circuit: Any, qubits: Sequence[int]) -> None:
+    for instruction in circuit.data:
+        targets = [qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
+        if instruction.name == "cx":
+            builder.cx(*targets)
+        elif instruction.matrix is None:  # Older versions of Qiskit nest circuits.
+            _add_qiskit_circuit(builder, instruction.operation.definition, targets)
+        else:
+            add_isometry(builder, instruction.matrix, targets)
+
+
 def _verified_by_qiskit(unitary: Array) -> tuple[Gate, ...] | None:
     """Qiskit's Shannon decomposition, a fifth shorter than the one here, if it is exact."""
     if len(unitary) > _LARGEST_FOR_QISKIT:
@@ -163,14 +175,8 @@ def _verified_by_qiskit(unitary: Array) -> tuple[Gate, ...] | None:
         circuit = qs_decomposition(np.ascontiguousarray(unitary, dtype=complex))
     except QiskitError:
         return None
-    index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
-    for instruction in circuit.data:
-        targets = [index[qubit] for qubit in instruction.qubits]
-        if instruction.name == "cx":
-            builder.cx(*targets)
-        else:
-            add_isometry(builder, instruction.matrix, targets)
+    _add_qiskit_circuit(builder, circuit, range(circuit.num_qubits))
     gates = builder.gates()
-    made = unitary_of(gates, len(index))
+    made = unitary_of(gates, circuit.num_qubits)
     overlap = np.vdot(made, unitary)
     return gates if np.abs(made * overlap / abs(overlap) - unitary).max() < _EXACT * 10 else None

@@ -5,6 +5,8 @@ A limit that nothing comes near, such as `control` with no repeats, is obeyed an
 
 from collections.abc import Iterator, Sized
 
+from metroloop.backends.devices.qiskit.device import QiskitDevice
+from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.testers.codes.scaling import scaling_at_median
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.settings.controls import ancillas_for_teeth, why_no_teeth
@@ -44,6 +46,21 @@ def unused_keys(problem: Problem, apparatus: Apparatus) -> Iterator[str]:
         )
     if strategy.may_repeat and (note := _about_teeth(problem, apparatus)):
         yield note
+    if _readout_is_unknown(problem, apparatus):
+        yield (
+            f"the backend {apparatus.capabilities.name} reports no calibration, and the run takes "
+            "its gates as noiseless; to measure its readout, set run.calibration_shots or put "
+            "`readout` under [nuisance]"
+        )
+
+
+def _readout_is_unknown(problem: Problem, apparatus: Apparatus) -> bool:
+    """A lab's own adapter declares what it sees fit, but nobody chose what a backend leaves out."""
+    is_reported = any(
+        "readout" in qubit.given for qubit in apparatus.capabilities.calibration.qubits
+    )
+    is_learned = READOUT in problem.model.columns or problem.run.calibration_shots
+    return isinstance(problem.device, QiskitDevice) and not (is_reported or is_learned)
 
 
 def _about_teeth(problem: Problem, apparatus: Apparatus) -> str | None:

@@ -33,7 +33,7 @@ def workload_of(problem: Problem, rounds: int = 0, spent: Spent = _NOTHING) -> W
         in_time = seconds_left / seconds_a_shot if seconds_a_shot else math.inf
         shots = int(min(rounds_left * run.most_shots, shots_left, uses_left / uses_a_shot, in_time))
         used = shots * uses_a_shot
-        return Work(math.ceil(shots / run.most_shots), shots, used, used * time)
+        return Work(math.ceil(shots / run.most_shots), shots, used, used * time, in_time)
 
     extremes = [
         work(time, repeats)
@@ -54,6 +54,9 @@ def workload_of(problem: Problem, rounds: int = 0, spent: Spent = _NOTHING) -> W
 
 
 def _calibrated(work: Work, shots: int) -> Work:
+    more = _CALIBRATION_JOBS * shots
     return work._replace(
-        jobs=work.jobs + _CALIBRATION_JOBS, shots=work.shots + _CALIBRATION_JOBS * shots
+        jobs=work.jobs + _CALIBRATION_JOBS,
+        shots=work.shots + more,
+        shots_in_time=work.shots_in_time + more,
     )

@@ -21,19 +21,24 @@ def test_the_fewest_circuits_are_taken(shots, common, copies):
     assert (submission.shots, submission.copies) == (common, copies)
 
 
-def test_any_twenty_jobs_get_their_shots_with_little_more():
-    """At worst the circuits are at their cap of 1000, and each job overshoots by most of one."""
+def test_any_jobs_get_their_shots_in_four_circuits_each():
     rng = generator(1)
     for _ in range(200):
         shots = np.ceil(10 ** rng.uniform(0, rng.uniform(1, 5), rng.integers(1, 21)))
         submission = EqualShots.of(jobs_of(shots))
         assert np.all(submission.shots * np.array(submission.copies) >= shots)
-        assert submission.total_shots <= shots.sum() * 1000 / (1000 - 20)
+        assert submission.circuits <= 4 * len(shots)
 
 
-def test_a_backends_limit_and_long_circuits_hold_the_copies_down():
-    assert sum(EqualShots.of(jobs_of([7, 1000, 333]), max_circuits=10).copies) <= 10
-    assert sum(EqualShots.of(jobs_of([7, 1000, 333], gates=200_000)).copies) <= 5
+def test_long_circuits_hold_the_copies_down():
+    assert EqualShots.of(jobs_of([7, 1000, 333], gates=200_000)).circuits <= 5
+
+
+@pytest.mark.parametrize("shots", [[2001], [5000, 10], [100_000]])
+def test_no_circuit_passes_the_backends_most_shots(shots):
+    submission = EqualShots.of(jobs_of(shots), most_shots=2000)
+    assert submission.shots <= 2000
+    assert np.all(submission.shots * np.array(submission.copies) >= shots)
 
 
 def test_the_surplus_never_takes_a_submission_above_the_limit():

@@ -4,8 +4,10 @@ The constants are IBM's published rules of thumb. Time in the queue is not bille
 """
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +16,7 @@ from metroloop.backends.devices.base import Work, Workload
 from metroloop.backends.equal_shots import EqualShots
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import SENSE
+from metroloop.compiler.errors import MetroloopError
 
 if TYPE_CHECKING:
     from metroloop.compiler.circuits.noise import Noise
@@ -25,6 +28,8 @@ _REP_DELAY = 250e-6
 #: The service takes no more submissions than this from one user.
 _JOBS_A_MINUTE = 5
 _MINUTE = 60.0
+#: The service lets no job run for more than three hours.
+_LONGEST_JOB = 3 * 3600
 #: Batches come near the best error in two or three rounds, so this many jobs call for advice.
 _MANY_JOBS = 6
 
@@ -76,7 +81,7 @@ class Timing:
 
 
 class Billing(ABC):
-    """One way of paying, with the cap `device.max_time` in billed seconds."""
+    """One way of paying, and the account of what has been spent of the cap `device.max_time`."""
 
     #: How it is billed, as the end of a sentence.
     manner: str
@@ -84,6 +89,38 @@ class Billing(ABC):
     def __init__(self, timing: Timing, cap: float) -> None:
         self._timing = timing
         self._cap = cap
+        #: The processor's seconds for each submission so far, by IBM's id of it.
+        self._charges: dict[str, float] = {}
+
+    @property
+    def spent(self) -> float:
+        """The seconds that have been billed so far."""
+        return sum(self._charges.values())
+
+    def charge(self, submitted: Any, submission: EqualShots) -> None:
+        """Count our estimate against the cap. It stays if the job fails, as that may be billed."""
+        self._charges.setdefault(submitted.job_id(), self._timing.of_submission(submission))
+
+    def settle(self, submitted: Any) -> None:
+        """For a job that is done, replace our estimate by IBM's figure, which is 0 until the
+        service has worked it out."""
+        with suppress(Exception):  # A result is not given up for want of its bill.
+            if seconds := submitted.usage():
+                self._charges[submitted.job_id()] = float(seconds)
+
+    def seconds_allowed(self, submission: EqualShots) -> int:
+        """The processor time that the cap leaves for one job. Raises if that is too little."""
+        spent = self.spent
+        needed = self._timing.of_submission(submission)
+        if spent + needed <= self._cap:
+            return min(math.ceil(self._cap - spent), _LONGEST_JOB)
+        remedy = "Raise it, or lower run.shots or the budget"
+        if needed <= self._cap:
+            remedy = "`resume` allows as much again"
+        raise MetroloopError(
+            f"IBM has billed about {spent:.0f} s, and the next job's {needed:.1f} s would pass "
+            f"device.max_time = {self._cap:g} s. {remedy}"
+        )
 
     @abstractmethod
     def billed(self, work: Work) -> float:
@@ -125,6 +162,18 @@ class SingleJobs(Billing):
 
 class InSession(Billing):
     manner = "in a session, billed by wall-clock time"
+    #: When the first job began, on this computer's clock. Its wait in the queue is free.
+    _start: float | None = None
+
+    @property
+    def spent(self) -> float:
+        elapsed = 0.0 if self._start is None else time.monotonic() - self._start
+        return max(super().spent, elapsed)
+
+    def settle(self, submitted: Any) -> None:
+        super().settle(submitted)
+        if self._start is None:
+            self._start = time.monotonic() - self._charges[submitted.job_id()]
 
     def billed(self, work: Work) -> float:
         return self._timing.on_the_clock(work)

@@ -37,8 +37,6 @@ _FIRST_PAUSE = 0.25
 _LONGEST_PAUSE = 60
 #: How the service says that a plan has no sessions. Any other failure to open one may pass.
 _NO_SESSIONS = (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN)
-#: The service lets no job run for more than three hours.
-_LONGEST_JOB = 3 * 3600
 #: The keys that concern the service alone.
 _SERVICE_KEYS = ("account", "timeout", "max_time")
 
@@ -66,6 +64,8 @@ class IBMDevice(QiskitDevice):
 
     def unused_keys(self, slots: Slots) -> dict[str, str]:
         unused = super().unused_keys(slots)
+        if self.options:
+            unused["options"] = 'they go to a backend\'s `run`, which only kind = "qiskit" calls'
         changed = set(self.keyed()) - self.at_default()
         is_named = isinstance(self.backend, str)
         if is_named and normal_name(self.backend).startswith("fake"):
@@ -98,13 +98,14 @@ class IBMDevice(QiskitDevice):
         return IBMAdapter(self, backend, model, slots, seed)
 
 
-def _tag(jobs: Sequence[Job]) -> str:
+def _tag(submission: EqualShots) -> str:
     """The tag by which a submission is found again. That of a batch has a hash of its jobs and
-    shots, so that the rest of a half-answered batch is not mistaken for the whole one."""
+    their copies, so that the rest of a half-answered batch is not mistaken for the whole one."""
+    jobs = submission.jobs
     tag = f"metroloop-{jobs[0].run}-{jobs[0].id}"
     if len(jobs) == 1:
         return tag
-    content = repr([(int(job.id), int(job.shots)) for job in jobs]).encode()
+    content = repr(([(int(job.id), int(job.shots)) for job in jobs], submission.copies)).encode()
     return f"{tag}-{hashlib.blake2b(content, digest_size=8).hexdigest()}"
 
 
@@ -126,10 +127,10 @@ class IBMAdapter(QiskitAdapter):
         self._wants_session = device.session
         self._may_be_submitted = True
         self._announced = False
+        #: In how many turns a chip's targets are played, as the first submission shows.
+        self._turns = 1
         #: What is to come, for the forecast of its cost.
         self.workload: Workload | None = None
-        #: The processor's seconds for each submission so far, by IBM's id of it.
-        self._charges: dict[str, float] = {}
 
     @cached_property
     def _timing(self) -> Timing:
@@ -138,6 +139,15 @@ class IBMAdapter(QiskitAdapter):
         target = Target(self.capabilities(), self.slots.probe_qubits)
         probe = target.layout[: self.slots.qubits_per_use]
         return Timing(Timing.rep_delay_of(self.backend), target.noise, probe)
+
+    @cached_property
+    def _billing(self) -> Billing:
+        kind = InSession if self._wants_session else SingleJobs
+        return kind(self._timing, self._settings.max_time)
+
+    @property
+    def _has_equal_shots(self) -> bool:
+        return True
 
     def _simulate_fake(self) -> FakeSimulator:
         from metroloop.backends.devices.ibm.local_mode import ReseedingAer
@@ -160,7 +170,7 @@ class IBMAdapter(QiskitAdapter):
         copy of each circuit. A fault that may pass is waited out."""
         from qiskit.providers import JobTimeoutError
 
-        tag = _tag(submission.jobs)
+        tag = _tag(submission)
         settings = self._settings
         submitted = None
         submissions = 0
@@ -171,11 +181,12 @@ class IBMAdapter(QiskitAdapter):
                 if (submitted := self._find(tag, submitted)) is None:
                     submitted = self._submit(circuits, submission, tag)
                     submissions += 1
-                self._charge(submitted, submission)
-                wait = {"timeout": settings.timeout} if self.service else {}
-                results = submitted.result(**wait)
+                if self.service is None:
+                    return submitted.result()
+                self._billing.charge(submitted, submission)
+                results = submitted.result(timeout=settings.timeout)
                 self._may_be_submitted = False
-                self._correct_charge(submitted)
+                self._billing.settle(submitted)
                 return results
             except MetroloopError:
                 raise
@@ -210,22 +221,22 @@ class IBMAdapter(QiskitAdapter):
             return
         self._announced = True
         settings = self._settings
-        billing = self._billing()
+        self._turns = len({frozenset(job.target for job in layer) for layer in submission.layers})
         if self.service is None:
             cost = "in local mode, which costs nothing"
         else:
-            cost = f"{billing.manner} for up to {settings.max_time:g} s (device.max_time)"
+            cost = f"{self._billing.manner} for up to {settings.max_time:g} s (device.max_time)"
         account = f" with the account '{settings.account}'" if settings.account else ""
         work = f"{submission.shots} shot(s) a job"
-        if len(submission.layers) > 1:
+        if submission.circuits > 1:
             work = (
-                f"a job for each round, the first with {len(submission.layers)} circuits and "
+                f"a job for each round, the first with {submission.circuits} circuits and "
                 f"{submission.total_shots} shots,"
             )
         _log.warning("IBM: submitting %s to %s%s %s", work, self.backend.name, account, cost)
         self._announce_injection()
         if self.service is not None:
-            self._forecast(billing)
+            self._forecast()
         if self.workload and (advice := advice_on_rounds(self.workload)):
             _log.warning("IBM: %s", advice)
 
@@ -253,43 +264,13 @@ class IBMAdapter(QiskitAdapter):
             remedy,
         )
 
-    def _billing(self) -> Billing:
-        kind = InSession if self._wants_session else SingleJobs
-        return kind(self._timing, self._settings.max_time)
-
-    def _forecast(self, billing: Billing) -> None:
+    def _forecast(self) -> None:
         if self.workload is None:
             return
-        _log.warning("IBM: %s", billing.forecast(self.workload))
-        if shortfall := billing.shortfall(self.workload):
+        workload = Workload(*(work.in_turns(self._turns) for work in self.workload))
+        _log.warning("IBM: %s", self._billing.forecast(workload))
+        if shortfall := self._billing.shortfall(workload):
             _log.warning("IBM: %s", shortfall)
-
-    def _charge(self, submitted: Any, submission: EqualShots) -> None:
-        """Count our estimate against the cap. It stays if the job fails, as that may be billed."""
-        if self.service is not None:
-            self._charges.setdefault(submitted.job_id(), self._timing.of_submission(submission))
-
-    def _correct_charge(self, submitted: Any) -> None:
-        """Replace our estimate by IBM's figure, which is 0 until the service has worked it out."""
-        with suppress(Exception):  # A result is not given up for want of its bill.
-            if self.service is not None and (seconds := submitted.usage()):
-                self._charges[submitted.job_id()] = float(seconds)
-
-    def _seconds_allowed(self, submission: EqualShots) -> int:
-        """The processor time that the cap leaves for a single job. Raises if that is too little."""
-        cap = self._settings.max_time
-        spent = sum(self._charges.values())
-        if spent + (needed := self._timing.of_submission(submission)) <= cap:
-            return min(math.ceil(cap - spent), _LONGEST_JOB)
-        remedy = (
-            "`resume` allows as much again"
-            if needed <= cap
-            else "Raise it, or lower run.shots or the budget"
-        )
-        raise MetroloopError(
-            f"IBM has billed about {spent:.0f} s, and the next job's {needed:.1f} s would pass "
-            f"device.max_time = {cap:g} s. {remedy}"
-        )
 
     def _stop_if_hopeless(self, error: Exception, submitted: Any, submissions: int) -> None:
         reason = reason_to_stop(
@@ -322,14 +303,14 @@ class IBMAdapter(QiskitAdapter):
             if http_status(error) not in _NO_SESSIONS:
                 raise
             self._wants_session = False
-            billing = self._billing()
+            self._billing = SingleJobs(self._timing, self._settings.max_time)
             _log.warning(
                 "IBM: no session is available (%s); submitting %s for up to %g s",
                 text_of(error),
-                billing.manner,
+                self._billing.manner,
                 self._settings.max_time,
             )
-            self._forecast(billing)
+            self._forecast()
 
     def _submit(self, circuits: list[Any], submission: EqualShots, tag: str) -> Any:
         from qiskit_ibm_runtime import Sampler
@@ -339,6 +320,7 @@ class IBMAdapter(QiskitAdapter):
         if self._fake and self.service is None:
             self._fake.narrow_to(circuits)
             backend = self._fake.aer
+        allowed = None if self.service is None else self._billing.seconds_allowed(submission)
         if self._wants_session and self._session is None:
             self._open_session(backend)
         sampler = Sampler(mode=self._session or backend)
@@ -347,9 +329,10 @@ class IBMAdapter(QiskitAdapter):
             # A user's own simulator would give every circuit the same random numbers.
             if self._fake or len(repeated) == 1:
                 sampler.options.simulator.seed_simulator = self.seed(submission.jobs[0]) % 2**31
-        elif self._session is None:
-            # So the service keeps to the cap too, should our estimate of this job be too low.
-            sampler.options.max_execution_time = self._seconds_allowed(submission)
+        else:
+            # So the service keeps to the cap too, should our estimate of this job be too low. The
+            # end of a session does not stop a job that is running.
+            sampler.options.max_execution_time = allowed
         self._may_be_submitted = True
         return sampler.run(repeated, shots=submission.shots)
 

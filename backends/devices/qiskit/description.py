@@ -1,10 +1,10 @@
 """A Qiskit backend's target and properties, read as capabilities."""
 
 import logging
-import math
 from typing import Any
 
 from metroloop.backends.devices.qiskit.dialect import Dialect
+from metroloop.backends.devices.qiskit.waits import Timebase
 from metroloop.compiler import limits
 from metroloop.compiler.circuits.circuit import RESET
 from metroloop.compiler.circuits.hardware import Calibration, Capabilities, GateNoise, QubitNoise
@@ -13,8 +13,6 @@ from metroloop.compiler.errors import InputError
 _log = logging.getLogger(__name__)
 #: Vendors mark what is out of order with an error of 1, and at a half a reading is a coin toss.
 BROKEN = 0.5
-#: No sample is shorter. A backend that says so has the wrong unit, and its delays mean nothing.
-_SHORTEST_SAMPLE = 1e-15
 
 
 def gate_noise(target: Any, original: str, name: str) -> list[GateNoise]:
@@ -25,13 +23,6 @@ def gate_noise(target: Any, original: str, name: str) -> list[GateNoise]:
         figures = _known(error=None if error is None else min(error, 1.0), duration=duration)
         entries.append(GateNoise(name=name, qubits=qubits or (), **figures))
     return entries
-
-
-def samples_a_step(target: Any) -> int:
-    """Delays are multiples of this many samples; 0 if the backend has no timed delay."""
-    if "delay" not in target or (target.dt or 0) <= _SHORTEST_SAMPLE:
-        return 0
-    return math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
 
 
 def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...], key: str) -> Capabilities:
@@ -45,15 +36,14 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...], key: str) 
     originals = {name: spelling.name for name, spelling in dialect.spellings.items()}
     originals |= {RESET: RESET} if RESET in target else {}
     entries = {name: gate_noise(target, original, name) for name, original in originals.items()}
-    needed = [entries[name] for name in dialect.basis.split("_")]
+    needed = [entries[name] for name in dialect.basis.split("_") if name in entries]
     usable = _working([*needed, gate_noise(target, "measure", "measure")], backend.num_qubits)
     for qubit in sorted(set(probes) - usable):
         _log.warning("%s: %s reports qubit %d as out of order", key, backend.name, qubit)
     if not (usable := usable | set(probes)):
         raise InputError(f"device.backend: {backend.name} reports every qubit as out of order")
-    links = entries.get(dialect.two_qubit_gate, [])
+    links = [] if _needs_moves(backend) else entries.get(dialect.two_qubit_gate, [])
     coupling = [link.qubits for link in links if link.error < BROKEN]
-    samples = samples_a_step(target)
     return Capabilities(
         name=backend.name,
         qubits=tuple(sorted(usable)),
@@ -61,7 +51,7 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...], key: str) 
         coupling=None if () in coupling else tuple(coupling),  # type: ignore[arg-type]
         two_qubit_gate=dialect.two_qubit_gate,  # type: ignore[arg-type]
         one_qubit_gates=dialect.basis,
-        delay_step=samples * target.dt if samples else None,
+        delay_step=Timebase.of(target).step,
         max_shots=_most_shots(backend),
         calibration=Calibration(
             qubits=tuple(_qubit_noise(backend)),
@@ -75,12 +65,31 @@ def describe(backend: Any, dialect: Dialect, probes: tuple[int, ...], key: str) 
     )
 
 
+def _needs_moves(backend: Any) -> bool:
+    """IQM's chips with a resonator list a CZ between qubits, which only a transpiler can play."""
+    return hasattr(backend, "has_resonators") and bool(backend.has_resonators())
+
+
 def _most_shots(backend: Any) -> int:
-    """IBM's backends and their fakes state a `max_shots` that nothing enforces any longer."""
-    is_ibms = any(kind.__module__.startswith("qiskit_ibm_runtime") for kind in type(backend).mro())
-    if is_ibms or not hasattr(backend, "configuration"):
+    """Qiskit has no one place for it. IBM's backends and their fakes state a `max_shots` that
+    nothing enforces any longer."""
+    if any(kind.__module__.startswith("qiskit_ibm_runtime") for kind in type(backend).mro()):
         return limits.SHOTS
-    return getattr(backend.configuration(), "max_shots", None) or limits.SHOTS
+    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    allowed = getattr(backend.options, "validator", {}).get("shots")
+    stated = [
+        getattr(configuration, "max_shots", None),
+        getattr(backend, "max_shots", None),
+        getattr(backend, "MAX_SHOTS", None),
+        allowed[1] if isinstance(allowed, tuple) else None,
+    ]
+    return min(most for most in (*stated, limits.SHOTS) if isinstance(most, int) and most > 0)
+
+
+def _is_noiseless(backend: Any) -> bool:
+    """Whether it is known to be, and does not merely say nothing of its errors."""
+    is_aer = type(backend).__module__.startswith("qiskit_aer.")
+    return is_aer and getattr(backend.options, "noise_model", None) is None
 
 
 def _known(**figures: Any) -> dict[str, Any]:
@@ -104,6 +113,8 @@ def _qubit_noise(backend: Any) -> list[QubitNoise]:
     for qubit in range(backend.num_qubits):
         measure = measures.get((qubit,)) or measures.get(())
         error = measure.error if measure and "error" in measure.model_fields_set else None
+        if error is None and _is_noiseless(backend):
+            error = 0.0
         known = properties.qubit_property(qubit) if properties else {}
         both = [known.get(f"prob_meas{key}", [error])[0] for key in ("1_prep0", "0_prep1")]
         times = target.qubit_properties[qubit] if target.qubit_properties else None

@@ -17,7 +17,7 @@ from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.schema import user_code
 from metroloop.compiler.schema.files import Files
-from metroloop.compiler.schema.keys import Counts, Text, choice, each, within
+from metroloop.compiler.schema.keys import Counts, Text, choice, each, table_of, within
 from metroloop.compiler.schema.text import normal_name
 from metroloop.compiler.testers.strategy import Slots
 
@@ -37,9 +37,10 @@ class QiskitDevice(SimulatedDevice):
     """`backend` is a fake backend's name, "aer_simulator", "file.py:function", or a BackendV2.
 
     `slot` is "inject" (the problem's channel at `truth`, as a demonstration), "gate" (the native
-    gate `gate`, on one qubit or two), or "delay" (a wait of the job's time in seconds; with a
-    `truth`, the channel is injected after it). `probe` pins the slot's physical qubits, in the
-    channel's order and copy by copy. Any that it leaves out, and all ancillas, are chosen.
+    gate `gate`, such as "cz" or "r(pi/2, 0)"), or "delay" (a wait of the job's time in seconds;
+    with a `truth`, the channel is injected after it). `probe` pins the slot's physical qubits, in
+    the channel's order and copy by copy. Any that it leaves out, and all ancillas, are chosen.
+    `options` are passed to the backend's `run`.
     """
 
     kind: ClassVar[str] = "qiskit"
@@ -48,6 +49,7 @@ class QiskitDevice(SimulatedDevice):
     slot: Annotated[_SlotName, choice(_SlotName)] = "inject"
     gate: Text | None = None
     probe: Annotated[Counts, each(within(0), empty=True)] = ()
+    options: Annotated[dict[str, Any], table_of(lambda value: value)] = {}  # noqa: RUF012
 
     @classmethod
     def _from_keys(cls, keys: dict[str, Any], files: Files) -> Self:
@@ -77,6 +79,8 @@ class QiskitDevice(SimulatedDevice):
         super().check(model)
         if (self.slot == "gate") != (self.gate is not None):
             raise InputError('device.gate: give it exactly when device.slot = "gate"')
+        if "shots" in self.options:
+            raise InputError("device.options: the run chooses the shots; set run.shots instead")
         if self.slot == "gate" and self.truth is not None:
             raise InputError(
                 'device.truth: with device.slot = "gate" the backend\'s own gate is measured, so '
@@ -103,6 +107,8 @@ class QiskitDevice(SimulatedDevice):
                 f"the slot takes {count} qubit(s), so only {list(self.probe[:count])} is used and "
                 f"{list(self.probe[count:])} is not. Ancillas are chosen by their calibration"
             )
+        if self.options and isinstance(self.backend, str) and ":" not in self.backend:
+            unused["options"] = "it has no effect on a simulator that is given by its name"
         if self.corrects:
             unused["corrects"] = "it has no effect, since a backend's drive cannot be shifted"
         if self.drift and not self.injects:
@@ -158,7 +164,7 @@ class QiskitAdapter(Simulator):
         # Jobs that are played side by side are one circuit, so the backend's limit does not hold.
         if self._chip and "max_circuits" in offer.given:
             offer = offer.changed(max_circuits=limits.BATCH_JOBS)
-        self._offer = offer
+        self._offer = offer.changed(equal_shots=self._has_equal_shots)
 
     def _described(self) -> "Capabilities":
         from metroloop.backends.devices.qiskit.description import describe
@@ -172,12 +178,14 @@ class QiskitAdapter(Simulator):
         return describe(self.backend, self._dialect, qubits, "run.targets").changed(probes=())
 
     def _chosen_slot(self) -> "Slot":
+        from metroloop.backends.devices.qiskit.named_gate import named_gate
         from metroloop.backends.devices.qiskit.slot import Delay, Echo, NativeGate, Slot
 
         device = self._device
         if device.gate is not None:
             targets = self._chip.targets if self._chip else None
-            return NativeGate(self.backend, normal_name(device.gate), self.slots, targets)
+            gate = named_gate(device.gate, self._dialect, self.model, self.slots.qubits_per_use)
+            return NativeGate(self.backend, gate, self.slots, targets)
         if device.slot == "delay":
             is_echo = self.model.channel.is_refocused
             return Echo(self.backend, self._dialect) if is_echo else Delay(self.backend)
@@ -218,6 +226,11 @@ class QiskitAdapter(Simulator):
         name = self._device.backend
         return isinstance(name, str) and normal_name(name) == self.backend.name
 
+    @property
+    def _has_equal_shots(self) -> bool:
+        """A simulator that is given by name draws each job's shots from its probabilities."""
+        return not self._is_named
+
     @cached_property
     def _fake(self) -> FakeSimulator | None:
         is_fake = self._is_named and self.backend.name.startswith("fake")
@@ -239,7 +252,10 @@ class QiskitAdapter(Simulator):
                 self._dialect.play(target, gate)
 
         width = self.backend.num_qubits
-        return circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True, play=self._dialect.play)
+        play = self._dialect.play
+        return self._dialect.finished(
+            circuit.to_qiskit(fill, qubits=width, dt=dt, barriers=True, play=play)
+        )
 
     def _bits(self, jobs: Sequence[Job]) -> Sequence[Outcomes]:
         return self._simulated(jobs) if self._is_named else self._on_backend(jobs)
@@ -281,23 +297,28 @@ class QiskitAdapter(Simulator):
     def _on_backend(self, jobs: Sequence[Job]) -> list[dict[str, int]]:
         """A submission has one seed, so a simulator's outcomes depend on the whole batch."""
         layers = [[job] for job in jobs] if self._is_too_wide(jobs) else in_layers(jobs)
-        submission = EqualShots.of(layers, self.backend.max_circuits or None)
+        submission = EqualShots.of(layers, self._offer.max_shots)
         circuits = self.circuits_of(submission)
         seed = self.seed(jobs[0])
-        options: dict[str, Any] = {"shots": submission.shots}
-        if hasattr(self.backend.options, "seed_simulator"):
-            options["seed_simulator"] = seed % 2**31
+        options = self._device.options | {"shots": submission.shots}
+        # One stated seed for all submissions would give them all the same random numbers.
+        is_seeded = hasattr(self.backend.options, "seed_simulator") or "seed_simulator" in options
+        first_seed = seed + (options.get("seed_simulator") or 0)
         if self.backend.name == "aer_simulator":
-            options |= _aer_method(circuits, submission.shots)
+            options = _aer_method(circuits, submission.shots) | options
         repeated = submission.repeated(circuits)
-        counts = []
+        submitted = []
         most = self.backend.max_circuits or len(repeated)
-        for part in (repeated[start : start + most] for start in range(0, len(repeated), most)):
-            submitted = part if len(part) > 1 else part[0]
-            own = self.backend.run(submitted, **options).result().get_counts()
+        # All parts are submitted before any is waited for, so that they queue together.
+        for start in range(0, len(repeated), most):
+            part = repeated[start : start + most]
+            if is_seeded:
+                options["seed_simulator"] = (first_seed + start * submission.shots) % 2**31
+            submitted.append(self.backend.run(part if len(part) > 1 else part[0], **options))
+        counts = []
+        for job in submitted:
+            own = job.result().get_counts()
             counts += own if isinstance(own, list) else [own]
-            if "seed_simulator" in options:
-                options["seed_simulator"] = (seed + len(counts) * submission.shots) % 2**31
         found = submission.counts(counts, seed)
         return [found[job] for job in jobs]
 

@@ -17,6 +17,7 @@ from qiskit import circuit as qiskit_circuit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
+from metroloop.backends.devices.qiskit.frames import DIAGONAL, without_rz
 from metroloop.compiler.circuits.circuit import RESET, SIGNATURES, UNITARY, Gate
 from metroloop.compiler.circuits.native import (
     CX_RECIPES,
@@ -53,14 +54,16 @@ class Spelling:
 
 class Dialect:
     """A backend's operations for our gates. With `frames`, a basis that has `rz` is preferred,
-    since a change of frame is exact."""
+    since a change of frame is exact. If the backend has only `r`, its phase then stands in."""
 
     def __init__(self, backend: Any, *, frames: bool = False) -> None:
         self._name = backend.name
         self._target = target = backend.target
         operations = {name: target.operation_from_name(name) for name in sorted(target)}
         self._gates = {n: op for n, op in operations.items() if isinstance(op, qiskit_circuit.Gate)}
-        self._bound = lru_cache(maxsize=1024)(self._bind)
+        self._shifts_phases = frames and set(self._gates) - DIAGONAL == {"r"}
+        #: The operation of a name, with these angles.
+        self.bound = lru_cache(maxsize=1024)(self._bind)
         #: By the name of our gate.
         self.spellings: dict[str, Spelling] = {}
         self.basis = self._choose_basis(frames)
@@ -72,7 +75,7 @@ class Dialect:
         """Append one of our gates to a Qiskit circuit, in the backend's own operations."""
         if gate.name in self.spellings:
             circuit.append(self._operation(gate), gate.qubits, copy=False)
-        elif gate.name in self._target:
+        elif gate.name in self._target or (gate.name == "rz" and self._shifts_phases):
             getattr(circuit, gate.name)(*gate.params, *gate.qubits)
         elif len(gate.qubits) == 1 and gate.name != RESET:
             # An echo, or a job from an older run folder, may hold an `x` or a `u` that the backend
@@ -82,11 +85,25 @@ class Dialect:
         else:
             raise InputError(f"{self._name} has no gate '{gate.name}'")
 
+    def finished(self, circuit: Any) -> Any:
+        """What to submit for a Qiskit circuit into which all gates have been played."""
+        return without_rz(circuit) if self._shifts_phases else circuit
+
+    def angles_by_name(self, qubits: int) -> dict[str, int]:
+        """How many angles each of the backend's gates on so many qubits takes."""
+        names = [name for name, gate in self._gates.items() if gate.num_qubits == qubits]
+        return {name: len(self._free(name)) for name in names}
+
+    def playing(self, ours: str, qubits: int) -> Any | None:
+        """The backend's one operation that plays this gate of ours, which has no angles."""
+        spelling = self._spelling(ours) if SIGNATURES.get(ours) == (qubits, 0) else None
+        return spelling and self.bound(spelling.name, spelling.spare)
+
     def _operation(self, gate: Gate) -> Any:
         """The instruction that plays one of the gates in `spellings`."""
         spelling = self.spellings[gate.name]
         own = () if gate.name == UNITARY else gate.params
-        return self._bound(spelling.name, (*own, *spelling.spare))
+        return self.bound(spelling.name, (*own, *spelling.spare))
 
     def _free(self, name: str) -> list[Any]:
         return [p for p in self._gates[name].params if isinstance(p, qiskit_circuit.Parameter)]
@@ -100,7 +117,7 @@ class Dialect:
         holder.assign_parameters(dict(zip(self._free(name), angles, strict=True)), inplace=True)
         return holder.data[0].operation
 
-    def _variants(
+    def variants(
         self, name: str, qubits: int, own: tuple[float, ...]
     ) -> Iterator[tuple[Spelling, Array]]:
         """The operation's matrix with each choice of its spare angles. An opaque one has none."""
@@ -114,12 +131,15 @@ class Dialect:
         qubits, count = SIGNATURES[ours]
         gate = Gate(ours, tuple(range(qubits)), _TRIAL_ANGLES[:count])
         for name in sorted(self._gates, key=lambda name: (name != ours, len(self._free(name)))):
-            for spelling, matrix in self._variants(name, qubits, gate.params):
+            for spelling, matrix in self.variants(name, qubits, gate.params):
                 if Operator(matrix).equiv(gate.matrix(), rtol=0, atol=RECIPE_TOLERANCE):
                     return spelling
         return None
 
     def _choose_basis(self, frames: bool) -> Basis:
+        if self._shifts_phases and (quarter := self._spelling("sx")):
+            self.spellings["sx"] = quarter
+            return "rz_sx"
         preferred = None
         if "u" in self._gates:
             preferred = "u"
@@ -141,7 +161,7 @@ class Dialect:
             name = max(named, key=lambda name: len(self._target[name]))
             self.spellings[name] = Spelling(name)
             return name, ()
-        variants = [found for name in self._gates for found in self._variants(name, 2, ())]
+        variants = [found for name in self._gates for found in self.variants(name, 2, ())]
         # A rotation by π/2 or π is the strongest that most have, so those come first.
         for search in (_exact_recipe, _searched_recipe):
             options = [(r, s) for s, matrix in variants if (r := search(_unitary(matrix)))]

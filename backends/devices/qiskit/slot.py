@@ -2,15 +2,14 @@
 
 from typing import Any
 
-from qiskit import circuit as qiskit_circuit
-
 from metroloop.backends.chip import Qubits, Wanted, targets_on
 from metroloop.backends.devices.qiskit.description import gate_noise
 from metroloop.backends.devices.qiskit.dialect import Dialect
 from metroloop.backends.devices.qiskit.gate_slot import with_gate_as_slot, with_gate_on_targets
+from metroloop.backends.devices.qiskit.waits import Timebase
 from metroloop.compiler.circuits.circuit import SENSE, Gate
 from metroloop.compiler.circuits.hardware import Capabilities
-from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.errors import InputError
 from metroloop.compiler.testers.strategy import Slots
 
 
@@ -30,6 +29,7 @@ class Delay(Slot):
 
     def __init__(self, backend: Any) -> None:
         self._target = backend.target
+        self._timebase = Timebase.of(backend.target)
 
     def offered(self, device: Capabilities) -> Capabilities:
         if not device.delay_step:
@@ -37,7 +37,7 @@ class Delay(Slot):
         return device.changed(slot_is_delay=True)
 
     def play(self, circuit: Any, probe: Qubits, time: float | None) -> None:
-        circuit.delay(round((time or 0) / self._target.dt), probe, unit="dt")
+        self._timebase.wait(circuit, probe, self._timebase.samples_in(time or 0))
 
 
 class Echo(Delay):
@@ -57,26 +57,18 @@ class Echo(Delay):
 
     def play(self, circuit: Any, probe: Qubits, time: float | None) -> None:
         for _ in range(2):
-            circuit.delay(round((time or 0) / self._target.dt / 2), probe, unit="dt")
+            super().play(circuit, probe, (time or 0) / 2)
             self._dialect.play(circuit, Gate("x", (probe[0],)))
 
 
 class NativeGate(Slot):
-    """The backend's gate of this `name`. On a chip, `targets` are those of the run."""
+    """The backend's own `gate`. On a chip, `targets` are those of the run."""
 
-    def __init__(self, backend: Any, name: str, slots: Slots, targets: Wanted | None) -> None:
+    def __init__(self, backend: Any, gate: Any, slots: Slots, targets: Wanted | None) -> None:
         self._target = backend.target
         self._slots = slots
         self._targets = targets
-        gates = {
-            operation.name: operation
-            for operation in backend.target.operations
-            if isinstance(operation, qiskit_circuit.Gate) and not operation.params
-            if operation.num_qubits == slots.qubits_per_use
-        }
-        if name not in gates:
-            raise InputError(f"device.gate: unknown gate '{name}'; {expected_names(name, gates)}")
-        self._gate = gates[name]
+        self._gate = gate
 
     def offered(self, device: Capabilities) -> Capabilities:
         name = self._gate.name

@@ -4,12 +4,11 @@ A qubit that finished early would decay while it waited for the others. So each 
 first, while it is still in |0>.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from metroloop.backends.devices.qiskit.description import samples_a_step
+from metroloop.backends.devices.qiskit.waits import Timebase
 
 _MEASURE = "measure"
 #: An operation and its qubits.
@@ -47,12 +46,13 @@ def _steps(circuit: Any) -> list[_Step]:
 
 def _samples(step: _Step, target: Any) -> int:
     operation, qubits = step
-    if not target.dt or operation.name not in target:
+    timebase = Timebase.of(target)
+    if operation.name not in target:
         return 0
     if operation.name == "delay":
-        return int(operation.params[0])
+        return timebase.samples_of(operation)
     properties = target[operation.name].get(qubits)
-    return round(float((getattr(properties, "duration", None) or 0) / target.dt))
+    return timebase.samples_in(getattr(properties, "duration", None) or 0)
 
 
 def _ends(body: list[_Step], target: Any) -> dict[int, int]:
@@ -69,11 +69,12 @@ def _append_late(
 ) -> None:
     """So that each qubit is done at `finish`. If one of a pair has less to do after their last
     joint step, it waits there."""
+    timebase = Timebase.of(target)
 
     def wait(qubit: int, samples: int) -> None:
-        step = samples_a_step(target)
-        if step and (steps := math.floor(samples / step)):
-            wide.delay(steps * step, qubit, unit="dt")
+        step = timebase.samples_a_step
+        if step and samples >= step:
+            timebase.wait(wide, qubit, samples // step * step)
 
     latest = max(ends.values(), default=0)
     joint = [place for place, (_, qubits) in enumerate(body, 1) if len(qubits) > 1]

@@ -1,11 +1,14 @@
 """Step 1 of the loop for a round of many circuits, or of a size that the controller picks."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.controller.design.batches.model_tests import Tested
+from metroloop.controller.design.batches.sharing.allocation import Allocation
+from metroloop.controller.design.batches.sharing.portions import Portions, in_portions
 from metroloop.controller.design.batches.sizing import AutomaticSize, StatedSize
 from metroloop.controller.design.batches.survey import Survey
 from metroloop.controller.design.budget import Spent
@@ -34,25 +37,36 @@ class BatchDesigner(Designer):
         kind = AutomaticSize if self._is_automatic else StatedSize
         sizing = kind(self._context, situation, survey, tested)
         allocation, tests = sizing.allocation()
-        shots = allocation.allowance.whole(allocation.shots)
-        orders = [*self._orders(survey, allocation.chosen[shots > 0], shots[shots > 0])]
+        portions = self._portions(allocation)
+        orders = [*self._orders(survey, allocation.chosen, portions)]
         orders.sort(key=lambda order: order.experiment.uses * order.experiment.knobs.length)
-        tested = tests.after(tested, allocation.chosen, shots)
+        tested = tests.after(tested, allocation.chosen, portions.shots)
         return Decision(tuple(orders), memory.holding(tested))
 
-    def _orders(self, survey: Survey, chosen: Array, shots: Array) -> Iterator[Order]:
+    def _portions(self, allocation: Allocation) -> Portions:
+        device = self._context.apparatus.capabilities
+        if device.equal_shots:
+            return in_portions(allocation, self._context.problem.run.circuits, device.max_shots)
+        return Portions(allocation.allowance.whole(allocation.shots))
+
+    def _orders(self, survey: Survey, chosen: Array, portions: Portions) -> Iterator[Order]:
         """Each candidate's shots, in even jobs that keep to the device's `max_shots`. Circuits that
         are still free go to the twins of those with the most shots."""
-        needed = -(-shots // self._context.apparatus.capabilities.max_shots)
-        spare = max(self._context.problem.run.circuits - needed.sum(), 0)
-        room = np.minimum(needed + spare * shots // shots.sum(), shots // _SHOTS_A_TWIN)
-        for place, count, jobs, most in np.column_stack([chosen, shots, needed, room]).tolist():
-            candidate = survey.candidates[place]
-            family = [candidate, *survey.twins(candidate, min(most - 1, _MOST_TWINS))]
-            experiments = [each.proposal.compile() for each in family]
-            jobs = max(jobs, len(family))
-            for number in range(jobs):
-                yield Order(experiments[number % len(family)], (count + jobs - 1 - number) // jobs)
+        shots = portions.shots
+        jobs = portions.jobs_needed(self._context.apparatus.capabilities.max_shots)
+        spare = max(self._context.problem.run.circuits - jobs.sum(), 0)
+        room = np.minimum(jobs + spare * shots // shots.sum(), shots // _SHOTS_A_TWIN)
+        room = np.minimum(room, portions.counts)
+        families = {}
+        for place in np.flatnonzero(shots).tolist():
+            candidate = survey.candidates[chosen[place]]
+            twins = survey.twins(candidate, min(int(room[place]) - 1, _MOST_TWINS))
+            families[place] = [each.proposal.compile() for each in (candidate, *twins)]
+            jobs[place] = max(jobs[place], len(families[place]))
+        while jobs.sum() < portions.fewest_jobs:
+            jobs[(portions.counts / np.maximum(jobs, 1)).argmax()] += 1
+        for place, experiments in families.items():
+            yield from map(Order, itertools.cycle(experiments), portions.dealt(place, jobs[place]))
 
     def can_afford(self, memory: Memory, spent: Spent) -> bool:
         context = self._context

@@ -12,6 +12,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from metroloop.backends.equal_shots import PORTIONS_A_JOB
+from metroloop.compiler.circuits.hardware import Capabilities
+from metroloop.controller.design.batches.sharing.portions import apportioned
 from metroloop.controller.design.budget import Budget, Spent
 from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.problem import Problem
@@ -20,30 +23,43 @@ from metroloop.controller.problem import Problem
 _SPARE_LAYERS = 2
 #: Targets share layers if the shots that they wish for in all are within this factor.
 _ALIKE = 1.25
+#: A portion may be so many times the finest, if the layers then leave less of it unused.
+_COARSER = 1.1
 #: A layer has an order for each of its targets.
 _Layer = list[Order]
 
 
 class Layering:
-    """For one round. `spent` is by target, and no job may have more than `most_shots`."""
+    """For one round. `spent` is by target."""
 
-    def __init__(self, problem: Problem, spent: Sequence[Spent], most_shots: int) -> None:
+    def __init__(self, problem: Problem, spent: Sequence[Spent], device: Capabilities) -> None:
         self._run = problem.run
         self._budget = Budget(problem)
         self._spent = spent
-        self._most_shots = most_shots
+        self._most_shots = device.max_shots
+        self._has_equal_shots = device.equal_shots
 
     def of(self, turns: Sequence[Mapping[int, Batch]]) -> Batch:
         """The targets of each turn may be played at once. The turns share the time that is left."""
-        layers: list[_Layer] = []
-        for wishes in turns:
-            for alike in self._of_like_size([*map(self._affordable, wishes.values())]):
-                sizes = self._sizes(alike)
-                dealt = [*map(list, zip(*(_dealt(batch, sizes) for batch in alike), strict=True))]
-                layers += self._within_budget(dealt, len(turns))
+        groups = [
+            alike
+            for wishes in turns
+            for alike in self._of_like_size([*map(self._affordable, wishes.values())])
+        ]
+        stacks = [self._stack(alike, self._sizes(alike), len(turns)) for alike in groups]
+        if self._has_equal_shots and stacks:
+            sizes = _in_portions([[layer[0].shots for layer in stack] for stack in stacks])
+            stacks = [self._stack(*pair, len(turns)) for pair in zip(groups, sizes, strict=True)]
+        layers = itertools.chain.from_iterable(stacks)
         return tuple(
             order._replace(layer=number) for number, layer in enumerate(layers) for order in layer
         )
+
+    def _stack(self, wishes: list[Batch], sizes: list[int], turns: int) -> list[_Layer]:
+        """The layers of these sizes, for targets that are played at once."""
+        sizes = [min(size, self._most_shots) for size in sizes]
+        dealt = [*map(list, zip(*(_dealt(batch, sizes) for batch in wishes), strict=True))]
+        return self._within_budget(dealt, turns)
 
     def _affordable(self, batch: Batch) -> Batch:
         trimmed = [self._budget.trimmed(self._spent[order.target], order) for order in batch]
@@ -70,7 +86,7 @@ class Layering:
         shares = np.mean([_split(batch, count) for batch in wishes], axis=0)
         # Each layer has one shot, and its share of the others.
         ends = np.round(np.cumsum(shares) * (total - count))
-        sizes = np.minimum(1 + np.diff(ends, prepend=0), self._most_shots)
+        sizes = 1 + np.diff(ends, prepend=0)
         return sorted(sizes.astype(int).tolist(), reverse=True)
 
     def _within_budget(self, layers: list[_Layer], turns: int) -> list[_Layer]:
@@ -91,6 +107,29 @@ class Layering:
 
 def _total(batch: Batch) -> int:
     return sum(order.shots for order in batch)
+
+
+def _in_portions(stacks: list[list[int]]) -> list[list[int]]:
+    """The sizes of each stack's layers as multiples of one portion, with `PORTIONS_A_JOB` portions
+    to a layer at most. Only a stack's largest layer may fall short of that, so that the stack keeps
+    its total. A stack that is too small to give every layer a portion grows."""
+    layers = np.array([*map(len, stacks)])
+    totals = np.array([*map(sum, stacks)])
+    most = PORTIONS_A_JOB * layers.sum()
+    finest = math.ceil(totals.sum() / most)
+    while np.maximum(-(-totals // finest), layers).sum() > most:
+        finest += 1
+    tried = np.arange(finest, int(_COARSER * finest) + 1)[:, None]
+    counts = np.maximum(-(-totals // tried), layers)
+    best = (counts * tried).sum(axis=1).argmin()
+    portion = int(tried[best, 0])
+    found = []
+    for stack, count in zip(stacks, counts[best].tolist(), strict=True):
+        sizes = portion * np.sort(apportioned(np.array(stack), count))[::-1]
+        if (surplus := sizes.sum() - sum(stack)) < portion:
+            sizes[0] -= surplus
+        found.append(sorted(sizes.tolist(), reverse=True))
+    return found
 
 
 def _split(batch: Batch, count: int) -> list[float]:

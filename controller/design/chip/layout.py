@@ -69,7 +69,7 @@ class Chip(Layout):
         self.targets = targets
         self._numbers = {target: number for number, target in enumerate(targets)}
         self._colours = _colours(targets, device, apart=problem.run.apart)
-        self._most_shots = device.max_shots
+        self._device = device
 
     def on(self, device: Capabilities) -> Layout:
         return Chip(self._problem, device, self.targets)
@@ -90,7 +90,7 @@ class Chip(Layout):
         by_colour: dict[int, dict[int, Batch]] = {}
         for number, batch in wishes.items():
             by_colour.setdefault(self._colours[number], {})[number] = batch
-        return Layering(self._problem, spent, self._most_shots).of([*by_colour.values()])
+        return Layering(self._problem, spent, self._device).of([*by_colour.values()])
 
 
 def layout_for(problem: Problem, device: Capabilities) -> Layout:

@@ -18,6 +18,7 @@ from qiskit_ibm_runtime.options_models import SamplerOptions
 
 import metroloop as ml
 from metroloop.backends.adapter import Job
+from metroloop.backends.devices.ibm import billing
 from metroloop.backends.devices.ibm import device as ibm
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.controller.serving import launch
@@ -182,8 +183,20 @@ def test_a_failed_job_counts_against_the_cap(monkeypatch):
     assert len(cloud.submitted) == 1
 
 
-def test_a_job_whose_waits_alone_pass_the_cap_is_not_submitted(monkeypatch):
-    device = ml.IBMDevice(backend="ibm_stand_in", slot="delay", session=False, max_time=100)
+def test_a_sessions_jobs_get_what_its_clock_leaves_of_the_cap(monkeypatch):
+    """The queue before the first job is free. That job took 10 s, and each further one comes 20 s
+    after the last."""
+    clock = SimpleNamespace(monotonic=lambda: 1000 + 20 * len(cloud.submitted))
+    monkeypatch.setattr(billing, "time", clock)
+    cloud = Cloud(monkeypatch, [], usage=10, device__max_time=60)
+    with pytest.raises(ml.MetroloopError, match="billed about 70 s"):
+        cloud.run_jobs(1000)
+    assert [sampler.options.max_execution_time for sampler in cloud.samplers] == [60, 50, 30, 10]
+
+
+@pytest.mark.parametrize("session", [True, False])
+def test_a_job_whose_waits_alone_pass_the_cap_is_not_submitted(monkeypatch, session):
+    device = ml.IBMDevice(backend="ibm_stand_in", slot="delay", session=session, max_time=100)
     cloud = Cloud(monkeypatch, [], problem=starter("ramsey", device=device))
     waits = Job("r", 1, 1, 10_000, 1e-3, Circuit((ml.Gate("sense", (0,)),) * 10, (0,)))
     with pytest.raises(ml.MetroloopError, match=r"the next job's 104\.5 s"):

@@ -13,6 +13,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_ibm_runtime.options_models import SamplerOptions
 
 import metroloop as ml
+from metroloop.backends.chip import in_layers
 from metroloop.controller.serving.workload import workload_of
 
 FLIP, HALF = ml.Gate("x", (0,)), ml.Gate("sx", (0,))
@@ -81,9 +82,9 @@ def test_a_users_backend_gets_one_submission_of_equal_shots(monkeypatch):
     ],
 )
 def test_the_copies_of_a_circuit_are_independent(device):
-    """Forty copies of one shot all agree once in 10^11 times, unless they share a seed."""
+    """Thirty-six copies of one shot all agree once in 10^10 times, unless they share a seed."""
     adapter = ml.open_device(starter("phase", device=device))
-    _, counts = adapter.run_batch(plain_jobs(((), 1), ((HALF,), 40)))
+    *_, counts = adapter.run_batch(plain_jobs(*[((), 1)] * 11, ((HALF,), 36)))
     assert set(counts) == {"0", "1"}
 
 
@@ -105,7 +106,7 @@ class Service:
         monkeypatch.setattr(qiskit_ibm_runtime, "Sampler", self.sampler)
 
     def open(self, problem, **keys):
-        device = ml.IBMDevice(backend="ibm_stand_in", slot="inject", session=False, **keys)
+        device = ml.IBMDevice(backend="ibm_stand_in", session=False, **{"slot": "inject"} | keys)
         return ml.open_device(problem.changed({"device": device}))
 
     def sampler(self, mode):
@@ -123,7 +124,7 @@ class Service:
     def results(self, job):
         if self.faults:
             raise self.faults.pop()
-        counts = [{str(int("x" in circuit.count_ops())): job.shots} for circuit in job.circuits]
+        counts = [{str(int("x" in c.count_ops())) * c.num_clbits: job.shots} for c in job.circuits]
         bits = [SimpleNamespace(get_counts=own.copy) for own in counts]
         return [SimpleNamespace(data=SimpleNamespace(c=own)) for own in bits]
 
@@ -133,13 +134,13 @@ class Service:
 
 def test_a_batch_on_ibm_is_one_job_which_a_restart_does_not_pay_for_again(monkeypatch):
     service, problem = Service(monkeypatch), batched()
-    jobs = plain_jobs(((FLIP,), 418), ((), 4383), ((FLIP,), 4407))
+    jobs = plain_jobs(((FLIP,), 800), ((), 3983), ((FLIP,), 4000))
     service.faults.append(JobTimeoutError("queued"))
     with pytest.raises(ml.MetroloopError, match="did not finish"):
         service.open(problem).run_batch(jobs)
-    assert service.open(problem).run_batch(jobs) == [{"1": 418}, {"0": 4383}, {"1": 4407}]
+    assert service.open(problem).run_batch(jobs) == [{"1": 800}, {"0": 3983}, {"1": 4000}]
     (job,) = service.submitted
-    assert len(job.circuits) * job.shots <= 1.01 * (418 + 4383 + 4407)
+    assert len(job.circuits) * job.shots <= 1.01 * (800 + 3983 + 4000)
 
 
 def test_the_rest_of_a_batch_is_not_taken_for_the_whole(monkeypatch):
@@ -154,6 +155,31 @@ def test_the_cap_counts_all_of_a_batch(monkeypatch):
     device = Service(monkeypatch).open(batched(), max_time=10)
     with pytest.raises(ml.MetroloopError, match=r"the next job's 12\.0 s"):
         device.run_batch(plain_jobs(((), 10_000), ((), 30_000)))
+
+
+@pytest.mark.parametrize("targets", [None, "all"])
+def test_the_notice_counts_the_circuits_that_are_sent(monkeypatch, caplog, targets):
+    service, problem = Service(monkeypatch), batched("t1", run__targets=targets, device__truth=None)
+    device = service.open(problem, slot="delay")
+    jobs = first_batch(problem, device)
+    device.run_batch(jobs)
+    (job,) = service.submitted
+    assert f"{len(job.circuits)} circuits and {len(job.circuits) * job.shots} shots" in caplog.text
+    assert len(in_layers(jobs)) < len(job.circuits) <= 4 * len(in_layers(jobs))
+
+
+@pytest.mark.parametrize(
+    ("keys", "seconds"),
+    [({}, 256), ({"run__apart": True}, 506), ({"run__apart": True, "run__duration": 15}, 381)],
+)
+def test_the_forecast_for_a_chip_counts_its_turns(monkeypatch, caplog, keys, seconds):
+    """By hand: three jobs of 2 s, and 250 µs a shot. A line of qubits that are kept apart takes two
+    turns, and the duration pays for 1.5 million shots of 10 µs."""
+    sizes = {"run__rounds": 3, "run__shots": 333_333, "channel__time": 1e-5}
+    problem = starter("phase", run__targets="all", run__particles=200, **sizes | keys)
+    device = Service(monkeypatch).open(problem)
+    device.run_batch(first_batch(problem, device))
+    assert f" {seconds} billed seconds" in caplog.text
 
 
 def test_the_notice_leads_to_a_run_of_two_jobs(monkeypatch, caplog):

@@ -67,7 +67,7 @@ class QibolabAdapter:
         try:
             self._gates = gates = NativeGates(self.platform)
             pulse_times = {q: gates.gate(q, "sx").duration * NANOSECOND for q in gates.names}
-            self._offer = device.offer(pulse_times, slots, gates.coupling)
+            self._offer = device.offer(pulse_times, slots, gates.coupling).changed(equal_shots=True)
         except Exception:
             self.close()
             raise

@@ -70,6 +70,9 @@ class Allocation:
     def gains(self) -> Array:
         return self._value_and_gains()[1]
 
+    def gains_at(self, shots: Array) -> Array:
+        return replace(self, shots=shots).gains
+
     @property
     def price(self) -> float:
         return float(self.shots.dot(self.allowance.prices))
@@ -108,7 +111,8 @@ class Allocation:
                 last_pulls = pulls[is_alive]
         return found
 
-    def _merits(self, shots: Array) -> Array:
+    def merits(self, shots: Array) -> Array:
+        """The logarithm of what is minimised, for each of (allocations, candidates) shots."""
         costs = self.local.values(shots) + self.risks.values(shots)
         return self.allowance.merit(costs, shots.dot(self.allowance.prices))
 
@@ -130,7 +134,7 @@ class Allocation:
         recipients = gains.argmax(axis=1)
         to_one = dropped.copy()
         to_one[np.arange(count), recipients] += shares * shots_a_share[recipients]
-        merits = self._merits(np.vstack([shots, to_all, to_one]))
+        merits = self.merits(np.vstack([shots, to_all, to_one]))
         by_all, by_one = (merits[1:] - merits[0]).reshape(2, count)
         return np.where((by_one < by_all)[:, None], to_one, to_all), np.minimum(by_all, by_one)
 
@@ -142,7 +146,7 @@ class Allocation:
         is_kept |= regrets > _WORTH_A_CIRCUIT / len(regrets)
         if is_kept.all() or not is_kept.any():
             return self
-        before, after = self._merits(np.vstack([self.shots, self.shots * is_kept]))
+        before, after = self.merits(np.vstack([self.shots, self.shots * is_kept]))
         return self._among(is_kept) if after - before < _WORTH_A_CIRCUIT else self
 
     def _without_many(self, regrets: Array, surplus: int) -> Self:
