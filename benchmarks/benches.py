@@ -76,9 +76,11 @@ def ramsey(truth, seed, *, t2=T2, lines=(0.0,), slide=0.0, rounds=100, **readout
     return Qubit(slot, seed, **readout)
 
 
-def gate(truth, seed, *, depolarizing=3e-4, tilt=0.0, azimuth=0.0, readout=(0.01, 0.01)):
+def gate(
+    truth, seed, *, angle=np.pi / 2, depolarizing=3e-4, tilt=0.0, azimuth=0.0, readout=(0.01, 0.01)
+):
     axis = np.cos(tilt) * np.cos(azimuth), np.cos(tilt) * np.sin(azimuth), np.sin(tilt)
-    use = turn(axis, np.pi / 2 + truth[0], 1 - depolarizing)
+    use = turn(axis, angle + truth[0], 1 - depolarizing)
     return Qubit(lambda job: [use], seed, readout, (0.01, 0.01))
 
 

@@ -13,6 +13,7 @@ from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.budget import Spent
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Situation
+from metroloop.controller.design.policies.roles import Quick
 from metroloop.controller.design.purposes.base import (
     Course,
     Decision,
@@ -94,7 +95,10 @@ class GreedyDesigner(Designer):
 
     def work(self, memory: Memory) -> int | None:
         course = memory.get(Course)
-        return course and self._context.policy.work(course.solver_state, course.solves + 1)
+        policy = self._context.policy
+        if course is None or not isinstance(policy, Quick):
+            return None
+        return policy.work(course.solver_state, course.solves + 1)
 
 
 @storable

@@ -20,7 +20,7 @@ class Diligence:
     finalists: int = 3
     screening_points: int = 256
     #: Every time and control is screened once in so many choices. In between, only times within
-    #: this factor of the last exposure are. Without that, a Ramsey run takes 1.03 times as long.
+    #: this factor of the last exposure are. Otherwise a repeated phase takes 1.09 times as long.
     survey_cycle: int = 1
     reach: float = math.inf
     #: A choice stands until its rounds have removed this share of the cost, or for so many rounds.
@@ -40,8 +40,6 @@ class Diligence:
     #: Late in a run, only one solve in so many takes a turn in the cycles of restarts and sizes.
     #: Without that, a noisy SU(2) run takes 1.20 times as long.
     late_pace: int = 1
-    #: A tester with this share of the gain that the screening promised needs no restart.
-    good_enough: float = math.inf
 
     # Trusting the result.
     #: Whether testers are climbed to the very top and played in mirror images, so that small faults
@@ -56,14 +54,7 @@ def live(problem: Problem) -> Diligence:
         return diligence
     # Single shots of one use are so cheap that haste pays: it costs 1% in variance, and without it
     # a Ramsey run takes 1.30 times as long.
-    return replace(
-        diligence,
-        finalists=1,
-        screening_points=128,
-        stale_share=0.25,
-        longest_stand=16,
-        good_enough=0.9,
-    )
+    return replace(diligence, finalists=1, screening_points=128, stale_share=0.25, longest_stand=16)
 
 
 def offline(problem: Problem) -> Diligence:

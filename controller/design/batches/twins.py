@@ -21,10 +21,8 @@ _OFFSET = 0.03
 _SLOPE = 0.2
 #: Experiments whose `departures` agree to this are one and the same.
 _SAME = 1e-2
-#: Twins go through this many numbers of repeats, which is once round for a gate of a quarter or a
-#: half turn.
-_CYCLE = 4
-#: They give up no more than this share of the candidate's repeats.
+#: Twins go down through successive numbers of repeats, so that a gate of any angle ends all round
+#: its circle. They give up no more than this share of the candidate's.
 _MOST_GIVEN_UP = 0.05
 
 
@@ -39,7 +37,7 @@ def twins_of(
     """Up to `most` twins. The tester is solved for again from other random starts, until one of
     those gives no new twin."""
     twins: list[Candidate] = []
-    choices = _nearly_as_long(candidate.choice, context)
+    choices = _nearly_as_long(candidate.choice, most, context)
     while len(twins) < most:
         choice = choices[(1 + len(twins)) % len(choices)]
         proposals = context.policy.proposals(situation, choice, [candidate.near], rng)
@@ -52,9 +50,9 @@ def twins_of(
     return twins
 
 
-def _nearly_as_long(choice: Choice, context: DesignContext) -> list[Choice]:
-    """The choice itself, and then those with a few repeats fewer."""
-    wanted = range(choice.repeats, max(choice.repeats - _CYCLE, 0), -1)
+def _nearly_as_long(choice: Choice, most: int, context: DesignContext) -> list[Choice]:
+    """The choice itself, and then at `most` so many with a few repeats fewer."""
+    wanted = range(choice.repeats, max(choice.repeats - most - 1, 0), -1)
     allowed = {context.menu.at_most(count, choice.knobs) for count in wanted} | {choice.repeats}
     near = [each for each in allowed if 1 - _MOST_GIVEN_UP <= each / choice.repeats <= 1]
     return [choice._replace(repeats=repeats) for repeats in sorted(near, reverse=True)]

@@ -22,8 +22,9 @@ from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.policies import variants
-from metroloop.controller.design.policies.base import Option, ProbingPolicy, Proposal, Solved
+from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
 from metroloop.controller.design.policies.climber import Climber, ExactClimber, Restarts
+from metroloop.controller.design.policies.roles import Probing, Quick, Replaying
 from metroloop.controller.design.policies.schedule import EARLY, SMALL, Schedule
 from metroloop.controller.inference.predictors.born import BornRule
 from metroloop.controller.problem import Problem
@@ -72,12 +73,13 @@ class Contender(NamedTuple):
         return self.climb.gain * self.option.scale
 
 
-class AscentPolicy(ProbingPolicy):
+class AscentPolicy(Policy, Replaying, Probing, Quick):
     def __init__(self, problem: Problem, apparatus: Apparatus, diligence: Diligence) -> None:
         super().__init__(problem, apparatus)
         self._diligence = diligence
         self._schedule = Schedule(apparatus, diligence, has_choice=problem.has_choice)
         self._climber = ExactClimber if diligence.guards_against_bias else Climber
+        self.batch_solves = _BATCH_SOLVES if apparatus.slots.dim <= SMALL else _BATCH_SOLVES // 2
 
     def solve(
         self, situation: Situation, options: Sequence[Option], state: Any, solves: int
@@ -118,7 +120,7 @@ class AscentPolicy(ProbingPolicy):
             )
             ansatz = apparatus.ansatzes[ancillas]
             climber = self._climber(objective, ansatz, self._confusion(ansatz))
-            start = _start_for(lineage, option, warm) if warm else None
+            start = warm.points.get(lineage) if warm else None
             if warm is None or is_careful or start is None:
                 climb = climber.search(
                     start, [*seed, apparatus.knobs.index(lineage.knobs), ancillas]
@@ -137,12 +139,11 @@ class AscentPolicy(ProbingPolicy):
     ) -> Restarts:
         scheduled = self._schedule.restarts(solves) if lineage == warm.winner else 0
         if scheduled:
-            # Once the belief has its shape, restarts are for variety, however good the tester is.
-            return Restarts(scheduled, option.enough if solves <= EARLY else math.inf, seed)
+            return Restarts(scheduled, seed)
         # At another setting the last point may be a poor start.
         has_moved = self._problem.has_choice and (lineage.is_repeated or lineage != warm.winner)
         has_moved |= lineage.knobs != option.choice.knobs
-        return Restarts(int(has_moved or option.enough < math.inf), option.enough, seed)
+        return Restarts(int(has_moved), seed)
 
     def _finalists(self, climbed: list[list[Contender]], solves: int) -> list[Contender]:
         """The candidates that gain more than every smaller circuit at their setting, by a margin: a
@@ -205,10 +206,6 @@ class AscentPolicy(ProbingPolicy):
     def mirror_images(self, state: WarmStart) -> list[Comb]:
         return variants.mirror_images(self.probe(state))
 
-    @property
-    def batch_solves(self) -> int:
-        return _BATCH_SOLVES if self._apparatus.slots.dim <= SMALL else _BATCH_SOLVES // 2
-
     def proposals(
         self,
         situation: Situation,
@@ -249,14 +246,6 @@ class AscentPolicy(ProbingPolicy):
         is_wide = self._apparatus.ansatzes[state.winner.ancillas].outcomes > SMALL
         for_sizes = _WIDE_WORK if is_wide or solves <= EARLY else 0
         return 1 + _RESTART_WORK * self._schedule.restarts(solves) + for_sizes
-
-
-def _start_for(lineage: Lineage, option: Option, warm: WarmStart) -> Array | None:
-    """The lineage's last point. A lineage that has none starts from the winner's point of the same
-    size if the option allows a tester that is only good enough, and otherwise from nothing."""
-    if lineage in warm.points or option.enough == math.inf:
-        return warm.points.get(lineage)
-    return warm.points.get(warm.winner._replace(ancillas=lineage.ancillas))
 
 
 def _still_compiled(

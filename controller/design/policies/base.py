@@ -1,14 +1,12 @@
 """What every policy provides: the best circuit for a belief, among a few choices of setting."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
-from metroloop.compiler.testers.comb import Comb
 from metroloop.compiler.testers.objective import Objective, objective_for
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.choice import Choice
@@ -24,14 +22,10 @@ _SLOW_BATCH_SOLVES = 12
 
 
 class Option(NamedTuple):
-    """A choice of setting, and what a unit of one shot's gain is worth there.
-
-    A tester that removes the share `enough` of the loss needs no restart.
-    """
+    """A choice of setting, and what a unit of one shot's gain is worth there."""
 
     choice: Choice
     scale: float = 1.0
-    enough: float = math.inf
 
 
 class Solved(NamedTuple):
@@ -54,9 +48,17 @@ class Proposal(NamedTuple):
 
 
 class Policy(ABC):
+    """A new policy needs only `solve`. What more it can do, it says by the classes in roles.py."""
+
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
         self._problem = problem
         self._apparatus = apparatus
+        #: About how many testers it can solve for in the design of a batch, for each parameter.
+        self.batch_solves = _SLOW_BATCH_SOLVES
+        #: The fewest uses of the channel in a shot of any of its experiments.
+        self.fewest_uses = problem.strategy.fewest_uses
+        #: Whether its experiments can leave the posterior with far fringes.
+        self.leaves_fringes = problem.has_choice
 
     @abstractmethod
     def solve(
@@ -79,47 +81,9 @@ class Policy(ABC):
             )
             yield belief, Proposal.of(self.solve(own, [Option(choice)], None, 1).experiment)
 
-    @property
-    def batch_solves(self) -> int:
-        """About how many testers it can solve for in the design of a batch, for each parameter."""
-        return _SLOW_BATCH_SOLVES
-
     def can_continue(self, state: Any) -> bool:
         """Whether a state is one of its own, and fits the present device."""
         return False
-
-    def again(self, state: Any, choice: Choice) -> Experiment | None:
-        """The experiment that it last solved for, if that may stand for more rounds."""
-        return None
-
-    def own_test(
-        self, belief: Belief, choices: Iterable[Choice], tests_made: int
-    ) -> Experiment | None:
-        """A test of the model with one of these choices, from a policy that cannot play just any
-        measurement. `tests_made` counts the tests of the run, with this one."""
-        return None
-
-    def mirror_images(self, state: Any) -> list[Comb]:
-        """The last comb, and then others that are likely to be as good; or none at all."""
-        return []
-
-    def allows(self, experiment: Experiment) -> bool:
-        """Whether an experiment that it did not solve for keeps to the same limits."""
-        return True
-
-    def work(self, state: Any, solves: int) -> int | None:
-        """About how many short climbs a solve amounts to; None if it is a larger job."""
-        return None
-
-    @property
-    def fewest_uses(self) -> int:
-        """The fewest uses of the channel in a shot of any of its experiments."""
-        return self._problem.strategy.fewest_uses
-
-    @property
-    def leaves_fringes(self) -> bool:
-        """Whether its experiments can leave the posterior with far fringes."""
-        return self._problem.has_choice
 
     def _objectives(self, belief: Belief, options: Sequence[Option]) -> dict[Option, Objective]:
         belief = belief.for_design(SLOW_COST_POINTS)
@@ -128,15 +92,3 @@ class Policy(ABC):
             option: objective_for(belief, copies, self._apparatus.setting(option.choice))
             for option in options
         }
-
-
-class ProbingPolicy(Policy):
-    """A policy that goes on from its last state and can play any measurement, so that a test of
-    the model may take over its probe state."""
-
-    @abstractmethod
-    def can_continue(self, state: Any) -> bool: ...
-
-    @abstractmethod
-    def probe(self, state: Any) -> Comb:
-        """The comb whose probe state a test takes over, for a state that it `can_continue` from."""

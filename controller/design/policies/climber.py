@@ -44,10 +44,9 @@ _CUSHION = 0.02
 
 
 class Restarts(NamedTuple):
-    """So many climbs from random points, unless a tester removes `enough` of the loss without."""
+    """So many climbs from random points."""
 
     climbs: int
-    enough: float
     seed: list[int]
 
 
@@ -83,8 +82,6 @@ class Climber:
         followed = self._climb(last, Effort(self._steps, tolerance))
         if not restarts.climbs:
             return self._kept_if_good(last, followed)
-        if followed.gain >= restarts.enough * self._objective.loss:
-            return followed
         copies = self._ansatz.slots.copies
         if followed.gain >= _SHARP * self._objective.loss * copies**2:
             (restarted,) = self._restarted(1, math.inf, restarts.seed)

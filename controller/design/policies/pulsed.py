@@ -19,6 +19,7 @@ from metroloop.controller.design.knobs.pulses import Pulses
 from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.policies import variants
 from metroloop.controller.design.policies.base import Option, Policy, Proposal, Solved
+from metroloop.controller.design.policies.roles import Replaying, SelfTesting
 from metroloop.controller.design.settings.questions import Losses
 from metroloop.controller.problem import Problem
 
@@ -49,11 +50,12 @@ class LastSequence(NamedTuple):
     angles: Array
 
 
-class PulsedPolicy(Policy):
+class PulsedPolicy(Policy, Replaying, SelfTesting):
     """It takes the best of a sample of sequences, and improves one side at a time."""
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
         super().__init__(problem, apparatus)
+        self.batch_solves = _BATCH_SOLVES
         self._pulses = Pulses(problem.strategy, apparatus.slots)
         self._experiments: dict[tuple[bytes, Choice], Experiment] = {}
 
@@ -165,10 +167,6 @@ class PulsedPolicy(Policy):
             best.append((float(lower_bounds.max()), int(lower_bounds.argmax()), choice))
         _, place, choice = max(best, key=lambda entry: entry[0])
         return self._experiment(sample[place], choice)
-
-    @property
-    def batch_solves(self) -> int:
-        return _BATCH_SOLVES
 
     def proposals(
         self,

@@ -28,14 +28,9 @@ from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget
 from metroloop.controller.design.choice import Choice
-from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Situation
-from metroloop.controller.design.policies.base import (
-    SLOW_COST_POINTS,
-    Option,
-    ProbingPolicy,
-    Solved,
-)
+from metroloop.controller.design.policies.base import SLOW_COST_POINTS, Option, Policy, Solved
+from metroloop.controller.design.policies.roles import Probing
 from metroloop.controller.problem import Problem
 
 #: The engine's work for a round of two copies, in its nominal seconds.
@@ -85,11 +80,12 @@ class _Best(NamedTuple):
     alone: Found
 
 
-class TunedPolicy(ProbingPolicy):
+class TunedPolicy(Policy, Probing):
     """A round is one job."""
 
     def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
         super().__init__(problem, apparatus)
+        self.leaves_fringes = True  # Copies that act together have fringes too.
         self._slots = problem.slots
         self._one_use = one_use(problem.slots)
         self._budget = Budget(problem)
@@ -135,14 +131,6 @@ class TunedPolicy(ProbingPolicy):
 
     def probe(self, state: LastCircuits) -> Comb:
         return realise(ideal_tester(state.alone, self._one_use))
-
-    def allows(self, experiment: Experiment) -> bool:
-        return self._most_gates is None or experiment.two_qubit_gates <= self._most_gates
-
-    @property
-    def leaves_fringes(self) -> bool:
-        """Copies that act together have fringes too."""
-        return True
 
     def _solved(self, circuit: Circuit, choice: Choice, state: LastCircuits | None) -> Solved:
         if choice.repeats > 1:
@@ -232,9 +220,9 @@ class SplittingPolicy(TunedPolicy):
     """Where single uses are worth more than all the copies at once, a round is a job for each
     copy, chosen in the light of the one before."""
 
-    @property
-    def fewest_uses(self) -> int:
-        return 1
+    def __init__(self, problem: Problem, apparatus: Apparatus) -> None:
+        super().__init__(problem, apparatus)
+        self.fewest_uses = 1
 
     def solve(
         self, situation: Situation, options: Sequence[Option], state: Any, solves: int

@@ -16,7 +16,7 @@ from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.experiment import Batch, Experiment, Order
 from metroloop.controller.design.memory import Memory, Situation
-from metroloop.controller.design.policies.base import Option, Policy, Solved
+from metroloop.controller.design.policies.base import Option, Policy
 from metroloop.controller.design.settings.menu import Menu
 from metroloop.controller.design.settings.questions import Losses, Question
 from metroloop.controller.design.settings.ranking import Ranked, narrowing, ranked
@@ -69,8 +69,7 @@ class DesignContext:
 
     def option(self, entry: Ranked) -> Option:
         """A screened setting in the terms in which a policy is asked to solve for it."""
-        scale = entry.worth / entry.removed_by_one_shot
-        return Option(entry.choice, scale, self.diligence.good_enough * entry.removed_by_one_shot)
+        return Option(entry.choice, entry.worth / entry.removed_by_one_shot)
 
 
 class Outlook:
@@ -107,18 +106,16 @@ class Outlook:
         merits = narrowing(removed.by_all_shots) - 1
         return ranked(offers, removed, merits, context.budget, situation, diligence.finalists)
 
-    def solve_for(self, question: Question, entry: Ranked, own_state: Any) -> Solved:
-        """The best experiment at this setting for another question than θ itself.
-
-        The policy goes on from `own_state`, its state after the last such round, if it can, and
-        otherwise from that of the course, which must be under way.
-        """
+    def solve_for(self, question: Question, entry: Ranked) -> Experiment:
+        """The best experiment at this setting for another question than θ itself. The policy goes
+        on from the state of the course, which must be under way."""
         assert self.course is not None
         context = self._context
-        can_continue = context.policy.can_continue(own_state)
-        state = own_state if can_continue else self.course.solver_state
+        state = self.course.solver_state
         asked = self.situation._replace(belief=question.scored)
-        return context.policy.solve(asked, [context.option(entry)], state, self.solves + 1)
+        return context.policy.solve(
+            asked, [context.option(entry)], state, self.solves + 1
+        ).experiment
 
 
 class Purpose(ABC):

@@ -20,6 +20,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Situation
+from metroloop.controller.design.policies.roles import Replaying
 from metroloop.controller.design.purposes.base import Course, DesignContext
 from metroloop.controller.inference.check.forecast import Forecast
 from metroloop.controller.inference.faults import LOST_CONTRAST, MISREADING, RELAXATION
@@ -98,7 +99,8 @@ def least_biased(
     memory: Memory,
 ) -> tuple[Experiment, Memory]:
     """The experiment or one of its mirror images, and the memory with that round logged."""
-    images = context.policy.mirror_images(course.solver_state)
+    policy = context.policy
+    images = policy.mirror_images(course.solver_state) if isinstance(policy, Replaying) else []
     if not images:
         return experiment, memory
     belief = situation.belief.thinned(_POINTS)

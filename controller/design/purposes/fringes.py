@@ -5,11 +5,8 @@ no gain sees it. So a round goes to such fringes whenever it would remove more o
 its price, than the best round would remove of the variance.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
-from metroloop.compiler.storable import storable
 from metroloop.controller.design.purposes.base import Decision, Outlook, Purpose
 from metroloop.controller.design.settings.ranking import ranked
 from metroloop.controller.design.settings.screening import screened
@@ -20,13 +17,6 @@ _FAR_ENOUGH = 0.05
 #: How much more a cost removed from far fringes counts than one removed from the variance,
 #: most of which later rounds would remove anyway. From 1 to 8, this did best on a phase.
 _FAR_WORTH = 3.0
-
-
-@storable
-class FringeSolver(NamedTuple):
-    """The policy's state after the last such round, whose testers differ from those for θ."""
-
-    state: Any
 
 
 class RuleOutFringes(Purpose):
@@ -50,7 +40,4 @@ class RuleOutFringes(Purpose):
         (best,) = ranked(offers, removed, merits, context.budget, situation, 1)
         if _FAR_WORTH * best.worth <= narrowest.removed_by_round / narrowest.price:
             return None
-        own = outlook.memory.get(FringeSolver)
-        solved = outlook.solve_for(question, best, own.state if own else None)
-        memory = outlook.memory.holding(FringeSolver(solved.state))
-        return context.whole_round(solved.experiment, memory)
+        return context.whole_round(outlook.solve_for(question, best), outlook.memory)

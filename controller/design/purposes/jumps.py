@@ -5,7 +5,7 @@ number of them. So its setting keeps changing, and now and then a round goes to 
 rounds so far have not ruled out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.memory import Situation, Suspicion
@@ -33,10 +33,9 @@ _NEARLY = 0.7
 
 @storable
 class Watch(NamedTuple):
-    """The step of the last such round, and the policy's state after it."""
+    """The step of the last such round."""
 
     step: int
-    state: Any
 
 
 def far_rivals(situation: Situation) -> Suspicion | None:
@@ -59,7 +58,7 @@ class WatchForJumps(Purpose):
         course = outlook.course
         if not (situation.suspicion and course and outlook.is_under_way):
             return None
-        last = outlook.memory.get(Watch) or Watch(0, None)
+        last = outlook.memory.get(Watch) or Watch(0)
         shots = context.problem.run.most_shots
         cycle = _CYCLE if shots >= _ENOUGH_SHOTS else _CYCLE_OF_FEW_SHOTS
         is_due = situation.step >= last.step + cycle
@@ -70,9 +69,8 @@ class WatchForJumps(Purpose):
         offers = context.menu.for_fringes(question, situation, course.choice)
         removed = screened(question, offers, context.apparatus, 1)
         (best,) = ranked(offers, removed, removed.by_one_shot, context.budget, situation, 1)
-        solved = outlook.solve_for(question, best, last.state)
-        memory = outlook.memory.holding(Watch(situation.step, solved.state))
-        return context.whole_round(solved.experiment, memory)
+        memory = outlook.memory.holding(Watch(situation.step))
+        return context.whole_round(outlook.solve_for(question, best), memory)
 
 
 class FollowTheta(NarrowTheta):

@@ -18,7 +18,7 @@ from metroloop.compiler.testers.strategy import Slots
 from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory, Situation
-from metroloop.controller.design.policies.base import ProbingPolicy
+from metroloop.controller.design.policies.roles import Probing, SelfTesting
 from metroloop.controller.design.policies.variants import flipped, sharpest
 from metroloop.controller.design.purposes.base import Decision, DesignContext, Outlook, Purpose
 from metroloop.controller.design.purposes.bias import BiasLog
@@ -103,11 +103,11 @@ class TestTheModel(Purpose):
         tests = tests._replace(made=tests.made + 1, last_step=situation.step)
         memory = outlook.memory.holding(tests)
         policy = context.policy
-        if experiment := policy.own_test(
-            situation.belief, self._around(choice, situation), tests.made
-        ):
+        if isinstance(policy, SelfTesting):
+            choices = self._around(choice, situation)
+            experiment = policy.own_test(situation.belief, choices, tests.made)
             return context.whole_round(experiment, memory)
-        if not isinstance(policy, ProbingPolicy):
+        if not isinstance(policy, Probing):
             return None
         probe = policy.probe(course.solver_state)
         uses = probe.slots.copies * choice.repeats
@@ -160,12 +160,13 @@ class TestTheModel(Purpose):
         """The sharpest measurement of the first probe whose circuit keeps to the limit on gates. If
         none does, it is the bare slot with no gate at all."""
         apparatus = self._context.apparatus
+        most_gates = self._context.problem.strategy.gates
         slots = probes[0].slots
         mean = belief.mean_choi(apparatus.setting(choice), slots.copies)
         for probe in probes:
             comb = sharpest(probe, mean)
             experiment = apparatus.of_comb(flipped(comb) if is_flipped else comb, choice)
-            if self._context.policy.allows(experiment):
+            if most_gates is None or experiment.two_qubit_gates <= most_gates:
                 return experiment
         qubits = tuple(range(slots.qubits_per_use))
         bare = Circuit((Gate(SENSE, qubits),), qubits)

@@ -4,6 +4,7 @@ from metroloop.controller.design.choice import Choice
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Memory
 from metroloop.controller.design.policies.base import Option
+from metroloop.controller.design.policies.roles import Replaying
 from metroloop.controller.design.purposes.base import Course, Decision, Outlook, Purpose
 from metroloop.controller.design.purposes.bias import least_biased
 from metroloop.controller.design.settings.ranking import Ranked
@@ -35,9 +36,9 @@ class CarryOn(_Narrowing):
         course = outlook.course
         if not (course and outlook.is_under_way and situation.step < course.stale_at):
             return None
-        experiment = context.policy.again(course.solver_state, course.choice)
-        if experiment is None:
+        if not isinstance(context.policy, Replaying):
             return None
+        experiment = context.policy.again(course.solver_state, course.choice)
         shots = _ROUNDS_TO_SPARE * context.problem.run.most_shots
         if not context.budget.affords(situation.spent, experiment.knobs, experiment.uses, shots):
             return None

@@ -17,11 +17,6 @@ from metroloop.controller.inference.renewal.base import WORN_SHARE, Renewal
 
 #: No cell is narrower than the spacing of floats, as a share of their size.
 _SPACING = float(np.finfo(float).eps)
-#: A grid has no sampling noise, so it is not renewed while this many effective cells are left. With
-#: earlier renewals, a Ramsey run takes 1.02 times as long.
-_AMPLE_CELLS = 1000
-#: A larger grid waits until this share of its effective cells is left.
-_AMPLE_SHARE = 1 / 8
 #: A cell is at most this many times as wide as the gap to its nearer neighbour.
 _REACH = 3
 
@@ -41,8 +36,7 @@ class Grid(Renewal):
 
     @property
     def worn_size(self) -> float:
-        ample = max(_AMPLE_CELLS, _AMPLE_SHARE * self.fresh_size)
-        return min(WORN_SHARE * self.fresh_size, ample)
+        return WORN_SHARE * self.fresh_size
 
     def renewed(self, belief: Belief, rng: np.random.Generator) -> tuple[Belief, Renewal]:
         fresh = regrid(belief, self.count, follows_cost=self.follows_cost)
