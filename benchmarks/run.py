@@ -29,6 +29,7 @@ import pulsed_experiments
 import python_cost
 import quality
 import real_qubits
+import reports
 import scale
 import scans
 import tracking
@@ -81,6 +82,7 @@ PARTS = {
     "mechanisms": mechanisms.mechanisms,
     "kernels": kernels.kernels,
     "scans": scans.scans,
+    "reports": reports.reports,
     "circuits": tuning.circuits,
     "tuned": tuning.rounds,
     "combs": tuning.combs,

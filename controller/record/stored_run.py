@@ -207,10 +207,9 @@ class StoredRun(Shown):
     def _rows(self) -> dict[Qubits, list[Record]]:
         """The records of a scan by their target, at a fraction of the cost: the posterior is not
         recomputed, and each has the final one."""
-        results = {
-            tuple(getattr(each, "target", ())): each
-            for each in self.result.targets or [self.result]
-        }
+        results: dict[Qubits, RunResult] = {tuple(getattr(self.result, "target", ())): self.result}
+        if self.result.targets:
+            results = {tuple(each.target): each for each in self.result.targets}
         rows: dict[Qubits, list[Record]] = {target: [] for target in results}
         with closing(Journal(self.folder, write=False)) as journal, one_thread():
             journal.rewind(*self._extent)
