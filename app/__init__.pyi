@@ -50,13 +50,14 @@ from .compiler.problem.costs import Cosine as Cosine
 from .compiler.problem.costs import Fidelity as Fidelity
 from .compiler.problem.costs import LogMSE as LogMSE
 from .compiler.problem.costs import RelativeMSE as RelativeMSE
+from .compiler.problem.discrimination import Discrimination as Discrimination
+from .compiler.problem.own_models.python_cost import PythonCost as PythonCost
 from .compiler.problem.parameters.stored import StoredPosterior as StoredPosterior
 from .compiler.problem.priors import Gaussian as Gaussian
 from .compiler.problem.priors import Haar as Haar
 from .compiler.problem.priors import LogUniform as LogUniform
 from .compiler.problem.priors import Sin2 as Sin2
 from .compiler.problem.priors import Uniform as Uniform
-from .compiler.problem.python_cost import PythonCost as PythonCost
 from .compiler.problem.samples import Samples as Samples
 from .compiler.testers.comb import Comb as Comb
 from .compiler.testers.fisher import Fisher as Fisher

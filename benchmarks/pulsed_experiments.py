@@ -115,7 +115,11 @@ def their_errors(name, runs):
     best = min(SETTINGS[name], key=tried) if len(SETTINGS[name]) > 1 else SETTINGS[name][0]
     found = over_seeds(partial(theirs, name, best), runs)
     found = found[np.isfinite(found).all(axis=1)]
-    _print(f"{name}, qiskit-experiments with {best}, {runs - len(found)} failed", found, *TASKS[name].unit)
+    _print(
+        f"{name}, qiskit-experiments with {best}, {runs - len(found)} failed",
+        found,
+        *TASKS[name].unit,
+    )
     return found
 
 

@@ -15,6 +15,7 @@ import cold_start
 import correction
 import cures
 import decisions
+import ensembles
 import experiments
 import few_rounds
 import frequency
@@ -87,6 +88,8 @@ PARTS = {
     "tuned": tuning.rounds,
     "combs": tuning.combs,
     "fisher": tuning.fisher,
+    "ensembles": ensembles.optima,
+    "twists": ensembles.twists,
     "cold": cold_start.cold_start,
     "watch": watching.watching,
     "startup": offline.startup,

@@ -47,6 +47,19 @@ TESTER_DIMENSION = {"parallel": 256, "sequential": 256, "general": 81}
 LONG_COPIES = 32
 LONG_ANCILLAS = 3
 LONG_QUBITS = 5
+#: Levels of a single probe with no ancilla, which `solve` holds as Kraus operators.
+PROBE_LEVELS = 128
+#: Atoms of an ensemble: with no noise but what they share, and under independent dephasing.
+ATOMS = 2000
+DEPHASED_ATOMS = 128
+#: The same if each atom can decay or be depolarized, or if there are twists and independent noise.
+NOISY_ATOMS = 64
+#: The same with twists and no independent noise.
+TWISTED_ATOMS = 256
+#: Twists on each side of the slot.
+TWISTS = 8
+#: Distinct points of a prior that is to be discriminated.
+HYPOTHESES = 32
 #: Side of the semidefinite block of a bound.
 BOUND_DIMENSION = 512
 #: Qubits of a circuit whose noise is followed gate by gate.

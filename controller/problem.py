@@ -19,7 +19,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError, expected_names
 
 # Importing a class is what makes its kind known.
-from metroloop.compiler.problem import python_cost, samples  # noqa: F401
+from metroloop.compiler.problem import discrimination, samples  # noqa: F401
 from metroloop.compiler.problem.channels import kinds  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
@@ -28,6 +28,7 @@ from metroloop.compiler.problem.knobs import Axis, KnobRanges
 from metroloop.compiler.problem.knobs.rules import TIME
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.nuisance import DRIFT, READOUT, Nuisance
+from metroloop.compiler.problem.own_models import python_cost  # noqa: F401
 from metroloop.compiler.problem.parameters import stored  # noqa: F401
 from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.setting import Knobs
@@ -95,6 +96,7 @@ class Problem:
         )
         if self.channel.is_bare:
             object.__setattr__(self, "strategy", _without_gates(self.strategy, self.run))
+        self.cost.check_prior(self.prior)
         listed = self.run.targets if isinstance(self.run.targets, tuple) else ()
         self.device.check_truth(self.model.prior.size, len(listed) or 1)
         self.device.check(self.model)
@@ -114,6 +116,7 @@ class Problem:
                 "run.calibration_shots: that plays an x, which strategy.prepare does not list; put "
                 "`readout` under [nuisance] instead"
             )
+        self._check_jitter()
         self._check_budget()
         if self.run.targets:
             self._check_targets(listed)
@@ -146,6 +149,16 @@ class Problem:
         if self.strategy.rules.matter:
             return self.strategy.rules.examples[0]
         return Knobs(min(self.channel.times, key=lambda time: time or 0.0))
+
+    def _check_jitter(self) -> None:
+        """A tester takes each use's noise as independent, and a jitter is common to a shot."""
+        has_jitter = getattr(self.channel, "jitter", 0) or "jitter" in self.nuisance.keyed()
+        is_shared = self.slots.copies > 1 or self.strategy.may_repeat
+        if has_jitter and is_shared and self.slots.kind != "ensemble":
+            raise InputError(
+                'channel.jitter: only strategy.kind = "ensemble" follows a phase that several uses '
+                "share; noise that each use has by itself is channel.dephasing"
+            )
 
     def _check_targets(self, listed: tuple[Qubits, ...]) -> None:
         slots = self.slots

@@ -7,6 +7,7 @@ import numpy as np
 from metroloop.compiler.circuits.export import Compiled, by_bit_string
 from metroloop.compiler.circuits.simulation import ideal_tester
 from metroloop.compiler.jit import one_thread
+from metroloop.compiler.testers.scoring import earned, scorer_of
 from metroloop.compiler.testers.solve import objective_of
 from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
@@ -22,7 +23,9 @@ def _first_experiment(problem: Problem) -> Experiment:
     """What a run would play first, with one shot and one use a round, on a noiseless device."""
     from metroloop.compiler.circuits.hardware import Capabilities
 
-    single = {"run.shots": 1, "run.circuits": 1, "run.policy": "greedy"}
+    single: dict[str, object] = {"run.shots": 1, "run.circuits": 1, "run.policy": "greedy"}
+    if problem.slots.kind == "ensemble":
+        single |= {"strategy.kind": "parallel", "strategy.twists": None}
     problem = problem.alone.changed(single | {"strategy.repeats": 1, "strategy.copies": 1})
     with one_thread():
         apparatus = Apparatus(problem, Capabilities())
@@ -50,9 +53,10 @@ def with_own_pulses(compiled: Compiled, problem: Problem) -> Compiled:
     response = objective.respond(tester)
     occurs = objective.chances(tester) > _POSSIBLE
     estimates = np.where(occurs[:, None], response.estimates, objective.belief.estimate)
+    scorer = scorer_of(tester, estimates, experiment.time)
     return replace(
         compiled,
-        score=objective.score(response.gain),
+        score=earned(compiled.solution._quadrature, objective.score(response.gain), scorer).score,
         time=experiment.time,
         circuit=experiment.logical,
         estimates=by_bit_string(estimates),

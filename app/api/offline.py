@@ -21,6 +21,7 @@ from metroloop.controller.record.plan_file import save_plan
 from metroloop.controller.studies.one_round import (
     bench_of,
     compile_round,
+    has_unmodelled_noise,
     solve_round,
     solve_to_compile,
     tune_round,
@@ -57,7 +58,7 @@ def solve(
     solution = _of_single_uses(solution, problem)
     if problem.strategy.gates is not None:
         solution = _warned(solution, _only_tuned(problem))
-    if READOUT in problem.model.columns:
+    if READOUT in problem.model.columns and problem.slots.kind != "ensemble":
         solution = _warned(solution, _NO_READOUT)
     return solution
 
@@ -112,16 +113,24 @@ def compile(
     require_problem(problem)
     if problem.slots.kind == "general":
         raise InputError(NO_CIRCUIT)
+    if problem.slots.kind == "ensemble":
+        _check_ensemble(problem, tune=tune)
+    elif problem.slots.is_large:
+        problem.slots.require_tester("`compile`")
+    if problem.run.circuits > 1:
+        problem.slots.require_tester("a round of many circuits")
     if rounds is not None:
         if rounds < 1 or out is None:
             raise InputError("a plan needs rounds of 1 or more, and a folder `out` to go in")
-        problem.slots.refuse_long("a plan")
+        problem.slots.require_tester("a plan")
         check_plannable(problem)
         if problem.slots.copies > 2:
             check_least_size(rounds)
     if tune and problem.strategy.limits_pulses:
         raise InputError("--tune would change the gates that strategy.prepare and measure list")
-    bench = bench_of(problem.alone, problem.alone.capabilities()) if tune else None
+    bench = None
+    if tune and problem.slots.kind != "ensemble":
+        bench = bench_of(problem.alone, problem.alone.capabilities())
     folder = None if out is None else Path(out)
     if folder is not None:
         if (folder / JOURNAL_FILE).exists():
@@ -140,6 +149,8 @@ def compile(
         if problem.strategy.limits_pulses:
             compiled = first = with_own_pulses(compiled, fixed)
         compiled = _noting_gates(compiled, problem)
+        if tune:  # An ensemble's circuit is already the best for all the noise that is modelled.
+            compiled = replace(compiled, noisy_score=compiled.score)
     compiled = replace(compiled, knobs=knobs, solution=_noting_knobs(compiled.solution, knobs))
     with one_thread():
         tree = make_plan(problem, first, rounds, report) if rounds else None
@@ -155,6 +166,19 @@ def compile(
         if tree:
             save_plan(tree, folder)
     return compiled
+
+
+def _check_ensemble(problem: Problem, *, tune: bool) -> None:
+    if problem.strategy.twists is None:
+        raise InputError(
+            "strategy.twists: an ensemble's best measurement has no short circuit, so say how many "
+            "twists to play before and after the slot, such as strategy.twists = [1, 2]"
+        )
+    if tune and has_unmodelled_noise(problem):
+        raise InputError(
+            "--tune: of a device's noise, an ensemble follows only device.readout_error; state the "
+            "rest as the channel's dephasing, damping or jitter"
+        )
 
 
 def _with_first_batch(compiled: Compiled, problem: Problem, folder: Path) -> Compiled:

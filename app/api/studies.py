@@ -12,6 +12,7 @@ from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike, make_folder
 from metroloop.controller.studies.campaign import Campaign
 from metroloop.controller.studies.comparison import STRATEGIES, Comparison, compare_strategies
+from metroloop.controller.studies.ensemble_comparison import compare_ensembles
 from metroloop.controller.studies.tree import Study, run_study
 
 _Progress = Callable[[str], None] | None
@@ -68,7 +69,8 @@ def compare(
 
     `uses` defaults to `strategy.copies`, or 2 if that is 1. `sweep` is a key and its values, such
     as ("channel.damping", [0, 0.5]). The other options are those of `study`; `export` writes the
-    result's table and figure.
+    result's table and figure. An ensemble is compared by its twists, with the coherent state, the
+    GHZ state and the optimum, against the number of atoms unless another key is swept.
     """
     require_problem(problem)
     names = list(dict.fromkeys(map(normal_name, strategies)))
@@ -82,4 +84,8 @@ def compare(
             raise InputError("--sweep: expected at least one value")
         steps = key.strip().lower(), values
     campaign = _campaign(out, workers, scheduler, progress)
+    if problem.slots.kind == "ensemble":
+        if tuple(names) != STRATEGIES:
+            raise InputError("--strategies: an ensemble is compared with its own baselines")
+        return compare_ensembles(problem.alone, uses, steps, campaign)
     return compare_strategies(problem.alone, uses, steps, names, campaign)

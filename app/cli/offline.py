@@ -50,7 +50,7 @@ def solve(
         if fisher is None:
             from metroloop.compiler.testers.fisher import has_van_trees
 
-            is_quick = problem.slots.dim <= _QUICK_FISHER_DIM
+            is_quick = problem.slots.kind != "ensemble" and problem.slots.dim <= _QUICK_FISHER_DIM
             fisher = bound and is_quick and has_van_trees(problem.model)
         information = metroloop.fisher(problem) if fisher else None
         found = metroloop.solve(problem, bound=bound, progress=show)
@@ -63,9 +63,10 @@ def solve(
 def _solution_data(
     found: "metroloop.Solution", information: "metroloop.Fisher | None"
 ) -> dict[str, Any]:
-    keys = "score bound gap prior_score gain outcomes time seconds warnings"
+    keys = "score bound gap prior_score gain outcomes time seconds warnings baselines gain_db"
     return {key: getattr(found, key) for key in keys.split()} | {
         "estimates": found.estimates.tolist(),
+        "state": None if found.state is None else [[z.real, z.imag] for z in found.state.tolist()],
         "fisher": vars(information) if information else None,
         "gap_share": found.gap_share,
         "is_optimal": found.is_optimal,
@@ -90,6 +91,11 @@ def _solution_rows(
         rows.append(("Gap", f"{found.gap:.1e}  ({share})"))
     rows.append(("Optimal", found.optimality))
     rows.append(("Without measuring", f"{found.prior_score:.10g}"))
+    if found.baselines:
+        rows.append(("Coherent state", f"{found.baselines['coherent']:.10g}"))
+        rows.append(("GHZ state", f"{found.baselines['ghz']:.10g}"))
+    if found.gain_db is not None:
+        rows.append(("Gain", f"{found.gain_db:.2f} dB  (in the loss, over the coherent state)"))
     rows.append(("Outcomes", str(found.outcomes)))
     if found.time is not None and len(problem.channel.times) > 1:
         rows.append(("Best time", quantity(found.time, problem.channel.unit_of("time"), digits=6)))

@@ -121,6 +121,8 @@ def _solution(solution: Solution) -> _Cell:
     if solution.time is not None:
         unit = solution._nodes.model.channel.unit_of("time")
         rows.append(("Time", quantity(solution.time, unit, digits=6)))
+    for name, score in (solution.baselines or {}).items():
+        rows.append((f"Baseline: {name}", precise(score)))
     rows.append(("Outcomes", str(solution.outcomes)))
     figure = _estimates(solution, solution.estimates, range(solution.outcomes), "outcome")
     return _Cell(rows, figure, "The estimate for each outcome", solution.warnings)
@@ -132,6 +134,9 @@ def _compiled(compiled: Compiled) -> _Cell:
         rows.append(("Score on the device", precise(compiled.noisy_score)))
     rows += [("Qubits", str(compiled.qubits)), ("Two-qubit gates", str(compiled.two_qubit_gates))]
     rows.append(("Depth", str(compiled.depth)))
+    if (by_count := compiled.estimates_by_count) is not None:
+        figure = _estimates(compiled.solution, np.array(by_count), range(len(by_count)), "ones")
+        return _Cell(rows, figure, "The estimate for each count", compiled.solution.warnings)
     estimates = np.array(list(compiled.estimates.values()))
     figure = _estimates(compiled.solution, estimates, list(compiled.estimates), "bits read")
     return _Cell(rows, figure, "The estimate for each bit string", compiled.solution.warnings)

@@ -54,10 +54,10 @@ def figures(source: _Source) -> "dict[str, Figure]":
     A run has "data", "estimate", "error", "spent", "settings", "posterior", "model_check" and
     "latency", as far as it has data for them, and "later_data" if it went on from a scan. A
     chip has "targets", and `StoredRun.of_target` leads to the others. A comparison has
-    "comparison".
+    "comparison", and that of an ensemble also "sphere".
     """
     from metroloop.reporting.chip.figures import targets_figure
-    from metroloop.reporting.comparison.figures import comparison_figure
+    from metroloop.reporting.comparison.figures import comparison_figures
     from metroloop.reporting.history import History
     from metroloop.reporting.run_figures import run_figures
 
@@ -66,7 +66,7 @@ def figures(source: _Source) -> "dict[str, Figure]":
         return {"targets": targets_figure(subject)}
     if isinstance(subject, StoredRun):
         return run_figures(History.of(subject))
-    return {"comparison": comparison_figure(subject)}
+    return comparison_figures(subject)
 
 
 def export(source: _Source, *, out: PathLike | None = None) -> list[Path]:
@@ -79,10 +79,10 @@ def export(source: _Source, *, out: PathLike | None = None) -> list[Path]:
         if isinstance(subject, StoredRun):
             return tables.write_run(subject, folder)
         written = tables.write_comparison(subject, folder)
-        figure = figures(subject)["comparison"]
-        for suffix in ("png", "svg"):
-            written.append(folder / f"comparison.{suffix}")
-            figure.savefig(written[-1], dpi=130)
+        for name, figure in figures(subject).items():
+            for suffix in ("png", "svg"):
+                written.append(folder / f"{name}.{suffix}")
+                figure.savefig(written[-1], dpi=130)
         return written
 
 

@@ -22,7 +22,7 @@ from metroloop.reporting import wording
 from metroloop.reporting.chip.drawing import chip_map
 from metroloop.reporting.chip.figures import targets_figure
 from metroloop.reporting.chip.wording import anchor_of, summary_of
-from metroloop.reporting.comparison.figures import comparison_figure
+from metroloop.reporting.comparison.figures import comparison_figures
 from metroloop.reporting.comparison.wording import comparison_table, comparison_verdicts
 from metroloop.reporting.data_figures import data_figures, whole_sweep
 from metroloop.reporting.history import History
@@ -80,6 +80,7 @@ _CAPTIONS = {
     "targets": ("Targets", "Each target's estimate, with its error bar."),
     "latency": ("Latency", "How long the device waited for the controller."),
     "comparison": ("Scores", "Each strategy's score for the same number of channel uses."),
+    "sphere": ("The state on the sphere", "What meets the slot, in the last circuit of the table."),
 }
 
 
@@ -244,5 +245,5 @@ def comparison_page(comparison: Comparison) -> str:
         warnings=comparison.warnings,
         verdicts=comparison_verdicts(comparison),
         table=comparison_table(comparison),
-        pictures=_pictures({"comparison": comparison_figure(comparison)}),
+        pictures=_pictures(comparison_figures(comparison)),
     )

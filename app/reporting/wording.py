@@ -16,6 +16,7 @@ from metroloop.reporting.units import parameter_unit
 _SCORES = {
     "fidelity": "fidelity",
     "cosine": "cos²(error / 2)",
+    "discrimination": "chance to be right",
     "mse": "mean squared error",
     "relative_mse": "relative mean squared error",
     "log_mse": "mean squared error of ln θ",
@@ -106,6 +107,11 @@ def answers(result: RunResult, n: int, unit: str = "") -> list[str]:
     """Parameter n with its error bar; or each separate solution, since none is at their mean."""
     if not result.solutions:
         return [with_error(result.estimate[n], result.uncertainty[n], unit)]
+    if not any(any(each["uncertainty"]) for each in result.solutions):  # They are hypotheses.
+        return [
+            f"{each['estimate'][n]:.10g} {unit}".strip() + f" (weight {precise(each['weight'])})"
+            for each in result.solutions
+        ]
     return [
         f"{with_error(each['estimate'][n], each['uncertainty'][n], unit)} ({each['weight']:.0%})"
         for each in result.solutions

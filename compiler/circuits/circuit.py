@@ -151,6 +151,11 @@ class Circuit:
         """How many times a shot uses the channel."""
         return sum(times for block, times in self.stretches for g in block if g.name == SENSE)
 
+    @property
+    def outcomes(self) -> int:
+        """How many a shot can have."""
+        return int(2 ** len(self.measured))
+
     @cached_property
     def names(self) -> frozenset[str]:
         """The kinds of gate in use."""

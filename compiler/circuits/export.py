@@ -25,6 +25,7 @@ class Compiled(Shown):
 
     A tuned circuit is as the device plays it, and has the `noisy_score` of these estimates there.
     For a run of many circuits, `table` lists those of the first round, with a column to fill in.
+    An ensemble has too many bit strings to list, and has `estimates_by_count` of the ones instead.
     """
 
     score: float
@@ -35,6 +36,7 @@ class Compiled(Shown):
     noisy_score: float | None = None
     table: Path | None = None
     knobs: dict[str, float] = field(default_factory=dict)
+    estimates_by_count: list[list[float]] | None = field(default=None, repr=False)
 
     @property
     def qubits(self) -> int:
@@ -79,7 +81,7 @@ def qasm_of(circuit: Circuit) -> str:
 
 
 def write_protocol(compiled: Compiled, folder: Path, problem: Mapping[str, Any]) -> None:
-    protocol = {
+    protocol: dict[str, Any] = {
         "format": PROTOCOL_FORMAT,
         "score": compiled.score,
         "time": compiled.time,
@@ -89,6 +91,8 @@ def write_protocol(compiled: Compiled, folder: Path, problem: Mapping[str, Any])
         "estimates": compiled.estimates,
         "problem": problem,
     }
+    if compiled.estimates_by_count is not None:
+        protocol["estimates_by_count"] = compiled.estimates_by_count
     if compiled.knobs:
         protocol["knobs"] = compiled.knobs
     if compiled.noisy_score is not None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
+from metroloop.compiler.problem.priors import Prior
 from metroloop.compiler.problem.spaces import (
     Circle,
     Rotations,
@@ -71,6 +72,9 @@ class Cost(Section):
     @abstractmethod
     def value(self, points: Array, estimate: Array) -> Array:
         """c at (count, parameters) points for one (parameters,) estimate: (count,)."""
+
+    def check_prior(self, prior: Prior) -> None:
+        """Raise an InputError if the cost has no meaning for a prior of this kind."""
 
     def check_range(self, low: Array) -> None:
         """Raise an InputError if the cost is undefined on a prior that reaches down to `low`."""

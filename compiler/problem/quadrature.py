@@ -76,7 +76,7 @@ class Quadrature:
             return _scrambled(model, step)
         orders = self.orders
         for _ in range(step + 1):
-            orders = _refined(model, orders, range(len(orders)))
+            orders = refined(model, orders, range(len(orders)))
         size = _size(model, orders)
         if size == len(self.belief.points):
             return None
@@ -130,19 +130,19 @@ def _converged(
     tolerance = _TOLERANCE if is_plain else _LOOSE_TOLERANCE
     belief = product_rule(model, orders)
     while True:
-        finer = [product_rule(model, _refined(model, orders, [n])) for n in range(len(orders))]
+        finer = [product_rule(model, refined(model, orders, [n])) for n in range(len(orders))]
         errors = [_difference(belief, rule, integrands) for rule in finer]
         rough = [n for n, error in enumerate(errors) if error >= tolerance]
-        refined = _refined(model, orders, rough)
-        if not rough or (len(rough) > 1 and _size(model, refined) > room):
+        raised = refined(model, orders, rough)
+        if not rough or (len(rough) > 1 and _size(model, raised) > room):
             return Quadrature(belief, max(errors), orders, finer if len(finer) == 1 else [])
-        orders = refined
+        orders = raised
         belief = finer[rough[0]] if len(rough) == 1 else product_rule(model, orders)
-        if _size(model, _refined(model, orders, rough)) > room:
+        if _size(model, refined(model, orders, rough)) > room:
             return Quadrature(belief, max(errors), orders)
 
 
-def _refined(model: Model, orders: tuple[int, ...], which: Sequence[int]) -> tuple[int, ...]:
+def refined(model: Model, orders: tuple[int, ...], which: Sequence[int]) -> tuple[int, ...]:
     """The orders, with the next one for these parts."""
     is_line = model.joint.size == 1
     return tuple(

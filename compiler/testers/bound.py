@@ -22,6 +22,7 @@ from metroloop.compiler.testers import classes
 from metroloop.compiler.testers.kernels import ZERO_ENTRY
 from metroloop.compiler.testers.objective import FormObjective, Objective
 from metroloop.compiler.testers.strategy import Slots
+from metroloop.compiler.testers.tester import Tester
 
 #: Only testers up to this dimension are rotated, since that makes the constraints dense.
 _ROTATED_DIM = 16
@@ -30,14 +31,18 @@ _RARE = 3e-3
 _IMPOSSIBLE = 1e-12
 #: The weights below which `_cleaned` tries discarding the solver's S, in rising order.
 _NOISE_THRESHOLDS = (1e-12, 1e-9, 1e-7, 1e-5, 1e-3)
+#: Eigenvalues of the solver's own tester that are smaller than this are dropped.
+_SOLVER_NOISE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """No tester gains more than `gain`. `total` is a valid W near the programme's optimum."""
+    """No tester gains more than `gain`. `total` is a valid W near the programme's optimum, and
+    `tester` a valid one near it, if the programme's variables were a tester."""
 
     gain: float
     total: Array
+    tester: Tester | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,8 @@ def prove_bound(objective: Objective, slots: Slots, reached: float) -> Bound | N
             f"{len(objective.index) * slots.dim}, above the limit of {limits.BOUND_DIMENSION}"
         )
     try:
+        if objective.is_discrimination:
+            return _solved_by_hypothesis(objective, slots)
         return _solved(objective, slots, reached)
     except MemoryError:
         return NoBound("no bound was computed: its semidefinite programme ran out of memory")
@@ -101,22 +108,58 @@ def _solved(objective: FormObjective, slots: Slots, reached: float) -> Bound:
     weights = np.outer(form.whitening, form.whitening)
     _, values = classes.constraints(slots)
     y = cvxpy.Variable(basis.shape[1])
-    h = weights * form.h
-    offset = np.block([[h.real, -h.imag], [h.imag, h.real]])
+    offset = _as_real(weights * form.h)
     linear = _real_embedding(scipy.sparse.diags_array(weights.ravel()) @ basis, side)
     slack = cvxpy.reshape(linear @ y, offset.shape, order="C") - offset
     programme = cvxpy.Problem(cvxpy.Minimize(values[0] * y[0]), [slack >> 0])
-    # An iteration's time grows nearly as the cube of the side, so large blocks get fewer.
-    iterations = int(np.clip(3.6e10 / (2 * side) ** 2.8, 250, 3000 if side > 16 else 10_000))
-    solve_with_scs(programme, eps=1e-8, max_iters=iterations)
+    solve_with_scs(programme, eps=1e-8, max_iters=_iterations(side))
 
     dual = (basis @ y.value).reshape(side, side)
     gain = form.scale * (values[0] * y.value[0] + form.repair_cost(dual))
-    real = programme.constraints[0].dual_value.reshape(2, side, 2, side)
-    primal = weights * (real[0, :, 0] + real[1, :, 1] + 1j * (real[1, :, 0] - real[0, :, 1]))
+    primal = weights * _as_complex(programme.constraints[0].dual_value)
     total = np.einsum("a,aiaj->ij", form.norm, primal.reshape((form.blocks, slots.dim) * 2))
     total = classes.repair(slots, form.axes @ total @ dagger(form.axes))
     return Bound(min(float(gain), objective.frame.loss), total)
+
+
+def _solved_by_hypothesis(objective: FormObjective, slots: Slots) -> Bound:
+    """Here H is block-diagonal, so S drops out: Ω must lie above each hypothesis's H_aa, and the
+    multipliers of those conditions are the best tester itself."""
+    import cvxpy
+
+    rows, values = classes.constraints(slots)
+    loss = objective.frame.loss or 1.0
+    others = objective.operators[objective.index.diagonal()[1:]] / loss
+    blocks = [np.zeros_like(others[0]), *others]
+    y = cvxpy.Variable(rows.shape[0])
+    omega = cvxpy.reshape(_real_embedding(rows.T, slots.dim) @ y, (2 * slots.dim,) * 2, order="C")
+    conditions = [omega - _as_real(block) >> 0 for block in blocks]
+    programme = cvxpy.Problem(cvxpy.Minimize(values[0] * y[0]), conditions)
+    solve_with_scs(programme, eps=1e-9, max_iters=_iterations(slots.dim))
+
+    spectra = np.linalg.eigvalsh((rows.T @ y.value).reshape(slots.dim, -1) - np.array(blocks))
+    shift = 8 * np.finfo(float).eps * np.abs(spectra).max() - spectra.min()
+    gain = loss * (values[0] * y.value[0] + shift * slots.output_dim**slots.copies)
+    elements = np.array([_as_complex(condition.dual_value) for condition in conditions])
+    tester = classes.repaired(Tester.of_elements(slots, elements, cutoff=_SOLVER_NOISE))
+    return Bound(min(float(gain), objective.frame.loss), tester.total, tester)
+
+
+def _iterations(side: int) -> int:
+    """An iteration's time grows nearly as the cube of the side, so large blocks get fewer."""
+    return int(np.clip(3.6e10 / (2 * side) ** 2.8, 250, 3000 if side > 16 else 10_000))
+
+
+def _as_real(matrix: Array) -> Array:
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+def _as_complex(multiplier: Array) -> Array:
+    """The multiplier of a complex condition, from that of its real form."""
+    side = len(multiplier) // 2
+    real = multiplier.reshape(2, side, 2, side)
+    matrix: Array = real[0, :, 0] + real[1, :, 1] + 1j * (real[1, :, 0] - real[0, :, 1])
+    return matrix
 
 
 class _ScaledForm:

@@ -55,7 +55,7 @@ def fisher_of(model: Model, slots: Slots) -> Fisher:
             "the Fisher information is given for problems with no [nuisance]; give "
             f"{', '.join(model.columns)} a fixed value instead"
         )
-    slots.refuse_long("the Fisher information")
+    slots.require_tester("the Fisher information")
     points, weights = model.prior.quadrature(_PRIOR_ORDER)
     mean = float(weights @ points[:, 0])
     width = float(np.sqrt(weights @ (points[:, 0] - mean) ** 2)) or 1.0

@@ -13,6 +13,7 @@ import numpy as np
 from metroloop.compiler.conventions import Array, dagger
 from metroloop.compiler.problem.belief import Belief, Frame
 from metroloop.compiler.problem.costs import pair_index
+from metroloop.compiler.problem.discrimination import Discrimination
 from metroloop.compiler.problem.kernels import recombine
 from metroloop.compiler.problem.setting import SettingLike, as_setting
 from metroloop.compiler.testers import kernels
@@ -161,6 +162,10 @@ class FormObjective(Objective):
         if not self.curved:
             last = self.operators[-1]
             last.flat[:: len(last) + 1] -= lift.unit * _PROBABILITY_FLOOR
+
+    @property
+    def is_discrimination(self) -> bool:
+        return self.belief.is_of_theta and isinstance(self.belief.model.cost, Discrimination)
 
     def best_measurement(self, root: Array) -> Array:
         """For one parameter, the amplitudes of the best tester with W = root† root.

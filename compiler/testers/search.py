@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.discrimination import lift_of_odds
 from metroloop.compiler.testers import classes
 from metroloop.compiler.testers.ansatz import (
     Ansatz,
@@ -17,7 +18,13 @@ from metroloop.compiler.testers.ansatz import (
 from metroloop.compiler.testers.bound import Bound, NoBound, is_provable, prove_bound
 from metroloop.compiler.testers.comb import realise
 from metroloop.compiler.testers.kernels import new_history
-from metroloop.compiler.testers.objective import Climb, Effort, FormObjective, Objective
+from metroloop.compiler.testers.objective import (
+    Climb,
+    Effort,
+    FormObjective,
+    Objective,
+    objective_for,
+)
 from metroloop.compiler.testers.seesaw import Seesaw
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
@@ -48,6 +55,8 @@ _STARTS = {4: 4, 16: 2}
 _ALTERNATIONS = 3
 #: Memory states with less amplitude than this are dropped, if the gain can be climbed back.
 _TRIM = 3e-2
+#: The climb that prepares a start for telling hypotheses apart.
+_WARM_UP = Effort(60, 1e-6)
 
 
 class Search:
@@ -70,7 +79,12 @@ class Search:
         self._climbs: list[Climb] = []
         self._quick = isinstance(objective, FormObjective)
         # With one parameter a projective measurement is optimal; with more it may not be.
-        self._projective = self._quick and objective.belief.model.size == 1
+        # The same holds for two hypotheses. Either way, the cost's vectors have two entries.
+        self._projective = isinstance(objective, FormObjective) and len(objective.index) == 2
+        self._smooth: Objective | None = None
+        if isinstance(objective, FormObjective) and objective.is_discrimination:
+            odds = objective.belief.scored_by(lift_of_odds(objective.belief.theta))
+            self._smooth = objective_for(odds, objective.copies, objective.setting)
         self._starts = _STARTS.get(slots.dim, 1) if self._quick else 1
         self._least, self._full = ancilla_range(slots)
         widest = self._full
@@ -98,6 +112,8 @@ class Search:
             self._alternate()
         if prove and provable:
             self._prove()
+        if self.bound and self.bound.tester and not (self._budgeted or self._is_closed()):
+            self._release(self.bound.tester)
         if not self._is_closed() and self.slots.dim <= LARGE_DIM:
             self._widen()
         return self._smallest()
@@ -160,10 +176,16 @@ class Search:
         self._climbs = [max([*self._climbs, climb], key=lambda found: found.gain)]
         return climb
 
+    def _start(self, ansatz: Ansatz) -> Array:
+        """A random point. The chance to be right has no slope towards a hypothesis that no outcome
+        favours yet, so for that cost the point first climbs a smooth one."""
+        x = ansatz.random(self.rng)
+        return x if self._smooth is None else self._smooth.climb(ansatz, x, _WARM_UP).x
+
     def _restart(self, ansatz: Ansatz, starts: int) -> None:
         for _ in range(starts):
             if not (self._climbs and self._is_closed()):
-                self._climb(ansatz, ansatz.random(self.rng))
+                self._climb(ansatz, self._start(ansatz))
 
     def _measure(self, total: Array, outcomes: int, share: float = 1) -> Climb:
         """Find the measurement for a given W."""
@@ -172,7 +194,7 @@ class Search:
             return self._climb(
                 fixed, fixed.near(self.objective.best_measurement(fixed.root)), share=share
             )
-        return self._climb(fixed, fixed.random(self.rng), share=share)
+        return self._climb(fixed, self._start(fixed), share=share)
 
     def _release(self, tester: Tester, cutoff: float = 1e-9, target: float = np.inf) -> Climb:
         """Climb on from a tester of this class or a smaller one."""
@@ -209,9 +231,11 @@ class Search:
 
         if provable:
             fixed = FixedTotal.of(self.slots, classes.centre(self.slots), outcomes)
-            self._climb(fixed, fixed.random(self.rng), share=0.03)
+            self._climb(fixed, self._start(fixed), share=0.03)
             self._prove()
         if self.bound is not None:
+            if self.bound.tester is not None:
+                measure_again(self.bound.tester)
             self._measure(self.bound.total, outcomes)
             self._restart(
                 FixedTotal.of(self.slots, self.bound.total, outcomes), 2 * self._starts - 1
@@ -236,7 +260,7 @@ class Search:
             if ansatz.outcomes >= chosen.ansatz.outcomes:
                 continue
             for _ in range(2 * self._starts if self.slots.dim <= _MEDIUM_DIM else 1):
-                climb = self._climb(ansatz, ansatz.random(self.rng), aim, share)
+                climb = self._climb(ansatz, self._start(ansatz), aim, share)
                 if climb.gain >= enough:
                     chosen = climb
                     break

@@ -45,7 +45,11 @@ class Solution(Shown):
     """A tester with its estimates, (outcomes, parameters), and what is proven about it.
 
     `gain` is |score - prior_score| and `gap` is |bound - score|, each with all its digits.
-    A long comb has no `tester`, whose matrices would be too large.
+    A long comb or an ensemble has no `tester`, whose matrices would be too large.
+
+    An ensemble has the `state` that meets the slot, by the number of ones; the scores of its
+    `baselines`; and `gain_db`, by which its loss is below the coherent one. A probe of many levels
+    with no ancilla has a `state` too.
     """
 
     score: float
@@ -59,7 +63,39 @@ class Solution(Shown):
     tester: Tester | None = field(repr=False)
     estimates: Array = field(repr=False)
     _quadrature: Quadrature = field(repr=False)
-    _teeth: object = field(default=None, repr=False)
+    _protocol: object = field(default=None, repr=False)
+    state: Array | None = field(default=None, repr=False)
+    baselines: dict[str, float] | None = None
+    gain_db: float | None = None
+
+    @classmethod
+    def _of(
+        cls,
+        quadrature: Quadrature,
+        time: float | None,
+        gain: float,
+        estimates: Array,
+        limit: float | None,
+        started: float,
+    ) -> Self:
+        """From a gain on these nodes, any proven `limit` on it, and the clock at the start."""
+        belief = quadrature.belief
+        gain = max(gain, 0.0)
+        if limit is not None and 0 < gain - limit < _ROUNDING * abs(belief.score):
+            limit = gain
+        return cls(
+            score=belief.score_after(gain),
+            bound=None if limit is None else belief.score_after(limit),
+            gap=None if limit is None else limit - gain,
+            prior_score=belief.score,
+            gain=gain,
+            time=time,
+            seconds=clock.perf_counter() - started,
+            warnings=(),
+            tester=None,
+            estimates=estimates,
+            _quadrature=quadrature,
+        )
 
     @property
     def _nodes(self) -> Belief:
@@ -118,9 +154,10 @@ class Solution(Shown):
 
     @cached_property
     def scaling(self) -> Scaling | None:
-        """Whether many uses of this channel can reach 1 / N². None for a discrete θ."""
+        """Whether many uses of this channel can reach 1 / N². None for a discrete θ, and for
+        an ensemble or a large probe, which are not used in a row."""
         model = self._nodes.model
-        if model.prior.is_discrete:
+        if model.prior.is_discrete or self.state is not None:
             return None
         with one_thread():
             return scaling_of(model, Knobs(self.time))
@@ -129,7 +166,7 @@ class Solution(Shown):
     def comb(self) -> Comb:
         """The probe state, the channels between uses, and the POVM. A general tester has none."""
         if self.tester is None:
-            raise InputError("so long a comb has no matrices; `compile` gives its circuit")
+            raise InputError("so many copies have no matrices; `compile` gives their circuit")
         return realise(self.tester)
 
 
@@ -187,24 +224,10 @@ def solve_model(
                 limit = max(each.gain for each in proofs if isinstance(each, Bound))
         tester = _merged(chosen.tester, objective, resolution=1e-4)
         response = objective.respond(tester)
-    gain = max(response.gain, 0.0)
-    if limit is not None and 0 < gain - limit < _ROUNDING * abs(belief.score):
-        limit = gain
-    solution = Solution(
-        score=objective.score(gain),
-        bound=None if limit is None else objective.score(limit),
-        gap=None if limit is None else limit - gain,
-        prior_score=belief.score,
-        gain=gain,
-        time=objective.time,
-        seconds=clock.perf_counter() - started,
-        warnings=warnings,
-        tester=tester,
-        estimates=response.estimates,
-        _quadrature=quadrature,
-    )
-    with one_thread():
-        return solution._confirmed(scorer_of(tester, response.estimates, objective.time))
+        time = objective.time
+        solution = Solution._of(quadrature, time, response.gain, response.estimates, limit, started)
+        solution = replace(solution, tester=tester, warnings=warnings)
+        return solution._confirmed(scorer_of(tester, response.estimates, time))
 
 
 def objective_of(solution: Solution, time: float | None) -> Objective:

@@ -25,7 +25,7 @@ from metroloop.compiler.schema.keys import (
 from metroloop.compiler.schema.section import Section
 from metroloop.compiler.storable import storable
 
-Kind = Literal["parallel", "sequential", "general"]
+Kind = Literal["parallel", "sequential", "general", "ensemble"]
 _Method = Literal["auto", "seesaw"]
 _Per = Literal["shot", "time", "use"]
 _Control = Literal["any", "z", "none", "comb"]
@@ -38,6 +38,8 @@ _MOST_RULES = 64
 #: In seconds: no shot is priced as shorter, so that nothing is divided by zero.
 _INSTANT = 1e-100
 _ANY = ("any",)
+#: The classes in which all copies meet the channel at the same time.
+_AT_ONCE = ("parallel", "ensemble")
 
 
 def _repeats(value: object) -> int | tuple[int, ...]:
@@ -56,6 +58,13 @@ def _pulses(value: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(words))
 
 
+def _twists(value: object) -> tuple[int, int]:
+    counts = each(lambda n: within(0, limits.TWISTS)(read_count(n)), most=2)(value)
+    if len(counts) != 2:
+        raise InputError(f"expected [before, after] the slot, such as [1, 1], got {value!r:.80}")
+    return int(counts[0]), int(counts[1])
+
+
 class Strategy(Section):
     """The class of testers, the channel uses per round, and how to choose among them.
 
@@ -68,6 +77,9 @@ class Strategy(Section):
 
     Every job obeys the inequalities in `require`. `slot_time` is the seconds that one use takes, if
     those are not its `time`. Both are formulas in `time`, `repeats` and the knobs.
+
+    An "ensemble" is `copies` qubits at once, in a symmetric state. With `twists`, it is limited to
+    global rotations, so many one-axis twists before and after the slot, and a count of the ones.
     """
 
     section = "strategy"
@@ -87,6 +99,7 @@ class Strategy(Section):
     measure: Annotated[tuple[str, ...], _pulses] = _ANY
     require: Annotated[tuple[str, ...], each(read_rule, most=_MOST_RULES, empty=True)] | None = None
     slot_time: Annotated[str, read_slot_time] | None = None
+    twists: Annotated[tuple[int, int], _twists] | None = None
 
     def over(self, axes: Mapping[str, Axis], constants: Mapping[str, float]) -> Self:
         """The same strategy, whose `rules` know a problem's knobs and its channel's numbers."""
@@ -132,6 +145,10 @@ class Strategy(Section):
         return self.copies * self.allowed_repeats[0]
 
     def _check(self) -> None:
+        if self.kind == "ensemble":
+            self._check_ensemble()
+        elif self.twists is not None:
+            raise InputError('twists need kind = "ensemble"')
         if self.limits_pulses and (self.copies > 1 or self.method == "seesaw"):
             raise InputError('prepare and measure take copies = 1 and method = "auto"')
         if self.ancillas is not None and self.kind == "general" and self.copies > 1:
@@ -139,8 +156,32 @@ class Strategy(Section):
         if self.ancillas is not None and self.method == "seesaw":
             raise InputError('the seesaw cannot keep to ancillas; use method = "auto"')
 
+    def _check_ensemble(self) -> None:
+        unused = {
+            "ancillas": self.ancillas,
+            "repeats": self.may_repeat,
+            "gates": self.gates is not None,
+            "prepare or measure": self.limits_pulses,
+            "method": self.method != "auto",
+        }
+        if keys := [key for key, is_set in unused.items() if is_set]:
+            raise InputError(f"an ensemble takes no {keys[0]}; `twists` limits its circuit")
+        is_twisted = any(self.twists or ())
+        if self.copies > (most := limits.TWISTED_ATOMS if is_twisted else limits.ATOMS):
+            raise InputError(
+                f"at most {most} copies fit in an ensemble{' with twists' if is_twisted else ''}, "
+                f"not {self.copies}"
+            )
+
     def slots(self, dimensions: tuple[int, int]) -> "Slots":
         """The testers' shape for a channel of (d_in, d_out), or an InputError if too large."""
+        if self.kind == "ensemble":
+            if dimensions != (2, 2):
+                raise InputError(
+                    f"strategy.kind: an ensemble is made of qubits, but this channel goes from "
+                    f"{dimensions[0]} to {dimensions[1]} levels"
+                )
+            return Slots(self.kind, self.copies, *dimensions)
         kind = self.kind if self.copies > 1 else "parallel"
         if dimensions[1] < 2:
             raise InputError("channel: its output has dimension 1, so there is nothing to measure")
@@ -162,11 +203,16 @@ class Strategy(Section):
 
     def _check_size(self, slots: "Slots") -> None:
         use = slots.input_dim * slots.output_dim
-        if use > (largest := limits.TESTER_DIMENSION["parallel"]):
+        if slots.is_large:
+            levels = max(slots.input_dim, slots.output_dim)
+            if levels <= limits.PROBE_LEVELS and (self.copies, self.ancillas) == (1, 0):
+                return
+            largest = limits.TESTER_DIMENSION["parallel"]
             raise InputError(
                 f"channel: from {slots.input_dim} to {slots.output_dim} levels, even one use needs "
                 f"testers of dimension {use}, above the limit of {largest}; model at most "
-                f"{math.isqrt(largest)} levels"
+                f"{math.isqrt(largest)} levels, or {limits.PROBE_LEVELS} with strategy.copies = 1 "
+                "and strategy.ancillas = 0"
             )
         fits = slots.most_copies
         room = min(limits.LONG_ANCILLAS, limits.LONG_QUBITS - slots.qubits_per_use)
@@ -179,6 +225,8 @@ class Strategy(Section):
                 f', or {limits.LONG_COPIES} with strategy.kind = "sequential" and '
                 f"strategy.ancillas = {room} or less"
             )
+        if use == 4 and slots.kind == "parallel":
+            advice += '; many more probes of a rotation fit in strategy.kind = "ensemble"'
         size = use**self.copies if self.copies < 20 else f"{use}^{self.copies}"
         raise InputError(
             f"strategy.copies: {self.copies} {slots.kind} copies need testers of dimension {size}, "
@@ -191,7 +239,7 @@ class Strategy(Section):
 
     def seconds(self, time: float | None, uses: int, others: Others = ()) -> float:
         """How long a shot with this many uses lasts. Parallel copies wait side by side."""
-        in_a_row = 1 if self.kind == "parallel" and uses == self.copies else uses
+        in_a_row = 1 if self.kind in _AT_ONCE and uses == self.copies else uses
         if self.slot_time is None or not uses:
             return self.overhead + (time or 0.0) * in_a_row
         one_use = float(self.rules.seconds(time, others, max(uses // self.copies, 1)))
@@ -228,6 +276,11 @@ class Slots:
         return self.kind == "sequential" and self.dim > limits.TESTER_DIMENSION[self.kind]
 
     @property
+    def is_large(self) -> bool:
+        """Whether even one use is too large for a tester's matrices."""
+        return self.input_dim * self.output_dim > limits.TESTER_DIMENSION["parallel"]
+
+    @property
     def most_copies(self) -> int:
         """The most copies of this channel for which a tester of this class can be held."""
         use = self.input_dim * self.output_dim
@@ -235,8 +288,18 @@ class Slots:
         # A single use is parallel, whatever the class.
         return max([1, *(copies for copies in range(limit.bit_length()) if use**copies <= limit)])
 
-    def refuse_long(self, what: str) -> None:
+    def require_tester(self, what: str) -> None:
         """Raise an InputError if `what`, which needs a tester's matrices, cannot have them."""
+        if self.kind == "ensemble":
+            raise InputError(
+                f"strategy.kind: {what} cannot use an ensemble; only `solve`, `compile` and "
+                '`compare` can. Up to four copies, choose "parallel"'
+            )
+        if self.is_large:
+            raise InputError(
+                f"channel: {what} takes a probe of at most "
+                f"{math.isqrt(limits.TESTER_DIMENSION['parallel'])} levels; only `solve` takes more"
+            )
         if self.is_long:
             raise InputError(
                 f"strategy.copies: {what} takes at most {self.most_copies} copies of this channel, "
@@ -246,7 +309,7 @@ class Slots:
     @property
     def width(self) -> int:
         """How many uses happen at once."""
-        return self.copies if self.kind == "parallel" else 1
+        return self.copies if self.kind in _AT_ONCE else 1
 
     @property
     def layers(self) -> int:

@@ -74,7 +74,7 @@ class Apparatus:
 
     def _refuse_impossible(self, problem: Problem) -> None:
         device = self.capabilities
-        problem.slots.refuse_long("a run")
+        problem.slots.require_tester("a run")
         if problem.strategy.may_repeat and device.accepts != "circuits" and not device.repeat:
             raise InputError(
                 "strategy.repeats: a repeat is a circuit, but the device takes testers"

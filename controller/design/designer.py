@@ -7,6 +7,7 @@ from functools import partial
 
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.discrimination import lift_of_odds
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.storable import storable
 from metroloop.compiler.testers.tester import Tester
@@ -99,6 +100,19 @@ class GreedyDesigner(Designer):
         if course is None or not isinstance(policy, Quick):
             return None
         return policy.work(course.solver_state, course.solves + 1)
+
+
+class OddsDesigner(GreedyDesigner):
+    """The first round and the last are the best for the chance to be right, as `solve` finds them.
+
+    The others sharpen the odds, since that chance soon stops depending on the next outcome.
+    """
+
+    def choose(self, situation: Situation, memory: Memory) -> Decision:
+        if 0 < situation.clock.rounds < self._context.problem.run.last_round - 1:
+            belief = situation.belief
+            situation = situation._replace(belief=belief.scored_by(lift_of_odds(belief.theta)))
+        return super().choose(situation, memory)
 
 
 @storable

@@ -2,9 +2,15 @@
 
 from functools import partial
 
+from metroloop.compiler.problem.discrimination import Discrimination
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.batches.designer import BatchDesigner
-from metroloop.controller.design.designer import Designer, FixedDesigner, GreedyDesigner
+from metroloop.controller.design.designer import (
+    Designer,
+    FixedDesigner,
+    GreedyDesigner,
+    OddsDesigner,
+)
 from metroloop.controller.design.diligence import Diligence
 from metroloop.controller.design.hindrances.designer import PastHindrances
 from metroloop.controller.design.hindrances.visibility import hindrances_of
@@ -33,4 +39,5 @@ def _designer_for_theta(problem: Problem, apparatus: Apparatus, diligence: Dilig
         policy = fixed_policy(problem, apparatus, diligence)
         return FixedDesigner(DesignContext(problem, apparatus, diligence, policy))
     policy = adaptive_policy(problem, apparatus, diligence)
-    return GreedyDesigner(DesignContext(problem, apparatus, diligence, policy))
+    designer = OddsDesigner if isinstance(problem.cost, Discrimination) else GreedyDesigner
+    return designer(DesignContext(problem, apparatus, diligence, policy))

@@ -6,6 +6,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.discrimination import Discrimination, hypotheses_of
 from metroloop.compiler.problem.spaces import Circle
 from metroloop.controller.inference.regions import uncertainty
 
@@ -48,6 +49,18 @@ class Fringes(NamedTuple):
 
     solutions: list[Solution]
     points: Array
+
+
+def solutions_of(belief: Belief) -> list[Solution]:
+    """Each hypothesis, where those are told apart; or else any separate fringes. Heaviest first."""
+    if not isinstance(belief.model.cost, Discrimination):
+        fringes = separate_fringes(belief)
+        return fringes.solutions if fringes else []
+    distinct, numbers = hypotheses_of(belief.theta)
+    weights = np.bincount(numbers, belief.weights)
+    exact = [0.0] * belief.model.size
+    order = np.argsort(-weights, kind="stable")
+    return [Solution(float(weights[n]), distinct[n].tolist(), exact) for n in order]
 
 
 def separate_fringes(belief: Belief) -> Fringes | None:

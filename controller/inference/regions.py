@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.discrimination import Discrimination
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.spaces import Rotations, Space
 from metroloop.controller.inference.kernels import fill_gate_variances
@@ -86,7 +87,10 @@ def encoded_widths(belief: Belief) -> Array:
 
 
 def precision(belief: Belief) -> float:
-    """The root-mean-square error over all the parameters that have a cost."""
+    """The root-mean-square error over all the parameters that have a cost. Where hypotheses
+    are told apart, it is the chance that the likeliest is wrong."""
+    if isinstance(belief.model.cost, Discrimination):
+        return float(belief.weights @ (1 - belief.model.cost.value(belief.theta, belief.estimate)))
     has_cost = np.array(belief.model.cost.parameter_weights or 1.0) > 0
     return float(np.linalg.norm(uncertainty(belief) * has_cost))
 

@@ -100,7 +100,7 @@ class Recorder:
 
     @classmethod
     def start(cls, problem: Problem, plan: PathLike | None, out: PathLike | None) -> Self:
-        problem.slots.refuse_long("a run")
+        problem.slots.require_tester("a run")
         tree = load_plan(Path(plan)) if plan else None
         if tree:
             tree.check(problem)

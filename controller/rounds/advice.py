@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.discrimination import Discrimination
 from metroloop.controller.design.lifetimes import lifetime_warning
 from metroloop.controller.design.unused_keys import unused_keys
 from metroloop.controller.inference.fringes import Fringes, Solution, parting_wait, separate_fringes
@@ -105,6 +106,8 @@ def _fringe_warning(target: Estimator, *, is_recorded: bool) -> str | None:
 
 def _collapse_warning(posterior: Posterior) -> str | None:
     if (support := posterior.support) >= _LEAST_SUPPORT:
+        return None
+    if isinstance(posterior.belief.model.cost, Discrimination):  # That is the aim.
         return None
     few = f"the posterior has collapsed to about {support:.0f} value(s) of θ"
     if posterior.belief.model.prior.is_discrete:

@@ -8,7 +8,7 @@ import numpy as np
 
 from metroloop.backends.chip import name_of
 from metroloop.compiler.display import Shown
-from metroloop.controller.inference.fringes import separate_fringes
+from metroloop.controller.inference.fringes import solutions_of
 from metroloop.controller.inference.regions import Region, credible_region, nuisances, uncertainty
 from metroloop.controller.rounds.advice import verdict_on, warnings_of
 from metroloop.controller.rounds.chip_warnings import chip_warnings
@@ -34,7 +34,9 @@ class RunResult(Shown):
     `duration` are what was spent, and `nuisance` has each one's `estimate` and `uncertainty`.
     `suggestions` are arguments for `--set` that were tried on the data, and together mended a
     misfit. If separate answers remain, `solutions` has the `weight`, `estimate` and `uncertainty`
-    of each, from the likeliest down; `estimate` is then still their mean. A run that follows a
+    of each, from the likeliest down; `estimate` is then still their mean. Under the cost
+    `discrimination` it has every hypothesis, and `estimate` is the likeliest.
+    A run that follows a
     drift lists its `jumps`: the likeliest `round` and time `at` of each, the round in which it was
     `noticed`, and the estimate `before` it. If the result is `doubtful`, its estimate should not be
     used, and a warning says why unless there are no data; other warnings are only remarks.
@@ -164,10 +166,9 @@ def _fields_of(run: Run, target: Estimator, *, tries_cures: bool) -> dict[str, A
     truth = tally.truth
     score = truth and float(run.problem.cost.value(np.array([truth]), belief.estimate)[0])
     verdict = verdict_on(run, target, tries_cures=tries_cures)
-    fringes = separate_fringes(belief) if tally.shots else None
     caveats = warnings_of(run, target, verdict)
     notes = run.target_notes[target.number] if run.target_notes else {}
-    solutions = [each._asdict() for each in fringes.solutions] if fringes else []
+    solutions = [each._asdict() for each in solutions_of(belief)] if tally.shots else []
     if notes.get("shots") == tally.shots:  # Nothing has been measured since the scan.
         solutions = notes.get("solutions") or solutions
     return {

@@ -70,7 +70,8 @@ class Comparison(Shown):
     """`key` is the swept key, if any, and `problem` the tables of the problem that was compared.
 
     `fronts` holds, for each row, the [two-qubit gates, score] of ever better tuned circuits.
-    `warnings` name the problem's keys that have no part in the comparison.
+    `warnings` name the problem's keys that have no part in the comparison. That of an ensemble has
+    the `state` of its last circuit: [real, imaginary] amplitudes by the number of ones.
     """
 
     rows: list[Row]
@@ -80,6 +81,14 @@ class Comparison(Shown):
     problem: dict[str, dict[str, Any]]
     fronts: list[list[list[float]]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    state: list[list[float]] = field(default_factory=list, repr=False)
+
+
+def check_sweep(key: str, values: Sequence[float]) -> None:
+    if key == "strategy.copies" and not all(value >= 1 and value % 1 == 0 for value in values):
+        raise InputError(f"--sweep: {key} must be whole numbers from 1 on, got {list(values)}")
+    if key == "strategy.repeats" or (key.startswith("run.") and key != "run.seed"):
+        raise InputError(f"--sweep: {key} has no part in a comparison; try strategy.copies")
 
 
 def compare_strategies(
@@ -95,12 +104,10 @@ def compare_strategies(
     budget = uses if uses is not None else max(problem.strategy.copies, 2)
     if budget < 1:
         raise InputError(f"--uses: expected 1 or more, got {budget}")
-    if key == "strategy.copies" and not all(
-        value and value >= 1 and value % 1 == 0 for value in values
-    ):
-        raise InputError(f"--sweep: {key} must be whole numbers from 1 on, got {list(values)}")
-    if key == "strategy.repeats" or (key and key.startswith("run.") and key != "run.seed"):
-        raise InputError(f"--sweep: {key} has no part in a comparison; try strategy.copies")
+    if sweep:
+        check_sweep(*sweep)
+    if problem.slots.is_large:
+        problem.slots.require_tester("`compare`")
     tables = problem.to_tables()
     problem, warnings = _single_uses(problem)
     tasks = []

@@ -1,6 +1,7 @@
 """One round under the prior, of any length: solved, compiled exactly, or tuned to a device."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -8,11 +9,16 @@ from metroloop.compiler.circuits.export import Compiled, compile_solution
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.circuits.noise import Noise
 from metroloop.compiler.circuits.target import Target
+from metroloop.compiler.ensembles.fringes import AtomReadout
+from metroloop.compiler.ensembles.probe import solve_probe, suits_probe
+from metroloop.compiler.ensembles.solve import compile_ensemble, solve_ensemble
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.problem.costs import FormCost
+from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.testers.scoring import earned
 from metroloop.compiler.testers.solve import Report, Solution, silent, solve_model
+from metroloop.compiler.testers.strategy import Strategy
 from metroloop.compiler.tuning.chain import simulation_of
 from metroloop.compiler.tuning.engine import Engine
 from metroloop.compiler.tuning.long.solve import compile_long, solve_long
@@ -24,9 +30,11 @@ from metroloop.controller.problem import Problem
 
 #: The side of a bound's semidefinite block up to which proving it is quick.
 _QUICK_BOUND = 128
+#: The order of the rule that gives the mean of unknown readout errors.
+_READOUT_NODES = 48
 
 
-def _at_allowed_times(problem: Problem) -> Problem:
+def at_allowed_times(problem: Problem) -> Problem:
     """With only the times that `strategy.require` leaves, since the solvers try them all."""
     rules = problem.strategy.rules
     times = problem.channel.times
@@ -37,8 +45,32 @@ def _at_allowed_times(problem: Problem) -> Problem:
 
 
 def solve_round(problem: Problem, *, bound: bool = True, report: Report = silent) -> Solution:
-    solve: Callable[..., Solution] = solve_long if problem.slots.is_long else solve_model
-    return solve(_at_allowed_times(problem).model, problem.strategy, bound=bound, report=report)
+    solve: Callable[..., Solution] = solve_model
+    if problem.slots.kind == "ensemble":
+        solve = partial(solve_ensemble, misreading=misreading_of(problem))
+    elif problem.slots.is_long:
+        solve = solve_long
+    elif suits_probe(problem.model, problem.strategy):
+        solve = solve_probe
+    return solve(at_allowed_times(problem).model, problem.strategy, bound=bound, report=report)
+
+
+def misreading_of(problem: Problem) -> AtomReadout:
+    """Each atom's readout errors: the mean of unknown ones, or else those stated for the device."""
+    if prior := problem.model.nuisance.keyed().get(READOUT):
+        points, weights = prior.quadrature(_READOUT_NODES)
+        return AtomReadout(*(weights @ points)[[0, -1]].tolist())
+    return AtomReadout(*getattr(problem.device, "readout_error", ()))
+
+
+def has_unmodelled_noise(problem: Problem) -> bool:
+    """Whether the device may have errors beyond `misreading_of`, which an ensemble leaves out."""
+    device = problem.device
+    if not hasattr(device, "readout_error"):
+        return True
+    calibration = problem.alone.changed({"strategy": Strategy()}).capabilities().calibration
+    decays = any(qubit.t1 or qubit.t2 or qubit.photons for qubit in calibration.qubits)
+    return decays or any(gate.error for gate in calibration.gates)
 
 
 def solve_to_compile(problem: Problem, report: Report) -> Solution:
@@ -49,6 +81,8 @@ def solve_to_compile(problem: Problem, report: Report) -> Solution:
 
 def compile_round(problem: Problem, solution: Solution, report: Report = silent) -> Compiled:
     report("compiling and checking the circuit")
+    if problem.slots.kind == "ensemble":
+        return compile_ensemble(solution)
     long = problem.slots.is_long
     return compile_long(solution, problem.slots) if long else compile_solution(solution)
 
@@ -82,7 +116,7 @@ def tune_round(
     effort: float = 1.0,
 ) -> Tuning:
     """`exact` is the ideal optimum's circuit, which is otherwise made here if it could matter."""
-    model = _at_allowed_times(problem).model
+    model = at_allowed_times(problem).model
     strategy = problem.strategy
     target = bench.target
     if target.noise.of_qubit(target.layout[0]).photons:

@@ -75,6 +75,14 @@ def test_the_chip_page():
     assert [each["t1"] for each in json.loads(Path("settings.json").read_text()).values()] == found
 
 
+def test_the_ensembles_page():
+    _, solved, _, compared, *_ = map(metroloop, "".join(blocks("ensembles.md", "sh")).splitlines())
+    assert re.search(r"Gain +\d+\.\d+ dB", solved)
+    assert "Gain over the coherent state" in compared
+    exec("\n".join(blocks("ensembles.md", "python")), names := {})
+    assert names["best"].score == pytest.approx(0.8446977)
+
+
 def test_the_python_page():
     names = {}
     exec("\n".join(blocks("python.md", "python")), names)

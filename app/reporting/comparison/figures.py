@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.quantities import PREFIXED_UNITS
 from metroloop.controller.studies.comparison import STRATEGIES, Comparison, Row
+from metroloop.reporting.comparison.ensemble import ensemble_figure, sphere_figure
 from metroloop.reporting.style import (
     BLUE,
     GREY,
@@ -34,7 +35,16 @@ def _column(rows: list[Row], name: str) -> Array:
     return np.array([getattr(row, name) for row in rows], dtype=float)
 
 
+def comparison_figures(comparison: Comparison) -> dict[str, Figure]:
+    figures = {"comparison": comparison_figure(comparison)}
+    if comparison.state:
+        figures["sphere"] = sphere_figure(np.array(comparison.state) @ [1, 1j])
+    return figures
+
+
 def comparison_figure(comparison: Comparison) -> Figure:
+    if comparison.state:
+        return ensemble_figure(comparison)
     better = "higher" if comparison.maximize else "lower"
     name = f"{score_name(comparison.problem)}\n({better} is better)"
     return _sweep(comparison, name) if comparison.key else _single(comparison, name)

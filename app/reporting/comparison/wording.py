@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from metroloop.compiler.ensembles.solve import decibels
 from metroloop.controller.studies.comparison import Comparison, Row
+from metroloop.controller.studies.ensemble_comparison import COHERENT
 from metroloop.reporting.wording import precise
 
 #: Scores that differ by less than this share of the loss are equal, and the smaller circuit wins.
@@ -50,7 +52,18 @@ def comparison_verdicts(comparison: Comparison) -> list[str]:
         for strategy, values in winners.items()
     ]
     notes = dict.fromkeys(f"{row.strategy}: {row.note}" for row in comparison.rows if row.note)
-    return [*_advice(comparison), *verdicts, *notes]
+    return [*_advice(comparison), *_gains(comparison), *verdicts, *notes]
+
+
+def _gains(comparison: Comparison) -> list[str]:
+    """Of an ensemble: how far below the standard quantum limit it ends, at the last value."""
+    rows = [row for row in comparison.rows if row.value == comparison.rows[-1].value]
+    scores = {row.strategy: row.score for row in rows if row.score is not None}
+    if (limit := scores.pop(COHERENT, None)) is None:
+        return []
+    gains = {name: decibels(score, limit, comparison.maximize) for name, score in scores.items()}
+    words = ", ".join(f"{name} {gain:.1f} dB" for name, gain in gains.items() if gain is not None)
+    return [f"Gain over the coherent state at {comparison.key} = {rows[0].value:g}: {words}."]
 
 
 def _what_to_run(rows: list[Row], maximize: bool) -> tuple[str, str] | None:

@@ -12,14 +12,21 @@ from numbers import Real
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus, dagger
+from metroloop.compiler.conventions import PAULI, Array, choi_from_kraus
 from metroloop.compiler.errors import InputError, in_words
 from metroloop.compiler.problem.channels.base import Names, Time, Value
 from metroloop.compiler.problem.channels.own import Constants, OwnModel
 from metroloop.compiler.problem.channels.times import Times
 from metroloop.compiler.problem.expansion import FULL_BASIS_SIDE, Expansion, chunks
 from metroloop.compiler.problem.own_models import entries
+from metroloop.compiler.problem.own_models.validity import (
+    ROUNDING,
+    defects_of,
+    projection,
+    trace_preserving,
+)
 from metroloop.compiler.problem.own_models.vectorised import (
     TRIAL_POINTS,
     Calls,
@@ -31,10 +38,6 @@ from metroloop.compiler.schema.files import Files
 from metroloop.compiler.schema.keys import Count, choice, within
 from metroloop.compiler.schema.text import normal_name
 
-#: A matrix that is this close to a channel is one, but for rounding.
-_ROUNDING = 1e-8
-#: ODE solvers at their usual settings miss by 1e-6 to 1e-4. A leak of 0.1% is physics.
-_SOLVER_ERROR = 3e-4
 _Returns = Literal["kraus", "choi"]
 _log = logging.getLogger(__name__)
 #: The models that this process has warned of. Not all callables can be hashed.
@@ -120,6 +123,24 @@ class PythonChannel(OwnModel):
             known += inputs, len(matrices) // inputs if matrices.ndim == 2 else matrices.shape[1]
         return known[0], known[1]
 
+    def kraus(
+        self, theta: ArrayLike, time: float | None = None, knobs: Mapping[str, float] | None = None
+    ) -> Array:
+        """Those of a large channel are the model's own, since its Choi matrix might not fit."""
+        point = np.asarray(theta, dtype=float).ravel()
+        channel = self._at(self.checked(knobs) if knobs else {})
+        calls = channel._calls(point[None], self.times[0] if time is None else time)
+        has_noise = channel.damping or channel.dephasing or channel.depolarizing
+        inputs, outputs = self._dimensions(calls)
+        if has_noise or inputs * outputs <= FULL_BASIS_SIDE:
+            return super().kraus(theta, time, knobs)
+        matrices, _ = self._parsed(self._value(calls, 0), point)
+        if matrices.ndim == 2:
+            return super().kraus(theta, time, knobs)
+        if matrices.shape[1:] != (outputs, inputs):
+            raise InputError(f"channel.model changes its dimensions at θ = {point.tolist()}")
+        return trace_preserving(matrices, point)
+
     def broadcasts(self, points: Array, time: Time, /, **keys: Value) -> bool:
         return vars(self)["_vectoriser"].style(self._at(keys)._calls(points, time)) is not None
 
@@ -164,12 +185,12 @@ class PythonChannel(OwnModel):
             raise _failure(points[0], error) from error
         if self.returns == "choi":
             packed = entries.of_chois(matrices)
-            if not entries.are_positive(matrices, _ROUNDING):
+            if not entries.are_positive(matrices, ROUNDING):
                 return self._mended(np.moveaxis(matrices, -1, 0), input_dim, points)
         else:
             packed = entries.of_kraus(matrices.reshape(-1, *matrices.shape[-3:]))
         with np.errstate(invalid="ignore"):
-            if entries.preserve_trace(packed, input_dim, _ROUNDING):
+            if entries.preserve_trace(packed, input_dim, ROUNDING):
                 return packed
             return self._mended(entries.as_chois(packed), input_dim, points)
 
@@ -178,9 +199,9 @@ class PythonChannel(OwnModel):
 
         Raises an InputError if one is further from a channel than a solver's error explains.
         """
-        defects = _defects(chois, input_dim, points)
-        if (inexact := defects > _ROUNDING).any():
-            chois[inexact] = _projection(chois[inexact], input_dim)
+        defects = defects_of(chois, input_dim, points)
+        if (inexact := defects > ROUNDING).any():
+            chois[inexact] = projection(chois[inexact], input_dim)
             if self.model not in _projected:
                 _projected.append(self.model)
                 _log.warning(
@@ -288,54 +309,3 @@ def _qutip_choi(superoperator: Any) -> tuple[Array, int]:
         return choi.reshape(4**qubits, -1) / 2**qubits, 2**qubits
     choi = qutip.to_choi(superoperator)
     return choi.full(), int(np.prod(choi.dims[0][0]))
-
-
-def _marginals(chois: Array, input_dim: int) -> Array:
-    """The partial trace over the output, (points, d_in, d_in). For a channel it is the identity."""
-    blocks = chois.reshape(-1, *[input_dim, chois.shape[1] // input_dim] * 2)
-    marginals: Array = np.einsum("niojo->nij", blocks)
-    return marginals
-
-
-def _projection(chois: Array, input_dim: int) -> Array:
-    """Channels near these Choi matrices.
-
-    Negative eigenvalues are dropped, and the input is then rescaled to preserve the trace.
-    """
-    sizes, axes = np.linalg.eigh((chois + dagger(chois)) / 2)
-    chois = axes * np.maximum(sizes, 0)[:, None] @ dagger(axes)
-    sizes, axes = np.linalg.eigh(_marginals(chois, input_dim))
-    scale = np.kron(
-        axes / np.sqrt(sizes)[:, None] @ dagger(axes), np.eye(len(chois[0]) // input_dim)
-    )
-    projected: Array = scale @ chois @ scale
-    return projected
-
-
-def _defects(chois: Array, input_dim: int, points: Array) -> Array:
-    """How far each matrix is from a channel. Raises if no solver's error explains that."""
-    worst = np.zeros(len(chois))
-
-    def refuse(defects: Array, fault: str) -> None:
-        np.maximum(worst, defects, out=worst)
-        if defects.max() > _SOLVER_ERROR:
-            where = points[defects.argmax()].tolist()
-            raise InputError(f"channel.model at θ = {where} {fault.format(defects.max())}")
-
-    refuse(
-        np.sum(~np.isfinite(chois), axis=(1, 2)),
-        "has entries that are not finite; if θ cannot be that, set prior.low and prior.high",
-    )
-    refuse(
-        np.abs(_marginals(chois, input_dim) - np.eye(input_dim)).max(axis=(1, 2)),
-        "is not trace preserving: Σ K†K differs from the identity by {:.3g}",
-    )
-    refuse(
-        np.abs(chois - dagger(chois)).max(axis=(1, 2)),
-        "is not completely positive: its Choi matrix is not Hermitian, by {:.3g}",
-    )
-    refuse(
-        -np.linalg.eigvalsh(chois)[:, 0],
-        "is not completely positive: its Choi matrix has the eigenvalue -{:.3g}",
-    )
-    return worst

@@ -18,7 +18,8 @@ _MOST_LINES = 64
 
 
 class Phase(Channel):
-    """exp(-i θ time Z / 2)."""
+    """exp(-i θ time Z / 2). `jitter` is the standard deviation of a further phase, which is random
+    in each shot and common to all probes."""
 
     kind: ClassVar[str] = "phase"
     unit = "rad"
@@ -26,6 +27,7 @@ class Phase(Channel):
     _BASIS: ClassVar[Array] = np.array([entry(0, 0) + entry(3, 3), entry(0, 3), entry(0, 3, -1j)])
 
     time: Times = (1.0,)
+    jitter: Annotated[Number, within(0)] = 0.0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -33,7 +35,7 @@ class Phase(Channel):
 
     def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
-        return Expansion(_fringe(points[:, 0] * time), self._BASIS)
+        return Expansion(_fringe(points[:, 0] * time, self.jitter), self._BASIS)
 
 
 class Ramsey(Channel):
@@ -41,7 +43,7 @@ class Ramsey(Channel):
 
     f is the drive's frequency minus the qubit's, before the drive was raised by `shift`. Coherence
     falls as exp(-(time / t2)^stretch). There are so many equal `lines`, `splitting` Hz apart and
-    centred on f. A fixed exp(-i `phase` Z / 2) follows the wait.
+    centred on f. A fixed exp(-i `phase` Z / 2) follows the wait. `jitter` is as for `Phase`.
     """
 
     kind: ClassVar[str] = "ramsey"
@@ -55,6 +57,7 @@ class Ramsey(Channel):
     lines: Annotated[Count, within(1, _MOST_LINES)] = 1
     splitting: Number = 0.0
     shift: Number = 0.0
+    jitter: Annotated[Number, within(0)] = 0.0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -63,7 +66,7 @@ class Ramsey(Channel):
     def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
         turn = 2 * np.pi * time
-        terms = _fringe(points[:, 0] * turn + (self.phase + self.shift * turn))
+        terms = _fringe(points[:, 0] * turn + (self.phase + self.shift * turn), self.jitter)
         terms[1:] *= coherence(time, self.t2, self.stretch)
         if self.lines > 1:
             offsets = np.arange(self.lines) - (self.lines - 1) / 2
@@ -71,11 +74,13 @@ class Ramsey(Channel):
         return Expansion(terms, Phase._BASIS)
 
 
-def _fringe(angle: Array) -> Array:
-    """The rows 1, cos and sin of each angle: (3, points)."""
+def _fringe(angle: Array, jitter: Value = 0.0) -> Array:
+    """The rows 1, cos and sin of each angle, averaged over a Gaussian jitter: (3, points)."""
     terms = np.empty((3, len(angle)))
     terms[0] = 1
     fill_turns(angle, terms[1], terms[2])
+    if isinstance(jitter, np.ndarray) or jitter:
+        terms[1:] *= np.exp(-(jitter**2) / 2)
     return terms
 
 

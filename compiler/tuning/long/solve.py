@@ -262,7 +262,7 @@ def solve_long(
         tester=None,
         estimates=estimates,
         _quadrature=quadrature,
-        _teeth=teeth,
+        _protocol=teeth,
     )
     with one_thread():
         return solution._confirmed(scorer)
@@ -270,7 +270,7 @@ def solve_long(
 
 def compile_long(solution: Solution, slots: Slots) -> Compiled:
     """The circuit of a long solution, once it is seen to give the comb's probabilities."""
-    teeth = solution._teeth
+    teeth = solution._protocol
     assert isinstance(teeth, Teeth)
     with one_thread():
         circuit = teeth.circuit()

@@ -1,0 +1,1 @@
+"""Many probes as one collective spin, and a single probe of many levels."""
