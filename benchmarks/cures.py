@@ -24,6 +24,7 @@ EXACT = {"run.particles": 1500}
 SINGLE = EXACT | {"run.rounds": 50, "run.shots": 60}
 BATCHES = EXACT | {"run.rounds": 3, "run.circuits": 20, "run.shots": "auto"}
 BATCHES |= {"run.total_shots": 6000, "prior.low": 40e3, "prior.high": 120e3}
+BROAD_LINE = EXACT | {"channel.rabi": 3e6, "channel.time": 0.15e-6, "run.circuits": 60}
 
 
 def late_edge(truth, seed, extra=0.35e-6):
@@ -54,6 +55,21 @@ def swinging(truth, seed, size=1500.0):
     return Qubit(slot, seed)
 
 
+class SecondLine(Qubit):
+    """Beside the line, which is driven 30% harder than stated, a weaker one lies 31 MHz lower."""
+
+    def __init__(self, truth, seed):
+        super().__init__(lambda job: [], seed, (0.01, 0.02), (0.01, 0.02))
+        self.lines = {truth[0]: 3.9e6, truth[0] - 31e6: 2.2e6}
+
+    def chance(self, job):
+        excited = 0.0
+        for line, rabi in self.lines.items():
+            rate = np.hypot(job.knobs["frequency"] - line, rabi)
+            excited += (rabi / rate * np.sin(np.pi * rate * job.time)) ** 2
+        return 0.01 + 0.97 * min(excited, 1.0)
+
+
 #: Each with its starter, its changes, its qubit, and the key that mends it, if one does.
 WORLDS = {
     "sound": ("ramsey", SINGLE, ramsey, None),
@@ -71,6 +87,7 @@ WORLDS = {
     "a late edge, in batches": ("ramsey", BATCHES, late_edge, None),
     "θ slides": ("ramsey", SINGLE, partial(ramsey, slide=-800, rounds=50), "drift"),
     "θ swings": ("ramsey", SINGLE, swinging, "drift"),
+    "a second line": ("spectroscopy", BROAD_LINE, SecondLine, "rabi"),
     "a gate 12 times noisier": ("gate", SINGLE, partial(gate, depolarizing=0.0036), "depolarizing"),
     "a gate tilted by 0.5 rad": ("gate", SINGLE, partial(gate, tilt=0.5), "tilt"),
 }
@@ -95,7 +112,6 @@ WITHOUT = {
     "two cures together": {CURES + "search._DEPTH": 1},
     "building on a decisive cure": {CURES + "search._DECISIVE": math.inf},
     "rivals of a cure": {CURES + "search._RIVALS": 0},
-    "the last cure alone": {CURES + "search._fewest": lambda mended, *_: mended},
     "a much wider prior": {CURES + "candidates._WIDTHS": (1,)},
     "the order of suspects": {CURES + "replay._key_of": lambda cure: ""},
     "a scan's passes": {CURES + "sweep._FIRST_SHOTS": math.inf},

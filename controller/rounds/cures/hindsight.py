@@ -2,7 +2,8 @@
 
 The model check weighs only the faults that it knows, and each reading only against the earlier
 ones. So it can pass a cure that leaves a whole line unexplained, and it takes for a drift whatever
-the later experiments see differently. Two tests in hindsight tell these apart.
+the later experiments see differently. Nor can it see what was never measured. These
+tests in hindsight can.
 """
 
 from collections import defaultdict
@@ -26,15 +27,21 @@ _UNEXPLAINED = 1e-3
 _CHANGED = 0.05
 #: θ(t) is expanded in so many cosines: a slide, a swing out and back, and a rough step.
 _COSINES = 3
-#: The prior width of a fixed change of the model, in chances: the spread of one that is unknown.
-_FIXED_CHANGE = 12**-0.5
+#: The prior width of a fixed change of the model, in chances. One much wider takes up a slide too,
+#: since the measurements follow it: see "θ slides" in benchmarks/cures.py.
+_FIXED_CHANGE = 0.1
 #: The same for a fixed offset of θ, in error bars: wide enough to count as free.
 _FIXED_OFFSET = 1e3
-#: With no knob turned, a fixed change leaves one experiment's readings alike. If they still scatter
+#: With no knob turned, a fixed change leaves one experiment's readings alike. If most still scatter
 #: by so many times the variance of shot noise, θ has wandered over whole fringes.
 _WANDERING = 4.0
 #: Over so many neighbouring values of the knobs, a fault's effect is taken to be linear.
 _NEIGHBOURS = 6
+#: A line is ruled out if it would have raised χ² by more than chance does at `_UNEXPLAINED`. The
+#: range counts as searched if no more than this share of it is left.
+_UNSEARCHED = 0.05
+#: That line is taken to have this share of the stated height, since the stated one is in doubt.
+_HIDDEN_HEIGHT = 0.5
 #: Points enough for a prediction and its slope.
 _POINTS = 400
 
@@ -56,6 +63,28 @@ def explains(posterior: Posterior, rows: Sequence[Observation]) -> bool:
     # Among few shots, a deviation is near 1 whatever came, so only the largest tells anything.
     of_all = special.chdtrc(len(squares), squares.sum())
     return bool(min(of_largest, of_all) > _UNEXPLAINED)
+
+
+def could_hide_a_line(posterior: Posterior, rows: Sequence[Observation]) -> bool:
+    """Whether a search over a frequency has left room for another line.
+
+    A search stops looking elsewhere once it has a line, which is right only if there is just one.
+    """
+    belief = posterior.oriented.belief.sampled(_POINTS)
+    model = belief.model
+    if "frequency" not in model.knobs.keyed():
+        return False
+    points = np.tile(belief.points[belief.weights.argmax()], (_POINTS, 1))
+    anywhere = model.prior.draw(_POINTS, np.random.default_rng(0))
+    points[:, : anywhere.shape[1]] = anywhere
+    elsewhere = Belief(model, points, np.empty(0))
+    chi_squared = np.zeros(_POINTS)
+    for row in map(posterior.calibrated, rows):
+        fitted = row.predictor.chances(belief) @ belief.weights
+        excited = np.maximum(fitted[0] - row.predictor.chances(elsewhere)[0], 0)
+        _, noise = row.readout.residual(row.predictor.blank_chances)
+        chi_squared += row.weight * (_HIDDEN_HEIGHT * excited) ** 2 / noise[0, 0]
+    return bool(np.mean(special.chdtrc(1, chi_squared) > _UNEXPLAINED) > _UNSEARCHED)
 
 
 class _Linearised(NamedTuple):
@@ -125,8 +154,8 @@ def shows_drift(posterior: Posterior, lessons: Sequence[Lesson]) -> bool:
             [_linearised(belief, rows[n], k, cosines[n]) for n, k in pairs]
         )
     # The chances of a reading's outcomes add up to 1, which takes one degree of freedom.
-    scatter = sum(each[:, 0] @ each[:, 0] for each in left) / sum(len(each) - 1 for each in left)
-    if scatter > _WANDERING and not _knobs_of(rows).size:
+    scatters = [each[:, 0] @ each[:, 0] / special.chdtri(len(each) - 1, 0.5) for each in left]
+    if np.median(scatters) > _WANDERING and not _knobs_of(rows).size:
         return True
     scores = np.array([each[:, 0] @ each[:, 1:] for each in left])
     score = scores.sum(axis=0)

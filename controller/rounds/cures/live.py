@@ -8,8 +8,9 @@ from metroloop.compiler.problem.nuisance import DRIFT
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.faults import Fault
 from metroloop.controller.inference.posterior import Posterior
+from metroloop.controller.rounds.cures.candidates import Cause
 from metroloop.controller.rounds.cures.caveat import doubt, remark
-from metroloop.controller.rounds.cures.hindsight import shows_drift
+from metroloop.controller.rounds.cures.hindsight import could_hide_a_line, shows_drift
 from metroloop.controller.rounds.cures.replay import Replay
 from metroloop.controller.rounds.cures.search import search
 from metroloop.controller.rounds.cures.sweep import NOISE_GAIN
@@ -33,6 +34,13 @@ _MOST_TRIALS = 8
 _FEWEST_SIGNALS = 16
 #: In place of the symptom of a drift, if experiments that are alike do not show one.
 _DISAGREEMENT = "the later experiments point to another value than the earlier ones"
+#: These causes are not told from the height and the shape of the line that a search has found.
+_SEEN_OFF_THE_LINE = {Cause.PHOTONS, Cause.INVERTED, Cause.OUTSIDE}
+#: In place of any other cure, which would fit a sideband as well as the line that was sought.
+_UNSEARCHED = (
+    "No cure is offered, since the run may have settled on another line or a sideband: much of the "
+    "range had too few shots to show one. Sweep all of it, and `analyse` that scan"
+)
 #: The trials take a while, and a run may be asked for its result many times.
 _TRIED: WeakKeyDictionary[Posterior, "_Tried"] = WeakKeyDictionary()
 
@@ -77,6 +85,10 @@ def _tried(learner: Learner, check: ModelCheck) -> _Tried:
     elif (stated := Replay.of(problem, log.lessons)).fits:
         return _Tried(f"No cure could be tried, since the first {log.size} jobs do not show it")
     found = search(stated, min(max(_REPLAYED // log.size, _FEWEST_TRIALS), _MOST_TRIALS))
+    rows = [row for lesson in log.lessons for row in lesson.observations]
+    causes = {cure.cause for cure in found.mended.cures} if found.mended else set()
+    if not (causes and causes <= _SEEN_OFF_THE_LINE) and could_hide_a_line(learner.posterior, rows):
+        return _Tried(_UNSEARCHED)
     words = found.words(stated.belief)
     if not log.is_whole:  # A shift that is small beside their error bar may be large in the end.
         return _Tried(f"{words} (from the first {log.size} jobs)", found.suggestions)

@@ -120,7 +120,7 @@ class CureSearch(NamedTuple):
             for other in self.attempts
             if other.cures[-1].cause is not Cause.OUTSIDE  # Its aliases always fit as well.
             and _disagree(mended.trial.belief, other.trial.belief)
-            and other.trial.gain_over(mended.trial) > -1
+            and mended.trial.gain_over(other.trial) < 1
         )
         return next(others, None)
 
@@ -219,16 +219,6 @@ def _with_rivals(mended: Attempt, stated: Attempt, untried: list[Cure]) -> CureS
     return CureSearch(mended, rivals)
 
 
-def _fewest(mended: Attempt, stated: Trial, made: list[Attempt]) -> Attempt:
-    """The last of two cures by itself, if that is enough. The first may only have pointed the way
-    to it."""
-    last = mended.cures[-1]
-    if (last,) in [attempt.cures for attempt in made]:
-        return mended
-    alone = _attempts(Attempt((), stated), [last])
-    return next((each for each in alone if each.gain > 1 and each.trial.fits), mended)
-
-
 def search(stated: Trial, most_trials: int) -> CureSearch:
     """Look for cures in about `most_trials` fits. Effort is counted in trials, so that the outcome
     does not depend on the clock."""
@@ -243,7 +233,7 @@ def search(stated: Trial, most_trials: int) -> CureSearch:
                 continue
             if attempt.trial.fits:
                 if start.cures:
-                    return CureSearch(_fewest(attempt, stated, made), made)
+                    return CureSearch(attempt, made)
                 mended, rivals = _with_rivals(attempt, start, [*untried])
                 return CureSearch(mended, [*made, *rivals])
             if best is None or attempt.outdoes(best):

@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
-from harness import generator, starter
+from harness import finish, generator, starter
 from pooling import assert_rate_at_most
 
 import metroloop as ml
@@ -43,6 +43,27 @@ def test_a_second_line_that_the_check_overlooks_leaves_the_fit_unmended():
         trial = read(5.02e9 + detuning, (5e6 / rate * np.sin(np.pi * rate * 0.1e-6)) ** 2)
     assert trial.explains_all
     assert not read(4.96e9, 0.4).explains_all
+
+
+class TwoLines:
+    """Two lines 31 MHz apart, driven more weakly than is stated."""
+
+    def __init__(self):
+        self.rng = generator(2)
+
+    def run(self, job):
+        rates = np.hypot(job.knobs["frequency"] - np.array([4.987e9, 5.018e9]), 2e6)
+        excited = np.sum((2e6 / rates * np.sin(np.pi * rates * job.time)) ** 2)
+        ones = int(self.rng.binomial(job.shots, 0.01 + 0.97 * excited))
+        return {0: job.shots - ones, 1: ones}
+
+
+def test_a_search_that_stopped_at_one_of_two_lines_offers_no_cure():
+    """A weaker drive, or a worse readout, would fit the line that it found."""
+    keys = {"channel__rabi": 3e6, "channel__time": 0.15e-6, "run__circuits": 60}
+    result = finish(ml.Controller(starter("spectroscopy", run__particles=1000, **keys)), TwoLines())
+    assert result.doubtful
+    assert result.suggestions == []
 
 
 def judged_in_order(waits, frequencies, rng):
