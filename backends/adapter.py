@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, Union, runtime
 
 import numpy as np
 
-from metroloop.backends.readings import Counts, Reading
+from metroloop.backends.readings import Counts, Reading, bits
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.conventions import Array, qubits_for
+from metroloop.compiler.ensembles.collective import CollectiveCircuit, circuit_from_data
 from metroloop.compiler.errors import InputError, MetroloopError
 from metroloop.compiler.testers.strategy import Slots
 from metroloop.compiler.testers.tester import Tester
@@ -70,7 +71,7 @@ class Job:
     def outcomes(self) -> int:
         """How many different outcomes a shot can have."""
         if self.circuit is not None:
-            return int(2 ** len(self.circuit.measured))
+            return self.circuit.outcomes
         assert self.tester is not None
         return self.tester.outcomes
 
@@ -88,7 +89,11 @@ class Job:
 
         Qiskit's `BitArray` is taken as it is, or as `to_bool_array(order="little")`. By default
         that method gives the columns in the opposite order, which cannot be told from the array.
+
+        The outcome of a collective circuit is the number of ones, also as text such as "17".
         """
+        if isinstance(self.circuit, CollectiveCircuit):
+            outcomes = bits.with_decimals(bits.tally(outcomes, self.bits), self.bits)
         return Counts.of(outcomes, self)
 
     def read(self, outcomes: Outcomes) -> Reading:
@@ -126,7 +131,7 @@ class Job:
             head = str(data["run"]), numbers[0], numbers[1], numbers[2], time
             optional = _optional_fields(data)
             if "circuit" in data:
-                return cls(*head, Circuit.from_data(data["circuit"]), **optional)
+                return cls(*head, circuit_from_data(data["circuit"]), **optional)
             table = data["tester"]
             slots = Slots(*(table[key] for key in ("kind", "copies", "input_dim", "output_dim")))
             amplitudes = np.array(table["real"], float) + 1j * np.array(table["imag"], float)

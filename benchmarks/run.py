@@ -11,6 +11,7 @@ import tempfile
 
 import bias
 import chips
+import clocks
 import cold_start
 import correction
 import cures
@@ -90,6 +91,8 @@ PARTS = {
     "fisher": tuning.fisher,
     "ensembles": ensembles.optima,
     "twists": ensembles.twists,
+    "ensemble-shots": clocks.shots,
+    "clock": clocks.clock,
     "cold": cold_start.cold_start,
     "watch": watching.watching,
     "startup": offline.startup,

@@ -56,6 +56,8 @@ DEPHASED_ATOMS = 128
 NOISY_ATOMS = 64
 #: The same with twists and no independent noise.
 TWISTED_ATOMS = 256
+#: The same in a run.
+RUN_ATOMS = 128
 #: Twists on each side of the slot.
 TWISTS = 8
 #: Distinct points of a prior that is to be discriminated.

@@ -22,6 +22,7 @@ def init(name: str, as_json: bool) -> None:
 
     To calibrate, NAME is spectroscopy, odmr, amplitude, rabi, ramsey, t1, echo, gate, zz or cz.
     For a recorded scan it is scan, for a whole chip it is chip, and to follow a drift it is track.
+    To lock a laser to an ensemble of atoms it is clock.
     To study a channel it is phase, su2, noisy-su2, thermometry or lindblad. The manual's examples
     go by their file names, such as scan.csv, lab.toml and lab_adapter.py.
     """

@@ -15,6 +15,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from metroloop.compiler.circuits.circuit import Circuit
+from metroloop.compiler.ensembles.collective import CollectiveCircuit
 from metroloop.controller.record.stored_run import Record, StoredRun
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt, shared_warnings
 from metroloop.controller.studies.comparison import Comparison
@@ -124,6 +125,11 @@ def _circuit(record: Record, *, of_many: bool) -> tuple[str, str]:
     name = f"The last job of round {job.round}" if of_many else f"Round {job.round}"
     if circuit is None:
         return f"{name} ran a tester of {job.outcomes} outcomes, with no circuit.", ""
+    if isinstance(circuit, CollectiveCircuit):
+        lines = [
+            f"{gate.name} {' '.join(f'{p:.4g}' for p in gate.params)}" for gate in circuit.gates
+        ]
+        return f"{name}: each gate acts on all {circuit.uses} atoms.", "\n".join(lines)
     words = (
         f"{name}: {len(circuit.qubits)} qubit(s), {circuit.two_qubit_gates} two-qubit "
         f"gates, depth {circuit.depth}. “sense” is the unknown channel."

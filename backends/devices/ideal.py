@@ -37,8 +37,13 @@ class IdealDevice(SimulatedDevice):
     readout_error: ReadoutErrors = (0.0, 0.0)
     qubits: QubitCount | None = None
 
-    def open(self, model: Model, slots: Slots, seed: int) -> "IdealAdapter":
-        return IdealAdapter(self, model, slots, seed)
+    def open(self, model: Model, slots: Slots, seed: int) -> Simulator:
+        adapter = IdealAdapter(self, model, slots, seed)
+        if slots.kind != "ensemble":
+            return adapter
+        from metroloop.backends.devices.spins import SpinAdapter
+
+        return SpinAdapter(self, model, slots, seed, adapter.capabilities())
 
 
 class IdealAdapter(Simulator):

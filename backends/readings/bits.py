@@ -13,6 +13,7 @@ from metroloop.compiler.errors import InputError
 #: Above this a float no longer holds every whole number.
 EXACT = 2**53
 _PREFIXED = re.compile(r"0[xX][0-9a-fA-F]{1,64}|0[bB][01]{1,256}")
+_DECIMAL = re.compile(r"0|[1-9][0-9]*")
 _INTEGERS = (int, np.integer)
 _FLOATS = (float, np.floating)
 _BOOLEANS = (bool, np.bool_)
@@ -63,6 +64,14 @@ def number_of(outcome: object, bits: int) -> int | None:
         # With more bits, a list of booleans could be the shots or the bits of one shot.
         return int(outcome) if bits == 1 else None
     return whole(outcome)
+
+
+def with_decimals(counts: Mapping[Any, Any], bits: int) -> dict[Any, Any]:
+    """The counts, with decimal text as numbers. None that fits in `bits` bits is that long."""
+    return {
+        int(key) if isinstance(key, str) and len(key) < bits and _DECIMAL.fullmatch(key) else key: n
+        for key, n in counts.items()
+    }
 
 
 def could_be_probabilities(counts: Mapping[Any, Any]) -> bool:

@@ -125,7 +125,9 @@ class Capabilities(Validated):
     them all the same shots, playing a larger one several times. The clock of a `simulated` device
     is the duration that the run has spent. One that `corrects` its drive is asked in each job's
     knobs for the `shift` that cancels the estimate. An `exact` one is a simulator that obeys the
-    problem and its calibration, so that no imperfection need be allowed for.
+    problem and its calibration, so that no imperfection need be allowed for. A `collective`
+    one plays `rx`, `rz`, `twist` and `sense` on all the probes of an ensemble at once, and
+    answers with counts by the number of ones.
     """
 
     name: Annotated[str, Field(max_length=200)] = "device"
@@ -146,6 +148,7 @@ class Capabilities(Validated):
     simulated: bool = False
     corrects: bool = False
     exact: bool = False
+    collective: bool = False
     x: bool = False
     equal_shots: bool = False
 

@@ -88,6 +88,9 @@ class Target:
 
     def _choose_layout(self, probe_qubits: int) -> tuple[int, ...]:
         """Pick qubits greedily by their error, each coupled to one that was picked before."""
+        if self.capabilities.collective:  # Its atoms have no places of their own.
+            is_unlimited = self.capabilities.qubits is None
+            return tuple(range(probe_qubits if is_unlimited else len(self.capabilities.usable)))
 
         def neighbours(qubit: int, among: Sequence[int]) -> list[int]:
             return [q for q in among if q != qubit and self.coupled(q, qubit)]

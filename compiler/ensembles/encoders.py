@@ -181,7 +181,11 @@ def _mapped(matrix: scipy.sparse.sparray, rows: Array) -> Array:
 
 def harmonics_of(stakes: Stakes, rotation: NoisyRotation, atoms: int) -> Array:
     """(2, atoms + 1): the two moments of exp(i n φ), for each n."""
-    angles = rotation.angles(stakes.belief)
+    return harmonics_at(stakes, rotation.angles(stakes.belief), rotation, atoms)
+
+
+def harmonics_at(stakes: Stakes, angles: Array, rotation: NoisyRotation, atoms: int) -> Array:
+    """The same, if φ has these values at the belief's points."""
     total = np.zeros((2, atoms + 1), dtype=complex)
     for start in range(0, len(angles), _CHUNK):
         few = slice(start, start + _CHUNK)

@@ -6,11 +6,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial.transform import Rotation as Turning
 
-from metroloop.compiler.conventions import PAULI, Array
+from metroloop.compiler.conventions import GOLDEN, PAULI, Array
 from metroloop.compiler.ensembles.spin import AxialNoise
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.expansion import Expansion, coordinates
+from metroloop.compiler.problem.model import Model
 from metroloop.compiler.problem.setting import Knobs
 
 #: The key of a channel for a random phase that all probes share.
@@ -21,6 +22,8 @@ _SAME = 1e-7
 _ROUNDING = 1e-12
 #: The noise is rounded to so many digits, so that the same noise is recognised at other knobs.
 _DIGITS = 13
+#: Points enough to show a channel's axis, and whether its noise changes.
+_POINTS = 32
 #: The trace of a Choi matrix with each of these is Tr(σ_a Λ(σ_b)) / 2.
 _BLOCH_BASIS = np.array([np.kron(PAULI[b].T, PAULI[a]) / 2 for a in "XYZ" for b in "IXYZ"])
 _Z = np.array([0.0, 0.0, 1.0])
@@ -139,6 +142,13 @@ class NoisyRotation:
         """The factor that the jitter leaves of exp(i n φ), for n from 0 to `harmonics`."""
         factors: Array = np.exp(-((np.arange(harmonics + 1) * self.jitter) ** 2) / 2)
         return factors
+
+
+def rotation_of(model: Model, knobs: Knobs) -> NoisyRotation:
+    """From a few points of the prior, so that its frames do not depend on a posterior."""
+    places = np.outer(np.arange(1, _POINTS + 1), np.arange(1, model.joint.size + 1) ** 0.5)
+    points = model.joint.transform(places * GOLDEN % 1)
+    return NoisyRotation.of(Belief(model, points, np.full(_POINTS, 1 / _POINTS)), knobs)
 
 
 def _without_jitter(belief: Belief, knobs: Knobs) -> Expansion:

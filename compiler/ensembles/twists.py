@@ -80,6 +80,12 @@ class Interferometer:
         before = np.vstack([self.before[:-1], more_before, self.before[-1:]])
         return type(self)(self.atoms, before, np.vstack([self.after, more_after]))
 
+    def turned(self, angle: float) -> Self:
+        """The same circuit, with a further rotation about z just before the slot."""
+        before = self.before.copy()
+        before[-1, ABOUT_Z] += angle
+        return type(self)(self.atoms, before, self.after)
+
     @property
     def state(self) -> Array:
         """What meets the slot."""

@@ -292,8 +292,8 @@ class Slots:
         """Raise an InputError if `what`, which needs a tester's matrices, cannot have them."""
         if self.kind == "ensemble":
             raise InputError(
-                f"strategy.kind: {what} cannot use an ensemble; only `solve`, `compile` and "
-                '`compare` can. Up to four copies, choose "parallel"'
+                f"strategy.kind: {what} cannot use an ensemble; `solve`, `compile`, `compare`, "
+                "`run` and `study --trajectories` can"
             )
         if self.is_large:
             raise InputError(

@@ -74,7 +74,7 @@ class Apparatus:
 
     def _refuse_impossible(self, problem: Problem) -> None:
         device = self.capabilities
-        problem.slots.require_tester("a run")
+        problem.slots.require_tester("this task")
         if problem.strategy.may_repeat and device.accepts != "circuits" and not device.repeat:
             raise InputError(
                 "strategy.repeats: a repeat is a circuit, but the device takes testers"
@@ -85,6 +85,10 @@ class Apparatus:
             )
         if self.runs_circuits and self.slots.kind == "general":
             raise InputError(NO_CIRCUIT)
+        self._refuse_too_many_shots(problem)
+
+    def _refuse_too_many_shots(self, problem: Problem) -> None:
+        device = self.capabilities
         run = problem.run
         if run.shots != "auto" and run.shots > run.circuits * device.max_shots:
             raise InputError(f"run.shots: the device takes at most {device.max_shots} a job")

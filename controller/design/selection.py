@@ -12,6 +12,8 @@ from metroloop.controller.design.designer import (
     OddsDesigner,
 )
 from metroloop.controller.design.diligence import Diligence
+from metroloop.controller.design.ensemble.apparatus import EnsembleApparatus
+from metroloop.controller.design.ensemble.designer import EnsembleDesigner
 from metroloop.controller.design.hindrances.designer import PastHindrances
 from metroloop.controller.design.hindrances.visibility import hindrances_of
 from metroloop.controller.design.policies.selection import (
@@ -24,6 +26,8 @@ from metroloop.controller.problem import Problem
 
 
 def designer_for(problem: Problem, apparatus: Apparatus, diligence: Diligence) -> Designer:
+    if isinstance(apparatus, EnsembleApparatus):
+        return EnsembleDesigner(problem, apparatus)
     designer_of = partial(_designer_for_theta, apparatus=apparatus, diligence=diligence)
     if hindrances_of(problem.model) and problem.run.policy != "fixed":
         return PastHindrances(problem, apparatus, diligence, designer_of)

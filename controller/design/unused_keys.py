@@ -44,6 +44,12 @@ def unused_keys(problem: Problem, apparatus: Apparatus) -> Iterator[str]:
             'strategy.per = "time" acts as "shot", since this channel has no time; to count its '
             'repeats, use per = "use"'
         )
+    is_inexact = apparatus.device.has_gate_noise or not apparatus.capabilities.exact
+    if strategy.kind == "ensemble" and is_inexact:
+        yield (
+            "an ensemble's error bar allows for the channel's noise and the declared readout "
+            "errors, but takes the device's rotations and twists as exact"
+        )
     if strategy.may_repeat and (note := _about_teeth(problem, apparatus)):
         yield note
     if _readout_is_unknown(problem, apparatus):

@@ -16,8 +16,8 @@ from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
 from metroloop.compiler.schema.text import normal_name
-from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.chip.layout import layout_for
+from metroloop.controller.design.ensemble.apparatus import apparatus_for, check_runnable
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import WITHDRAWN, Journal, Origin
@@ -100,7 +100,7 @@ class Recorder:
 
     @classmethod
     def start(cls, problem: Problem, plan: PathLike | None, out: PathLike | None) -> Self:
-        problem.slots.require_tester("a run")
+        check_runnable(problem)
         tree = load_plan(Path(plan)) if plan else None
         if tree:
             tree.check(problem)
@@ -175,7 +175,7 @@ class Recorder:
         if before and not capabilities.probes:
             capabilities = capabilities.changed(probes=before.probes)
         layout = run.loop.layout if before else layout_for(run.problem, capabilities)
-        apparatus = Apparatus(run.problem, layout.devices(capabilities)[0])
+        apparatus = apparatus_for(run.problem, layout.devices(capabilities)[0])
         for words in apparatus.capabilities.unused_by(apparatus.slots):
             _log.warning("%s", words)
         probes = apparatus.target.layout[: apparatus.slots.probe_qubits]

@@ -6,7 +6,7 @@ from metroloop.backends.adapter import Job
 from metroloop.backends.devices.plugin import PluginDevice
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.controller.design import diligence
-from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.ensemble.apparatus import apparatus_for
 from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.design.light.selection import minding_the_light
 from metroloop.controller.design.readout import ReadoutCalibration
@@ -32,7 +32,7 @@ class Equipment:
         parts = zip(loop.targets, self.readouts, layout.devices(capabilities), strict=True)
         # All are made before any is used, since an apparatus may refuse its device.
         apparatuses = [
-            Apparatus(target.problem, readout.applied_to(device))
+            apparatus_for(target.problem, readout.applied_to(device))
             for target, readout, device in parts
         ]
         loop.layout = layout

@@ -5,13 +5,13 @@ order of the jobs' ids, so the order in which they came cannot matter.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from metroloop.backends.adapter import Job
 from metroloop.backends.readings import Reading
 from metroloop.compiler.storable import storable
-from metroloop.controller.design.experiment import Experiment, Order, knobs_of
+from metroloop.controller.design.experiment import Order, knobs_of
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.rounds.tracking.timekeeper import Stamp
 
@@ -99,7 +99,13 @@ class Ledger:
         """`job` is a pending one. If the lab ran it differently, its order is rewritten to fit."""
         order = self._orders[job.id]
         if job is not self.pending[job.id]:
-            as_run = Experiment(order.experiment.device, knobs_of(job), job.circuit, job.tester)
+            as_run = replace(
+                order.experiment,
+                knobs=knobs_of(job),
+                circuit=job.circuit,
+                tester=job.tester,
+                logical=None,
+            )
             order = order._replace(experiment=as_run, shots=job.shots)
         shots = reading.shots(job.shots)
         observation = order.experiment.observation(reading, shots) if shots and job.round else None

@@ -12,8 +12,8 @@ from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.circuits.hardware import Capabilities
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.jit import one_thread
-from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.chip.layout import layout_for
+from metroloop.controller.design.ensemble.apparatus import apparatus_for
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.recorder import Recorder
@@ -42,7 +42,7 @@ class Controller:
         require_problem(problem)
         capabilities = capabilities or problem.capabilities()
         # This refuses a device before any folder is made.
-        Apparatus(problem, layout_for(problem, capabilities).devices(capabilities)[0])
+        apparatus_for(problem, layout_for(problem, capabilities).devices(capabilities)[0])
         self._recorder = Recorder.start(problem, plan, out)
         self._is_taken_up = False
         self._connect(capabilities)

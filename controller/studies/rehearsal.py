@@ -16,7 +16,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import FormCost
 from metroloop.compiler.testers.strategy import Strategy
 from metroloop.controller.design import diligence
-from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.ensemble.apparatus import apparatus_for
 from metroloop.controller.design.experiment import Order
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.estimator import Estimator
@@ -46,7 +46,7 @@ def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator
     if not problem.run.designs_batches:  # A batch is designed for the run's own end.
         unending = {"run.rounds": _ROUNDS, "run.precision": None, "run.policy": "greedy"}
         problem = problem.changed(unending | {"strategy.method": "auto"})
-    apparatus = Apparatus(problem, device)
+    apparatus = apparatus_for(problem, device)
     rng = np.random.default_rng(0)
     truth = Belief(problem.model, point[None], np.ones(1))
     light = apparatus.device.detector().photons
@@ -77,7 +77,10 @@ def _rehearsed(problem: Problem, device: Capabilities, point: Array) -> Iterator
 
 def ideal_curve(problem: Problem, point: Array, rounds: int) -> Array:
     """The median expected score on a noiseless device, for as many rounds as is quick."""
-    runs = _rehearsed(problem, Capabilities(accepts="testers", repeat=True), point)
+    device = Capabilities(
+        accepts="testers", repeat=True, collective=problem.slots.kind == "ensemble"
+    )
+    runs = _rehearsed(problem, device, point)
     scores = ([target.belief.score for target in targets] for targets in runs)
     return np.array([np.median(row) for _, row in zip(range(rounds), scores, strict=False)])
 

@@ -17,6 +17,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design import diligence
 from metroloop.controller.design.apparatus import Apparatus
+from metroloop.controller.design.ensemble.apparatus import apparatus_for
 from metroloop.controller.design.known_noise import KnownNoise
 from metroloop.controller.design.unused_keys import unused_keys
 from metroloop.controller.inference.renewal.start import first_particles
@@ -78,6 +79,8 @@ def _ignored_noise(problem: Problem, apparatus: Apparatus) -> KnownNoise | None:
 
 def _check_enumerable(problem: Problem) -> None:
     """Refuse an exact study that is out of reach even if each shot has only two outcomes."""
+    if problem.slots.kind == "ensemble":
+        raise NotEnumerable("--exact cannot follow an ensemble; use --trajectories N")
     if problem.run.designs_batches:
         raise NotEnumerable("--exact cannot follow rounds of many circuits; use --trajectories N")
     check_tree_size(problem, None)
@@ -123,7 +126,7 @@ def run_study(
         )
     with one_thread():
         offer = capabilities or device_capabilities(problem)
-        apparatus = Apparatus(problem, offer)
+        apparatus = apparatus_for(problem, offer)
         warnings += unused_keys(problem.changed({"run.calibration_shots": 0}), apparatus)
         if apparatus.device.detector().photons:
             raise InputError("device.photons: a study follows outcomes that are bits; use `run`")

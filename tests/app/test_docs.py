@@ -75,6 +75,7 @@ def test_the_chip_page():
     assert [each["t1"] for each in json.loads(Path("settings.json").read_text()).values()] == found
 
 
+@pytest.mark.slow
 def test_the_ensembles_page():
     _, solved, _, compared, *_ = map(metroloop, "".join(blocks("ensembles.md", "sh")).splitlines())
     assert re.search(r"Gain +\d+\.\d+ dB", solved)

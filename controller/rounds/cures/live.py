@@ -113,6 +113,8 @@ def live_verdict(target: Estimator, check: ModelCheck, *, tries_cures: bool) -> 
     posterior = target.posterior
     learner = target.learner
     log = learner.log
+    # The cures are unknown noise, which an ensemble's likelihood cannot follow.
+    tries_cures = tries_cures and target.problem.slots.kind != "ensemble"
     if _signals_are_flat(posterior):
         return Verdict([doubt(f"{MISFIT} the signals. {NO_SIGNAL}")])
     if not (check.fault or check.impossible):

@@ -205,6 +205,8 @@ def check_adapter(adapter: Adapter, problem: Problem, shots: int) -> list[Check]
     and becomes a failed row. A bundled adapter's batches are checked only for a run that will use
     them.
     """
+    if problem.slots.kind == "ensemble":
+        problem.slots.require_tester("`check`")
     checks = []
     try:
         bench = _Checker(adapter, problem, shots)

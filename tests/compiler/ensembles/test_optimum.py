@@ -194,7 +194,9 @@ def test_a_probe_scores_the_same_in_any_basis_and_its_tester_earns_it(monkeypatc
     assert np.average(errors, weights=weights) == close(dense.score)
 
 
-@pytest.mark.parametrize(("levels", "ancillas"), [(13, None), (128, 0)])
+@pytest.mark.parametrize(
+    ("levels", "ancillas"), [(13, None), (24, 0), pytest.param(128, 0, marks=pytest.mark.slow)]
+)
 def test_a_large_spin_is_an_ensemble(levels, ancillas):
     channel = ml.PythonChannel(model=lambda t: np.diag(np.exp(-1j * t[0] * np.arange(levels))))
     atoms = ensemble(levels - 1)

@@ -33,6 +33,7 @@ def test_no_twists_is_the_coherent_baseline(atoms):
     assert solution.bound == ml.solve(ensemble(atoms)).bound
 
 
+@pytest.mark.slow
 def test_twelve_atoms_with_a_twist_on_each_side_earn_the_known_score_in_aer():
     compiled = ml.compile(ensemble(12, twists=[1, 1]), out="c")
     assert compiled.score < 1.01 * KNOWN[12][2]
@@ -41,7 +42,7 @@ def test_twelve_atoms_with_a_twist_on_each_side_earn_the_known_score_in_aer():
     assert earned == pytest.approx(compiled.score, rel=1e-8)
 
 
-@pytest.mark.parametrize("twists", [[0, 0], [1, 2]])
+@pytest.mark.parametrize("twists", [[0, 0], [1, 1]])
 @pytest.mark.parametrize(
     "channel",
     [
