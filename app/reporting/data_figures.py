@@ -21,7 +21,7 @@ from metroloop.controller.record.stored_run import Record
 from metroloop.reporting.history import History
 from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, label, new_figure, time_axis
 from metroloop.reporting.sweeps.curve import sampled_curve
-from metroloop.reporting.sweeps.view import USUAL_RESIDUAL, Readings, Series, SweepView
+from metroloop.reporting.sweeps.view import USUAL_RESIDUAL, Curve, Readings, SweepView
 
 #: A scan's readings are pooled down to this many points, which can still be told apart.
 _POINTS = 300
@@ -207,7 +207,7 @@ def _view(history: History, records: list[Record], axis: _Abscissa) -> SweepView
 
     few = history.run._belief.sampled(_PARTICLES)
 
-    def series(rows: list[int]) -> Series:
+    def series(rows: list[int]) -> Curve:
         part = points.picked([n for n in rows if used[n]])
         places = np.unique(part.x, return_inverse=True)[1]
         if are_few or len(places) > _POINTS:
@@ -220,12 +220,12 @@ def _view(history: History, records: list[Record], axis: _Abscissa) -> SweepView
             chance = partial(_chance, few, first, axis.vary)
             curve = sampled_curve(chance, grid, axis.values[rows])
             model = grid / axis.unit, zero + (one - zero) * curve
-            return Series(name, part.readings, model, has_marks=False, is_joined=True)
+            return Curve(name, part.readings, model, has_marks=False, is_joined=True)
         order = np.argsort(part.x)
         # Rows of one setting with other gates lie on no one curve.
         is_joined = len(np.unique(part.x)) == len(part.x)
         model = part.x[order], part.predicted[order]
-        return Series(name, part.readings, model, has_marks=True, is_joined=is_joined)
+        return Curve(name, part.readings, model, has_marks=True, is_joined=is_joined)
 
     left_out = points.picked(~used).readings
     quantity = _quantity(records)

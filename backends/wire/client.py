@@ -10,7 +10,7 @@ import numpy as np
 from metroloop.backends.adapter import Adapter, Job
 from metroloop.backends.playing import Played, most_circuits, play, play_batch
 from metroloop.backends.wire import addresses, messages
-from metroloop.backends.wire.line import Line
+from metroloop.backends.wire.line import Connection
 from metroloop.compiler.errors import MetroloopError, in_words
 
 #: An adapter's message is cut to this many characters, well within what the controller accepts.
@@ -28,7 +28,7 @@ def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) 
     An adapter's error is passed to the controller in words, and then raised here.
     """
     with ExitStack() as stack:
-        line = Line(stack, addresses.full_address(address), keys, timeout)
+        line = Connection(stack, addresses.full_address(address), keys, timeout)
         player = _Player(adapter)
         reply = _greet(line, adapter)
         sent = "hello"
@@ -54,7 +54,7 @@ def serve(adapter: Adapter, address: str, *, keys: Path | None, timeout: float) 
     return player.jobs_run
 
 
-def _greet(line: Line, adapter: Adapter) -> dict[str, Any]:
+def _greet(line: Connection, adapter: Adapter) -> dict[str, Any]:
     offer = adapter.capabilities()
     offer = offer.changed(max_circuits=most_circuits(adapter, offer))
     capabilities = offer.model_dump(mode="json", exclude_defaults=True)

@@ -37,7 +37,7 @@ _READ = int(zmq.POLLIN)
 _READ_OR_WRITE = int(zmq.POLLIN | zmq.POLLOUT)
 
 
-class Line:
+class Connection:
     """All copies of a message carry one number, so a reply counts however late it comes."""
 
     def __init__(self, stack: ExitStack, address: str, keys: Path | None, timeout: float) -> None:

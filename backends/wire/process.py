@@ -126,14 +126,14 @@ def _stop_with_parent(pipe: BinaryIO) -> None:
 
 def _main() -> int:
     from metroloop.backends.wire.client import serve
-    from metroloop.backends.wire.line import Line
+    from metroloop.backends.wire.line import Connection
 
     log = logging.getLogger("metroloop")
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False  # An adapter may give the root logger a handler too.
     # The controller is this process's parent, so there is no doubt that it will answer.
-    logging.getLogger(Line.__module__).setLevel(logging.ERROR)
+    logging.getLogger(Connection.__module__).setLevel(logging.ERROR)
     # The controller has said all there is to say about the channel.
     logging.getLogger("metroloop.compiler.problem").setLevel(logging.ERROR)
     pipe = _take_pipe()

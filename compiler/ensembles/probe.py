@@ -162,7 +162,7 @@ def suits_probe(model: Model, strategy: Strategy) -> bool:
     return strategy.ancillas == 0 or all(_is_diagonal(each, slots) for each in operators)
 
 
-class _Probing:
+class _ProbeSearch:
     """The search at one interrogation time, on a rule that is refined for it."""
 
     def __init__(self, model: Model, slots: Slots, time: float | None, report: Report) -> None:
@@ -206,7 +206,7 @@ def solve_probe(
     best = None
     with one_thread():
         for time in model.channel.times:
-            probing = _Probing(model, slots, time, report)
+            probing = _ProbeSearch(model, slots, time, report)
             ceilings.append(probing.optimum.ceiling)
             worth = probing.optimum.gain / strategy.price(time)
             if best is None or worth > best.optimum.gain / strategy.price(best.time):

@@ -170,7 +170,7 @@ class Solution(Shown):
         return realise(self.tester)
 
 
-class _Candidate(NamedTuple):
+class _BestAtTime(NamedTuple):
     """The best tester at one interrogation time, with its bound if the search has proved one."""
 
     gain: float
@@ -203,13 +203,13 @@ def solve_model(
         quadrature = integrate_round(model, strategy.copies)
     belief = quadrature.belief
     warnings: tuple[str, ...] = ()
-    found: list[_Candidate] = []
+    found: list[_BestAtTime] = []
     # Only the largest problems gain from more threads.
     with one_thread() if slots.dim <= LARGE_DIM else nullcontext():
         for time in model.channel.times:
             objective = objective_for(belief, slots.copies, time)
             tester, proof = _search(objective, strategy, slots, bound, report)
-            found.append(_Candidate(objective.respond(tester).gain, objective, tester, proof))
+            found.append(_BestAtTime(objective.respond(tester).gain, objective, tester, proof))
         chosen = max(found, key=lambda each: each.gain / strategy.price(each.objective.time))
         objective = chosen.objective
         limit = None

@@ -32,7 +32,7 @@ _ALIKE = 0.05
 _NEARLY = 0.85
 
 
-class Solution(NamedTuple):
+class Fringe(NamedTuple):
     """The share of the posterior in one fringe, and the estimate and error bar given that."""
 
     weight: float
@@ -40,18 +40,18 @@ class Solution(NamedTuple):
     uncertainty: list[float]
 
     @classmethod
-    def of(cls, weight: float, given: Belief) -> "Solution":
+    def of(cls, weight: float, given: Belief) -> "Fringe":
         return cls(weight, given.estimate.tolist(), uncertainty(given).tolist())
 
 
 class Fringes(NamedTuple):
     """The solutions from the heaviest down, and a whole point of each of the first two."""
 
-    solutions: list[Solution]
+    solutions: list[Fringe]
     points: Array
 
 
-def solutions_of(belief: Belief) -> list[Solution]:
+def solutions_of(belief: Belief) -> list[Fringe]:
     """Each hypothesis, where those are told apart; or else any separate fringes. Heaviest first."""
     if not isinstance(belief.model.cost, Discrimination):
         fringes = separate_fringes(belief)
@@ -60,7 +60,7 @@ def solutions_of(belief: Belief) -> list[Solution]:
     weights = np.bincount(numbers, belief.weights)
     exact = [0.0] * belief.model.size
     order = np.argsort(-weights, kind="stable")
-    return [Solution(float(weights[n]), distinct[n].tolist(), exact) for n in order]
+    return [Fringe(float(weights[n]), distinct[n].tolist(), exact) for n in order]
 
 
 def separate_fringes(belief: Belief) -> Fringes | None:
@@ -110,10 +110,10 @@ def _members(values: Array, weights: Array) -> list[Array]:
     return members
 
 
-def _solution(belief: Belief, inside: Array) -> Solution:
+def _solution(belief: Belief, inside: Array) -> Fringe:
     weights = belief.weights[inside]
     total = float(weights.sum())
-    return Solution.of(total, Belief(belief.model, belief.points[inside], weights / total))
+    return Fringe.of(total, Belief(belief.model, belief.points[inside], weights / total))
 
 
 def _fringe_numbers(values: Array, weights: Array) -> Array:

@@ -45,7 +45,7 @@ WITHDRAWN = "withdrawn: θ has drifted too far since the job was chosen"
 Origin = Literal["lab", "meanwhile"]
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     """One job. `reading` is None while it is unanswered, and empty if every shot was lost."""
 
     job: Job
@@ -313,14 +313,14 @@ class Journal:
             yield from page
             after = page[-1][0]
 
-    def entries(self, after: int = 0) -> Iterator[Entry]:
+    def entries(self, after: int = 0) -> Iterator[JournalEntry]:
         """The jobs with a higher id than `after`, read a few at a time."""
         try:
             for _, message, issued, text, answered, decision_ms, truth, *rest in self._rows(after):
                 job = Job.from_data(unpack(message))
                 text = None if job.id in self._unanswered else text
                 reading = text and job.read(readings.from_data(json.loads(text)))
-                yield Entry(
+                yield JournalEntry(
                     job, issued, reading, answered, decision_ms, truth and json.loads(truth), *rest
                 )
         except sqlite3.DatabaseError as error:

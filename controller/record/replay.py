@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
-from metroloop.controller.record.journal import WITHDRAWN, Entry, Journal
+from metroloop.controller.record.journal import WITHDRAWN, Journal, JournalEntry
 from metroloop.controller.record.plan_file import load_plan
 from metroloop.controller.rounds.cures.caveat import stored_caveats
 from metroloop.controller.rounds.run import Run
@@ -16,11 +16,11 @@ from metroloop.controller.rounds.run import Run
 class _Group(NamedTuple):
     """One submission, and the experiments that the lab made while it was out or after it."""
 
-    submission: list[Entry]
-    meanwhile: list[Entry]
+    submission: list[JournalEntry]
+    meanwhile: list[JournalEntry]
 
 
-def _groups(entries: Iterator[Entry]) -> Iterator[_Group]:
+def _groups(entries: Iterator[JournalEntry]) -> Iterator[_Group]:
     """An experiment that the lab made while no job was out is a group with no submission."""
     group = _Group([], [])
     for entry in entries:
@@ -35,7 +35,7 @@ def _groups(entries: Iterator[Entry]) -> Iterator[_Group]:
 
 def replay(
     run: Run, journal: Journal, *, decide: bool
-) -> Iterator[tuple[Entry, Observation | None]]:
+) -> Iterator[tuple[JournalEntry, Observation | None]]:
     """Go through the journal from the run's state, yielding each answer once it is taken in.
 
     The likelihood is always that of the journalled job. With `decide`, the decisions are made
@@ -57,7 +57,7 @@ def replay(
             use_devices(entry.job.id)
             observed = run.observe(entry.job, entry.reading, entry.weight, entry.stamp)
             yield _dated(entry, run), observed
-        answers: list[tuple[Entry, Observation | None]] = []
+        answers: list[tuple[JournalEntry, Observation | None]] = []
         for entry in submission:
             if entry.decision_ms is not None:
                 run.latency.add(entry.decision_ms)
@@ -75,7 +75,7 @@ def replay(
     use_devices(math.inf)
 
 
-def _dated(entry: Entry, run: Run) -> Entry:
+def _dated(entry: JournalEntry, run: Run) -> JournalEntry:
     """With its time on the run's own time line."""
     return entry._replace(measured_at=run.timing.time_of(entry.stamp))
 

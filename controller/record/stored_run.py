@@ -25,7 +25,7 @@ from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.snapshots import snapshot_of
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
-from metroloop.controller.record.journal import Entry, Journal
+from metroloop.controller.record.journal import Journal, JournalEntry
 from metroloop.controller.record.replay import replay, restored
 from metroloop.controller.rounds.estimator import Estimator
 from metroloop.controller.rounds.result import RunResult, result_of
@@ -102,7 +102,7 @@ def _glance(
 
 
 def _record(
-    entry: Entry, observation: Observation | None, truth: list[float] | None, glance: _Glance
+    entry: JournalEntry, observation: Observation | None, truth: list[float] | None, glance: _Glance
 ) -> Record:
     assert entry.reading is not None and entry.answered_at is not None
     return Record(

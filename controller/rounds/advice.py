@@ -9,7 +9,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.discrimination import Discrimination
 from metroloop.controller.design.lifetimes import lifetime_warning
 from metroloop.controller.design.unused_keys import unused_keys
-from metroloop.controller.inference.fringes import Fringes, Solution, parting_wait, separate_fringes
+from metroloop.controller.inference.fringes import Fringe, Fringes, parting_wait, separate_fringes
 from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.regions import precision
 from metroloop.controller.inference.signals.levels import sides
@@ -64,7 +64,7 @@ def _row_to_add(fringes: Fringes, size: int, wait: float | None) -> str:
     return f"a narrower prior, or {row}, may tell them apart"
 
 
-def _listed(solutions: list[Solution], belief: Belief) -> str:
+def _listed(solutions: list[Fringe], belief: Belief) -> str:
     in_words = belief.model.parameters.in_words
     *others, last = (
         f"{in_words(each.estimate, each.uncertainty)} ({each.weight:.0%})" for each in solutions
@@ -75,7 +75,7 @@ def _listed(solutions: list[Solution], belief: Belief) -> str:
 def _sign_warning(posterior: Posterior) -> str | None:
     if (levels := posterior.levels) is None or len(both := sides(levels)) < 2:
         return None
-    first, second = (Solution.of(*side) for side in sorted(both, key=lambda side: -side[0]))
+    first, second = (Fringe.of(*side) for side in sorted(both, key=lambda side: -side[0]))
     space = posterior.belief.model.space
     errors = np.hypot(first.uncertainty, second.uncertainty)
     offsets = space.offsets(np.array([second.estimate]), np.array(first.estimate))

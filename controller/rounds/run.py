@@ -32,7 +32,7 @@ from metroloop.controller.rounds.learner import Learner
 from metroloop.controller.rounds.ledger import Ledger, Reply
 from metroloop.controller.rounds.loop import Answer, Loop
 from metroloop.controller.rounds.stopping import count_losses
-from metroloop.controller.rounds.timing import Timing, has_outgrown
+from metroloop.controller.rounds.timing import ReadingTimes, has_outgrown
 from metroloop.controller.rounds.tracking.habits import with_correction
 from metroloop.controller.rounds.tracking.timekeeper import Stamp
 
@@ -255,7 +255,7 @@ class Run:
         ]
         self.loop = Loop(self.problem, targets, layout, executor)
         self.equipment = Equipment(self.loop)
-        self.timing = Timing(self.loop, self.equipment)
+        self.timing = ReadingTimes(self.loop, self.equipment)
         self.ledger.open_accounts(len(targets))
 
     # How far the run has come.

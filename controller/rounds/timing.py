@@ -16,13 +16,13 @@ from metroloop.controller.rounds.tracking.timekeeper import Stamp, Timekeeper
 _OUTGROWN = 2.0
 
 
-class Timing:
+class ReadingTimes:
     def __init__(self, loop: Loop, equipment: Equipment) -> None:
         self._loop = loop
         self._equipment = equipment
         self.keeper = Timekeeper()
 
-    def copy_for(self, loop: Loop) -> "Timing":
+    def copy_for(self, loop: Loop) -> "ReadingTimes":
         """For a copy of the loop."""
         twin = copy.copy(self)
         twin._loop = loop

@@ -17,7 +17,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.model import Model
 from metroloop.compiler.quantities import with_error
-from metroloop.controller.inference.fringes import Solution
+from metroloop.controller.inference.fringes import Fringe
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.rounds.cures.caveat import Caveat, doubt
 from metroloop.controller.rounds.cures.sweep import FIRST_ROWS, SweepFit
@@ -48,11 +48,11 @@ _APART = 2.0
 class Fold(NamedTuple):
     """The reading without a fold and the one with it, the likelier first."""
 
-    solutions: list[Solution]
+    solutions: list[Fringe]
     caveat: Caveat
 
 
-class _Parabolas(NamedTuple):
+class _FoldFits(NamedTuple):
     """The (points, rows) `residuals`. Each parabola `folds`, only `bends`, or is no |z|² at all."""
 
     residuals: Array
@@ -78,7 +78,7 @@ class _Magnitudes(NamedTuple):
         )
         return np.stack([np.ones_like(scaled), scaled, scaled**2], axis=-1)
 
-    def fits(self, points: Array) -> _Parabolas:
+    def fits(self, points: Array) -> _FoldFits:
         """The best parabola at each point."""
         powers = self._powers(points)
         # The square of a value has the error 2 × value × error, but for values near 0.
@@ -88,7 +88,7 @@ class _Magnitudes(NamedTuple):
         constant, slope, curvature = terms.T
         folds = np.abs(slope) < 2 * curvature * (0.5 - _INSIDE)
         is_a_square = (curvature > 0) & (slope**2 <= 4 * constant * curvature)
-        return _Parabolas((self.values - fitted) / self.errors, folds, is_a_square & ~folds)
+        return _FoldFits((self.values - fitted) / self.errors, folds, is_a_square & ~folds)
 
     def least_unfolded(self, points: Array) -> float:
         """The least χ² at these points, of a straight line or of a parabola that does not fold."""
@@ -134,8 +134,8 @@ def fold_in(fit: SweepFit, rows: Sequence[Observation], *, is_magnitude: bool) -
     needed = _GAIN_OF_A_MAGNITUDE if is_magnitude else _GAIN_IF_DEEP
     size = scan.model.size
     weight = (1 + math.tanh(gain / 4)) / 2
-    plain = Solution.of(1 - weight, fit.belief)
-    other = Solution(weight, point[:size].tolist(), errors[:size].tolist())
+    plain = Fringe.of(1 - weight, fit.belief)
+    other = Fringe(weight, point[:size].tolist(), errors[:size].tolist())
     offsets = scan.model.space.offsets(point[None, :size], fit.belief.estimate)[0]
     is_same = np.all(np.abs(offsets) < _APART * errors[:size])
     if is_same or gain < (needed if is_deep else _GAIN_IF_SHALLOW):

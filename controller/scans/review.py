@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metroloop.controller.inference.fringes import Solution
+from metroloop.controller.inference.fringes import Fringe
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.caveat import Caveat, any_doubt
@@ -24,7 +24,7 @@ class Review(NamedTuple):
     sifted: Sifted
     caveats: list[Caveat]
     suggestions: list[str]
-    solutions: list[Solution]
+    solutions: list[Fringe]
     lines: list[SeenLine]
 
 

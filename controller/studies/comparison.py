@@ -14,7 +14,7 @@ from metroloop.compiler.problem.setting import Knobs
 from metroloop.compiler.testers.fisher import fisher_of, has_van_trees
 from metroloop.compiler.testers.scoring import earned, loss_of, scorer_of
 from metroloop.compiler.testers.solve import objective_of
-from metroloop.compiler.tuning.shallow.wiring import Bench
+from metroloop.compiler.tuning.shallow.wiring import NoisyDevice
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem
 from metroloop.controller.studies.campaign import Campaign, piece_key
@@ -233,7 +233,7 @@ def _class_row(problem: Problem, device: Capabilities, row: Row) -> tuple[Row, _
 
 
 def _on_device(
-    problem: Problem, device: Capabilities, bench: Bench, compiled: Compiled
+    problem: Problem, device: Capabilities, bench: NoisyDevice, compiled: Compiled
 ) -> tuple[float, int]:
     """The exact circuit's score and two-qubit gates."""
     if problem.slots.is_long:

@@ -23,7 +23,7 @@ from metroloop.compiler.tuning.chain import simulation_of
 from metroloop.compiler.tuning.engine import Engine
 from metroloop.compiler.tuning.long.solve import compile_long, solve_long
 from metroloop.compiler.tuning.shallow.tune import SMALL_GATE_ERROR, Tuning, tune
-from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
+from metroloop.compiler.tuning.shallow.wiring import NoisyDevice, Wiring
 from metroloop.controller.design.known_noise import guessed_readout, modelled_device
 from metroloop.controller.inference.predictors.base import misread
 from metroloop.controller.problem import Problem
@@ -87,16 +87,16 @@ def compile_round(problem: Problem, solution: Solution, report: Report = silent)
     return compile_long(solution, problem.slots) if long else compile_solution(solution)
 
 
-def bench_of(problem: Problem, device: Capabilities) -> Bench:
+def bench_of(problem: Problem, device: Capabilities) -> NoisyDevice:
     """The device with the noise that a run would reckon with."""
     target = Target(device.changed(accepts="circuits"), problem.slots.probe_qubits)
     modelled = modelled_device(problem.changed({"run.likelihood": "calibrated"}), target)
     errors = guessed_readout(problem, target)
     noise = None if modelled is None else Noise(modelled)
-    return Bench(target, noise, lambda n: misread(np.eye(n), *errors))
+    return NoisyDevice(target, noise, lambda n: misread(np.eye(n), *errors))
 
 
-def score_on(bench: Bench, problem: Problem, compiled: Compiled) -> tuple[float, int]:
+def score_on(bench: NoisyDevice, problem: Problem, compiled: Compiled) -> tuple[float, int]:
     """An exact circuit's score with estimates that know the noise, and its two-qubit gates."""
     time = bench.target.realised(compiled.time)
     placed = bench.target.place(compiled.circuit, time)
@@ -110,7 +110,7 @@ def score_on(bench: Bench, problem: Problem, compiled: Compiled) -> tuple[float,
 
 def tune_round(
     problem: Problem,
-    bench: Bench,
+    bench: NoisyDevice,
     report: Report = silent,
     exact: Compiled | None = None,
     effort: float = 1.0,

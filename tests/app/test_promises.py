@@ -15,7 +15,7 @@ from metroloop.backends.wire import messages
 from metroloop.cli.main import app
 from metroloop.compiler.problem.knobs.axis import Range
 from metroloop.compiler.problem.nuisance import NOT_OF_THE_CHANNEL
-from metroloop.controller.inference.fringes import Solution as Fringe
+from metroloop.controller.inference.fringes import Fringe as Fringe
 from metroloop.controller.problem import _SECTIONS
 from metroloop.controller.rounds.tracking.motion import Jump
 

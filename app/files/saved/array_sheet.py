@@ -12,7 +12,7 @@ from metroloop.compiler.schema.frames import cells_of
 from metroloop.compiler.schema.sheet import Sheet
 
 
-class Cells(Sequence[str]):
+class LazyColumn(Sequence[str]):
     """A column. `values` reads it anew each time, so that a glance at it keeps no memory."""
 
     def __init__(self, values: Callable[[], Array], length: int) -> None:
@@ -32,8 +32,8 @@ class Cells(Sequence[str]):
     def __iter__(self) -> Iterator[str]:
         return iter(self._texts)
 
-    def only(self, rows: Array) -> "Cells":
-        return Cells(lambda: self.values()[rows], len(rows))
+    def only(self, rows: Array) -> "LazyColumn":
+        return LazyColumn(lambda: self.values()[rows], len(rows))
 
 
 def _are_numbers(values: Array) -> bool:
@@ -42,7 +42,7 @@ def _are_numbers(values: Array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ArraySheet(Sheet):
-    columns: Sequence[Cells]
+    columns: Sequence[LazyColumn]
 
     def only(self, rows: Sequence[int]) -> Sheet:
         places = np.asarray(rows, dtype=int)

@@ -13,7 +13,7 @@ from metroloop.compiler import limits
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.schema.sheet import Sheet, check_rows
-from metroloop.files.saved.array_sheet import ArraySheet, Cells
+from metroloop.files.saved.array_sheet import ArraySheet, LazyColumn
 from metroloop.files.saved.table import Table, Use
 from metroloop.files.saved.variables import UNIT_KEYS, Variable, by_group, matrix_columns
 
@@ -91,7 +91,7 @@ def table_of(name: str, members: Sequence[Variable], axes: Axes, source: str) ->
     def sheet() -> Sheet:
         rows = math.prod(axes.values())
         check_rows(rows, limits.SCAN_ROWS, source)
-        cells = [Cells(partial(values, column), rows) for column in columns]
+        cells = [LazyColumn(partial(values, column), rows) for column in columns]
         names = [heading.key for heading in headings]
         return ArraySheet(source, names, cells, range(1, rows + 1), counted="row")
 

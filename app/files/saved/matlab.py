@@ -31,7 +31,7 @@ _NUMERIC = ("double", "single", "logical", "int", "uint")
 _LARGE_STRUCT_BYTES = 16 * limits.MEBIBYTE
 
 
-class _Entry(NamedTuple):
+class _PackedVariable(NamedTuple):
     """A variable, which lies at `place` in its file and unpacks to `size` bytes."""
 
     name: str
@@ -41,7 +41,7 @@ class _Entry(NamedTuple):
     size: int
 
 
-def _entries(stream: BinaryIO, header: bytes) -> Iterator[_Entry]:
+def _entries(stream: BinaryIO, header: bytes) -> Iterator[_PackedVariable]:
     from scipy.io import whosmat
 
     tag_format = "<II" if header.endswith(b"IM") else ">II"
@@ -58,7 +58,7 @@ def _entries(stream: BinaryIO, header: bytes) -> Iterator[_Entry]:
         except TypeError:  # An object of a class, such as a string or a table, has no shape.
             pass
         else:
-            yield _Entry(name, shape, kind, slice(start, end), size)
+            yield _PackedVariable(name, shape, kind, slice(start, end), size)
         start = stream.seek(end)
 
 
@@ -71,7 +71,7 @@ def mat_variables(stream: BinaryIO, closing: ExitStack) -> list[Variable]:
         stream.seek(0)
         return list(_walk("", loadmat(stream, simplify_cells=True)))
 
-    def loaded(entry: _Entry) -> Any:
+    def loaded(entry: _PackedVariable) -> Any:
         check_size(entry.size, f"'{entry.name}'")
         stream.seek(entry.place.start)
         alone = header + stream.read(entry.place.stop - entry.place.start)

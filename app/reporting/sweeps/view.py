@@ -17,7 +17,7 @@ class Readings(NamedTuple):
     residuals: Array
 
 
-class Series(NamedTuple):
+class Curve(NamedTuple):
     """Readings that share a sequence, and the `model`'s x and y for them.
 
     The model is a smooth curve, or else it `has_marks` at the readings, which may be joined.
@@ -31,7 +31,7 @@ class Series(NamedTuple):
 
 
 class SweepView(NamedTuple):
-    series: list[Series]
+    series: list[Curve]
     left_out: Readings
     x_label: str
     y_label: str

@@ -179,7 +179,7 @@ class QiskitAdapter(Simulator):
 
     def _chosen_slot(self) -> "Slot":
         from metroloop.backends.devices.qiskit.named_gate import named_gate
-        from metroloop.backends.devices.qiskit.slot import Delay, Echo, NativeGate, Slot
+        from metroloop.backends.devices.qiskit.slot import Delay, EchoSlot, NativeGate, Slot
 
         device = self._device
         if device.gate is not None:
@@ -188,7 +188,7 @@ class QiskitAdapter(Simulator):
             return NativeGate(self.backend, gate, self.slots, targets)
         if device.slot == "delay":
             is_echo = self.model.channel.is_refocused
-            return Echo(self.backend, self._dialect) if is_echo else Delay(self.backend)
+            return EchoSlot(self.backend, self._dialect) if is_echo else Delay(self.backend)
         return Slot()
 
     def _with_injections(self, offer: "Capabilities") -> "Capabilities":

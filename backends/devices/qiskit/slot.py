@@ -40,7 +40,7 @@ class Delay(Slot):
         self._timebase.wait(circuit, probe, self._timebase.samples_in(time or 0))
 
 
-class Echo(Delay):
+class EchoSlot(Delay):
     """Half of the wait and an X, twice over."""
 
     def __init__(self, backend: Any, dialect: Dialect) -> None:

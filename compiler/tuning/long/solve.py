@@ -58,7 +58,7 @@ _CHECKED = 4
 _ROUNDING = 1e-12
 
 
-class _Comb(NamedTuple):
+class _LongComb(NamedTuple):
     teeth: Teeth
     gain: float = -np.inf
     settled: bool = False
@@ -73,7 +73,7 @@ class _Winner(NamedTuple):
     worth: float
 
 
-def _start(slots: Slots, qubits: int, every: int | None, rng: np.random.Generator) -> _Comb:
+def _start(slots: Slots, qubits: int, every: int | None, rng: np.random.Generator) -> _LongComb:
     """A random start with a reset after every `every` uses, or with none if that is None."""
     between: list[str] = []
     for use in range(1, slots.copies + 1):
@@ -84,11 +84,11 @@ def _start(slots: Slots, qubits: int, every: int | None, rng: np.random.Generato
     return _scattered(Teeth(identities, tuple(between), slots.probe_qubits), rng)
 
 
-def _scattered(teeth: Teeth, rng: np.random.Generator) -> _Comb:
+def _scattered(teeth: Teeth, rng: np.random.Generator) -> _LongComb:
     """The comb with a random first and last unitary, and with the others moved a little."""
     x = rng.normal(size=teeth.unitaries.shape) / 2 ** (teeth.qubits / 2)
     x[1:-1] *= _NEAR / _FAR
-    return _Comb(Around(teeth).teeth(_FAR * x.ravel()))
+    return _LongComb(Around(teeth).teeth(_FAR * x.ravel()))
 
 
 class _Race:
@@ -112,15 +112,15 @@ class _Race:
         self.step = Around(self.combs[-1].teeth).work(len(engine.channels), 0)
         if may_reset and (coded := coded_teeth(engine.belief, slots, engine.time, qubits)):
             # A wide prior needs more outcomes than the code's two, so a scattered copy joins it.
-            self.combs = [_Comb(coded), _scattered(coded, rng), *self.combs]
+            self.combs = [_LongComb(coded), _scattered(coded, rng), *self.combs]
         if shorter is not None:
-            self.combs.insert(0, _Comb(shorter.lengthened(slots.copies)))
+            self.combs.insert(0, _LongComb(shorter.lengthened(slots.copies)))
 
     @property
-    def best(self) -> _Comb:
+    def best(self) -> _LongComb:
         return max(self.combs, key=lambda comb: comb.gain)
 
-    def _leg(self, comb: _Comb, work: float) -> _Comb:
+    def _leg(self, comb: _LongComb, work: float) -> _LongComb:
         engine = self.engine
         family = Around(comb.teeth)
         steps = int(np.clip(work / family.work(len(engine.channels), 0), 5, _LEG.steps))
@@ -134,7 +134,7 @@ class _Race:
         settled = gain - comb.gain <= _SETTLED * gain + engine.payoff.floor
         if engine.payoff.is_table:
             engine.payoff.learn(engine.answer(teeth.chances).estimates)
-        return _Comb(teeth, gain, settled)
+        return _LongComb(teeth, gain, settled)
 
     def stage(self, size: int, work: float) -> None:
         """Share the work among the best `size` combs."""

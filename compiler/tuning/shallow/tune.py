@@ -23,7 +23,7 @@ from metroloop.compiler.tuning.engine import Engine, Pace
 from metroloop.compiler.tuning.shallow.search import MOST_GATES, search
 from metroloop.compiler.tuning.shallow.sketch import circuit_of, sketch_of
 from metroloop.compiler.tuning.shallow.tuner import WORTH_A_GATE, Found, Tuner
-from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
+from metroloop.compiler.tuning.shallow.wiring import NoisyDevice, Wiring
 
 #: The engine's seconds for a whole search, by the copies: one, two, and more.
 _WORK = 4.0, 40.0, 65.0
@@ -58,7 +58,7 @@ class _ScoredCircuit(NamedTuple):
     estimates: Array
 
 
-def most_qubits(slots: Slots, strategy: Strategy, bench: Bench) -> int:
+def most_qubits(slots: Slots, strategy: Strategy, bench: NoisyDevice) -> int:
     """How many qubits a search may use.
 
     No more than an ancilla for each use's probe has been seen to help, or two for a single use.
@@ -91,7 +91,7 @@ def _promising_time(
 def tune(
     model: Model,
     strategy: Strategy,
-    bench: Bench,
+    bench: NoisyDevice,
     exact: Compiled | None,
     report: Report,
     effort: float = 1.0,
@@ -159,7 +159,7 @@ def tune(
     )
 
 
-def _fits(circuit: Circuit, bench: Bench) -> bool:
+def _fits(circuit: Circuit, bench: NoisyDevice) -> bool:
     narrow = len(circuit.qubits) <= min(len(bench.target.layout), limits.NOISY_QUBITS)
     return narrow and (RESET not in circuit.names or bench.target.capabilities.reset)
 

@@ -26,7 +26,7 @@ _KEPT = 4096
 _ON_TARGET = pauli.of_unitary(np.kron(HADAMARD, np.eye(2)))
 
 
-class Bench:
+class NoisyDevice:
     """A device with the noise that tuning takes into account.
 
     `blur(n)` is a further (n, n) confusion matrix for n outcomes, applied after the readout's.
@@ -51,7 +51,7 @@ class Wiring:
     The matrices here are all that follows the ideal rotation.
     """
 
-    def __init__(self, bench: Bench, qubits: int, time: float | None) -> None:
+    def __init__(self, bench: NoisyDevice, qubits: int, time: float | None) -> None:
         self.target = target = bench.target
         self.qubits = qubits
         self.time = time

@@ -24,7 +24,7 @@ from metroloop.compiler.tuning.shallow.sketch import Sketch, circuit_of, sketch_
 from metroloop.compiler.tuning.shallow.template import Template
 from metroloop.compiler.tuning.shallow.tune import most_qubits
 from metroloop.compiler.tuning.shallow.tuner import Found, Tuner
-from metroloop.compiler.tuning.shallow.wiring import Bench, Wiring
+from metroloop.compiler.tuning.shallow.wiring import NoisyDevice, Wiring
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.design.budget import Budget
 from metroloop.controller.design.choice import Choice
@@ -91,7 +91,7 @@ class TunedPolicy(Policy, Probing):
         self._budget = Budget(problem)
         self._most_gates = problem.strategy.gates
         self._work = _WORK * _PER_COPY ** max(self._slots.copies - 2, 0)
-        bench = Bench(apparatus.target, apparatus.device.noise, apparatus.device.blur)
+        bench = NoisyDevice(apparatus.target, apparatus.device.noise, apparatus.device.blur)
         # The apparatus knows on how many qubits a likelihood can follow the noise.
         qubits = self._slots.probe_qubits + max(apparatus.ansatzes)
         qubits = min(qubits, most_qubits(self._slots, problem.strategy, bench))

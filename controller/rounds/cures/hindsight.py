@@ -87,7 +87,7 @@ def could_hide_a_line(posterior: Posterior, rows: Sequence[Observation]) -> bool
     return bool(np.mean(special.chdtrc(1, chi_squared) > _UNEXPLAINED) > _UNSEARCHED)
 
 
-class _Linearised(NamedTuple):
+class _WhitenedReading(NamedTuple):
     """A reading's (outcomes,) `residual`, and its (outcomes, directions) slopes along each `fixed`
     change and each `moving` one, all over its noise. A fixed change has a prior width of 1."""
 
@@ -96,14 +96,14 @@ class _Linearised(NamedTuple):
     moving: Array
 
 
-def _linearised(belief: Belief, row: Observation, knobs: Array, cosines: Array) -> _Linearised:
+def _linearised(belief: Belief, row: Observation, knobs: Array, cosines: Array) -> _WhitenedReading:
     forecast = Forecast.of(belief, row.predictor)
     residual, noise = row.readout.residual(forecast.chances)
     whiten = np.linalg.inv(np.linalg.cholesky(noise / row.weight))
     along_theta = whiten @ forecast.theta_slopes * np.sqrt(np.diag(forecast.covariance))
     offsets = _FIXED_OFFSET * np.kron(np.r_[1, knobs], along_theta)
     fixed = np.hstack([_FIXED_CHANGE * whiten @ forecast.channel_slopes, offsets])
-    return _Linearised(whiten @ residual, fixed, np.kron(cosines, along_theta))
+    return _WhitenedReading(whiten @ residual, fixed, np.kron(cosines, along_theta))
 
 
 def _knobs_of(rows: Sequence[Observation]) -> Array:
@@ -165,7 +165,7 @@ def shows_drift(posterior: Posterior, lessons: Sequence[Lesson]) -> bool:
     return bool(special.chdtrc(len(score), gain) < _CHANGED)
 
 
-def _beyond_fixed_faults(group: Sequence[_Linearised]) -> list[Array]:
+def _beyond_fixed_faults(group: Sequence[_WhitenedReading]) -> list[Array]:
     """Each reading's residual and moving slopes, as (outcomes, 1 + directions), less what the fixed
     changes can take up of them."""
     fixed = np.vstack([each.fixed for each in group])
