@@ -26,6 +26,7 @@ import kernels
 import knobs
 import mechanisms
 import offline
+import overlap
 import own_models
 import pulsed_experiments
 import python_cost
@@ -74,6 +75,8 @@ PARTS = {
     "design": few_rounds.design_time,
     "faults": honesty.faults,
     "cures": cures.cures,
+    "executors": overlap.executors,
+    "drift-mechanisms": overlap.drift,
     "coverage": honesty.coverage,
     "bias": bias.large_rounds,
     "repeats": heisenberg.decisions,

@@ -1,4 +1,5 @@
-from collections import Counter
+import ast
+from collections import Counter, defaultdict
 
 from harness import ROOT
 
@@ -18,3 +19,14 @@ def test_the_tests_mirror_the_tree():
     folders = {path.parent.relative_to(tests) for path in tests.glob("*/**/test_*.py")}
     assert folders
     assert folders <= {path.parent for path in SOURCE}
+
+
+def test_a_class_name_has_one_meaning():
+    """A leading underscore does not make it another name to a reader."""
+    places = defaultdict(list)
+    for path in SOURCE:
+        for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(str(path))
+    assert len(places) > 100
+    assert {name: paths for name, paths in places.items() if len(paths) > 1} == {}

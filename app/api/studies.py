@@ -10,24 +10,24 @@ from metroloop.compiler.schema.text import normal_name, parse_number
 from metroloop.compiler.testers.solve import silent
 from metroloop.controller.problem import Problem, require_problem
 from metroloop.controller.record.disk import PathLike, make_folder
-from metroloop.controller.studies.campaign import Campaign
 from metroloop.controller.studies.comparison import STRATEGIES, Comparison, compare_strategies
 from metroloop.controller.studies.ensemble_comparison import compare_ensembles
+from metroloop.controller.studies.pieces import PieceRunner
 from metroloop.controller.studies.tree import Study, run_study
 
 _Progress = Callable[[str], None] | None
 
 
-def _campaign(
+def _runner(
     out: PathLike | None, workers: int | None, scheduler: str | None, progress: _Progress
-) -> Campaign:
+) -> PieceRunner:
     # Without `out`, the cache is only a convenience, and a user may have no home folder for it.
     with nullcontext() if out else suppress(InputError, RuntimeError):
         root = out or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "metroloop")
         folder = Path(root) / "pieces"
         make_folder(folder)
-        return Campaign(workers, scheduler, folder, bool(out), progress or silent)
-    return Campaign(workers, scheduler, None, False, progress or silent)
+        return PieceRunner(workers, scheduler, folder, bool(out), progress or silent)
+    return PieceRunner(workers, scheduler, None, False, progress or silent)
 
 
 def study(
@@ -51,7 +51,7 @@ def study(
     [0.5, 0.625]
     """
     require_problem(problem)
-    return run_study(problem, trajectories, _campaign(out, workers, scheduler, progress))
+    return run_study(problem, trajectories, _runner(out, workers, scheduler, progress))
 
 
 def compare(
@@ -83,9 +83,9 @@ def compare(
         if not (values := list(dict.fromkeys(map(parse_number, given)))):
             raise InputError("--sweep: expected at least one value")
         steps = key.strip().lower(), values
-    campaign = _campaign(out, workers, scheduler, progress)
+    runner = _runner(out, workers, scheduler, progress)
     if problem.slots.kind == "ensemble":
         if tuple(names) != STRATEGIES:
             raise InputError("--strategies: an ensemble is compared with its own baselines")
-        return compare_ensembles(problem.alone, uses, steps, campaign)
-    return compare_strategies(problem.alone, uses, steps, names, campaign)
+        return compare_ensembles(problem.alone, uses, steps, runner)
+    return compare_strategies(problem.alone, uses, steps, names, runner)

@@ -18,7 +18,7 @@ from metroloop.compiler.quantities import prefixed
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.scatter import Residuals
 from metroloop.controller.record.stored_run import Record
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.style import BLUE, GREY, SERIES, VERMILION, label, new_figure, time_axis
 from metroloop.reporting.sweeps.curve import sampled_curve
 from metroloop.reporting.sweeps.view import USUAL_RESIDUAL, Curve, Readings, SweepView
@@ -79,7 +79,7 @@ class _Abscissa(NamedTuple):
     vary: Callable[[Knobs, float], Knobs] | None
 
 
-def data_figures(history: History) -> dict[str, Figure]:
+def data_figures(history: RunHistory) -> dict[str, Figure]:
     """A sweep has a curve. Any other rounds are set against their own predictions."""
     every = [*history.recorded, *history.chosen]
     if knobs := _swept_knobs(every):
@@ -93,7 +93,7 @@ def data_figures(history: History) -> dict[str, Figure]:
     return dict(zip(("data", "later_data"), figures, strict=False))
 
 
-def whole_sweep(history: History) -> SweepView | None:
+def whole_sweep(history: RunHistory) -> SweepView | None:
     """All of a target's jobs against their setting, if that shows anything."""
     every = [*history.recorded, *history.chosen]
     if knobs := _swept_knobs(every):
@@ -119,7 +119,7 @@ def _swept_knobs(records: Sequence[Record]) -> list[str]:
     return [name for name, own in values.items() if len(own) > 1 and None not in own]
 
 
-def _knob_axis(history: History, records: Sequence[Record], name: str) -> _Abscissa:
+def _knob_axis(history: RunHistory, records: Sequence[Record], name: str) -> _Abscissa:
     def vary(knobs: Knobs, value: float) -> Knobs:
         return knobs._replace(others=tuple((dict(knobs.others) | {name: value}).items()))
 
@@ -128,7 +128,7 @@ def _knob_axis(history: History, records: Sequence[Record], name: str) -> _Absci
     return _Abscissa(label(name, unit), size, values, vary)
 
 
-def _exposure_axis(history: History, records: Sequence[Record]) -> _Abscissa:
+def _exposure_axis(history: RunHistory, records: Sequence[Record]) -> _Abscissa:
     times = np.array([record.job.time or 0.0 for record in records])
     repeats = np.array([_observation(record).setting.repeats for record in records])
     if len(np.unique(times)) < len(np.unique(repeats)):
@@ -137,7 +137,7 @@ def _exposure_axis(history: History, records: Sequence[Record]) -> _Abscissa:
     return _Abscissa(name, unit, times, lambda knobs, time: knobs._replace(time=time))
 
 
-def _compared(history: History, records: Sequence[Record]) -> _Points:
+def _compared(history: RunHistory, records: Sequence[Record]) -> _Points:
     """Each record's reading beside its prediction, with the exposure as `x`. They are in photons a
     shot if all the readings are, and otherwise probabilities."""
     observations = [*map(_observation, records)]
@@ -191,7 +191,7 @@ def _name(record: Record) -> str:
     return record.note or f"round {record.job.round}"
 
 
-def _view(history: History, records: list[Record], axis: _Abscissa) -> SweepView:
+def _view(history: RunHistory, records: list[Record], axis: _Abscissa) -> SweepView:
     curves: dict[Any, list[int]] = defaultdict(list)
     for n, record in enumerate(records):
         knobs = _observation(record).setting.knobs
@@ -234,7 +234,7 @@ def _view(history: History, records: list[Record], axis: _Abscissa) -> SweepView
     )
 
 
-def _scan(history: History, records: list[Record], axis: _Abscissa) -> Figure:
+def _scan(history: RunHistory, records: list[Record], axis: _Abscissa) -> Figure:
     view = _view(history, records, axis)
     figure, top, bottom = _panels()
     for series, (colour, marker) in zip(view.series, SERIES, strict=False):
@@ -255,7 +255,7 @@ def _scan(history: History, records: list[Record], axis: _Abscissa) -> Figure:
     return figure
 
 
-def _time_axis(history: History, times: Array) -> tuple[float, str]:
+def _time_axis(history: RunHistory, times: Array) -> tuple[float, str]:
     return time_axis(history.run.problem, float(times.max()))
 
 
@@ -293,7 +293,7 @@ def _pools(points: _Points, bands: Array) -> Array:
     return pools
 
 
-def _against_prediction(history: History, records: Sequence[Record]) -> Figure:
+def _against_prediction(history: RunHistory, records: Sequence[Record]) -> Figure:
     points = _compared(history, records)
     zero, one = _levels(records)
     points = points.picked([record.weight > 0 for record in records])

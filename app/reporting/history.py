@@ -33,7 +33,7 @@ def _records_of(run: StoredRun) -> Iterable[Record]:
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class RunHistory:
     """`records` are the rounds that have a region. `chosen` are the controller's own jobs, or a
     sample of them, and `recorded` are all those that the lab chose."""
 

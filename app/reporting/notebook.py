@@ -19,7 +19,7 @@ from metroloop.reporting.chip.figures import targets_figure
 from metroloop.reporting.chip.wording import summary_of
 from metroloop.reporting.comparison.figures import comparison_figure
 from metroloop.reporting.comparison.wording import comparison_table
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.page import encoded, filled
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.style import BLUE, GREY, VERMILION, label, new_figure
@@ -54,7 +54,7 @@ def cell(subject: object) -> str | None:
                 figure = targets_figure(subject)
             else:
                 # With no records there is no replay, and the posterior is all that is drawn.
-                figure = run_figures(History(subject))["posterior"]
+                figure = run_figures(RunHistory(subject))["posterior"]
             rows = summary_of(subject.result, subject.problem)
             view = _Cell(rows, figure, "The posterior", subject.result.warnings)
         case Solution():

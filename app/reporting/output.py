@@ -58,14 +58,14 @@ def figures(source: _Source) -> "dict[str, Figure]":
     """
     from metroloop.reporting.chip.figures import targets_figure
     from metroloop.reporting.comparison.figures import comparison_figures
-    from metroloop.reporting.history import History
+    from metroloop.reporting.history import RunHistory
     from metroloop.reporting.run_figures import run_figures
 
     subject = _opened(source)
     if isinstance(subject, StoredRun) and subject.result.targets:
         return {"targets": targets_figure(subject)}
     if isinstance(subject, StoredRun):
-        return run_figures(History.of(subject))
+        return run_figures(RunHistory.of(subject))
     return comparison_figures(subject)
 
 

@@ -26,7 +26,7 @@ from metroloop.reporting.chip.wording import anchor_of, summary_of
 from metroloop.reporting.comparison.figures import comparison_figures
 from metroloop.reporting.comparison.wording import comparison_table, comparison_verdicts
 from metroloop.reporting.data_figures import data_figures, whole_sweep
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.resource_figures import adaptive_shots
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.sweeps.sketch import sketch_of
@@ -154,7 +154,7 @@ def run_page(run: StoredRun, *, live: bool = False) -> str:
     """A `live` page reloads itself."""
     if run.result.targets:
         return _page_of(run, live, **_of_chip(run, live))
-    history = History.of(run, quick=live)
+    history = RunHistory.of(run, quick=live)
     of_many = run.problem.run.circuits > 1
     return _page_of(
         run,
@@ -179,7 +179,7 @@ def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
         if place in plotted:
             own = run.of_target(target.target)
             picture = _picture_of(
-                History.of(own, quick=True, records=rows.get(tuple(target.target)))
+                RunHistory.of(own, quick=True, records=rows.get(tuple(target.target)))
             )
         summary = wording.run_summary(target, run.problem) if target.shots else []
         sections.append(
@@ -202,7 +202,7 @@ def _of_chip(run: StoredRun, live: bool) -> dict[str, Any]:
     }
 
 
-def _picture_of(target: History) -> str | None:
+def _picture_of(target: RunHistory) -> str | None:
     """As `encoded` gives it."""
     if not target.run.problem.drifts and (view := whole_sweep(target)):
         return base64.b64encode(filled("sketch.html", sketch_of(view)).encode()).decode()

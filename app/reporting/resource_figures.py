@@ -9,7 +9,7 @@ from metroloop.backends.adapter import Job
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.quantities import prefixed
 from metroloop.controller.studies.rehearsal import shots_to_match
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.style import (
     BLUE,
     GREY,
@@ -27,12 +27,12 @@ from metroloop.reporting.wording import counts_seconds
 _BELOW = 100
 
 
-def resource_figures(history: History) -> dict[str, Figure]:
+def resource_figures(history: RunHistory) -> dict[str, Figure]:
     figures = {"spent": _spent(history), "settings": _settings(history)}
     return {name: figure for name, figure in figures.items() if figure}
 
 
-def _spent(history: History) -> Figure | None:
+def _spent(history: RunHistory) -> Figure | None:
     problem = history.run.problem
     claimed = history.claimed
     run = problem.run
@@ -61,7 +61,7 @@ def _spent(history: History) -> Figure | None:
     return figure
 
 
-def _settings(history: History) -> Figure | None:
+def _settings(history: RunHistory) -> Figure | None:
     problem = history.run.problem
     jobs = [record.job for record in history.chosen]
     if not jobs:
@@ -106,7 +106,7 @@ def _shots_by_setting(jobs: list[Job], columns: dict[str, Array]) -> Figure:
     return figure
 
 
-def adaptive_shots(history: History) -> list[tuple[str, str]]:
+def adaptive_shots(history: RunHistory) -> list[tuple[str, str]]:
     """For a run that is all recorded data: a line on what an adaptive one would have needed."""
     run = history.run
     rows = [record for record in history.recorded if record.weight]
@@ -118,7 +118,7 @@ def adaptive_shots(history: History) -> list[tuple[str, str]]:
     weight = rows[0].weight
     if history.has_loss:
         # Scatter beyond shot noise is not simulated, so the loss is scaled to what it would be
-        # without. Applied to a loss, `History.loss` gives the score back.
+        # without. Applied to a loss, `RunHistory.loss` gives the score back.
         score = float(history.loss(weight * history.loss(score)))
     point = history.point(run.result.estimate)
     jobs = [record.job for record in rows]

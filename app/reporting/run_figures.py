@@ -9,7 +9,7 @@ from metroloop.controller.inference.check.model_check import ALARM
 from metroloop.controller.record.stored_run import Record
 from metroloop.controller.studies.rehearsal import ideal_curve
 from metroloop.reporting.data_figures import data_figures
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.resource_figures import resource_figures
 from metroloop.reporting.style import (
     BLUE,
@@ -34,7 +34,7 @@ _RESOLVED = 1e-13
 _BELOW = 300
 
 
-def run_figures(history: History) -> dict[str, Figure]:
+def run_figures(history: RunHistory) -> dict[str, Figure]:
     figures = tracking_figures(history) | data_figures(history)
     if history.records:
         figures |= {"estimate": _estimate(history), "error": _error(history)}
@@ -47,7 +47,7 @@ def run_figures(history: History) -> dict[str, Figure]:
     return figures
 
 
-def _estimate(history: History) -> Figure:
+def _estimate(history: RunHistory) -> Figure:
     records = history.records
     size = len(history.run.result.estimate)
     figure, axes = new_figure(size, height=1.4 + 1.5 * size)
@@ -84,7 +84,7 @@ def _reach(record: Record) -> Array:
     return reach
 
 
-def _error(history: History) -> Figure:
+def _error(history: RunHistory) -> Figure:
     problem = history.run.problem
     result = history.run.result
     has_loss = history.has_loss
@@ -115,7 +115,7 @@ def _error(history: History) -> Figure:
     return figure
 
 
-def _posterior(history: History) -> Figure:
+def _posterior(history: RunHistory) -> Figure:
     run = history.run
     truth = history.run.result.truth
     points = history.near_estimate(run.points)
@@ -142,7 +142,7 @@ def _posterior(history: History) -> Figure:
     return figure
 
 
-def _model_check(history: History) -> Figure:
+def _model_check(history: RunHistory) -> Figure:
     figure, (panel,) = new_figure(height=2.6)
     panel.plot(history.rounds, [r.misfit for r in history.records], **ending(BLUE), label="so far")
     panel.axhline(np.log10(ALARM), ls="--", color=VERMILION, label="warning level")
@@ -153,7 +153,7 @@ def _model_check(history: History) -> Figure:
     return figure
 
 
-def _latency(history: History) -> Figure:
+def _latency(history: RunHistory) -> Figure:
     figure, (panel,) = new_figure(height=2.6)
     times = np.array(history.decision_ms)
     panel.hist(

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.quantities import prefixed
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.style import BLUE, GREEN, GREY, ORANGE, VERMILION, label, new_figure
 
 #: The band's half width in error bars: 95% of a Gaussian.
@@ -21,7 +21,7 @@ _FEWEST_ROUNDS = 8
 _CLOCK_UNITS = {"h": 3600.0, "min": 60.0}
 
 
-def tracking_figures(history: History) -> dict[str, Figure]:
+def tracking_figures(history: RunHistory) -> dict[str, Figure]:
     if len(history.trace) < 2:
         return {}
     figures = {"tracking": _against_the_clock(history)}
@@ -37,7 +37,7 @@ def allan_deviation(values: Array, span: int) -> float:
     return float(np.sqrt(np.mean(differences**2) / 2))
 
 
-def _clock(history: History) -> tuple[Array, str]:
+def _clock(history: RunHistory) -> tuple[Array, str]:
     """Each round's time since the first, with its unit; or its number, if no time passed."""
     times = np.array(
         [r.duration if r.measured_at is None else r.measured_at for r in history.trace]
@@ -52,13 +52,13 @@ def _clock(history: History) -> tuple[Array, str]:
     return times / size, name
 
 
-def _is_locked(history: History) -> Array:
+def _is_locked(history: RunHistory) -> Array:
     errors = np.array([record.uncertainty for record in history.trace])
     is_locked: Array = np.all(errors <= _SEARCHING * np.median(errors, axis=0), axis=1)
     return is_locked
 
 
-def _against_the_clock(history: History) -> Figure:
+def _against_the_clock(history: RunHistory) -> Figure:
     trace = history.trace
     result = history.run.result
     times, unit = _clock(history)
@@ -95,7 +95,7 @@ def _against_the_clock(history: History) -> Figure:
     return figure
 
 
-def _allan(history: History) -> Figure:
+def _allan(history: RunHistory) -> Figure:
     """The Allan deviation of the first parameter. It comes from the rounds that were locked, which
     are first interpolated onto an even grid of times."""
     times, unit = _clock(history)

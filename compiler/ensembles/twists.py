@@ -89,7 +89,9 @@ class Interferometer:
     @property
     def state(self) -> Array:
         """What meets the slot."""
-        return _Played(self.before, _axes(self.atoms, 1), _ground(self.atoms)).result[0, :, 0]
+        return _AppliedLayers(self.before, _axes(self.atoms, 1), _ground(self.atoms)).result[
+            0, :, 0
+        ]
 
 
 def _ground(atoms: int) -> Array:
@@ -119,7 +121,7 @@ def _times(real: Array, columns: Array) -> Array:
     return product
 
 
-class _Played:
+class _AppliedLayers:
     """Layers applied to (blocks, n, count) columns, and the chain rule back to their angles."""
 
     def __init__(self, layers: Array, axes: Array, columns: Array) -> None:
@@ -176,9 +178,9 @@ class Counting:
 
     def value(self, circuit: Interferometer) -> tuple[float, Array]:
         """The gain, and its gradient in the circuit's `vector`."""
-        prepared = _Played(circuit.before, self._axes[:1], _ground(self.atoms))
+        prepared = _AppliedLayers(circuit.before, self._axes[:1], _ground(self.atoms))
         state = prepared.result[0, :, 0]
-        read = _Played(circuit.after, self._axes, self._identity)
+        read = _AppliedLayers(circuit.after, self._axes, self._identity)
         unitary = read.result
         half = unitary @ _stacked(self._encoder.moments(state))
         moments = np.einsum("abij,bij->ia", half, unitary.conj()).real
@@ -202,7 +204,7 @@ def series_around(circuit: Interferometer, rotation: NoisyRotation) -> Array:
     rho = np.outer(circuit.state, circuit.state.conj())
     (whole,) = _stacked(noisy.disturbed(rho[None]))
     identity = np.tile(np.eye(size, dtype=complex), (len(whole), 1, 1))
-    unitary = _Played(circuit.after, _axes(circuit.atoms, len(whole)), identity).result
+    unitary = _AppliedLayers(circuit.after, _axes(circuit.atoms, len(whole)), identity).result
     conjugate = unitary.conj()
     series = np.empty((size, size), dtype=complex)
     for n in range(size):

@@ -17,7 +17,6 @@ from metroloop.compiler.testers.solve import objective_of
 from metroloop.compiler.tuning.shallow.wiring import NoisyDevice
 from metroloop.controller.design.apparatus import Apparatus
 from metroloop.controller.problem import Problem
-from metroloop.controller.studies.campaign import Campaign, piece_key
 from metroloop.controller.studies.one_round import (
     bench_of,
     compile_round,
@@ -25,6 +24,7 @@ from metroloop.controller.studies.one_round import (
     solve_round,
     tune_round,
 )
+from metroloop.controller.studies.pieces import PieceRunner, piece_key
 from metroloop.controller.studies.tree import device_capabilities, run_study
 from metroloop.controller.studies.walk import NotEnumerable
 
@@ -96,7 +96,7 @@ def compare_strategies(
     uses: int | None,
     sweep: tuple[str, Sequence[float]] | None,
     strategies: Sequence[str],
-    campaign: Campaign,
+    runner: PieceRunner,
 ) -> Comparison:
     key = sweep[0] if sweep else None
     values: Sequence[float | None] = sweep[1] if sweep else [None]
@@ -128,7 +128,7 @@ def compare_strategies(
                 device.model_dump_json(),
             )
             tasks.append((name, partial(_row, point, device, Row(strategy, copies, value))))
-    pieces = campaign.map(tasks)
+    pieces = runner.map(tasks)
     found = [Row(**row) for row, _ in pieces]
     fronts = [[*map(list, front)] for _, front in pieces]
     groups = [found[n : n + len(strategies)] for n in range(0, len(found), len(strategies))]
@@ -169,7 +169,7 @@ def _policy_row(problem: Problem, device: Capabilities, row: Row) -> Row:
     """One use a round, by exact enumeration."""
     problem = problem.changed({"run.policy": row.strategy, "run.rounds": row.uses})
     problem = problem.changed({"strategy.gates": None, "run.precision": None})
-    study = partial(run_study, trajectories=None, campaign=Campaign(workers=1))
+    study = partial(run_study, trajectories=None, runner=PieceRunner(workers=1))
     # An unknown readout error is the device's fault like a known one.
     clear = problem.changed({f"nuisance.{READOUT}": None})
     try:

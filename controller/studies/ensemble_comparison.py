@@ -10,13 +10,13 @@ from metroloop.compiler.ensembles.solve import EnsembleSolver
 from metroloop.compiler.ensembles.twist_search import ladder_to
 from metroloop.compiler.testers.solve import Solution, silent
 from metroloop.controller.problem import Problem
-from metroloop.controller.studies.campaign import Campaign, piece_key
 from metroloop.controller.studies.comparison import Comparison, Row, check_sweep
 from metroloop.controller.studies.one_round import (
     at_allowed_times,
     has_unmodelled_noise,
     misreading_of,
 )
+from metroloop.controller.studies.pieces import PieceRunner, piece_key
 
 ATOMS = "strategy.copies"
 COHERENT = "coherent"
@@ -35,7 +35,7 @@ def compare_ensembles(
     problem: Problem,
     uses: int | None,
     sweep: tuple[str, Sequence[float]] | None,
-    campaign: Campaign,
+    runner: PieceRunner,
 ) -> Comparison:
     """Without a sweep, the atoms double from 1 up to their number."""
     if uses is not None:
@@ -48,7 +48,7 @@ def compare_ensembles(
         point = problem.changed({key: round(value) if key == ATOMS else value})
         name = piece_key(point, "ensemble", point.fingerprint("nuisance"), value)
         tasks.append((name, partial(_rows, point, float(value))))
-    pieces = campaign.map(tasks)
+    pieces = runner.map(tasks)
     rows = [Row(**row) for rows, _ in pieces for row in rows]
     return Comparison(
         rows,

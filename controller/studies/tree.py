@@ -23,7 +23,7 @@ from metroloop.controller.design.unused_keys import unused_keys
 from metroloop.controller.inference.renewal.start import first_particles
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.loop import simulated_loop
-from metroloop.controller.studies.campaign import Campaign, piece_key
+from metroloop.controller.studies.pieces import PieceRunner, piece_key
 from metroloop.controller.studies.populations import Laboratory, Mass, Sample
 from metroloop.controller.studies.walk import (
     NotEnumerable,
@@ -103,7 +103,7 @@ def _exact_nodes(problem: Problem) -> tuple[Belief, Sequence[str]]:
 def run_study(
     problem: Problem,
     trajectories: int | None,
-    campaign: Campaign,
+    runner: PieceRunner,
     capabilities: Capabilities | None = None,
 ) -> Study:
     """The study over so many `trajectories`, or an exact one if that is None. Any `capabilities`
@@ -147,7 +147,7 @@ def run_study(
         frontier = top.fork(loop, population, b"")
         for depth in range(1, _DEEPEST_CUT):
             if 0 < len(frontier) < _PIECES // 2:
-                campaign.report(f"round {depth + 1}")
+                runner.report(f"round {depth + 1}")
                 frontier = [child for branch in frontier for child in top.follow(branch)]
     name = piece_key(
         problem, "study", trajectories, problem.fingerprint("nuisance"), offer.model_dump_json()
@@ -156,7 +156,7 @@ def run_study(
         (f"{name}-{n}", partial(walk_below, frontier[n::_PIECES], most_nodes))
         for n in range(min(_PIECES, len(frontier)))
     ]
-    parts = [top.summary(), *campaign.map(tasks)]
+    parts = [top.summary(), *runner.map(tasks)]
     moments = moments_by_round([part["moments"] for part in parts])
     errors = np.zeros(len(moments))
     if trajectories is not None:

@@ -13,7 +13,7 @@ from pooling import ENOUGH, assert_standard, sigmas
 
 import metroloop as ml
 from metroloop.compiler.quantities import with_error
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.run_figures import run_figures
 
 NAME = "<script>alert(1)</script> $x^"
@@ -73,7 +73,7 @@ def test_a_sound_runs_residuals_are_shot_noise(name, changes):
     while len(points) < ENOUGH:
         folder = f"run-{len(points)}"
         drive(seeded(problem, len(points)), out=folder)
-        figures = run_figures(History.of(ml.load_run(folder), quick=True))
+        figures = run_figures(RunHistory.of(ml.load_run(folder), quick=True))
         assert next(iter(figures)) == ("tracking" if problem.drifts else "data")
         assert len(residuals(figures["data"])) > 10
         points += residuals(figures["data"]).tolist()
@@ -85,7 +85,9 @@ def test_a_sound_runs_residuals_are_shot_noise(name, changes):
 def test_lost_contrast_shows_in_the_residuals():
     problem = starter("gate", run__rounds=60, run__particles=1000)
     drive(problem, {"channel.depolarizing": 0.01}, out="run")
-    predicted, scores = residuals(run_figures(History.of(ml.load_run("run"), quick=True))["data"]).T
+    predicted, scores = residuals(
+        run_figures(RunHistory.of(ml.load_run("run"), quick=True))["data"]
+    ).T
     sharp = abs(predicted - 0.5) > 0.35
     assert sharp.sum() > 2
     assert np.mean((scores * np.sign(0.5 - predicted))[sharp]) > 3
@@ -99,7 +101,7 @@ def test_soft_readings_are_drawn_as_the_bits_behind_them():
             counts = (job := controller.suggest()).count(device.run(job))
             volts = rng.normal(np.repeat([*counts], [*counts.values()]), 0.5)[:, None, None]
             controller.ingest(job, ml.Soft(np.exp(-2 * (volts - [0, 1]) ** 2)))
-    scores = residuals(run_figures(History.of(ml.load_run("run"), quick=True))["data"])[:, 1]
+    scores = residuals(run_figures(RunHistory.of(ml.load_run("run"), quick=True))["data"])[:, 1]
     assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.4
 
 

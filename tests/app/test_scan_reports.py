@@ -19,7 +19,7 @@ TABLE = {"time_us": MICROS, "shots": 1000, "ones": np.rint(1000 * np.exp(-MICROS
 def test_a_long_scan_is_replayed_in_part_and_drawn_in_full(monkeypatch):
     result = ml.analyse(starter("t1", run__particles=500), TABLE, out="run")
     monkeypatch.setattr(history, "_FOLLOWED_ROWS", 5)
-    drawn = history.History.of(ml.load_run("run"))
+    drawn = history.RunHistory.of(ml.load_run("run"))
     assert drawn.rounds == [1, 2, 3, 4, 5, 20]
     assert drawn.records[-1].estimate == result.estimate
     replayed = [(record.job.time, record.counts) for record in ml.load_run("run").records()]

@@ -12,7 +12,7 @@ from harness import drive, starter
 import metroloop as ml
 from metroloop.cli.online import progress_line
 from metroloop.compiler.quantities import quantity, with_error
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.run_figures import run_figures
 from metroloop.reporting.units import Scale
 from metroloop.reporting.wording import run_summary
@@ -70,7 +70,7 @@ def test_a_lifetime_in_the_summary_the_plots_and_a_notebook():
     assert dict(run_summary(result, problem))["Spent"].endswith(
         f", {1e3 * result.duration:.4g} ms of 30 ms"
     )
-    figures = run_figures(History.of(ml.load_run("run"), quick=True))
+    figures = run_figures(RunHistory.of(ml.load_run("run"), quick=True))
     estimate, posterior = figures["estimate"].axes[0], figures["posterior"].axes[0]
     assert estimate.get_ylabel() == posterior.get_xlabel() == "t1 (µs)"
     assert drawn(estimate, "estimate")[-1, 1] == pytest.approx(1e6 * result.estimate[0])
@@ -85,7 +85,7 @@ def test_a_lifetime_in_the_summary_the_plots_and_a_notebook():
 
 def test_a_tracked_frequency_and_its_correction_share_one_scale():
     result = drive(starter("track", run__rounds=40, run__particles=300), out="run")
-    panel = run_figures(History.of(ml.load_run("run"), quick=True))["tracking"].axes[0]
+    panel = run_figures(RunHistory.of(ml.load_run("run"), quick=True))["tracking"].axes[0]
     size = {"detuning (Hz)": 1, "detuning (kHz)": 1e3}[panel.get_ylabel()]
     assert size * drawn(panel, "estimate")[-1, 1] == pytest.approx(result.estimate[0])
     last = [*ml.load_run("run").records()][-1].job

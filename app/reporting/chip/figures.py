@@ -9,7 +9,7 @@ from metroloop.compiler.conventions import Array
 from metroloop.controller.record.stored_run import StoredRun
 from metroloop.controller.rounds.result import TargetResult
 from metroloop.reporting.chip.wording import has_a_value
-from metroloop.reporting.history import History
+from metroloop.reporting.history import RunHistory
 from metroloop.reporting.style import BLUE, GREY, VERMILION, label, new_figure
 
 #: More names than this do not fit along an axis.
@@ -54,7 +54,7 @@ def targets_figure(run: StoredRun) -> Figure:
         (shown & is_doubtful, "x", VERMILION, "doubtful"),
     )
     for n, panel in enumerate(axes):
-        scale = History(run).scale(
+        scale = RunHistory(run).scale(
             n, [estimates[shown, n] + side * errors[shown, n] for side in (-1, 1)]
         )
         for rows, marker, colour, words in kinds:

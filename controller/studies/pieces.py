@@ -29,7 +29,7 @@ def piece_key(problem: Problem, *what: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Campaign:
+class PieceRunner:
     """`workers` local processes (all cores by default), or the Dask cluster at `scheduler`.
 
     Finished pieces are kept in `folder`; unless `keep`, only until all of them are finished.

@@ -8,7 +8,7 @@ import pytest
 from harness import free_address
 
 import metroloop as ml
-from metroloop.controller.studies.campaign import Campaign
+from metroloop.controller.studies.pieces import PieceRunner
 
 
 def test_losing_the_scheduler_keeps_the_finished_pieces_and_says_how_to_go_on():
@@ -26,15 +26,15 @@ def test_losing_the_scheduler_keeps_the_finished_pieces_and_says_how_to_go_on():
             scheduler.kill()
 
     try:
-        campaign = Campaign(scheduler=address, folder=Path("kept"), report=stop)
+        runner = PieceRunner(scheduler=address, folder=Path("kept"), report=stop)
         with pytest.raises(ml.MetroloopError, match=r"lost the Dask scheduler.*same command"):
-            campaign.map([(str(n), partial(piece, n, 0.1)) for n in range(200)])
+            runner.map([(str(n), partial(piece, n, 0.1)) for n in range(200)])
     finally:
         for process in (scheduler, worker):
             process.kill()
             process.wait()
     kept = {int(path.stem) for path in Path("kept").iterdir()}
     again = [(str(n), partial(piece, -1, 0)) for n in range(200)]
-    results = Campaign(workers=1, folder=Path("kept")).map(again)
+    results = PieceRunner(workers=1, folder=Path("kept")).map(again)
     assert len(kept) >= 2
     assert results == [n if n in kept else -1 for n in range(200)]
