@@ -6,6 +6,7 @@ A limit that nothing comes near, such as `control` with no repeats, is obeyed an
 from collections.abc import Iterator, Sized
 
 from metroloop.backends.devices.qiskit.device import QiskitDevice
+from metroloop.compiler.problem.channels.own import OwnModel
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.testers.codes.scaling import scaling_at_median
 from metroloop.controller.design.apparatus import Apparatus
@@ -39,7 +40,10 @@ def unused_keys(problem: Problem, apparatus: Apparatus) -> Iterator[str]:
         )
     if run.calibration_shots and not apparatus.runs_circuits:
         yield "run.calibration_shots has no effect, since this device has no readout to measure"
-    if strategy.per == "time" and strategy.may_repeat and problem.channel.times == (None,):
+    if words := untimed_uses(problem):
+        yield words
+    is_timed = strategy.is_timed(problem.channel.times[0])
+    if strategy.per == "time" and strategy.may_repeat and not is_timed:
         yield (
             'strategy.per = "time" acts as "shot", since this channel has no time; to count its '
             'repeats, use per = "use"'
@@ -67,6 +71,19 @@ def _readout_is_unknown(problem: Problem, apparatus: Apparatus) -> bool:
     )
     is_learned = READOUT in problem.model.columns or problem.run.calibration_shots
     return isinstance(problem.device, QiskitDevice) and not (is_reported or is_learned)
+
+
+def untimed_uses(problem: Problem) -> str | None:
+    """That `run.duration` misses the time of the uses. One use of a built-in channel always takes
+    as long, so that may be a part of the overhead."""
+    strategy = problem.strategy
+    may_vary = strategy.may_repeat or isinstance(problem.channel, OwnModel)
+    if not (problem.run.duration and may_vary) or strategy.is_timed(problem.channel.times[0]):
+        return None
+    return (
+        "run.duration counts no time for a use, since this channel has none, so the run may take "
+        "far longer; set strategy.slot_time, to 0 if strategy.overhead has it all"
+    )
 
 
 def _about_teeth(problem: Problem, apparatus: Apparatus) -> str | None:

@@ -18,6 +18,7 @@ from metroloop.compiler.jit import one_thread
 from metroloop.compiler.schema.text import normal_name
 from metroloop.controller.design.chip.layout import layout_for
 from metroloop.controller.design.ensemble.apparatus import apparatus_for, check_runnable
+from metroloop.controller.design.unused_keys import untimed_uses
 from metroloop.controller.problem import Problem
 from metroloop.controller.record.disk import PathLike
 from metroloop.controller.record.journal import WITHDRAWN, Journal, Origin
@@ -178,6 +179,8 @@ class Recorder:
         apparatus = apparatus_for(run.problem, layout.devices(capabilities)[0])
         for words in apparatus.capabilities.unused_by(apparatus.slots):
             _log.warning("%s", words)
+        if not before and (untimed := untimed_uses(run.problem)):
+            _log.warning("%s", untimed)
         probes = apparatus.target.layout[: apparatus.slots.probe_qubits]
         capabilities = capabilities.changed(probes=() if run.problem.run.targets else probes)
         if changed := [

@@ -3,6 +3,7 @@
 import math
 
 from metroloop.backends.devices.base import Work, Workload
+from metroloop.compiler.problem.setting import Knobs
 from metroloop.controller.design.budget import Spent
 from metroloop.controller.problem import Problem
 
@@ -20,25 +21,29 @@ def workload_of(problem: Problem, rounds: int = 0, spent: Spent = _NOTHING) -> W
     """
     run = problem.run
     strategy = problem.strategy
-    times = [time or 0.0 for time in problem.channel.times]
+    rules = strategy.rules
+    times = sorted(time or 0.0 for time in problem.channel.times)
+    knobs = rules.examples if rules.matter else [Knobs(time) for time in times]
     rounds_left = max(run.last_round - rounds, 0)
     shots_left = max(run.total_shots - spent.shots, 0) if run.total_shots else math.inf
     uses_left = max(run.uses - spent.uses, 0) if run.uses else math.inf
     seconds_left = max(run.duration - spent.duration, 0) if run.duration else math.inf
 
-    def work(time: float, repeats: int) -> Work:
+    def work(knobs: Knobs, repeats: int) -> Work:
         """If every round had this setting, and as many shots as a round may have."""
         uses_a_shot = repeats * strategy.copies
-        seconds_a_shot = strategy.seconds(time, uses_a_shot) + strategy.latency / run.most_shots
+        seconds_a_shot = strategy.seconds(knobs.time, uses_a_shot, knobs.others)
+        seconds_a_shot += strategy.latency / run.most_shots
         in_time = seconds_left / seconds_a_shot if seconds_a_shot else math.inf
         shots = int(min(rounds_left * run.most_shots, shots_left, uses_left / uses_a_shot, in_time))
         used = shots * uses_a_shot
-        return Work(math.ceil(shots / run.most_shots), shots, used, used * time, in_time)
+        in_slots = used * float(rules.seconds(*knobs, repeats))
+        return Work(math.ceil(shots / run.most_shots), shots, used, in_slots, in_time)
 
     extremes = [
-        work(time, repeats)
-        for time in (min(times), max(times))
-        for repeats in (strategy.allowed_repeats[0], strategy.allowed_repeats[-1])
+        work(each, rules.repeats_for(each)[end])
+        for each in (knobs[0], knobs[-1])
+        for end in (0, -1)
     ]
     least = Work(*map(min, *extremes))
     most = Work(*map(max, *extremes))

@@ -72,4 +72,4 @@ class BatchDesigner(Designer):
         context = self._context
         if self._is_automatic and context.budget.share_left(spent) < _LEAST_SHARE_LEFT:
             return False
-        return context.budget.affords(spent, context.shortest, context.problem.strategy.fewest_uses)
+        return context.affords_a_shot(spent, context.problem.strategy.fewest_uses)

@@ -7,6 +7,7 @@ from harness import generator, seeded, starter
 from spins import Spin
 
 import metroloop as ml
+from metroloop.controller.serving.workload import workload_of
 
 KINDS_OF_ROUND = {
     "single shots": {"run.shots": 1, "run.rounds": 12},
@@ -131,3 +132,18 @@ def test_the_check_of_a_device_obeys_the_rules_too():
     ml.check_device(problem, spin, shots=2000)
     spacings = [job.time / job.knobs["pulses"] for job in spin.jobs if job.circuit.uses]
     assert min(spacings) >= 450e-9 * (1 - 1e-12)
+
+
+def test_a_duration_with_uses_of_unknown_length_is_warned_of(caplog):
+    short = {"run.duration": 1e-4, "run.shots": 25}
+    result, _ = jobs_of(by_hand(overhead=2e-6).changed(short))
+    assert any("set strategy.slot_time" in warning for warning in result.warnings)
+    assert "set strategy.slot_time" in caplog.text
+    result, _ = jobs_of(by_hand(overhead=2e-6, slot_time=0).changed(short))
+    assert not any("slot_time" in warning for warning in result.warnings)
+
+
+def test_the_forecast_of_a_runs_work_counts_the_time_of_each_use():
+    problem = by_hand(slot_time="pulses * tau", require="pulses >= 10")
+    least, most = workload_of(problem.changed({"run.duration": 1.28, "run.shots": 1000}))
+    assert (least.shots, most.shots) == pytest.approx((1.28 / 128e-6, 1.28 / 1e-6), rel=1e-3)
