@@ -75,7 +75,8 @@ class EnsembleApparatus(Apparatus):
             raise InputError(
                 "strategy.kind: an ensemble is a circuit, but the device takes testers"
             )
-        if device.simulated and getattr(problem.channel, "jitter", 0):
+        jitter = getattr(problem.channel, "jitter", 0)
+        if device.simulated and jitter:
             raise InputError(
                 f"channel.jitter: device '{device.name}' would give each qubit a jitter of its "
                 'own; use device.kind = "ideal"'

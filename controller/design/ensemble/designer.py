@@ -88,7 +88,7 @@ class EnsembleDesigner(Designer):
         return self._budget.affords(spent, kept.knobs if kept else self._shortest, self._atoms)
 
     def after_playing(self, memory: Memory, experiment: Experiment) -> Memory:
-        if self._run.policy != "fixed" or memory.get(Kept):
+        if self._run.policy != "fixed" or memory.get(Kept) is not None:
             return memory
         return memory.holding(Kept(experiment.knobs, experiment.circuit, None))
 
