@@ -31,6 +31,7 @@ from .compiler.circuits.hardware import GateNoise as GateNoise
 from .compiler.circuits.hardware import QubitNoise as QubitNoise
 from .compiler.errors import InputError as InputError
 from .compiler.errors import MetroloopError as MetroloopError
+from .compiler.problem.bench.section import Imperfections as Imperfections
 from .compiler.problem.channels.decoupling import Decoupling as Decoupling
 from .compiler.problem.channels.lindblad import Lindblad as Lindblad
 from .compiler.problem.channels.pairs import CPhase as CPhase

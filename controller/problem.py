@@ -20,6 +20,7 @@ from metroloop.compiler.errors import InputError, expected_names
 
 # Importing a class is what makes its kind known.
 from metroloop.compiler.problem import discrimination, samples  # noqa: F401
+from metroloop.compiler.problem.bench.section import Imperfections
 from metroloop.compiler.problem.channels import kinds  # noqa: F401
 from metroloop.compiler.problem.channels.base import Channel
 from metroloop.compiler.problem.costs import Cost
@@ -55,6 +56,7 @@ _SECTIONS: dict[str, type[Section]] = {
         Device,
         Nuisance,
         KnobRanges,
+        Imperfections,
         TargetKeys,
     )
 }
@@ -78,6 +80,7 @@ class Problem:
     device: Device = field(default_factory=AerDevice, kw_only=True)
     nuisance: Nuisance = field(default_factory=Nuisance, kw_only=True)
     knobs: KnobRanges = field(default_factory=KnobRanges, kw_only=True)
+    imperfections: Imperfections = field(default_factory=Imperfections, kw_only=True)
     target: TargetKeys = field(default_factory=TargetKeys, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -87,6 +90,8 @@ class Problem:
             object.__setattr__(self, "knobs", KnobRanges(**axes))
         if isinstance(tables := cast(object, self.target), Mapping):
             object.__setattr__(self, "target", TargetKeys(tables))
+        if isinstance(sizes := cast(object, self.imperfections), Mapping):
+            object.__setattr__(self, "imperfections", Imperfections(**sizes))
         for name, section in _SECTIONS.items():
             if not isinstance(value := getattr(self, name), section):
                 raise InputError(f"{name}: expected a {section.__name__}, got {value!r:.80}")

@@ -13,6 +13,7 @@ from metroloop.compiler.schema.text import normal_name
 
 _Policy = Literal["greedy", "fixed"]
 _Likelihood = Literal["calibrated", "ideal"]
+_Imperfections = Literal["auto", "usual", "none"]
 #: The highest number that a circuit's qubit may have.
 _HIGHEST_QUBIT = 2**16 - 1
 #: For each target of a chip, unless the file says otherwise. They are enough for five unknowns.
@@ -56,7 +57,8 @@ class RunSettings(Section):
     sizes each round to the budget.
     `drift` is the step of the random walk that θ is assumed to take, in a round or in `drift_time`
     seconds. With `calibration_shots`, jobs at the start measure the readout errors. A silent device
-    is waited for `timeout` seconds.
+    is waited for `timeout` seconds. With `imperfections` "usual", the design and the error bar
+    allow for those of a real bench; "auto" is that unless the device says that it is exact.
 
     `targets` are the qubits or pairs of a chip. Each has its own θ, shots, uses and precision, and
     they share the rounds and the duration. With `apart`, coupled targets take turns.
@@ -82,6 +84,7 @@ class RunSettings(Section):
     targets: Annotated[Wanted, _targets] | None = None
     apart: Flag = False
     drift_time: Positive | None = None
+    imperfections: Annotated[_Imperfections, choice(_Imperfections)] = "auto"
 
     def _check(self) -> None:
         if self.targets and not self.is_stated("particles"):

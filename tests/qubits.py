@@ -55,9 +55,15 @@ class Qubit:
 
 
 def ramsey(*, t2=None, **run):
-    """A frequency within ±250 kHz, with these keys of [run]."""
+    """A frequency within ±250 kHz, with these keys of [run]. It takes the model as exact, so
+    that the guards and the check are all that stand against the qubit's faults."""
     channel, prior = ml.Ramsey(time=WAITS, t2=t2), ml.Uniform(low=-250e3, high=250e3)
-    return ml.Problem(channel, prior, ml.MSE(), run=ml.RunSettings(**{"particles": 2000} | run))
+    return ml.Problem(
+        channel,
+        prior,
+        ml.MSE(),
+        run=ml.RunSettings(**{"particles": 2000, "imperfections": "none"} | run),
+    )
 
 
 def runs_on(problem, count, truth=FREQUENCY, watch=None, **faults):

@@ -72,6 +72,10 @@ _CAPTIONS = {
         "The claimed error against the uses or the time spent, N. The lines through its end "
         "have the slopes 1/N of independent uses, and 1/N² of the Heisenberg limit.",
     ),
+    "error_budget": (
+        "Error budget",
+        "The parts of the error bar, which add in squares. More shots lower the statistical one.",
+    ),
     "posterior": ("Posterior", "The marginal distribution of each parameter, up to four."),
     "model_check": (
         "Model check",

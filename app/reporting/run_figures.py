@@ -5,8 +5,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.quantities import prefixed
+from metroloop.controller.inference.bench.knowledge import STATISTICAL
 from metroloop.controller.inference.check.model_check import ALARM
 from metroloop.controller.record.stored_run import Record
+from metroloop.controller.rounds.result import RunResult
 from metroloop.controller.studies.rehearsal import ideal_curve
 from metroloop.reporting.data_figures import data_figures
 from metroloop.reporting.history import RunHistory
@@ -15,6 +18,7 @@ from metroloop.reporting.style import (
     BLUE,
     GREEN,
     GREY,
+    ORANGE,
     VERMILION,
     ending,
     has_few,
@@ -32,6 +36,9 @@ _TAIL = 5e-4
 _RESOLVED = 1e-13
 #: The axis of errors ends this factor below the least claim, since a true error may be near zero.
 _BELOW = 300
+#: In inches: the room for one bar, and for a panel's axis.
+_BAR = 0.24
+_AXIS = 0.7
 
 
 def run_figures(history: RunHistory) -> dict[str, Figure]:
@@ -39,6 +46,8 @@ def run_figures(history: RunHistory) -> dict[str, Figure]:
     if history.records:
         figures |= {"estimate": _estimate(history), "error": _error(history)}
         figures |= resource_figures(history)
+    if history.records and len(history.run.result.error_budget) > 1:
+        figures["error_budget"] = _budget(history.run.result)
     figures["posterior"] = _posterior(history)
     if history.records:
         figures["model_check"] = _model_check(history)
@@ -112,6 +121,28 @@ def _error(history: RunHistory) -> Figure:
         panel.set_yscale("log")
         panel.set_ylim(bottom=max(panel.get_ylim()[0], ideal.min(initial=claimed.min()) / _BELOW))
     panel.legend()
+    return figure
+
+
+def _budget(result: RunResult) -> Figure:
+    """A panel for each parameter, with the total on top and the imperfections by size."""
+    count = len(result.parameters)
+    height = count * (_AXIS + _BAR * (1 + len(result.error_budget)))
+    figure, axes = new_figure(count, height=height, sharex=False)
+    for place, (name, panel) in enumerate(zip(result.parameters, axes, strict=True)):
+        parts = {key: own[place] for key, own in result.error_budget.items()}
+        keys = sorted(parts, key=lambda key: (key != STATISTICAL, -parts[key]))
+        total = result.uncertainty[place]
+        size, unit = prefixed(total, result._units.get(name, ""))
+        lengths = np.array([total, *(parts[key] for key in keys)]) / size
+        colours = [GREY, BLUE, *[ORANGE] * (len(keys) - 1)]
+        bars = panel.barh(["total", *keys], lengths, color=colours)
+        digits = 2 - int(np.floor(np.log10(lengths[0] or 1.0)))
+        panel.bar_label(bars, fmt=f"%.{max(digits, 0)}f", padding=3)
+        panel.invert_yaxis()
+        panel.margins(x=0.1)
+        panel.grid(axis="y", visible=False)
+        panel.set_xlabel(label(f"standard uncertainty of {name}", unit))
     return figure
 
 

@@ -13,6 +13,8 @@ from metroloop.controller.rounds.result import RunResult, TargetResult
 from metroloop.controller.studies.tree import Study
 from metroloop.reporting.units import parameter_unit
 
+#: The summary lists the parts of an error bar from this share of it on, which is 1% of a variance.
+_LISTED_PART = 0.1
 _SCORES = {
     "fidelity": "fidelity",
     "cosine": "cos²(error / 2)",
@@ -118,6 +120,16 @@ def answers(result: RunResult, n: int, unit: str = "") -> list[str]:
     ]
 
 
+def _budget(result: RunResult, n: int, unit: str) -> str:
+    """The parts of parameter n's error bar that matter, from the largest down."""
+    total = result.uncertainty[n]
+    parts = sorted(((own[n], key) for key, own in result.error_budget.items()), reverse=True)
+    words = ", ".join(
+        f"{key} {amount(part, total, unit)}" for part, key in parts if part >= _LISTED_PART * total
+    )
+    return words if len(result.parameters) == 1 else f"{result.parameters[n]}: {words}"
+
+
 def study_table(study: Study) -> tuple[list[str], list[list[str]]]:
     """Headings, and a row of cells for each round."""
     rows = [
@@ -148,6 +160,8 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
         first, *others = answers(result, n, unit)
         lines += [(name, first + truth), *(("  or", other) for other in others)]
     lines.append(("95% region", _region(result.region, result.uncertainty, units)))
+    if len(result.error_budget) > 1:
+        lines += [("Error budget", _budget(result, n, unit)) for n, unit in enumerate(units)]
     for line in result.lines if len(result.lines) > 1 else ():
         at = with_error(line["frequency"], line["uncertainty"], "Hz")
         lines.append(("Line seen", f"{at}, of height {line['height']:.3g}"))

@@ -69,7 +69,7 @@ class Noise:
 
     def __init__(self, capabilities: Capabilities) -> None:
         calibration = capabilities.calibration
-        self._slot_is_delay = capabilities.slot_is_delay
+        self.waits_for_real = capabilities.slot_is_delay
         self._pulses = [name for name in capabilities.one_qubit_gates.split("_") if name != "rz"]
         self._qubits = _merged(calibration.qubits, lambda e: e.qubit, lambda _: None)
         self._gates = _merged(calibration.gates, lambda e: (e.name, e.qubits), lambda k: (k[0], ()))
@@ -112,7 +112,7 @@ class Noise:
         return [probe] if (SENSE, ()) in self._gates else singles
 
     def _waited(self, time: float | None) -> float:
-        return (time or 0.0) if self._slot_is_delay else 0.0
+        return (time or 0.0) if self.waits_for_real else 0.0
 
     def slot_duration(self, probe: tuple[int, ...], time: float | None) -> float:
         """The seconds that one use of the channel takes on these qubits."""
@@ -127,6 +127,14 @@ class Noise:
             self._confusions[measured] = reduce(np.kron, single)
         return self._confusions[measured]
 
+    def excited(self, qubit: int) -> float:
+        """The chance that the qubit starts in |1>, which no calibration declares."""
+        return 0.0
+
+    def after_gate(self, gate: Gate) -> Array:
+        """The superoperator of the noise that follows a gate."""
+        return self._channel(gate.name, gate.qubits, 0.0)
+
     def gate(self, gate: Gate) -> Array:
         """The superoperator of a gate with its noise."""
         if gate.name == "delay":
@@ -138,7 +146,7 @@ class Noise:
             return emptied
         unitary = gate.matrix()
         ideal = (unitary[:, None, :, None] * unitary.conj()[:, None]).reshape(unitary.size, -1)
-        noisy: Array = self._channel(gate.name, gate.qubits, 0.0).dot(ideal)
+        noisy: Array = self.after_gate(gate).dot(ideal)
         if not gate.params:
             self._fixed[gate] = noisy
         return noisy

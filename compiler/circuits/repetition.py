@@ -4,6 +4,7 @@ With nothing entangling between them, the uses and their controls are again one 
 probe. So such a circuit is a circuit of one use, whose slot has a `Setting`.
 """
 
+from collections.abc import Iterable
 from functools import reduce
 
 import numpy as np
@@ -80,7 +81,7 @@ def folded(
                 "no gate may join the probe to another qubit between two repeats, "
                 "unless the probe is then reset"
             )
-        links.append(Link(_transfer(own, use.qubits, slots, noise, time).tobytes(), times))
+        links.append(Link(link_matrix(own, use.qubits, slots, noise, time), times))
         if all(gate.name == "delay" for gate in others):
             beside += [gate._replace(params=(gate.params[0] * times,)) for gate in others]
         else:
@@ -89,9 +90,16 @@ def folded(
     return one_use, Setting(Knobs(time), tuple(links))
 
 
-def _transfer(
-    gates: list[Gate], probe: tuple[int, ...], slots: Slots, noise: Noise, time: float | None
-) -> Array:
+def controls_of(circuit: Circuit) -> tuple[Gates, ...]:
+    """The probe's own gates in each link of the `folded` circuit's setting."""
+    _, use, between, _ = _parts(circuit)
+    probe = set(use.qubits)
+    return tuple(tuple(g for g in gates if probe.issuperset(g.qubits)) for gates, _ in between)
+
+
+def link_matrix(
+    gates: Iterable[Gate], probe: tuple[int, ...], slots: Slots, noise: Noise, time: float | None
+) -> bytes:
     """The transfer matrix of all that the probe meets between the end of one use and the next."""
     steps = noise.slot(probe, time)
     steps += [(noise.gate(gate), gate.qubits) for gate in gates]
@@ -101,7 +109,7 @@ def _transfer(
     if dim < size:
         total = (superoperator(leak_kraus(slots)) @ total).reshape((size,) * 4)
         total = total[:dim, :dim, :dim, :dim].reshape(dim**2, dim**2)
-    return of_superoperator(total)
+    return of_superoperator(total).tobytes()
 
 
 def _widened(matrix: Array, qubits: tuple[int, ...], probe: tuple[int, ...]) -> Array:

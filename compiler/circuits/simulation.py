@@ -117,14 +117,19 @@ def noise_is_tractable(qubits: int, slots: Slots) -> bool:
 
 
 def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | None) -> Tester:
-    """The effective tester: each gate and slot followed by its noise, then the readout errors.
+    """The effective tester: each gate and slot followed by its noise, then the readout errors."""
+    if noise.is_readout_only:
+        ideal = ideal_tester(circuit, slots)
+        return Tester(slots, ideal.amplitudes, ideal.labels, noise.confusion(circuit.measured))
+    return Tester.of_elements(slots, noisy_elements(circuit, slots, noise, time))
+
+
+def noisy_elements(circuit: Circuit, slots: Slots, noise: Noise, time: float | None) -> Array:
+    """The (outcomes, dim, dim) elements of the effective tester.
 
     Density matrices go forward to the last slot and the measurement goes backward to meet them.
     """
     confusion = noise.confusion(circuit.measured)
-    if noise.is_readout_only:
-        ideal = ideal_tester(circuit, slots)
-        return Tester(slots, ideal.amplitudes, ideal.labels, confusion)
     index = {qubit: number for number, qubit in enumerate(circuit.qubits)}
     count = len(index)
     if not noise_is_tractable(count, slots):
@@ -138,7 +143,11 @@ def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | Non
         return (*[index[q] for q in qubits], *[index[q] + count for q in qubits])
 
     last = max(n for n, gate in enumerate(circuit.gates) if gate.name == SENSE)
-    states = np.eye(4**count, 1, dtype=complex)
+    populations = [1.0]
+    for excited in map(noise.excited, circuit.qubits):
+        populations = [share * own for own in (1 - excited, excited) for share in populations]
+    states = np.zeros((4**count, 1), dtype=complex)
+    states[:: 2**count + 1, 0] = populations
     for gate in circuit.gates[: last + 1]:
         both = bits(gate.qubits)
         if gate.name != SENSE:
@@ -160,4 +169,5 @@ def noisy_tester(circuit: Circuit, slots: Slots, noise: Noise, time: float | Non
     copies = slots.copies
     axes = [0, *range(2, 2 * copies + 1, 2), *range(1, 2 * copies, 2)]
     elements = (effects.T @ states).reshape(-1, *[use] * 2 * copies).transpose(axes)
-    return Tester.of_elements(slots, elements.reshape(-1, slots.dim, slots.dim))
+    flat: Array = elements.reshape(-1, slots.dim, slots.dim)
+    return flat

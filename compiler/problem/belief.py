@@ -9,6 +9,7 @@ import numpy as np
 
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem import kernels
+from metroloop.compiler.problem.bench.errors import BenchErrors, SlotErrors
 from metroloop.compiler.problem.channels.base import Time, Value
 from metroloop.compiler.problem.costs import FormCost, Lift, pair_index
 from metroloop.compiler.problem.expansion import Expansion
@@ -80,6 +81,26 @@ class Belief:
 
     def reweighted(self, weights: Array) -> "Belief":
         return Belief(self.model, self.points, weights, self._shared)
+
+    def moved(self, offsets: Array) -> "Belief":
+        """With each point moved by its own offset, or all by one."""
+        return Belief(self.model, self.model.moved(self.points, offsets), self.weights)
+
+    def on_benches(self, benches: Sequence[BenchErrors]) -> list["Belief"]:
+        """The same points under each of these errors. Where those of the slot are equal, the
+        channel is evaluated once."""
+        expansions: dict[SlotErrors, dict[Setting, Expansion]] = {
+            self.model.errors.slot: self._shared.setdefault("expansions", {})
+        }
+        return [
+            Belief(
+                self.model.with_errors(errors),
+                self.points,
+                self.weights,
+                {"expansions": expansions.setdefault(errors.slot, {})},
+            )
+            for errors in benches
+        ]
 
     def __getstate__(self) -> dict[str, Any]:
         return {"model": self.model, "points": self.points, "weights": self.weights, "_shared": {}}

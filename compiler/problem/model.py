@@ -1,5 +1,6 @@
 """A channel, a prior and a cost that fit together."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from metroloop.compiler import limits
 from metroloop.compiler.conventions import GOLDEN, Array
 from metroloop.compiler.errors import InputError, expected_names
+from metroloop.compiler.problem.bench.errors import BenchErrors
 from metroloop.compiler.problem.channels.base import Channel, Time, Value
 from metroloop.compiler.problem.costs import Cost
 from metroloop.compiler.problem.expansion import Expansion
@@ -39,6 +41,8 @@ class Model:
     cost: Cost
     nuisance: Nuisance = field(default_factory=Nuisance)
     knobs: KnobRanges = field(default_factory=KnobRanges)
+    #: Of the bench on which the channel is played.
+    errors: BenchErrors = field(default_factory=BenchErrors)
 
     def __post_init__(self) -> None:
         size = self.prior.size
@@ -144,13 +148,32 @@ class Model:
     ) -> Expansion:
         """One use of the channel at each whole point. `time` and `knobs` may differ by point."""
         encoded, time, keys = self.arguments(points, time, knobs)
-        return self.channel.expand(encoded, time, **keys)
+        return self.errors.slot.around(self.channel.expand(encoded, time, **keys))
 
     def arguments(
         self, points: Array, time: Time, knobs: Iterable[tuple[str, Value]] | Mapping[str, Value]
     ) -> tuple[Array, Time, dict[str, Value]]:
         """What the channel is given at each whole point: what it encodes, its time and its keys."""
-        return points[:, self.parameters.encoded], time, self._keys(points, time, knobs)
+        encoded = points[:, self.parameters.encoded]
+        slot = self.errors.slot
+        if slot.bends:
+            knobs = slot.knobs_for(dict(knobs), self.channel, encoded)
+        return encoded, slot.time_for(time), self._keys(points, time, knobs)
+
+    def with_errors(self, errors: BenchErrors) -> "Model":
+        """The same model on a bench with these errors. Nothing is checked or worked out again."""
+        twin = copy.copy(self)
+        vars(twin)["errors"] = errors
+        return twin
+
+    def moved(self, points: Array, offsets: Array) -> Array:
+        """Each whole point by its own offset, or all by one, but no further than the prior goes."""
+        size = self.size
+        offsets = np.broadcast_to(offsets, points.shape)
+        moved: Array = np.clip(points + offsets, *self.joint.bounds())
+        if type(self.particle_space) is not Space:
+            moved[:, :size] = self.particle_space.step(points[:, :size], offsets[:, :size])
+        return moved
 
     def broadcasts(self, points: Array, time: Time, knobs: Mapping[str, Value]) -> bool:
         """Whether this `expand` costs far less than one for each of its points."""

@@ -10,7 +10,7 @@ from metroloop.compiler.circuits.circuit import SENSE, Circuit, Gate
 from metroloop.compiler.circuits.correction.folding import Corrected
 from metroloop.compiler.circuits.correction.teeth import has_teeth
 from metroloop.compiler.circuits.noise import QUIET, Noise
-from metroloop.compiler.circuits.repetition import folded
+from metroloop.compiler.circuits.repetition import controls_of, folded
 from metroloop.compiler.circuits.simulation import ideal_tester, noisy_tester
 from metroloop.compiler.errors import InputError
 from metroloop.compiler.problem.channels.classical import ClassicalModel
@@ -22,6 +22,7 @@ from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.predictors.base import Predictor
 from metroloop.controller.inference.predictors.born import BornRule
 from metroloop.controller.inference.predictors.formula import Formula
+from metroloop.controller.inference.predictors.pulsed import PulsedBornRule, follows_pulses
 
 
 def knobs_of(job: Job) -> Knobs:
@@ -106,12 +107,21 @@ class Experiment:
         """The tester to design with, which also has the readout errors that are only guessed."""
         return self.effective.blurred(self.device.blur(self.effective.outcomes))
 
-    def predictor_under(self, noise: Noise | None) -> Predictor:
-        """The chances of its outcomes, with this noise."""
-        if isinstance(self.device.channel, ClassicalModel):
+    def _predictor(self, *, with_readout: bool) -> Predictor:
+        device = self.device
+        noise = device.noise if with_readout else device.noise_before_readout
+        if isinstance(device.channel, ClassicalModel):
             return self._formula(noise or QUIET)
-        tester = self.effective if noise is self.device.noise else self.under(noise)
-        return BornRule(self.setting, tester)
+        tester = self.effective if with_readout else self.under(noise)
+        circuit = self.circuit
+        if not (circuit and device.has_imperfections and isinstance(self._folded, _OneUse)):
+            return BornRule(self.setting, tester)
+        one_use, slots, setting = self._folded
+        if not follows_pulses(one_use, slots):
+            return BornRule(setting, tester)
+        controls = controls_of(circuit) if setting.links else ()
+        declared = device.declared(one_use, with_readout=with_readout)
+        return PulsedBornRule(setting, tester, one_use, controls, declared)
 
     def _formula(self, noise: Noise) -> Formula:
         circuit = self.circuit
@@ -123,12 +133,17 @@ class Experiment:
     @cached_property
     def predictor(self) -> Predictor:
         """For Bayes' rule, with all the noise that counts as known."""
-        return self.predictor_under(self.device.noise)
+        return self._predictor(with_readout=True)
+
+    @cached_property
+    def predictor_before_readout(self) -> Predictor:
+        """For readings that have their own account of the readout errors."""
+        return self._predictor(with_readout=False)
 
     def observation(self, reading: Reading, shots: int, weight: float = 1.0) -> Observation:
         """What a reading of this many shots tells."""
         if reading.holds_readout_errors:
-            predictor = self.predictor_under(self.device.noise_before_readout)
+            predictor = self.predictor_before_readout
         else:
             predictor = self.predictor
         readout = reading.model(shots, predictor.outcomes, self.device.detector(self.circuit))

@@ -15,7 +15,9 @@ from metroloop.compiler.conventions import Array, qubits_for
 from metroloop.compiler.problem.nuisance import PHOTONS, READOUT
 from metroloop.compiler.testers.tester import Tester
 from metroloop.controller.design.lifetimes import measured_lifetime
+from metroloop.controller.inference.bench.bench import bench_of
 from metroloop.controller.inference.predictors.base import Predictor, misread
+from metroloop.controller.inference.predictors.imperfect_noise import DeclaredNoise
 from metroloop.controller.problem import Problem
 
 #: In seconds: a lifetime that no wait can notice.
@@ -36,6 +38,9 @@ class KnownNoise:
         self.target = target
         self._modelled = modelled_device(problem, target) if runs_circuits else None
         self.noise = _noise_of(self._modelled)
+        #: Whether the likelihood allows for errors of the pulses that nobody declared.
+        self.has_imperfections = bench_of(problem) is not None
+        self._declared: dict[tuple[frozenset[int], bool], DeclaredNoise] = {}
         self._guessed_photons = guessed_photons(problem)
         self.guessed_readout = guessed_readout(problem, target)
         self.is_noiseless = self.noise is None and not any(self.guessed_readout)
@@ -48,6 +53,16 @@ class KnownNoise:
     @cached_property
     def noise_before_readout(self) -> Noise | None:
         return _noise_of(self._modelled and _without_readout(self._modelled))
+
+    def declared(self, circuit: Circuit, *, with_readout: bool) -> DeclaredNoise:
+        """The noise of the circuit's own qubits."""
+        qubits = frozenset(circuit.qubits)
+        if (qubits, with_readout) not in self._declared:
+            device = self._modelled
+            if device and not with_readout:
+                device = _without_readout(device)
+            self._declared[qubits, with_readout] = DeclaredNoise.of(device, qubits)
+        return self._declared[qubits, with_readout]
 
     def blur(self, outcomes: int) -> Array:
         """The guessed readout errors, as a mixing of outcomes."""

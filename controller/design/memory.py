@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.budget import Clock, Spent
+from metroloop.controller.inference.bench.knowledge import BenchKnowledge
 
 _Note = TypeVar("_Note")
 
@@ -18,18 +19,26 @@ class Suspicion(NamedTuple):
 
 
 class Situation(NamedTuple):
-    """What one decision depends on. All its random numbers come from `seed`."""
+    """What one decision depends on. All its random numbers come from `seed`.
+
+    If the `bench` is not exact, the belief is given its likeliest errors.
+    """
 
     belief: Belief
     clock: Clock
     spent: Spent
     seed: list[int]
     suspicion: Suspicion | None = None
+    bench: BenchKnowledge | None = None
 
     @property
     def step(self) -> int:
         """The one that is being decided, from 1 on."""
         return self.clock.steps + 1
+
+    def widened(self) -> "Situation":
+        """With a belief that holds the doubt about the bench too."""
+        return self._replace(belief=self.bench.widened(self.belief)) if self.bench else self
 
 
 @storable

@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
+from metroloop.controller.inference.faults import LOST_CONTRAST, MISREADING
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.regions import encoded_widths
 from metroloop.controller.inference.renewal.base import systematic
@@ -44,8 +45,6 @@ _WORTH_SHOWING = 0.02
 #: With this chance, a reading has lost contrast for some other reason. So a readout that is a
 #: little worse than declared is not taken for a jump.
 _FADED_CHANCE = 0.02
-#: The share of the contrast that such a reading has lost.
-_FADING = 0.15
 
 
 def after_a_jump(belief: Belief, count: int, rng: np.random.Generator) -> Array:
@@ -108,8 +107,8 @@ class Rivals:
             return self
         chances = observation.predictor.chances(belief)
         stated = logsumexp(observation.log_likelihood_given(chances), b=belief.weights)
-        faded = (1 - _FADING) * (chances @ belief.weights)
-        faded = faded + _FADING * observation.predictor.blank_chances
+        blank = observation.predictor.blank_chances
+        faded = LOST_CONTRAST.effect(chances @ belief.weights, blank, MISREADING.gross)
         if_faded = observation.log_likelihood_given(faded[:, None])[0] + math.log(_FADED_CHANCE)
         rivals = Belief(belief.model, self.points, np.empty(0))
         ratios = observation.log_likelihood(rivals) - np.logaddexp(stated, if_faded)

@@ -9,9 +9,12 @@ import numpy as np
 
 from metroloop.backends.readings.photons import SummedPoisson
 from metroloop.backends.readings.signal import Calibrated, Uncalibrated
+from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.kernels import multiply_weights
 from metroloop.compiler.problem.nuisance import PHOTONS
+from metroloop.controller.inference.bench.knowledge import BenchKnowledge
+from metroloop.controller.inference.bench.state import BenchState
 from metroloop.controller.inference.observation import LOG_RANGE, Likelihood, Observation
 from metroloop.controller.inference.renewal.base import Renewal
 from metroloop.controller.inference.signals.levels import (
@@ -56,6 +59,8 @@ class Posterior:
     thinnest: float = math.inf
     signals: tuple[Series, ...] = ()
     log_marginal: float = 0.0
+    #: If the bench is not exact, the belief is given the one that fits best, and this has the rest.
+    bench: BenchState | None = None
 
     @property
     def is_worn(self) -> bool:
@@ -92,7 +97,7 @@ class Posterior:
         belief, log_predictive = _bayes_rule(self.belief, observation.likelihood(self.belief))
         renewal = self.renewal.after(observation, log_predictive)
         log_marginal = self.log_marginal + log_predictive
-        return Posterior(belief, renewal, self.thinnest, self.signals, log_marginal)
+        return Posterior(belief, renewal, self.thinnest, self.signals, log_marginal, self.bench)
 
     def _bearable_fraction(self, observation: Observation) -> float:
         """About the largest power of the likelihood that leaves enough effective points."""
@@ -121,6 +126,28 @@ class Posterior:
     def moved_to(self, belief: Belief) -> "Posterior":
         """The posterior after θ has drifted or jumped, which leaves this belief."""
         return replace(self, belief=belief, signals=tuple(map(self._before_drift, self.signals)))
+
+    def transported(self, belief: Belief, log_ratios: Array) -> "Posterior":
+        """The posterior of the same readings under another model. `belief` has that model, and a
+        new place for each point, where the readings are more likely by these logarithms."""
+        before = self.belief
+        after, log_mean = _bayes_rule(belief, Likelihood.of_logs(log_ratios))
+        renewal = self.renewal.transported(before, after, log_mean)
+        log_marginal = self.log_marginal + log_mean
+        return replace(self, belief=after, renewal=renewal, log_marginal=log_marginal)
+
+    @property
+    def bench_knowledge(self) -> BenchKnowledge | None:
+        return self.bench.knowledge if self.bench else None
+
+    def widened(self, belief: Belief) -> Belief:
+        """One of its beliefs, with what is not known of the bench."""
+        return self.bench.knowledge.widened(belief) if self.bench else belief
+
+    @property
+    def reported(self) -> Belief:
+        """All the unknowns as a result gives them: `oriented`, and `widened`."""
+        return self.widened(self.oriented.belief)
 
     def _before_drift(self, series: Series) -> Series:
         """The series, settled if that is due: its rows were read at a θ that is about to be
@@ -198,13 +225,13 @@ class Posterior:
         self.renewal.load_kernels(few)
 
     def to_state(self) -> list[Any]:
-        others = self.renewal, self.thinnest, self.signals, self.log_marginal
-        return [self.belief.points, self.belief.weights, *others]
+        others = self.renewal, self.thinnest, self.signals, self.log_marginal, self.bench
+        return [self.belief.model.errors, self.belief.points, self.belief.weights, *others]
 
     def restored(self, state: list[Any]) -> "Posterior":
         """The posterior of the same model that had this state."""
-        points, weights, *others = state
-        return Posterior(Belief(self.belief.model, points, weights), *others)
+        errors, points, weights, *others = state
+        return Posterior(Belief(self.belief.model.with_errors(errors), points, weights), *others)
 
 
 def _bayes_rule(belief: Belief, likelihood: Likelihood) -> tuple[Belief, float]:

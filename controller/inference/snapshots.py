@@ -1,5 +1,7 @@
 """A posterior in the form in which another run can start from it."""
 
+import numpy as np
+
 from metroloop.compiler.problem.parameters import Role
 from metroloop.compiler.problem.parameters.snapshot import Snapshot, StoredUnknown
 from metroloop.controller.inference.posterior import Posterior
@@ -7,7 +9,7 @@ from metroloop.controller.inference.renewal.grid import Grid
 
 
 def snapshot_of(posterior: Posterior, target: tuple[int, ...], name: str) -> Snapshot:
-    belief = posterior.belief
+    belief = posterior.widened(posterior.belief)
     parameters = belief.model.parameters
     low, high = parameters.prior.bounds()
     discrete = {
@@ -26,4 +28,5 @@ def snapshot_of(posterior: Posterior, target: tuple[int, ...], name: str) -> Sna
         for each in parameters.declared
     )
     is_grid = isinstance(posterior.renewal, Grid)
-    return Snapshot(target, name, unknowns, is_grid, belief.points, belief.weights)
+    order = np.argsort(belief.points[:, 0], kind="stable") if is_grid else slice(None)
+    return Snapshot(target, name, unknowns, is_grid, belief.points[order], belief.weights[order])

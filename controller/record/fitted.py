@@ -19,7 +19,7 @@ _WIDTHS = 5
 
 
 def save_fit(run: Run, journal: Journal) -> None:
-    fits = [_fit(target.posterior.oriented.belief) for target in run.loop.targets]
+    fits = [_fit(target.posterior.reported) for target in run.loop_for_result().targets]
     points = [point for point, _ in fits]
     errors = [error for _, error in fits]
     is_chip = bool(run.problem.run.targets)

@@ -246,6 +246,7 @@ class Journal:
     def problem(self, given: Problem | None = None) -> Problem:
         """The stored problem; or `given`, for one with functions defined in code, if it matches."""
         tables = self.get("problem")
+        tables["run"].setdefault("imperfections", "none")  # Before format 4, none were allowed for.
         if given is None:
             return Problem.from_tables(
                 tables, Files(Path(self.get("source_folder") or self.folder), self.files())

@@ -4,7 +4,8 @@ A job is stored as its wire message, and a reading as the keys of a `result`. Bo
 so a job's target, layer and knobs, or a new kind of reading, need no new column.
 """
 
-RUN_FORMAT = 3
+#: Format 4 has the columns of format 3. Its problem says which imperfections the run allows for.
+RUN_FORMAT = 4
 
 #: A column of `jobs`: its name, its type, and the format that brought it. Rows from before hold
 #: NULL there, which means: one of the loop's own jobs, at full weight, submitted by itself, and

@@ -39,8 +39,8 @@ def matched(given: Problem, tables: Mapping[str, _Table], files: Mapping[str, by
     own = given.to_tables()
     for name in _FIXED:
         _refuse(name, _differences(getattr(given, name), own[name], tables[name]))
-    _refuse("knobs", _differences_of_tables(own.get("knobs", {}), tables.get("knobs", {})))
-    _refuse("target", _differences_of_tables(own.get("target", {}), tables.get("target", {})))
+    for name in ("knobs", "target", "imperfections"):
+        _refuse(name, _differences_of_tables(own.get(name, {}), tables.get(name, {})))
     _check_nuisances(given, tables.get("nuisance", {}))
     for name in (*_FIXED, "nuisance"):
         if any(files.get(file) != data for file, data in getattr(given, name).files().items()):

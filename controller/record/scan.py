@@ -131,7 +131,7 @@ def _take(
         stamp = recorder.stamp(None)
         recorder.write_observed(job, reading, stamp, weight, f"line {line}")
         run.observe(job, reading, weight, stamp)
-    belief = target.belief
+    belief = target.concluded().belief
     check = run.checks[number]
     tries_cures = sum(notes["is_doubtful"] for notes in run.target_notes) < CURED_TARGETS
     tries_cures &= not any_doubt(review.caveats)  # The cause is known.

@@ -4,6 +4,8 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.quadrature import integrate_prior
 from metroloop.controller.design.apparatus import Apparatus
@@ -55,17 +57,19 @@ class Estimator:
         """The batch that the target wishes for, if it has `spent` so much."""
         problem = self.problem
         learner = self.learner
+        learner.end_waiting()
         belief = learner.foreseen(clock)
         if not (learner.has_read or self.posterior.renewal.points_are_exact or problem.has_choice):
             # Unlike particles, a quadrature rule keeps the prior's symmetries.
             uses = 2 * problem.slots.copies
-            belief = integrate_prior(problem.model, uses, most=_FIRST_NODES).belief
+            belief = integrate_prior(belief.model, uses, most=_FIRST_NODES).belief
         memory = self.memory
         if self.habits.values:
             belief = self.habits.applied_to(belief, self.glance[0][0])
             memory = self.designer.after_lab(memory)
         seed = learner.seed(Stream.DECISION, clock.steps)
-        situation = Situation(belief, clock, spent, seed, learner.suspicion(belief))
+        bench = self.posterior.bench_knowledge
+        situation = Situation(belief, clock, spent, seed, learner.suspicion(belief), bench)
         batch, self.memory = self.designer.choose(situation, memory)
         return tuple(order._replace(target=self.number) for order in batch)
 
@@ -114,9 +118,12 @@ class Estimator:
         can take a hundred times as long as the rest of a round.
         """
         if self._glance is None or self._glance[0] is not self.posterior:
-            belief = self.belief
+            belief = self.learner.belief_given_bench
             centre = belief.centre
-            self._glance = self.posterior, centre.tolist(), spread_about(belief, centre).tolist()
+            spread = spread_about(belief, centre)
+            if bench := self.posterior.bench_knowledge:
+                spread = np.sqrt(spread**2 + bench.variances[: len(spread)])
+            self._glance = self.posterior, centre.tolist(), spread.tolist()
         return self._glance[1:]
 
     @property
@@ -133,6 +140,14 @@ class Estimator:
     def unchecked_copy(self) -> "Estimator":
         twin = copy.copy(self)
         twin.learner = self.learner.unchecked_copy()
+        return twin
+
+    def concluded(self) -> "Estimator":
+        """For a result: itself, or a copy whose bench is fitted to all the readings."""
+        if self.learner.is_concluded:
+            return self
+        twin = self.unchecked_copy()
+        twin.learner.conclude()
         return twin
 
     def adopt(self, twin: "Estimator") -> None:

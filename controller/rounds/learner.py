@@ -7,6 +7,7 @@ Live runs, replays of a journal, recorded scans and the trials of cures all lear
 import copy
 from enum import IntEnum
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from metroloop.compiler.problem.belief import Belief
 from metroloop.controller.design.budget import Clock
 from metroloop.controller.design.experiment import Experiment
 from metroloop.controller.design.memory import Suspicion
+from metroloop.controller.inference.bench_fitters import fitter_for
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.inference.posterior import Posterior
@@ -25,6 +27,8 @@ from metroloop.controller.rounds.tracking.motion import Track, motion_of, restar
 
 #: Points enough to call a kernel with.
 _FEW = 16
+#: The last fit takes a while, and a run may be asked for its result many times.
+_CONCLUDED: WeakKeyDictionary[Posterior, Posterior] = WeakKeyDictionary()
 
 
 class Stream(IntEnum):
@@ -38,6 +42,7 @@ class Stream(IntEnum):
     RENEWAL = 4
     JUMP = 5
     PAUSE = 6
+    BENCH = 7
 
 
 class Update(NamedTuple):
@@ -72,7 +77,8 @@ class Learner:
         if posterior is None:
             rng = np.random.default_rng(self.seed(Stream.PRIOR, 0))
             posterior = Posterior(*first_particles(problem, rng))
-        self.posterior = posterior
+        self._fitter = fitter_for(problem)
+        self.posterior = self._fitter.started(posterior)
         self._motion = motion_of(problem)
         self._prepared: Posterior | None = None
 
@@ -80,11 +86,14 @@ class Learner:
         return [self.problem.run.seed, stream, step, self.number]
 
     def update(self, lesson: Lesson) -> Update:
-        """Move θ on to the time of the readings, apply Bayes' rule, and tell the check.
+        """Move θ on to the time of the readings, apply Bayes' rule on the bench that fits best,
+        and tell the check.
 
         If the readings show that θ has jumped, they are learned again from a posterior that allows
         for any jump. An error in a user's model leaves the learner as it was.
         """
+        if lesson.is_own:
+            self.end_waiting()
         clock = lesson.clock
         seed = self.seed(Stream.DRIFT, clock.steps)
         before, track = self._motion.arrived(
@@ -92,13 +101,41 @@ class Learner:
         )
         if not self.is_dated(lesson):  # The lab's experiments may have fringes that ours lack.
             before = before.keeping_fringes(is_prior=not self.has_read)
-        update = self._bayes_rule(before, track, lesson)
+        bench_seed = self.seed(Stream.BENCH, clock.steps)
+        before, rows = self._fitter.before(
+            before, lesson.observations, bench_seed, is_designed=lesson.is_own
+        )
+        weighted = lesson._replace(observations=tuple(rows))
+        update = self._bayes_rule(before, track, weighted)
         if update.has_jumped:
             seed = self.seed(Stream.JUMP, clock.steps)
             anywhere = restarted(before, update.track, clock, self.problem.run.particles, seed)
-            update = self._bayes_rule(*anywhere, lesson)._replace(has_jumped=True)
+            update = self._bayes_rule(*anywhere, weighted)._replace(has_jumped=True)
+        posterior = self._fitter.after(before, update.posterior, rows, bench_seed)
+        update = update._replace(posterior=posterior)
         self._accept(lesson, update)
         return update
+
+    @property
+    def is_concluded(self) -> bool:
+        """Whether the bench was fitted to all the readings, as a result needs."""
+        return self._fitter.is_concluded(self.posterior)
+
+    def conclude(self) -> None:
+        """Fit the bench to all the readings. That changes later decisions, so a run that may go on
+        does it on a copy."""
+        if self.is_concluded:
+            return
+        if self.posterior not in _CONCLUDED:
+            seed = self.seed(Stream.BENCH, 0)
+            _CONCLUDED[self.posterior] = self._fitter.concluded(self.posterior, seed)
+        self.posterior = _CONCLUDED[self.posterior]
+        self._prepared = None
+
+    def end_waiting(self) -> None:
+        """Before the loop goes on from the lab's own experiments, which wait for a first fit."""
+        if self.posterior.bench and self.posterior.bench.is_waiting:
+            self.conclude()
 
     def is_dated(self, lesson: Lesson) -> bool:
         """Whether it comes in its order of time. The lab's experiments must only if θ drifts."""
@@ -150,7 +187,12 @@ class Learner:
 
     @property
     def belief(self) -> Belief:
-        """As it is reported, which allows for a small jump before that is certain."""
+        """As it is reported, with all that is not known of the bench."""
+        return self.posterior.widened(self.belief_given_bench)
+
+    @property
+    def belief_given_bench(self) -> Belief:
+        """It allows for a small jump before that is certain."""
         belief = self.posterior.belief
         rivals = self.track.rivals
         return rivals.widening(belief) if rivals else belief

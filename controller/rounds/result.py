@@ -10,7 +10,8 @@ from metroloop.backends.chip import name_of
 from metroloop.compiler.display import Shown
 from metroloop.controller.inference.fringes import solutions_of
 from metroloop.controller.inference.regions import Region, credible_region, nuisances, uncertainty
-from metroloop.controller.rounds.advice import verdict_on, warnings_of
+from metroloop.controller.rounds.advice.error_budget import error_budget
+from metroloop.controller.rounds.advice.target import verdict_on, warnings_of
 from metroloop.controller.rounds.chip_warnings import chip_warnings
 from metroloop.controller.rounds.cures.caveat import any_doubt
 from metroloop.controller.rounds.estimator import Estimator
@@ -40,6 +41,8 @@ class RunResult(Shown):
     drift lists its `jumps`: the likeliest `round` and time `at` of each, the round in which it was
     `noticed`, and the estimate `before` it. If the result is `doubtful`, its estimate should not be
     used, and a warning says why unless there are no data; other warnings are only remarks.
+    `error_budget` has the parts of `uncertainty`, which add in squares: "statistical", and one for
+    each imperfection that was allowed for.
     Of a recorded scan, `lines` has the `frequency`, `uncertainty` and `height` of each line that
     was seen, and `name` is what the lab called the qubit.
 
@@ -72,6 +75,7 @@ class RunResult(Shown):
     solutions: list[dict[str, Any]] = field(default_factory=list)
     jumps: list[dict[str, Any]] = field(default_factory=list)
     doubtful: bool = field(default=False, kw_only=True)
+    error_budget: dict[str, list[float]] = field(default_factory=dict, kw_only=True)
     lines: list[dict[str, float]] = field(default_factory=list, kw_only=True)
     name: str = field(default="", kw_only=True)
     #: The column that the rows of a scan were grouped by, whose value is the `name`.
@@ -115,7 +119,7 @@ class TargetResult(RunResult):
 
 def result_of(run: Run, folder: Path | None, now: float | None = None) -> RunResult:
     """As of the last reading, or for a θ that drifts by the clock, of `now` on the wall clock."""
-    loop = run.loop_so_far(now)
+    loop = run.loop_for_result(now)
     shared: dict[str, Any] = {
         "rounds": loop.clock.rounds,
         "finished": run.has_ended(),
@@ -187,9 +191,10 @@ def _fields_of(run: Run, target: Estimator, *, tries_cures: bool) -> dict[str, A
         "misfit": max(check.misfit, verdict.misfit),
         "warnings": [caveat.text for caveat in caveats],
         "doubtful": any_doubt(caveats) or not tally.shots,
+        "error_budget": error_budget(target),
         "uses": target.spent.uses,
         "duration": target.spent.duration,
-        "nuisance": nuisances(target.posterior.oriented.belief),
+        "nuisance": nuisances(target.posterior.reported),
         "suggestions": list(verdict.suggestions),
         "solutions": solutions,
         "jumps": [jump._asdict() for jump in target.learner.track.jumps],

@@ -7,6 +7,7 @@ Nothing is charged or learned until a whole submission is answered. Jobs that lo
 issued again, and the round ends once none is left.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,7 @@ from metroloop.controller.design.chip.layout import Layout, LoneProbe, layout_fo
 from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.design.lifetimes import with_unknown_t2
 from metroloop.controller.design.plan import Plan, PlanWalk
+from metroloop.controller.inference.bench.bench import with_imperfections
 from metroloop.controller.inference.check.model_check import ModelCheck
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
@@ -242,6 +244,7 @@ class Run:
             problem.target.check_among(layout.targets)
             own = map(problem.of_target, layout.targets)
             assumed = [*map(with_unknown_t2, own, layout.devices(capabilities))]
+            assumed = [*map(with_imperfections, assumed, layout.devices(capabilities))]
             if problem.run.targets or assumed[0] is not self.loop.targets[0].problem:
                 self._aim_at(assumed, layout, self.loop.executor)
         self.equipment.use(capabilities)
@@ -280,8 +283,20 @@ class Run:
         """Whether some answers wait for the rest of their round."""
         return self.ledger.has_replies or bool(self._measured)
 
+    def loop_for_result(self, now: float | None = None) -> Loop:
+        """The `loop_so_far`, with each target's bench fitted to all its readings."""
+        loop = copy.copy(self._caught_up(now))
+        loop.targets = tuple(target.concluded() for target in loop.targets)
+        return loop
+
     def loop_so_far(self, now: float | None = None) -> Loop:
-        """For reporting: the loop once it has caught up, or a copy that has also learned from the
+        """For reporting. Only at the end of the run is that worth a last fit of the benches."""
+        loop = self._caught_up(now)
+        is_concluded = all(target.learner.is_concluded for target in loop.targets)
+        return loop if is_concluded or not self.has_ended() else self.loop_for_result(now)
+
+    def _caught_up(self, now: float | None) -> Loop:
+        """The loop once it has caught up, or a copy that has also learned from the
         answers of a partial round, and waited until `now`. The `checks` are the loop's own."""
         self.loop.catch_up()
         if not (self.has_partial_round or (now and self.timing.pause(now))):

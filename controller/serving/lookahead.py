@@ -84,7 +84,7 @@ class Lookahead(Executor):
         if out is None:
             return
         experiment = out.experiment
-        if belief is not target.belief:
+        if belief is not target.posterior.belief and not loop.problem.channel.is_bare:
             yield partial(belief.expansion, experiment.setting)
             yield partial(getattr, belief, "lift")
         if loop.problem.slots.copies == 1:

@@ -180,7 +180,8 @@ def test_photons_are_fitted_and_drawn_as_photons():
     table = {"time": times, "shots": 30_000, "photons": photons, "measure": "rz(pi/2) sx"}
     with pytest.raises(ml.InputError, match="set `photons`"):
         ml.analyse(starter("ramsey"), table, out="run")
-    result = ml.analyse(starter("ramsey", device__photons=[0.03, 0.02]), table, out="run")
+    exact = starter("ramsey", device__photons=[0.03, 0.02], run__imperfections="none")
+    result = ml.analyse(exact, table, out="run")
     slopes = 2 * np.pi * times * (ramsey(times, np.pi) - 0.5) * 0.01
     bound = np.sum(30_000 * slopes**2 / (0.03 - 0.01 * ramsey(times))) ** -0.5
     assert result.uncertainty[0] == pytest.approx(bound, rel=0.1)

@@ -130,7 +130,12 @@ NV = {"prior__high": 10e6, "nuisance__t2": {"kind": "log_uniform", "low": 2e-7, 
             "nuisance.photons",
             412e3,
         ),
-        ({"name": "rabi"} | UNKNOWN_READOUT, dead_time, "nuisance.phase", 5e6),
+        (
+            {"name": "rabi", "run__imperfections": "none"} | UNKNOWN_READOUT,
+            dead_time,
+            "nuisance.phase",
+            5e6,
+        ),
     ],
     ids=["stretch", "lines", "prior", "edge", "photons", "dead time"],
 )

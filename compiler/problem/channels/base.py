@@ -166,6 +166,11 @@ class Channel(Section):
         The expansion's basis must not depend on the values of the keys.
         """
 
+    def pivot(self, knob: str, points: Array) -> Array | None:
+        """The knob's value, at each point, by whose effect θ is defined if the response to the knob
+        bends. None if that is its effect at the smallest values."""
+        return None
+
     def relaxation(self, unknown: Collection[str]) -> Relaxation:
         """Which of a qubit's lifetimes is being measured, if these keys are unknown too."""
         return "t2" if "t2" in unknown else None

@@ -195,6 +195,14 @@ class Rabi(Channel):
                 "or [nuisance]"
             )
 
+    def pivot(self, knob: str, points: Array) -> Array | None:
+        """The amplitude of a π pulse, if pulses have one length."""
+        (time, *others) = self.times
+        if knob != "amplitude" or others or not time:
+            return None
+        amplitudes: Array = 1 / (2 * time * np.maximum(np.abs(points[:, 0]), np.finfo(float).eps))
+        return amplitudes
+
     def _encode(self, points: Array, time: Time) -> Expansion:
         assert time is not None
         detuning = self.detuning

@@ -21,7 +21,8 @@ from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.costs import MSE
 from metroloop.compiler.problem.setting import Knobs
-from metroloop.controller.design.batches.knobs import knobs_for_batch
+from metroloop.controller.design.batches.knobs.search import knobs_for_batch
+from metroloop.controller.design.batches.knobs.trains import trains_for
 from metroloop.controller.design.batches.scales import Scales, stratified
 from metroloop.controller.design.choice import Choice, Offer
 from metroloop.controller.design.knobs.space import ManyKnobs
@@ -163,16 +164,19 @@ def candidates_for(
     size = situation.belief.model.size
     space = context.apparatus.space
     suited = {}
+    trains = {}
     if isinstance(space, ManyKnobs):
         suited = knobs_for_batch(context, space, situation, scales, rng)
+        trains = trains_for(context, space, situation, scales, rng)
     choices = choices_for(context, situation, scales, [*suited] or context.apparatus.knobs)
+    choices += trains
     shortest = min(choice.exposure for choice in choices)
     # With several parameters, a tester that cannot see them all needs company.
     wanted = policy.batch_solves * size // len(choices)
     count = int(np.clip(wanted, _FEWEST_CENTRES if size == 1 else 2, _MOST_CENTRES))
     for choice in choices:
         centres = belief.points[stratified(belief.weights, count, rng)]
-        centres[0] = suited.get(choice.knobs, centres[0])
+        centres[0] = trains.get(choice, suited.get(choice.knobs, centres[0]))
         distance = _NEIGHBOURS * shortest / choice.exposure
         neighbourhoods = [_neighbourhood(scales, centres[0], np.eye(size), distance)]
         for centre in centres[1:]:

@@ -5,26 +5,20 @@ With n_e shots of each candidate e, it is the mean over some truths of
     Σ_a w_a [(P + Σ_e n_e F_e)⁻¹]_aa,
 
 where F_e is one shot's Fisher information on θ and the nuisances, P the belief's precision, and w_a
-the cost of parameter a. An uneven readout counts as one more nuisance, although the posterior does
-not have it: shots are then shared between mirror images, in which its bias cancels.
+the cost of parameter a. Faults of the bench count as further nuisances.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from metroloop.compiler.conventions import Array
-from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.controller.design.batches.candidates import Candidate
 from metroloop.controller.design.batches.kernels import invert_each
 from metroloop.controller.design.batches.scales import Scales
-from metroloop.controller.design.batches.tables import chance_tables, misread_each
-
-#: The difference between the two readout errors that the design guards against.
-_UNEVEN = 0.005
+from metroloop.controller.design.batches.tables import chance_tables
 
 
 def amplitude_slopes(
@@ -41,6 +35,13 @@ def amplitude_slopes(
     return tables[0], (roots[1:] - roots[0]) * (2 / steps)
 
 
+class Unknowns(NamedTuple):
+    """The (unknowns, candidates, outcomes, truths) `slopes` of 2√p, and their prior `precision`."""
+
+    slopes: Array
+    precision: Array
+
+
 @dataclass(frozen=True, eq=False)
 class LocalCost:
     """`fisher` is (candidates, truths, unknowns, unknowns), and `weights` (truths, unknowns)."""
@@ -50,21 +51,8 @@ class LocalCost:
     weights: Array
 
     @classmethod
-    def of(
-        cls,
-        scales: Scales,
-        candidates: Sequence[Candidate],
-        truths: Array,
-        chances: Array,
-        slopes: Array,
-    ) -> Self:
-        precision = scales.precision
-        if READOUT not in scales.belief.model.columns:
-            uneven = misread_each(chances, candidates, 0.0, _UNEVEN)
-            uneven -= misread_each(chances, candidates, _UNEVEN, 0.0)
-            # With the error itself added to each chance, rare outcomes do not count for too much.
-            slopes = np.concatenate([slopes, (uneven / np.sqrt(chances + _UNEVEN))[None]])
-            precision = block_diag(precision, 1.0)
+    def of(cls, scales: Scales, truths: Array, unknowns: Unknowns) -> Self:
+        slopes, precision = unknowns
         by_truth = np.ascontiguousarray(slopes.transpose(1, 3, 0, 2))
         weights = np.zeros((len(truths), len(precision)))
         weights[:, : scales.belief.model.size] = scales.cost_weights(truths) / len(truths)

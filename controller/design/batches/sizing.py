@@ -169,6 +169,6 @@ class AutomaticSize(Sizing):
     def _precision_target(self) -> float:
         """The cost at which `run.precision` is reached. No round spends more than that takes."""
         wanted = self._context.problem.run.precision or 0.0
-        present = precision(self._situation.belief)
+        present = precision(self._survey.situation.belief)
         narrowing = 1.0 if present <= wanted else (wanted / present) ** 2
         return _PRECISION_MARGIN * narrowing * self._survey.present_cost

@@ -1,13 +1,17 @@
 """All that one decision knows of its candidates: what each would do to every part of the cost."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from metroloop.compiler.conventions import Array
+from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.controller.design.batches.aliases import Aliases
 from metroloop.controller.design.batches.candidates import Candidate, candidates_for
-from metroloop.controller.design.batches.local import LocalCost, amplitude_slopes
+from metroloop.controller.design.batches.imperfections import BenchSlopes, with_uneven_readout
+from metroloop.controller.design.batches.local import LocalCost, Unknowns, amplitude_slopes
 from metroloop.controller.design.batches.model_tests import Effect, ModelTests, safe_from_relaxation
 from metroloop.controller.design.batches.risks import Risks, angles_between, distances_of
 from metroloop.controller.design.batches.scales import Scales, stratified
@@ -18,6 +22,8 @@ from metroloop.controller.design.batches.twins import twins_of
 from metroloop.controller.design.memory import Situation
 from metroloop.controller.design.purposes.base import DesignContext
 from metroloop.controller.design.purposes.jumps import far_rivals
+from metroloop.controller.inference.bench.bench import bench_of
+from metroloop.controller.inference.bench.fit import Anchor
 
 #: The truths over which the local cost is averaged.
 _TRUTHS = 48
@@ -43,7 +49,8 @@ _DIGITS = 3
 class Survey:
     def __init__(self, context: DesignContext, situation: Situation) -> None:
         self._context = context
-        self._situation = situation
+        given_bench = situation.belief
+        self.situation = situation = situation.widened()
         self._rng = rng = np.random.default_rng(situation.seed)
         belief = situation.belief
         self._scales = scales = Scales(belief)
@@ -54,11 +61,31 @@ class Survey:
         count = max(_TRUTHS, _TRUTHS_A_KNOB * self._knob_values)
         self._truths = truths = belief.points[stratified(belief.weights, count, rng)]
         chances, slopes = amplitude_slopes(scales, proposed, truths, truths.shape[1], self._step)
-        distinct = _distinct(proposed, chances, slopes)
-        self.candidates = [proposed[place] for place in distinct]
-        self._chances = chances[distinct]
-        self._slopes = slopes[:, distinct]
-        self.local = LocalCost.of(scales, self.candidates, truths, self._chances, self._slopes)
+        self.candidates = proposed
+        self._chances = chances
+        self._slopes = slopes
+        self._keep(_distinct(proposed, chances, slopes))
+        self.local = LocalCost.of(scales, truths, self._unknowns(given_bench))
+
+    def _keep(self, places: Sequence[int] | Array) -> None:
+        self.candidates = [self.candidates[place] for place in places]
+        self._chances = self._chances[places]
+        self._slopes = self._slopes[:, places]
+
+    def _unknowns(self, given_bench: Belief) -> Unknowns:
+        """The belief's own and the bench's. Candidates that the bench makes unsafe are dropped."""
+        model = given_bench.model
+        bench = bench_of(self._context.problem)
+        if bench is None or self.situation.bench is None:
+            own = Unknowns(self._slopes, self._scales.precision)
+            is_learned = READOUT in model.columns
+            return own if is_learned else with_uneven_readout(own, self.candidates, self._chances)
+        anchor = Anchor.of(given_bench, self.situation.bench)
+        truths = Belief(model, self._truths, np.empty(0))
+        of_bench = BenchSlopes.of(bench, anchor, self.candidates, truths)
+        trusted = of_bench.trusted()
+        self._keep(trusted)
+        return of_bench.among(trusted).joined_to(self._slopes, self._scales.widths)
 
     @cached_property
     def present_cost(self) -> float:
@@ -83,9 +110,9 @@ class Survey:
 
     def jumps(self, cost: float) -> Risks:
         """The risk that θ has jumped unnoticed, for a round that ends with this cost."""
-        if (far := far_rivals(self._situation)) is None:
+        if (far := far_rivals(self.situation)) is None:
             return Risks.none(len(self.candidates))
-        belief = self._situation.belief
+        belief = self.situation.belief
         rivals = far.rivals
         points = rivals.points[stratified(rivals.weights, len(self._truths), self._rng)]
         roots = np.sqrt(chance_tables(belief.model, self.candidates, points))
@@ -96,7 +123,7 @@ class Survey:
         return Risks(np.full(len(points), _JUMP_STAKE * cost / len(points)), distances_of(angles))
 
     def twins(self, candidate: Candidate, most: int) -> list[Candidate]:
-        return twins_of(candidate, most, self._context, self._situation, self._truths, self._rng)
+        return twins_of(candidate, most, self._context, self.situation, self._truths, self._rng)
 
     def model_tests(self, narrowest: Allocation) -> ModelTests:
         exposures = np.array([self.candidates[place].choice.exposure for place in narrowest.chosen])

@@ -15,12 +15,18 @@ from metroloop.controller.inference.faults import MISREADING
 def chance_tables(model: Model, candidates: Sequence[Candidate], points: Array) -> Array:
     """The (candidates, outcomes, points) chances. A candidate with fewer outcomes than another has
     the chance `LIKELIHOOD_FLOOR` for the rest."""
-    belief = Belief(model, points, np.empty(0))
+    tables: Array = tables_on([Belief(model, points, np.empty(0))], candidates)[0]
+    return tables
+
+
+def tables_on(beliefs: Sequence[Belief], candidates: Sequence[Candidate]) -> Array:
+    """The `chance_tables` of the same points on each of several benches."""
     predictors = [candidate.proposal.predictor for candidate in candidates]
     most = 2 ** qubits_for(max(predictor.outcomes for predictor in predictors))
-    tables = np.full((len(candidates), most, len(points)), LIKELIHOOD_FLOOR)
-    for table, predictor in zip(tables, predictors, strict=True):
-        table[: predictor.outcomes] = predictor.chances(belief)
+    shape = len(beliefs), len(candidates), most, len(beliefs[0].points)
+    tables = np.full(shape, LIKELIHOOD_FLOOR)
+    for place, predictor in enumerate(predictors):
+        tables[:, place, : predictor.outcomes] = predictor.chances_on(beliefs)
     return tables
 
 

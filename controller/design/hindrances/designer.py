@@ -1,7 +1,7 @@
 """A designer for θ that lends rounds to one for the encoded parameters."""
 
-import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,6 +112,9 @@ class PastHindrances(Designer):
         self, situation: Situation, memory: Memory, visibility: Visibility
     ) -> Decision:
         situation = situation._replace(belief=self._as_encoded(situation.belief))
+        if bench := situation.bench:
+            in_order = bench.sensitivities[self._order]
+            situation = situation._replace(bench=replace(bench, sensitivities=in_order))
         if suspicion := situation.suspicion:
             rivals = self._as_encoded(suspicion.rivals)
             situation = situation._replace(suspicion=suspicion._replace(rivals=rivals))
@@ -137,7 +140,7 @@ class PastHindrances(Designer):
 
     def _as_encoded(self, belief: Belief) -> Belief:
         """The same belief, as the other designer's problem has it."""
-        model = copy.copy(self._encoded.model)
+        model = self._encoded.model.with_errors(belief.model.errors)
         vars(model)["channel"] = belief.model.channel  # A device's habits may have changed it.
         return Belief(model, belief.points.take(self._order, axis=1), belief.weights)
 

@@ -232,9 +232,9 @@ class AscentPolicy(Policy, Replaying, Probing, Quick):
                 yield belief, self._proposal(each, choice, setting)
 
     def _proposal(self, comb: Comb, choice: Choice, setting: Setting) -> Proposal:
-        """Only a circuit shows what noisy gates do. Without them, compiling can wait."""
+        """Only a circuit shows what noisy or imperfect gates do. Else compiling can wait."""
         device = self._apparatus.device
-        if device.has_gate_noise:
+        if device.has_gate_noise or device.has_imperfections:
             return Proposal.of(self._apparatus.of_comb(comb, choice))
         predictor = BornRule(setting, device.with_declared_readout(comb.tester()))
         return Proposal(device.as_light(predictor), partial(self._apparatus.of_comb, comb, choice))

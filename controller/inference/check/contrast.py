@@ -136,7 +136,7 @@ class ContrastTest(FaultTest):
         if not self.by_loss:
             return {}
         log_ratios = np.array([*self.by_loss.values()])
-        factors = {
+        factors: dict[Fault, float] = {
             LOST_CONTRAST: float(_log_mean(log_ratios.sum(axis=0), _STEADY)),
             MISREADING: float(_log_mean(self.by_misreading)),
         }

@@ -17,6 +17,7 @@ from metroloop.backends.readings.counts import Multinomial
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.storable import storable
+from metroloop.controller.inference.bench.bench import bench_of
 from metroloop.controller.inference.check import kernels
 from metroloop.controller.inference.check.contrast import ContrastTest
 from metroloop.controller.inference.check.drift import DriftTest
@@ -24,7 +25,14 @@ from metroloop.controller.inference.check.fault_test import FaultTest, Surprise,
 from metroloop.controller.inference.check.forecast import Forecast
 from metroloop.controller.inference.check.inversion import InversionTest, spread_over_prior
 from metroloop.controller.inference.check.shape import ShapeTest
-from metroloop.controller.inference.faults import CHECKED, INVERSION, MISREADING, TREND, Fault
+from metroloop.controller.inference.faults import (
+    CHECKED,
+    INVERSION,
+    LOST_CONTRAST,
+    MISREADING,
+    TREND,
+    Fault,
+)
 from metroloop.controller.inference.observation import Observation
 from metroloop.controller.problem import Problem
 
@@ -87,6 +95,9 @@ class ModelCheck:
         self._log_prior_odds = {fault: math.log(fault.prior_odds) for fault in CHECKED}
         if READOUT in model.columns:
             self._log_prior_odds[MISREADING] += math.log(_LEARNED)
+        #: Faults that are part of the model, since its imperfections can do the same.
+        bench = bench_of(problem)
+        self._allowed = (LOST_CONTRAST, MISREADING) if bench and bench.takes_contrast else ()
         tests = [ContrastTest(), InversionTest(), DriftTest.of(model.size), ShapeTest()]
         self.state = CheckState(tests)
         self._waiting: deque[_Waiting] = deque()
@@ -201,9 +212,11 @@ class ModelCheck:
     def _log_odds(self) -> dict[Fault, float]:
         """The largest log odds that each fault has had, and at least 0, which is even odds."""
         odds = {fault: self.state.peaks.get(fault.name, 0.0) for fault in CHECKED}
-        for test in self.state.tests:
-            for fault, log_bayes_factor in test.log_bayes_factors().items():
-                odds[fault] = max(odds[fault], log_bayes_factor + self._log_prior_odds[fault])
+        factors = {k: v for test in self.state.tests for k, v in test.log_bayes_factors().items()}
+        # Until the bench is fitted again, the model lags behind the faults that it allows.
+        allowed = max([0.0, *(factors.pop(fault, 0.0) for fault in self._allowed)])
+        for fault, log_bayes_factor in factors.items():
+            odds[fault] = max(odds[fault], log_bayes_factor - allowed + self._log_prior_odds[fault])
         return odds
 
     @property

@@ -1,8 +1,9 @@
 """What the posterior, the model check, the batch design and the reports ask of an experiment."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -67,11 +68,11 @@ class Predictor(ABC):
 
     def chances(self, belief: Belief, outcomes: Iterable[int] | None = None) -> Array:
         """The (outcomes, points) chances of these outcomes, or of all, after any readout errors
-        that are nuisances. None is below `LIKELIHOOD_FLOOR`."""
+        that are nuisances or the bench's. None is below `LIKELIHOOD_FLOOR`."""
         wanted = None if outcomes is None else list(outcomes)
-        if readout := belief.model.columns.get(READOUT):
-            errors = belief.points[:, readout]
-            chances = misread(self._chances(belief), errors[:, 0], errors[:, -1])
+        model = belief.model
+        if READOUT in model.columns or model.errors.readout or model.errors.offsets:
+            chances = _as_read(self._chances(belief), belief, self.setting)
             chances = chances[wanted] if wanted else chances
         else:
             chances = self._chances_of(belief, wanted) if wanted else self._chances(belief)
@@ -79,10 +80,40 @@ class Predictor(ABC):
         raise_to(flat, LIKELIHOOD_FLOOR)
         return flat.reshape(chances.shape)
 
+    def chances_on(self, beliefs: Sequence[Belief]) -> Array:
+        """The (beliefs, outcomes, points) chances, for the same points on several benches."""
+        return np.array([self.chances(belief) for belief in beliefs])
+
     def table(self, belief: Belief) -> Array:
         """The `chances` of all outcomes. The belief keeps the array while the same experiment is
         repeated, so the caller must not change it."""
         return belief.kept(self, lambda _: self.chances(belief))
+
+
+def _as_read(chances: Array, belief: Belief, setting: Setting) -> Array:
+    if len(chances) == 2 and (offset := belief.model.errors.offset_at(setting.exposure)):
+        # An outcome that is certain had no pulse before it, and must keep a chance within bounds.
+        shift = offset * (1 - np.square(np.square(chances[1] - chances[0])))
+        chances = np.array([chances[0] - shift, chances[1] + shift])
+    if errors := belief.model.errors.readout:
+        chances = _confusion(errors, len(chances)).dot(chances)
+    if columns := belief.model.columns.get(READOUT):
+        unknown = belief.points[:, columns]
+        chances = misread(chances, unknown[:, 0], unknown[:, -1])
+    return chances
+
+
+@lru_cache(maxsize=32)
+def _confusion(errors: tuple[tuple[float, float], ...], outcomes: int) -> Array:
+    """For each bit's own readout errors, of which the last serve all further bits."""
+    confusion: Array = np.ones((1, 1))
+    for bit in range(qubits_for(outcomes)):
+        up, down = errors[min(bit, len(errors) - 1)]
+        confusion = np.kron([[1 - up, down], [up, 1 - down]], confusion)
+    # A state that is no outcome cannot be read.
+    kept = confusion[:outcomes, :outcomes]
+    normalised: Array = kept / kept.sum(axis=0)
+    return normalised
 
 
 def misread(chances: Array, up: Array | float, down: Array | float) -> Array:

@@ -41,6 +41,11 @@ class Renewal(ABC):
         had this logarithm."""
         return self
 
+    def transported(self, before: Belief, after: Belief, log_predictive: float) -> "Renewal":
+        """The renewal once each point has moved a little and its weight has taken in a change of
+        the model, under which the readings are more likely by this logarithm."""
+        return self
+
     def keeping_fringes(self, belief: Belief, *, is_prior: bool) -> "Renewal":
         """The renewal to go on with if experiments with any number of fringes may come."""
         return self

@@ -235,6 +235,14 @@ class Metropolis(Renewal):
         logs: Array = np.log(belief.weights) + self.log_offsets + self.log_normalisation
         return logs
 
+    def transported(self, before: Belief, after: Belief, log_predictive: float) -> Renewal:
+        history = self.history
+        if summary := history.summary:
+            shift = before.weights @ (after.points - before.points)
+            history = replace(history, summary=replace(summary, centre=summary.centre + shift))
+        log_normalisation = self.log_normalisation + log_predictive
+        return replace(self, history=history, log_normalisation=log_normalisation)
+
     def renewed(self, belief: Belief, rng: np.random.Generator) -> tuple[Belief, Renewal]:
         model = belief.model
         embedding = Embedding(belief.model)

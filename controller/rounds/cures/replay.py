@@ -54,7 +54,7 @@ class Replay(Trial):
         self._lessons = lessons
         self._check = check
         self._posterior = posterior
-        self.belief = posterior.belief
+        self.belief = posterior.widened(posterior.belief)
         self._rows = [row for lesson in lessons for row in lesson.observations if row.weight]
 
     @classmethod
@@ -68,6 +68,7 @@ class Replay(Trial):
             if number % _LOOK_EVERY == 0 and check.misfit > most_misfit:
                 given_up = replace(learner.posterior, log_marginal=-math.inf)
                 return cls(problem, lessons, given_up, check)
+        learner.conclude()
         return cls(problem, lessons, learner.posterior, check)
 
     def under(self, problem: Problem) -> Self:
@@ -124,5 +125,5 @@ class Replay(Trial):
         if np.median([row.shots for row in rows]) < _MANY_SHOTS:
             return False
         is_alike = scores @ scores < len(rows) + _ALIKE_SIGMAS * np.sqrt(2 * len(rows))
-        misfit = float(np.sum(Residuals.of(self.belief, rows).deviations ** 2))
+        misfit = float(np.sum(Residuals.of(self._posterior.belief, rows).deviations ** 2))
         return bool(is_alike and misfit - scores @ scores > _EXPECTED)

@@ -11,6 +11,7 @@ import numpy as np
 from metroloop.backends.readings.signal import Uncalibrated
 from metroloop.compiler.conventions import Array
 from metroloop.compiler.problem.belief import Belief
+from metroloop.compiler.problem.bench.errors import BenchErrors
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.controller.design.budget import Clock
 from metroloop.controller.inference.check import pattern
@@ -102,6 +103,7 @@ class SweepFit(Trial):
         for number, row in enumerate(self.rows[FIRST_ROWS:], FIRST_ROWS + 1):
             progress(f"looking for faulty rows: {number}/{len(rows)}")
             self._learn([row], self._weight)
+        self._learner.conclude()
 
     def _learn(self, rows: Sequence[Observation], weight: float) -> None:
         for row in rows:
@@ -117,6 +119,7 @@ class SweepFit(Trial):
         wanted = min(1.0, _FIRST_SHOTS * dimness / float(np.median([row.shots for row in rows])))
         while wanted > _WORTHWHILE * self._weight:
             self._learn(rows, wanted - self._weight)
+            self._learner.conclude()
             self._weight = wanted
             excess = self.residuals_of(rows).excess(np.ones(len(rows), dtype=bool))
             wanted = min(_GROWTH * wanted, 1 / excess)
@@ -141,7 +144,7 @@ class SweepFit(Trial):
 
     @cached_property
     def belief(self) -> Belief:  # type: ignore[override]
-        return self._learner.posterior.belief
+        return self._learner.belief
 
     # The residuals.
 
@@ -189,9 +192,12 @@ class SweepFit(Trial):
 
     @property
     def is_upside_down(self) -> bool:
-        """Whether the first row, which has the shortest exposure, is the opposite of the model."""
+        """Whether the first row, which has the shortest exposure, is the opposite of the model.
+
+        A fitted bench may have bent itself towards such rows, so it is left out."""
         seen = self.residuals.seen[0] - 0.5
-        predicted = self.residuals.predicted[0] - 0.5
+        (few,) = self.belief.sampled(_POINTS).on_benches([BenchErrors()])
+        predicted = self.rows[0].predictor.chances(few, [1])[0] @ few.weights - 0.5
         return bool(seen * predicted < 0 and min(abs(seen), abs(predicted)) > _ASIDE)
 
     # What could be amiss.
@@ -236,10 +242,11 @@ class SweepFit(Trial):
     @cached_property
     def _deviance(self) -> float:
         """−2 log L at the best fit."""
+        belief = self._learner.posterior.belief
         if self.is_signal:
             (series,) = self._learner.posterior.signals
-            return -2 * float(series.log_likelihood(series.sums(self.belief)).max())
-        few = self.belief.sampled(_POINTS)
+            return -2 * float(series.log_likelihood(series.sums(belief)).max())
+        few = belief.sampled(_POINTS)
         return -2 * float(np.max(sum(row.log_likelihood(few) for row in self.rows)))
 
     def gain_over(self, other: Self) -> float:

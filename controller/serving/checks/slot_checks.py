@@ -249,7 +249,7 @@ class SlotChecks:
         experiments = [*map(self._lengthened, experiments)]
         columns = []
         for experiment in experiments:
-            predictor = experiment.predictor_under(self._apparatus.device.noise_before_readout)
+            predictor = experiment.predictor_before_readout
             chances = np.stack([predictor.chances(belief) for belief in beliefs], 1)
             columns.append(marginals(chances, self._apparatus.slots.probe_qubits))
         return np.moveaxis(np.concatenate(columns), 0, 2)

@@ -43,5 +43,6 @@ def test_mirror_images_cancel_an_uneven_readout():
 @pytest.mark.parametrize("fault", [{"excited": 0.03}, {"readout": (0.01, 0.04)}])
 def test_a_short_lifetime_run_tests_the_contrast_that_would_bias_it(fault):
     problem = starter("t1", run__rounds=5, run__shots=20_000, run__particles=2000)
+    problem = problem.changed({"run.imperfections": "none"})
     runs = runs_on(problem, FEW, truth=87e-6, t1=87e-6, t2=87e-6, **fault)
     assert_rate_at_least([run.fault in LOST_CONTRAST | {"other"} for run in runs], 0.95)

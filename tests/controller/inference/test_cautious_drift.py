@@ -13,8 +13,10 @@ T2 = 200e-6
 @pytest.mark.parametrize(
     "drift", [{"run.drift": 500}, {"nuisance.drift": ml.LogUniform(low=500, high=2000)}]
 )
-def test_a_qubit_that_is_steadier_than_stated_fits(drift):
-    problem = ramsey(t2=T2, rounds=60, shots=90, particles=1500).changed(drift)
+@pytest.mark.parametrize("imperfections", ["none", "usual"])
+def test_a_qubit_that_is_steadier_than_stated_fits(drift, imperfections):
+    problem = ramsey(t2=T2, rounds=60, shots=90, particles=1500, imperfections=imperfections)
+    problem = problem.changed(drift)
     runs = runs_on(problem, FEW, t2=T2)
     assert_rate_at_most([run.fault is not None for run in runs], WARNED)
 

@@ -93,7 +93,8 @@ def test_its_scan_is_analysed_and_reported(tmp_path):
 
 
 def test_the_check_sees_that_it_is_wrong():
-    assert ml.run(problem(dark_clicks=0.5)).misfit > 3
+    exact = problem(dark_clicks=0.5).changed({"run.imperfections": "none"})
+    assert ml.run(exact).misfit > 3
 
 
 def test_it_takes_no_repeats():

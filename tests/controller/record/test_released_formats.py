@@ -92,7 +92,7 @@ def test_a_released_format_is_read_unchanged_and_migrated_whole_when_written_to(
         assert controller.report().estimate == pytest.approx(then.estimate, rel=1e-9)
         controller.observe(ml.Circuit((ml.Gate("sense", (0,)),) * 3, (0,)), [1])
     migrated, after = stored()
-    assert migrated == 3
+    assert migrated == 4
     assert [{key: row[key] for key in before[0]} for row in after[:-1]] == before
     assert ml.load_run("run").result.uses == then.uses + 3
 

@@ -14,6 +14,7 @@ from metroloop.controller.inference.posterior import Posterior
 from metroloop.controller.inference.regions import precision
 from metroloop.controller.inference.signals.levels import sides
 from metroloop.controller.problem import Problem
+from metroloop.controller.rounds.advice.error_budget import bench_caveats
 from metroloop.controller.rounds.cures.caveat import Caveat, doubt, remark, stored_caveats
 from metroloop.controller.rounds.cures.live import live_verdict
 from metroloop.controller.rounds.cures.verdict import NO_SIGNAL, Verdict
@@ -132,7 +133,8 @@ def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
 def warnings_of(run: Run, target: Estimator, verdict: Verdict) -> list[Caveat]:
     doubts = filter(None, _doubts(run, target, verdict))
     remarks = filter(None, _remarks(run, target))
-    return [*run.findings, *verdict.warnings, *map(doubt, doubts), *map(remark, remarks)]
+    of_bench = bench_caveats(target) if run.ledger.tallies[target.number].shots else ()
+    return [*run.findings, *verdict.warnings, *map(doubt, doubts), *of_bench, *map(remark, remarks)]
 
 
 def _doubts(run: Run, target: Estimator, verdict: Verdict) -> Iterator[str | None]:

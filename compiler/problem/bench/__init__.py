@@ -1,0 +1,1 @@
+"""How a real bench departs from its model."""

@@ -1,0 +1,1 @@
+"""The values of the knobs that a batch is offered."""

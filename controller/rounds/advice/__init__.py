@@ -1,0 +1,1 @@
+"""What a result says of one target besides its numbers."""
