@@ -27,13 +27,3 @@ def pi_amplitude(result: RunResult, problem: Problem) -> str | None:
         else ""
     )
     return with_error(half_turn / rabi, bar) + truth
-
-
-def with_pi_amplitude(
-    lines: list[tuple[str, str]], result: RunResult, problem: Problem
-) -> list[tuple[str, str]]:
-    """One target's summary, with the π amplitude above its parameter if there is one."""
-    if (words := pi_amplitude(result, problem)) is None:
-        return lines
-    place = [label for label, _ in lines].index(result.parameters[0])
-    return [*lines[:place], (PI_AMPLITUDE, words), *lines[place:]]

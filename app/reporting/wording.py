@@ -11,6 +11,7 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.cures.verdict import BETTER, MISFIT, NO_SIGNAL, PATTERN, SCATTER
 from metroloop.controller.rounds.result import RunResult, TargetResult
 from metroloop.controller.studies.tree import Study
+from metroloop.reporting.pi_pulse import PI_AMPLITUDE, pi_amplitude
 from metroloop.reporting.units import parameter_unit
 
 #: The summary lists the parts of an error bar from this share of it on, which is 1% of a variance.
@@ -153,6 +154,8 @@ def run_summary(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     ]
     if result.name and not (result.targets or isinstance(result, TargetResult)):
         lines.insert(0, ("Qubit", result.name))
+    if amplitude := pi_amplitude(result, problem):
+        lines.append((PI_AMPLITUDE, amplitude))
     for n, (name, unit) in enumerate(zip(result.parameters, units, strict=True)):
         truth = ""
         if result.truth:

@@ -8,7 +8,7 @@ from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.chip_warnings import ranked_by_doubt
 from metroloop.controller.rounds.cures.verdict import NO_SIGNAL
 from metroloop.controller.rounds.result import RunResult, TargetResult
-from metroloop.reporting.pi_pulse import PI_AMPLITUDE, pi_amplitude, with_pi_amplitude
+from metroloop.reporting.pi_pulse import PI_AMPLITUDE, pi_amplitude
 from metroloop.reporting.wording import run_summary
 
 #: Targets that a line of the summary names.
@@ -18,7 +18,7 @@ _NAMED = 3
 def summary_of(result: RunResult, problem: Problem) -> list[tuple[str, str]]:
     """The result table of any run, of a chip or not, as (label, text) lines."""
     if not result.targets:
-        return with_pi_amplitude(run_summary(result, problem), result, problem)
+        return run_summary(result, problem)
     targets = result.targets
     units = problem.model.parameters.theta_units
     ordinary = dict(run_summary(result, problem))
