@@ -46,7 +46,7 @@ _FIRST_TEST = 4
 _DIFFERENCE = 1e-7
 
 
-class _Option(NamedTuple):
+class _StartingCircuit(NamedTuple):
     """A circuit to start from at some knobs. `quarter` is about a quarter of its fringe, in rad."""
 
     rotation: NoisyRotation
@@ -175,7 +175,7 @@ class EnsembleDesigner(Designer):
             numbers += np.argsort(-worths, kind="stable")[:count].tolist()
         return [listed[number] for number in dict.fromkeys(numbers)]
 
-    def _option(self, situation: Situation, stakes: Stakes, knobs: Knobs) -> _Option:
+    def _option(self, situation: Situation, stakes: Stakes, knobs: Knobs) -> _StartingCircuit:
         """The best of a few circuits from the library, at these knobs."""
         belief = situation.belief
         library = self._library
@@ -201,7 +201,7 @@ class EnsembleDesigner(Designer):
         fisher = library.narrowings[nearest] / library.widths[nearest] ** 2
         quarter = np.pi / 2 / math.sqrt(max(fisher, 1))
         worth = self._worth(situation, knobs, narrowing, self._drift(belief))
-        return _Option(rotation, counting, start, worth, quarter)
+        return _StartingCircuit(rotation, counting, start, worth, quarter)
 
     def _shots(self, situation: Situation, knobs: Knobs) -> int:
         """With "auto", each round doubles the shots so far. It takes more if the rounds would end

@@ -25,7 +25,7 @@ from metroloop.controller.inference.predictors.base import Predictor
 _FEW = 256
 
 
-class _Fringes(NamedTuple):
+class _CountSeries(NamedTuple):
     """The Fourier series of each count's chance, in the angle of this model's rotation."""
 
     model: Model
@@ -40,7 +40,7 @@ class CollectiveSpin(Predictor):
 
     circuit: CollectiveCircuit
     confusion: Array | None = None
-    _last: list[_Fringes] = field(default_factory=list, init=False, repr=False)
+    _last: list[_CountSeries] = field(default_factory=list, init=False, repr=False)
 
     @property
     def outcomes(self) -> int:
@@ -54,12 +54,12 @@ class CollectiveSpin(Predictor):
     def sequence(self) -> Hashable:
         return self.circuit, None if self.confusion is None else self.confusion.tobytes()
 
-    def _fringes(self, model: Model) -> _Fringes:
+    def _fringes(self, model: Model) -> _CountSeries:
         if not (self._last and self._last[0].model is model):
             rotation = rotation_of(model, self.setting.knobs)
             series = series_around(in_the_working_frame(self.circuit, rotation), rotation)
             series = series if self.confusion is None else self.confusion @ series
-            self._last[:] = [_Fringes(model, rotation, series)]
+            self._last[:] = [_CountSeries(model, rotation, series)]
         return self._last[0]
 
     def _chances(self, belief: Belief) -> Array:
