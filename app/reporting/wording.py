@@ -8,7 +8,14 @@ from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.compiler.quantities import amount, prefixed, quantity, rounded, with_error
 from metroloop.controller.inference.regions import Region
 from metroloop.controller.problem import Problem
-from metroloop.controller.rounds.cures.verdict import BETTER, MISFIT, NO_SIGNAL, PATTERN, SCATTER
+from metroloop.controller.rounds.cures.verdict import (
+    BETTER,
+    HARMLESS,
+    MISFIT,
+    NO_SIGNAL,
+    PATTERN,
+    SCATTER,
+)
 from metroloop.controller.rounds.result import RunResult, TargetResult
 from metroloop.controller.studies.tree import Study
 from metroloop.reporting.pi_pulse import PI_AMPLITUDE, pi_amplitude
@@ -96,6 +103,8 @@ def counts_seconds(problem: Problem) -> bool:
 def _verdict(warnings: Sequence[str]) -> str:
     if any(NO_SIGNAL in warning for warning in warnings):
         return "FAILED: no signal"
+    if any(HARMLESS in warning for warning in warnings):
+        return "a misfit that hardly moves the estimate"
     verdicts = {
         MISFIT: "FAILED",
         SCATTER: "more scatter than shot noise",

@@ -1,6 +1,7 @@
 """One target of a run: its learner, its designer, and what it has spent."""
 
 import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,7 +28,7 @@ _FIRST_NODES = 30_000
 _STATE = ("memory", "spent", "lost_in_a_row", "habits")
 #: A target is given up once it has lost so many jobs in a row while others were answered. One that
 #: loses every second shot does that once in a billion jobs.
-_SILENT_JOBS = 30
+_SILENT_JOBS = math.ceil(math.log2(1e9))
 
 
 class Estimator:

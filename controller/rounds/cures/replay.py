@@ -10,7 +10,7 @@ import numpy as np
 
 from metroloop.compiler.problem.nuisance import READOUT
 from metroloop.controller.inference.check import pattern
-from metroloop.controller.inference.check.model_check import ModelCheck
+from metroloop.controller.inference.check.model_check import ALARM, ModelCheck
 from metroloop.controller.inference.edges import presses_on_prior
 from metroloop.controller.inference.faults import INVERSION
 from metroloop.controller.inference.posterior import Posterior
@@ -22,7 +22,7 @@ from metroloop.controller.rounds.cures.search import Trial, trial_learner
 from metroloop.controller.rounds.lessons import Lesson
 
 #: A cure must make the readings more likely by this logarithm, which is that of the alarm's odds.
-_LEAST_LOG_ODDS = 2.7
+_LEAST_LOG_ODDS = math.log(ALARM)
 #: A trial is given up once its misfit, the log10 of the odds against it, passes this.
 _HOPELESS = 8.0
 #: It must also have passed this share of the misfit without the cure.

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from metroloop.backends.readings.signal import Uncalibrated
 from metroloop.compiler.conventions import Array
@@ -35,10 +36,10 @@ _GROWTH = 5
 #: A pass that would add less than this factor is not worth making.
 _WORTHWHILE = 1.5
 #: One more unknown lowers χ² by this much once in a thousand sound scans.
-CHANCE_GAIN = 10.8
+CHANCE_GAIN = float(special.chdtri(1, 1e-3))
 #: A free phase need lower χ² by this much less, as it does in one of a hundred sound scans. Few
 #: pulses have no phase, and one that is neglected goes straight into a frequency.
-_PHASE_CREDIT = 4.2
+_PHASE_CREDIT = CHANCE_GAIN - float(special.chdtri(1, 1e-2))
 #: Residuals have a pattern if its p-value under white noise is below this.
 _PATTERN = 2e-3
 #: Below this p-value, the pattern is a strong one.

@@ -1,5 +1,6 @@
 """What is said of a target's model: a warning, and the changes that were found to mend it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ NO_SIGNAL = (
     "nothing. Check the drive, the readout, the range swept, and that the device follows its jobs"
 )
 #: log10 of the odds against the model that a sound run reaches once in 300 at most.
-BEYOND_CHANCE = 2.5
+BEYOND_CHANCE = math.log10(300)
 
 
 class Verdict(NamedTuple):
