@@ -31,7 +31,7 @@ from metroloop.controller.record.same_problem import matched
 from metroloop.controller.rounds.tracking.timekeeper import Stamp
 
 #: Raised whenever the solver keeps another state. An older checkpoint is then recomputed.
-SOLVER_VERSION = 12
+SOLVER_VERSION = 13
 JOURNAL_FILE = "run.sqlite"
 _PACKAGES = "metroloop numpy scipy numba qiskit qiskit-aer cvxpy scs pyzmq"
 #: Jobs are read in pages of this many, or of about this many bytes, so that no read takes long.

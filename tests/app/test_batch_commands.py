@@ -47,7 +47,7 @@ def measure(table, problem):
 
 @pytest.mark.parametrize("name", ["ramsey", "gate"])
 def test_a_first_round_goes_through_qiskit_and_back(name):
-    problem = batched(name, run__rounds=1, device__readout_error=0)
+    problem = batched(name, run__rounds=1, device__readout_error=0, run__imperfections="none")
     table = ml.compile(problem, out="lab").table
     measure(table, problem)
     result = ml.analyse(problem, table)

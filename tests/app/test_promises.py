@@ -88,11 +88,12 @@ def test_every_commands_json_keys():
 
 def keys_of(data, prefix=""):
     """Nested keys as `region.low`, but for those that the user's problem names, and those of the
-    separate solutions that only some outcomes leave."""
+    separate solutions and the imperfections that only some runs have."""
+    varying = ("problem", "nuisance", "knobs", "solutions", "error_budget")
     for key, value in data.items():
         yield prefix + key
         inner = value[0] if isinstance(value, list) and value else value
-        if isinstance(inner, dict) and key not in ("problem", "nuisance", "knobs", "solutions"):
+        if isinstance(inner, dict) and key not in varying:
             yield from keys_of(inner, f"{prefix}{key}.")
 
 

@@ -23,8 +23,8 @@ def quantiles(count, seed=1):
     return generator(seed).permutation((np.arange(count) + 0.5) / count)
 
 
-def counted(chances, shots=500):
-    return {"ones": binom.ppf(quantiles(len(chances)), shots, chances), "shots": shots}
+def counted(chances, shots=500, seed=1):
+    return {"ones": binom.ppf(quantiles(len(chances), seed), shots, chances), "shots": shots}
 
 
 def noisy(values, size):
@@ -32,10 +32,10 @@ def noisy(values, size):
 
 
 def decays(column, lifetimes):
-    """`lifetimes` are in µs, by the column's value."""
+    """`lifetimes` are in µs, by the column's value. Each group has noise of its own."""
     parts = [
-        pd.DataFrame({column: value, "time_us": MICROS} | counted(np.exp(-MICROS / lifetime)))
-        for value, lifetime in lifetimes.items()
+        pd.DataFrame({column: value, "time_us": MICROS} | counted(np.exp(-MICROS / life), seed=n))
+        for n, (value, life) in enumerate(lifetimes.items(), 1)
     ]
     return pd.concat(parts, ignore_index=True)
 
@@ -90,7 +90,7 @@ def test_pooled_groups_are_named_and_are_a_doubt_if_they_disagree(odd):
 def test_each_value_apart_keeps_its_text_in_every_output():
     lifetimes = {"0.10": 80, "-0.05": 20, "1e-2": 40}
     decays("flux", lifetimes).to_csv("scan.csv", index=False)
-    result = ml.analyse(problem(), "scan.csv", by="Flux", out="run")
+    result = ml.analyse(problem(run__imperfections="none"), "scan.csv", by="Flux", out="run")
     assert [target.name for target in result.targets] == ["-0.05", "1e-2", "0.10"]
     for target in result.targets:
         assert_near(target, 1e-6 * lifetimes[target.name], max_error=5e-6)

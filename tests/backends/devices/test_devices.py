@@ -140,6 +140,7 @@ def test_a_native_gate_is_calibrated():
             "device.slot": "gate",
             "device.gate": "sx",
             "device.probe": 3,
+            "run.imperfections": "none",
         }
     )
     result = drive(problem)
@@ -208,7 +209,7 @@ def test_ibm_in_local_mode():
     problem = starter(
         "phase", device__kind="ibm", device__backend="fake_manila", run__rounds=4, run__shots=500
     )
-    result = ml.run(problem)
+    result = ml.run(problem.changed({"run.imperfections": "none"}))
     assert_near(result, 2, max_error=0.15 / 4)
     assert_fits(result)
 

@@ -95,6 +95,7 @@ def test_a_run_keeps_to_the_most_shots_and_circuits(vendor):
     backend = watched(vendor())
     device = ml.QiskitDevice(backend=backend, truth=2)
     sizes = TWO_ROUNDS | {"run__total_shots": 15_000, "run__circuits": 20}
+    sizes |= {"run__imperfections": "none"}
     result = finished(starter("phase", device=device, strategy__ancillas=0, **sizes))
     assert result.shots == 15_000
     assert_near(result, 2, max_error=1.3 * 15_000**-0.5)

@@ -62,7 +62,7 @@ SHORT = {"run__duration": 20, "run__shots": 10_000, "run__particles": 1500}
 
 def test_the_starter_finds_an_amplitude_in_its_duration():
     spin = Spin(61.3e3, generator(1))
-    result, _ = played(starter("ac", **SHORT), spin)
+    result, _ = played(starter("ac", run__imperfections="none", **SHORT), spin)
     assert_near(result, 61.3e3, max_error=500)
     assert spin.seconds == pytest.approx(result.duration)
     assert 19.5 < spin.seconds <= 20
