@@ -22,7 +22,7 @@ def test_a_compressed_drive_is_not_cured_with_a_phase():
     angles = 2 * np.pi * 40e-9 * 33e6 * amplitudes * (1 - 0.08 * amplitudes**2)
     ones = generator(0).binomial(1000, 0.03 + 0.93 * np.sin(angles / 2) ** 2)
     table = {"amplitude": amplitudes, "ones": ones, "shots": np.full(50, 1000)}
-    result = ml.analyse(starter("amplitude", run__particles=1800), table)
+    result = ml.analyse(starter("amplitude", run__particles=1800, run__imperfections="none"), table)
     assert result.doubtful
     assert result.suggestions == []
 
