@@ -35,6 +35,7 @@ import real_qubits
 import reports
 import scale
 import scans
+import sequences
 import tracking
 import tuning
 import wall_clock
@@ -65,6 +66,7 @@ PARTS = {
     "chip-backend": chips.fake_backend,
     "line": knobs.line,
     "odmr": knobs.odmr,
+    "ac": sequences.amplitude,
     "echo": knobs.echo,
     "calibrations": knobs.calibrations,
     "own-models": own_models.own_models,

@@ -6,6 +6,10 @@ import metroloop as ml
 
 #: Gauss-Legendre nodes between two pulses, for each half period of the field and at the least.
 _NODES = 6
+#: The section [imperfections] for this spin, of which only the light may be imperfect.
+PERFECT_PULSES = dict.fromkeys(
+    ("preparation", "readout", "pulse_angle", "pulse_phase", "pulse_loss", "pulse_time"), 0
+)
 
 
 def phase_after(amplitude, time, pulses, frequency, phase=0.0):

@@ -11,6 +11,7 @@ from metroloop.controller.design.experiment import Batch, Order
 from metroloop.controller.design.light.selection import minding_the_light
 from metroloop.controller.design.readout import ReadoutCalibration
 from metroloop.controller.rounds.ledger import Reply
+from metroloop.controller.rounds.light.lessons import expect_wander
 from metroloop.controller.rounds.loop import Loop
 
 
@@ -40,6 +41,7 @@ class Equipment:
         for target, apparatus in zip(loop.targets, apparatuses, strict=True):
             target.use(apparatus, diligence.live(target.problem))
             target.designer = minding_the_light(target.problem, apparatus, target.designer)
+            expect_wander(target)
 
     @property
     def has_simulated_clock(self) -> bool:

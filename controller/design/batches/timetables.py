@@ -18,6 +18,7 @@ from metroloop.compiler.storable import storable
 from metroloop.controller.design.budget import Spent
 from metroloop.controller.design.designer import Designer, Kept
 from metroloop.controller.design.experiment import Batch, Experiment
+from metroloop.controller.design.knobs.space import Resonant
 from metroloop.controller.design.memory import Memory, Situation
 from metroloop.controller.design.purposes.base import Decision, DesignContext
 from metroloop.controller.inference.bench.bench import bench_of
@@ -94,6 +95,9 @@ class WithTimetables(Designer):
     def _is_due(self, situation: Situation, last: Timetable | None) -> bool:
         bench = bench_of(self._context.problem)
         if bench is None or situation.bench is None:
+            return False
+        # A timetable of a few rounds cannot climb a ladder of resonances, and stalls on its way.
+        if isinstance(self._context.problem.channel, Resonant):
             return False
         if bench.bends_knobs:  # The greedy choice would start where a knob is least to be trusted.
             return True

@@ -93,6 +93,8 @@ class Wander:
     noises: tuple[float, ...] = ()
     #: The seconds that the counts so far have taken.
     clock: float = 0.0
+    #: Whether light is taken to wander even if it comes with no reference.
+    is_expected: bool = False
 
     @property
     def weights(self) -> Array:
@@ -106,7 +108,8 @@ class Wander:
         references = [pair for pair in pairs if pair[0].predictor is None][-_REFERENCES:]
         kept = references + jobs
         latest = tuple(each for each, _ in kept)
-        return Wander(self.log_weights, latest, tuple(each for _, each in kept), sum(count.span))
+        noises = tuple(each for _, each in kept)
+        return replace(self, latest=latest, noises=noises, clock=sum(count.span))
 
     def given(self, log_likelihoods: Array) -> "Wander":
         """With the weights updated by each kind's marginal likelihood."""

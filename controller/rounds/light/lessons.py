@@ -12,6 +12,15 @@ from metroloop.controller.rounds.lessons import Lesson
 #: The points on which one reading is tried. They resolve a twentyfold narrowing, and a sharper one
 #: only makes the light look less steady than it is.
 _TRIAL_POINTS = 1000
+_UNEXPECTED = Wander()
+
+
+def expect_wander(target: Estimator) -> None:
+    """On a real device, light wanders whether or not it comes with references."""
+    choice = target.problem.run.imperfections
+    is_real = choice == "usual" or (choice == "auto" and not target.apparatus.capabilities.exact)
+    if is_real and target.apparatus.device.detector().photons and not target.memory.get(Wander):
+        target.memory = target.memory.holding(Wander(is_expected=True))
 
 
 def follow_light(target: Estimator) -> None:
@@ -21,14 +30,17 @@ def follow_light(target: Estimator) -> None:
 
 
 def _in_its_light(target: Estimator, lesson: Lesson) -> Lesson:
-    followed = [can_follow(row, needs_reference=True) for row in lesson.observations]
+    wander = target.memory.get(Wander) or _UNEXPECTED
+    # The lab's own experiments may come in any order, which only references make up for.
+    needs_reference = not (wander.is_expected and lesson.is_own)
+    followed = [can_follow(row, needs_reference=needs_reference) for row in lesson.observations]
     if not any(followed):
         return lesson
     belief = target.learner.foreseen(lesson.clock)
     rows, wander = in_wandering_light(
         lesson.observations,
         followed,
-        target.memory.get(Wander) or Wander(),
+        wander,
         belief,
         target.problem,
         partial(_tried, target.learner, lesson, belief),

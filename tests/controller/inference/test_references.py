@@ -5,7 +5,7 @@ import pytest
 from chips import played
 from harness import generator, seeded, served, starter
 from pooling import assert_near
-from spins import Spin
+from spins import PERFECT_PULSES, Spin
 
 import metroloop as ml
 from metroloop.controller.inference.light import wander
@@ -101,3 +101,14 @@ def test_a_slow_wander_is_predicted_as_by_a_gaussian_process():
     gains, variance = wander._solved(spans, noises, weights.ravel())
     assert gains == pytest.approx(expected, rel=1e-3)
     assert variance == pytest.approx(covariance[2, 2] - expected @ covariance[:2, 2], rel=1e-3)
+
+
+def is_reference(job):
+    return [gate.name for gate in job.circuit.gates] == ["sense"]
+
+
+def test_with_no_reference_the_design_takes_its_own():
+    changes = {"run.shots": 40_000, "imperfections": ml.Imperfections(**PERFECT_PULSES)}
+    result, truth, spin = amplitude_run(2, changes, brightness=wandering(2, 0.15))
+    assert_near(result, truth, max_error=5 * LEAST_ERROR)
+    assert sum(map(is_reference, spin.jobs)) >= 3
