@@ -1,9 +1,8 @@
 """Step 1 of the loop: what to measure next. These designers give a round one circuit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from metroloop.compiler.circuits.circuit import Circuit
 from metroloop.compiler.problem.belief import Belief
@@ -64,16 +63,17 @@ class GreedyDesigner(Designer):
 
     def __init__(self, context: DesignContext) -> None:
         self._context = context
-        tests = partial(TestTheModel, schedule=schedule_for(context))
-        kinds: list[Callable[[DesignContext], Purpose]] = [
-            tests,
-            CarryOn,
-            RuleOutFringes,
-            NarrowTheta,
-        ]
-        if context.problem.drifts:
-            kinds = [WatchForJumps, tests, CarryOn, RuleOutFringes, FollowTheta]
-        self._purposes: Sequence[Purpose] = [kind(context) for kind in kinds]
+        self._tests = TestTheModel(context, schedule_for(context))
+        usual = [self._tests, CarryOn(context), RuleOutFringes(context)]
+        self._purposes: Sequence[Purpose] = (
+            [WatchForJumps(context), *usual, FollowTheta(context)]
+            if context.problem.drifts
+            else [*usual, NarrowTheta(context)]
+        )
+
+    def due_test(self, situation: Situation, memory: Memory) -> Decision | None:
+        """A test of the model, if it is time for one."""
+        return self._tests.propose(Outlook(self._context, situation, memory))
 
     def choose(self, situation: Situation, memory: Memory) -> Decision:
         outlook = Outlook(self._context, situation, memory)

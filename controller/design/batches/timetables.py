@@ -16,7 +16,7 @@ from metroloop.compiler import limits
 from metroloop.compiler.problem.belief import Belief
 from metroloop.compiler.storable import storable
 from metroloop.controller.design.budget import Spent
-from metroloop.controller.design.designer import Designer, Kept
+from metroloop.controller.design.designer import Designer, GreedyDesigner, Kept
 from metroloop.controller.design.experiment import Batch, Experiment
 from metroloop.controller.design.knobs.space import Resonant
 from metroloop.controller.design.memory import Memory, Situation
@@ -70,7 +70,7 @@ class WithTimetables(Designer):
     def __init__(
         self,
         context: DesignContext,
-        greedy: Designer,
+        greedy: GreedyDesigner,
         batch_designer: Callable[[Problem], Designer],
     ) -> None:
         self._context = context
@@ -83,6 +83,8 @@ class WithTimetables(Designer):
             timetable, memory = self._designed(situation, memory)
         if timetable is None or timetable.is_over:
             return self._greedy.choose(situation, memory)
+        if test := self._greedy.due_test(situation, memory):
+            return test
         kept, timetable = timetable.next()
         memory = memory.holding(timetable)
         context = self._context

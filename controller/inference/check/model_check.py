@@ -214,9 +214,11 @@ class ModelCheck:
         odds = {fault: self.state.peaks.get(fault.name, 0.0) for fault in CHECKED}
         factors = {k: v for test in self.state.tests for k, v in test.log_bayes_factors().items()}
         # Until the bench is fitted again, the model lags behind the faults that it allows.
+        # None of those looks like an inversion.
         allowed = max([0.0, *(factors.pop(fault, 0.0) for fault in self._allowed)])
         for fault, log_bayes_factor in factors.items():
-            odds[fault] = max(odds[fault], log_bayes_factor - allowed + self._log_prior_odds[fault])
+            excess = log_bayes_factor - (0.0 if fault is INVERSION else allowed)
+            odds[fault] = max(odds[fault], excess + self._log_prior_odds[fault])
         return odds
 
     @property

@@ -15,7 +15,13 @@ from metroloop.controller.inference.regions import precision
 from metroloop.controller.inference.signals.levels import sides
 from metroloop.controller.problem import Problem
 from metroloop.controller.rounds.advice.error_budget import bench_caveats
-from metroloop.controller.rounds.cures.caveat import Caveat, doubt, remark, stored_caveats
+from metroloop.controller.rounds.cures.caveat import (
+    Caveat,
+    any_doubt,
+    doubt,
+    remark,
+    stored_caveats,
+)
 from metroloop.controller.rounds.cures.live import live_verdict
 from metroloop.controller.rounds.cures.verdict import NO_SIGNAL, Verdict
 from metroloop.controller.rounds.estimator import Estimator
@@ -132,9 +138,11 @@ def _particles_warning(problem: Problem, posterior: Posterior) -> str | None:
 
 def warnings_of(run: Run, target: Estimator, verdict: Verdict) -> list[Caveat]:
     doubts = filter(None, _doubts(run, target, verdict))
-    remarks = filter(None, _remarks(run, target))
-    of_bench = bench_caveats(target) if run.ledger.tallies[target.number].shots else ()
-    return [*run.findings, *verdict.warnings, *map(doubt, doubts), *of_bench, *map(remark, remarks)]
+    warnings = [*run.findings, *verdict.warnings, *map(doubt, doubts)]
+    # Under a model that is in doubt, the fitted imperfections mean nothing.
+    if run.ledger.tallies[target.number].shots and not any_doubt(warnings):
+        warnings += bench_caveats(target)
+    return [*warnings, *map(remark, filter(None, _remarks(run, target)))]
 
 
 def _doubts(run: Run, target: Estimator, verdict: Verdict) -> Iterator[str | None]:

@@ -34,8 +34,8 @@ from metroloop.files.reading import parse_settings
 RUN = {"device__kind": "ideal", "run__particles": 2000, "run__shots": 20}
 #: Quick runs with so many shots that each fault here has odds far beyond `SOUND_MISFIT`.
 QUICK = {"device__kind": "ideal", "run__particles": 500, "run__rounds": 40, "run__shots": 200}
-#: A device that declares no noise, whatever it does.
-UNDECLARED = ml.Capabilities(qubits=1)
+#: A device that declares no noise and no imperfection, whatever it does.
+UNDECLARED = ml.Capabilities(qubits=1, exact=True)
 
 
 def two_lines(theta, time):
@@ -112,8 +112,10 @@ def test_two_lines_are_called_that():
     assert "two lines" in result.warnings[0]
 
 
-def test_an_inverted_readout_is_called_that():
-    problem = starter("ramsey", **QUICK | {"run__rounds": 15, "run__shots": 20})
+@pytest.mark.parametrize("imperfections", ["none", "usual"])
+def test_an_inverted_readout_is_called_that(imperfections):
+    keys = {"run__rounds": 15, "run__shots": 20, "run__imperfections": imperfections}
+    problem = starter("ramsey", **QUICK | keys)
     world = {"device.readout_error": [0.97, 0.97]}
     runs = over_seeds(problem, FEW, world, capabilities=UNDECLARED)
     assert "readout is inverted" in first_of(runs, {"inverted"}, "nuisance.readout").warnings[0]
@@ -312,6 +314,7 @@ def test_a_backends_own_lifetime_is_measured():
     from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
     device = ml.QiskitDevice(backend="fake_manila", probe=0, slot="delay")
-    result = drive(starter("t1", run__rounds=4, run__shots=1000).changed({"device": device}))
+    problem = starter("t1", run__rounds=4, run__shots=1000, run__imperfections="none")
+    result = drive(problem.changed({"device": device}))
     truth = FakeManilaV2().qubit_properties(0).t1
     assert_near(result, truth, max_error=0.1 * truth / 3)

@@ -27,7 +27,7 @@ BY_ROUNDS = {"run__drift": 100, "run__drift_time": None}
 
 def tracker(seed=1, out=None, **keys):
     problem = seeded(starter("track", **{"run__particles": 1500} | keys), seed)
-    return ml.Controller(problem, capabilities=ml.Capabilities(qubits=1), out=out)
+    return ml.Controller(problem, capabilities=ml.Capabilities(qubits=1, exact=True), out=out)
 
 
 def answer(controller, job, detuning, rng, at=None):
@@ -53,14 +53,18 @@ def play(controller, detuning, rng, at=None):
     return (result.estimate[0] - detuning) / result.uncertainty[0]
 
 
-def test_a_corrected_drive_is_followed_near_kalmans_limit_with_honest_error_bars():
-    controller, rng, z, errors = tracker(**BY_ROUNDS), generator(1), [], []
+@pytest.mark.parametrize(("imperfections", "excess"), [("none", 1.15), ("usual", 1.3)])
+def test_a_corrected_drive_is_followed_near_kalmans_limit_with_honest_error_bars(
+    imperfections, excess
+):
+    controller = tracker(run__imperfections=imperfections, **BY_ROUNDS)
+    rng, z, errors = generator(1), [], []
     for detuning in 73e3 + np.cumsum(rng.normal(0, 100, 420)):
         z.append(play(controller, detuning, rng))
         errors.append(controller.report().uncertainty[0])
     # The filter forgets an error within about six rounds.
     assert_standard(z[20::8])
-    assert np.median(errors) < 1.15 * STEADY_ERROR
+    assert np.median(errors) < excess * STEADY_ERROR
     assert controller.report().jumps == []
 
 
