@@ -85,6 +85,7 @@ def test_a_scan_gives_the_marginal_of_a_grid_over_both_unknowns():
     error = np.average((grid[1] - mean) ** 2, weights=np.exp(logs - logs.max())) ** 0.5
 
     changes = {"prior": ml.Uniform(low=10e3, high=100e3), "device.truth": None}
+    changes |= {"run.imperfections": "none"}
     problem = coherence_time(changes | {"nuisance.t2": ml.LogUniform(low=20e-6, high=200e-6)})
     table = {"time": times, "shots": [200] * 25, "ones": ones}
     result = ml.analyse(problem, table, prepare="sx", measure="sx")

@@ -34,7 +34,8 @@ kind = "ideal"
 def ramsey(**nuisance):
     channel = ml.Ramsey(time=[1e-5, 2e-5])
     problem = ml.Problem(channel, ml.Uniform(low=0, high=200e3), ml.MSE(), nuisance=nuisance)
-    return seeded(problem).changed({"run.particles": 4000, "device": ml.IdealDevice()})
+    keys = {"run.particles": 4000, "run.imperfections": "none", "device": ml.IdealDevice()}
+    return seeded(problem).changed(keys)
 
 
 def chances(times, detuning, phase=0.0):

@@ -106,7 +106,8 @@ def test_the_standalone_device_may_start_first():
     assert "from metroloop" not in source.read_text().partition('\n"""')[2]
     device = subprocess.Popen([sys.executable, source, address])
     try:
-        result = ml.run(starter("phase", run__rounds=100, run__shots=4), listen=address)
+        problem = starter("phase", run__rounds=100, run__shots=4, run__imperfections="none")
+        result = ml.run(problem, listen=address)
         assert device.wait(PATIENCE) == 0
     finally:
         device.kill()
