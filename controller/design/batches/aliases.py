@@ -43,6 +43,9 @@ _NEIGHBOURS = 6
 #: The half in Chernoff's bound, times the half of a cell's loss that the Ziv-Zakai integral gives
 #: it.
 _CHANCE = 0.25
+#: A cell is told clearly from an imperfection if this share of the best angle is left over, which
+#: takes four times the shots.
+_CLEAR = 0.5
 
 
 class _Picked(NamedTuple):
@@ -158,10 +161,12 @@ class Aliases:
         final_cost: float,
         step: float,
         spanned: Array,
+        bench_turns: Array,
         rng: np.random.Generator,
     ) -> Self:
         """`final_cost` is what the round is expected to end with, and slopes are taken over `step`
         widths. `spanned` marks the unknowns that have fringes: θ, and any nuisance such as a phase.
+        `bench_turns` has the angle through which imperfections may turn each candidate's outcomes.
         """
         belief = scales.belief
         radius = _radius(scales)
@@ -197,7 +202,8 @@ class Aliases:
         shares = np.full(len(losses), 2 / _RAYS)
         if spanned[belief.model.size :].any():
             shares *= _BETWEEN_RAYS
-        return cls(np.array(losses), np.array(odds), shares, distances_of(angles - slack))
+        angles = _beyond_the_bench(angles - slack, bench_turns)
+        return cls(np.array(losses), np.array(odds), shares, distances_of(angles))
 
     def risks(self, cost: float) -> Risks:
         """The risks of the cells that matter to a round which is to end with about this cost."""
@@ -205,6 +211,17 @@ class Aliases:
         matters = is_far & (self.odds * self.losses > _NEGLIGIBLE * cost)
         stakes = _CHANCE * self.shares * self.losses * np.sqrt(self.odds)
         return Risks(stakes[matters], self.distances[:, matters])
+
+
+def _beyond_the_bench(angles: Array, bench_turns: Array) -> Array:
+    """The (candidates, cells) angles, less what an imperfection could mimic. So many shots at a
+    short wait cannot stand in for a rung of the ladder.
+
+    A cell that no candidate tells clearly from an imperfection keeps its angles, since the local
+    cost has the imperfections among its unknowns.
+    """
+    beyond = angles - bench_turns[:, None]
+    return np.where(beyond.max(axis=0) > _CLEAR * angles.max(axis=0), beyond, angles)
 
 
 def _fastest_nearby(speeds: Array, owners: Array) -> Array:

@@ -58,10 +58,18 @@ class BenchSlopes:
         roots = np.sqrt(tables_on(bench.nudged(truths, anchor.bench.scores), candidates))
         return cls(bench, anchor, (roots[1:] - roots[0]) * (2 / STEP))
 
+    @property
+    def turns(self) -> Array:
+        """How far the usual imperfections turn each candidate's outcome on the Bloch sphere. That
+        is also the Bhattacharyya angle of imperfections of twice their usual size."""
+        squares = np.square(self.slopes[self.bench.turns]).sum(axis=(0, 2)).mean(axis=1)
+        turns: Array = np.sqrt(squares)
+        return turns
+
     def trusted(self) -> Array:
         """The places of the candidates whose outcome the imperfections cannot turn far."""
-        squares = np.square(self.slopes[self.bench.turns]).sum(axis=(0, 2)).mean(axis=1)
-        return np.flatnonzero(squares <= max(_TRUSTED_TURN**2, _RELATIVE_TURN**2 * squares.min()))
+        turns = self.turns
+        return np.flatnonzero(turns <= max(_TRUSTED_TURN, _RELATIVE_TURN * turns.min()))
 
     def among(self, places: Array) -> Self:
         return replace(self, slopes=self.slopes[:, places])

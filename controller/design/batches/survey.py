@@ -65,6 +65,7 @@ class Survey:
         self._chances = chances
         self._slopes = slopes
         self._keep(_distinct(proposed, chances, slopes))
+        self._bench_turns = np.zeros(len(self.candidates))
         self.local = LocalCost.of(scales, truths, self._unknowns(given_bench))
 
     def _keep(self, places: Sequence[int] | Array) -> None:
@@ -85,6 +86,7 @@ class Survey:
         of_bench = BenchSlopes.of(bench, anchor, self.candidates, truths)
         trusted = of_bench.trusted()
         self._keep(trusted)
+        self._bench_turns = of_bench.turns[trusted]
         return of_bench.among(trusted).joined_to(self._slopes, self._scales.widths)
 
     @cached_property
@@ -101,7 +103,13 @@ class Survey:
         spanned = speeds > _FRINGE_ANGLE
         spanned[: self._scales.belief.model.size] = True
         found = Aliases.of(
-            self._scales, self.candidates, final_cost, self._step, spanned, self._rng
+            self._scales,
+            self.candidates,
+            final_cost,
+            self._step,
+            spanned,
+            self._bench_turns,
+            self._rng,
         )
         if self._knob_values == 1:
             return found
