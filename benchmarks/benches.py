@@ -34,7 +34,7 @@ class Qubit:
 
     def capabilities(self) -> ml.Capabilities:
         noise = ml.QubitNoise(readout=self.declared, photons=self.photons)
-        return ml.Capabilities(qubits=1, calibration=ml.Calibration(qubits=(noise,)))
+        return ml.Capabilities(qubits=1, calibration=ml.Calibration(qubits=(noise,)), exact=True)
 
     def chance(self, job: ml.Job) -> float:
         """Of reading 1."""

@@ -52,7 +52,7 @@ class Faulty:
         self.device = ml.open_device(stated.changed(changes))
 
     def capabilities(self):
-        return ml.Capabilities(qubits=2 if self.name == "su2" else 1)
+        return ml.Capabilities(qubits=2 if self.name == "su2" else 1, exact=True)
 
     def run(self, job):
         rng = np.random.default_rng([self.run_as_stated.run.seed, job.id])

@@ -121,7 +121,9 @@ def _design_seconds(run: ml.Problem, seeds: int = 7) -> np.ndarray:
     seconds = []
     for seed in range(FIRST_SEED, FIRST_SEED + seeds):
         device = ml.open_device(run.changed({"run.seed": seed}))
-        controller = ml.Controller(run.changed({"run.seed": seed}), capabilities=ml.Capabilities())
+        controller = ml.Controller(
+            run.changed({"run.seed": seed}), capabilities=ml.Capabilities(exact=True)
+        )
         seconds.append([])
         while not controller.finished:
             controller.report()

@@ -47,7 +47,7 @@ class Spin:
 
     def capabilities(self) -> ml.Capabilities:
         noise = ml.QubitNoise(photons=(self.bright, self.dark))
-        return ml.Capabilities(qubits=1, calibration=ml.Calibration(qubits=(noise,)))
+        return ml.Capabilities(qubits=1, calibration=ml.Calibration(qubits=(noise,)), exact=True)
 
     def light(self, shots, chance):
         return shots * (self.bright + (self.dark - self.bright) * chance)

@@ -21,6 +21,7 @@ _PROBLEM = ml.Problem(
         "phase": ml.Uniform(low=-1.5, high=1.5),
         "readout": ml.Uniform(low=[0, 0], high=[0.4, 0.4]),
     },
+    run=ml.RunSettings(imperfections="none"),
 )
 
 

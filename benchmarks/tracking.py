@@ -44,7 +44,7 @@ def followed(run: ml.Problem, theta: np.ndarray, seed: int) -> np.ndarray:
     """For each round the error, the error bar and whether the region holds. The drive is
     corrected in every job."""
     controller = ml.Controller(
-        run.changed({"run.seed": seed}), capabilities=ml.Capabilities(qubits=1)
+        run.changed({"run.seed": seed}), capabilities=ml.Capabilities(qubits=1, exact=True)
     )
     rows = []
     for now in theta:
@@ -127,7 +127,7 @@ def switching_run(run: ml.Problem, seed: int) -> list[float]:
     """T1 switches between 50 and 120 µs every 50 rounds. The first 8 after each do not count."""
     rng = np.random.default_rng([seed, 95])
     controller = ml.Controller(
-        run.changed({"run.seed": seed}), capabilities=ml.Capabilities(qubits=1)
+        run.changed({"run.seed": seed}), capabilities=ml.Capabilities(qubits=1, exact=True)
     )
     rows = []
     for number in range(run.run.rounds):

@@ -67,7 +67,7 @@ class Adapter:
 
     def capabilities(self):
         calibration = ml.Calibration(qubits=(ml.QubitNoise(readout=self.declared),))
-        return ml.Capabilities(qubits=1, calibration=calibration)
+        return ml.Capabilities(qubits=1, calibration=calibration, exact=True)
 
     def run(self, job):
         state = Z_AXIS
