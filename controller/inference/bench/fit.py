@@ -249,7 +249,9 @@ def _chances_and_slopes(
     along_points = (tables[0, :, 1:] - chances[:, None]) / steps
     along_scores = (tables[1:, :, 0] - chances).T / STEP
     if not isinstance(row.readout, Calibrated):
-        return chances, np.hstack([along_points, along_scores, np.zeros((len(chances), _LEVELS))])
+        slopes = np.hstack([along_points, along_scores, np.zeros((len(chances), _LEVELS))])
+        # A readout better than declared can lift a chance above 1, whose variance is negative.
+        return np.minimum(chances, 1), slopes
     along_levels = np.outer([-1.0, 1.0], [1.0, chances[1] - 0.5])
     scale = 1 + levels[1]
     slopes = np.hstack([scale * along_points, scale * along_scores, along_levels])

@@ -94,7 +94,7 @@ def _as_read(chances: Array, belief: Belief, setting: Setting) -> Array:
     if len(chances) == 2 and (offset := belief.model.errors.offset_at(setting.exposure)):
         # An outcome that is certain had no pulse before it, and must keep a chance within bounds.
         shift = offset * (1 - np.square(np.square(chances[1] - chances[0])))
-        chances = np.array([chances[0] - shift, chances[1] + shift])
+        chances = np.array([chances[0] - shift, chances[1] + shift]).clip(0, 1)
     if errors := belief.model.errors.readout:
         chances = _confusion(errors, len(chances)).dot(chances)
     if columns := belief.model.columns.get(READOUT):
